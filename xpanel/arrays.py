@@ -1,0 +1,36 @@
+"""The array convention of the numeric kernels.
+
+Values on a panel have axes ``(batch, unit, time)``, with size 1 along an axis over which they do
+not vary. Several columns add a last axis. Time is a complete calendar grid, so a gap is a run of
+missing cells and a shift along the axis is a true lag.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+# NumPy arrays, or Dask's. NumPy's own annotations make every reduction a possible scalar.
+Array = Any
+
+# Spelt so that no dim of the user's can be mistaken for one of them.
+BATCH, UNIT, TIME = AXES = ("<batch>", "<unit>", "<time>")
+
+ONE = np.ones((1, 1, 1))
+ONE.flags.writeable = False
+
+
+def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
+    """Elementwise division, with `otherwise` where the denominator is zero."""
+    zero = denominator == 0
+    return np.where(zero, otherwise, numerator / np.where(zero, 1, denominator))
+
+
+def column_dots(a: Array, b: Array) -> Array:
+    """The inner product of each pair of columns of two ``(..., row, column)`` arrays."""
+    return np.asarray(np.vecdot(a.mT, b.mT))
+
+
+def diagonal(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
