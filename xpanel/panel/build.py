@@ -1,0 +1,180 @@
+"""Making a panel Dataset from the user's data, and making it balanced."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.errors import PanelError, listing, require_choice, show, suggest, warn
+from xpanel.panel.calendar import Calendar, Freq, read_calendar
+from xpanel.panel.long import LongTable, is_frame
+from xpanel.panel.roles import Entity, Roles, as_names, dataset_roles, record_roles
+
+
+def as_panel(
+    data: Any, entity: Entity = None, time: str | None = None, freq: Freq = None
+) -> xr.Dataset:
+    """Make a panel: a Dataset that records which dims are the unit and the period.
+
+    Parameters
+    ----------
+    data : DataFrame or Dataset
+        A long pandas (flat or MultiIndex) or polars frame, or an xarray Dataset.
+    entity : str or list of str
+        What identifies a unit; two names for a 3-D panel.
+    time : str
+        What identifies a period: numbers, dates, or text such as ``"1990Q1"``.
+    freq : str or number, optional
+        The step between periods, such as ``5``, ``"Q"`` or ``"5Y"``. Inferred by default.
+
+    Returns
+    -------
+    Dataset
+        Periods are in calendar order. From a frame, units are sorted, absent rows become NaN,
+        and each variable keeps only the dims over which it varies.
+    """
+    data = frame_or_dataset(data, entity, time)
+    if isinstance(data, xr.Dataset):
+        roles = dataset_roles(data, _panel_dims(data), entity, time, freq)
+        order = np.argsort(dataset_calendar(data, roles).positions)
+        if (np.diff(order) < 0).any():
+            data = data.isel({roles.time: order})
+        return record_roles(data, roles)
+    table = LongTable(data, entity, time, freq)
+    variables = {}
+    for name in table.names:
+        values, attrs = table.column(name)
+        variables[name] = table.gridded(values, table.dims_of(values), attrs)
+    coords = {key: (key, labels) for key, labels in table.levels.items()}
+    return record_roles(xr.Dataset(variables, coords), table.roles)
+
+
+def balance(
+    panel: Any,
+    variables: str | Sequence[str] | None = None,
+    *,
+    drop: str = "units",
+    entity: Entity = None,
+    time: str | None = None,
+) -> xr.Dataset:
+    """Keep the part of a panel in which every unit has every period.
+
+    Parameters
+    ----------
+    panel : Dataset or DataFrame
+    variables : str or list of str, optional
+        The variables that must be observed. By default, all.
+    drop : {"units", "periods"}
+        Whether to give up the incomplete units or the incomplete periods. Units and periods with
+        no complete observation go in either case.
+
+    Returns
+    -------
+    Dataset
+        In a 3-D panel, an incomplete cell becomes NaN. A weights matrix held in the panel loses
+        the rows and columns of dropped units, and is not standardised again.
+    """
+    require_choice("drop", drop, ("units", "periods"))
+    data = as_panel(panel, entity, time)
+    roles = dataset_roles(data, (), None, None, None)
+    names = as_names(variables) or [n for n in data if set(data[n].dims) <= set(_panel_dims(data))]
+    for name in names:
+        if name not in data:
+            raise PanelError(f"{name!r} is not in the panel. {suggest(name, data)}")
+    complete = xr.DataArray(np.ones([data.sizes[key] for key in roles.keys], bool), dims=roles.keys)
+    for name in names:
+        observed = data[name].notnull().variable
+        complete = complete & observed.all([d for d in observed.dims if d not in roles.keys])
+    complete = complete.compute()
+    units, periods = complete.any(roles.time), complete.any(roles.entity)
+    if drop == "units":
+        units = units & (complete | ~periods).all(roles.time)
+    else:
+        periods = periods & (complete | ~units).all(roles.entity)
+    if not (units.any() and periods.any()):
+        other = "periods" if drop == "units" else "units"
+        raise PanelError(
+            f"Dropping the {drop} that are incomplete in {listing(map(show, names))} leaves "
+            f"nothing. Name fewer variables, select a shorter span first, or try drop={other!r}."
+        )
+    step = dataset_calendar(data, roles).freq
+    kept = _keep_units(data, roles, units).isel({roles.time: periods.values})
+    if dataset_calendar(kept, roles).freq != step:
+        # The periods that were dropped remain gaps.
+        return record_roles(kept, Roles(roles.entity, roles.time, step))
+    return kept
+
+
+def _keep_units(data: xr.Dataset, roles: Roles, units: xr.DataArray) -> xr.Dataset:
+    kept = {key: units.any([d for d in roles.entity if d != key]).values for key in roles.entity}
+    if len(roles.entity) > 1:
+        cells = [name for name in data if set(roles.keys) <= set(data[name].dims)]
+        data = data.assign({name: data[name].where(units) for name in cells})
+    for name, variable in data.items():
+        own = [dim for dim in variable.dims if dim in roles.entity]
+        other = [dim for dim in variable.dims if dim not in roles.keys]
+        if variable.ndim == 2 and own and other and not kept[str(own[0])].all():
+            rows, columns = data.get_index(own[0]), data.get_index(other[0])
+            if set(rows) == set(columns):
+                kept[str(other[0])] = columns.isin(rows[kept[str(own[0])]])
+                warn(
+                    f"{name!r} lost the rows and columns of the dropped units. If its rows "
+                    f"should sum to one, apply xp.row_standardize to it."
+                )
+    return data.isel(kept)
+
+
+def frame_or_dataset(data: Any, entity: Entity, time: str | None) -> Any:
+    """The user's data as a long frame, or as a Dataset whose dims bear the given names."""
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        data = data.to_dataset()
+    if isinstance(data, xr.Dataset):
+        keys = [key for key in (*as_names(entity), time) if isinstance(key, str)]
+        along = {
+            key: data[key].dims[0]
+            for key in keys
+            if key in data.variables and key not in data.dims and data[key].ndim == 1
+        }
+        if len(data.sizes) == 1 and len(along) > 1:
+            return data.to_dataframe()
+        return data.swap_dims({dim: key for key, dim in along.items()}) if along else data
+    if not is_frame(data):
+        raise PanelError(
+            "The data must be an xarray Dataset or a long pandas or polars DataFrame, not "
+            f"{type(data).__name__}."
+        )
+    return data
+
+
+def dataset_calendar(data: xr.Dataset, roles: Roles) -> Calendar:
+    """The calendar of a Dataset, once its labels are known to be sound."""
+    for key in roles.keys:
+        labels = data.get_index(key)
+        if not len(labels):
+            raise PanelError(f"The data are empty along {key!r}.")
+        if not isinstance(labels, pd.MultiIndex) and labels.hasnans:
+            raise PanelError(f"{key!r} has a missing label. Give it one, or drop it.")
+        _require_distinct(labels, labels, key)
+    calendar = read_calendar(data.get_index(roles.time), roles.time, roles.freq)
+    _require_distinct(calendar.labels, pd.Index(calendar.positions), roles.time)
+    return calendar
+
+
+def _require_distinct(labels: pd.Index, meanings: pd.Index, key: str) -> None:
+    if meanings.has_duplicates:
+        repeated = labels[meanings.duplicated(keep=False)].unique()
+        raise PanelError(
+            f"Duplicate keys: {key!r} has more than one entry for {listing(map(show, repeated))}. "
+            "Drop or combine the copies, or put them along a dim of their own."
+        )
+
+
+def _panel_dims(data: xr.Dataset) -> Collection[Hashable]:
+    """Dims other than one that only indexes the columns of a weights matrix."""
+    times = {"t", "time", data.attrs.get("time") if isinstance(data.attrs.get("time"), str) else ""}
+    timed = [variable.dims for variable in data.values() if times & set(variable.dims)]
+    return list(dict.fromkeys(dim for dims in timed for dim in dims)) or list(data.dims)

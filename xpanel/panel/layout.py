@@ -1,0 +1,155 @@
+"""The user's labels for each position of a ``(batch, unit, time)`` array, and the way back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import AXES, BATCH, TIME, UNIT, Array
+from xpanel.errors import PanelError, listing, show
+from xpanel.panel.calendar import Calendar
+from xpanel.panel.roles import Roles
+
+MAX_CELLS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Labels of a panel whose entity dims are flattened to units, and other dims to a batch.
+
+    `cells` has one row per entity dim: each unit's position among that dim's `levels`. Only the
+    cells that exist are units, so a sparse 3-D panel stays small.
+    """
+
+    roles: Roles
+    levels: tuple[pd.Index, ...]
+    cells: Array
+    calendar: Calendar
+    batch: Mapping[str, pd.Index] = field(default_factory=dict)
+
+    @property
+    def n_units(self) -> int:
+        return int(self.cells.shape[1])
+
+    @property
+    def n_slices(self) -> int:
+        return math.prod(map(len, self.batch.values()))
+
+    @property
+    def units(self) -> pd.Index:
+        if len(self.levels) == 1:
+            return self.levels[0][self.cells[0]].rename(self.roles.entity[0])
+        return pd.MultiIndex(levels=self.levels, codes=self.cells, names=self.roles.entity)
+
+    def without_batch(self) -> Layout:
+        return replace(self, batch={})
+
+    def unit_label(self, unit: Any) -> Any:
+        parts = zip(self.levels, self.cells[:, unit], strict=True)
+        labels = tuple(level[code : code + 1].tolist()[0] for level, code in parts)
+        return labels[0] if len(labels) == 1 else labels
+
+    def slice_labels(self, index: int) -> dict[str, Any]:
+        places = np.unravel_index(index, [len(labels) for labels in self.batch.values()])
+        return {
+            name: labels[place]
+            for (name, labels), place in zip(self.batch.items(), places, strict=True)
+        }
+
+    def name_slice(self, index: int) -> str:
+        return ", ".join(f"{dim}={show(label)}" for dim, label in self.slice_labels(index).items())
+
+    def name_units(self, flagged: Array, details: Array | None = None) -> str:
+        units = np.flatnonzero(flagged)
+        names = (
+            show(self.unit_label(unit)) + ("" if details is None else f" ({details[unit]})")
+            for unit in units
+        )
+        return listing(names, len(units))
+
+    def name_cells(self, flagged: Array) -> str:
+        """The cells flagged in the first slice that has any."""
+        flagged = np.asarray(flagged)
+        cells = flagged[flagged.any(axis=(1, 2)).argmax()]
+        by_unit, by_period = cells.shape[0] == self.n_units, cells.shape[1] == self.calendar.size
+
+        def name(index: Any) -> str:
+            unit, period = divmod(index, cells.shape[1])
+            parts = [show(self.unit_label(unit))] * by_unit
+            return " in ".join(parts + [self.calendar.label(period)] * by_period) or "every cell"
+
+        found = np.flatnonzero(cells)
+        return listing(map(name, found), len(found), limit=6)
+
+    def restore(
+        self,
+        values: Array,
+        axes: Sequence[str] = AXES,
+        coords: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> xr.DataArray:
+        """A copy of `values` on the user's dims. Axes other than ours are labelled by `coords`."""
+        dims: list[str] = []
+        labels = dict(coords or {})
+        for axis in axes:
+            place = len(dims)
+            if axis == BATCH:
+                added = dict(self.batch)
+            elif axis == UNIT:
+                added = dict(zip(self.roles.entity, self.levels, strict=True))
+                values = self._with_empty_cells(values, place)
+            elif axis == TIME:
+                added = {self.roles.time: self.calendar.labels}
+                if not np.array_equal(self.calendar.positions, np.arange(values.shape[place])):
+                    values = np.take(values, self.calendar.positions, axis=place)
+            else:
+                dims.append(axis)
+                continue
+            sizes = tuple(map(len, added.values()))
+            values = values.reshape(values.shape[:place] + sizes + values.shape[place + 1 :])
+            dims += added
+            labels |= added
+        if len(set(dims)) < len(dims):
+            raise PanelError(
+                f"A dim of the data clashes with one of the result's {dims}. Rename it."
+            )
+        restored = xr.DataArray(values.copy(), dims=dims, coords=_coordinates(labels), name=name)
+        for dim in set(dims) & set(self.roles.keys):
+            restored[dim].attrs["panel_role"] = "time" if dim == self.roles.time else "entity"
+        if self.roles.freq is not None and self.roles.time in dims:
+            restored[self.roles.time].attrs["step"] = self.roles.freq
+        return restored
+
+    def _with_empty_cells(self, values: Array, axis: int) -> Array:
+        sizes = [len(level) for level in self.levels]
+        if self.n_units == math.prod(sizes):
+            return values
+        shape = (*values.shape[:axis], math.prod(sizes), *values.shape[axis + 1 :])
+        require_modest_grid(shape, self.roles)
+        full = np.zeros(shape, bool) if values.dtype == bool else np.full(shape, np.nan)
+        full[(slice(None),) * axis + (np.ravel_multi_index(tuple(self.cells), sizes),)] = values
+        return full
+
+
+def _coordinates(labels: Mapping[str, Any]) -> dict[str, Any]:
+    def plain(values: Any) -> Any:
+        if isinstance(values, pd.MultiIndex):
+            return values.to_numpy()
+        return values.rename(None) if isinstance(values, pd.Index) else list(values)
+
+    return {dim: (dim, plain(values)) for dim, values in labels.items()}
+
+
+def require_modest_grid(shape: Sequence[int], roles: Roles) -> None:
+    if math.prod(shape) > MAX_CELLS:
+        raise PanelError(
+            f"A grid over {', '.join(roles.keys)} would have {math.prod(shape):,} cells; the "
+            f"limit is {MAX_CELLS:,}. Check that these are the right keys. If few pairs of a "
+            "3-D panel exist, pass the long frame itself to xp.fit, which skips the empty ones."
+        )

@@ -1,0 +1,203 @@
+"""A long data frame, checked and indexed by unit and period."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, count, listing, show
+from xpanel.panel.calendar import Calendar, Freq, read_calendar
+from xpanel.panel.layout import require_modest_grid
+from xpanel.panel.roles import Entity, choose_roles
+
+
+class LongTable:
+    """One row per unit and period. `codes[key]` is each row's position in `levels[key]`."""
+
+    def __init__(self, data: Any, entity: Entity, time: str | None, freq: Freq) -> None:
+        frame, index_names = _flat_frame(data)
+        self.roles = choose_roles(list(frame.columns), entity, time, freq, dims=index_names)
+        self.frame = _without_keyless_rows(frame, self.roles.keys)
+        self.codes: dict[str, Array] = {}
+        self.levels: dict[str, pd.Index] = {}
+        for key in self.roles.entity:
+            self.codes[key], self.levels[key] = sorted_codes(self.frame[key])
+        self.calendar = self._index_periods()
+        self._require_unique_keys()
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [name for name in self.frame.columns if name not in self.roles.keys]
+
+    @cached_property
+    def present(self) -> Array:
+        """Rows with any value: one with none means the same as an absent row."""
+        return np.asarray(self.frame[self.names].notna().any(axis=1))
+
+    def column(self, name: Hashable) -> tuple[Array, dict[str, Any]]:
+        """A column's values, and the attrs that keep a categorical's order."""
+        series = self.frame[name]
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return series.to_numpy(object, na_value=np.nan), {"levels": list(series.cat.categories)}
+        if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
+            return series.to_numpy(float, na_value=np.nan), {}
+        if series.dtype.kind in "biufcmM" and isinstance(series.dtype, np.dtype):
+            return series.to_numpy(), {}
+        return series.to_numpy(object, na_value=np.nan), {}
+
+    def dims_of(self, values: Array) -> tuple[str, ...]:
+        """The keys over which a column varies. A key is dropped only on evidence."""
+        dims = self.roles.keys
+        rows = slice(None) if self.present.all() else self.present
+        if values.dtype.kind not in "biuf":
+            values = pd.factorize(values)[0]
+        values = values[rows]
+        for key in reversed(self.roles.keys):
+            rest = tuple(dim for dim in dims if dim != key)
+            if rest and _constant_within(values, self.flat_codes(rest)[rows]):
+                dims = rest
+        return dims
+
+    def flat_codes(self, keys: tuple[str, ...]) -> Array:
+        sizes = [len(self.levels[key]) for key in keys]
+        return np.asarray(np.ravel_multi_index([self.codes[key] for key in keys], sizes))
+
+    def gridded(self, values: Array, dims: tuple[str, ...], attrs: dict[str, Any]) -> xr.Variable:
+        shape = [len(self.levels[dim]) for dim in dims]
+        require_modest_grid(shape, self.roles)
+        rows = self.present
+        return xr.Variable(dims, scatter(values[rows], self.flat_codes(dims)[rows], shape), attrs)
+
+    def _index_periods(self) -> Calendar:
+        time = self.roles.time
+        codes, labels = sorted_codes(self.frame[time])
+        found = read_calendar(labels, time, self.roles.freq)
+        # Several labels may fall in one period; the first stands for it.
+        positions, first, merged = np.unique(
+            found.positions, return_index=True, return_inverse=True
+        )
+        self.codes[time], self.levels[time] = merged[codes], labels[first]
+        return Calendar(labels[first], positions, found.unit, found.origin, found.step)
+
+    def _require_unique_keys(self) -> None:
+        keys = self.roles.keys
+        flat = self.flat_codes(keys)
+        if (np.diff(flat) > 0).all() or pd.Index(flat).is_unique:
+            return
+        rows = self.frame[pd.Index(flat).duplicated(keep=False)]
+        repeated = rows[list(keys)].drop_duplicates()
+        advice = "Remove or combine the repeated rows."
+        if rows.duplicated().sum() == len(rows) - len(repeated):
+            advice = "The rows are exact copies: remove them with data.drop_duplicates()."
+        elif separating := [
+            name
+            for name in sorted(self.names, key=lambda name: self.frame[name].nunique())
+            if self.frame[name].nunique() <= len(self.frame) / 3
+            and not rows.duplicated([*keys, name]).any()
+        ]:
+            advice = (
+                f"{separating[0]!r} tells them apart, so it may be a missing dim: pass "
+                f"entity={[*self.roles.entity, separating[0]]!r}, or keep one of its values."
+            )
+        shown = map(show, repeated.itertuples(index=False, name=None))
+        raise PanelError(
+            f"Duplicate keys: {len(rows):,} rows share their ({', '.join(keys)}) with another: "
+            f"{listing(shown, len(repeated), limit=5)}. {advice}"
+        )
+
+
+def is_frame(data: Any) -> bool:
+    return isinstance(data, pd.DataFrame) or type(data).__module__.startswith("polars")
+
+
+def sorted_codes(values: Any) -> tuple[Array, pd.Index]:
+    """Codes (-1 if missing) and the distinct values in an order that ignores the order of rows."""
+    codes, levels = pd.factorize(values)
+    try:
+        order = np.asarray(levels.argsort())
+    except TypeError:
+        order = np.argsort([str(level) for level in levels])
+    levels = levels[order]
+    if isinstance(levels.dtype, pd.CategoricalDtype) or hasattr(levels.dtype, "numpy_dtype"):
+        levels = list(levels)
+    return np.append(np.argsort(order), -1)[codes], pd.Index(levels, tupleize_cols=False)
+
+
+def scatter(values: Array, places: Array, shape: list[int]) -> Array:
+    """An array of `shape` with `values` at flat `places`, and missing elsewhere."""
+    size = math.prod(shape)
+    filled = np.zeros(size, bool)
+    filled[places] = True
+    if filled.all():
+        grid = np.empty(size, values.dtype)
+    elif values.dtype.kind in "mM":
+        grid = np.full(size, "NaT", values.dtype)
+    else:
+        # Floats would merge long integer codes.
+        exact = values.dtype.kind in "bf" or (
+            values.dtype.kind in "iu" and np.abs(values).max(initial=0) < 2**53
+        )
+        grid = np.full(size, np.nan, float if exact else object)
+    grid[places] = values
+    return grid.reshape(shape)
+
+
+def _constant_within(values: Array, groups: Array) -> bool:
+    if not len(groups):
+        return False
+    if groups.max() > 4 * len(groups):
+        groups = pd.factorize(groups)[0]
+    last = np.empty(groups.max() + 1, values.dtype)
+    last[groups] = values
+    same = (last[groups] == values) | ((values != values) & (last[groups] != last[groups]))
+    return bool(same.all() and np.bincount(groups).max() > 1)
+
+
+def _flat_frame(data: Any) -> tuple[pd.DataFrame, list[Hashable]]:
+    if not isinstance(data, pd.DataFrame):
+        data = _from_polars(data)
+    if data.columns.has_duplicates:
+        repeated = listing(map(show, data.columns[data.columns.duplicated()].unique()))
+        raise PanelError(f"More than one column is called {repeated}. Rename or drop the copies.")
+    named = [name for name in data.index.names if name is not None]
+    levels = {n: data.index.get_level_values(n) for n in named if n not in data.columns}
+    frame = data.reset_index(drop=True)
+    if levels:
+        frame = pd.concat([pd.DataFrame(levels), frame], axis=1)
+    return frame, named if len(named) > 1 else []
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    # Column by column, because polars' own conversion needs pyarrow.
+    data = data.collect() if hasattr(data, "collect") else data
+    columns = {}
+    for series in data.iter_columns():
+        values = series.to_numpy()
+        if type(series.dtype).__name__ == "Enum":
+            values = pd.Categorical(values, categories=series.dtype.categories.to_list())
+        columns[series.name] = values
+    return pd.DataFrame(columns)
+
+
+def _without_keyless_rows(frame: pd.DataFrame, keys: tuple[str, ...]) -> pd.DataFrame:
+    for key in keys:
+        if (missing := frame[key].isna()).any():
+            frame = frame.dropna(how="all")
+            missing = frame[key].isna()
+        if missing.any():
+            raise PanelError(
+                f"{key!r} is missing in {count(missing.sum(), 'row')} (at positions "
+                f"{listing(map(str, frame.index[missing]))}). Fill it in, or drop them with "
+                f"data.dropna(subset=[{key!r}]). If the code 'NA' was read as missing, read the "
+                "file with xp.read_panel."
+            )
+    if frame.empty:
+        raise PanelError("The data have no rows.")
+    return frame

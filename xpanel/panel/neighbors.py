@@ -1,0 +1,120 @@
+"""Helpers that build and standardise spatial weights."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xpanel.arrays import Array, ratio
+from xpanel.errors import PanelError, XPanelError, listing, require_integer, show, warn
+from xpanel.panel.weights import Weights, row_dim, unpack_weights
+
+_EARTH_RADIUS_KM = 6371.0088
+
+
+def row_standardize(weights: Any) -> Any:
+    """Scale each row of a weights matrix to sum to one.
+
+    Returns the kind of object that it was given; libpysal's become `Weights`. A unit without
+    neighbours keeps its row of zeros, with a warning.
+    """
+    matrix, labels = unpack_weights(weights, "weights")
+    sums = np.asarray(matrix.sum(axis=1))
+    names = pd.RangeIndex(len(sums)) if labels is None else labels
+    if (unsound := ~np.isfinite(sums) | ((sums == 0) & (np.diff(matrix.indptr) > 0))).any():
+        raise PanelError(
+            f"The weights of {listing(map(show, names[unsound]))} are missing or sum to zero."
+        )
+    if (sums == 0).any():
+        warn(f"{listing(map(show, names[sums == 0]))} have no neighbours; their rows stay zero.")
+    scale = ratio(1.0, sums)
+    if isinstance(weights, xr.DataArray):
+        scaled = weights.variable * xr.Variable([row_dim(weights)], scale)
+        return weights.copy(data=scaled.data)
+    if isinstance(weights, pd.DataFrame):
+        return weights.mul(scale, axis=0)
+    matrix = sparse.csr_array(sparse.diags_array(scale) @ matrix)
+    if labels is not None:
+        return Weights(matrix, labels)
+    return matrix if sparse.issparse(weights) else matrix.toarray()
+
+
+def distance_weights(
+    coordinates: pd.DataFrame,
+    *,
+    k: int | None = None,
+    radius: float | None = None,
+    power: float = 0,
+    lonlat: bool = False,
+) -> Weights:
+    """Build weights from the units' locations.
+
+    Parameters
+    ----------
+    coordinates : DataFrame
+        One row per unit, indexed by its label; one column per coordinate.
+    k : int, optional
+        Neighbours are the `k` nearest units, and any that tie with the last of them.
+    radius : float, optional
+        Neighbours are the units within this distance. Give `k` or `radius`.
+    power : float
+        A neighbour's weight is ``distance ** -power``; by default 1.
+    lonlat : bool
+        The columns are longitude and latitude in degrees; distances are then great-circle
+        kilometres.
+
+    Returns
+    -------
+    Weights
+        Not standardised: see `row_standardize`.
+    """
+    from scipy.spatial import KDTree
+
+    if (k is None) == (radius is None):
+        raise XPanelError("Give either k, the number of neighbours, or radius.")
+    points = _points(coordinates, lonlat)
+    tree = KDTree(points)
+    reach: Any = radius
+    if k is not None:
+        k = require_integer("k", k, 1, len(points) - 1)
+        reach = tree.query(points, [k + 1])[0][:, 0]
+    elif not reach > 0:
+        raise XPanelError(f"radius must be positive, not {radius!r}.")
+    elif lonlat:
+        reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2)
+    found = tree.query_ball_point(points, reach * (1 + 1e-9))
+    rows = np.repeat(np.arange(len(points)), [len(each) for each in found])
+    columns = np.concatenate(found)
+    rows, columns = rows[rows != columns], columns[rows != columns]
+    distance = np.linalg.norm(points[rows] - points[columns], axis=1)
+    if lonlat:
+        distance = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
+    if power and (distance == 0).any():
+        shared = coordinates.index[np.unique(rows[distance == 0])]
+        raise PanelError(
+            f"{listing(map(show, shared))} share a location, so an inverse distance is infinite. "
+            "Move them apart or use power=0."
+        )
+    matrix = sparse.csr_array((distance ** -float(power), (rows, columns)), (len(points),) * 2)
+    return Weights(matrix, coordinates.index)
+
+
+def _points(coordinates: pd.DataFrame, lonlat: bool) -> Array:
+    if not isinstance(coordinates, pd.DataFrame) or any(
+        dtype.kind not in "iuf" for dtype in coordinates.dtypes
+    ):
+        raise PanelError("coordinates must be a DataFrame of numbers, indexed by unit.")
+    points = coordinates.to_numpy(float, na_value=np.nan)
+    if (unknown := ~np.isfinite(points).all(axis=1)).any():
+        raise PanelError(f"{listing(map(show, coordinates.index[unknown]))} have no location.")
+    if not lonlat:
+        return points
+    swapped = str(coordinates.columns[0]).lower().startswith("lat")
+    if points.shape[1] != 2 or swapped or np.abs(points[:, 1]).max() > 90:
+        raise PanelError("With lonlat=True the columns must be longitude, then latitude.")
+    lon, lat = np.radians(points).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -1,0 +1,225 @@
+"""The user's data as arrays over ``(batch, unit, time)``, converted one variable at a time."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import AXES, Array
+from xpanel.errors import PanelError, listing, show
+from xpanel.panel.build import dataset_calendar, frame_or_dataset
+from xpanel.panel.calendar import Freq
+from xpanel.panel.layout import Layout, require_modest_grid
+from xpanel.panel.long import LongTable, scatter, sorted_codes
+from xpanel.panel.roles import Entity, dataset_roles
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical variable: positions in `levels` as floats, NaN where missing."""
+
+    codes: Array
+    levels: pd.Index
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A Dataset or a long table with its layout. `slices` is the part of the batch in view."""
+
+    source: xr.Dataset | LongTable
+    layout: Layout
+    slices: range
+    _cache: dict[Hashable, Array | Categories] = field(default_factory=dict, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.slices), self.layout.n_units, self.layout.calendar.size
+
+    @property
+    def names(self) -> list[Hashable]:
+        if isinstance(self.source, LongTable):
+            return list(self.source.frame.columns)
+        return list(dict.fromkeys([*self.source.variables, *self.layout.roles.keys]))
+
+    def select(self, slices: range) -> Panel:
+        return replace(self, slices=slices, _cache={})
+
+    def varies_by_slice(self, name: Hashable) -> bool:
+        if isinstance(self.source, LongTable) or name not in self.source.variables:
+            return False
+        return any(dim in self.layout.batch for dim in self.source.variables[name].dims)
+
+    def get(self, name: Hashable) -> Array | Categories:
+        """A variable as floats or as categories, with size 1 on axes over which it is constant."""
+        if name not in self._cache:
+            self._cache[name] = self._convert(name)
+        return self._cache[name]
+
+    def adopt(self, array: xr.DataArray, name: str) -> Array | Categories:
+        """A variable from outside the data, aligned by label."""
+        layout = self.layout
+        labels = {
+            **layout.batch,
+            **dict(zip(layout.roles.entity, layout.levels, strict=True)),
+            layout.roles.time: layout.calendar.labels,
+        }
+        if strange := [dim for dim in array.dims if dim not in labels]:
+            raise PanelError(f"{name!r} has the dim {strange[0]!r}, which the panel lacks.")
+        for dim in map(str, array.dims):
+            absent = labels[dim].difference(array.get_index(dim), sort=False)
+            if len(absent):
+                raise PanelError(
+                    f"{name!r} lacks these labels of {dim!r}: {listing(map(show, absent))}. "
+                    "Add them, as NaN if they are missing."
+                )
+        aligned = array.sel({dim: labels[str(dim)].to_numpy() for dim in array.dims})
+        return self._typed(self._flatten(aligned.variable), aligned.attrs, name)
+
+    @cached_property
+    def present(self) -> Array:
+        """The cells for which a long frame would have a row."""
+        if isinstance(self.source, LongTable):
+            return self._scatter_rows(self.source, self.source.present.astype(float)) == 1
+        keys = set(self.layout.roles.keys)
+        found = [
+            self._flatten(variable.notnull().variable.astype(float)) == 1
+            for variable in self.source.values()
+            if keys <= set(variable.dims) <= keys | set(self.layout.batch)
+        ]
+        return sum(found[1:], start=found[0]) > 0 if found else np.ones((1, *self.shape[1:]), bool)
+
+    def _convert(self, name: Hashable) -> Array | Categories:
+        layout = self.layout
+        if name in layout.roles.entity:
+            place = layout.roles.entity.index(str(name))
+            labels = layout.levels[place].to_numpy()[layout.cells[place]]
+            return self._typed(labels[None, :, None], {}, name)
+        if isinstance(self.source, xr.Dataset):
+            variable = self.source.variables[name]
+        else:
+            values, attrs = self.source.column(name)
+            dims = self.source.dims_of(values)
+            if dims == layout.roles.keys:
+                return self._typed(self._scatter_rows(self.source, values), attrs, name)
+            variable = self.source.gridded(values, dims, attrs)
+        return self._typed(self._flatten(variable), variable.attrs, name)
+
+    def _scatter_rows(self, table: LongTable, values: Array) -> Array:
+        layout = self.layout
+        sizes = [len(level) for level in layout.levels]
+        known = np.ravel_multi_index(tuple(layout.cells), sizes)
+        units = np.searchsorted(known, table.flat_codes(layout.roles.entity))
+        periods = layout.calendar.positions[table.codes[layout.roles.time]]
+        return scatter(values, units * layout.calendar.size + periods, list(self.shape))
+
+    def _flatten(self, variable: xr.Variable) -> Array:
+        layout = self.layout
+        dims = (*layout.batch, *layout.roles.keys)
+        own = set(variable.dims)
+        values = variable.transpose(*(dim for dim in dims if dim in own)).data
+        values = values[tuple(slice(None) if dim in own else None for dim in dims)]
+        if not hasattr(values, "chunks"):
+            values = np.asarray(values)
+        values = _merge_axes(values, 0, [len(v) for v in layout.batch.values()], self.slices)
+        sizes = [len(level) for level in layout.levels]
+        units = np.ravel_multi_index(tuple(layout.cells), sizes)
+        values = _merge_axes(values, 1, sizes, units if len(units) < np.prod(sizes) else None)
+        calendar = layout.calendar
+        if layout.roles.time in own and not np.array_equal(
+            calendar.positions, range(calendar.size)
+        ):
+            origin = np.full(calendar.size, -1)
+            origin[calendar.positions] = np.arange(len(calendar.positions))
+            values = xr.Variable(AXES, values[:, :, origin]).where(
+                xr.Variable(AXES[2], origin >= 0)
+            )
+            values = values.data
+        return values
+
+    def _typed(self, values: Array, attrs: Mapping[Any, Any], name: Hashable) -> Array | Categories:
+        if values.dtype.kind == "c":
+            raise PanelError(f"{name!r} holds complex numbers. Pass its real part.")
+        long_codes = values.dtype.kind in "iu" and values.itemsize == 8 and _exceeds_floats(values)
+        if values.dtype.kind in "biuf" and "levels" not in attrs and not long_codes:
+            return values.astype(float, copy=False)
+        codes, levels = sorted_codes(np.asarray(values).ravel())
+        if "levels" in attrs:
+            ordered = pd.Index(list(attrs["levels"]))
+            ordered = ordered[ordered.isin(levels)].append(levels[~levels.isin(ordered)])
+            codes, levels = np.append(ordered.get_indexer(levels), -1)[codes], ordered
+        elif all(isinstance(level, numbers.Number | np.bool_) for level in levels):
+            floats = np.array([*levels, np.nan], dtype=float)
+            if len(np.unique(floats[:-1])) == len(levels):
+                return floats[codes].reshape(values.shape)
+        return Categories(np.where(codes < 0, np.nan, codes).reshape(values.shape), levels)
+
+
+def open_panel(
+    data: Any,
+    names: Collection[Hashable],
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+) -> Panel:
+    """View the user's data as a panel. The variables in `names` decide its batch dims."""
+    data = frame_or_dataset(data, entity, time)
+    if not isinstance(data, xr.Dataset):
+        table = LongTable(data, entity, time, freq)
+        levels = tuple(table.levels[key] for key in table.roles.entity)
+        units = np.unique(table.flat_codes(table.roles.entity))
+        require_modest_grid((len(units), table.calendar.size), table.roles)
+        return Panel(
+            table, Layout(table.roles, levels, _cells(units, levels), table.calendar), range(1)
+        )
+
+    used = [data.variables[name] for name in names if name in data.variables]
+    dims = list(dict.fromkeys(dim for variable in used for dim in variable.dims))
+    roles = dataset_roles(data, dims if len(dims) > 1 else list(data.dims), entity, time, freq)
+    calendar = dataset_calendar(data, roles)
+    levels = tuple(data.get_index(key) for key in roles.entity)
+    batch = {str(dim): data.get_index(dim) for dim in dims if dim not in roles.keys}
+    units = np.arange(np.prod([len(level) for level in levels]))
+    full = [variable for variable in used if set(roles.keys) <= set(variable.dims)]
+    if len(levels) > 1 and full and not any(variable.chunks for variable in full):
+        exists = np.zeros(len(units), bool)
+        for variable in full:
+            others = [dim for dim in variable.dims if dim not in roles.entity]
+            exists |= variable.notnull().any(others).transpose(*roles.entity).values.ravel()
+        units = units[exists] if exists.any() else units
+    layout = Layout(roles, levels, _cells(units, levels), calendar, batch)
+    if not layout.n_slices:
+        raise PanelError(f"The data are empty along one of {list(batch)}.")
+    return Panel(data, layout, range(layout.n_slices))
+
+
+def _cells(units: Array, levels: tuple[pd.Index, ...]) -> Array:
+    return np.array(np.unravel_index(units, [len(level) for level in levels]))
+
+
+def _exceeds_floats(values: Array) -> bool:
+    return isinstance(values, np.ndarray) and bool(np.abs(values).max(initial=0) > 2**53)
+
+
+def _merge_axes(values: Array, start: int, sizes: list[int], kept: range | Array | None) -> Array:
+    """Merge the axes from `start` on that should have `sizes` into one, keeping some positions."""
+    before, after = values.shape[:start], values.shape[start + len(sizes) :]
+    merged = values.shape[start : start + len(sizes)]
+    lead = (slice(None),) * start
+    if all(size == 1 for size in merged):
+        return values.reshape((*before, 1, *after))
+    if len(sizes) > 1 and kept is not None and isinstance(values, np.ndarray):
+        # Indexing the broadcast view copies only what is kept.
+        spread = np.broadcast_to(values, (*before, *sizes, *after))
+        return spread[lead + np.unravel_index(np.asarray(kept), sizes)]
+    if len(sizes) > 1:
+        values = np.broadcast_to(values, (*before, *sizes, *after)).reshape((*before, -1, *after))
+    if isinstance(kept, range):
+        return values[(*lead, slice(kept.start, kept.stop))]
+    return values if kept is None else values[(*lead, kept)]

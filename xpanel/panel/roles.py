@@ -1,0 +1,132 @@
+"""Which dims or columns identify the unit and the period."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from xpanel.errors import PanelError, suggest
+from xpanel.panel.calendar import Freq
+
+Entity = str | Sequence[str] | None
+
+_TIME_LIKE = {"year", "date", "month", "quarter", "period", "week", "day", "t", "time", "wave"}
+
+
+@dataclass(frozen=True)
+class Roles:
+    entity: tuple[str, ...]
+    time: str
+    freq: Freq = None
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return (*self.entity, self.time)
+
+
+def choose_roles(
+    names: Collection[Hashable],
+    entity: Entity,
+    time: str | None,
+    freq: Freq,
+    *,
+    dims: Collection[Hashable] = (),
+) -> Roles:
+    """Roles among `names`: as given, else by conventional names.
+
+    `dims` are the names known to be keys: when only one of them is left, it has the other role.
+    """
+    keys = as_names(entity)
+    for role, name in (*(("entity", key) for key in keys), ("time", time)):
+        if name is not None and (not isinstance(name, Hashable) or name not in names):
+            raise PanelError(f"{role}={name!r} is not in the data. {suggest(name, names)}")
+    if time is None:
+        time = _only([name for name in ("t", "time") if name in names and name not in keys])
+    if not keys:
+        letters = tuple(name for name in ("i", "j") if name in names and name != time)
+        if "entity" not in names:
+            keys = letters
+        elif not letters:
+            keys = ("entity",)
+    rest = [name for name in dims if name not in (*keys, time)]
+    if not keys and time is not None and len(rest) == 1:
+        keys = (str(rest[0]),)
+    elif keys and time is None:
+        time = _only(rest)
+    if not keys or time is None:
+        raise _ambiguous([str(name) for name in dims or names], keys, time)
+    if len({*keys, time}) <= len(keys):
+        raise PanelError(f"entity={list(keys)!r} and time={time!r} must all be different names.")
+    return Roles(keys, time, freq)
+
+
+def dataset_roles(
+    data: xr.Dataset, dims: Collection[Hashable], entity: Entity, time: str | None, freq: Freq
+) -> Roles:
+    """Roles among a Dataset's `dims`: as given, else as recorded, else by name."""
+    if time is None:
+        time = _only([n for n in _recorded(data, "time") if n not in as_names(entity)])
+    if entity is None:
+        entity = [name for name in _recorded(data, "entity") if name != time]
+    given = [name for name in (*as_names(entity), time) if name in data.dims]
+    names = list(dict.fromkeys([*dims, *given]))
+    roles = choose_roles(names, entity, time, freq, dims=names)
+    if freq is None and roles.time in data.coords:
+        return Roles(roles.entity, roles.time, data[roles.time].attrs.get("step"))
+    return roles
+
+
+def record_roles(data: xr.Dataset, roles: Roles) -> xr.Dataset:
+    """Record roles in `attrs`, and on the coordinates, which a single variable takes along."""
+    data = data.copy()
+    for coordinate in data.coords.values():
+        coordinate.attrs = {k: v for k, v in coordinate.attrs.items() if k != "panel_role"}
+    for name in roles.keys:
+        if name in data.coords:
+            data[name].attrs["panel_role"] = "time" if name == roles.time else "entity"
+    if roles.freq is not None:
+        if roles.time not in data.coords:
+            data = data.assign_coords({roles.time: data[roles.time]})
+        data[roles.time].attrs["step"] = roles.freq
+    entity = roles.entity[0] if len(roles.entity) == 1 else list(roles.entity)
+    return data.assign_attrs(entity=entity, time=roles.time)
+
+
+def as_names(names: Entity) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    return (names,) if isinstance(names, str | int) else tuple(names)
+
+
+def _recorded(data: xr.Dataset, role: str) -> list[str]:
+    noted = data.attrs.get(role)
+    listed = as_names(noted) if isinstance(noted, str | list | tuple) else ()
+    marked = [
+        str(name)
+        for name in data.dims
+        if name in data.variables and data.variables[name].attrs.get("panel_role") == role
+    ]
+    return list(dict.fromkeys([*(name for name in listed if name in data.dims), *marked]))
+
+
+def _only(names: Sequence[Any]) -> Any:
+    return names[0] if len(names) == 1 else None
+
+
+def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> PanelError:
+    if len(names) < 2:
+        return PanelError(
+            f"A panel needs a unit and a period, but the data have only {names}. To keep one "
+            "unit as a panel, select it with a list: data.sel(country=['FRA'])."
+        )
+    time = time or next((name for name in names if name.lower() in _TIME_LIKE), names[-1])
+    guess = entity or (next(name for name in names if name != time),)
+    shown = guess[0] if len(guess) == 1 else list(guess)
+    return PanelError(
+        f"Cannot tell which of {names[:12]} are the unit and the period. Say so in this call, as "
+        f"in entity={shown!r}, time={time!r}, or once with "
+        f"xp.as_panel(data, entity={shown!r}, time={time!r})."
+    )

@@ -1,0 +1,233 @@
+"""Spatial weights: the forms that they come in, and their alignment with a panel's units."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, count, listing, show, suggest
+from xpanel.panel.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A sparse weights matrix with labels.
+
+    Parameters
+    ----------
+    matrix : SciPy sparse array
+        Row ``a``, column ``b`` is the weight of unit ``b`` in unit ``a``'s spatial lag.
+    labels : sequence
+        The unit of each row, and of each column in the same order.
+    """
+
+    matrix: sparse.csr_array
+    labels: pd.Index
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", sparse.csr_array(self.matrix, dtype=float))
+        object.__setattr__(
+            self,
+            "labels",
+            pd.Index(self.labels) if not isinstance(self.labels, pd.Index) else self.labels,
+        )
+        if self.matrix.shape != (len(self.labels),) * 2:
+            raise PanelError(
+                f"A weights matrix of shape {self.matrix.shape} cannot have "
+                f"{count(len(self.labels), 'label')}: it needs one row and one column for each."
+            )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The dense matrix."""
+        return pd.DataFrame(self.matrix.toarray(), self.labels, self.labels)
+
+
+def unpack_weights(
+    weights: Any, name: str, entity: Collection[Hashable] = ()
+) -> tuple[sparse.csr_array, pd.Index | None]:
+    """Any accepted form as a square sparse matrix and its labels, if it has them."""
+    rows = columns = None
+    if isinstance(weights, xr.DataArray) and weights.ndim == 2:
+        weights = weights.transpose(row_dim(weights, entity), ...)
+        labelled = [dim in weights.indexes for dim in weights.dims]
+        if any(labelled) and not all(labelled):
+            bare = weights.dims[labelled.index(False)]
+            raise PanelError(
+                f"{name!r} has no labels along {bare!r}. Give it the units' labels with "
+                f"assign_coords({bare}=...), so that it cannot fall out of order."
+            )
+        if all(labelled):
+            rows, columns = (weights.indexes[dim] for dim in weights.dims)
+        weights = weights.data
+        weights = weights.tocsr() if hasattr(weights, "tocsr") else weights
+    elif isinstance(weights, pd.DataFrame):
+        rows, columns = weights.index, weights.columns
+        is_sparse = all(isinstance(dtype, pd.SparseDtype) for dtype in weights.dtypes)
+        weights = weights.sparse.to_coo() if is_sparse else weights.to_numpy()
+    elif isinstance(weights, Weights):
+        weights, rows = weights.matrix, weights.labels
+    elif hasattr(weights, "sparse"):  # libpysal's W and Graph
+        ids = weights.id_order if hasattr(weights, "id_order") else weights.unique_ids
+        weights, rows = weights.sparse, pd.Index(list(ids))
+
+    try:
+        values = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
+    except (TypeError, ValueError):
+        raise PanelError(
+            f"{name!r} is not a matrix of numbers. If a column holds the units' labels, make it "
+            "the index."
+        ) from None
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        raise PanelError(
+            f"{name!r} must be a square matrix, but its shape is {values.shape}. If you selected "
+            "some units, select the same ones along both of its dims."
+        )
+    matrix = sparse.csr_array(values, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if rows is not None:
+        if rows.has_duplicates:
+            repeated = listing(map(show, rows[rows.duplicated()].unique()))
+            raise PanelError(f"{name!r} has more than one row for {repeated}.")
+        if columns is not None and not columns.equals(rows):
+            matrix = matrix[:, _match(columns, rows, f"The columns of {name!r}", "its rows")]
+    return matrix, rows
+
+
+def row_dim(weights: xr.DataArray, entity: Collection[Hashable] = ()) -> Hashable:
+    """The dim of the unit whose lag is formed: the panel's own, whatever the order of dims."""
+    own = [dim for dim in weights.dims if dim in entity]
+    own = own or [d for d in weights.dims if weights[d].attrs.get("panel_role") == "entity"]
+    return own[0] if len(own) == 1 else weights.dims[0]
+
+
+def align_weights(
+    weights: Any, name: str, layout: Layout, *, ordered: bool, dim: str | None = None
+) -> sparse.csr_array:
+    """The weights between a panel's units, in the panel's order.
+
+    `ordered` says whether the user's data fix an order of units that a matrix without labels can
+    follow. In a 3-D panel the matrix links cells, or the values of one entity dim, `dim`.
+    """
+    entity = layout.roles.entity
+    matrix, labels = unpack_weights(weights, name, entity)
+    if labels is None and not ordered:
+        raise PanelError(
+            f"{name!r} has no labels, and a long frame has no order of units for it to follow. "
+            f"Pass pandas.DataFrame({name}, index=units, columns=units) or "
+            f"xp.Weights({name}, units)."
+        )
+    if dim is not None and dim not in entity:
+        raise PanelError(f"dim={dim!r} is not an entity dim. {suggest(dim, entity)}")
+    dim = dim or _linked_dim(matrix.shape[0], labels, name, layout)
+    if dim is not None:
+        units = layout.levels[entity.index(dim)]
+    elif labels is not None and len(labels) == layout.n_units:
+        units = layout.units
+    else:
+        units = pd.MultiIndex.from_product(layout.levels)
+    if labels is not None:
+        order = _match(labels, units, f"The labels of {name!r}", "the panel's units")
+        matrix = matrix[order][:, order]
+    elif matrix.shape[0] != len(units):
+        raise PanelError(
+            f"{name!r} is {matrix.shape[0]} x {matrix.shape[0]}, but the panel has "
+            f"{count(len(units), 'unit')}. It needs one row and one column for each."
+        )
+    _require_sound(matrix, units, name)
+    if len(entity) == 1 or (dim is None and len(units) == layout.n_units):
+        return sparse.csr_array(matrix)
+    return _between_cells(matrix, name, layout, dim)
+
+
+def _linked_dim(size: int, labels: pd.Index | None, name: str, layout: Layout) -> str | None:
+    entity = layout.roles.entity
+    if len(entity) == 1:
+        return entity[0]
+    if isinstance(labels, pd.MultiIndex):
+        return None
+    if labels is not None and labels.name in entity:
+        return str(labels.name)
+    fitting = [
+        dim
+        for dim, level in zip(entity, layout.levels, strict=True)
+        if (len(level) == size if labels is None else level.isin(labels).any())
+    ]
+    if len(fitting) > 1 and labels is not None:
+        exact = [d for d in fitting if set(layout.levels[entity.index(d)]) == set(labels)]
+        fitting = exact or fitting
+    if len(fitting) > 1:
+        raise PanelError(
+            f"{name!r} could link the values of {fitting[0]!r} or of {fitting[1]!r}. Say which, "
+            f"as in spatial({name}, dim={fitting[0]!r})."
+        )
+    return fitting[0] if fitting else None
+
+
+def _between_cells(
+    matrix: sparse.csr_array, name: str, layout: Layout, dim: str | None
+) -> sparse.csr_array:
+    sizes = [len(level) for level in layout.levels]
+    known = np.ravel_multi_index(tuple(layout.cells), sizes)
+    if dim is None:
+        links = matrix[known].tocoo()
+        targets = links.col
+    else:
+        place = layout.roles.entity.index(dim)
+        links = matrix[layout.cells[place]].tocoo()
+        cells = layout.cells[:, links.row]
+        cells[place] = links.col
+        targets = np.ravel_multi_index(tuple(cells), sizes)
+    found = np.minimum(np.searchsorted(known, targets), len(known) - 1)
+    if (absent := known[found] != targets).any():
+        empty = pd.MultiIndex(layout.levels, np.unravel_index(np.unique(targets[absent]), sizes))
+        raise PanelError(
+            f"{name!r} gives weight to cells that have no data: {listing(map(show, empty))}. "
+            "Pass weights between the cells that exist, labelled by pairs."
+        )
+    return sparse.csr_array((links.data, (links.row, found)), shape=(len(known),) * 2)
+
+
+def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Array:
+    """The position in `labels` of each wanted label; they must be the same set."""
+    if isinstance(labels, pd.MultiIndex) and set(labels.names) == set(wanted.names) - {None}:
+        labels = labels.reorder_levels(wanted.names)
+    if labels.equals(wanted):
+        return np.arange(len(labels))
+    have, want = labels.to_flat_index(), wanted.to_flat_index()
+    if not want.isin(have).any():
+        # Headers of a file are read as text even when the index is read as numbers.
+        have, want = have.map(str), want.map(str)
+    missing, extra = wanted[~want.isin(have)], labels[~have.isin(want)]
+    if len(missing) or len(extra) or have.has_duplicates:
+        faults = [f"missing {listing(map(show, missing))}"] * bool(len(missing))
+        faults += [f"extra {listing(map(show, extra))}"] * bool(len(extra))
+        raise PanelError(
+            f"{subject} do not match {other}: {'; '.join(faults) or 'some are repeated'}. Correct "
+            "the labels, or select the same units in both and standardise the rows again."
+        )
+    return np.asarray(have.get_indexer(want))
+
+
+def _require_sound(matrix: sparse.csr_array, units: pd.Index, name: str) -> None:
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        rows = units[np.unique(entries.row[~np.isfinite(entries.data)])]
+        raise PanelError(
+            f"{name!r} has missing or infinite weights in the rows of {listing(map(show, rows))}. "
+            "Use 0 for units that are not neighbours."
+        )
+    if (own := matrix.diagonal() != 0).any():
+        raise PanelError(
+            f"{name!r} must have a zero diagonal, but it makes these units their own neighbour: "
+            f"{listing(map(show, units[own]))}. Set the diagonal to 0, then standardise the rows."
+        )
+    if not matrix.nnz:
+        raise PanelError(f"Every weight in {name!r} is zero, so no unit has a neighbour.")
