@@ -1,0 +1,1 @@
+"""Long-run covariances, sandwiches, Wald tests and the delta method, each written once."""

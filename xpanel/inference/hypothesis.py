@@ -1,0 +1,52 @@
+"""Wald tests, normal intervals and the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from xpanel.arrays import Array, diagonal
+from xpanel.errors import XPanelError
+from xpanel.transforms.linalg import inverse_root
+
+
+def two_sided_pvalue(z: Array) -> Array:
+    return np.asarray(2 * special.ndtr(-np.abs(z)))
+
+
+def critical_value(level: float) -> float:
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise XPanelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+def wald_statistic(params: Array, cov: Array, restrictions: Array, values: Array) -> Array:
+    """The statistic for ``restrictions @ params = values``; NaN where its variance is singular."""
+    gap = params @ restrictions.T - values
+    root, rank = inverse_root(np.nan_to_num(restrictions @ cov @ restrictions.T), 1e-14)
+    statistic = np.square(gap[..., None, :] @ root).sum(axis=(-2, -1))
+    return np.where(rank == len(values), statistic, np.nan)
+
+
+def delta_std_errors(jacobian: Array, cov: Array) -> Array:
+    """Standard errors of functions whose gradients are the rows of `jacobian`."""
+    return np.asarray(np.sqrt(np.maximum(np.vecdot(jacobian @ cov, jacobian), 0)))
+
+
+def numerical_jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:
+    """Differentiate a function from ``(batch, k)`` to ``(batch, m)``, giving ``(batch, m, k)``.
+
+    Steps follow each coefficient's own size, so that units of measure do not matter.
+    """
+    errors = np.sqrt(diagonal(cov))
+    size = np.abs(params)
+    steps = 1e-3 * np.clip(size, 1e-4 * errors, np.maximum(errors, 1e-2 * size))
+    steps = np.where(steps == 0, 1e-8, steps)
+    slopes = []
+    for step in np.moveaxis(steps[..., None] * np.eye(params.shape[-1]), -1, 0):
+        near = function(params + step) - function(params - step)
+        far = function(params + 2 * step) - function(params - 2 * step)
+        slopes.append((8 * near - far) / (12 * step.sum(axis=-1, keepdims=True)))
+    return np.stack(slopes, axis=-1)

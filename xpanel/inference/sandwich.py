@@ -1,0 +1,40 @@
+"""Covariances of an estimate from its influence: the regressors times the inverse of their Gram.
+
+An estimate's error is the sum over observations of influence times residual. Each covariance here
+is one way to square that sum, and serves every estimator.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.inference.long_run import LongRun, long_run_covariance
+
+
+def scaled_sandwich(grams: Array, variances: Array) -> Array:
+    """Each unit's Gram matrix of influences, ``(batch, unit, k, k)``, times its error variance.
+
+    With long-run variances this is the long-run sandwich; with one variance, the classical matrix.
+    """
+    return np.asarray((grams * variances[..., None, None]).sum(axis=1))
+
+
+def clustered(scores: Array) -> Array:
+    """From scores summed within each cluster, ``(batch, cluster, k)``."""
+    return np.asarray(scores.mT @ scores)
+
+
+def driscoll_kraay(scores: Array, periods: Array, recipe: LongRun) -> tuple[Array, Array]:
+    """From scores summed within each of the observed `periods`; also the bandwidth used."""
+    estimate = long_run_covariance(scores, periods, recipe)
+    return estimate.omega * periods.sum(axis=-1)[..., None, None], estimate.bandwidth
+
+
+def dispersion(deviations: Array, n_units: Array) -> Array:
+    """The covariance of a sum of independent unit terms, from their deviations from the mean.
+
+    This is the mean-group covariance of Pesaran and Smith (1995) when each deviation is
+    ``(b_i - mean(b)) / N``. It allows the slopes to differ between units.
+    """
+    return np.asarray(clustered(deviations) * (n_units / (n_units - 1))[..., None, None])

@@ -1,0 +1,106 @@
+"""Work on one block of units at a time.
+
+Every heavy step of an estimator is a function of a block of units. Its arguments are arrays, or
+lists of arrays, with units on axis 1; one of size 1 there is shared by all units. Blocks keep the
+temporaries small enough to stay in cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xpanel.arrays import Array
+
+BLOCK_CELLS = 2**15
+
+
+def map_units(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Join what `function` returns for each block, an array or a tuple of them, along axis 1."""
+    blocks = _unit_blocks(arguments)
+    if len(blocks) == 1:
+        return function(*arguments)
+    joined: list[Array] = []
+    for block in blocks:
+        result = function(*_take(arguments, block))
+        parts = result if isinstance(result, tuple) else (result,)
+        joined = joined or [
+            np.empty_like(part, shape=(len(part), blocks[-1].stop, *part.shape[2:]))
+            for part in parts
+        ]
+        for whole, part in zip(joined, parts, strict=True):
+            whole[:, block] = part
+    return tuple(joined) if isinstance(result, tuple) else joined[0]
+
+
+def gather_units(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Like `map_units`, for results that are small enough to hold: a few numbers per unit."""
+    return map_units(function, *arguments)
+
+
+def each_block(function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+    """What `function` returns for each block, for the caller to reduce."""
+    for block in _unit_blocks(arguments):
+        yield function(*_take(arguments, block))
+
+
+def sum_units(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Add up what `function` returns for each block. Sparse parts add into dense totals."""
+    totals: list[Array] = []
+    for result in each_block(function, *arguments):
+        parts = result if isinstance(result, tuple) else (result,)
+        totals = totals or [np.zeros(np.shape(part)) for part in parts]
+        for total, part in zip(totals, parts, strict=True):
+            if sparse.issparse(part):
+                entries = part.tocsr().tocoo()
+                total[entries.row, entries.col] += entries.data
+            else:
+                total += part
+    return tuple(totals) if isinstance(result, tuple) else totals[0]
+
+
+def stack_columns(mask: Array, columns: Sequence[Array]) -> Array:
+    """Columns side by side, zero outside `mask`, so that missing cells add nothing to any sum."""
+    shape = np.broadcast_shapes(mask.shape, *(column.shape for column in columns))
+    # Time runs fastest in memory, which suits both BLAS and masking.
+    stacked = np.zeros((*shape[:-1], len(columns), shape[-1]))
+    where = True if mask.all() else mask
+    for place, column in enumerate(columns):
+        np.copyto(stacked[..., place, :], column, where=where)
+    return stacked.mT
+
+
+def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
+    """Sum ``(batch, row, ...)`` values over the rows of each group."""
+    if n_groups == 1:
+        return np.asarray(values.sum(axis=1, keepdims=True))
+    rows = np.moveaxis(values, 1, 0)
+    members = sparse.csr_array(
+        (np.ones(len(groups)), (groups, np.arange(len(groups)))), shape=(n_groups, len(groups))
+    )
+    sums = members @ rows.reshape(len(groups), -1)
+    return np.moveaxis(sums.reshape(n_groups, *rows.shape[1:]), 0, 1)
+
+
+def _leaves(arguments: Any) -> Iterator[Array]:
+    for argument in arguments:
+        if isinstance(argument, list | tuple):
+            yield from _leaves(argument)
+        elif argument is not None:
+            yield argument
+
+
+def _unit_blocks(arguments: Any) -> list[slice]:
+    shapes = [(*leaf.shape, 1)[:3] for leaf in _leaves(arguments)]
+    slices, units, periods = (max(sizes) for sizes in zip(*shapes, strict=True))
+    size = max(1, BLOCK_CELLS // (slices * periods))
+    return [slice(start, min(start + size, units)) for start in range(0, units, size)]
+
+
+def _take(argument: Any, block: slice) -> Any:
+    if isinstance(argument, list | tuple):
+        return [_take(each, block) for each in argument]
+    return argument if argument is None or argument.shape[1] == 1 else argument[:, block]

@@ -1,0 +1,130 @@
+"""What a projection removes: columns whose coefficients are specific to a group."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xpanel.arrays import ONE, Array
+from xpanel.panel.panel import Categories
+from xpanel.transforms.blocks import gather_units, group_sums, sum_units
+
+
+@dataclass(frozen=True)
+class Effect:
+    """`columns`, with coefficients of their own for each pair of a group and a cell.
+
+    `groups` numbers each unit's group from 0. `cells`, if given, splits the groups further by
+    something that changes over time; it has axes ``(1, unit or 1, time)``. Unit intercepts, time
+    effects, group trends and unit-specific leads and lags are all of this form.
+    """
+
+    groups: Array
+    columns: tuple[Array, ...] = (ONE,)
+    cells: Array | None = None
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+    @property
+    def n_cells(self) -> int:
+        return 1 if self.cells is None else int(self.cells.max()) + 1
+
+    @property
+    def is_unit_specific(self) -> bool:
+        return self.n_groups == len(self.groups)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.columns[0] is ONE
+
+    @property
+    def is_by_period(self) -> bool:
+        """Whether this is one intercept for each group and period."""
+        if self.cells is None or self.cells.shape[1] > 1 or len(self.columns) > 1:
+            return False
+        return self.has_intercept and np.array_equal(self.cells.ravel(), range(self.cells.size))
+
+    @property
+    def levels(self) -> Array:
+        """Each observation's pair of group and cell, as one number."""
+        groups = self.groups[None, :, None] * self.n_cells
+        return groups if self.cells is None else groups + self.cells
+
+    def level_sums(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        """Sum by level what `function` gives for each block: ``(batch, unit, time, column)``."""
+        if self.cells is None:
+            by_unit = gather_units(lambda *block: function(*block).sum(axis=2), *arguments)
+            return group_sums(by_unit, self.groups, self.n_groups)
+        n_groups, n_cells = self.n_groups, self.n_cells
+
+        def sums(groups: Array, cells: Array, *block: Any) -> Array:
+            values = function(*block)
+            if n_groups == 1 and cells.shape[1] == 1:
+                return group_sums(values.sum(axis=1), cells.ravel(), n_cells)
+            levels = np.broadcast_to(groups[..., None] * n_cells + cells, (1, *values.shape[1:3]))
+            rows = values.reshape(len(values), levels.size, -1)
+            return group_sums(rows, levels.ravel(), n_groups * n_cells)
+
+        return sum_units(sums, self.groups[None], self.cells, *arguments)
+
+    def level_counts(self, mask: Array) -> Array:
+        return self.level_sums(lambda mask: mask[..., None], mask)[..., 0]
+
+
+def unit_specific(n_units: int, columns: Sequence[Array]) -> Effect:
+    return Effect(np.arange(n_units), tuple(columns))
+
+
+def shared_by_all(n_units: int, columns: Sequence[Array]) -> Effect:
+    return Effect(np.zeros(n_units, np.intp), tuple(columns))
+
+
+def by_period(n_units: int, n_periods: int) -> Effect:
+    return Effect(np.zeros(n_units, np.intp), cells=np.arange(n_periods)[None, None])
+
+
+def as_categories(values: Array | Categories) -> Categories:
+    if isinstance(values, Categories):
+        return values
+    values = np.asarray(values)
+    known = ~np.isnan(values)
+    levels, found = np.unique(values[known], return_inverse=True)
+    codes = np.full(values.shape, np.nan)
+    codes[known] = found
+    whole = (levels % 1 == 0).all() and np.abs(levels).max(initial=0) < 2**53
+    return Categories(codes, pd.Index(levels.astype(np.int64) if whole else levels))
+
+
+def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int) -> Effect:
+    """The effect whose levels are the combinations of `keys`, which are category codes.
+
+    A missing code counts as 0: the caller leaves those cells out of the sample.
+    """
+    fixed, changing = [np.zeros((1, n_units, 1))], []
+    for key in keys:
+        lowest, highest = np.fmin.reduce(key, axis=2), np.fmax.reduce(key, axis=2)
+        if np.array_equal(lowest, highest, equal_nan=True):
+            fixed.append(lowest[..., None])
+        else:
+            changing.append(key)
+    cells = _combinations(changing) if changing else None
+    if len(changing) == 1 and changing[0].shape[1] == 1:
+        known = changing[0][~np.isnan(changing[0])]
+        if len(np.unique(known)) == len(known):  # the periods themselves, with or without gaps
+            cells = np.arange(changing[0].size).reshape(1, 1, -1)
+    return Effect(_combinations(fixed)[0, :, 0], tuple(columns), cells)
+
+
+def _combinations(keys: list[Array]) -> Array:
+    combined = np.zeros((1, 1, 1), np.intp)
+    for key in keys:
+        codes = np.nan_to_num(key).astype(np.intp)
+        combined = combined * (codes.max() + 1) + codes
+        combined = np.unique(combined, return_inverse=True)[1].reshape(combined.shape)
+    return combined

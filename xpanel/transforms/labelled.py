@@ -1,0 +1,194 @@
+"""The public transforms: DataArrays in, DataArrays on the same labels out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import AXES, BATCH, ONE, TIME, Array
+from xpanel.errors import PanelError, require_integer, suggest
+from xpanel.panel.calendar import Freq
+from xpanel.panel.keys import grouping_keys, period_trend, require_finite
+from xpanel.panel.panel import Categories, Panel, open_panel
+from xpanel.panel.roles import Entity
+from xpanel.panel.weights import align_weights
+from xpanel.transforms import series
+from xpanel.transforms.effects import as_categories, grouped_effect
+from xpanel.transforms.projection import Projection
+
+Name = str | xr.DataArray
+Group = Name | tuple[Name, ...]
+
+_VALUES, _STAND_IN = "<values>", "<series>"
+
+
+def lag(x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None) -> xr.DataArray:
+    """`x` as it was `n` calendar periods earlier; NaN where that period is missing.
+
+    Parameters
+    ----------
+    x : DataArray
+    n : int
+        Negative for a lead.
+    time : str, optional
+        The time dim, if `xp.as_panel` has not recorded it and it is not ``t`` or ``time``.
+    freq : str or number, optional
+        The step between periods. Inferred by default.
+    """
+    n = require_integer("n", n, -series.MAX_SHIFT, series.MAX_SHIFT)
+    # A lag needs no units, so any other dim may stand in for them.
+    single = _require_array(x).expand_dims(_STAND_IN)
+    panel, values = open_variable(single, _STAND_IN, time, freq)
+    return _like(single, panel, series.shift(values, n)).isel({_STAND_IN: 0})
+
+
+def lead(
+    x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None
+) -> xr.DataArray:
+    """`x` as it will be `n` calendar periods later. See `lag`."""
+    return lag(x, -n, time=time, freq=freq)
+
+
+def diff(
+    x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None
+) -> xr.DataArray:
+    """The change in `x` over `n` calendar periods. See `lag`."""
+    return x - lag(x, n, time=time, freq=freq)
+
+
+def spatial_lag(
+    x: xr.DataArray,
+    weights: Any,
+    *,
+    dim: str | None = None,
+    entity: Entity = None,
+    time: str | None = None,
+) -> xr.DataArray:
+    """The weighted sum of `x` over each unit's neighbours.
+
+    `weights` takes the same forms as ``W`` in a formula. In a 3-D panel, `dim` names the entity
+    dim whose values it links. It is an error if an observed unit has a missing neighbour.
+    """
+    panel, values = open_variable(x, entity, time)
+    matrix = align_weights(weights, "weights", panel.layout, ordered=True, dim=dim)
+    lagged = series.spatial_lag(values, matrix)
+    if (holes := np.isnan(lagged) & ~np.isnan(values)).any():
+        raise series.missing_neighbors(values, holes, matrix, panel.layout, "The spatial lag")
+    return _like(x, panel, lagged)
+
+
+def cross_section_mean(
+    x: xr.DataArray, *, entity: Entity = None, time: str | None = None
+) -> xr.DataArray:
+    """The mean of `x` over the units that are observed in each period."""
+    panel, values = open_variable(x, entity, time)
+    means = series.period_means(values, ~np.isnan(values))[:, 0]
+    return panel.layout.restore(means, (BATCH, TIME)).rename(x.name)
+
+
+def absorb(
+    x: xr.DataArray,
+    effects: Name | Sequence[Group] = (),
+    *,
+    slopes: Mapping[Any, Name | Sequence[Name]] | None = None,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+) -> xr.DataArray:
+    """The residuals of `x` from one least-squares regression on all the given effects.
+
+    The result equals that of the regression with every dummy written out, balanced or not.
+
+    Parameters
+    ----------
+    x : DataArray
+        Slices along dims other than the panel's are projected separately.
+    effects : list
+        Groups that each get an intercept. A group is ``"entity"``, ``"time"``, the name of a dim
+        or coordinate, a DataArray of labels, or a tuple of these for their interaction.
+    slopes : dict, optional
+        For a group given by name, the variables on which each of its levels gets a slope:
+        ``"time"`` for a trend, or DataArrays. ``{"entity": [a, b]}`` gives unit-specific columns,
+        and the group ``()`` gives slopes common to all.
+    entity, time, freq : optional
+        As in `xp.as_panel`.
+
+    Returns
+    -------
+    DataArray
+        NaN wherever `x`, a group or a slope variable is missing.
+
+    Examples
+    --------
+    Cell effects, time effects, and trends in ``i`` and ``j``::
+
+        absorb(x, [("i", "j"), "t"], slopes={"i": "t", "j": "t"})
+    """
+    panel, values = open_variable(x, entity, time, freq)
+
+    def keys(group: Group) -> list[Array]:
+        found = []
+        for name in group if isinstance(group, tuple) else (group,):
+            if isinstance(name, xr.DataArray):
+                found.append(as_categories(panel.adopt(name, str(name.name))))
+            else:
+                found += [as_categories(key) for key in grouping_keys(panel, name).values()]
+        if any(len(key.codes) > 1 for key in found):
+            raise PanelError("A group must be the same in every slice of the batch.")
+        return [key.codes for key in found]
+
+    def column(name: Name) -> Array:
+        if isinstance(name, xr.DataArray):
+            return _numbers(panel.adopt(name, str(name.name)), name.name, panel)
+        if name in ("time", panel.layout.roles.time):
+            return period_trend(panel)
+        if name not in x.coords:
+            raise PanelError(f"{name!r} is not a coordinate. {suggest(name, ['time', *x.coords])}")
+        return _numbers(panel.get(name), name, panel)
+
+    wanted = [(keys(group), [ONE]) for group in _as_list(effects)]
+    wanted += [(keys(g), [column(v) for v in _as_list(on)]) for g, on in (slopes or {}).items()]
+    mask = ~np.isnan(values)
+    for codes, columns in wanted:
+        for part in (*codes, *columns):
+            mask = mask & ~np.isnan(part)
+    removed = [grouped_effect(codes, columns, panel.shape[1]) for codes, columns in wanted]
+    residuals = Projection(mask, removed).residuals([values])[..., 0]
+    return _like(x, panel, np.where(mask, residuals, np.nan))
+
+
+def open_variable(
+    x: xr.DataArray, entity: Entity, time: str | None, freq: Freq = None
+) -> tuple[Panel, Array]:
+    """One numeric variable as a panel, and its values."""
+    panel = open_panel(_require_array(x).to_dataset(name=_VALUES), [_VALUES], entity, time, freq)
+    return panel, np.broadcast_to(_numbers(panel.get(_VALUES), x.name, panel), panel.shape)
+
+
+def _require_array(x: Any) -> xr.DataArray:
+    if not isinstance(x, xr.DataArray):
+        raise PanelError(
+            f"Expected a DataArray, not {type(x).__name__}. Take one variable of a panel, as in "
+            "xp.as_panel(frame, entity=..., time=...)['gdp']."
+        )
+    return x
+
+
+def _numbers(values: Array | Categories, name: Any, panel: Panel) -> Array:
+    name = "the variable" if name is None else repr(name)
+    if isinstance(values, Categories):
+        raise PanelError(f"{name} holds text or categories, not numbers.")
+    require_finite(values, name, panel.layout)
+    return values
+
+
+def _as_list(items: Any) -> list[Any]:
+    return [items] if isinstance(items, str | xr.DataArray) else list(items)
+
+
+def _like(x: xr.DataArray, panel: Panel, values: Array) -> xr.DataArray:
+    restored = panel.layout.restore(values, AXES).transpose(*x.dims)
+    return xr.DataArray(restored.data, x.coords, x.dims, x.name)

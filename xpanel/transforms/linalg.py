@@ -1,0 +1,76 @@
+"""Batched linear algebra that judges rank free of scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import Array, column_dots, diagonal, ratio
+
+# What is left of a column, relative to its length, when it is only rounding error.
+RANK_TOLERANCE = 1e-10
+
+
+def lengths(columns: Array) -> Array:
+    """The Euclidean length of each column of ``(..., row, column)``."""
+    return np.sqrt(column_dots(columns, columns))
+
+
+def orthonormalize(columns: Array, floor: Array | None = None) -> tuple[Array, Array]:
+    """A QR decomposition of ``(..., row, column)`` that skips dependent columns, in order.
+
+    A column is dependent if at most `floor` of it is left by the earlier ones. It then has a zero
+    column in Q and a zero row in R. Gram-Schmidt is applied twice, which makes it as accurate as
+    Householder's method.
+    """
+    basis = columns.mT.copy()
+    size = basis.shape[-2]
+    floor = RANK_TOLERANCE * lengths(columns) if floor is None else floor
+    triangle = np.zeros((*basis.shape[:-2], size, size))
+    for place in range(size):
+        column, earlier = basis[..., place : place + 1, :], basis[..., :place, :]
+        for _ in range(2 if place else 0):
+            overlap = column @ earlier.mT
+            column -= overlap @ earlier
+            triangle[..., :place, place] += overlap[..., 0, :]
+        left = lengths(column.mT)[..., 0]
+        left = np.where(left > floor[..., place], left, 0.0)
+        triangle[..., place, place] = left
+        column *= ratio(1.0, left)[..., None, None]
+    return basis.mT, triangle
+
+
+def solve_triangle(triangle: Array, right: Array) -> Array:
+    """Back-substitute with the R of `orthonormalize`, giving dependent columns the weight zero."""
+    size = triangle.shape[-1]
+    shape = np.broadcast_shapes(triangle.shape[:-2], right.shape[:-2])
+    solution = np.zeros((*shape, *right.shape[-2:]))
+    scale = ratio(1.0, diagonal(triangle))
+    for row in reversed(range(size)):
+        known = triangle[..., row : row + 1, row + 1 :] @ solution[..., row + 1 :, :]
+        solution[..., row, :] = (right[..., row, :] - known[..., 0, :]) * scale[..., row, None]
+    return solution
+
+
+def remove_span(basis: Array, columns: Array) -> Array:
+    """The residuals of `columns` on orthonormal `basis`."""
+    return (columns.mT - (columns.mT @ basis) @ basis.mT).mT
+
+
+def inverse_root(
+    gram: Array, tolerance: float = 1e-12, sizes: Array | None = None
+) -> tuple[Array, Array]:
+    """F such that F F' is a generalised inverse of a positive semi-definite matrix, and its rank.
+
+    Rows and columns are first scaled by `sizes`, by default the diagonal.
+    """
+    scale = ratio(1.0, np.sqrt(np.abs(diagonal(gram) if sizes is None else sizes)))
+    values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+    kept = values > tolerance
+    weights = ratio(1.0, np.sqrt(np.where(kept, values, 0.0)))
+    return scale[..., :, None] * vectors * weights[..., None, :], kept.sum(axis=-1)
+
+
+def inverse(gram: Array) -> Array:
+    """A generalised inverse of a positive semi-definite matrix."""
+    root, _ = inverse_root(gram)
+    return np.asarray(root @ root.mT)

@@ -1,0 +1,183 @@
+r"""The one joint projection that removes every nuisance term, exactly.
+
+By the Frisch-Waugh-Lovell theorem it can be taken in three stages, each cleared of the earlier:
+
+1. Columns specific to a unit, by the unit's own residual maker :math:`M_i`.
+2. The largest set of period effects, by solving :math:`(\sum_i M_i)\theta = \sum_i M_i v_i`
+   within each of its groups.
+3. All other effects, by their own normal equations (`shared_effects`).
+
+Each stage is work on blocks of units and a sum of small matrices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xpanel.arrays import Array, diagonal
+from xpanel.errors import PanelError
+from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import inverse_root, orthonormalize, remove_span, solve_triangle
+from xpanel.transforms.shared_effects import SharedEffects
+
+MAX_UNIT_COLUMNS = 2_000
+MAX_PERIOD_ENTRIES = 100_000_000
+
+
+class Projection:
+    """The least-squares projection off `effects`, on the cells in `mask`.
+
+    `weights`, with axes ``(batch, unit)``, make it weighted least squares.
+
+    Attributes
+    ----------
+    unit_rank : ``(batch, unit)``
+        How many independent columns each unit has of its own.
+    rank : ``(batch,)``
+        How many independent columns are removed in all.
+    """
+
+    def __init__(
+        self, mask: Array, effects: Sequence[Effect], weights: Array | None = None
+    ) -> None:
+        self.mask, self.effects = mask, list(effects)
+        self.weights = np.ones(mask.shape[:2]) if weights is None else weights
+        self._own = [effect for effect in effects if effect.is_unit_specific]
+        rest = [effect for effect in effects if not effect.is_unit_specific]
+        by_period = [effect for effect in rest if effect.is_by_period]
+        self._periods = max(by_period, key=lambda effect: effect.n_groups, default=None)
+        rest = [effect for effect in rest if effect is not self._periods]
+
+        self._basis, self._triangle = _unit_basis(mask, self._own)
+        self.unit_rank = np.count_nonzero(diagonal(self._triangle), axis=-1)
+        self.rank = self.unit_rank.sum(axis=1)
+        period_stage = None
+        if self._periods is not None:
+            self._period_root, rank = self._factor_periods(self._periods)
+            self.rank = self.rank + rank.sum(axis=1)
+            period_stage = (self._periods.groups, self._period_root)
+        self._shared = None
+        if rest:
+            self._shared = SharedEffects(rest, mask, self.weights, self._basis, period_stage)
+            self.rank = self.rank + self._shared.rank
+
+    def residuals(self, columns: Sequence[Array]) -> Array:
+        """What the effects leave of `columns`: ``(batch, unit, time, column)``, 0 off the mask."""
+        return self._project(columns)[0]
+
+    def coefficients(self, values: Array) -> list[Array]:
+        """Each effect's coefficients in a regression of `values`: ``(batch, level, column)``.
+
+        Where effects overlap this is one of many solutions; only their sums are identified.
+        """
+        found: dict[int, Array] = {}
+        if self._shared is not None:
+            solution = self._project([values])[1]
+            values = values - self._shared.fitted(solution)[..., 0]
+            solved = self._shared.by_effect(solution[..., 0])
+            found |= dict(zip(map(id, self._shared.effects), solved, strict=True))
+        if self._periods is not None:
+            theta = self._period_effects(self._within_units([values]))[..., 0]
+            values = values - theta[:, self._periods.groups]
+            found[id(self._periods)] = theta.reshape(len(theta), -1, 1)
+        overlap = gather_units(
+            lambda basis, mask, values: basis.mT @ stack_columns(mask, [values]),
+            self._basis,
+            self.mask,
+            values,
+        )
+        own = solve_triangle(self._triangle, overlap)[..., 0]
+        for effect in self._own:
+            part, own = np.split(own, [effect.n_cells * len(effect.columns)], axis=-1)
+            by_group = part[:, np.argsort(effect.groups)]
+            found[id(effect)] = by_group.reshape(len(part), -1, len(effect.columns))
+        return [found[id(effect)] for effect in self.effects]
+
+    def _project(self, columns: Sequence[Array]) -> tuple[Array, Array]:
+        residuals = self._within_periods(self._within_units(columns))
+        solution = np.zeros(())
+        # Normal equations lose digits; a second round on the residuals wins them back.
+        for _ in range(2):
+            if self._shared is not None:
+                step = self._shared.solve(residuals)
+                fitted = map_units(remove_span, self._basis, self._shared.fitted(step))
+                residuals = residuals - self._within_periods(fitted)
+                solution = solution + step
+        return residuals, solution
+
+    def _within_units(self, columns: Sequence[Array]) -> Array:
+        def within(basis: Array, mask: Array, columns: list[Array]) -> Array:
+            return remove_span(basis, stack_columns(mask, columns))
+
+        return map_units(within, self._basis, self.mask, list(columns))
+
+    def _within_periods(self, residuals: Array) -> Array:
+        if self._periods is None:
+            return residuals
+        theta = self._period_effects(residuals)
+
+        def within(residuals: Array, basis: Array, mask: Array, groups: Array) -> Array:
+            effects = (theta.mT[:, groups[0]] * mask[..., None, :]).mT
+            return residuals - remove_span(basis, effects)
+
+        return map_units(within, residuals, self._basis, self.mask, self._periods.groups[None])
+
+    def _period_effects(self, residuals: Array) -> Array:
+        assert self._periods is not None
+        n_groups = self._periods.n_groups
+
+        def sums(residuals: Array, weights: Array, groups: Array) -> Array:
+            return group_sums(residuals.mT * weights[..., None, None], groups[0], n_groups).mT
+
+        right = sum_units(sums, residuals, self.weights, self._periods.groups[None])
+        return np.asarray(self._period_root @ (self._period_root.mT @ right))
+
+    def _factor_periods(self, effect: Effect) -> tuple[Array, Array]:
+        n_groups, n_periods = effect.n_groups, self.mask.shape[2]
+        if n_groups * n_periods**2 > MAX_PERIOD_ENTRIES:
+            raise PanelError(
+                f"Effects for {n_periods:,} periods in {n_groups:,} group(s) are too many: groups "
+                f"x periods squared may be at most {MAX_PERIOD_ENTRIES:,}. Use fewer groups or "
+                "a longer time step."
+            )
+
+        def sums(basis: Array, mask: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
+            spans = np.zeros((len(mask), n_groups, n_periods, n_periods))
+            scaled = basis.mT * np.sqrt(weights)[..., None, None]
+            for group in np.unique(groups):
+                members = scaled if n_groups == 1 else scaled[:, groups[0] == group]
+                rows = members.reshape(len(mask), -1, n_periods)
+                spans[:, group] = rows.mT @ rows
+            return group_sums(mask * weights[..., None], groups[0], n_groups), spans
+
+        counts, spans = sum_units(sums, self._basis, self.mask, self.weights, effect.groups[None])
+        return inverse_root(counts[..., None] * np.eye(n_periods) - spans, 1e-11, counts)
+
+
+def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
+    """An orthonormal basis of each unit's own columns, and the triangle that maps it to them."""
+    n_cells = [effect.n_cells for effect in effects]
+    size = sum(n * len(effect.columns) for n, effect in zip(n_cells, effects, strict=True))
+    if size > MAX_UNIT_COLUMNS:
+        raise PanelError(
+            f"The model gives each unit {size:,} coefficients of its own; the limit is "
+            f"{MAX_UNIT_COLUMNS:,}."
+        )
+
+    def factor(mask: Array, parts: list[tuple[Array | None, list[Array]]]) -> tuple[Array, Array]:
+        if (mask == mask[:, :1]).all():
+            mask = mask[:, :1]  # columns that all units share are then factored once
+        own = [
+            column if cells is None else np.where(cells == cell, column, 0.0)
+            for n, (cells, columns) in zip(n_cells, parts, strict=True)
+            for cell in range(n)
+            for column in columns
+        ]
+        return orthonormalize(stack_columns(mask, own))
+
+    parts = [(effect.cells, list(effect.columns)) for effect in effects]
+    basis, triangle = map_units(factor, mask, parts)
+    return basis, np.broadcast_to(triangle, (*mask.shape[:2], size, size))

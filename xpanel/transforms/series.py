@@ -1,0 +1,81 @@
+"""Lags, spatial lags and cross-section means of ``(batch, unit, time)`` arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from xpanel.arrays import Array, ratio
+from xpanel.errors import PanelError
+from xpanel.panel.layout import Layout
+from xpanel.transforms.blocks import gather_units, sum_units
+
+MAX_SHIFT = 1_000
+
+
+def shifts(values: Array, lags: range) -> list[Array]:
+    """`values` at each lag, NaN where that reaches outside the grid. Negative lags are leads."""
+    size = values.shape[2]
+    before, after = min(max(0, *lags), size), min(max(0, -min(lags)), size)
+    padded = np.pad(values, ((0, 0), (0, 0), (before, after)), constant_values=np.nan)
+    starts = [before - max(-size, min(lag, size)) for lag in lags]
+    return [padded[:, :, start : start + size] for start in starts]
+
+
+def shift(values: Array, lag: int) -> Array:
+    return shifts(values, range(lag, lag + 1))[0]
+
+
+def difference(values: Array, lag: int = 1) -> Array:
+    return values - shift(values, lag)
+
+
+def over_time(values: Array, layout: Layout) -> Array:
+    """`values` with a full time axis, so that they can be shifted."""
+    return np.broadcast_to(values, (*values.shape[:2], layout.calendar.size))
+
+
+def spatial_lag(values: Array, weights: sparse.csr_array) -> Array:
+    """W times `values` in each period; NaN where a neighbour is missing."""
+    slices, _, periods = values.shape
+    rows = np.broadcast_to(values, (slices, weights.shape[1], periods)).swapaxes(0, 1)
+    lagged = weights @ rows.reshape(weights.shape[1], -1)
+    return np.asarray(lagged.reshape(-1, slices, periods).swapaxes(0, 1))
+
+
+def missing_neighbors(
+    values: Array, holes: Array, weights: sparse.csr_array, layout: Layout, subject: str
+) -> PanelError:
+    """The error for a spatial lag of `values` that is undefined at the cells in `holes`."""
+    needed = spatial_lag(np.asarray(holes, dtype=float), sparse.csr_array(abs(weights).T)) > 0
+    return PanelError(
+        f"{subject} needs every neighbour's value, but it is missing for "
+        f"{layout.name_cells(needed & np.isnan(np.asarray(values)))}. Keep the complete units "
+        "with xp.balance(panel), or the complete periods with xp.balance(panel, drop='periods')."
+    )
+
+
+def period_means(values: Array, mask: Array) -> Array:
+    """The mean over the units in `mask` in each period; NaN if there are none."""
+
+    def sums(values: Array, mask: Array) -> tuple[Array, Array]:
+        values, mask = np.broadcast_arrays(values, mask)
+        return values.sum(axis=1, keepdims=True, where=mask), mask.sum(axis=1, keepdims=True)
+
+    totals, counts = sum_units(sums, values, mask)
+    return ratio(totals, counts, np.nan)
+
+
+def unit_ranges(columns: list[Array], mask: Array) -> tuple[Array, Array]:
+    """Each unit's least and greatest value on `mask`, ``(batch, unit, column)``; NaN if none."""
+
+    def extremes(columns: list[Array], mask: Array) -> tuple[Array, Array]:
+        complete = mask.all()
+        kept = [
+            np.broadcast_to(column, mask.shape) if complete else np.where(mask, column, np.nan)
+            for column in columns
+        ]
+        low, high = ([f.reduce(each, axis=2) for each in kept] for f in (np.fmin, np.fmax))
+        return np.stack(low, axis=-1), np.stack(high, axis=-1)
+
+    return gather_units(extremes, columns, mask)

@@ -1,0 +1,169 @@
+"""The last stage of the projection: effects that link units, such as group trends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from xpanel.arrays import Array, diagonal, ratio
+from xpanel.errors import PanelError
+from xpanel.transforms.blocks import group_sums, map_units, stack_columns, sum_units
+from xpanel.transforms.effects import Effect
+
+MAX_COEFFICIENTS = 10_000
+MAX_CROSS_ENTRIES = 200_000_000
+# Columns have unit length, so a pivot is the squared share of a column that is left.
+_PIVOT_TOLERANCE = 1e-9
+
+
+class SharedEffects:
+    """The normal equations of `effects`, once the earlier stages are removed from their columns.
+
+    `basis` spans each unit's own columns. `periods` holds the groups of the period effects and the
+    root of the inverse of their normal equations. Within each level the columns are made
+    orthonormal first, so that a trend in years or a slope in dollars does not blur the rank.
+    """
+
+    def __init__(
+        self,
+        effects: Sequence[Effect],
+        mask: Array,
+        weights: Array,
+        basis: Array,
+        periods: tuple[Array, Array] | None,
+    ) -> None:
+        self.effects, self._mask, self._weights = list(effects), mask, weights
+        self._levels, self._parts = [], []
+        for effect in effects:
+            levels = effect.levels
+            used, codes = np.unique(levels, return_inverse=True)
+            self._levels.append(used)
+            self._parts.append([codes.reshape(levels.shape), list(effect.columns)])
+        sizes = [len(used) * len(e.columns) for used, e in zip(self._levels, effects, strict=True)]
+        self._starts, self.size = np.cumsum([0, *sizes]), sum(sizes)
+        crossed = 0 if periods is None else self.size * periods[1][0, ..., 0].size
+        if self.size > MAX_COEFFICIENTS or crossed > MAX_CROSS_ENTRIES:
+            raise PanelError(
+                f"Besides those of units and the largest set of period effects, the effects have "
+                f"{self.size:,} coefficients. The limit is {MAX_COEFFICIENTS:,}, and "
+                f"{MAX_CROSS_ENTRIES:,} for their number times that of the period effects. "
+                "Use coarser groups."
+            )
+        self._mixes = [self._whitening(place) for place in range(len(effects))]
+        self._factors = [self._factor(index, basis, periods) for index in range(len(mask))]
+        self.rank = np.array([len(kept) for _, kept in self._factors])
+
+    def solve(self, residuals: Array) -> Array:
+        """Coefficients, ``(batch, coefficient, column)``, for residuals of the earlier stages."""
+
+        def sums(residuals: Array, mask: Array, weights: Array, parts: Any) -> Array:
+            weighted = (residuals * weights[..., None, None]).reshape(len(mask), mask[0].size, -1)
+            return np.stack([self._rows(b, mask, parts).T @ v for b, v in enumerate(weighted)])
+
+        right = sum_units(sums, residuals, self._mask, self._weights, self._parts)
+        solution = np.zeros_like(right)
+        for index, (factor, kept) in enumerate(self._factors):
+            if len(kept):
+                solution[index, kept] = linalg.cho_solve(
+                    (factor, False), right[index, kept], check_finite=False
+                )
+        return solution
+
+    def fitted(self, solution: Array) -> Array:
+        def fit(mask: Array, parts: Any) -> Array:
+            fits = [self._rows(b, mask, parts) @ values for b, values in enumerate(solution)]
+            return np.stack(fits).reshape(*mask.shape, -1)
+
+        return map_units(fit, self._mask, self._parts)
+
+    def by_effect(self, solution: Array) -> list[Array]:
+        """A solution as coefficients on each effect's own columns: ``(batch, level, column)``."""
+        found = []
+        parts = np.split(solution, self._starts[1:-1], axis=1)
+        for effect, used, mix, part in zip(
+            self.effects, self._levels, self._mixes, parts, strict=True
+        ):
+            values = np.zeros((len(part), effect.n_groups * effect.n_cells, mix.shape[-1]))
+            values[:, used] = (mix @ part.reshape(*mix.shape[:-1], 1))[..., 0]
+            found.append(values)
+        return found
+
+    def _whitening(self, place: int) -> Array:
+        n_levels = len(self._levels[place])
+
+        def grams(mask: Array, weights: Array, codes: Array, columns: list[Array]) -> Array:
+            values = stack_columns(mask, columns) * np.sqrt(weights)[..., None, None]
+            by_unit = codes.shape[2] == 1
+            outer = values.mT @ values if by_unit else values[..., None] * values[..., None, :]
+            rows = np.broadcast_to(codes[0], (mask.shape[1], codes.shape[2])).ravel()
+            return group_sums(outer.reshape(len(mask), -1, *outer.shape[-2:]), rows, n_levels)
+
+        gram = sum_units(grams, self._mask, self._weights, *self._parts[place])
+        scale = ratio(1.0, np.sqrt(diagonal(gram)))
+        values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+        # The floor keeps a direction that is only rounding error short, so it is dropped later.
+        return np.asarray(
+            scale[..., :, None] * vectors / np.sqrt(np.maximum(values, 1e-14))[..., None, :]
+        )
+
+    def _rows(self, index: int, mask: Array, parts: Any) -> sparse.csr_array:
+        """One slice's rows for a block of units: a few entries each, addressed by level."""
+        mask = mask[index]
+        entries, places = [], []
+        for start, mix, (codes, columns) in zip(self._starts, self._mixes, parts, strict=False):
+            values = stack_columns(mask, [column[index % len(column)] for column in columns])
+            mixes = mix[index][codes[0]]
+            if codes.shape[2] == 1:
+                entries.append(values @ mixes[:, 0])
+            else:
+                entries.append((values[..., None, :] @ mixes)[..., 0, :])
+            first = start + np.broadcast_to(codes[0], mask.shape) * len(columns)
+            places.append(first[..., None] + np.arange(len(columns)))
+        return _with_entries(np.concatenate(entries, -1), np.concatenate(places, -1), self.size)
+
+    def _factor(
+        self, index: int, basis: Array, periods: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        groups, root = periods or (np.zeros(1, np.intp), np.zeros((len(self._mask), 0, 0, 0)))
+        root = root[index]
+
+        def sums(basis: Array, mask: Array, weights: Array, groups: Array, parts: Any) -> Any:
+            n_units, n_periods = mask.shape[1:]
+            scale = np.repeat(np.sqrt(weights[index]), n_periods)
+            rows = sparse.diags_array(scale) @ self._rows(index, mask, parts)
+            own = np.broadcast_to(basis[index].mT, (n_units, basis.shape[-1], n_periods))
+            cells = np.arange(n_units * n_periods).reshape(n_units, 1, n_periods)
+            spans = _with_entries(own, cells, cells.size)
+            overlap = spans @ rows
+            gram = rows.T @ rows - overlap.T @ overlap
+            if periods is None:
+                return gram, np.zeros((0, self.size))
+            levels = groups[0][:, None] * n_periods + np.arange(n_periods)
+            dates = _with_entries(scale[:, None], levels.reshape(-1, 1), root[..., 0].size)
+            return gram, dates.T @ rows - (spans @ dates).T @ overlap
+
+        gram, cross = sum_units(sums, basis, self._mask, self._weights, groups[None], self._parts)
+        # Transposed views let LAPACK work in place on matrices that may be large.
+        upper = gram.T
+        if periods is not None:
+            cross = cross.reshape(*root.shape[:2], -1)
+            for group, part in enumerate(root):
+                cross[group] = part.T @ cross[group]
+            cross = cross.reshape(-1, self.size).T
+            upper = linalg.blas.dsyrk(-1.0, cross, 1.0, upper, overwrite_c=True)
+        del cross
+        if diagonal(upper).max() <= _PIVOT_TOLERANCE:  # LAPACK does not test its first pivot
+            return np.zeros((0, 0)), np.zeros(0, np.intp)
+        factor, order, rank, _ = linalg.lapack.dpstrf(upper, _PIVOT_TOLERANCE, overwrite_a=True)
+        return np.asfortranarray(factor[:rank, :rank]), order[:rank] - 1
+
+
+def _with_entries(entries: Array, places: Array, n_columns: int) -> sparse.csr_array:
+    """A sparse matrix whose rows hold the last axis of `entries` at the columns in `places`."""
+    width = entries.shape[-1]
+    starts = np.arange(0, entries.size + 1, width)
+    columns = np.broadcast_to(places, entries.shape).ravel()
+    return sparse.csr_array((entries.ravel(), columns, starts), (len(starts) - 1, n_columns))
