@@ -1,0 +1,1 @@
+"""Text to a frozen `ModelSpec`; a spec and a panel to a `Design`."""

@@ -1,0 +1,201 @@
+"""Terms to columns. formulaic decides which categoricals lose a level, and supplies contrasts."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.formula import SimpleFormula
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+from formulaic.transforms import contrasts as formulaic_contrasts
+
+from xpanel.arrays import ONE, Array
+from xpanel.errors import FormulaError, PanelError, listing, show, suggest
+from xpanel.formula.spec import Factor, Spatial, Term
+from xpanel.formula.values import Basis, Coded, Value
+from xpanel.panel.panel import Categories
+from xpanel.transforms.effects import as_categories
+
+MAX_COLUMNS = 1_000
+
+CONTRASTS: dict[str, Any] = {
+    spelling: getattr(formulaic_contrasts, f"{name}Contrasts")
+    for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+    for spelling in (name, f"contr.{name.lower()}")
+} | {
+    "Treatment": lambda reference=formulaic_contrasts.UNSET: formulaic_contrasts.TreatmentContrasts(
+        reference
+    )
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A regressor. `code` is its label with backticks where a hypothesis would need them."""
+
+    label: str
+    code: str
+    values: Array
+    term: Term | Spatial
+
+
+def categorical(value: Array | Categories, contrasts: Any = None, levels: Any = None) -> Coded:
+    """The value of ``C(value, contrasts, levels)``."""
+    if contrasts is not None and not isinstance(contrasts, formulaic_contrasts.Contrasts):
+        raise FormulaError(f"The second argument of C must be one of {', '.join(CONTRASTS)}.")
+    found = as_categories(value)
+    if levels is None:
+        return Coded(found.codes, found.levels, contrasts)
+    if not isinstance(levels, list) or len(set(levels)) < len(levels):
+        raise FormulaError("levels must be a list without repeats, as in levels=['a', 'b'].")
+    codes = _recode(found, levels, ~np.isnan(found.codes), "levels= leaves out")
+    return Coded(codes, pd.Index(levels), contrasts)
+
+
+def code_terms(
+    terms: Sequence[Term],
+    values: Mapping[str, Value],
+    mask: Array,
+    levels: dict[str, list[Any]],
+    spans_constant: bool,
+) -> dict[Term, list[Column]]:
+    """Each term's columns on the sample in `mask`.
+
+    `levels` holds each categorical's levels: those in it are replayed, and others are added.
+    `spans_constant` says that effects stand in for the intercept.
+    """
+    factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    is_categorical = tuple(isinstance(values[factor.code], Categories) for factor in factors)
+    places = [tuple(factors.index(factor) for factor in term.factors) for term in terms]
+    if any(is_categorical):
+        scopes = _scopes(tuple(places + [()] * spans_constant), is_categorical)
+    else:
+        scopes = {term: [dict.fromkeys(term, False)] for term in places}
+
+    coded: dict[Term, list[Column]] = {}
+    for term, place in zip(terms, places, strict=True):
+        coded[term] = []
+        for scope in scopes[place]:
+            parts = [
+                _factor_columns(factors[at], values[factors[at].code], scope[at], mask, levels)
+                for at in place
+                if at in scope
+            ]
+            if sum(map(len, coded.values())) + np.prod([len(p) for p in parts]) > MAX_COLUMNS:
+                raise _too_wide(term.label)
+            # As in R, the first factor varies fastest.
+            for reverse in itertools.product(*parts[::-1]):
+                labels, codes, arrays = zip(*reverse[::-1], strict=True) if parts else ((), (), ())
+                product = reduce(np.multiply, arrays) if arrays else ONE
+                label, code = (":".join(texts) or "Intercept" for texts in (labels, codes))
+                coded[term].append(Column(label, code, product, term))
+    return coded
+
+
+@lru_cache(maxsize=64)
+def _scopes(
+    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
+) -> dict[tuple[int, ...], list[dict[int, bool]]]:
+    """For each term, the products that code it, and whether each factor in them drops a level.
+
+    formulaic works this out on a two-row stand-in whose columns are only ever looked up.
+    """
+    frame = pd.DataFrame(
+        {
+            f"f{place}": pd.Categorical(["a", "b"]) if flag else [0.0, 1.0]
+            for place, flag in enumerate(is_categorical)
+        }
+    )
+    constant = [FormulaicFactor("1", eval_method="literal")]
+    stand_ins = {
+        FormulaicTerm(
+            [FormulaicFactor(f"f{at}", eval_method="lookup") for at in term] or constant
+        ): term
+        for term in terms
+    }
+    structure = SimpleFormula(list(stand_ins)).get_model_matrix(frame).model_spec.structure
+    return {
+        stand_ins[row.term]: [
+            {int(each.factor.expr[1:]): each.reduced for each in scoped.factors}
+            for scoped in row.scoped_terms
+        ]
+        for row in structure
+    }
+
+
+def _factor_columns(
+    factor: Factor, value: Value, reduced: bool, mask: Array, known: dict[str, list[Any]]
+) -> list[tuple[str, str, Array]]:
+    if isinstance(value, Basis):
+        return [
+            (f"{factor.label}[{field}]", f"{factor.code}[{field}]", column)
+            for field, column in value.columns.items()
+        ]
+    if not isinstance(value, Categories):
+        return [(factor.label, factor.code, value)]
+
+    if factor.code not in known:
+        known[factor.code] = _sample_levels(factor, value, mask)
+    levels = known[factor.code]
+    codes = _recode(value, levels, mask, f"{factor.label} was not fitted with")
+    contrasts = getattr(value, "contrasts", None) or formulaic_contrasts.TreatmentContrasts()
+    base = getattr(contrasts, "base", formulaic_contrasts.UNSET)
+    if base is not formulaic_contrasts.UNSET and base not in levels:
+        raise FormulaError(f"In {factor.label}, {base!r} is no level. {suggest(base, levels)}")
+    matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+    form = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    rows = np.nan_to_num(codes, nan=-1).astype(np.intp)
+    return [
+        (
+            form.format(name=factor.label, field=field),
+            form.format(name=factor.code, field=field),
+            np.append(np.asarray(matrix[field], float), np.nan)[rows],
+        )
+        for field in matrix.columns
+    ]
+
+
+def _sample_levels(factor: Factor, value: Categories, mask: Array) -> list[Any]:
+    levels = value.levels[_used(value, mask)]
+    if not isinstance(value, Coded) and len(levels) > 12:
+        numeric = pd.to_numeric(levels.astype(str).str.replace(",", ""), errors="coerce").notna()
+        if numeric.mean() > 0.5:
+            raise PanelError(
+                f"{factor.label} holds numbers stored as text, such as "
+                f"{listing(map(show, [*levels[~numeric][:3], levels[numeric][0]]))}. Convert it "
+                f"with pandas.to_numeric, or write C({factor.code}) if they are categories."
+            )
+    if len(levels) > MAX_COLUMNS:
+        raise _too_wide(factor.label)
+    if len(levels) < 2:
+        raise PanelError(f"{factor.label} has fewer than two levels in the sample. Remove it.")
+    return list(levels.tolist())
+
+
+def _used(value: Categories, mask: Array) -> Array:
+    constant = tuple(axis for axis, size in enumerate(value.codes.shape) if size == 1)
+    rows = np.asarray(mask.any(axis=constant, keepdims=True))
+    return np.unique(np.broadcast_to(value.codes, rows.shape)[rows]).astype(np.intp)
+
+
+def _recode(value: Categories, levels: list[Any], mask: Array, complaint: str) -> Array:
+    places = pd.Index(levels).get_indexer(value.levels)
+    used = _used(value, mask)
+    if (places[used] < 0).any():
+        unseen = value.levels[used[places[used] < 0]]
+        raise PanelError(f"{complaint} these levels: {listing(map(show, unseen))}.")
+    lookup = np.append(np.where(places < 0, np.nan, places), np.nan)
+    return np.asarray(lookup[np.nan_to_num(value.codes, nan=-1).astype(np.intp)])
+
+
+def _too_wide(label: str) -> PanelError:
+    return PanelError(
+        f"With {label} the model has more than the limit of {MAX_COLUMNS:,} regressors. Put a "
+        "categorical with many levels after the bar, as an effect."
+    )

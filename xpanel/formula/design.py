@@ -1,0 +1,216 @@
+"""A spec evaluated on a panel: what an estimator is given."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from xpanel.arrays import ONE, Array
+from xpanel.errors import PanelError, listing
+from xpanel.formula.coding import Column, code_terms
+from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
+from xpanel.formula.values import Value, observed
+from xpanel.panel.keys import grouping_keys
+from xpanel.panel.layout import Layout
+from xpanel.panel.panel import Categories, Panel
+from xpanel.transforms import series
+from xpanel.transforms.blocks import each_block, gather_units, map_units
+from xpanel.transforms.effects import Effect, as_categories, grouped_effect
+
+
+@dataclass(frozen=True)
+class NamedEffect:
+    """An effect of the formula, with the variables whose labels name its levels."""
+
+    spec: EffectSpec
+    keys: dict[str, Categories]
+    effect: Effect
+
+    def level_labels(self) -> tuple[Array, pd.MultiIndex]:
+        """The levels that occur, and their labels."""
+        levels, *codes = np.broadcast_arrays(
+            self.effect.levels, *(key.codes for key in self.keys.values())
+        )
+        known = ~np.isnan(sum(codes))
+        used, first = np.unique(levels[known], return_index=True)
+        return used, pd.MultiIndex(
+            levels=[key.levels for key in self.keys.values()],
+            codes=[code[known][first].astype(np.intp) for code in codes],
+            names=list(self.keys),
+            verify_integrity=False,
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    """The variables of a model, and the sample: `mask`, with axes ``(batch, unit, time)``.
+
+    `units` marks, for each slice, the units that are to be estimated. An estimator narrows the
+    sample with `restricted`; categoricals are then coded on what is left.
+    """
+
+    spec: ModelSpec
+    evaluator: Evaluator
+    response: Array
+    values: dict[str, Value]
+    effects: tuple[NamedEffect, ...]
+    mask: Array
+    units: Array
+
+    @property
+    def layout(self) -> Layout:
+        return self.evaluator.panel.layout
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.evaluator.panel.shape
+
+    @cached_property
+    def periods(self) -> Array:
+        """The number of observations of each unit."""
+        return gather_units(lambda mask: np.count_nonzero(mask, axis=2), self.mask)
+
+    def restricted(self, keep: Array) -> Design:
+        return replace(self, mask=self.mask & keep)
+
+    def without(self, units: Array) -> Design:
+        return replace(self, mask=self.mask & ~units[..., None], units=self.units & ~units)
+
+    def with_regressors(self, kept: Array) -> Design:
+        """The design with only some terms, chosen by a flag for each of its regressors."""
+        terms = dict.fromkeys(c.term for c, flag in zip(self.regressors, kept, strict=True) if flag)
+        return replace(self, spec=replace(self.spec, terms=tuple(terms)))
+
+    def weights(self, term: Spatial) -> sparse.csr_array:
+        return self.evaluator.weights(term.weights, term.dim)
+
+    @cached_property
+    def _coded(self) -> tuple[dict[Term, list[Column]], dict[str, Any]]:
+        levels = dict(self.evaluator.state.get("levels", {}))
+        absorbed = self.spec.absorbs_constant
+        return code_terms(self.spec.plain_terms, self.values, self.mask, levels, absorbed), levels
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What replays this design on new data."""
+        return {**self.evaluator.state, "levels": self._coded[1], "fitted": True}
+
+    @property
+    def exogenous(self) -> list[Column]:
+        return [column for columns in self._coded[0].values() for column in columns]
+
+    @cached_property
+    def regressors(self) -> list[Column]:
+        """Every column with a coefficient, in formula order."""
+        columns = []
+        for term in self.spec.terms:
+            if isinstance(term, Spatial):
+                lagged = self._lagged(self.response, term, self.spec.response.label)
+                columns.append(Column(term.label, term.label, lagged, term))
+            else:
+                columns += self._coded[0][term]
+        return columns
+
+    @cached_property
+    def instruments(self) -> list[Column]:
+        """Spatial lags of the regressors that vary between units, formed from the raw data."""
+        varying = [column for column in self.exogenous if _varies_between_units(column.values)]
+        columns = []
+        for term in self.spec.spatial:
+            for column in varying:
+                values, label = column.values, column.code
+                for _ in range(term.order):
+                    values = self._lagged(values, term, label)
+                    label = f"slag({label}, {term.label.removeprefix('spatial(')}"
+                    columns.append(Column(label, label, values, term))
+        return columns
+
+    def _lagged(self, values: Array, term: Spatial, name: str) -> Array:
+        weights = self.weights(term)
+        lagged = series.spatial_lag(values, weights)
+        if (holes := self.mask & np.isnan(lagged)).any():
+            subject = f"For {term.label}, the spatial lag of {name}"
+            raise series.missing_neighbors(values, holes, weights, self.layout, subject)
+        return lagged
+
+
+def build_design(
+    spec: ModelSpec,
+    panel: Panel,
+    context: Mapping[str, Any],
+    state: Mapping[str, Any] | None = None,
+) -> Design:
+    """Evaluate `spec`. With the `state` of a fitted design, the response is not needed."""
+    evaluator = Evaluator(panel, context, dict(state or {}))
+    response = ONE if state else evaluator.numbers(spec.response.code)
+    values = {factor.code: evaluator.value(factor.code) for factor in spec.regressor_factors}
+    effects = tuple(_named_effect(effect, evaluator) for effect in spec.effects)
+    for term in spec.spatial:
+        evaluator.weights(term.weights, term.dim)
+
+    needed: dict[str, Value] = {spec.response.code: response, **values}
+    for named in effects:
+        needed |= {f"the group {name}": key for name, key in named.keys.items()}
+        slopes = named.effect.columns[named.spec.intercept :]
+        needed |= dict(zip(named.spec.slopes, slopes, strict=True))
+    seen = [observed(value) for value in needed.values()]
+    # A variable that is constant along a dim does not say which cells exist.
+    full = [each for each in seen if each.shape[1:] == panel.shape[1:]]
+    if not full:
+        full = [panel.present]
+        seen += full
+
+    def combine(seen: Sequence[Array]) -> Array:
+        mask = np.ones((panel.shape[0], max(each.shape[1] for each in seen), panel.shape[2]), bool)
+        for each in seen:
+            mask &= each
+        return mask
+
+    mask = map_units(combine, seen)
+    units = np.zeros(panel.shape[:2], bool)
+    for each in full:
+        units |= gather_units(lambda seen: seen.any(axis=2), each)
+    design = Design(spec, evaluator, response, values, effects, mask, units)
+    if not design.periods.any(axis=1).all():
+        empty = [code for code, each in zip(needed, seen, strict=False) if not each.any()]
+        raise PanelError(
+            (f"{listing(empty)} is missing everywhere" if empty else "No observation is complete")
+            + f". The panel has {panel.shape[2]:,} periods with a time step of "
+            f"{panel.layout.calendar.describe()}; check the lags, and freq= if that step is wrong."
+        )
+    return design
+
+
+def group_effect(panel: Panel, groups: Sequence[str], columns: Sequence[Array]) -> NamedEffect:
+    keys = {
+        name: as_categories(key)
+        for group in groups
+        for name, key in grouping_keys(panel, group).items()
+    }
+    for name in keys:
+        if panel.varies_by_slice(name):
+            raise PanelError(f"The group {name!r} must be the same in every slice of the batch.")
+    effect = grouped_effect([key.codes for key in keys.values()], columns, panel.shape[1])
+    return NamedEffect(EffectSpec(tuple(groups)), keys, effect)
+
+
+def _named_effect(spec: EffectSpec, evaluator: Evaluator) -> NamedEffect:
+    columns = [ONE] * spec.intercept + [evaluator.numbers(slope) for slope in spec.slopes]
+    return replace(group_effect(evaluator.panel, spec.groups, columns), spec=spec)
+
+
+def _varies_between_units(values: Array) -> bool:
+    def extremes(values: Array) -> tuple[Array, Array]:
+        return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+
+    if values.shape[1] == 1:
+        return False
+    lows, highs = zip(*each_block(extremes, values), strict=True)
+    return bool((np.fmin.reduce(lows) < np.fmax.reduce(highs)).any())

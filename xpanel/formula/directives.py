@@ -1,0 +1,85 @@
+"""Terms that instruct the estimator instead of making a column."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable
+from typing import Any
+
+from xpanel.errors import FormulaError, require_choice, require_integer
+from xpanel.formula.expression import bind, literal, name_of, quote
+from xpanel.formula.spec import Averages, CommonFactors, LeadsLags, Spatial
+
+MAX_ORDER = 100
+MAX_SPATIAL_ORDER = 5
+CRITERIA = ("aic", "bic", "hqic")
+
+Directive = Spatial | LeadsLags | Averages | CommonFactors
+
+
+def _literals(arguments: dict[str, ast.expr]) -> dict[str, Any]:
+    return {name: literal(node, name) for name, node in arguments.items()}
+
+
+def _order(given: dict[str, Any], name: str, call: str, low: int = 0) -> int | None:
+    if name not in given:
+        return None
+    return require_integer(f"In {call}, {name}", given[name], low, MAX_ORDER)
+
+
+def weights_name(arguments: dict[str, ast.expr], usage: str) -> str:
+    if not isinstance(arguments.get("W"), ast.Name):
+        raise FormulaError(f"Name the weights matrix, as in {usage}.")
+    return name_of(arguments["W"])
+
+
+def _spatial(call: ast.expr) -> Spatial:
+    arguments = bind(call, "W", "order", "dim")
+    weights = weights_name(arguments, "spatial(W)")
+    given = _literals({name: node for name, node in arguments.items() if name != "W"})
+    order = require_integer("In spatial, order", given.get("order", 1), 1, MAX_SPATIAL_ORDER)
+    dim = given.get("dim")
+    label = f"spatial({quote(weights)}{'' if dim is None else f', dim={dim!r}'})"
+    return Spatial(label, weights, order, dim)
+
+
+def _leads_lags(call: ast.expr) -> LeadsLags:
+    given = _literals(bind(call, "order", "lags", "leads", "max", "common", "system", positional=1))
+    common, system = given.get("common", False), given.get("system", False)
+    if not (isinstance(common, bool) and isinstance(system, bool)) or (common and system):
+        raise FormulaError("common and system are True or False, and not both True.")
+    if isinstance(given.get("order"), str):
+        criterion = given["order"].lower()
+        require_choice("In leads_lags, order", criterion, CRITERIA)
+        if given.keys() & {"lags", "leads"}:
+            raise FormulaError("Give a criterion or fixed orders, not both. max= caps the choice.")
+        return LeadsLags(0, 0, criterion, _order(given, "max", "leads_lags"), common, system)
+    both = _order(given, "order", "leads_lags")
+    lags, leads = (_order(given, name, "leads_lags") for name in ("lags", "leads"))
+    lags, leads = (both if order is None else order for order in (lags, leads))
+    if lags is None or leads is None or "max" in given:
+        raise FormulaError(
+            'Write leads_lags(2), leads_lags(lags=2, leads=1) or leads_lags("bic", max=4).'
+        )
+    return LeadsLags(lags, leads, common=common, system=system)
+
+
+def _averages(call: ast.expr) -> Averages:
+    return Averages(_order(_literals(bind(call, "lags")), "lags", "csa") or 0)
+
+
+def _factors(call: ast.expr) -> CommonFactors:
+    given = _literals(bind(call, "r", "max", "response", positional=1))
+    if given.get("r") == "ic" and "response" not in given:
+        return CommonFactors(None, _order(given, "max", "factors", low=1))
+    if "r" not in given or "max" in given or isinstance(given["r"], str):
+        raise FormulaError('Write factors(2), factors("ic") or factors("ic", max=8).')
+    return CommonFactors(_order(given, "r", "factors"), None, _order(given, "response", "factors"))
+
+
+DIRECTIVES: dict[str, Callable[[ast.expr], Directive]] = {
+    "spatial": _spatial,
+    "leads_lags": _leads_lags,
+    "csa": _averages,
+    "factors": _factors,
+}

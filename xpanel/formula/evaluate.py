@@ -1,0 +1,309 @@
+"""An interpreter for factors. It can call only the functions listed here and those passed in."""
+
+from __future__ import annotations
+
+import ast
+import numbers
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError, MixedSlicesError, PanelError, require_integer, suggest
+from xpanel.formula import stateful
+from xpanel.formula.coding import CONTRASTS, categorical
+from xpanel.formula.directives import DIRECTIVES, weights_name
+from xpanel.formula.expression import ARITHMETIC, bind, literal, name_of, number, spell, tree_of
+from xpanel.formula.factors import SHIFTS
+from xpanel.formula.values import Basis, Value
+from xpanel.panel.keys import grouping_keys, period_trend, require_finite
+from xpanel.panel.panel import Categories, Panel
+from xpanel.panel.weights import align_weights
+from xpanel.transforms import series
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name)
+    for name in (
+        *("abs", "sign", "sqrt", "cbrt", "square", "floor", "ceil", "minimum", "maximum"),
+        *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p"),
+        *("sin", "cos", "tan", "arctan", "sinh", "cosh", "tanh", "arcsinh"),
+    )
+} | {"exp10": lambda x: 10.0**x, "asinh": np.arcsinh, "ln": np.log}
+_TESTS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+}
+_FUNCTIONS = (*_ELEMENTWISE, *SHIFTS, *stateful.STATEFUL, "slag", "stationary", "C", "I", "Q")
+
+
+class Evaluator:
+    """Evaluates canonical code on a panel.
+
+    `state` holds what transforms learnt from the estimation data. Passing it back in with new data
+    replays them; missing entries are fitted and added.
+    """
+
+    def __init__(self, panel: Panel, context: Mapping[str, Any], state: dict[str, Any]) -> None:
+        self.panel, self.context, self.state = panel, context, state
+        self.aligned: dict[tuple[str, str | None], sparse.csr_array] = {}
+        self._values: dict[str, Any] = {}
+
+    def value(self, code: str) -> Value:
+        value = self._walk(tree_of(code))
+        return value if isinstance(value, Categories | Basis) else self._as_numbers(value, code)
+
+    def numbers(self, code: str) -> Array:
+        return self._as_numbers(self._walk(tree_of(code)), code)
+
+    def weights(self, name: str, dim: str | None) -> sparse.csr_array:
+        if (name, dim) not in self.aligned:
+            source = self.panel.source
+            labelled = isinstance(source, xr.Dataset)
+            if isinstance(source, xr.Dataset) and name in source.variables:
+                found = source[name]
+            elif name in self.context:
+                found = self.context[name]
+            else:
+                raise FormulaError(
+                    f"There is no weights matrix {name!r} in the data. Pass it with "
+                    f"context={{{name!r}: ...}}."
+                )
+            layout = self.panel.layout
+            self.aligned[name, dim] = align_weights(found, name, layout, ordered=labelled, dim=dim)
+        return self.aligned[name, dim]
+
+    def _walk(self, node: ast.expr) -> Any:
+        if (constant := number(node)) is not None:
+            if not np.isfinite(constant):
+                raise FormulaError(f"{ast.unparse(node)} is not a finite number.")
+            return literal(node, "A constant")
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.List | ast.Tuple):
+            return [self._walk(item) for item in node.elts]
+        code = spell(node)
+        if code not in self._values:
+            self._values[code] = self._compute(node)
+        return self._values[code]
+
+    def _compute(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Name):
+            return self._look_up(name_of(node))
+        if isinstance(node, ast.Call):
+            return self._call(node)
+        if isinstance(node, ast.UnaryOp):
+            if isinstance(node.op, ast.Invert):
+                return self._test(operator.eq, node.operand, ast.Constant(0))
+            sign = operator.neg if isinstance(node.op, ast.USub) else operator.pos
+            return sign(self._operand(node.operand))
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            tests = map(self._test, (_TESTS[type(op)] for op in node.ops), sides, sides[1:])
+            return np.prod(np.broadcast_arrays(*tests), axis=0)
+        assert isinstance(node, ast.BinOp)
+        if type(node.op) in _TESTS:
+            return self._test(_TESTS[type(node.op)], node.left, node.right)
+        if type(node.op) not in ARITHMETIC:
+            raise FormulaError(f"In {spell(node)}, a range is allowed only as the order of a lag.")
+        return self._apply(ARITHMETIC[type(node.op)], node, [node.left, node.right])
+
+    def _look_up(self, name: str) -> Any:
+        panel = self.panel
+        if name == panel.layout.roles.time or (name == "time" and name not in panel.names):
+            origin = self.state.setdefault("time origin", panel.layout.calendar.origin)
+            return period_trend(panel, origin)
+        if name in panel.names:
+            value = panel.get(name)
+        elif isinstance(self.context.get(name), xr.DataArray):
+            value = panel.adopt(self.context[name], name)
+        elif name in self.context:
+            # An array without labels can be an argument, such as knots, but never a variable.
+            given = self.context[name]
+            return given.tolist() if isinstance(given, np.ndarray) else given
+        elif name == "entity" and len(panel.layout.levels) == 1:
+            return next(iter(grouping_keys(panel, name).values()))
+        elif name in ("np.pi", "np.e"):
+            return getattr(np, name[3:])
+        elif name in CONTRASTS:
+            return CONTRASTS[name]()
+        else:
+            known = suggest(name, [*panel.names, *self.context])
+            raise FormulaError(f"There is no variable {name!r} in the data. {known}")
+        if not isinstance(value, Categories):
+            require_finite(value, repr(name), panel.layout)
+        return value
+
+    def _call(self, node: ast.Call) -> Any:
+        name = name_of(node)
+        if name in DIRECTIVES:
+            raise FormulaError(f"{name}(...) must be a term of its own on the right-hand side.")
+        if name in SHIFTS:
+            return self._shift(node)
+        if name == "slag":
+            return self._spatial_lag(node)
+        if name == "stationary":
+            return self._walk(self._required(node, bind(node, "x")))
+        if name == "C":
+            arguments = bind(node, "x", "contrasts", "levels")
+            x = self._required(node, arguments)
+            chosen = {key: self._walk(each) for key, each in arguments.items() if key != "x"}
+            is_key = isinstance(x, ast.Name) and name_of(x) in self.panel.layout.roles.keys
+            if is_key:
+                return categorical(grouping_keys(self.panel, name_of(x))[name_of(x)], **chosen)
+            value = self._walk(x)
+            return categorical(
+                value if isinstance(value, Categories) else self._operand(x), **chosen
+            )
+        if callable(self.context.get(name)):
+            return self._call_users(self.context[name], node)
+        if name in stateful.STATEFUL:
+            return self._stateful(node)
+        if name in CONTRASTS:
+            given, options = self._arguments(node)
+            try:
+                return CONTRASTS[name](*given, **options)
+            except TypeError:
+                raise FormulaError(f"{spell(node)} has arguments that it does not take.") from None
+        function = _ELEMENTWISE.get(name.removeprefix("np.").removeprefix("numpy."))
+        if function is None:
+            raise FormulaError(
+                f"There is no function {name!r}. {suggest(name, [*DIRECTIVES, *_FUNCTIONS])} "
+                f"Your own can be passed with context={{{name!r}: function}}."
+            )
+        if node.keywords or len(node.args) != getattr(function, "nin", 1):
+            raise FormulaError(f"{name} takes {getattr(function, 'nin', 1)} argument(s).")
+        return self._apply(function, node, node.args)
+
+    def _apply(self, function: Callable[..., Any], node: ast.expr, nodes: list[ast.expr]) -> Array:
+        operands = [self._operand(each) for each in nodes]
+        constant = number(nodes[-1]) if len(nodes) > 1 else None
+        with np.errstate(all="ignore"):
+            # A scalar lets NumPy take its fast paths, such as for squares.
+            result = function(*operands[:-1], operands[-1] if constant is None else constant)
+        if np.isfinite(result).all():
+            return result
+        broken = ~np.isfinite(result)
+        for operand in operands:
+            broken = broken & ~np.isnan(operand)
+        if broken.any():
+            culprit = spell(nodes[-1] if isinstance(getattr(node, "op", 0), ast.Div) else nodes[0])
+            cause = "zero or negative" if "log" in name_of(node) else "outside its domain"
+            raise PanelError(
+                f"{spell(node)} is not a finite number where {culprit} is {cause}: "
+                f"{self.panel.layout.name_cells(broken)}. Correct these values, or set them to "
+                "NaN to leave them out."
+            )
+        return result
+
+    def _test(self, test: Callable[[Any, Any], Any], left: ast.expr, right: ast.expr) -> Array:
+        """A comparison as 0 or 1, and missing where an operand is."""
+        a, b = self._walk(left), self._walk(right)
+        a, b = (b, a) if isinstance(b, Categories) else (a, b)
+        if isinstance(a, Categories) and isinstance(b, str) and test in (operator.eq, operator.ne):
+            if b not in a.levels and not self.state.get("fitted"):
+                raise FormulaError(f"{b!r} never occurs in the data. {suggest(b, a.levels)}")
+            a, b = a.codes, a.levels.get_indexer([b])[0]
+        else:
+            a, b = self._operand(left), self._operand(right)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+    def _shift(self, node: ast.Call) -> Value:
+        name, arguments = name_of(node), bind(node, "x", "n")
+        x = self._required(node, arguments)
+        option = f"The order of {name}"
+        n = literal(arguments["n"], option) if "n" in arguments else 1
+        n = require_integer(option, n, -series.MAX_SHIFT, series.MAX_SHIFT)
+        n = -n if name == "lead" else n
+        value, layout = self._walk(x), self.panel.layout
+        if isinstance(value, Categories) and name != "diff":
+            return replace(value, codes=series.shift(series.over_time(value.codes, layout), n))
+        values = series.over_time(self._operand(x), layout)
+        return series.difference(values, n) if name == "diff" else series.shift(values, n)
+
+    def _spatial_lag(self, node: ast.Call) -> Array:
+        arguments = bind(node, "x", "W", "dim", positional=2)
+        dim = literal(arguments["dim"], "dim") if "dim" in arguments else None
+        weights = self.weights(weights_name(arguments, "slag(x, W)"), dim)
+        values = self._operand(self._required(node, arguments))
+        lagged = series.spatial_lag(values, weights)
+        if (holes := np.isnan(lagged) & ~np.isnan(values)).any():
+            raise series.missing_neighbors(values, holes, weights, self.panel.layout, spell(node))
+        return lagged
+
+    def _stateful(self, node: ast.Call) -> Array | Basis:
+        self._required(node, {"x": node.args[0]} if node.args else {})
+        name, code, values = name_of(node), spell(node), np.asarray(self._operand(node.args[0]))
+        arguments, options = self._arguments(node)
+        if code not in self.state:
+            # As on a long frame, a value counts once for each row in which it appears.
+            sample, rows = np.broadcast_arrays(values, self.panel.present)
+            if len(values) > 1 or (rows != rows[:1]).any():
+                raise MixedSlicesError(f"what {code} learns from the data")
+            sample = sample[0][rows[0] & ~np.isnan(sample[0])]
+            self.state[code] = stateful.fit_state(name, sample, arguments[1:], options)
+        return stateful.replay(name, values, arguments[1:], options, self.state[code])
+
+    def _call_users(self, function: Callable[..., Any], node: ast.Call) -> Value:
+        """Call the user's function on DataArrays with the user's own dims and labels."""
+        layout = self.panel.layout.without_batch()
+
+        def labelled(value: Any) -> Any:
+            if isinstance(value, Categories | Basis):
+                raise FormulaError(f"{name_of(node)} can be given only numeric variables.")
+            if getattr(value, "ndim", 0) != 3:
+                return value
+            if len(value) > 1:
+                raise MixedSlicesError(f"what {spell(node)} is given")
+            return layout.restore(np.broadcast_to(value, (1, *self.panel.shape[1:])))
+
+        arguments, options = self._arguments(node)
+        arguments = [labelled(value) for value in arguments]
+        with np.errstate(all="ignore"):
+            result = function(*arguments, **{k: labelled(v) for k, v in options.items()})
+        like = next((each for each in arguments if isinstance(each, xr.DataArray)), None)
+        if isinstance(result, np.ndarray) and like is not None and result.shape == like.shape:
+            result = like.copy(data=result)
+        if not isinstance(result, xr.DataArray):
+            raise FormulaError(f"{name_of(node)} must return a DataArray on the panel's dims.")
+        value = self.panel.adopt(result, spell(node))
+        if not isinstance(value, Categories):
+            require_finite(value, spell(node), layout)
+        return value
+
+    def _arguments(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+        options = {str(keyword.arg): self._walk(keyword.value) for keyword in node.keywords}
+        return [self._walk(argument) for argument in node.args], options
+
+    def _required(self, node: ast.Call, arguments: dict[str, ast.expr]) -> ast.expr:
+        if "x" not in arguments:
+            raise FormulaError(f"{spell(node)} needs a variable, as in {name_of(node)}(x).")
+        return arguments["x"]
+
+    def _operand(self, node: ast.expr) -> Array:
+        return self._as_numbers(self._walk(node), spell(node))
+
+    def _as_numbers(self, value: Any, code: str) -> Array:
+        if isinstance(value, numbers.Real):
+            return np.full((1, 1, 1), float(value))
+        if isinstance(value, Categories):
+            raise PanelError(
+                f"{code} holds text or categories, such as {value.levels[0]!r}, where numbers "
+                "are needed. Convert it with pandas.to_numeric."
+            )
+        if getattr(value, "ndim", 0) != 3:
+            raise FormulaError(
+                f"{code} is not a single numeric variable. A variable passed in context must be "
+                "a number or a labelled DataArray."
+            )
+        return value

@@ -1,0 +1,175 @@
+"""The public view of a design: labelled columns, and matrices for other software."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import linalg
+
+from xpanel.arrays import AXES, Array, diagonal, ratio
+from xpanel.errors import FormulaError, PanelError, require_choice, show
+from xpanel.formula.coding import Column
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.integrated import integrated_regressors, short_run_terms
+from xpanel.formula.parser import parse
+from xpanel.formula.spec import bare
+from xpanel.panel.calendar import Freq
+from xpanel.panel.panel import open_panel
+from xpanel.panel.roles import Entity
+from xpanel.transforms.blocks import stack_columns
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import RANK_TOLERANCE, lengths
+from xpanel.transforms.projection import Projection
+
+MAX_DUMMY_ENTRIES = 100_000_000
+
+
+class LabelledDesign:
+    """The variables of a model on the user's labels, NaN outside the sample. See `xp.design`."""
+
+    def __init__(self, design: Design) -> None:
+        self._nuisance = [
+            (named.effect, named.spec.column_labels, named.level_labels())
+            for named in design.effects
+        ]
+        order = design.spec.leads_lags
+        if order is not None and order.criterion is not None:
+            raise FormulaError(
+                "A design needs fixed leads and lags; xp.fit reports those it chose."
+            )
+        if order is not None and (bases := integrated_regressors(design)):
+            design, effect = short_run_terms(design, [b.change for b in bases.values()], order)
+            window = range(-order.leads, order.lags + 1)
+            series = range(len(effect.columns) // len(window)) if order.system else map(bare, bases)
+            names = [f"lag(diff({name}), {lag})" for name in series for lag in window]
+            groups = pd.Index(["all"]) if order.common else design.layout.units
+            self._nuisance.append((effect, names, (np.arange(len(groups)), groups)))
+        self._design = design
+
+    @property
+    def terms(self) -> list[str]:
+        return [column.label for column in self._design.regressors]
+
+    @property
+    def response(self) -> xr.DataArray:
+        design = self._design
+        values = np.where(design.mask, design.response, np.nan)
+        return design.layout.restore(values, name=design.spec.response.label)
+
+    @property
+    def regressors(self) -> xr.DataArray:
+        """Over the panel's dims and ``term``."""
+        return self._labelled(self._design.regressors)
+
+    @property
+    def instruments(self) -> xr.DataArray | None:
+        """The excluded instruments of the spatial lags, if there are any."""
+        return self._labelled(self._design.instruments) if self._design.instruments else None
+
+    def to_pandas(self, nuisance: str = "dummies") -> tuple[pd.Series, pd.DataFrame]:
+        """The response and the regressors, one row per observation, as statsmodels takes them.
+
+        Parameters
+        ----------
+        nuisance : {"dummies", "absorb", "omit"}
+            What becomes of the effects and of the leads and lags. ``"dummies"`` writes them out
+            after the regressors, so that ``sm.OLS(y, X)`` is the same least-squares regression.
+            ``"absorb"`` projects them out: the coefficients are the same, but other software then
+            counts too many degrees of freedom. ``"omit"`` gives the raw regressors alone.
+        """
+        require_choice("nuisance", nuisance, ("dummies", "absorb", "omit"))
+        design, layout = self._design, self._design.layout
+        if layout.batch:
+            raise PanelError(f"Select one slice along {list(layout.batch)} before exporting.")
+        if nuisance != "omit" and (design.spec.csa or design.spec.factors):
+            raise FormulaError("csa() and factors() are not exported. Pass nuisance='omit'.")
+        columns = [design.response, *(column.values for column in design.regressors)]
+        if nuisance == "absorb":
+            effects = [effect for effect, _, _ in self._nuisance]
+            stacked = Projection(design.mask, effects).residuals(columns)
+        else:
+            stacked = stack_columns(design.mask, columns)
+        rows = np.asarray(stacked)[np.asarray(design.mask)]
+        _, units, periods = np.nonzero(np.asarray(design.mask))
+        order = np.argsort(layout.calendar.positions)
+        times = order[np.searchsorted(layout.calendar.positions[order], periods)]
+        index = pd.MultiIndex(
+            [*layout.levels, layout.calendar.labels],
+            [*layout.cells[:, units], times],
+            names=layout.roles.keys,
+        )
+        parts = [pd.DataFrame(rows[:, 1:], index, self.terms)]
+        if nuisance == "dummies" and self._nuisance:
+            dummies = [self._written_out(*each, index) for each in self._nuisance]
+            parts.append(_independent_columns(pd.concat(dummies, axis=1)))
+        return pd.Series(rows[:, 0], index, name=design.spec.response.label), pd.concat(
+            parts, axis=1
+        )
+
+    def __repr__(self) -> str:
+        design = self._design
+        return (
+            f"<Design {design.spec.text!r}: {int(design.periods.sum()):,} observations, "
+            f"terms {self.terms}>"
+        )
+
+    def _labelled(self, columns: list[Column]) -> xr.DataArray:
+        mask = self._design.mask
+        values = np.stack([np.where(mask, column.values, np.nan) for column in columns], axis=-1)
+        labels = {"term": [column.label for column in columns]}
+        return self._design.layout.restore(values, (*AXES, "term"), labels)
+
+    def _written_out(
+        self, effect: Effect, names: list[str], levels: tuple[Array, pd.Index], index: pd.Index
+    ) -> pd.DataFrame:
+        mask = np.asarray(self._design.mask)
+        used, codes = np.unique(
+            np.broadcast_to(effect.levels, mask.shape)[mask], return_inverse=True
+        )
+        if len(index) * len(used) * len(names) > MAX_DUMMY_ENTRIES:
+            raise PanelError(
+                f"Written out, {names[0]} would exceed the limit of {MAX_DUMMY_ENTRIES:,} "
+                "entries. Pass nuisance='absorb'."
+            )
+        values = np.zeros((len(index), len(used), len(names)))
+        values[np.arange(len(index)), codes] = stack_columns(mask, effect.columns)[mask]
+        labels = levels[1][np.searchsorted(levels[0], used)]
+        shown = [
+            show(each[0] if isinstance(each, tuple) and len(each) == 1 else each) for each in labels
+        ]
+        columns = [f"{name}[{label}]" for label in shown for name in names]
+        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+
+
+def _independent_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    values = frame.to_numpy()
+    triangle, order = linalg.qr(values * ratio(1.0, lengths(values)), mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(diagonal(triangle)) > RANK_TOLERANCE)
+    return frame.iloc[:, np.sort(order[:rank])]
+
+
+def design(
+    formula: Any,
+    data: Any,
+    *,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+) -> LabelledDesign:
+    """Evaluate a formula without fitting it. The arguments are those of `xp.fit`.
+
+    Returns
+    -------
+    LabelledDesign
+        With `response`, `regressors` and `instruments` as DataArrays, the list `terms`, and
+        `to_pandas()` for export.
+    """
+    spec = parse(formula)
+    return LabelledDesign(
+        build_design(spec, open_panel(data, spec.names, entity, time, freq), context or {})
+    )

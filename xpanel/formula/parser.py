@@ -1,0 +1,178 @@
+"""``response ~ terms | effects`` to a `ModelSpec`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from xpanel.errors import FormulaError
+from xpanel.formula.expression import read_expression, spell, tree_of, variables
+from xpanel.formula.factors import read_factors
+from xpanel.formula.lexer import Lexeme, closing, lex, mark, require_balanced, split
+from xpanel.formula.spec import (
+    Averages,
+    CommonFactors,
+    EffectSpec,
+    Factor,
+    LeadsLags,
+    ModelSpec,
+    Spatial,
+    Term,
+)
+from xpanel.formula.terms import marking, read_operand, read_terms
+
+_SHAPE = "A formula reads: response ~ terms | effects"
+
+
+def parse(formula: Any) -> ModelSpec:
+    """The spec of a formula given as text or as a patsy ``ModelDesc``."""
+    if hasattr(formula, "lhs_termlist") and hasattr(formula, "rhs_termlist"):
+        formula = _model_desc_text(formula)
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula comes first and must be text, such as 'y ~ x | entity', not "
+            f"{type(formula).__name__}."
+        )
+    return _parse_text(formula)
+
+
+def parse_groups(text: str) -> tuple[str, ...]:
+    """The names in a group such as ``region`` or ``i^t``."""
+    lexemes = lex(text)
+    require_balanced(lexemes)
+    if not lexemes:
+        raise FormulaError("The name of a group is empty.")
+    return _read_groups(lexemes)
+
+
+@lru_cache(maxsize=256)
+def _parse_text(text: str) -> ModelSpec:
+    lexemes = lex(text)
+    if not lexemes:
+        raise FormulaError(f"The formula is empty. {_SHAPE}")
+    require_balanced(lexemes)
+    sides = split(lexemes, "~")
+    if len(sides) != 2:
+        tildes = [lexeme for lexeme in lexemes if lexeme.text == "~"]
+        raise mark(tildes[-1] if tildes else lexemes, f"There must be exactly one '~'. {_SHAPE}")
+    parts = split(sides[1], "|")
+    if len(parts) > 2:
+        raise mark(parts[2], f"There may be only one '|'. {_SHAPE}")
+    response = _read_response(sides[0])
+    read = read_terms(parts[0])
+    effects = _read_effects(parts[1]) if len(parts) == 2 else []
+
+    leads_lags, csa, factors = (
+        _at_most_one(read, kind, name, parts[0])
+        for kind, name in ((LeadsLags, "leads_lags"), (Averages, "csa"), (CommonFactors, "factors"))
+    )
+    if (csa or factors) and not any(e.groups == ("entity",) and e.intercept for e in effects):
+        effects.insert(0, EffectSpec(("entity",)))
+    terms = [term for term in read if isinstance(term, Term | Spatial)]
+    absorbs_constant = any(effect.intercept for effect in effects)
+    if absorbs_constant:
+        terms = [term for term in terms if term != Term(())]
+    if not terms:
+        raise mark(parts[0], "The model has no coefficient to estimate. Add a regressor.")
+    label, copies = Counter(term.label for term in terms).most_common(1)[0]
+    if copies > 1:
+        raise mark(parts[0], f"More than one term would be labelled {label!r}.")
+
+    codes = [f.code for term in terms if isinstance(term, Term) for f in term.factors]
+    if response.code in codes:
+        raise mark(sides[0], "The response is also a regressor. Did you mean its lag?")
+    codes = [response.code, *codes, *(slope for effect in effects for slope in effect.slopes)]
+    names = [name for code in codes for name in variables(tree_of(code))]
+    names += [group for effect in effects for group in effect.groups]
+    return ModelSpec(
+        " ".join(text.split()) if "`" not in text else text.strip(),
+        response,
+        tuple(terms),
+        tuple(effects),
+        tuple(dict.fromkeys(names)),
+        absorbs_constant,
+        leads_lags,
+        csa,
+        factors,
+    )
+
+
+def _at_most_one(terms: Sequence[Any], kind: type, name: str, lexemes: Sequence[Lexeme]) -> Any:
+    found = [term for term in terms if isinstance(term, kind)]
+    if len(found) > 1:
+        last = [lexeme for lexeme in lexemes if lexeme.text == name][-1]
+        raise mark(last, f"A formula may have only one {name}(...).")
+    return found[0] if found else None
+
+
+def _read_response(lexemes: Sequence[Lexeme]) -> Factor:
+    tree, end = read_operand(lexemes, 0)
+    with marking(lexemes):
+        factors = read_factors(tree)
+    if end < len(lexemes) or len(factors) > 1:
+        raise mark(lexemes, "There can be only one response. For arithmetic write I(y / pop).")
+    return factors[0]
+
+
+def _read_effects(lexemes: Sequence[Lexeme]) -> list[EffectSpec]:
+    if len(lexemes) == 1 and lexemes[0].text in ("0", "1"):
+        return []
+    return list(dict.fromkeys(_read_effect(part) for part in split(lexemes, "+")))
+
+
+def _read_effect(lexemes: Sequence[Lexeme]) -> EffectSpec:
+    opening = next((place for place, each in enumerate(lexemes) if each.text == "["), None)
+    if opening is None:
+        return EffectSpec(_read_groups(lexemes))
+    if opening == 0 or closing(lexemes, opening) != len(lexemes) - 1:
+        raise mark(lexemes, "Slopes follow their group and end the effect, as in i^j[t].")
+    inside = lexemes[opening + 1 : -1]
+    doubled = bool(inside) and inside[0].text == "[" and closing(inside, 0) == len(inside) - 1
+    inside = inside[1:-1] if doubled else inside
+    if not inside:
+        raise mark(lexemes, "Name the variable of the slope, as in entity[time].")
+    slopes = []
+    for part in split(inside, ","):
+        tree, end = read_operand(part, 0)
+        if end < len(part):
+            raise mark(part, "Separate slopes with commas, and put arithmetic in I(...).")
+        with marking(part):
+            slopes += [factor.code for factor in read_factors(tree)]
+    return EffectSpec(_read_groups(lexemes[:opening]), tuple(dict.fromkeys(slopes)), not doubled)
+
+
+def _read_groups(lexemes: Sequence[Lexeme]) -> tuple[str, ...]:
+    groups = []
+    for part in split(lexemes, "^", ":"):
+        texts = [lexeme.text for lexeme in part]
+        if len(part) == 4 and texts[0] in ("C", "factor") and texts[1] == "(":
+            part = part[2:3]
+        if len(part) == 4 and texts[:2] == ["Q", "("] and part[2].kind == "string":
+            groups.append(spell(read_expression(part)).strip("`"))
+        elif len(part) == 1 and part[0].kind in ("name", "quoted"):
+            groups.append(part[0].text.strip("`"))
+        else:
+            raise mark(
+                part, "An effect is a name or an interaction of names, as in entity, region or i^t."
+            )
+    return tuple(dict.fromkeys(groups))
+
+
+def _model_desc_text(description: Any) -> str:
+    def side(terms: Any) -> list[str]:
+        return [":".join(map(_factor_text, term.factors)) or "1" for term in terms]
+
+    right = side(description.rhs_termlist)
+    right = [term for term in right if term != "1"] if "1" in right else ["0", *right]
+    return f"{' + '.join(side(description.lhs_termlist))} ~ {' + '.join(right or ['1'])}"
+
+
+def _factor_text(factor: Any) -> str:
+    if not hasattr(factor, "code"):
+        return f"Q({factor.name()!r})"
+    lexemes = lex(factor.code)
+    if len(split(lexemes, "|")) > 1:
+        raise mark(lexemes, "patsy cannot hold effects after '|'. Pass the formula as text.")
+    return spell(read_expression(lexemes))

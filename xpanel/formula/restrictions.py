@@ -1,0 +1,74 @@
+"""Linear hypotheses about coefficients, such as ``x + 2*x**2 = 1``, parsed by patsy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError, listing
+from xpanel.formula.lexer import Lexeme, lex, mark
+
+
+def read_restrictions(
+    hypothesis: str | Sequence[str], labels: Sequence[str], codes: Sequence[str]
+) -> tuple[Array, Array]:
+    """R and q of ``R b = q``. `codes` are the labels as they are typed in a formula."""
+    import patsy
+
+    if not isinstance(hypothesis, str):
+        if not (
+            isinstance(hypothesis, list | tuple) and all(isinstance(h, str) for h in hypothesis)
+        ):
+            raise FormulaError("A hypothesis is text, such as 'x1 + x2 = 1', or a list of texts.")
+        hypothesis = ", ".join(hypothesis)
+    spellings = _spellings(labels, codes)
+    lexemes = lex(hypothesis)
+    if not lexemes:
+        raise FormulaError("The hypothesis is empty.")
+    texts = _normal(lexemes)
+    # patsy matches names letter by letter, so each coefficient goes to it under a plain alias.
+    pieces, place = [], 0
+    while place < len(lexemes):
+        found = next((s for s in spellings if tuple(texts[place : place + len(s)]) == s), None)
+        if found:
+            pieces.append(f"b{spellings[found]}_")
+        elif lexemes[place].kind == "number" or texts[place] in (*"+-*/(),=", "=="):
+            pieces.append(texts[place].replace("==", "="))
+        else:
+            raise mark(
+                lexemes[place],
+                f"This is not one of the coefficients, which are {listing(codes, limit=20)}. "
+                "For a nonlinear function of them use result.delta.",
+            )
+        place += len(found) if found else 1
+    try:
+        names = [f"b{place}_" for place in range(len(labels))]
+        with np.errstate(all="ignore"):
+            parsed = patsy.DesignInfo(names).linear_constraint(" ".join(pieces))
+    except patsy.PatsyError as error:
+        raise mark(lexemes, f"This is not a linear hypothesis ({error.message}).") from None
+    matrix, values = parsed.coefs, parsed.constants[:, 0]
+    if not np.isfinite(matrix).all() or not np.isfinite(values).all():
+        raise mark(lexemes, "This hypothesis divides by zero.")
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(scaled) < len(matrix):
+        raise mark(lexemes, "Some of these restrictions repeat or contradict the others.")
+    return matrix, values
+
+
+def _normal(lexemes: Sequence[Lexeme]) -> list[str]:
+    return ["**" if each.text == "^" else each.text.replace('"', "'") for each in lexemes]
+
+
+def _spellings(labels: Sequence[str], codes: Sequence[str]) -> dict[tuple[str, ...], int]:
+    """Each way to type each coefficient, longest first."""
+    found: dict[tuple[str, ...], int] = {}
+    exact = {tuple(_normal(lex(code))): place for place, code in enumerate(codes)}
+    for place, (label, code) in enumerate(zip(labels, codes, strict=True)):
+        aliases = [f"`{label}`", f"Q({label!r})", f"I({code})"]
+        if code.startswith("stationary(") and code.endswith(")"):
+            aliases.append(code.removeprefix("stationary(")[:-1])
+        found |= {tuple(_normal(lex(alias))): place for alias in aliases}
+    return dict(sorted((found | exact).items(), key=lambda item: -len(item[0])))

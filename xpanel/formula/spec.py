@@ -1,0 +1,125 @@
+"""What a formula says, as plain frozen data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable or expression, in canonical spelling.
+
+    It is `base` to the power `degree`. A spline has a base but no degree. A factor that is declared
+    stationary has neither.
+    """
+
+    code: str
+    base: str | None
+    degree: float | None
+
+    @property
+    def label(self) -> str:
+        return bare(self.code)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors; the intercept has none."""
+
+    factors: tuple[Factor, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors) or "Intercept"
+
+
+@dataclass(frozen=True)
+class Spatial:
+    """The spatial lag of the response, instrumented by powers of W up to `order`."""
+
+    label: str
+    weights: str
+    order: int = 1
+    dim: str | None = None
+
+
+@dataclass(frozen=True)
+class LeadsLags:
+    """With a `criterion`, the orders are chosen, and `lags` and `leads` are unset."""
+
+    lags: int = 0
+    leads: int = 0
+    criterion: str | None = None
+    max_order: int | None = None
+    common: bool = False
+    system: bool = False
+
+
+@dataclass(frozen=True)
+class Averages:
+    lags: int = 0
+
+
+@dataclass(frozen=True)
+class CommonFactors:
+    """`count` is None when it is to be chosen; `response_count` serves PC2."""
+
+    count: int | None
+    max_count: int | None = None
+    response_count: int | None = None
+
+
+@dataclass(frozen=True)
+class EffectSpec:
+    groups: tuple[str, ...]
+    slopes: tuple[str, ...] = ()
+    intercept: bool = True
+
+    @property
+    def group_label(self) -> str:
+        return "^".join(self.groups)
+
+    @property
+    def column_labels(self) -> list[str]:
+        slopes = [f"{self.group_label}[{slope}]" for slope in self.slopes]
+        return [self.group_label] * self.intercept + slopes
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """`terms` are in formula order. `names` are the variables that the model reads.
+
+    `absorbs_constant` says that effects stand in for the intercept.
+    """
+
+    text: str
+    response: Factor
+    terms: tuple[Term | Spatial, ...]
+    effects: tuple[EffectSpec, ...]
+    names: tuple[str, ...]
+    absorbs_constant: bool
+    leads_lags: LeadsLags | None = None
+    csa: Averages | None = None
+    factors: CommonFactors | None = None
+
+    @property
+    def spatial(self) -> tuple[Spatial, ...]:
+        return tuple(term for term in self.terms if isinstance(term, Spatial))
+
+    @property
+    def plain_terms(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if isinstance(term, Term))
+
+    @property
+    def regressor_factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(f for term in self.plain_terms for f in term.factors))
+
+    @property
+    def directives(self) -> frozenset[str]:
+        names = ("spatial", "leads_lags", "csa", "factors")
+        return frozenset(name for name in names if getattr(self, name))
+
+
+def bare(code: str) -> str:
+    """A lone name without its backticks; any other code as it is."""
+    return code[1:-1] if code[0] == code[-1] == "`" and code.count("`") == 2 else code
