@@ -1,0 +1,49 @@
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+import xpanel as xp
+
+settings.register_profile(
+    "quick", max_examples=12, derandomize=True, deadline=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread():
+    # On small matrices, BLAS threads spend their time waiting for each other.
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference panels (data/) and other software's results (reference/)."""
+    folder = os.environ.get("XPANEL_SHARED")
+    if not folder:
+        pytest.skip("XPANEL_SHARED does not name the folder of reference data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: json.loads((shared / "reference" / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def read(shared):
+    def read(file, **options):
+        return pd.read_csv(shared / "data" / file, keep_default_na=False, na_values="", **options)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def produc():
+    return xp.datasets.load("produc")

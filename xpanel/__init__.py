@@ -1,0 +1,32 @@
+"""Long-run relationships in panels of trending data, from a formula.
+
+The public interface is the names in ``__all__``. The other modules are private and may change.
+"""
+
+from xpanel import accessor, datasets, transforms  # noqa: F401  (accessor registers ds.xpanel)
+from xpanel.errors import FormulaError, PanelError, PanelWarning, XPanelError
+from xpanel.fit import fit
+from xpanel.formula.export import design
+from xpanel.panel.build import as_panel, balance
+from xpanel.panel.neighbors import distance_weights, row_standardize
+from xpanel.panel.weights import Weights
+from xpanel.results.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FormulaError",
+    "PanelError",
+    "PanelWarning",
+    "Result",
+    "Weights",
+    "XPanelError",
+    "as_panel",
+    "balance",
+    "datasets",
+    "design",
+    "distance_weights",
+    "fit",
+    "row_standardize",
+    "transforms",
+]

@@ -1,0 +1,5 @@
+"""Parse, evaluate, route, wrap."""
+
+from xpanel.fit.entry import fit
+
+__all__ = ["fit"]

@@ -1,0 +1,122 @@
+"""Fitting every slice of a panel, and keeping what a result needs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.fit.routes import Route
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.spec import ModelSpec
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.sample import estimate_fit_units
+from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
+from xpanel.panel.panel import Panel
+from xpanel.results.record import EffectLevels, Record
+from xpanel.transforms.blocks import map_units, sum_units
+from xpanel.transforms.series import unit_ranges
+
+_OPTIONAL = ("unit_params", "unit_std_errors", "first_stage", "factors", "loadings")
+
+
+def fit_slices(
+    spec: ModelSpec, panel: Panel, context: Mapping[str, Any], route: Route, options: Options
+) -> Record:
+    def fit_group(group: Panel) -> Record:
+        design = build_design(spec, group, context)
+        estimate, report = estimate_fit_units(route.backend, design, options)
+        return _record(design, estimate, report, route, options)
+
+    parts, failures = run_in_groups(panel, fit_group)
+    usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
+    for slices, part in parts:
+        if part.terms != usual:
+            failures |= dict.fromkeys(
+                slices, f"Its terms, {list(part.terms)}, are not the others'."
+            )
+    parts = [(slices, part) for slices, part in parts if part.terms == usual]
+
+    said: dict[int, dict[str, Any]] = {
+        index: {"warnings": {"failed": f"This slice cannot be estimated and is NaN. {reason}"}}
+        for index, reason in failures.items()
+    }
+    for slices, part in parts:
+        said |= dict(zip(slices, part.slices, strict=True))
+    record = replace(
+        parts[0][1],
+        arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),
+        slices=[said[index] for index in range(len(said))],
+    )
+    issue_warnings(panel.layout, [each["warnings"] for each in record.slices])
+    return record
+
+
+def _record(
+    given: Design, estimate: Estimate, report: Report, route: Route, options: Options
+) -> Record:
+    design = estimate.design
+
+    def outcomes(response: Array, residuals: Array, mask: Array) -> tuple[Array, Array]:
+        residuals = np.where(mask, residuals, np.nan)
+        return residuals, response - residuals
+
+    resids, fitted = map_units(outcomes, given.response, estimate.residuals, design.mask)
+    converged = np.ones(design.shape[0], bool) if estimate.converged is None else estimate.converged
+    arrays = {
+        "params": estimate.params,
+        "cov": estimate.cov,
+        "df_resid": estimate.df_resid,
+        "converged": converged,
+        "resids": resids,
+        "fitted": fitted,
+        "dropped": given.units & ~design.units,
+        "unit_nobs": design.periods,
+        "period_nobs": sum_units(lambda mask: mask.sum(axis=1), design.mask).astype(int),
+        "n_complete": given.periods.sum(axis=1),
+        "n_complete_in_dropped": np.sum(given.periods, axis=1, where=~design.units),
+        "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),
+    }
+    arrays |= {name: each for name in _OPTIONAL if (each := getattr(estimate, name)) is not None}
+    arrays |= {f"statistic {name}": values for name, values in report.statistics.items()}
+    arrays |= _curve_ranges(design)
+    effects, coefficients = _effects(estimate)
+    state = design.state
+    return Record(
+        formula=design.spec.text,
+        method=route.method,
+        title=route.title,
+        options=asdict(options),
+        layout=design.layout,
+        terms=tuple(column.label for column in design.regressors),
+        codes=tuple(column.code for column in design.regressors),
+        arrays=arrays | coefficients,
+        effects=effects,
+        weights=dict(design.evaluator.aligned),
+        slices=[{**said, "state": state} for said in report.slices],
+    )
+
+
+def _curve_ranges(design: Design) -> dict[str, Array]:
+    """The sample range of each variable that has powers, to place its turning points."""
+    powers = (f for f in design.spec.regressor_factors if f.base and f.degree not in (None, 1))
+    ranges = {}
+    for base in dict.fromkeys(str(factor.base) for factor in powers):
+        low, high = unit_ranges([design.evaluator.numbers(base)], design.mask)
+        ranges[f"range {base}"] = np.hstack([np.fmin.reduce(low, 1), np.fmax.reduce(high, 1)])
+    return ranges
+
+
+def _effects(estimate: Estimate) -> tuple[list[EffectLevels], dict[str, Array]]:
+    design = estimate.design
+    effects, arrays = [], {}
+    for place, (named, values) in enumerate(zip(design.effects, estimate.effects, strict=True)):
+        used, labels = named.level_labels()
+        occurs = named.effect.level_counts(design.mask)[:, used, None] > 0
+        arrays[f"effect {place}"] = np.where(occurs, values[:, used], np.nan)
+        effects.append(EffectLevels(named.spec.column_labels, labels))
+    return effects, arrays

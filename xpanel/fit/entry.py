@@ -1,0 +1,84 @@
+"""`xp.fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from xpanel.errors import XPanelError
+from xpanel.fit.batches import fit_slices
+from xpanel.fit.routes import choose_options, choose_route
+from xpanel.formula.parser import parse
+from xpanel.panel.calendar import Freq
+from xpanel.panel.panel import open_panel
+from xpanel.panel.roles import Entity
+from xpanel.results.result import Result
+
+
+def fit(
+    formula: Any,
+    data: Any,
+    *,
+    method: str = "auto",
+    pooling: str = "pooled",
+    cov: str | None = None,
+    kernel: str | None = None,
+    bandwidth: float | str | None = None,
+    prewhiten: bool | str | None = None,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+    cluster: str | None = None,
+    small_sample: bool | None = None,
+) -> Result:
+    """Estimate a long-run relation in a panel.
+
+    Parameters
+    ----------
+    formula : str or patsy.ModelDesc
+        ``response ~ terms | effects``.
+    data : Dataset or DataFrame
+        Any dim of a Dataset besides the unit and the period is a batch dim: each slice is fitted
+        separately.
+    method : str
+        The estimator. By default the formula's terms decide.
+    pooling : {"pooled", "weighted", "mean_group"}
+        One slope for all units; the same, weighting each unit by its inverse long-run variance; or
+        the mean of the units' own slopes.
+    cov : str, optional
+        ``"sandwich"``, ``"standard"``, ``"nonparametric"``, ``"iid"``, ``"cluster"`` or
+        ``"driscoll_kraay"``, where the method offers it.
+    kernel : {"bartlett", "parzen", "quadratic_spectral", "truncated"}, optional
+    bandwidth : float or {"andrews", "newey_west"}, optional
+        Lag j has the weight ``kernel(j / bandwidth)``, so L Bartlett lags are ``L + 1``. The rules
+        first scale each series to unit variance, unless ``"_unscaled"`` is added to their name.
+    prewhiten : bool or {"ar", "spc"}, optional
+        By a least-squares AR(1), or as in Sul, Phillips and Choi (2005).
+    entity, time, freq : optional
+        As in `as_panel`, for data that do not record them.
+    context : dict, optional
+        Weights matrices, constants and functions that the formula names.
+    cluster : str, optional
+        The group for ``cov="cluster"``; by default the unit.
+    small_sample : bool, optional
+        False leaves the degrees-of-freedom factor out of the covariance.
+
+    Returns
+    -------
+    Result
+    """
+    spec = parse(formula)
+    route = choose_route(spec, method)
+    given = {
+        "kernel": kernel,
+        "bandwidth": bandwidth,
+        "prewhiten": prewhiten,
+        "cluster": cluster,
+        "small_sample": small_sample,
+    }
+    options = choose_options(route, pooling, cov, given)
+    if not isinstance(context, Mapping | None):
+        raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
+    panel = open_panel(data, spec.names, entity, time, freq)
+    return Result(fit_slices(spec, panel, context or {}, route, options))

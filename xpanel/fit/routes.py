@@ -1,0 +1,132 @@
+"""The routing table: which estimator serves which formula, and with which options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from xpanel.errors import XPanelError, require_choice
+from xpanel.formula.spec import ModelSpec
+from xpanel.methods.core.contract import Backend, Options
+from xpanel.methods.core.covariance import DOLS_RECIPE
+from xpanel.methods.dols import dols
+from xpanel.methods.ols import ols
+from xpanel.methods.spatial import spatial_least_squares, spatial_two_stage
+
+POOLINGS = ("pooled", "weighted", "mean_group")
+KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
+
+
+@dataclass(frozen=True)
+class Route:
+    """An estimator, for formulas that have exactly these `directives`.
+
+    `covs` lists the covariances of each pooling that it offers, the default first. `options` are
+    those that the estimator itself uses; a covariance or pooling may use more.
+    """
+
+    method: str
+    title: str
+    directives: tuple[str, ...]
+    backend: Backend
+    covs: Mapping[str, tuple[str, ...]]
+    options: tuple[str, ...] = ()
+
+
+_CLUSTERED = ("cluster", "iid", "driscoll_kraay", "sandwich", "standard")
+_LONG_RUN = ("sandwich", "standard", "iid", "cluster", "driscoll_kraay")
+_BY_UNIT = ("nonparametric", "sandwich")
+_STATIC = {"pooled": _CLUSTERED, "weighted": _CLUSTERED}
+_DYNAMIC = {"pooled": _LONG_RUN, "weighted": _LONG_RUN}
+_BOTH = ("spatial", "leads_lags")
+
+# For each set of directives, the first row is what method="auto" takes.
+ROUTES = (
+    Route("d2sls", "Spatial dynamic 2SLS", _BOTH, spatial_two_stage, _DYNAMIC),
+    Route("dols", "Spatial dynamic OLS", _BOTH, spatial_least_squares, _DYNAMIC),
+    Route("2sls", "Spatial 2SLS", ("spatial",), spatial_two_stage, _DYNAMIC),
+    Route("ols", "Spatial OLS", ("spatial",), spatial_least_squares, _STATIC),
+    Route("dols", "Panel dynamic OLS", ("leads_lags",), dols, _DYNAMIC | {"mean_group": _BY_UNIT}),
+    Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}),
+)
+
+_EXAMPLES = {
+    "spatial": "spatial(W)",
+    "leads_lags": "leads_lags(2)",
+    "csa": "csa()",
+    "factors": "factors(1)",
+}
+
+
+def choose_route(spec: ModelSpec, method: str) -> Route:
+    require_choice("method", method, ["auto", *dict.fromkeys(route.method for route in ROUTES)])
+    named = [route for route in ROUTES if method in ("auto", route.method)]
+    for route in named:
+        if spec.directives == set(route.directives):
+            return route
+    nearest = min(named, key=lambda route: len(spec.directives ^ set(route.directives)))
+    changes = [
+        f"add {_EXAMPLES[name]}" for name in nearest.directives if name not in spec.directives
+    ]
+    changes += [f"remove {name}(...)" for name in sorted(spec.directives - set(nearest.directives))]
+    advice = f"For method={nearest.method!r}, {' and '.join(changes)}."
+    valid = [route.method for route in ROUTES if spec.directives == set(route.directives)]
+    if not valid:
+        raise XPanelError(
+            f"No estimator combines {' and '.join(sorted(spec.directives))}. {advice}"
+        )
+    raise XPanelError(
+        f"method={method!r} cannot fit this formula. {advice} As it stands, use "
+        f"{' or '.join(f'method={name!r}' for name in valid)}."
+    )
+
+
+def choose_options(route: Route, pooling: str, cov: str | None, given: dict[str, Any]) -> Options:
+    """The options for a route. One that would have no effect is an error, never ignored."""
+    require_choice("pooling", pooling, POOLINGS)
+    if pooling not in route.covs:
+        raise XPanelError(
+            f"{route.title} has no pooling={pooling!r}. Use "
+            f"{' or '.join(f'pooling={name!r}' for name in route.covs)}."
+        )
+    offered = route.covs[pooling]
+    if cov is None:
+        cov = "cluster" if given.get("cluster") is not None and "cluster" in offered else offered[0]
+    if cov not in offered:
+        raise XPanelError(
+            f"{route.title} with pooling={pooling!r} has no cov={cov!r}. Choose from "
+            f"{', '.join(map(repr, offered))}."
+        )
+    options = replace(Options(pooling, cov), **given)
+    used = _used_options(route, pooling, cov)
+    for name in (field.name for field in fields(Options)):
+        if given.get(name) is not None and name not in used:
+            users = [each for each in offered if name in _used_options(route, pooling, each)]
+            methods = dict.fromkeys(other.method for other in ROUTES if name in other.options)
+            advice = f", or pass cov={users[0]!r}" if users else ""
+            advice += f"; it belongs to {', '.join(map(repr, methods))}" * bool(
+                methods and not users
+            )
+            raise XPanelError(
+                f"{name}= has no effect on method={route.method!r} with cov={cov!r}. Leave it "
+                f"out{advice}."
+            )
+    options.recipe(DOLS_RECIPE)  # reject a bad kernel before any work is done
+    if not isinstance(options.cluster, str | None):
+        raise XPanelError("cluster is one name, or an interaction such as 'i^t'.")
+    if options.small_sample not in (None, True, False):
+        raise XPanelError(f"small_sample is True or False, not {options.small_sample!r}.")
+    return options
+
+
+def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
+    used = set(route.options)
+    kernel_based = cov in ("sandwich", "standard", "driscoll_kraay") or pooling == "weighted"
+    if kernel_based or (pooling == "mean_group" and "leads_lags" in route.directives):
+        used |= set(KERNEL_OPTIONS)
+    if cov == "cluster":
+        used.add("cluster")
+    if cov != "driscoll_kraay":
+        used.add("small_sample")
+    return used

@@ -1,0 +1,92 @@
+"""What every estimator is given and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.formula.design import Design
+from xpanel.inference.long_run import LongRun
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, already checked against the method. None leaves a choice to it."""
+
+    pooling: str = "pooled"
+    cov: str = "sandwich"
+    kernel: str | None = None
+    bandwidth: float | str | None = None
+    prewhiten: bool | str | None = None
+    cluster: str | None = None
+    small_sample: bool | None = None
+
+    def recipe(self, default: LongRun) -> LongRun:
+        return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
+
+    @property
+    def corrects_small_sample(self) -> bool:
+        return self.small_sample is not False
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays whose first axis is the batch. `design` holds the sample that was finally used.
+
+    `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
+    the design's effects.
+    """
+
+    design: Design
+    params: Array
+    cov: Array
+    residuals: Array
+    df_resid: Array
+    effects: list[Array]
+    unit_params: Array | None = None
+    unit_std_errors: Array | None = None
+    first_stage: Array | None = None
+    factors: Array | None = None
+    loadings: Array | None = None
+    converged: Array | None = None
+
+
+@dataclass
+class Report:
+    """What an estimator has to say about each slice, beside its numbers.
+
+    `facts` become lines of the summary and `statistics` entries of ``glance()``. `notes` are
+    printed with the summary; `warnings` are printed and also issued.
+    """
+
+    n_slices: int
+    slices: list[dict[str, dict[str, str]]] = field(init=False)
+    statistics: dict[str, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.slices = [{"facts": {}, "notes": {}, "warnings": {}} for _ in range(self.n_slices)]
+
+    def fact(self, name: str, text: str | Iterable[str]) -> None:
+        texts = [text] * self.n_slices if isinstance(text, str) else text
+        for said, each in zip(self.slices, texts, strict=True):
+            said["facts"][name] = each
+
+    def statistic(self, name: str, values: Any) -> None:
+        self.statistics[name] = np.broadcast_to(values, self.n_slices)
+
+    def note(self, topic: str, text: str | Callable[[int], str], where: Any = True) -> None:
+        self._say("notes", topic, text, where)
+
+    def warn(self, topic: str, text: str | Callable[[int], str], where: Any = True) -> None:
+        self._say("warnings", topic, text, where)
+
+    def _say(self, kind: str, topic: str, text: str | Callable[[int], str], where: Any) -> None:
+        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)):
+            self.slices[index][kind][topic] = text if isinstance(text, str) else text(int(index))
+
+
+Backend = Callable[[Design, Options, Report], Estimate]

@@ -1,0 +1,138 @@
+"""Adding leads and lags to a regression, with their number fixed or chosen from the data."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError, MixedSlicesError
+from xpanel.formula.design import Design
+from xpanel.formula.integrated import (
+    Integrated,
+    describe_short_run,
+    integrated_regressors,
+    short_run_terms,
+)
+from xpanel.formula.spec import LeadsLags, bare
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.covariance import sum_of_squares
+from xpanel.methods.core.mean_group import PeriodDemeaned
+from xpanel.methods.core.sample import estimate_fit_units
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.series import difference
+
+Regressor = Callable[[Design, Sequence[Effect], Options, Report], Estimate]
+
+_PENALTIES: dict[str, Callable[[float], float]] = {
+    "aic": lambda n: 2.0,
+    "bic": np.log,
+    "hqic": lambda n: 2 * np.log(np.log(n)),
+}
+
+
+def require_integrated(design: Design, remedy: str) -> dict[str, Integrated]:
+    """The I(1) regressors, as the estimator sees them; there must be at least one."""
+    bases = integrated_regressors(design)
+    if not bases:
+        raise FormulaError(
+            "No regressor is I(1): each is declared stationary, categorical, constant over time "
+            f"or a function of time. {remedy}"
+        )
+    if isinstance(design, PeriodDemeaned):
+        levels = {name: design.demeaned(base.level) for name, base in bases.items()}
+        return {
+            name: Integrated(level, difference(level), bases[name].flat)
+            for name, level in levels.items()
+        }
+    return bases
+
+
+def warn_of_flat_units(design: Design, bases: dict[str, Integrated], report: Report) -> None:
+    for name, base in bases.items():
+        flat = base.flat & design.units
+        report.warn(
+            f"flat {name}",
+            lambda b, name=name, flat=flat: (  # type: ignore[misc]
+                f"{bare(name)} is constant or exactly linear over time in "
+                f"{design.layout.name_units(flat[b])}, so it is not I(1) there. These units are "
+                f"kept; check their data, or write stationary({name})."
+            ),
+            flat.any(axis=1),
+        )
+
+
+def with_leads_and_lags(
+    regressor: Regressor, design: Design, options: Options, report: Report
+) -> Estimate:
+    """Run `regressor` with the formula's leads and lags among its nuisance terms."""
+    order = design.spec.leads_lags
+    assert order is not None
+    if options.pooling == "mean_group" and order.common:
+        raise FormulaError("A mean-group estimate fits each unit alone. Leave out common=True.")
+    bases = require_integrated(design, "Remove leads_lags(...) and use method='ols'.")
+    changes = [base.change for base in bases.values()]
+    chosen = ""
+    if order.criterion is not None:
+        order = _choose(regressor, design, changes, order, options)
+        chosen = f"; chosen by {str(order.criterion).upper()} from 0 to {order.max_order} of each"
+    report.fact("Leads and lags", describe_short_run(list(bases), order) + chosen)
+    report.statistic("lags", order.lags)
+    report.statistic("leads", order.leads)
+    warn_of_flat_units(design, bases, report)
+    trimmed, short_run = short_run_terms(design, changes, order)
+    return regressor(trimmed, [short_run], options, report)
+
+
+def _choose(
+    regressor: Regressor, design: Design, changes: list[Array], order: LeadsLags, options: Options
+) -> LeadsLags:
+    """One pair of orders for the panel: the least sum of the units' criteria, on a common sample.
+
+    Each unit has its own error variance, so that none decides by its scale. A unit-specific
+    coefficient is penalised by the mean length of a unit, and a common one by the whole sample.
+    """
+    if design.shape[0] > 1:
+        raise MixedSlicesError("their leads and lags")
+    most = _default_max(design, changes, order) if order.max_order is None else order.max_order
+    pooling = "mean_group" if options.pooling == "mean_group" else "pooled"
+    plain = Options(pooling=pooling, cov="iid")
+
+    def fit(design: Design, lags: int, leads: int) -> Estimate:
+        def backend(design: Design, options: Options, report: Report) -> Estimate:
+            trimmed, effect = short_run_terms(
+                design, changes, replace(order, lags=lags, leads=leads)
+            )
+            return regressor(trimmed, [effect], options, report)
+
+        return estimate_fit_units(backend, design, plain)[0]
+
+    common = fit(design, most, most).design
+    periods = common.periods[common.units]
+    penalty = _PENALTIES[str(order.criterion)](periods.sum() if order.common else periods.mean())
+
+    def criterion(orders: tuple[int, ...]) -> float:
+        estimate = fit(common, *orders)
+        squares = sum_of_squares(estimate.residuals)[common.units]
+        # A unit that every candidate fits exactly has only rounding error to compare.
+        squares = np.maximum(squares, 1e-20 * squares.mean() + 1e-300)
+        return float(periods @ np.log(squares / periods) - penalty * estimate.df_resid[0])
+
+    lags, leads = min(itertools.product(range(most + 1), repeat=2), key=criterion)
+    return replace(order, lags=lags, leads=leads, max_order=most)
+
+
+def _default_max(design: Design, changes: list[Array], order: LeadsLags) -> int:
+    """Schwert's short rule, lowered until a typical unit keeps half its degrees of freedom."""
+    length = float(np.median(design.periods[design.units]))
+    per_order = 0 if order.common else len(changes) * (design.shape[1] if order.system else 1)
+    own = sum(
+        len(named.effect.columns) for named in design.effects if named.effect.is_unit_specific
+    )
+    most = int(4 * (length / 100) ** 0.25)
+    while most and 2 * (per_order * (2 * most + 1) + max(own, 1)) > length - 2 * most - 1:
+        most -= 1
+    return most

@@ -1,0 +1,165 @@
+"""Mean-group estimation: one regression per unit, and the average of their coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from xpanel.arrays import Array, diagonal, ratio
+from xpanel.errors import FormulaError, PanelError
+from xpanel.formula.coding import Column
+from xpanel.formula.design import Design
+from xpanel.inference.sandwich import dispersion
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.covariance import (
+    require_positive,
+    sum_of_squares,
+    unit_long_run_variances,
+)
+from xpanel.methods.core.pooled import residuals_of
+from xpanel.methods.core.regression import Regression, lost_term_error, regress
+from xpanel.methods.core.sample import Sample, project, require_units
+from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.series import period_means
+
+
+@dataclass(frozen=True)
+class PeriodDemeaned(Design):
+    """A design whose time effects were removed by subtracting the means over `means_over`."""
+
+    original: Design
+    means_over: Array
+
+    def demeaned(self, values: Array) -> Array:
+        return values - period_means(values, self.means_over)
+
+    @cached_property
+    def regressors(self) -> list[Column]:
+        columns = self.original.restricted(self.mask).regressors
+        return [replace(column, values=self.demeaned(column.values)) for column in columns]
+
+
+def for_mean_group(design: Design, report: Report) -> Design:
+    """The design with only effects that a regression on one unit can have."""
+    own = tuple(named for named in design.effects if named.effect.is_unit_specific)
+    others = [named for named in design.effects if not named.effect.is_unit_specific]
+    if not others:
+        return design
+    timed = all(named.effect.is_by_period and named.effect.n_groups == 1 for named in others)
+    if not timed or not any(named.spec.intercept for named in own):
+        raise FormulaError(
+            "A mean-group estimate fits each unit alone, so its effects must be those of units, "
+            "such as entity and entity[time], with or without time. Write '| entity + time', or "
+            "use pooling='pooled'."
+        )
+    periods = others[0].effect.level_counts(design.mask)
+    report.fact("Time effects", "removed first, by subtracting each period's mean over units")
+    report.warn(
+        "changing units",
+        "The units in the period means change over time, which shifts those means and can bias "
+        "a mean-group estimate. Compare with xp.balance(panel) or pooling='pooled'.",
+        ((periods > 0) & (periods < periods.max(axis=1, keepdims=True))).any(axis=1),
+    )
+    parts = {field.name: getattr(design, field.name) for field in fields(Design)}
+    parts |= {
+        "effects": own,
+        "response": design.response - period_means(design.response, design.mask),
+    }
+    return PeriodDemeaned(**parts, original=design, means_over=design.mask)
+
+
+def fit_mean_group(
+    design: Design,
+    nuisance: Sequence[Effect],
+    options: Options,
+    report: Report,
+    *,
+    long_run: bool,
+) -> Estimate:
+    """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
+    sample = project(design, nuisance, report, spare=len(design.regressors) + 1)
+    fit = unit_regressions(sample)
+    residuals = residuals_of(sample.data, fit)
+    df = design.periods - sample.projection.unit_rank - sample.n_regressors
+    if long_run or options.cov == "sandwich":
+        variances = unit_long_run_variances(residuals, design.mask, options, report)
+    else:
+        variances = ratio(sum_of_squares(residuals), design.periods)
+    if options.corrects_small_sample:
+        variances = variances * ratio(design.periods, df)
+    covariances = fit.bread * variances[..., None, None]
+    return average(sample, fit.params, covariances, residuals, options, report)
+
+
+def unit_regressions(sample: Sample) -> Regression:
+    """Each unit's own least squares; a unit in which it has no solution is rejected."""
+    design, k = sample.design, sample.n_regressors
+
+    def solve(data: Array, sizes: Array) -> tuple[Array, ...]:
+        fit = regress(data, sizes, k)
+        return fit.params, fit.lever, fit.bread, fit.identified, fit.n_instruments
+
+    fit = Regression(*gather_units(solve, sample.data, sample.sizes))
+    solved = fit.identified.all(axis=-1)
+    if (failed := ~solved.any(axis=1)).any():
+        index = int(failed.argmax())
+        unit = int(design.units[index].argmax())
+        error = lost_term_error(
+            design, np.asarray(sample.data[index, unit]), sample.sizes[index, unit]
+        )
+        raise PanelError(f"No unit's own regression can be solved. {error}")
+    labels = np.array([column.label for column in design.regressors])
+    require_units(
+        design,
+        solved,
+        "a regressor that is constant or collinear within the unit",
+        labels[fit.identified.argmin(axis=-1)],
+    )
+    return fit
+
+
+def average(
+    sample: Sample,
+    params: Array,
+    covariances: Array,
+    residuals: Array,
+    options: Options,
+    report: Report,
+) -> Estimate:
+    """The mean of unit-level `params`, whose own `covariances` are given."""
+    design = sample.design
+    used, n = design.units[..., None], design.units.sum(axis=1)
+    mean = np.mean(params, axis=1, where=used)
+    if options.cov == "nonparametric":
+        require_several(design)
+        cov = dispersion((params - mean[:, None]) * used / n[:, None, None], n)
+        report.fact("Standard errors", "nonparametric, from the dispersion of the units' slopes")
+    else:
+        cov = np.sum(covariances, axis=1, where=used[..., None]) / (n**2)[:, None, None]
+        report.fact("Standard errors", "from the units' own covariances, assuming equal slopes")
+    require_positive(cov)
+    report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
+    return Estimate(
+        design,
+        mean,
+        cov,
+        residuals,
+        sample.nobs - sample.projection.rank - n * sample.n_regressors,
+        sample.effects(params),
+        *unit_estimates(design, params, covariances),
+    )
+
+
+def unit_estimates(design: Design, params: Array, covariances: Array) -> tuple[Array, Array]:
+    used, variances = design.units[..., None], diagonal(covariances)
+    errors = np.sqrt(np.where(used & (variances >= 0), variances, np.nan))
+    return np.where(used, params, np.nan), errors
+
+
+def require_several(design: Design) -> None:
+    if (design.units.sum(axis=1) < 2).any():
+        raise PanelError("The dispersion of slopes needs at least two units. Use cov='sandwich'.")

@@ -1,0 +1,133 @@
+"""Pooled and weighted estimation: the projection, then one regression over all units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpanel.arrays import Array, diagonal, ratio
+from xpanel.errors import PanelError
+from xpanel.formula.design import Design
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.covariance import (
+    pooled_covariance,
+    sum_of_squares,
+    unit_long_run_variances,
+)
+from xpanel.methods.core.regression import (
+    Regression,
+    first_stage,
+    lost_term_error,
+    pooled_rows,
+    rank_floors,
+    regress,
+    unidentified_error,
+)
+from xpanel.methods.core.sample import Sample, project, require_units
+from xpanel.transforms.blocks import gather_units, map_units
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import lengths, orthonormalize
+
+
+def fit_pooled(
+    design: Design,
+    nuisance: Sequence[Effect],
+    options: Options,
+    report: Report,
+    *,
+    instrumented: bool = False,
+) -> Estimate:
+    """Least squares, or 2SLS for the spatial lags, with the design's effects and `nuisance`.
+
+    Weighted pooling repeats the whole regression, effects included, as weighted least squares. A
+    unit's weight is the inverse long-run variance of its residuals from the first round.
+    """
+    sample = project(design, nuisance, report)
+    fit, rows = pooled_regression(sample, report, instrumented)
+    residuals = weighted = residuals_of(sample.data, fit)
+    variances = None
+    if options.pooling == "weighted":
+        variances = unit_long_run_variances(residuals, design.mask, options, report)
+        weights = inverse_variances(sample, variances)
+        sample = weigh(project(design, nuisance, report, weights=weights), weights)
+        fit, rows = pooled_regression(sample, report, instrumented)
+        weighted = residuals_of(sample.data, fit)
+        residuals = weighted * ratio(1.0, np.sqrt(weights))[..., None]
+        variances = variances * weights
+
+    df = sample.df_resid
+    cov = pooled_covariance(
+        design, sample.data, fit.lever, weighted, df, options, report, variances
+    )
+    left = lengths(rows @ fit.residual_map)[:, 0] / lengths(rows)[:, -1]
+    report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
+    if sample.projection.effects:
+        report.statistic("r2_within", 1 - left**2)
+    strength = first_stage(rows, fit, sample.spatial, df) if instrumented else None
+    effects = sample.effects(fit.params[:, None])
+    return Estimate(design, fit.params, cov, residuals, df, effects, first_stage=strength)
+
+
+def pooled_regression(
+    sample: Sample, report: Report, instrumented: bool = False
+) -> tuple[Regression, Array]:
+    """The regression over all units, checked; and the compressed rows that it was run on."""
+    design, k = sample.design, sample.n_regressors
+    if (sample.df_resid < 1).any():
+        index = int(sample.df_resid.argmin())
+        raise PanelError(
+            f"The model has {sample.nobs[index] - sample.df_resid[index]:,} coefficients, effects "
+            f"included, for {sample.nobs[index]:,} observations. Use fewer terms or more data."
+        )
+    rows, sizes = pooled_rows(sample.data), lengths(sample.sizes)
+    fit = regress(rows, sizes, k, sample.spatial if instrumented else ())
+    if (lost := ~fit.identified.all(axis=1)).any():
+        raise lost_term_error(design, rows[lost.argmax()], sizes[lost.argmax()])
+    floors = rank_floors(rows, sizes)
+    if (lengths(rows)[:, -1] <= floors[:, -1]).any():
+        raise PanelError(
+            f"Nothing is left of the response {design.spec.response.label} once the effects are "
+            "removed. Drop the effect that it duplicates."
+        )
+    if sample.spatial:
+        # Least squares would fit the response exactly from its own spatial lag.
+        mirrored = [*sample.spatial, -1]
+        if not diagonal(orthonormalize(rows[..., mirrored], floors[:, mirrored])[1])[:, -1].all():
+            raise unidentified_error(design)
+    report.warn(
+        "exact fit",
+        "The regressors fit the response exactly, so the standard errors are only rounding error.",
+        lengths(rows @ fit.residual_map)[:, 0] <= 1e-2 * floors[:, -1],
+    )
+    return fit, rows
+
+
+def residuals_of(data: Array, fit: Regression) -> Array:
+    weights = fit.residual_map
+    weights = weights if weights.ndim == data.ndim else weights[:, None]
+    return map_units(lambda data, weights: (weights.mT @ data.mT)[..., 0, :], data, weights)
+
+
+def inverse_variances(sample: Sample, variances: Array) -> Array:
+    """Weights from the units' long-run variances, which must be more than rounding error."""
+    design = sample.design
+    spread = lengths_by_unit(sample.data)[..., -1]
+    noise = 1e-10 * sample.sizes[..., -1]
+    require_units(
+        design,
+        (variances * design.periods > noise**2) & (spread > noise),
+        "a constant response or no residual variance, so that they cannot be weighted",
+    )
+    typical = np.mean(variances, axis=1, keepdims=True, where=design.units)
+    return ratio(typical, np.where(design.units, variances, 0.0))
+
+
+def lengths_by_unit(data: Array) -> Array:
+    return gather_units(lengths, data)
+
+
+def weigh(sample: Sample, weights: Array) -> Sample:
+    roots = np.sqrt(weights)[..., None]
+    return replace(sample, data=sample.data * roots[..., None], sizes=sample.sizes * roots)

@@ -1,0 +1,150 @@
+"""The estimation sample: dropping unfit units, and projecting the nuisance terms out of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, count
+from xpanel.formula.design import Design
+from xpanel.formula.spec import Spatial
+from xpanel.methods.core.contract import Backend, Estimate, Options, Report
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import unit_ranges
+
+
+class UnfitUnitsError(PanelError):
+    """Raised by an estimator about units that it cannot use; `estimate_fit_units` drops them."""
+
+    def __init__(self, units: Array, problem: str, details: Array | None = None) -> None:
+        super().__init__(f"Some units cannot be used: {problem}.")
+        self.units, self.problem, self.details = units, problem, details
+
+
+def require_units(design: Design, fit: Array, problem: str, details: Array | None = None) -> None:
+    if (unfit := design.units & ~fit).any():
+        raise UnfitUnitsError(unfit, problem, details)
+
+
+def estimate_fit_units(
+    backend: Backend, design: Design, options: Options
+) -> tuple[Estimate, Report]:
+    """Run `backend`, and again without any units that it rejects, as if they were not there."""
+    n_units, dropped = design.units.sum(axis=1), []
+    while True:
+        report = Report(design.shape[0])
+        try:
+            require_units(design, design.periods > 0, "no period with every variable observed")
+            estimate = backend(design, options, report)
+        except UnfitUnitsError as unfit:
+            dropped.append(unfit)
+            design = design.without(unfit.units)
+            if (emptied := ~design.units.any(axis=1)).any():
+                raise PanelError(
+                    f"No unit can be used. {_reasons(design, dropped, int(emptied.argmax()))} "
+                    "Use fewer terms, or data with more periods."
+                ) from None
+        else:
+            break
+    lost = n_units - design.units.sum(axis=1)
+    report.warn(
+        "dropped",
+        lambda b: (
+            f"Dropped {lost[b]:,} of {count(n_units[b], 'unit')}, listed in result.dropped. "
+            + _reasons(design, dropped, b)
+        ),
+        lost > 0,
+    )
+    return estimate, report
+
+
+def _reasons(design: Design, dropped: list[UnfitUnitsError], index: int) -> str:
+    return " ".join(
+        f"With {unfit.problem}: "
+        + design.layout.name_units(
+            unfit.units[index], None if unfit.details is None else unfit.details[index]
+        )
+        + "."
+        for unfit in dropped
+        if unfit.units[index].any()
+    )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A design's columns with the nuisance terms removed.
+
+    `data` is ``(batch, unit, time, column)``: the regressors, the excluded instruments, and last
+    the response. `sizes` bounds each unit's raw length of each column, the yardstick of rank.
+    """
+
+    design: Design
+    projection: Projection
+    data: Array
+    sizes: Array
+
+    @property
+    def n_regressors(self) -> int:
+        return len(self.design.regressors)
+
+    @property
+    def spatial(self) -> list[int]:
+        columns = self.design.regressors
+        return [place for place, column in enumerate(columns) if isinstance(column.term, Spatial)]
+
+    @property
+    def nobs(self) -> Array:
+        return np.asarray(self.design.periods.sum(axis=1))
+
+    @property
+    def df_resid(self) -> Array:
+        return np.asarray(self.nobs - self.projection.rank - self.n_regressors)
+
+    def effects(self, params: Array) -> list[Array]:
+        """The coefficients of the design's effects, given slopes ``(batch, unit or 1, term)``."""
+        if not self.design.effects:
+            return []
+        left = self.design.response
+        for place, column in enumerate(self.design.regressors):
+            left = left - params[..., place, None] * column.values
+        return self.projection.coefficients(left)[: len(self.design.effects)]
+
+
+def project(
+    design: Design,
+    nuisance: Sequence[Effect],
+    report: Report,
+    *,
+    spare: int = 1,
+    weights: Array | None = None,
+) -> Sample:
+    """Remove the design's effects and `nuisance`. Each unit needs `spare` periods beyond them."""
+    require_units(design, design.periods > 0, "too few consecutive periods for the leads and lags")
+    effects = [*(named.effect for named in design.effects), *nuisance]
+    projection = Projection(design.mask, effects, weights)
+    enough = design.periods >= projection.unit_rank + spare
+    needed = projection.unit_rank.max() + spare
+    require_units(
+        design,
+        enough,
+        f"fewer than the {needed} usable periods that this model needs",
+        design.periods,
+    )
+    columns = [column.values for column in (*design.regressors, *design.instruments)]
+    columns.append(design.response)
+    low, high = unit_ranges(columns, design.mask)
+    constant = (low == high)[..., -1] & (design.periods > 1)
+    report.warn(
+        "constant response",
+        lambda b: (
+            f"{design.spec.response.label} never changes in "
+            f"{design.layout.name_units(constant[b])}. These units are kept; check their data."
+        ),
+        constant.any(axis=1),
+    )
+    sizes = np.nan_to_num(np.fmax(-low, high)) * np.sqrt(design.periods)[..., None]
+    return Sample(design, projection, projection.residuals(columns), sizes)

@@ -1,0 +1,132 @@
+r"""Regression with a spatial lag: OLS, 2SLS, DOLS and dynamic 2SLS.
+
+.. math:: y_{it} = \rho (W y)_{it} + \beta' x_{it} + effects + u_{it}
+
+W is applied to the raw data, before any projection. The instruments are W times the regressors
+that vary between units. Leads and lags are of the regressors' own differences only.
+
+References
+----------
+Mutl and Sögner (2019), Econometric Reviews 38, 597-635.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from xpanel.arrays import Array
+from xpanel.errors import listing
+from xpanel.formula.design import Design
+from xpanel.formula.spec import Spatial
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.dynamic import with_leads_and_lags
+from xpanel.methods.core.pooled import fit_pooled
+from xpanel.methods.time_invariant import fit_in_two_steps, time_invariant_terms
+from xpanel.transforms.effects import Effect
+
+WEAK_INSTRUMENTS = 10
+_DENSE_EIGENVALUES = 600
+
+
+def spatial_least_squares(design: Design, options: Options, report: Report) -> Estimate:
+    report.note(
+        "bias",
+        "The spatial lag is not instrumented, so its coefficient is biased. Compare with "
+        f"method={'d2sls' if design.spec.leads_lags else '2sls'!r}.",
+    )
+    return _estimate(design, options, report, instrumented=False)
+
+
+def spatial_two_stage(design: Design, options: Options, report: Report) -> Estimate:
+    if design.spec.leads_lags is None:
+        report.note(
+            "bias",
+            "2SLS does not correct for endogenous I(1) regressors, which bias it and its tests. "
+            "Add leads_lags(2) to the formula for D2SLS.",
+        )
+    return _estimate(design, options, report, instrumented=True)
+
+
+def _estimate(design: Design, options: Options, report: Report, instrumented: bool) -> Estimate:
+    regressor = partial(_regression, instrumented=instrumented)
+    if design.spec.leads_lags is None:
+        estimate = regressor(design, [], options, report)
+    else:
+        estimate = with_leads_and_lags(regressor, design, options, report)
+    if estimate.first_stage is not None:
+        report.fact("Instruments", listing(column.label for column in estimate.design.instruments))
+        weakest = estimate.first_stage[..., 1].min(axis=1)
+        report.warn(
+            "weak instruments",
+            lambda b: (
+                f"The instruments are weak (first-stage F = {weakest[b]:.3g}, below "
+                f"{WEAK_INSTRUMENTS}), so the spatial coefficient and its interval are unreliable."
+            ),
+            weakest < WEAK_INSTRUMENTS,
+        )
+    warn_if_unstable(estimate, report)
+    return estimate
+
+
+def _regression(
+    design: Design, nuisance: Sequence[Effect], options: Options, report: Report, instrumented: bool
+) -> Estimate:
+    regressor = partial(fit_pooled, instrumented=instrumented)
+    if terms := time_invariant_terms(design):
+        return fit_in_two_steps(regressor, design, terms, nuisance, options, report)
+    return regressor(design, nuisance, options, report)
+
+
+def warn_if_unstable(estimate: Estimate, report: Report) -> None:
+    design = estimate.design
+    places = [at for at, column in enumerate(design.regressors) if isinstance(column.term, Spatial)]
+    matrices = [design.weights(term) for term in design.spec.spatial]
+    radii = spectral_radii(estimate.params[:, places], matrices)
+    labels = " and ".join(term.label for term in design.spec.spatial)
+    report.warn(
+        "unstable",
+        lambda b: (
+            f"The estimate of {labels} is outside the stable range: the spectral radius of "
+            f"rho W is {radii[b]:.3g}, and must be below 1. The model has no stable solution and "
+            "its impacts have no meaning; check W and the strength of the instruments."
+        ),
+        radii >= 1,
+    )
+
+
+def spectral_radii(rho: Array, matrices: list[sparse.csr_array]) -> Array:
+    """For each row of `rho`, the spectral radius of the sum of rho W; or a bound, if below 1."""
+    bounds = [min(abs(w).sum(axis=0).max(), abs(w).sum(axis=1).max()) for w in matrices]
+    if len(matrices) > 1:
+        bounds = [abs(w).sum(axis=1).max() for w in matrices]
+    radii = np.abs(rho) @ np.array(bounds)
+    doubtful = np.flatnonzero(radii >= 1)
+    if len(matrices) == 1 and len(doubtful):
+        return np.asarray(np.abs(rho[:, 0]) * _spectral_radius(matrices[0]))
+    for index in doubtful:
+        radii[index] = _spectral_radius(
+            sum(r * w for r, w in zip(rho[index], matrices, strict=True))
+        )
+    return np.asarray(radii)
+
+
+def _spectral_radius(matrix: sparse.csr_array) -> float:
+    sums = matrix.sum(axis=1)
+    if abs(np.sign(matrix.data).sum()) == matrix.nnz and np.allclose(sums, sums[0], atol=0):
+        return float(abs(sums[0]))
+    if len(sums) <= _DENSE_EIGENVALUES:
+        return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
+    # Iterative eigensolvers stall on the clustered spectra of lattices; the growth rate of
+    # powers does not (Gelfand's formula).
+    vector, growth = 1 + np.cos(np.arange(len(sums))) / 2, []
+    for _ in range(1000):
+        vector = matrix @ vector
+        if not (size := np.linalg.norm(vector)):
+            return 0.0
+        vector /= size
+        growth.append(np.log(size))
+    return float(np.exp(np.mean(growth[500:])))

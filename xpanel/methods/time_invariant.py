@@ -1,0 +1,81 @@
+"""Time-invariant regressors in a spatial model with time effects and no unit effects.
+
+Equation (43) of Mutl and Sögner (2019): the other coefficients come from the model with two-way
+effects, and what they leave of the response is then regressed on the time-invariant regressors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpanel.arrays import ONE, ratio
+from xpanel.errors import MixedSlicesError, listing
+from xpanel.formula.design import Design
+from xpanel.formula.spec import Term
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.covariance import pooled_covariance, unit_long_run_variances
+from xpanel.methods.core.dynamic import Regressor
+from xpanel.methods.core.pooled import pooled_regression, residuals_of
+from xpanel.methods.core.sample import project
+from xpanel.transforms.effects import Effect, unit_specific
+from xpanel.transforms.series import unit_ranges
+
+
+def time_invariant_terms(design: Design) -> list[Term]:
+    """The terms that never change within a unit, if the only effects are those of time."""
+    effects = [named.effect for named in design.effects]
+    if len(effects) != 1 or not (effects[0].is_by_period and effects[0].n_groups == 1):
+        return []
+    low, high = unit_ranges([column.values for column in design.exogenous], design.mask)
+    changes = (low < high).any(axis=1)
+    if (changes != changes[:1]).any():
+        raise MixedSlicesError("which regressors are time-invariant")
+    changing = {c.term for c, flag in zip(design.exogenous, changes[0], strict=True) if flag}
+    return [term for term in design.spec.plain_terms if term not in changing]
+
+
+def fit_in_two_steps(
+    regressor: Regressor,
+    design: Design,
+    invariant: list[Term],
+    nuisance: Sequence[Effect],
+    options: Options,
+    report: Report,
+) -> Estimate:
+    later = np.array([column.term in invariant for column in design.regressors])
+    units = unit_specific(design.shape[1], [ONE])
+    first = regressor(design.with_regressors(~later), [units, *nuisance], options, report)
+
+    left = design.response
+    for slope, column in zip(first.params.T, first.design.regressors, strict=True):
+        left = left - slope[:, None, None] * column.values
+    aside = Report(report.n_slices)
+    sample = project(replace(design.with_regressors(later), response=left), [], aside)
+    fit, _ = pooled_regression(sample, aside)
+    residuals = residuals_of(sample.data, fit)
+    if options.cov in ("sandwich", "standard"):
+        means = ratio(residuals.sum(axis=2), design.periods)
+        centred = residuals - means[..., None] * design.mask
+        variances = unit_long_run_variances(centred, design.mask, options, aside)
+        second = fit.bread * np.mean(variances, axis=1, where=design.units)[:, None, None]
+    else:
+        second = pooled_covariance(
+            design, sample.data, fit.lever, residuals, sample.df_resid, options, aside
+        )
+
+    # The first step converges faster, so the two are uncorrelated in the limit.
+    params = np.empty((len(first.params), len(later)))
+    cov = np.zeros((*params.shape, len(later)))
+    for chosen, values, block in ((~later, first.params, first.cov), (later, fit.params, second)):
+        params[:, chosen] = values
+        cov[:, chosen[:, None] & chosen] = block.reshape(len(block), -1)
+    report.note(
+        "time-invariant",
+        f"{listing(term.label for term in invariant)}: time-invariant, so estimated in a second "
+        "step after a first with two-way effects. This is invalid if true unit effects exist.",
+    )
+    effects = sample.effects(fit.params[:, None])
+    return replace(first, design=design, params=params, cov=cov, effects=effects)

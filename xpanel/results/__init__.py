@@ -1,0 +1,1 @@
+"""The result of a fit, and what is derived from it."""

@@ -1,0 +1,159 @@
+"""Tests and estimates derived from the coefficients: Wald, the delta method, turning points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xpanel.arrays import Array, ratio
+from xpanel.errors import FormulaError, XPanelError, suggest
+from xpanel.formula.expression import read_expression, spell
+from xpanel.formula.lexer import lex
+from xpanel.formula.restrictions import read_restrictions
+from xpanel.formula.spec import bare
+from xpanel.inference.hypothesis import (
+    critical_value,
+    delta_std_errors,
+    numerical_jacobian,
+    two_sided_pvalue,
+    wald_statistic,
+)
+from xpanel.results.record import Record
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A Wald statistic, chi-squared with `df` degrees of freedom under `null`."""
+
+    null: str
+    stat: Any
+    df: int
+    pvalue: Any
+
+    def __repr__(self) -> str:
+        if isinstance(self.stat, xr.DataArray):
+            table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue}).to_dataframe()
+            return f"Wald test of {self.null}: chi2({self.df}), upper tail\n{table}"
+        return f"Wald test of {self.null}: chi2({self.df}) = {self.stat:.4g}, p = {self.pvalue:.4g}"
+
+
+def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
+    matrix, values = read_restrictions(hypothesis, record.terms, record.codes)
+    stat = wald_statistic(record.params, record.cov, matrix, values)
+    if np.isnan(stat).all():
+        raise XPanelError(
+            "The covariance of these restrictions is singular, as with fewer clusters than "
+            "restrictions. Test fewer at once, or choose another cov."
+        )
+    null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
+    pvalue = special.chdtrc(len(values), stat)
+    return WaldTest(null, record.scalar(stat), len(values), record.scalar(pvalue))
+
+
+def estimate_table(
+    record: Record, values: Array, errors: Array, level: float, *axes: str, **coords: Any
+) -> xr.Dataset:
+    """Estimates with their standard errors, tests against zero and intervals."""
+    margin = critical_value(level) * errors
+    z = ratio(values, errors, np.nan)
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "tstat": z,
+        "pvalue": two_sided_pvalue(z),
+        "lower": values - margin,
+        "upper": values + margin,
+    }
+    labelled = {name: record.label(each, *axes, **coords) for name, each in columns.items()}
+    return xr.Dataset(labelled, attrs={"level": level})
+
+
+class _Coefficients(xr.DataArray):
+    """Coefficients over ``term`` that can also be indexed by a term's label, as in ``b["x"]``."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str) or key in self.coords:
+            return super().__getitem__(key)
+        if key not in self.indexes["term"]:
+            raise FormulaError(f"There is no term {key!r}. {suggest(key, self.indexes['term'])}")
+        return self.sel(term=key, drop=True)
+
+
+def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float) -> xr.Dataset:
+    if not callable(function):
+        raise XPanelError("delta takes a function, as in result.delta(lambda b: b['x'] / b['z']).")
+    template = xr.DataArray(np.zeros(len(record.terms)), {"term": list(record.terms)})
+    shapes = []
+
+    def on_rows(params: Array) -> Array:
+        found = [function(_Coefficients(template.copy(data=row))) for row in params]
+        shapes.append(np.shape(found[0]))
+        return np.array(found, dtype=float).reshape(len(params), -1)
+
+    values = on_rows(record.params)
+    errors = delta_std_errors(numerical_jacobian(on_rows, record.params, record.cov), record.cov)
+    if shapes[0] == ():
+        return estimate_table(record, values[:, 0], errors[:, 0], level)
+    return estimate_table(record, values, errors, level, "value", value=range(values.shape[1]))
+
+
+def polynomial_terms(record: Record, variable: str) -> tuple[str, dict[int, int]]:
+    """The canonical spelling of `variable`, and the place among the terms of each of its powers."""
+    spec = record.spec
+    bases = {bare(f.base): f.base for f in spec.regressor_factors if f.base is not None}
+    base = bases.get(variable) or spell(read_expression(lex(variable)))
+    if base not in bases.values():
+        raise FormulaError(
+            f"{variable!r} is not a regressor of the model. {suggest(variable, bases)}"
+        )
+    powers = {}
+    for term in spec.plain_terms:
+        degree = term.factors[0].degree if len(term.factors) == 1 else None
+        if any(factor.base == base for factor in term.factors):
+            if degree is None or degree % 1 or term.label not in record.terms:
+                raise FormulaError(
+                    f"{variable} also enters through {term.label}, so its curve is not a plain "
+                    "polynomial. Use result.delta for a function of the coefficients."
+                )
+            powers[int(degree)] = record.terms.index(term.label)
+    return base, powers
+
+
+def turning_points(record: Record, variable: str, level: float) -> xr.Dataset:
+    base, powers = polynomial_terms(record, variable)
+    if max(powers) < 2:
+        raise FormulaError(f"The model is linear in {variable}. Add {base}**2 for a turning point.")
+    degrees, places = np.array(list(powers)), list(powers.values())
+    slopes = np.zeros((len(record.params), degrees.max()))
+    slopes[:, degrees - 1] = degrees * record.params[:, places]
+    points = np.full((len(slopes), degrees.max() - 1), np.nan)
+    for row, coefficients in zip(points, slopes, strict=True):
+        if np.isfinite(coefficients).all():
+            roots = np.roots(coefficients[::-1])
+            real = np.sort(roots[roots.imag == 0].real)
+            row[: len(real)] = real
+    if not record.layout.batch:
+        points = points[:, ~np.isnan(points[0])]
+
+    # Implicit differentiation of p'(x) = 0 gives the gradient of each root.
+    at = points[..., None]
+    second = degrees * (degrees - 1) * at ** np.maximum(degrees - 2, 0)
+    curvature = (second * record.params[:, None, places]).sum(axis=-1)
+    jacobian = np.zeros((*points.shape, len(record.terms)))
+    jacobian[..., places] = -ratio(degrees * at ** (degrees - 1), curvature[..., None], np.nan)
+    coords = {"point": range(1, points.shape[1] + 1)}
+    errors = delta_std_errors(jacobian, record.cov)
+    table = estimate_table(record, points, errors, level, "point", **coords)
+    low, high = record.arrays[f"range {base}"].T[..., None]
+    kinds = np.select([curvature < 0, curvature > 0], ["maximum", "minimum"], "")
+    return table.drop_vars(["tstat", "pvalue"]).assign(
+        kind=record.label(kinds, "point", **coords),
+        in_sample=record.label((low <= points) & (points <= high), "point", **coords),
+    )

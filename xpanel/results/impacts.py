@@ -1,0 +1,114 @@
+r"""Average direct, indirect and total impacts in a spatial model (LeSage and Pace 2009).
+
+With :math:`S = (I - \sum_k \rho_k W_k)^{-1}`, a regressor's matrix of impacts is
+:math:`S (\beta I + \sum_m \theta_m W_m)`, where :math:`\theta` are the coefficients of its spatial
+lags. The direct impact is the mean of the diagonal and the total is the mean row sum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xpanel.arrays import Array
+from xpanel.errors import XPanelError
+from xpanel.formula.expression import bind, is_call, literal, name_of, spell, tree_of
+from xpanel.formula.spec import bare
+from xpanel.inference.hypothesis import delta_std_errors
+from xpanel.results.derived import estimate_table
+from xpanel.results.record import Record
+
+MAX_UNITS = 50_000
+_COLUMNS_AT_ONCE = 128
+
+KINDS = ("direct", "indirect", "total")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A coefficient through which `regressor` acts, after the weights named in `through`."""
+
+    regressor: str
+    place: int
+    through: tuple[tuple[str, str | None], ...]
+
+
+def channels(record: Record) -> list[Channel]:
+    skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
+    lone = {
+        term.label: term.factors[0] for term in record.spec.plain_terms if len(term.factors) == 1
+    }
+    found = []
+    for place, label in enumerate(record.terms):
+        if label in skipped:
+            continue
+        through, regressor = [], label
+        if label in lone:
+            tree, marked = tree_of(lone[label].code), False
+            while is_call(tree, "slag", "stationary"):
+                arguments = bind(tree, "x", "W", "dim")
+                if is_call(tree, "slag"):
+                    dim = literal(arguments["dim"], "dim") if "dim" in arguments else None
+                    through.append((name_of(arguments["W"]), dim))
+                marked |= is_call(tree, "stationary")
+                tree = arguments["x"]
+            regressor = bare(f"stationary({spell(tree)})" if marked else spell(tree))
+            regressor = regressor if through else label
+        found.append(Channel(regressor, place, tuple(through)))
+    return found
+
+
+def impacts(record: Record, level: float) -> xr.Dataset:
+    routes, n = channels(record), record.layout.n_units
+    if not record.spec.spatial and not any(route.through for route in routes):
+        raise XPanelError("Impacts need spatial(W) or slag(x, W) in the formula.")
+    if n > MAX_UNITS:
+        raise XPanelError(f"Exact impacts are limited to {MAX_UNITS:,} units; the panel has {n:,}.")
+    names = list(dict.fromkeys(route.regressor for route in routes))
+    paths = list(dict.fromkeys(route.through for route in routes))
+    inputs = []
+    for keys in paths:
+        inputs.append(sparse.eye_array(n, format="csc"))
+        for key in keys:
+            inputs[-1] = sparse.csc_array(inputs[-1] @ record.weights[key])
+    places = [record.terms.index(term.label) for term in record.spec.spatial]
+    feedback = [record.weights[term.weights, term.dim] for term in record.spec.spatial]
+
+    values = np.zeros((len(record.params), len(names), 2))
+    jacobian = np.zeros((*values.shape, len(record.terms)))
+    for index, params in enumerate(record.params):
+        means, slopes = _multipliers(params[places], feedback, inputs)
+        for route in routes:
+            row, path = names.index(route.regressor), paths.index(route.through)
+            values[index, row] += params[route.place] * means[path]
+            jacobian[index, row, :, route.place] += means[path]
+            jacobian[index, row][:, places] += params[route.place] * slopes[path]
+    as_kinds = np.array([[1, 0], [-1, 1], [0, 1]])
+    errors = delta_std_errors(as_kinds @ jacobian, record.cov[:, None])
+    return estimate_table(
+        record, values @ as_kinds.T, errors, level, "term", "impact", term=names, impact=KINDS
+    )
+
+
+def _multipliers(
+    rho: Array, feedback: list[sparse.csr_array], inputs: list[sparse.csc_array]
+) -> tuple[Array, Array]:
+    """The mean diagonal and mean row sum of S A for each input A, and their slopes in each rho."""
+    from scipy.sparse.linalg import splu
+
+    n = inputs[0].shape[0]
+    sums = np.zeros((len(inputs), 2, 1 + len(rho)))
+    system = sparse.eye_array(n) - sum((r * w for r, w in zip(rho, feedback, strict=True)), start=0)
+    try:
+        solve = splu(sparse.csc_array(system)).solve
+    except RuntimeError:  # singular, or a slice that was not estimated
+        return sums[..., 0] * np.nan, sums[..., 1:] * np.nan
+    for total, matrix in zip(sums, inputs, strict=True):
+        for start in range(0, n, _COLUMNS_AT_ONCE):
+            block = solve(matrix[:, start : start + _COLUMNS_AT_ONCE].toarray())
+            for place, each in enumerate([block, *(solve(w @ block) for w in feedback)]):
+                total[:, place] += np.trace(each, -start), each.sum()
+    return sums[..., 0] / n, sums[..., 1:] / n

@@ -1,0 +1,123 @@
+"""The fitted long-run relation, evaluated on new data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, XPanelError, listing, show, warn
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.expression import tree_of, variables
+from xpanel.panel.panel import open_panel
+from xpanel.panel.weights import Weights
+from xpanel.results.record import Record
+
+
+def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
+    layout = record.layout
+    if effects and len(record.effects) < len(record.spec.effects):
+        raise XPanelError(
+            "This mean-group fit removed time effects by period means and has no estimate of "
+            "them. Pass effects=False."
+        )
+    found = []
+    complaints: set[str] = set()
+    for index in range(layout.n_slices):
+        labels = layout.slice_labels(index)
+        part = data
+        if isinstance(data, xr.Dataset):
+            part = data.sel({dim: at for dim, at in labels.items() if dim in data.dims}, drop=True)
+        found.append(_predict_slice(record, index, part, effects, context, complaints))
+    for complaint in sorted(complaints):
+        warn(complaint)
+    like = found[0]
+    values = np.stack([each.values for each in found])
+    shaped = values.reshape(*map(len, layout.batch.values()), *like.shape)
+    coords: dict[Any, Any] = {
+        **{dim: (dim, labels.rename(None)) for dim, labels in layout.batch.items()},
+        **like.coords,
+    }
+    return xr.DataArray(shaped, coords, (*layout.batch, *like.dims), record.spec.response.label)
+
+
+def _predict_slice(
+    record: Record,
+    index: int,
+    data: Any,
+    effects: bool,
+    context: Mapping[str, Any],
+    complaints: set[str],
+) -> xr.DataArray:
+    layout, spec = record.layout, record.spec
+    spec = spec if effects else replace(spec, effects=())
+    codes = [factor.code for factor in spec.regressor_factors]
+    codes += [slope for effect in spec.effects for slope in effect.slopes]
+    names = [name for code in codes for name in variables(tree_of(code))]
+    names += [group for effect in spec.effects for group in effect.groups]
+    panel = open_panel(data, names, layout.roles.entity, layout.roles.time, layout.calendar.freq)
+    if "state" not in record.slices[index]:
+        return panel.layout.restore(np.full(panel.shape, np.nan))
+    stored = {
+        name: Weights(w, layout.units) for (name, dim), w in record.weights.items() if not dim
+    }
+    state = {"time origin": layout.calendar.origin, **record.slices[index]["state"]}
+    design = build_design(spec, panel, {**stored, **context}, state)
+
+    slopes = record.params[index][None]
+    if effects and record.options["pooling"] == "mean_group":
+        known = layout.units.get_indexer(panel.layout.units)
+        slopes = _looked_up(record.arrays["unit_params"][index], known)
+    total = np.zeros(panel.shape)
+    for column in design.exogenous:
+        total += slopes[None, :, record.terms.index(column.label), None] * column.values
+    for place in range(len(design.effects)):
+        total += _effect(record, index, design, place, complaints)
+    total = np.where(design.mask, total, np.nan)
+    if spec.spatial:
+        total = _reduced_form(total, record.params[index], record, design)
+    return panel.layout.restore(total)
+
+
+def _looked_up(table: Array, rows: Array) -> Array:
+    """Rows of `table`, and NaN for the row -1."""
+    return np.asarray(np.vstack([table, np.full(table.shape[1], np.nan)])[rows])
+
+
+def _effect(record: Record, index: int, design: Design, place: int, complaints: set[str]) -> Array:
+    named = design.effects[place]
+    used, labels = named.level_labels()
+    known = record.effects[place].labels.get_indexer(labels)
+    values = np.full((named.effect.levels.max() + 1, len(named.effect.columns)), np.nan)
+    values[used] = _looked_up(record.arrays[f"effect {place}"][index], known)
+    if (known < 0).any():
+        unseen = labels[known < 0]
+        unseen = unseen.get_level_values(0) if unseen.nlevels == 1 else unseen
+        complaints.add(
+            f"The effect {named.spec.group_label} has no estimate for {listing(map(show, unseen))}"
+            ", so their predictions are NaN. Pass effects=False for the regressors' part alone."
+        )
+    by_cell = np.moveaxis(values[named.effect.levels], -1, 0)
+    return np.asarray(sum(a * b for a, b in zip(by_cell, named.effect.columns, strict=True)))
+
+
+def _reduced_form(direct: Array, params: Array, record: Record, design: Design) -> Array:
+    """Solve for the response, which feeds back through its spatial lags."""
+    from scipy.sparse.linalg import splu
+
+    feedback = sparse.csr_array(
+        sum(params[record.terms.index(t.label)] * design.weights(t) for t in design.spec.spatial)
+    )
+    missing = np.isnan(direct)
+    if (holes := missing & ~missing.all(axis=1, keepdims=True)).any():
+        raise PanelError(
+            "A spatial prediction needs every unit's regressors and effects, but some are missing "
+            f"for {design.layout.name_cells(holes)}."
+        )
+    solve = splu(sparse.csc_array(sparse.eye_array(feedback.shape[0]) - feedback)).solve
+    return np.stack([solve(each) for each in direct])

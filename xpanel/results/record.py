@@ -1,0 +1,136 @@
+"""All that a result holds, and its stored form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xpanel.arrays import BATCH, Array
+from xpanel.errors import XPanelError
+from xpanel.formula.parser import parse
+from xpanel.formula.spec import ModelSpec
+from xpanel.panel.calendar import Calendar
+from xpanel.panel.layout import Layout
+from xpanel.panel.roles import Roles
+
+# Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
+# a change in what they mean needs a new number and a migration in `from_stored`.
+FORMAT = 1
+
+
+class EffectLevels(NamedTuple):
+    """The names of an effect's intercept and slopes, and the labels of its levels."""
+
+    columns: list[str]
+    labels: pd.MultiIndex
+
+
+@dataclass(frozen=True)
+class Record:
+    """`arrays` have the batch as their first axis. `slices` has each slice's words and state."""
+
+    formula: str
+    method: str
+    title: str
+    options: dict[str, Any]
+    layout: Layout
+    terms: tuple[str, ...]
+    codes: tuple[str, ...]
+    arrays: dict[str, Array]
+    effects: list[EffectLevels]
+    weights: dict[tuple[str, str | None], sparse.csr_array]
+    slices: list[dict[str, Any]]
+
+    @property
+    def spec(self) -> ModelSpec:
+        return parse(self.formula)
+
+    @property
+    def params(self) -> Array:
+        return self.arrays["params"]
+
+    @property
+    def cov(self) -> Array:
+        return self.arrays["cov"]
+
+    def label(self, values: Array, *axes: str, **coords: Any) -> xr.DataArray:
+        """Values over the batch and `axes`; ``term`` and ``term2`` need no `coords`."""
+        terms = {axis: self.terms for axis in axes if axis in ("term", "term2")}
+        return self.layout.restore(values, (BATCH, *axes), terms | coords)
+
+    def scalar(self, values: Array) -> Any:
+        """One number per slice: a DataArray for a batch, and otherwise the number itself."""
+        return self.label(values) if self.layout.batch else values[0].item()
+
+    def one_slice(self, index: int) -> Record:
+        return replace(
+            self,
+            layout=self.layout.without_batch(),
+            arrays={name: values[index : index + 1] for name, values in self.arrays.items()},
+            slices=[self.slices[index]],
+        )
+
+    def to_stored(self) -> dict[str, Any]:
+        layout, calendar = self.layout, self.layout.calendar
+        return vars(self) | {
+            "format": FORMAT,
+            "arrays": {name: np.asarray(values) for name, values in self.arrays.items()},
+            "layout": {
+                "roles": (layout.roles.entity, layout.roles.time, layout.roles.freq),
+                "levels": [_store_index(level) for level in layout.levels],
+                "cells": layout.cells,
+                "periods": _store_index(calendar.labels),
+                "calendar": (calendar.positions, calendar.unit, calendar.origin, calendar.step),
+                "batch": {dim: _store_index(labels) for dim, labels in layout.batch.items()},
+            },
+            "effects": [(each.columns, _store_index(each.labels)) for each in self.effects],
+            "weights": {key: (w.data, w.indices, w.indptr) for key, w in self.weights.items()},
+        }
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Record:
+        parts = dict(stored)
+        if parts.pop("format") > FORMAT:
+            raise XPanelError("This result was stored by a later xpanel. Upgrade to open it.")
+        layout = parts["layout"]
+        parts["layout"] = Layout(
+            Roles(*layout["roles"]),
+            tuple(_load_index(level) for level in layout["levels"]),
+            layout["cells"],
+            Calendar(_load_index(layout["periods"]), *layout["calendar"]),
+            {dim: _load_index(labels) for dim, labels in layout["batch"].items()},
+        )
+        shape = (parts["layout"].n_units,) * 2
+        parts["effects"] = [
+            EffectLevels(names, _load_index(each)) for names, each in parts["effects"]
+        ]
+        parts["weights"] = {key: sparse.csr_array(w, shape) for key, w in parts["weights"].items()}
+        return cls(**parts)
+
+
+def _store_index(index: pd.Index) -> tuple[Any, ...]:
+    if isinstance(index, pd.MultiIndex):
+        levels = [_store_index(level) for level in index.levels]
+        return "levels", levels, [np.array(codes) for codes in index.codes], list(index.names)
+    if isinstance(index, pd.PeriodIndex):
+        return "periods", index.asi8, index.freqstr
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        return "zoned", index.tz_convert(None).to_numpy(), index.tz
+    return "plain", index.to_numpy()
+
+
+def _load_index(stored: tuple[Any, ...]) -> pd.Index:
+    kind, values, *details = stored
+    if kind == "levels":
+        levels = [_load_index(level) for level in values]
+        return pd.MultiIndex(levels, details[0], names=details[1], verify_integrity=False)
+    if kind == "periods":
+        return pd.PeriodIndex.from_ordinals(values, freq=details[0])
+    if kind == "zoned":
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(details[0])
+    return pd.Index(values, tupleize_cols=False)

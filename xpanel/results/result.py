@@ -1,0 +1,270 @@
+"""The result of `xp.fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.arrays import BATCH, TIME, UNIT, Array, diagonal
+from xpanel.panel.long import scatter
+from xpanel.results import derived
+from xpanel.results.impacts import impacts
+from xpanel.results.predict import predict
+from xpanel.results.record import Record
+from xpanel.results.summary import summarize
+from xpanel.results.text import Summary
+
+
+class Result:
+    """A fitted model. It is immutable and can be pickled.
+
+    Arrays are on the user's own dims and labels, NaN outside the sample. If the data have batch
+    dims, every member carries them. Tests and intervals use the normal and chi-squared laws.
+    """
+
+    __slots__ = ("_record",)
+    _record: Record
+
+    def __init__(self, record: Record) -> None:
+        object.__setattr__(self, "_record", record)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Result cannot be changed. Call xp.fit again.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._record.to_stored()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        object.__setattr__(self, "_record", Record.from_stored(stored))
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.method}: {self.formula}>"
+
+    @property
+    def formula(self) -> str:
+        return self._record.formula
+
+    @property
+    def method(self) -> str:
+        """The estimator that was used, such as ``"d2sls"``."""
+        return self._record.method
+
+    @property
+    def params(self) -> xr.DataArray:
+        """The coefficients, over ``term``."""
+        return self._record.label(self._record.params, "term").rename("params")
+
+    @property
+    def std_errors(self) -> xr.DataArray:
+        return self._record.label(self._errors, "term").rename("std_errors")
+
+    @property
+    def tstats(self) -> xr.DataArray:
+        return self._table()["tstat"].rename("tstats")
+
+    @property
+    def pvalues(self) -> xr.DataArray:
+        """Two-sided, for each coefficient being zero."""
+        return self._table()["pvalue"].rename("pvalues")
+
+    @property
+    def cov(self) -> xr.DataArray:
+        """The covariance of the coefficients, over ``term`` and ``term2``."""
+        return self._record.label(self._record.cov, "term", "term2").rename("cov")
+
+    @property
+    def resids(self) -> xr.DataArray:
+        """The residuals of the full regression, with its effects and its leads and lags."""
+        return self._record.label(self._record.arrays["resids"], UNIT, TIME).rename("resids")
+
+    @property
+    def fitted(self) -> xr.DataArray:
+        """The response less `resids`."""
+        return self._record.label(self._record.arrays["fitted"], UNIT, TIME).rename("fitted")
+
+    @property
+    def unit_params(self) -> xr.DataArray | None:
+        """Each unit's own coefficients, if the method estimates them."""
+        return self._optional("unit_params", UNIT, "term")
+
+    @property
+    def unit_std_errors(self) -> xr.DataArray | None:
+        return self._optional("unit_std_errors", UNIT, "term")
+
+    @property
+    def factors(self) -> xr.DataArray | None:
+        """The common factors, over time and ``factor``, if the method estimates them."""
+        return self._optional("factors", TIME, "factor")
+
+    @property
+    def loadings(self) -> xr.DataArray | None:
+        return self._optional("loadings", UNIT, "factor")
+
+    @property
+    def effects(self) -> dict[str, xr.DataArray]:
+        """The estimated effects by their name in the formula, each over its grouping variables.
+
+        ``entity[time]`` gives the intercepts ``"entity"`` and the slopes ``"entity[time]"``. Where
+        effects overlap, only their sums are identified.
+        """
+        record = self._record
+        found: dict[str, xr.DataArray] = {}
+        for place, (columns, labels) in enumerate(record.effects):
+            shape = [len(level) for level in labels.levels]
+            cells = np.ravel_multi_index(labels.codes, shape)
+            coords = dict(zip(labels.names, labels.levels, strict=True))
+            by_column = np.moveaxis(record.arrays[f"effect {place}"], -1, 0)
+            for name, values in zip(columns, by_column, strict=True):
+                grid = np.stack([scatter(each, cells, shape) for each in values])
+                array = record.layout.restore(grid, [BATCH, *coords], coords, name)
+                found[name] = found[name] + array if name in found else array
+        return found
+
+    @property
+    def first_stage(self) -> xr.Dataset | None:
+        """For each instrumented spatial lag: ``partial_r2``, ``F``, ``df_num`` and ``df_denom``."""
+        record = self._record
+        if "first_stage" not in record.arrays:
+            return None
+        terms = [term.label for term in record.spec.spatial]
+        names = ("partial_r2", "F", "df_num", "df_denom")
+        columns = zip(names, np.moveaxis(record.arrays["first_stage"], -1, 0), strict=True)
+        return xr.Dataset({name: record.label(each, "term", term=terms) for name, each in columns})
+
+    @property
+    def nobs(self) -> Any:
+        return self._record.scalar(self._record.arrays["unit_nobs"].sum(axis=1))
+
+    @property
+    def df_resid(self) -> Any:
+        """Observations less all coefficients, those of effects and of leads and lags included."""
+        return self._record.scalar(self._record.arrays["df_resid"])
+
+    @property
+    def converged(self) -> Any:
+        """False if an iterative method stopped early, or a slice could not be estimated."""
+        return self._record.scalar(self._record.arrays["converged"])
+
+    @property
+    def dropped(self) -> Any:
+        """The labels of the units that were dropped: a list, or for a batch an array of lists."""
+        record = self._record
+        lists = np.empty(record.layout.n_slices, object)
+        for index, flags in enumerate(record.arrays["dropped"]):
+            lists[index] = [record.layout.unit_label(unit) for unit in np.flatnonzero(flags)]
+        return record.label(lists) if record.layout.batch else lists[0]
+
+    def conf_int(self, level: float = 0.95) -> xr.DataArray:
+        """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""
+        bounds = self._table(level)[["lower", "upper"]]
+        return bounds.to_dataarray("bound", "conf_int").transpose(..., "bound")
+
+    def wald(self, hypothesis: str | Sequence[str]) -> derived.WaldTest:
+        """Test linear restrictions such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``."""
+        return derived.wald(self._record, hypothesis)
+
+    def delta(self, function: Callable[[xr.DataArray], Any], level: float = 0.95) -> xr.Dataset:
+        """A function of the coefficients, with its delta-method error and interval.
+
+        `function` is given `params`, which it may index by label: ``lambda b: b["x"] / b["z"]``.
+        It returns one number or several.
+        """
+        return derived.delta(self._record, function, level)
+
+    def turning_points(self, variable: str, level: float = 0.95) -> xr.Dataset:
+        """Where the fitted polynomial in `variable` is flat, with delta-method intervals.
+
+        Over ``point``, in increasing order and on the scale of `variable` as it is typed. ``kind``
+        says whether a point is a maximum or a minimum, and ``in_sample`` whether the data reach it.
+        """
+        return derived.turning_points(self._record, variable, level)
+
+    def impacts(self, level: float = 0.95) -> xr.Dataset:
+        """Average direct, indirect and total impacts, over ``term`` and ``impact``.
+
+        A power counts as a regressor of its own: with ``x + x**2``, the impact of x at a level is
+        that of ``x`` plus twice the level times that of ``x**2``.
+        """
+        return impacts(self._record, level)
+
+    def predict(
+        self, data: Any, *, effects: bool = True, context: Mapping[str, Any] | None = None
+    ) -> xr.DataArray:
+        """The long-run relation on new data: regressors and effects, without leads and lags.
+
+        A spatial model is solved for the response, which `data` need not have. A mean-group fit
+        uses each unit's own slopes. With ``effects=False`` the prediction is the regressors times
+        `params` alone. `context` is as in `xp.fit`; the weights of the fit are remembered.
+        """
+        return predict(self._record, data, effects, context or {})
+
+    def summary(self) -> Summary:
+        """The estimates as text, with the sample and every convention behind them."""
+        return summarize(self._record)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per coefficient."""
+        return self._table(level).to_dataframe()
+
+    def glance(self) -> pd.DataFrame:
+        """One row per fit: the method, the sample and the method's own statistics."""
+        record, arrays = self._record, self._record.arrays
+        columns = {
+            "method": record.method,
+            "pooling": record.options["pooling"],
+            "cov": record.options["cov"],
+            "nobs": arrays["unit_nobs"].sum(axis=1),
+            "n_units": (arrays["unit_nobs"] > 0).sum(axis=1),
+            "n_periods": (arrays["period_nobs"] > 0).sum(axis=1),
+            "n_dropped": arrays["dropped"].sum(axis=1),
+            "df_resid": arrays["df_resid"],
+            "converged": arrays["converged"],
+        }
+        prefix = "statistic "
+        columns |= {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
+        batch = record.layout.batch
+        if not batch:
+            return pd.DataFrame(columns)
+        index = pd.MultiIndex.from_product(list(batch.values()), names=list(batch))
+        return pd.DataFrame(columns, index if len(batch) > 1 else index.get_level_values(0))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The result's arrays in one Dataset, with its description in the attrs."""
+        names = ("params", "std_errors", "tstats", "pvalues", "cov", "resids", "fitted")
+        names += ("unit_params", "unit_std_errors", "factors", "loadings")  # type: ignore[assignment]
+        record = self._record
+        arrays = {name: each for name in names if (each := getattr(self, name)) is not None}
+        arrays["nobs"] = record.label(record.arrays["unit_nobs"].sum(axis=1))
+        arrays["df_resid"] = record.label(record.arrays["df_resid"])
+        arrays["converged"] = record.label(record.arrays["converged"])
+        arrays["dropped"] = record.label(record.arrays["dropped"], UNIT)
+        attrs = {"formula": record.formula, "method": record.method}
+        attrs |= {name: record.options[name] for name in ("pooling", "cov")}
+        return xr.Dataset(arrays, attrs=attrs)
+
+    @property
+    def _errors(self) -> Array:
+        return np.asarray(np.sqrt(diagonal(self._record.cov)))
+
+    def _table(self, level: float = 0.95) -> xr.Dataset:
+        return derived.estimate_table(
+            self._record, self._record.params, self._errors, level, "term"
+        )
+
+    def _optional(self, name: str, *axes: str) -> xr.DataArray | None:
+        values = self._record.arrays.get(name)
+        if values is None:
+            return None
+        coords = {"factor": range(1, values.shape[-1] + 1)} if "factor" in axes else {}
+        return self._record.label(values, *axes, **coords).rename(name)
+
+
+# Pickles name the class by its public path, which stays put when files move.
+Result.__module__ = "xpanel"

@@ -1,0 +1,204 @@
+"""The printed summary: the estimates, and all that is needed to reconcile them elsewhere."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import Array, diagonal
+from xpanel.errors import FormulaError, count
+from xpanel.formula.spec import EffectSpec, bare
+from xpanel.results.derived import estimate_table, turning_points
+from xpanel.results.impacts import KINDS, impacts
+from xpanel.results.record import Record
+from xpanel.results.text import Summary, number, probability, table
+
+WIDTH = 96
+MAX_SLICES = 6
+# Impacts take a solve per unit, which should not hold up a printout.
+MAX_UNITS_FOR_IMPACTS = 2_000
+
+_POOLINGS = {"pooled": "pooled", "weighted": "pooled with weights", "mean_group": "mean group"}
+
+
+def summarize(record: Record) -> Summary:
+    n_slices = record.layout.n_slices
+    pages = [_page(record, index) for index in range(min(n_slices, MAX_SLICES))]
+    if n_slices > MAX_SLICES:
+        pages.append(f"... and {n_slices - MAX_SLICES:,} more slices: see result.tidy().")
+    return Summary("\n\n".join(pages))
+
+
+def _page(batch: Record, index: int) -> str:
+    record, said = batch.one_slice(index), batch.slices[index]
+    heading = f"{record.title} ({record.method}), {_POOLINGS[record.options['pooling']]}"
+    if batch.layout.batch:
+        heading += f": {batch.layout.name_slice(index)}"
+    blocks = []
+    if "facts" in said:
+        before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
+        blocks = [_facts(before | said["facts"] | _degrees(record)), _coefficients(record)]
+        blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
+    remarks = [f"Warning: {text}" for text in said["warnings"].values()]
+    remarks += [f"Note: {text}" for text in said.get("notes", {}).values()]
+    blocks.append([line for text in remarks for line in _wrapped(text, "", "  ")])
+    rule = "-" * WIDTH
+    body = f"\n{rule}\n".join("\n".join(block) for block in blocks if block)
+    return f"{heading}\n{'=' * WIDTH}\n{body}\n{'=' * WIDTH}"
+
+
+def _wrapped(text: str, first: str, rest: str) -> list[str]:
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _facts(facts: dict[str, str]) -> list[str]:
+    width = max(map(len, facts)) + 2
+    return [
+        line
+        for name, text in facts.items()
+        for line in _wrapped(text, name.ljust(width), " " * width)
+    ]
+
+
+def _equation(record: Record) -> str:
+    spec, roles = record.spec, record.layout.roles
+    spatial = {term.label: term for term in spec.spatial}
+    own = f"[{','.join(roles.entity)}]" * (record.options["pooling"] == "mean_group")
+    parts, slopes = [], 0
+    for label in record.terms:
+        if label in spatial:
+            parts.append(f"rho*({spatial[label].weights} {spec.response.label})")
+        elif label == "Intercept":
+            parts.append(f"a{own}")
+        else:
+            slopes += 1
+            parts.append(f"b{slopes}{own}*{label}")
+    parts = parts if len(parts) <= 12 else [*parts[:11], "..."]
+    parts += [text for effect in spec.effects for text in _effect_words(effect, record)]
+    extras = {"leads_lags": "leads and lags", "csa": "cross-section averages", "factors": "factors"}
+    ignored = record.slices[0].get("notes", {})
+    parts += [
+        w for name, w in extras.items() if getattr(spec, name) and f"no {name}" not in ignored
+    ]
+    return f"{spec.response.label} = {' + '.join(parts)} + u"
+
+
+def _effect_words(effect: EffectSpec, record: Record) -> list[str]:
+    roles = record.layout.roles
+    names = {"entity": "-".join(roles.entity), "time": roles.time}
+    group = "-".join(names.get(name, name) for name in effect.groups)
+    slopes = [
+        f"{group} trends" if slope in ("time", roles.time) else f"{group} slopes on {bare(slope)}"
+        for slope in effect.slopes
+    ]
+    return [f"{group} effects"] * effect.intercept + slopes
+
+
+def _sample(record: Record) -> dict[str, str]:
+    layout, arrays = record.layout, {name: each[0] for name, each in record.arrays.items()}
+    lengths = arrays["unit_nobs"][arrays["unit_nobs"] > 0].astype(int)
+    used = np.flatnonzero(arrays["period_nobs"])
+    spread = count(lengths[0], "period") + " each"
+    if lengths.min() < lengths.max():
+        spread = f"{lengths.min():,} to {lengths.max():,} periods (mean {lengths.mean():.1f})"
+    span = " to ".join(layout.calendar.label(position) for position in used[[0, -1]])
+    gone = arrays["n_complete_in_dropped"]
+    losses = {
+        "to missing values and lags": arrays["n_cells"] - arrays["n_complete"],
+        "to differences, leads and lags": arrays["n_complete"] - gone - lengths.sum(),
+        f"in {count(arrays['dropped'].sum(), 'dropped unit')}": gone,
+    }
+    lost = ", ".join(f"{int(size):,} {cause}" for cause, size in losses.items() if size)
+    gaps = layout.calendar.size - len(layout.calendar.labels)
+    return {
+        "Sample": f"{count(lengths.sum(), 'observation')}: {count(len(lengths), 'unit')} "
+        f"({' x '.join(layout.roles.entity)}), {spread}, {span}",
+        "Lost": f"of {count(arrays['n_cells'], 'cell')}, {lost}" if lost else "nothing",
+        "Time step": f"{layout.calendar.describe()} ({layout.roles.time})"
+        + (f", with {count(gaps, 'period')} absent from the data" if gaps else ""),
+    }
+
+
+def _degrees(record: Record) -> dict[str, str]:
+    df, nobs = int(record.arrays["df_resid"][0]), int(record.arrays["unit_nobs"].sum())
+    k = len(record.terms)
+    return {
+        "Degrees of freedom": f"{df:,} = {nobs:,} - {k} reported - {nobs - df - k:,} other "
+        "coefficients; tests use the normal law"
+    }
+
+
+def _coefficients(record: Record) -> list[str]:
+    found = estimate_table(record, record.params, np.sqrt(diagonal(record.cov)), 0.95, "term")
+    columns = [
+        record.terms,
+        *(map(number, found[name].values) for name in ("estimate", "std_error")),
+        (f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}" for z in found["tstat"].values),
+        map(probability, found["pvalue"].values),
+        *(map(number, found[name].values) for name in ("lower", "upper")),
+    ]
+    header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95% conf.", "interval]"]
+    return table([header, *zip(*columns, strict=True)], WIDTH)
+
+
+def _first_stage(record: Record) -> list[str]:
+    if "first_stage" not in record.arrays:
+        return []
+    return [
+        f"First stage of {term.label}: F({top:.0f}, {bottom:.0f}) = {statistic:,.1f}, "
+        f"partial R-squared {share:.3f}"
+        for term, (share, statistic, top, bottom) in zip(
+            record.spec.spatial, record.arrays["first_stage"][0], strict=True
+        )
+    ]
+
+
+def _turning_points(record: Record) -> list[str]:
+    lines = []
+    for base in (
+        name.removeprefix("range ") for name in record.arrays if name.startswith("range ")
+    ):
+        try:
+            points = turning_points(record, base, 0.95)
+        except FormulaError:
+            continue
+        low, high = map(number, record.arrays[f"range {base}"][0])
+        if not points.sizes["point"]:
+            lines.append(f"The curve in {bare(base)} has no turning point.")
+        for point in points.to_dataframe().itertuples():
+            lines += _wrapped(
+                f"Turning point: {point.kind} at {bare(base)} = {number(point.estimate)}, 95% "
+                f"interval {number(point.lower)} to {number(point.upper)}; "
+                f"{'inside' if point.in_sample else 'outside'} the sample's range, {low} to {high}",
+                "",
+                "  ",
+            )
+    return lines
+
+
+def _impacts(record: Record) -> list[str]:
+    if not record.spec.spatial or "unstable" in record.slices[0]["warnings"]:
+        return []
+    if record.layout.n_units > MAX_UNITS_FOR_IMPACTS:
+        return ["Direct, indirect and total impacts: see result.impacts()."]
+    found = impacts(record, 0.95)
+    rows: list[Sequence[str]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
+    rows += [[str(term), *_with_errors(found.sel(term=term))] for term in found["term"].values]
+    return table(rows, WIDTH)
+
+
+def _with_errors(row: xr.Dataset) -> list[str]:
+    pairs: zip[tuple[Array, Array]] = zip(
+        row["estimate"].values, row["std_error"].values, strict=True
+    )
+    return [f"{number(value)} ({number(error)})" for value, error in pairs]

@@ -1,0 +1,43 @@
+"""Plain-text numbers and tables."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def number(value: Any) -> str:
+    """At least four significant digits, at any scale."""
+    size = abs(value)
+    if size == 0 or 0.1 <= size < 1_000:
+        return f"{value:.4f}"
+    return f"{value:,.1f}" if 1_000 <= size < 1e8 else f"{value:#.4g}"
+
+
+def probability(value: Any) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def table(rows: Sequence[Sequence[str]], width: int = 0) -> list[str]:
+    """Lines with the first column to the left and the rest to the right, spread over `width`."""
+    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    gap = max(2, (width - sum(sizes)) // max(len(sizes) - 1, 1))
+    sizes[0] += max(0, width - sum(sizes) - gap * (len(sizes) - 1))
+    return [
+        row[0].ljust(sizes[0])
+        + "".join(cell.rjust(size + gap) for cell, size in zip(row[1:], sizes[1:], strict=True))
+        for row in rows
+    ]
