@@ -23,6 +23,13 @@ MODELS = {
     "dols by bic": ("y ~ x + z + leads_lags('bic', max=1) | entity", {}, "ragged"),
     "weighted": ("y ~ x + z + leads_lags(1) | entity + time", {"pooling": "weighted"}, "ragged"),
     "mean group": ("y ~ x + z + leads_lags(1) | entity + time", {"pooling": "mean_group"}, "gaps"),
+    "fmols": ("y ~ x + z | entity + time", {}, "gaps"),
+    "weighted fmols": ("y ~ x + z | entity[t]", {"pooling": "weighted", "cov": "cluster"}, "gaps"),
+    "mean-group fmols": ("y ~ x + z | entity", {"pooling": "mean_group"}, "ragged"),
+    "cupfm": ("y ~ x + z + factors(1)", {}, "balanced"),
+    "bcols": ("y ~ x + z + factors('ic')", {"method": "bcols"}, "balanced"),
+    "pc1": ("y ~ x + z + factors(2)", {"method": "pc1"}, "balanced"),
+    "cce": ("y ~ x + z + csa(lags=1)", {}, "gaps"),
     "d2sls": ("y ~ x + z + spatial(W) + leads_lags(1) | entity + time", {}, "balanced"),
 }
 every_model = pytest.mark.parametrize("name", MODELS)

@@ -3,7 +3,7 @@
 The public interface is the names in ``__all__``. The other modules are private and may change.
 """
 
-from xpanel import accessor, datasets, transforms  # noqa: F401  (accessor registers ds.xpanel)
+from xpanel import accessor, datasets, simulate, transforms  # noqa: F401  (accessor registers ds.xpanel)
 from xpanel.errors import FormulaError, PanelError, PanelWarning, XPanelError
 from xpanel.fit import fit
 from xpanel.formula.export import design
@@ -28,5 +28,6 @@ __all__ = [
     "distance_weights",
     "fit",
     "row_standardize",
+    "simulate",
     "transforms",
 ]

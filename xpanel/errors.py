@@ -7,13 +7,16 @@ import importlib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class XPanelError(ValueError):
@@ -43,11 +46,25 @@ class MixedSlicesError(XPanelError):
 
 def warn(message: str) -> None:
     """Issue a `PanelWarning` that points at the user's own line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PanelWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather our warnings instead of issuing them. Unlike a filter, this is safe in threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 def show(label: Any) -> str:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import Array, diagonal
 from xpanel.fit.routes import Route
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.spec import ModelSpec
+from xpanel.methods.core.centring import centred, uncentred
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
@@ -21,7 +22,7 @@ from xpanel.results.record import EffectLevels, Record
 from xpanel.transforms.blocks import map_units, sum_units
 from xpanel.transforms.series import unit_ranges
 
-_OPTIONAL = ("unit_params", "unit_std_errors", "first_stage", "factors", "loadings")
+_OPTIONAL = ("unit_params", "first_stage", "factors", "loadings")
 
 
 def fit_slices(
@@ -29,8 +30,9 @@ def fit_slices(
 ) -> Record:
     def fit_group(group: Panel) -> Record:
         design = build_design(spec, group, context)
-        estimate, report = estimate_fit_units(route.backend, design, options)
-        return _record(design, estimate, report, route, options)
+        working = centred(design) if route.centres else design
+        estimate, report = estimate_fit_units(route.backend, working, options)
+        return _record(design, uncentred(estimate), report, route, options)
 
     parts, failures = run_in_groups(panel, fit_group)
     usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
@@ -70,6 +72,7 @@ def _record(
     arrays = {
         "params": estimate.params,
         "cov": estimate.cov,
+        "cov_roots": estimate.cov_roots,
         "df_resid": estimate.df_resid,
         "converged": converged,
         "resids": resids,
@@ -82,6 +85,9 @@ def _record(
         "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),
     }
     arrays |= {name: each for name in _OPTIONAL if (each := getattr(estimate, name)) is not None}
+    if estimate.unit_cov is not None:
+        variances = diagonal(estimate.unit_cov)
+        arrays["unit_std_errors"] = np.sqrt(np.where(variances >= 0, variances, np.nan))
     arrays |= {f"statistic {name}": values for name, values in report.statistics.items()}
     arrays |= _curve_ranges(design)
     effects, coefficients = _effects(estimate)

@@ -31,6 +31,11 @@ def fit(
     context: Mapping[str, Any] | None = None,
     cluster: str | None = None,
     small_sample: bool | None = None,
+    start: float | Mapping[str, float] | None = None,
+    demean_differences: bool | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    double_count: bool | None = None,
 ) -> Result:
     """Estimate a long-run relation in a panel.
 
@@ -48,7 +53,7 @@ def fit(
         the mean of the units' own slopes.
     cov : str, optional
         ``"sandwich"``, ``"standard"``, ``"nonparametric"``, ``"iid"``, ``"cluster"`` or
-        ``"driscoll_kraay"``, where the method offers it.
+        ``"driscoll_kraay"``, or a paper's own such as ``"model"``, where the method offers it.
     kernel : {"bartlett", "parzen", "quadratic_spectral", "truncated"}, optional
     bandwidth : float or {"andrews", "newey_west"}, optional
         Lag j has the weight ``kernel(j / bandwidth)``, so L Bartlett lags are ``L + 1``. The rules
@@ -62,7 +67,18 @@ def fit(
     cluster : str, optional
         The group for ``cov="cluster"``; by default the unit.
     small_sample : bool, optional
-        False leaves the degrees-of-freedom factor out of the covariance.
+        Whether the covariance has a degrees-of-freedom factor. By default it does, except for
+        the long-run covariances of FM estimators.
+    start : float or dict, optional
+        FM-OLS and modified OLS: the known level of the I(1) regressors just before the first
+        period, which then stays in the sample.
+    demean_differences : bool, optional
+        FM-OLS: remove each unit's drift from the differences, in the long-run covariances only.
+        By default this is done with trends and for mean groups.
+    max_iter, tol : optional
+        Iterative methods: the most steps, and the change below which they stop.
+    double_count : bool, optional
+        Factor FM: count the factors twice, only to replicate Bai and Kao's tables.
 
     Returns
     -------
@@ -76,8 +92,13 @@ def fit(
         "prewhiten": prewhiten,
         "cluster": cluster,
         "small_sample": small_sample,
+        "start": start,
+        "demean_differences": demean_differences,
+        "max_iter": max_iter,
+        "tol": tol,
+        "double_count": double_count,
     }
-    options = choose_options(route, pooling, cov, given)
+    options = choose_options(route, spec, pooling, cov, given)
     if not isinstance(context, Mapping | None):
         raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
     panel = open_panel(data, spec.names, entity, time, freq)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from xpanel.errors import XPanelError, require_choice
+from xpanel.errors import XPanelError, require_choice, require_integer
 from xpanel.formula.spec import ModelSpec
+from xpanel.methods import factor_fm
+from xpanel.methods.cce import cce
 from xpanel.methods.core.contract import Backend, Options
 from xpanel.methods.core.covariance import DOLS_RECIPE
 from xpanel.methods.dols import dols
+from xpanel.methods.fmols import fmols
+from xpanel.methods.modified_ols import modified_ols
 from xpanel.methods.ols import ols
+from xpanel.methods.principal_components import pc1, pc2
 from xpanel.methods.spatial import spatial_least_squares, spatial_two_stage
 
 POOLINGS = ("pooled", "weighted", "mean_group")
@@ -23,7 +28,8 @@ class Route:
     """An estimator, for formulas that have exactly these `directives`.
 
     `covs` lists the covariances of each pooling that it offers, the default first. `options` are
-    those that the estimator itself uses; a covariance or pooling may use more.
+    those that the estimator itself uses; a covariance or pooling may use more. `centres` says
+    that the estimate does not depend on the point about which powers are taken.
     """
 
     method: str
@@ -32,6 +38,8 @@ class Route:
     backend: Backend
     covs: Mapping[str, tuple[str, ...]]
     options: tuple[str, ...] = ()
+    default_cov: Callable[[ModelSpec], str] | None = None
+    centres: bool = True
 
 
 _CLUSTERED = ("cluster", "iid", "driscoll_kraay", "sandwich", "standard")
@@ -40,6 +48,15 @@ _BY_UNIT = ("nonparametric", "sandwich")
 _STATIC = {"pooled": _CLUSTERED, "weighted": _CLUSTERED}
 _DYNAMIC = {"pooled": _LONG_RUN, "weighted": _LONG_RUN}
 _BOTH = ("spatial", "leads_lags")
+_FM = {
+    "pooled": (*_LONG_RUN, "model"),
+    "weighted": _LONG_RUN,
+    "mean_group": (*_BY_UNIT, "cross_section"),
+}
+_FM_OPTIONS = (*KERNEL_OPTIONS, "start", "demean_differences")
+_FACTOR_FM = {"pooled": ("model", *_LONG_RUN)}
+_FACTOR_OPTIONS = (*KERNEL_OPTIONS, "double_count")
+_LOADINGS = {"pooled": ("nonparametric", *_CLUSTERED), "mean_group": (*_BY_UNIT, "iid")}
 
 # For each set of directives, the first row is what method="auto" takes.
 ROUTES = (
@@ -48,6 +65,44 @@ ROUTES = (
     Route("2sls", "Spatial 2SLS", ("spatial",), spatial_two_stage, _DYNAMIC),
     Route("ols", "Spatial OLS", ("spatial",), spatial_least_squares, _STATIC),
     Route("dols", "Panel dynamic OLS", ("leads_lags",), dols, _DYNAMIC | {"mean_group": _BY_UNIT}),
+    Route(
+        "cupfm",
+        "Continuously updated FM",
+        ("factors",),
+        factor_fm.cup_fm,
+        _FACTOR_FM,
+        (*_FACTOR_OPTIONS, "max_iter", "tol"),
+        factor_fm.default_cov,
+    ),
+    Route(
+        "2sfm",
+        "Two-step FM",
+        ("factors",),
+        factor_fm.two_step_fm,
+        _FACTOR_FM,
+        _FACTOR_OPTIONS,
+        factor_fm.default_cov,
+    ),
+    Route(
+        "bcols",
+        "Bias-corrected OLS",
+        ("factors",),
+        factor_fm.bias_corrected_ols,
+        {"pooled": ("model",)},
+        KERNEL_OPTIONS,
+    ),
+    Route("pc1", "Principal components", ("factors",), pc1, _LOADINGS, centres=False),
+    Route("pc2", "Principal components", ("factors",), pc2, _LOADINGS, centres=False),
+    Route("cce", "Common correlated effects", ("csa",), cce, _LOADINGS),
+    Route("fmols", "Fully modified OLS", (), fmols, _FM, _FM_OPTIONS),
+    Route(
+        "mols",
+        "Modified OLS",
+        (),
+        modified_ols,
+        {"pooled": ("model", "model_published")},
+        _FM_OPTIONS,
+    ),
     Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}),
 )
 
@@ -82,7 +137,9 @@ def choose_route(spec: ModelSpec, method: str) -> Route:
     )
 
 
-def choose_options(route: Route, pooling: str, cov: str | None, given: dict[str, Any]) -> Options:
+def choose_options(
+    route: Route, spec: ModelSpec, pooling: str, cov: str | None, given: dict[str, Any]
+) -> Options:
     """The options for a route. One that would have no effect is an error, never ignored."""
     require_choice("pooling", pooling, POOLINGS)
     if pooling not in route.covs:
@@ -91,8 +148,10 @@ def choose_options(route: Route, pooling: str, cov: str | None, given: dict[str,
             f"{' or '.join(f'pooling={name!r}' for name in route.covs)}."
         )
     offered = route.covs[pooling]
-    if cov is None:
-        cov = "cluster" if given.get("cluster") is not None and "cluster" in offered else offered[0]
+    if cov is None and given.get("cluster") is not None and "cluster" in offered:
+        cov = "cluster"
+    elif cov is None:
+        cov = route.default_cov(spec) if route.default_cov else offered[0]
     if cov not in offered:
         raise XPanelError(
             f"{route.title} with pooling={pooling!r} has no cov={cov!r}. Choose from "
@@ -115,8 +174,15 @@ def choose_options(route: Route, pooling: str, cov: str | None, given: dict[str,
     options.recipe(DOLS_RECIPE)  # reject a bad kernel before any work is done
     if not isinstance(options.cluster, str | None):
         raise XPanelError("cluster is one name, or an interaction such as 'i^t'.")
-    if options.small_sample not in (None, True, False):
-        raise XPanelError(f"small_sample is True or False, not {options.small_sample!r}.")
+    for name in ("small_sample", "demean_differences", "double_count"):
+        if given.get(name) not in (None, True, False):
+            raise XPanelError(f"{name} is True or False, not {given[name]!r}.")
+    if options.max_iter is not None:
+        options = replace(
+            options, max_iter=require_integer("max_iter", options.max_iter, 1, 100_000)
+        )
+    if options.tol is not None and not (isinstance(options.tol, float) and 0 < options.tol < 1):
+        raise XPanelError(f"tol must be between 0 and 1, not {options.tol!r}.")
     return options
 
 
@@ -127,6 +193,6 @@ def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
         used |= set(KERNEL_OPTIONS)
     if cov == "cluster":
         used.add("cluster")
-    if cov != "driscoll_kraay":
+    if cov not in ("driscoll_kraay", "model", "model_published", "cross_section"):
         used.add("small_sample")
     return used

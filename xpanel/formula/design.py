@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, Panel
 from xpanel.transforms import series
-from xpanel.transforms.blocks import each_block, gather_units, map_units
+from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect
 
 
@@ -53,7 +53,8 @@ class Design:
     """The variables of a model, and the sample: `mask`, with axes ``(batch, unit, time)``.
 
     `units` marks, for each slice, the units that are to be estimated. An estimator narrows the
-    sample with `restricted`; categoricals are then coded on what is left.
+    sample with `restricted`; categoricals are then coded on what is left. The powers of
+    a variable in `centres` are taken about that point.
     """
 
     spec: ModelSpec
@@ -63,6 +64,7 @@ class Design:
     effects: tuple[NamedEffect, ...]
     mask: Array
     units: Array
+    centres: dict[str, Array] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -87,6 +89,35 @@ class Design:
         """The design with only some terms, chosen by a flag for each of its regressors."""
         terms = dict.fromkeys(c.term for c, flag in zip(self.regressors, kept, strict=True) if flag)
         return replace(self, spec=replace(self.spec, terms=tuple(terms)))
+
+    def level(self, base: str) -> Array:
+        """The series whose powers are among the regressors."""
+        level = series.over_time(self.evaluator.numbers(base), self.layout)
+        return level - self.centres[base] if base in self.centres else level
+
+    def response_less(self, params: Array) -> Array:
+        """What the regressors leave of the response, with slopes ``(batch, unit or 1, term)``."""
+
+        def left(values: Array, params: Array, columns: list[Array]) -> Array:
+            for place, column in enumerate(columns):
+                values = values - params[..., place, None] * column
+            return values
+
+        return map_units(left, self.response, params, [column.values for column in self.regressors])
+
+    def require_balanced(self, subject: str, consecutive: bool = False) -> Array:
+        """Insist that all units have the same periods, and return them: ``(batch, time)``."""
+        periods = sum_units(lambda mask: mask.sum(axis=1), self.mask) > 0
+        if consecutive:
+            periods = (periods.cumsum(axis=1) > 0) & (periods[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
+        if ((self.periods != periods.sum(axis=1, keepdims=True)) & self.units).any():
+            holes = periods[:, None] & self.units[..., None] & ~self.mask
+            raise PanelError(
+                f"{subject} needs every unit in every period, but these are missing or lack a "
+                f"lag: {self.layout.name_cells(holes)}. Keep the complete units with "
+                "xp.balance(panel), after selecting a span without gaps."
+            )
+        return periods
 
     def weights(self, term: Spatial) -> sparse.csr_array:
         return self.evaluator.weights(term.weights, term.dim)
@@ -156,6 +187,8 @@ def build_design(
         evaluator.weights(term.weights, term.dim)
 
     needed: dict[str, Value] = {spec.response.code: response, **values}
+    if spec.csa and not state:
+        needed |= {code: evaluator.numbers(code) for code in spec.csa.extra}
     for named in effects:
         needed |= {f"the group {name}": key for name, key in named.keys.items()}
         slopes = named.effect.columns[named.spec.intercept :]

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from xpanel.errors import FormulaError, require_choice, require_integer
-from xpanel.formula.expression import bind, literal, name_of, quote
+from xpanel.formula.expression import bind, literal, name_of, number, quote
+from xpanel.formula.factors import read_factors
 from xpanel.formula.spec import Averages, CommonFactors, LeadsLags, Spatial
 
 MAX_ORDER = 100
@@ -65,7 +66,12 @@ def _leads_lags(call: ast.expr) -> LeadsLags:
 
 
 def _averages(call: ast.expr) -> Averages:
-    return Averages(_order(_literals(bind(call, "lags")), "lags", "csa") or 0)
+    assert isinstance(call, ast.Call)
+    if any(number(argument) is not None for argument in call.args):
+        raise FormulaError("Give the number of lags by name, as in csa(lags=3).")
+    given = _literals(bind(ast.Call(call.func, [], call.keywords), "lags", positional=0))
+    extra = tuple(factor.code for argument in call.args for factor in read_factors(argument))
+    return Averages(_order(given, "lags", "csa") or 0, extra)
 
 
 def _factors(call: ast.expr) -> CommonFactors:

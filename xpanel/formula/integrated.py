@@ -102,12 +102,7 @@ def _of_every_unit(design: Design, changes: list[Array], order: LeadsLags) -> li
             f"system=True gives each unit up to {needed:,} coefficients, but only {left} periods "
             "are left to fit them. Use each unit's own leads and lags: leave out system=True."
         )
-    mask = np.asarray(design.mask)
-    if (holes := mask.any(axis=1, keepdims=True) & ~mask & design.units[..., None]).any():
-        raise PanelError(
-            f"system=True needs every unit in every period, but these are missing: "
-            f"{design.layout.name_cells(holes)}. Keep the complete units with xp.balance(panel)."
-        )
+    design.require_balanced("system=True")
     return [
         change[:, unit : unit + 1]
         for change in map(np.asarray, changes)

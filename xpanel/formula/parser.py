@@ -84,6 +84,7 @@ def _parse_text(text: str) -> ModelSpec:
     if response.code in codes:
         raise mark(sides[0], "The response is also a regressor. Did you mean its lag?")
     codes = [response.code, *codes, *(slope for effect in effects for slope in effect.slopes)]
+    codes += csa.extra if csa else ()
     names = [name for code in codes for name in variables(tree_of(code))]
     names += [group for effect in effects for group in effect.groups]
     return ModelSpec(

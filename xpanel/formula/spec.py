@@ -57,7 +57,10 @@ class LeadsLags:
 
 @dataclass(frozen=True)
 class Averages:
+    """`extra` are variables to average besides those of the model."""
+
     lags: int = 0
+    extra: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

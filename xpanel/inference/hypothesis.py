@@ -9,7 +9,7 @@ from scipy import special
 
 from xpanel.arrays import Array, diagonal
 from xpanel.errors import XPanelError
-from xpanel.transforms.linalg import inverse_root
+from xpanel.transforms.linalg import lengths, orthonormalize, solve_triangle
 
 
 def two_sided_pvalue(z: Array) -> Array:
@@ -22,17 +22,25 @@ def critical_value(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def wald_statistic(params: Array, cov: Array, restrictions: Array, values: Array) -> Array:
-    """The statistic for ``restrictions @ params = values``; NaN where its variance is singular."""
+def wald_statistic(params: Array, roots: Array, restrictions: Array, values: Array) -> Array:
+    """The statistic for ``restrictions @ params = values``; NaN where its variance is singular.
+
+    `roots` are square roots of one or more covariances, ``(batch, m, k, k)``. The statistic is the
+    least of those that they give.
+    """
     gap = params @ restrictions.T - values
-    root, rank = inverse_root(np.nan_to_num(restrictions @ cov @ restrictions.T), 1e-14)
-    statistic = np.square(gap[..., None, :] @ root).sum(axis=(-2, -1))
-    return np.where(rank == len(values), statistic, np.nan)
+    spread = (restrictions @ np.nan_to_num(roots)).mT
+    _, triangle = orthonormalize(spread, 1e-13 * lengths(spread))
+    scores = gap[:, None, None] @ solve_triangle(triangle, np.eye(len(values)))
+    statistics = np.where(
+        diagonal(triangle).all(axis=-1), np.vecdot(scores, scores)[..., 0], np.nan
+    )
+    return np.fmin.reduce(statistics, axis=1)
 
 
-def delta_std_errors(jacobian: Array, cov: Array) -> Array:
-    """Standard errors of functions whose gradients are the rows of `jacobian`."""
-    return np.asarray(np.sqrt(np.maximum(np.vecdot(jacobian @ cov, jacobian), 0)))
+def delta_std_errors(jacobian: Array, roots: Array) -> Array:
+    """Standard errors of functions whose gradients are the rows of ``(batch, row, k)``."""
+    return lengths((jacobian[:, None] @ roots).mT).max(axis=1)
 
 
 def numerical_jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:

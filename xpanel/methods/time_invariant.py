@@ -49,9 +49,7 @@ def fit_in_two_steps(
     units = unit_specific(design.shape[1], [ONE])
     first = regressor(design.with_regressors(~later), [units, *nuisance], options, report)
 
-    left = design.response
-    for slope, column in zip(first.params.T, first.design.regressors, strict=True):
-        left = left - slope[:, None, None] * column.values
+    left = first.design.response_less(first.params[:, None])
     aside = Report(report.n_slices)
     sample = project(replace(design.with_regressors(later), response=left), [], aside)
     fit, _ = pooled_regression(sample, aside)

@@ -44,7 +44,7 @@ class WaldTest:
 
 def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
     matrix, values = read_restrictions(hypothesis, record.terms, record.codes)
-    stat = wald_statistic(record.params, record.cov, matrix, values)
+    stat = wald_statistic(record.params, record.roots, matrix, values)
     if np.isnan(stat).all():
         raise XPanelError(
             "The covariance of these restrictions is singular, as with fewer clusters than "
@@ -98,7 +98,7 @@ def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float)
         return np.array(found, dtype=float).reshape(len(params), -1)
 
     values = on_rows(record.params)
-    errors = delta_std_errors(numerical_jacobian(on_rows, record.params, record.cov), record.cov)
+    errors = delta_std_errors(numerical_jacobian(on_rows, record.params, record.cov), record.roots)
     if shapes[0] == ():
         return estimate_table(record, values[:, 0], errors[:, 0], level)
     return estimate_table(record, values, errors, level, "value", value=range(values.shape[1]))
@@ -149,7 +149,7 @@ def turning_points(record: Record, variable: str, level: float) -> xr.Dataset:
     jacobian = np.zeros((*points.shape, len(record.terms)))
     jacobian[..., places] = -ratio(degrees * at ** (degrees - 1), curvature[..., None], np.nan)
     coords = {"point": range(1, points.shape[1] + 1)}
-    errors = delta_std_errors(jacobian, record.cov)
+    errors = delta_std_errors(jacobian, record.roots)
     table = estimate_table(record, points, errors, level, "point", **coords)
     low, high = record.arrays[f"range {base}"].T[..., None]
     kinds = np.select([curvature < 0, curvature > 0], ["maximum", "minimum"], "")

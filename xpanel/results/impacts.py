@@ -87,7 +87,8 @@ def impacts(record: Record, level: float) -> xr.Dataset:
             jacobian[index, row, :, route.place] += means[path]
             jacobian[index, row][:, places] += params[route.place] * slopes[path]
     as_kinds = np.array([[1, 0], [-1, 1], [0, 1]])
-    errors = delta_std_errors(as_kinds @ jacobian, record.cov[:, None])
+    rows = (as_kinds @ jacobian).reshape(len(values), -1, len(record.terms))
+    errors = delta_std_errors(rows, record.roots).reshape(len(values), len(names), 3)
     return estimate_table(
         record, values @ as_kinds.T, errors, level, "term", "impact", term=names, impact=KINDS
     )

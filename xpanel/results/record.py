@@ -58,6 +58,10 @@ class Record:
     def cov(self) -> Array:
         return self.arrays["cov"]
 
+    @property
+    def roots(self) -> Array:
+        return self.arrays["cov_roots"]
+
     def label(self, values: Array, *axes: str, **coords: Any) -> xr.DataArray:
         """Values over the batch and `axes`; ``term`` and ``term2`` need no `coords`."""
         terms = {axis: self.terms for axis in axes if axis in ("term", "term2")}

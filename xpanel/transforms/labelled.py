@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import AXES, BATCH, ONE, TIME, Array
+from xpanel.arrays import AXES, BATCH, ONE, TIME, UNIT, Array, ratio
 from xpanel.errors import PanelError, require_integer, suggest
 from xpanel.panel.calendar import Freq
 from xpanel.panel.keys import grouping_keys, period_trend, require_finite
@@ -16,6 +16,7 @@ from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
+from xpanel.transforms.components import components, factor_loadings, standardized
 from xpanel.transforms.effects import as_categories, grouped_effect
 from xpanel.transforms.projection import Projection
 
@@ -158,6 +159,47 @@ def absorb(
     removed = [grouped_effect(codes, columns, panel.shape[1]) for codes, columns in wanted]
     residuals = Projection(mask, removed).residuals([values])[..., 0]
     return _like(x, panel, np.where(mask, residuals, np.nan))
+
+
+def principal_components(
+    x: xr.DataArray,
+    count: int,
+    *,
+    standardize: bool = False,
+    entity: Entity = None,
+    time: str | None = None,
+) -> xr.Dataset:
+    """The leading principal components of the units' demeaned series, in a balanced panel.
+
+    Returns
+    -------
+    Dataset
+        ``factors`` over time and ``factor``, each with mean square one; ``loadings`` of the
+        demeaned `x` on them, over the units and ``factor``; and each factor's ``share`` of the
+        variance. With `standardize`, each unit's series first gets the same variance.
+    """
+    panel, values = open_variable(x, entity, time)
+    layout, mask = panel.layout, ~np.isnan(values)
+    units, periods = mask.any(axis=2), mask.any(axis=1)
+    if (holes := units[..., None] & periods[:, None] & ~mask).any():
+        raise PanelError(
+            f"Principal components need every unit in every period, but these are missing: "
+            f"{layout.name_cells(holes)}. Keep the complete units with xp.balance(panel)."
+        )
+    n = periods.sum(axis=1)
+    count = require_integer("count", count, 1, min(units.sum(axis=1).min(), n.min() - 1))
+    vectors, sizes = components(standardized([values], mask, standardize), count)
+    factors = vectors * np.sqrt(n)[:, None, None]
+    loadings = factor_loadings(np.where(mask, values, 0.0), factors, n)
+    found = {
+        "factors": (np.where(periods[..., None], factors, np.nan), [TIME]),
+        "loadings": (np.where(units[..., None], loadings, np.nan), [UNIT]),
+        "share": (ratio(sizes[:, :count], sizes.sum(axis=1, keepdims=True)), []),
+    }
+    labels = {"factor": range(1, count + 1)}
+    return xr.Dataset(
+        {k: layout.restore(v, [BATCH, *axes, "factor"], labels) for k, (v, axes) in found.items()}
+    )
 
 
 def open_variable(

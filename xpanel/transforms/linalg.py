@@ -56,6 +56,19 @@ def remove_span(basis: Array, columns: Array) -> Array:
     return (columns.mT - (columns.mT @ basis) @ basis.mT).mT
 
 
+def scaled_eigen(gram: Array, sizes: Array | None = None) -> tuple[Array, Array, Array]:
+    """The scale that makes the diagonal (or `sizes`) one, and the scaled matrix's eigensystem."""
+    scale = ratio(1.0, np.sqrt(np.abs(diagonal(gram) if sizes is None else sizes)))
+    return scale, *np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+
+
+def square_root(cov: Array) -> Array:
+    """L such that L L' is a positive semi-definite matrix, without its rounding error."""
+    scale, values, vectors = scaled_eigen(cov)
+    lengths = np.sqrt(np.where(values > 1e-14, values, 0.0))
+    return ratio(1.0, scale)[..., :, None] * vectors * lengths[..., None, :]
+
+
 def inverse_root(
     gram: Array, tolerance: float = 1e-12, sizes: Array | None = None
 ) -> tuple[Array, Array]:
@@ -63,8 +76,7 @@ def inverse_root(
 
     Rows and columns are first scaled by `sizes`, by default the diagonal.
     """
-    scale = ratio(1.0, np.sqrt(np.abs(diagonal(gram) if sizes is None else sizes)))
-    values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+    scale, values, vectors = scaled_eigen(gram, sizes)
     kept = values > tolerance
     weights = ratio(1.0, np.sqrt(np.where(kept, values, 0.0)))
     return scale[..., :, None] * vectors * weights[..., None, :], kept.sum(axis=-1)
@@ -72,5 +84,7 @@ def inverse_root(
 
 def inverse(gram: Array) -> Array:
     """A generalised inverse of a positive semi-definite matrix."""
+    if gram.shape[-1] == 1:
+        return ratio(1.0, gram)
     root, _ = inverse_root(gram)
     return np.asarray(root @ root.mT)

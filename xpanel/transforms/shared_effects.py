@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from xpanel.arrays import Array, diagonal, ratio
+from xpanel.arrays import Array, diagonal
 from xpanel.errors import PanelError
 from xpanel.transforms.blocks import group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import scaled_eigen
 
 MAX_COEFFICIENTS = 10_000
 MAX_CROSS_ENTRIES = 200_000_000
@@ -102,8 +103,7 @@ class SharedEffects:
             return group_sums(outer.reshape(len(mask), -1, *outer.shape[-2:]), rows, n_levels)
 
         gram = sum_units(grams, self._mask, self._weights, *self._parts[place])
-        scale = ratio(1.0, np.sqrt(diagonal(gram)))
-        values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+        scale, values, vectors = scaled_eigen(gram)
         # The floor keeps a direction that is only rounding error short, so it is dropped later.
         return np.asarray(
             scale[..., :, None] * vectors / np.sqrt(np.maximum(values, 1e-14))[..., None, :]

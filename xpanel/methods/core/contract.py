@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.formula.design import Design
 from xpanel.inference.long_run import LongRun
+from xpanel.transforms.linalg import square_root
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class Options:
     prewhiten: bool | str | None = None
     cluster: str | None = None
     small_sample: bool | None = None
+    start: float | Mapping[str, float] | None = None
+    demean_differences: bool | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    double_count: bool | None = None
 
     def recipe(self, default: LongRun) -> LongRun:
         return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
@@ -38,7 +44,7 @@ class Estimate:
     """Arrays whose first axis is the batch. `design` holds the sample that was finally used.
 
     `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
-    the design's effects.
+    the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
     """
 
     design: Design
@@ -48,11 +54,28 @@ class Estimate:
     df_resid: Array
     effects: list[Array]
     unit_params: Array | None = None
-    unit_std_errors: Array | None = None
+    unit_cov: Array | None = None
+    by_unit: bool = False
     first_stage: Array | None = None
     factors: Array | None = None
     loadings: Array | None = None
     converged: Array | None = None
+    roots: Array | None = None
+
+    @property
+    def effect_slopes(self) -> Array:
+        """The slopes that the residuals and effects go with: ``(batch, unit or 1, term)``."""
+        if self.unit_params is None or not self.by_unit:
+            return self.params[:, None]
+        return np.nan_to_num(self.unit_params)
+
+    @property
+    def cov_roots(self) -> Array:
+        """``(batch, m, k, k)``: square roots of m covariances, of which a test takes the largest.
+
+        Functions of nearly collinear coefficients lose half as many digits through a root.
+        """
+        return square_root(self.cov)[:, None] if self.roots is None else self.roots
 
 
 @dataclass

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xpanel.arrays import Array, diagonal, ratio
+from xpanel.arrays import Array, ratio
 from xpanel.errors import FormulaError, PanelError
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design
@@ -27,7 +27,7 @@ from xpanel.transforms.effects import Effect
 from xpanel.transforms.series import period_means
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PeriodDemeaned(Design):
     """A design whose time effects were removed by subtracting the means over `means_over`."""
 
@@ -80,9 +80,13 @@ def fit_mean_group(
     *,
     long_run: bool,
 ) -> Estimate:
-    """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
     sample = project(design, nuisance, report, spare=len(design.regressors) + 1)
-    fit = unit_regressions(sample)
+    return mean_group_of(sample, options, report, long_run=long_run)
+
+
+def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run: bool) -> Estimate:
+    """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
+    design, fit = sample.design, unit_regressions(sample)
     residuals = residuals_of(sample.data, fit)
     df = design.periods - sample.projection.unit_rank - sample.n_regressors
     if long_run or options.cov == "sandwich":
@@ -150,14 +154,10 @@ def average(
         residuals,
         sample.nobs - sample.projection.rank - n * sample.n_regressors,
         sample.effects(params),
-        *unit_estimates(design, params, covariances),
+        unit_params=np.where(used, params, np.nan),
+        unit_cov=np.where(used[..., None], covariances, np.nan),
+        by_unit=True,
     )
-
-
-def unit_estimates(design: Design, params: Array, covariances: Array) -> tuple[Array, Array]:
-    used, variances = design.units[..., None], diagonal(covariances)
-    errors = np.sqrt(np.where(used & (variances >= 0), variances, np.nan))
-    return np.where(used, params, np.nan), errors
 
 
 def require_several(design: Design) -> None:

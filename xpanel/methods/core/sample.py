@@ -105,13 +105,14 @@ class Sample:
         return np.asarray(self.nobs - self.projection.rank - self.n_regressors)
 
     def effects(self, params: Array) -> list[Array]:
-        """The coefficients of the design's effects, given slopes ``(batch, unit or 1, term)``."""
-        if not self.design.effects:
-            return []
-        left = self.design.response
-        for place, column in enumerate(self.design.regressors):
-            left = left - params[..., place, None] * column.values
-        return self.projection.coefficients(left)[: len(self.design.effects)]
+        return effect_coefficients(self.design, self.projection, params)
+
+
+def effect_coefficients(design: Design, projection: Projection, params: Array) -> list[Array]:
+    """The coefficients of the design's effects, given slopes ``(batch, unit or 1, term)``."""
+    if not design.effects:
+        return []
+    return projection.coefficients(design.response_less(params))[: len(design.effects)]
 
 
 def project(

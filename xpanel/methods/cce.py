@@ -1,0 +1,93 @@
+r"""Common correlated effects: cross-section averages stand in for unobserved factors.
+
+.. math:: y_{it} = a_i' d_t + \beta_i' x_{it} + g_i' (\bar y_t, \bar x_t) + e_{it}
+
+Averages are over the units present in each period, the unit itself included, and are formed before
+they are lagged.
+
+References
+----------
+Pesaran (2006), Econometrica 74, 967-1012.
+Kapetanios, Pesaran and Yamagata (2011), Journal of Econometrics 160, 326-348.
+Chudik and Pesaran (2015), Journal of Econometrics 188, 393-420, for lagged averages.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, count, listing
+from xpanel.formula.coding import Column
+from xpanel.formula.design import Design
+from xpanel.formula.expression import bind, is_call, number, spell, tree_of
+from xpanel.formula.spec import Term, bare
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
+from xpanel.transforms.blocks import map_units
+from xpanel.transforms.series import period_means, shifts
+
+FEW_UNITS = 10
+
+
+def cce(design: Design, options: Options, report: Report) -> Estimate:
+    asked = design.spec.csa
+    assert asked is not None
+    require_unit_effects(design, "csa()")
+    n_units = design.units.sum(axis=1)
+    if (n_units < 3).any():
+        raise PanelError("Cross-section averages need at least three units.")
+    if asked.lags >= design.shape[2] - 1:
+        raise PanelError(f"csa(lags={asked.lags}) leaves none of the {design.shape[2]} periods.")
+    report.note(
+        "few units",
+        lambda b: f"Averages of only {n_units[b]} units are a poor stand-in for the factors.",
+        n_units < FEW_UNITS,
+    )
+
+    current = {design.spec.response.code: design.response}
+    current |= {code: design.evaluator.numbers(code) for code in asked.extra}
+    current |= {column.code: column.values for column in design.regressors}
+    # A lag of an averaged series is averaged only if the lagged averages do not reach back to it.
+    lags = {c.code: order for c in design.regressors if (order := _lag_of(c, current))}
+    current = {
+        code: values for code, values in current.items() if lags.get(code, np.inf) > asked.lags
+    }
+    present = design.mask
+    if len(current) <= len(design.regressors) + len(asked.extra):
+        present = map_units(_all_observed, design.units[..., None], list(current.values()))
+
+    common = []
+    for code, values in current.items():
+        window = range(1 if code in lags else asked.lags + 1)
+        common += shifts(period_means(values, present), window)
+    lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
+    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{lagged}")
+    if any(_lag_of(c, {design.spec.response.code: None}) for c in design.regressors):
+        advised = int(design.periods.max() ** (1 / 3))
+        report.note(
+            "dynamic",
+            "With a lagged response the estimates have a bias of order 1/T"
+            + f"; Chudik and Pesaran advise csa(lags={advised}) here" * (asked.lags < advised)
+            + ".",
+        )
+    available = ~np.isnan(sum(common))
+    return fit_with_loadings(design.restricted(available), common, options, report)
+
+
+def _lag_of(column: Column, series: dict) -> float:
+    """The order, if a regressor is a lag of one of `series`; otherwise 0."""
+    if not isinstance(column.term, Term) or len(column.term.factors) != 1:
+        return 0
+    tree = tree_of(column.term.factors[0].code)
+    if not is_call(tree, "lag"):
+        return 0
+    arguments = bind(tree, "x", "n")
+    order = number(arguments["n"]) if "n" in arguments else 1
+    return max(order or 0, 0) if spell(arguments["x"]) in series else 0
+
+
+def _all_observed(units: Array, columns: list[Array]) -> Array:
+    for column in columns:
+        units = units & (column == column)
+    return units

@@ -1,0 +1,109 @@
+r"""The limit theory of de Jong and Wagner (2018), for one I(1) regressor without drift.
+
+With W a standard Brownian motion, :math:`U_a` the demeaned :math:`W^a`, :math:`\mu_a` its mean and
+:math:`Z_a = \int U_a dW`, the constants are :math:`M = E \int U U'`, :math:`m = E Z`,
+:math:`Q = E Z Z'`, :math:`K = \int \mu \mu'` and :math:`J = E[Z (\int \mu dW)']`.
+"""
+
+from __future__ import annotations
+
+from math import comb
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError, MixedSlicesError
+from xpanel.formula.design import Design
+from xpanel.formula.spec import Term
+from xpanel.methods.core.centring import full_polynomials
+from xpanel.methods.core.contract import Options, Report
+from xpanel.methods.core.fully_modified import Integration
+from xpanel.transforms.linalg import inverse
+
+MAX_DEGREE = 4
+
+
+def _constants(odd: list[list[float]], even: list[list[float]]) -> Array:
+    matrix = np.zeros((MAX_DEGREE, MAX_DEGREE))
+    matrix[::2, ::2], matrix[1::2, 1::2] = odd, even
+    return matrix
+
+
+_NONE = [[0.0, 0.0], [0.0, 0.0]]
+M = _constants([[1 / 6, 3 / 8], [3 / 8, 39 / 20]], [[5 / 12, 37 / 20], [37 / 20, 62 / 5]])
+Q = _constants([[1 / 3, 9 / 10], [9 / 10, 101 / 20]], [[59 / 60, 289 / 60], [289 / 60, 1192 / 35]])
+K = _constants(_NONE, [[1 / 12, 1 / 4], [1 / 4, 4 / 5]])
+J = _constants(_NONE, [[1 / 6, 31 / 60], [11 / 20, 9 / 5]])
+MEAN = np.array([-1 / 2, 0, -1, 0])
+
+
+class PolynomialModel:
+    """A design that the theory covers. `subject` names, in errors, what needs it to be so."""
+
+    def __init__(self, design: Design, integration: Integration, subject: str) -> None:
+        name = next(iter(integration.bases))
+        terms = full_polynomials(design).get(name, [])
+        effects = [named.effect for named in design.effects]
+        own = [e for e in effects if e.is_unit_specific and e.cells is None]
+        timed = [e for e in effects if e.is_by_period and e.n_groups == 1]
+        plain = all(named.spec.intercept and not named.spec.slopes for named in design.effects)
+        if set(terms) != set(design.spec.terms) or len(terms) > MAX_DEGREE:
+            raise FormulaError(
+                f"{subject} is defined only for powers 1 to p of a single I(1) regressor, with p "
+                f"at most {MAX_DEGREE}. Use method='fmols' with its default covariance."
+            )
+        if not (plain and own and len(own) + len(timed) == len(effects)):
+            raise FormulaError(
+                f"{subject} is defined only for '| entity' and '| entity + time'. Use "
+                "method='fmols' with its default covariance."
+            )
+        periods = design.require_balanced(subject, consecutive=True)
+        if (periods != periods[:1]).any():
+            raise MixedSlicesError("their periods")
+        first = int(periods[0].argmax())
+        start = design.level(name)[..., first] - integration.changes[0][..., first]
+        start = np.where(design.units, start, 0.0)
+
+        self.two_way, self.n_periods, self.used = bool(timed), periods[0].sum(), design.units
+        self.degrees = np.arange(1, len(terms) + 1)
+        # The regressors come in formula order; the theory is in order of degree.
+        self.order = [terms.index(term) for term in design.spec.terms if isinstance(term, Term)]
+        # Powers of x in terms of powers of its distance from each unit's starting level.
+        self.expansion = np.zeros((*start.shape, len(terms), len(terms)))
+        for a in self.degrees:
+            for j in range(1, a + 1):
+                self.expansion[..., a - 1, j - 1] = comb(a, j) * start ** (a - j) * design.units
+
+    def demeaning_bias(self, omega: Array) -> Array:
+        """The mean of X'u that demeaning adds, from the averaged long-run covariance."""
+        a = self.degrees
+        size = omega[..., 1, 1, None] ** ((a - 1) / 2) * self.n_periods ** ((a + 1) / 2)
+        term = MEAN[: len(a)] * omega[..., 0, 1, None] * size
+        return np.asarray(np.vecdot(self.expansion, term[..., None, :]).sum(axis=1)[:, self.order])
+
+    def covariance(
+        self, omega: Array, options: Options, report: Report, modified: bool = False
+    ) -> Array:
+        """Equation (46) for FM-OLS, or (44)-(45) for modified OLS."""
+        a, p = self.degrees, len(self.degrees)
+        of_v = np.where(self.used, omega[..., 1, 1], 1.0)
+        explained = (omega[..., 0, 1] ** 2 / np.where(of_v > 0, of_v, np.inf))[..., None, None]
+        scale = self.n_periods ** ((a + 1) / 2) * np.abs(of_v)[..., None] ** (a / 2)
+        h = self.expansion * scale[..., None, :]
+        mean = h.sum(axis=1, keepdims=True) / self.used.sum(axis=1)[:, None, None, None]
+        mean = mean * self.two_way * self.used[..., None, None]
+
+        def gram(cross: Array) -> Array:
+            mixed = h @ cross[:p, :p] @ mean.mT
+            return np.asarray(h @ M[:p, :p] @ h.mT - mixed - mixed.mT + mean @ K[:p, :p] @ mean.mT)
+
+        meat = (omega[..., 0, 0, None, None] - explained) * gram(K)
+        if modified:
+            # Theorem 5 as printed omits a covariance between unit means and time means.
+            cross = K if options.cov == "model_published" else J
+            rest = (Q - np.outer(MEAN, MEAN) - M)[:p, :p]
+            meat = meat + explained * (gram(cross) + h @ rest @ h.mT)
+        bread = inverse(gram(K).sum(axis=1))
+        printed = ", as published" * (options.cov == "model_published")
+        report.fact("Standard errors", f"model-based sandwich{printed}; no small-sample factor")
+        return np.asarray((bread @ meat.sum(axis=1) @ bread)[:, self.order][:, :, self.order])

@@ -1,0 +1,75 @@
+"""Principal components of the data in place of cross-section averages.
+
+PC1 takes the components of all standardised series of the response and the regressors. PC2 clears
+the response of its own components and the regressors of theirs; it is badly biased, and serves
+only as a comparison.
+
+References
+----------
+Kapetanios, Pesaran and Yamagata (2011), Journal of Econometrics 160, 326-348.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError
+from xpanel.formula.design import Design
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.factors import as_columns, common_factors, count_factors, report_factors
+from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
+from xpanel.transforms.blocks import map_units, stack_columns
+from xpanel.transforms.components import factor_loadings, standardized
+from xpanel.transforms.effects import unit_specific
+from xpanel.transforms.projection import Projection
+
+
+def pc1(design: Design, options: Options, report: Report) -> Estimate:
+    assert design.spec.factors is not None
+    if design.spec.factors.response_count is not None:
+        raise FormulaError("factors(response=...) belongs to method='pc2'.")
+    columns = [design.response, *(column.values for column in design.regressors)]
+    factors = _factors(design, columns, design.spec.factors.count, report)
+    report_factors(design, factors.shape[-1], "the standardised response and regressors", report)
+    return _with_factors(fit_with_loadings(design, as_columns(factors), options, report), factors)
+
+
+def pc2(design: Design, options: Options, report: Report) -> Estimate:
+    asked = design.spec.factors
+    assert asked is not None
+    of_x = _factors(design, [column.values for column in design.regressors], asked.count, report)
+    count = asked.count if asked.response_count is None else asked.response_count
+    of_y = _factors(design, [design.response], count, report)
+    source = f"the standardised regressors, and {of_y.shape[-1]} of the response"
+    report_factors(design, of_x.shape[-1], source, report)
+    report.note("bias", "PC2 is badly biased in simulations. Prefer csa().")
+
+    effects = [named.effect for named in design.effects]
+    effects += [unit_specific(design.shape[1], as_columns(of_y))] if of_y.size else []
+    cleared = Projection(design.mask, effects).residuals([design.response])[..., 0]
+    return _with_factors(
+        fit_with_loadings(design, as_columns(of_x), options, report, cleared), of_x
+    )
+
+
+def _factors(design: Design, columns: list[Array], count: int | None, report: Report) -> Array:
+    require_unit_effects(design, "principal components")
+    design.require_balanced("Estimating factors by principal components")
+    series = standardized(columns, design.mask)
+    return common_factors(series, count_factors(design, series, report, count), design)
+
+
+def _with_factors(estimate: Estimate, factors: Array) -> Estimate:
+    """Add the factors, and the loadings on them of what the regressors leave of the response."""
+    design = estimate.design
+    left = design.response_less(estimate.effect_slopes)
+    left = map_units(lambda mask, left: stack_columns(mask, [left])[..., 0], design.mask, left)
+    loadings = factor_loadings(left, factors, design.periods.max(axis=1))
+    return replace(
+        estimate,
+        factors=np.where(design.require_balanced("")[..., None], factors, np.nan),
+        loadings=np.where(design.units[..., None], loadings, np.nan),
+    )

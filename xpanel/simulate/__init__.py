@@ -1,0 +1,21 @@
+"""The papers' Monte Carlo designs as seeded generators, and a runner.
+
+Each generator returns a Dataset with a ``replication`` dim, the true coefficients as ``truth``, and
+its model in ``attrs["formula"]``. A replication depends only on the seed and its own number, so
+``replications=range(500, 600)`` gives the same panels as those of a longer run.
+"""
+
+from xpanel.simulate.factor_designs import bai_kao, kapetanios_pesaran_yamagata
+from xpanel.simulate.runner import monte_carlo
+from xpanel.simulate.spatial_designs import headline, mutl_soegner
+from xpanel.simulate.unit_designs import dejong_wagner, melo_leon_saboya
+
+__all__ = [
+    "bai_kao",
+    "dejong_wagner",
+    "headline",
+    "kapetanios_pesaran_yamagata",
+    "melo_leon_saboya",
+    "monte_carlo",
+    "mutl_soegner",
+]

@@ -1,0 +1,86 @@
+"""Random draws that depend only on a seed and a replication's number, and series built on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import Array
+from xpanel.errors import XPanelError, require_integer
+from xpanel.panel.roles import Roles, record_roles
+
+MAX_CELLS = 200_000_000
+# Parameters that a paper draws once are redrawn this often, so that no one draw decides a result.
+REDRAW_EVERY = 100
+
+
+class Draws:
+    """One random stream for each replication. Each draw has the replications as its first axis."""
+
+    def __init__(self, replications: int | range, seed: int, **sizes: int) -> None:
+        if not isinstance(replications, range):
+            replications = range(require_integer("replications", replications, 1, 10**7))
+        self.replications, self.seed = replications, require_integer("seed", seed, 0, 2**63)
+        self.sizes = {dim: require_integer(dim, size, 2, 10**7) for dim, size in sizes.items()}
+        cells = len(replications) * math.prod(self.sizes.values())
+        if not 0 < cells <= MAX_CELLS:
+            raise XPanelError(
+                f"That is {cells:,} cells; the limit is {MAX_CELLS:,}. xp.simulate.monte_carlo "
+                "generates a few replications at a time."
+            )
+        self._streams = [self.stream(0, number) for number in replications]
+        self._rounds = [number // REDRAW_EVERY for number in replications]
+        self._fixed = {each: self.stream(1, each) for each in set(self._rounds)}
+
+    def stream(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def normal(self, *shape: int, fixed: bool = False) -> Array:
+        return self._draw("standard_normal", shape, fixed)
+
+    def uniform(self, low: Any, high: Any, *shape: int, fixed: bool = False) -> Array:
+        return low + (np.asarray(high) - low) * self._draw("random", shape, fixed)
+
+    def dataset(self, formula: str, truth: Mapping[str, float], **variables: Array) -> xr.Dataset:
+        """Variables over the replications and either all dims or time alone, as a panel."""
+        dims = tuple("i" if dim == "n" else "j" if dim == "m" else dim for dim in self.sizes)
+        coords: dict[str, Any] = {
+            dim: np.arange(1, size + 1) for dim, size in zip(dims, self.sizes.values(), strict=True)
+        }
+        data = xr.Dataset(
+            {
+                name: (("replication", *(dims if values.ndim > 2 else ["t"])), values)
+                for name, values in variables.items()
+            },
+            coords | {"replication": np.array(self.replications), "term": list(truth)},
+            {"formula": formula},
+        )
+        data["truth"] = ("term", np.array(list(truth.values()), float))
+        return record_roles(data, Roles(dims[:-1], "t"))
+
+    def _draw(self, law: str, shape: tuple[int, ...], fixed: bool) -> Array:
+        if not fixed:
+            return np.stack([getattr(stream, law)(shape) for stream in self._streams])
+        drawn = {each: getattr(stream, law)(shape) for each, stream in self._fixed.items()}
+        return np.stack([drawn[each] for each in self._rounds])
+
+
+def autoregress(shocks: Array, root: Array | float) -> Array:
+    """An AR(1) along the last axis, from zero. `root` has size one on that axis."""
+    series = np.moveaxis(shocks, -1, 0).copy()
+    root = np.asarray(root)[..., 0] if np.ndim(root) else root
+    for period in range(1, len(series)):
+        series[period] += root * series[period - 1]
+    return np.ascontiguousarray(np.moveaxis(series, 0, -1))
+
+
+def vector_autoregress(shocks: Array, matrix: Array) -> Array:
+    """A VAR(1) of ``(..., variable, time)``, from zero."""
+    series = np.moveaxis(shocks, -1, 0).copy()
+    for period in range(1, len(series)):
+        series[period] += np.einsum("...ab,...b->...a", matrix, series[period - 1])
+    return np.moveaxis(series, 0, -1)

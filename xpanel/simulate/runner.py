@@ -1,0 +1,130 @@
+"""Monte Carlo studies of estimators on a design."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xpanel.errors import XPanelError, collected_warnings, require_integer, suggest, warn
+from xpanel.fit import fit
+from xpanel.inference.hypothesis import critical_value
+from xpanel.progress import with_progress
+
+BLOCK_CELLS = 1_000_000
+
+
+def monte_carlo(
+    design: Callable[..., xr.Dataset],
+    estimators: Mapping[str, str | Mapping[str, Any]] | None = None,
+    *,
+    replications: int = 1000,
+    seed: int = 0,
+    alpha: float = 0.05,
+    false_null: Mapping[str, float] | float = 0.0,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Measure the bias, RMSE, size and power of estimators.
+
+    Parameters
+    ----------
+    design : callable
+        Takes ``replications`` (a range) and ``seed``, and returns a Dataset with a ``replication``
+        dim and ``truth`` over ``term``. Use `functools.partial` to set a generator's other
+        arguments.
+    estimators : dict, optional
+        For each name, a formula, or a dict of arguments of `xp.fit`. The formula defaults to the
+        design's own. All estimators see the same data.
+    alpha : float
+        The nominal size of the two-sided tests.
+    false_null : float or dict
+        The value that each term is tested against for ``power``.
+
+    Returns
+    -------
+    Dataset
+        Over ``estimator`` and ``term``: ``bias``, ``rmse``, ``size`` and ``power``, each with its
+        simulation error as in ``bias_se``; ``sd``; the median interval ``length``; and ``failed``,
+        the number of replications without an estimate, which the figures leave out. Each
+        replication's ``estimate`` and ``std_error`` are there too. ``warning`` holds the first
+        warning that an estimator gave, which is not issued.
+    """
+    replications = require_integer("replications", replications, 2, 10**7)
+    if not (isinstance(alpha, float) and 0 < alpha < 1):
+        raise XPanelError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    first = design(replications=range(1), seed=seed)
+    if "truth" not in first or "replication" not in first.dims:
+        raise XPanelError("A design returns a Dataset with a 'replication' dim and 'truth'.")
+    calls = {
+        name: {"formula": first.attrs.get("formula")}
+        | (dict(given) if isinstance(given, Mapping) else {"formula": given})
+        for name, given in (estimators or {"default": {}}).items()
+    }
+    truth = first["truth"].drop_vars("replication", errors="ignore")
+    false = _false_values(false_null, truth)
+
+    def run(block: range) -> xr.Dataset:
+        data = design(replications=block, seed=seed)
+        return xr.concat([_estimates(data, call, truth) for call in calls.values()], "estimator")
+
+    size = max(1, min(BLOCK_CELLS // max(each.size for each in first.values()), 250))
+    blocks = [range(replications)[start : start + size] for start in range(0, replications, size)]
+    parts = list(with_progress(map(run, blocks), len(blocks), "Monte Carlo", progress))
+    messages = [part["warning"].values for part in parts]
+    draws = xr.concat([part.drop_vars("warning") for part in parts], "replication")
+    draws["warning"] = (
+        "estimator",
+        [next(filter(None, each), "") for each in zip(*messages, strict=True)],
+    )
+    draws = draws.assign_coords(estimator=list(calls))
+    table = _summarize(draws, truth, false, critical_value(1 - alpha))
+    if table["failed"].any():
+        warn(f"Up to {int(table['failed'].max())} of {replications} replications had no estimate.")
+    return table.assign_attrs(replications=replications, seed=seed, alpha=alpha)
+
+
+def _false_values(given: Mapping[str, float] | float, truth: xr.DataArray) -> xr.DataArray:
+    terms = truth.indexes["term"]
+    if not isinstance(given, Mapping):
+        return truth.copy(data=np.full(len(terms), float(given)))
+    for name in given.keys() - set(terms):
+        raise XPanelError(f"false_null names {name!r}, which is no term. {suggest(name, terms)}")
+    return truth.copy(data=[float(given.get(term, 0)) for term in terms])
+
+
+def _estimates(data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray) -> xr.Dataset:
+    with collected_warnings() as said:
+        result = fit(data=data, **call)
+    found = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
+    if not found.indexes["term"].isin(truth.indexes["term"]).any():
+        raise XPanelError(
+            f"{result.formula!r} has none of the terms {list(truth.indexes['term'])}."
+        )
+    return found.reindex(term=truth["term"]).assign(warning=said[0] if said else "")
+
+
+def _summarize(
+    draws: xr.Dataset, truth: xr.DataArray, false: xr.DataArray, critical: float
+) -> xr.Dataset:
+    estimate, margin = draws["estimate"], critical * draws["std_error"]
+    known = estimate.notnull()
+    n = known.sum("replication")
+    n = n.where(n > 1)
+
+    def mean(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+        average = values.where(known).sum("replication") / n
+        squares = ((values - average) ** 2).where(known).sum("replication")
+        return average, (squares / (n * (n - 1))) ** 0.5
+
+    table = xr.Dataset()
+    table["bias"], table["bias_se"] = mean(estimate - truth)
+    squared, error = mean((estimate - truth) ** 2)
+    table["rmse"], table["rmse_se"] = squared**0.5, error / (2 * squared**0.5)
+    table["size"], table["size_se"] = mean(abs(estimate - truth) > margin)
+    table["power"], table["power_se"] = mean(abs(estimate - false) > margin)
+    table["sd"] = table["bias_se"] * n**0.5
+    table["length"] = (2 * margin.where(n > 1, 0)).median("replication").where(n > 1)
+    table["failed"] = (~known.any("term")).sum("replication")
+    return table.assign(draws.data_vars).assign(truth=truth)

@@ -1,0 +1,66 @@
+"""Designs without factor loadings or weights: the polynomial panel and the 3-D panel."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xpanel.errors import XPanelError, require_choice, require_integer
+from xpanel.simulate.draws import Draws, autoregress, vector_autoregress
+
+_BURN_IN = 50
+_PERSISTENCE = {"low": (0.3, 0.5), "medium": (0.5, 0.7), "high": (0.7, 0.9)}
+
+
+def dejong_wagner(
+    n: int = 50, t: int = 50, rho: float = 0.6, *, replications: int | range = 1, seed: int = 0
+) -> xr.Dataset:
+    """The two-way cubic of de Jong and Wagner (2018). The regressor starts from zero.
+
+    `rho`, within 0.05 for each unit, is both the errors' autocorrelation and their loading on the
+    regressor's shocks.
+    """
+    draw = Draws(replications, seed, n=n, t=t)
+    shocks = draw.normal(n, t + 1)
+    root, loading = (rho + draw.uniform(-0.05, 0.05, n, 1) for _ in range(2))
+    x = np.cumsum(shocks[..., 1:] + 0.5 * shocks[..., :-1], axis=-1)
+    u = autoregress(draw.normal(n, t) + loading * shocks[..., 1:], root)
+    y = draw.normal(n, 1) + np.arange(1, t + 1) + x * (5 + x * (-3 + 0.3 * x)) + u
+    truth = {"x": 5, "x**2": -3, "x**3": 0.3}
+    return draw.dataset("y ~ x + x**2 + x**3 | entity + time", truth, y=y, x=x)
+
+
+def melo_leon_saboya(
+    n: int = 9,
+    m: int = 18,
+    t: int = 50,
+    *,
+    case: int = 1,
+    phi: float = 0.0,
+    persistence: str = "low",
+    replications: int | range = 1,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The 3-D panel of Melo-Velandia, León and Saboyá (2015).
+
+    `phi` is the share of common shocks: 0 in case 1. The errors' autocorrelation, which is
+    ``"low"``, ``"medium"`` or ``"high"``, is the same for all cells in case 2 only.
+    """
+    require_choice("persistence", persistence, _PERSISTENCE)
+    if not 0 <= phi < 1 or (require_integer("case", case, 1, 3) == 1) != (phi == 0):
+        raise XPanelError("phi is 0 in case 1, and between 0 and 1 in cases 2 and 3.")
+    draw = Draws(replications, seed, n=n, m=m, t=t)
+    matrix = draw.uniform(-0.05, 0.05, n, m, 3, 3, fixed=True)
+    roots = (1, 1) if case == 2 else (n, m)
+    matrix[..., 0, 0] = draw.uniform(*_PERSISTENCE[persistence], *roots, fixed=True)
+    matrix[..., [1, 2], [1, 2]] = draw.uniform(0, 0.4, n, m, 2, fixed=True)
+    variances = draw.uniform(np.array([1, 0.25, 2.3]), [53, 1.34, 57], n, m, 3, fixed=True)
+    own = np.sqrt((1 - phi) * 1e-3 * variances)[..., None] * draw.normal(n, m, 3, t + _BURN_IN)
+    common = np.sqrt(phi * 1e-3 * np.array([[1.8], [0.645], [2]])) * draw.normal(
+        1, 1, 3, t + _BURN_IN
+    )
+    u, *changes = np.moveaxis(vector_autoregress(own + common, matrix)[..., _BURN_IN:], -2, 0)
+    x1, x2 = (change.cumsum(axis=-1) for change in changes)
+    y = draw.normal(n, 1, 1) + draw.normal(1, m, 1) + 0.15 * x1 + 0.85 * x2 + u
+    formula = "y ~ x1 + x2 + leads_lags(2) | i^j + i[t] + j[t] + t"
+    return draw.dataset(formula, {"x1": 0.15, "x2": 0.85}, y=y, x1=x1, x2=x2)
