@@ -102,6 +102,7 @@ def test_numbers_stored_as_text_do_not_become_dummies(frame):
         xp.fit("y ~ x | entity", frame, method="ols")
 
 
+@pytest.mark.filterwarnings("ignore:Some weights rest on")
 @pytest.mark.parametrize("pooling", ["pooled", "weighted", "mean_group"])
 def test_short_units_are_dropped_by_name_as_if_they_were_absent(frame, pooling):
     short = frame[~frame["i"].isin(["u01", "u04"]) | (frame["t"] < 1986)].copy()
@@ -123,7 +124,8 @@ def test_short_units_are_dropped_by_name_as_if_they_were_absent(frame, pooling):
         ("mean_group", "x", ["u03"]),
     ],
 )
-def test_constant_units_are_named(frame, pooling, constant, dropped):
+def test_constant_units_are_named(pooling, constant, dropped):
+    frame = long_panel(periods=45)
     frame.loc[frame["i"] == "u03", constant] = 0.1
     with pytest.warns(xp.PanelWarning, match="'u03'"):
         result = xp.fit("y ~ x + leads_lags(1) | entity", frame, pooling=pooling)
@@ -188,3 +190,52 @@ def test_ambiguous_roles_show_the_call_to_make(frame):
 def test_options_that_do_not_apply_name_the_nearest_valid_call(frame, options, message):
     with pytest.raises(xp.XPanelError, match=message):
         xp.fit(DOLS, frame, **options)
+
+
+@pytest.mark.parametrize(("dtype", "digits"), [("float32", 20), ("float64", 6)])
+def test_collinearity_hidden_by_rounding(frame, dtype, digits):
+    frame[["x", "z", "s"]] = (
+        frame.assign(s=frame.x - frame.z)[["x", "z", "s"]].astype(dtype).round(digits)
+    )
+    expected = pytest.raises(xp.PanelError, match="s is collinear with x, z")
+    with (
+        expected
+        if dtype == "float32"
+        else pytest.warns(xp.PanelWarning, match="x, z, s are collinear")
+    ):
+        xp.fit("y ~ x + z + s | entity", frame, method="ols")
+
+
+@pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"pooling": "mean_group"},
+        {"cov": "driscoll_kraay", "kernel": "truncated", "bandwidth": 99},
+    ],
+)
+def test_a_variance_that_is_zero_by_construction_is_refused(options):
+    with pytest.raises(xp.PanelError, match=r"variance is (zero|negative)"):
+        xp.fit("y ~ x | entity + time", long_panel(n=2), method="ols", **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x + z + leads_lags(2) | i", {"pooling": "weighted"}, "only 20 residual degrees"),
+        ("y ~ x + leads_lags('bic', max=7) | i", {}, "largest model.*Use max=5"),
+        ("y ~ x + diff(z) + leads_lags(1) | i", {}, r"write stationary\(diff\(z\)\)"),
+        ("y ~ x + leads_lags(1) | i", {"bandwidth": 100}, "exceeds the number of periods"),
+        ("y ~ x + leads_lags(1) | i", {"context": {"x": 1.0}}, "both in the data and in context"),
+    ],
+)
+def test_choices_that_undermine_the_result_are_flagged(frame, formula, options, message):
+    with pytest.warns(xp.PanelWarning, match=message):
+        xp.fit(formula, frame, **options)
+
+
+def test_weights_in_context_that_the_data_shadow(produc):
+    xp.fit("gsp ~ emp + spatial(W) | entity", produc, context={"W": produc["W"].to_pandas()})
+    with pytest.warns(xp.PanelWarning, match="'W' is both in the data and in context"):
+        xp.fit("gsp ~ emp + spatial(W) | entity", produc, context={"W": produc["W"] > 0})

@@ -111,6 +111,7 @@ def test_no_bar_gives_one_intercept_and_only_i1_regressors_get_leads_and_lags(sh
     assert_same(xp.fit(formula, frame), expected, "sandwich")
 
 
+@pytest.mark.filterwarnings("ignore:Some weights rest on")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weighted_dols_is_weighted_least_squares_on_all_dummies(shape):
     frame = prepared(shape)

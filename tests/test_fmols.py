@@ -54,6 +54,7 @@ def written_out(frame, effects, bandwidth=None, weighted=False, demean=False):
     return params, a.T @ (a * (c * w)[:, None]), fit
 
 
+@pytest.mark.filterwarnings("ignore:Some weights rest on")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("pooling", ["pooled", "weighted"])
 @pytest.mark.parametrize(
@@ -195,6 +196,7 @@ def test_a_stationary_control_is_unbiased_and_its_test_has_the_right_size():
     ("formula", "options", "message"),
     [
         ("y ~ x*z | entity", {}, "which x:z is not.*leads_lags"),
+        ("y ~ x + z + I(x * z) | entity", {}, "whole powers"),
         ("y ~ bs(x, df=4) | entity", {}, "whole powers"),
         ("y ~ x + lag(y) | entity", {}, "lag or lead of the response"),
         ("y ~ x + z | entity", {"method": "mols"}, "single I\\(1\\) regressor"),

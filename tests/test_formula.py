@@ -192,6 +192,8 @@ def test_a_formula_runs_no_python(frame, tmp_path, template):
         ("y ~ x | i | t", "t", "only one '|'"),
         ("y ~ x ~ z", "~", "exactly one"),
         ("y + z ~ x", "y + z", "one response"),
+        ("y ~ slag(y, W)", "slag(y, W)", r"write spatial\(W\)"),
+        ("y ~ I(x > 1 & z < 2)", "I(x > 1 & z < 2)", "comparison in brackets"),
         ("y ~ x + y", "y", "also a regressor"),
         ("y ~ x + (x - 1)**2", "(x - 1)**2", r"I\(\(x - 1\)"),
         ("y ~ (x + 1)^2", "(x + 1)^2", r"I\(\(x - 1\)"),
@@ -223,3 +225,31 @@ def test_malformed_formulas_mark_the_token(frame, formula, marked, message):
     *_, line, carets = str(caught.value).splitlines()
     assert line.strip() == formula
     assert line[carets.index("^") : len(carets)] == marked
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("x**2", "I(x**2 / 2)"),
+        ("x**2", "np.square(x)"),
+        ("z + x:z", "z + I(x * z)"),
+        ("I((t - 2000)**2)", "curved"),
+        ("maximum(t - 2000, 0)", "broken"),
+    ],
+)
+def test_spelling_does_not_decide_what_gets_leads_and_lags(frame, one, other):
+    frame = frame.assign(curved=(frame.t - 2000) ** 2, broken=np.maximum(frame.t - 2000, 0))
+    fits = [xp.fit(f"y ~ x + {terms} + leads_lags(1) | entity", frame) for terms in (one, other)]
+    assert_allclose(fits[0].tstats, fits[1].tstats, rtol=1e-8)
+
+
+def test_dates_are_compared_with_periods_in_quotes(frame):
+    expected = frame.t >= 2000
+    frame["t"] = pd.to_datetime(frame["t"].astype(str) + "-12-31")
+    assert_column(columns("I(t >= '2000')", frame).iloc[:, 1], expected, frame)
+    with pytest.raises(xp.FormulaError, match="in quotes"):
+        columns("I(t >= 2000)", frame)
+
+
+def test_main_effects_come_before_their_interactions(frame):
+    assert list(columns("0 + (x + z)**2", frame)) == ["x", "z", "x:z"]

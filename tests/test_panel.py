@@ -54,13 +54,48 @@ def test_any_calendar_gives_the_same_fit_and_shows_its_step(step, labels):
     assert list(xp.as_panel(frame).indexes["t"]) == list(pd.Index(labels)[steps])
 
 
-def test_packed_months_need_freq():
+@pytest.mark.parametrize(
+    ("code", "freq"),
+    [
+        (lambda n: 199_001 + n // 12 * 100 + n % 12, None),
+        (lambda n: 19_801_231 + n * 10_000, None),
+        (lambda n: 199_003 + n // 4 * 100 + n % 4 * 3, None),
+        (lambda n: 19_901 + n // 4 * 10 + n % 4, "Q"),
+        (lambda n: 199_001 + n // 4 * 100 + n % 4, "Q"),
+        (lambda n: 1990.1 + n // 4 + n % 4 / 10, "Q"),
+        (lambda n: 201_001 + (n + 30) // 52 * 100 + (n + 30) % 52, "W"),
+    ],
+)
+def test_a_year_joined_to_its_part_is_no_plain_number(code, freq):
     frame = long_panel()
     expected = xp.fit(MODEL, frame).params
-    frame["t"] = 199_001 + (frame["t"] - 1980) // 12 * 100 + (frame["t"] - 1980) % 12
-    with pytest.raises(xp.PanelError, match=r"year joined to a month\. Pass freq='M'"):
-        xp.fit(MODEL, frame)
-    assert_allclose(xp.fit(MODEL, xp.as_panel(frame, freq="M")).params, expected)
+    frame["t"] = code(frame["t"] - 1980)
+    if freq:
+        with pytest.raises(xp.PanelError, match=f"a year joined to a.*freq='{freq}'"):
+            xp.fit(MODEL, frame)
+    assert_allclose(xp.fit(MODEL, xp.as_panel(frame, freq=freq)).params, expected)
+
+
+def test_selecting_one_unit_leaves_a_panel_of_one(produc):
+    formula = "log(gsp) ~ log(emp) + leads_lags(1)"
+    texas = xp.fit(formula, produc.sel(state="TEXAS"))
+    assert texas.nobs == 14
+    xr.testing.assert_identical(texas.cov, xp.fit(formula, produc.sel(state=["TEXAS"])).cov)
+    with pytest.raises(xp.PanelError, match="no longer have the unit dim 'state'"):
+        xp.fit(formula, produc.sel(state="TEXAS", drop=True))
+
+
+def test_variables_that_lack_a_dim_invent_no_rows():
+    frame = long_panel(j=4)
+    frame["a"], frame["b"] = (frame.groupby([key, "t"])["x"].transform("mean") for key in "ij")
+    frame = frame.sample(frac=0.5, random_state=0)
+    for data in (frame, xp.as_panel(frame)):
+        assert xp.fit("a ~ b | entity", data, method="ols").nobs == len(frame)
+
+
+def test_standardised_rows_follow_the_unit_dim_in_any_order(produc):
+    flipped = (produc["W"] > 0).transpose("neighbor", "state")
+    xr.testing.assert_allclose(xp.row_standardize(flipped).T, produc["W"])
 
 
 def test_freq_overrides_the_step():

@@ -44,7 +44,7 @@ def test_tests_and_intervals_match_statsmodels(result, theirs):
     [
         ("x + 2*x^2 = 1", "x + 2*I(x ** 2) = 1"),
         ("I(x ** 2) = -1e-3", "I(x ** 2) = -1e-3"),
-        ("x:z = `x**2` = 0", "x:z = I(x ** 2) = 0"),
+        ("z:x = `x**2` = 0", "x:z = I(x ** 2) = 0"),
         (["stationary( s ) = 0.3", "x / 2 == s"], "s = 0.3, x = 2*s"),
     ],
 )
@@ -89,9 +89,22 @@ def test_a_cubic_has_two_turning_points_or_none(frame):
     assert rising.turning_points("x").sizes["point"] == 0
 
 
-def test_no_turning_point_when_the_variable_is_also_in_an_interaction(result):
-    with pytest.raises(xp.FormulaError, match="also enters through x:z"):
+@pytest.mark.parametrize(
+    "other",
+    ["+ x:z", "+ I(x**3 / 100)", "+ stationary(x**3)", "+ abs(x)", "+ lag(x)", "| g[[exp(x)]]"],
+)
+def test_no_turning_point_when_the_variable_enters_elsewhere_too(frame, other):
+    result = xp.fit(f"y ~ x + x**2 {other}", frame, method="ols", cov="iid")
+    assert "Turning point" not in result.summary()
+    with pytest.raises(xp.FormulaError, match="also enters through"):
         result.turning_points("x")
+
+
+def test_predictions_remember_constants_and_match_periods_by_calendar(frame):
+    quarters = pd.period_range("2000Q1", periods=36, freq="Q")[frame.t - 1980]
+    first, last = (frame.assign(t=quarters.to_timestamp(how=h).normalize()) for h in "se")
+    result = xp.fit("y ~ I(x - c) | i[t] + t", first, method="ols", context={"c": 3})
+    assert_allclose(result.predict(last), result.predict(first))
 
 
 @pytest.mark.parametrize("effects", ["0", "entity + time", "entity + g[t] + g^half", "i[oil]"])

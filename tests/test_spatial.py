@@ -258,3 +258,14 @@ def test_distance_weights():
     inverse = xp.distance_weights(cities, radius=400, power=1, lonlat=True).to_pandas()
     assert 1 / inverse.loc["LON", "PAR"] == pytest.approx(343.56, abs=0.01)
     assert xp.distance_weights(cities, radius=340, lonlat=True).matrix.nnz == 0
+
+
+def test_equation_43_has_residuals_that_go_with_its_coefficients(frame, W):
+    result = xp.fit("y ~ x + size + spatial(W) | time", frame, context={"W": W})
+    columns = [frame.x, frame["size"], spatial_lag(frame, frame.y, W)]
+    left = (
+        frame.y
+        - result.params.values @ columns
+        - result.effects["time"].sel(t=frame.t.values).values
+    )
+    assert_allclose(oracle.by_row(result.resids, frame), left, atol=1e-9)

@@ -110,7 +110,8 @@ def load(name: str) -> xr.Dataset:
     source = _SOURCES[key]
     data = as_panel(_read(source.filename), entity=source.entity, time="year")
     if key == "produc":
-        data["W"] = _contiguity(data.indexes["state"])
+        # Assigning a labelled array replaces the coordinates, and their roles with them.
+        data = as_panel(data.assign(W=_contiguity(data.indexes["state"])))
     for variable, long_name in source.long_names.items():
         data[variable].attrs["long_name"] = long_name
     return data.assign_attrs(credit=source.credit, license=source.license)

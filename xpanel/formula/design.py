@@ -15,6 +15,8 @@ from xpanel.arrays import ONE, Array
 from xpanel.errors import PanelError, listing
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.expression import tree_of, variables
+from xpanel.formula.factors import SHIFTS
 from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
 from xpanel.formula.values import Value, observed
 from xpanel.panel.keys import grouping_keys
@@ -186,16 +188,20 @@ def build_design(
     for term in spec.spatial:
         evaluator.weights(term.weights, term.dim)
 
-    needed: dict[str, Value] = {spec.response.code: response, **values}
+    needed: dict[str, Value] = {"1" if state else spec.response.code: response, **values}
     if spec.csa and not state:
         needed |= {code: evaluator.numbers(code) for code in spec.csa.extra}
+    codes = list(needed)
     for named in effects:
         needed |= {f"the group {name}": key for name, key in named.keys.items()}
         slopes = named.effect.columns[named.spec.intercept :]
         needed |= dict(zip(named.spec.slopes, slopes, strict=True))
     seen = [observed(value) for value in needed.values()]
-    # A variable that is constant along a dim does not say which cells exist.
-    full = [each for each in seen if each.shape[1:] == panel.shape[1:]]
+    # A lag, or a variable that lacks a dim, has values in cells that the data do not have.
+    direct = (variables(tree_of(code), skip=(*SHIFTS, "slag")) for code in codes)
+    full = [
+        each for each, names in zip(seen, direct, strict=False) if any(map(panel.is_full, names))
+    ]
     if not full:
         full = [panel.present]
         seen += full

@@ -14,7 +14,7 @@ import xarray as xr
 from scipy import sparse
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError, MixedSlicesError, PanelError, require_integer, suggest
+from xpanel.errors import FormulaError, MixedSlicesError, PanelError, require_integer, suggest, warn
 from xpanel.formula import stateful
 from xpanel.formula.coding import CONTRASTS, categorical
 from xpanel.formula.directives import DIRECTIVES, weights_name
@@ -58,6 +58,8 @@ class Evaluator:
         self.panel, self.context, self.state = panel, context, state
         self.aligned: dict[tuple[str, str | None], sparse.csr_array] = {}
         self._values: dict[str, Any] = {}
+        # The names that mean time itself.
+        self.clock = {panel.layout.roles.time} | ({"time"} - set(panel.names))
 
     def value(self, code: str) -> Value:
         value = self._walk(tree_of(code))
@@ -80,7 +82,12 @@ class Evaluator:
                     f"context={{{name!r}: ...}}."
                 )
             layout = self.panel.layout
-            self.aligned[name, dim] = align_weights(found, name, layout, ordered=labelled, dim=dim)
+            matrix = align_weights(found, name, layout, ordered=labelled, dim=dim)
+            if found is not self.context.get(name, found):
+                other = align_weights(self.context[name], name, layout, ordered=True, dim=dim)
+                if abs(other - matrix).max() > 1e-12 * abs(matrix).max():
+                    _warn_of_shadowing(name)
+            self.aligned[name, dim] = matrix
         return self.aligned[name, dim]
 
     def _walk(self, node: ast.expr) -> Any:
@@ -120,17 +127,22 @@ class Evaluator:
 
     def _look_up(self, name: str) -> Any:
         panel = self.panel
-        if name == panel.layout.roles.time or (name == "time" and name not in panel.names):
+        if name in self.clock:
             origin = self.state.setdefault("time origin", panel.layout.calendar.origin)
             return period_trend(panel, origin)
         if name in panel.names:
             value = panel.get(name)
+            if name in self.context and not callable(self.context[name]):
+                _warn_of_shadowing(name)
         elif isinstance(self.context.get(name), xr.DataArray):
             value = panel.adopt(self.context[name], name)
         elif name in self.context:
             # An array without labels can be an argument, such as knots, but never a variable.
             given = self.context[name]
-            return given.tolist() if isinstance(given, np.ndarray) else given
+            given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+            if isinstance(given, int | float | str | list):
+                self.state["constants"] = {**self.state.get("constants", {}), name: given}
+            return given
         elif name == "entity" and len(panel.layout.levels) == 1:
             return next(iter(grouping_keys(panel, name).values()))
         elif name in ("np.pi", "np.e"):
@@ -208,6 +220,7 @@ class Evaluator:
 
     def _test(self, test: Callable[[Any, Any], Any], left: ast.expr, right: ast.expr) -> Array:
         """A comparison as 0 or 1, and missing where an operand is."""
+        left, right = self._dated(left, right), self._dated(right, left)
         a, b = self._walk(left), self._walk(right)
         a, b = (b, a) if isinstance(b, Categories) else (a, b)
         if isinstance(a, Categories) and isinstance(b, str) and test in (operator.eq, operator.ne):
@@ -217,6 +230,18 @@ class Evaluator:
         else:
             a, b = self._operand(left), self._operand(right)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+    def _dated(self, node: ast.expr, other: ast.expr) -> ast.expr:
+        """A period that time is compared with, as the value that time has in it."""
+        if not (isinstance(other, ast.Name) and name_of(other) in self.clock):
+            return node
+        calendar, value = self.panel.layout.calendar, self._walk(node)
+        self._walk(other)
+        if calendar.unit and isinstance(value, int) and max(1_500, calendar.size) < value < 2_500:
+            raise FormulaError(f"The periods are dates: compare them with '{value}', in quotes.")
+        if not isinstance(value, str):
+            return node
+        return ast.Constant(calendar.locate(value, name_of(other), self.state["time origin"]))
 
     def _shift(self, node: ast.Call) -> Value:
         name, arguments = name_of(node), bind(node, "x", "n")
@@ -298,7 +323,7 @@ class Evaluator:
             return np.full((1, 1, 1), float(value))
         if isinstance(value, Categories):
             raise PanelError(
-                f"{code} holds text or categories, such as {value.levels[0]!r}, where numbers "
+                f"{code} holds text or categories, such as {list(value.levels[:3])}, where numbers "
                 "are needed. Convert it with pandas.to_numeric."
             )
         if getattr(value, "ndim", 0) != 3:
@@ -307,3 +332,10 @@ class Evaluator:
                 "a number or a labelled DataArray."
             )
         return value
+
+
+def _warn_of_shadowing(name: str) -> None:
+    warn(
+        f"{name!r} is both in the data and in context, and the one in the data is used. To use the "
+        "other, give it a name of its own."
+    )

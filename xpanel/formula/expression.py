@@ -66,6 +66,11 @@ def read_expression(lexemes: Sequence[Lexeme]) -> ast.expr:
             or (isinstance(node, ast.keyword) and node.arg is None)
         ):
             raise mark(lexemes, "Only arithmetic, comparisons and function calls are allowed here.")
+        if isinstance(node, ast.Compare) and any(
+            isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+            for side in (node.left, *node.comparators)
+        ):
+            raise mark(lexemes, "Put each comparison in brackets, as in I((a > 0) & (b < 1)).")
         if isinstance(node, ast.Name):
             node.id = names[node.id]
         elif isinstance(node, ast.keyword):

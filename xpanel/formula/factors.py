@@ -15,6 +15,7 @@ from xpanel.formula.expression import (
     is_call,
     literal,
     name_of,
+    number,
     spell,
     variables,
 )
@@ -99,12 +100,18 @@ def _as_power(tree: ast.expr) -> tuple[ast.expr, float | None]:
         base, degree = _as_power(tree.left)
         if (power := exponent(tree)) is not None:
             return base, degree and degree * power
-        if isinstance(tree.op, ast.Mult):
-            other, more = _as_power(tree.right)
-            if spell(other) == spell(base):
-                return base, degree and more and degree + more
+        other, more = _as_power(tree.right)
+        if isinstance(tree.op, ast.Mult) and spell(other) == spell(base):
+            return base, degree and more and degree + more
+        # A rescaled power is still a function of its base, though no longer a plain power.
+        if degree != 1 and number(tree.right) is not None:
+            return base, None
+        if more != 1 and number(tree.left) is not None:
+            return other, None
     elif isinstance(tree, ast.Call) and tree.args:
         base, degree = _as_power(tree.args[0])
+        if is_call(tree, "square", "np.square"):
+            return base, degree and 2 * degree
         if is_call(tree, *BASES):
             return base, None
         if is_call(tree, "lag", "lead"):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -30,17 +32,18 @@ def integrated_regressors(design: Design) -> dict[str, Integrated]:
     """The base of each regressor that is neither declared stationary nor evidently so.
 
     Evidently stationary are categoricals, 0/1 indicators, functions of time alone, and variables
-    that are constant or exactly linear over time in every unit.
+    whose values show them to be such. A function of other bases, such as ``I(x * z)`` beside x and
+    z, is no base of its own.
     """
-    time = design.layout.roles.time
-    clock = {time} | ({"time"} - set(design.evaluator.panel.names))
+    bases = dict.fromkeys(
+        factor.base
+        for factor in design.spec.regressor_factors
+        if factor.base is not None
+        and not isinstance(design.values[factor.code], Categories)
+        and not set(variables(tree_of(factor.base))) <= design.evaluator.clock
+    )
     found: dict[str, Integrated] = {}
-    for factor in design.spec.regressor_factors:
-        base = factor.base
-        if base is None or base in found or isinstance(design.values[factor.code], Categories):
-            continue
-        if set(variables(tree_of(base))) <= clock:
-            continue
+    for base in bases:
         level = series.over_time(design.evaluator.numbers(base), design.layout)
         change = map_units(series.difference, level)
         low, high = (each[..., 0] for each in series.unit_ranges([change], design.mask))
@@ -49,12 +52,51 @@ def integrated_regressors(design: Design) -> dict[str, Integrated]:
         stationary = (flat | ~known).all(axis=1) & known.any(axis=1)
         if np.isin(np.stack([low, high])[:, known], (-1, 0, 1)).all():
             stationary |= gather_units(_is_indicator, level).all(axis=1)
+        stationary |= _is_trend(level, design)
         if stationary.any() and not stationary.all():
             raise MixedSlicesError(f"whether {base} is stationary")
         if not stationary.any():
             _refuse_lagged_response(base, design.spec.response.code)
             found[base] = Integrated(level, change, flat & (design.periods > 2))
-    return found
+    return {
+        base: each
+        for base, each in found.items()
+        if not _is_function_of(tree_of(base), bases.keys() - {base}, design.evaluator.clock)
+        or not any(is_part_of(other, base) for other in found if other != base)
+    }
+
+
+def is_part_of(part: str, whole: str) -> bool:
+    nodes = (node for node in ast.walk(tree_of(whole)) if isinstance(node, ast.expr))
+    return any(spell(node) == part for node in nodes)
+
+
+def _is_function_of(node: ast.expr, bases: Collection[str], clock: Collection[str]) -> bool:
+    """Whether, period by period, an expression depends on nothing but `bases` and time."""
+    if spell(node) in bases or set(variables(node)) <= set(clock):
+        return True
+    if isinstance(node, ast.Name) or is_call(node, *SHIFTS, "slag"):
+        return False
+    parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return all(_is_function_of(p, bases, clock) for p in parts if isinstance(p, ast.expr))
+
+
+def _is_trend(level: Array, design: Design) -> Array:
+    """Whether each slice is a stored trend: at most quadratic in time, with at most one break."""
+
+    def bends(level: Array) -> Array:
+        third = np.abs(np.diff(level, n=3, axis=2))
+        bent = third > 1e-11 * np.fmax.reduce(np.abs(level), axis=2, keepdims=True)
+        return np.stack([bent.sum(axis=2), (third == third).sum(axis=2)], axis=-1)
+
+    def smooth(level: Array) -> Array:
+        bent, known = np.moveaxis(gather_units(bends, level), -1, 0)
+        return (bent <= 3).all(axis=1) & (known >= 8).any(axis=1)
+
+    # One long unit nearly always settles it.
+    longest = int(design.periods.sum(axis=0).argmax()) % level.shape[1]
+    hopeless = gather_units(bends, level[:, longest : longest + 1])[..., 0] > 3
+    return np.zeros(1, bool) if hopeless.all() else smooth(level)
 
 
 def short_run_terms(

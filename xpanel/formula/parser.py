@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from xpanel.errors import FormulaError
-from xpanel.formula.expression import read_expression, spell, tree_of, variables
+from xpanel.formula.expression import is_call, read_expression, spell, tree_of, variables
 from xpanel.formula.factors import read_factors
 from xpanel.formula.lexer import Lexeme, closing, lex, mark, require_balanced, split
 from xpanel.formula.spec import (
@@ -83,6 +83,9 @@ def _parse_text(text: str) -> ModelSpec:
     codes = [f.code for term in terms if isinstance(term, Term) for f in term.factors]
     if response.code in codes:
         raise mark(sides[0], "The response is also a regressor. Did you mean its lag?")
+    for tree in map(tree_of, codes):
+        if is_call(tree, "slag") and response.code in map(spell, getattr(tree, "args", [])[:1]):
+            raise mark(parts[0], "The spatial lag of the response is endogenous: write spatial(W).")
     codes = [response.code, *codes, *(slope for effect in effects for slope in effect.slopes)]
     codes += csa.extra if csa else ()
     names = [name for code in codes for name in variables(tree_of(code))]

@@ -70,5 +70,9 @@ def _spellings(labels: Sequence[str], codes: Sequence[str]) -> dict[tuple[str, .
         aliases = [f"`{label}`", f"Q({label!r})", f"I({code})"]
         if code.startswith("stationary(") and code.endswith(")"):
             aliases.append(code.removeprefix("stationary(")[:-1])
+        if code.startswith(("lag(", "lead(", "diff(")) and code.endswith(")"):
+            aliases.append(code[:-4] + ")" if code.endswith(", 1)") else code[:-1] + ", 1)")
+        if code.count(":") == 1 and "`" not in code:
+            aliases.append(":".join(code.split(":")[::-1]))
         found |= {tuple(_normal(lex(alias))): place for alias in aliases}
     return dict(sorted((found | exact).items(), key=lambda item: -len(item[0])))

@@ -167,8 +167,12 @@ class _Reader:
             raise not_arithmetic
         if not (power.isascii() and power.isdigit() and float(power) > 0):
             raise not_arithmetic
-        self._add("**", "operator")
-        self._add(str(int(min(float(power), n_factors))), "value")
+        # The sum first, so that main effects come before their interactions, as in R.
+        order = Token(str(int(min(float(power), n_factors))), kind="value")
+        plus, raise_to = (Token(symbol, kind="operator") for symbol in ("+", "**"))
+        self.tokens[first:] = [inside[0], *inside, plus, *inside, raise_to, order, inside[-1]]
+        if len(self.tokens) > MAX_TERMS:
+            raise mark(lexemes, f"This expands to more than the limit of {MAX_TERMS:,} terms.")
         return end + 3
 
     def _read_factor(self, lexemes: Sequence[Lexeme], start: int) -> int:

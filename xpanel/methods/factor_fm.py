@@ -197,7 +197,7 @@ class _FactorModel:
     def described(self, estimate: Estimate, step: Step) -> Estimate:
         design, report = self.sample.design, self.report
         report_factors(design, self.count, "the residuals", report)
-        report_recipe(self.recipe, step.bandwidth, design.units, report)
+        report_recipe(self.recipe, step.bandwidth, design.periods, report)
         periods = design.require_balanced("")
         report.warn(
             "integrated factors",

@@ -49,7 +49,7 @@ def fmols(design: Design, options: Options, report: Report) -> Estimate:
     weights = np.ones(design.shape[:2])
     if options.pooling == "weighted":
         _require_stochastic(design, integration)
-        weights = inverse_variances(sample, found.variance)
+        weights = inverse_variances(sample, found.variance, report)
         sample = project(design, [], report, weights=weights)
     else:
         pooled = fm.conditional(*(fm.over_units(each, design) for each in covariances[:2]))
@@ -84,7 +84,7 @@ def residual_covariances(
     demean = _demeans(design, options)
     columns = [residuals_of(sample.data, fit), *integration.changes]
     covariances = fm.unit_covariances(columns, design.mask, recipe, demean)
-    report_recipe(recipe, covariances.bandwidth, design.units, report)
+    report_recipe(recipe, covariances.bandwidth, design.periods, report)
     report.fact("Differences", f"{'' if demean else 'not '}demeaned in the long-run covariances")
     return covariances
 

@@ -19,7 +19,6 @@ import numpy as np
 from scipy import sparse
 
 from xpanel.arrays import Array
-from xpanel.errors import listing
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial
 from xpanel.methods.core.contract import Estimate, Options, Report
@@ -58,7 +57,6 @@ def _estimate(design: Design, options: Options, report: Report, instrumented: bo
     else:
         estimate = with_leads_and_lags(regressor, design, options, report)
     if estimate.first_stage is not None:
-        report.fact("Instruments", listing(column.label for column in estimate.design.instruments))
         weakest = estimate.first_stage[..., 1].min(axis=1)
         report.warn(
             "weak instruments",

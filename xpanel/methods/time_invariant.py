@@ -54,10 +54,9 @@ def fit_in_two_steps(
     sample = project(replace(design.with_regressors(later), response=left), [], aside)
     fit, _ = pooled_regression(sample, aside)
     residuals = residuals_of(sample.data, fit)
+    means = ratio(residuals.sum(axis=2), design.periods)[..., None] * design.mask
     if options.cov in ("sandwich", "standard"):
-        means = ratio(residuals.sum(axis=2), design.periods)
-        centred = residuals - means[..., None] * design.mask
-        variances = unit_long_run_variances(centred, design.mask, options, aside)
+        variances = unit_long_run_variances(residuals - means, design.mask, options, aside)
         second = fit.bread * np.mean(variances, axis=1, where=design.units)[:, None, None]
     else:
         second = pooled_covariance(
@@ -76,4 +75,8 @@ def fit_in_two_steps(
         "step after a first with two-way effects. This is invalid if true unit effects exist.",
     )
     effects = sample.effects(fit.params[:, None])
-    return replace(first, design=design, params=params, cov=cov, effects=effects)
+    # The model has no unit effects, so what the first step took for them is residual.
+    residuals = first.residuals + means
+    return replace(
+        first, design=design, params=params, cov=cov, residuals=residuals, effects=effects
+    )

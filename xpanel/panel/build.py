@@ -12,7 +12,7 @@ import xarray as xr
 from xpanel.errors import PanelError, listing, require_choice, show, suggest, warn
 from xpanel.panel.calendar import Calendar, Freq, read_calendar
 from xpanel.panel.long import LongTable, is_frame
-from xpanel.panel.roles import Entity, Roles, as_names, dataset_roles, record_roles
+from xpanel.panel.roles import Entity, Roles, as_names, dataset_roles, record_roles, recorded_names
 
 
 def as_panel(
@@ -48,7 +48,7 @@ def as_panel(
     variables = {}
     for name in table.names:
         values, attrs = table.column(name)
-        variables[name] = table.gridded(values, table.dims_of(values), attrs)
+        variables[name] = table.gridded(values, table.dims_of(name), attrs)
     coords = {key: (key, labels) for key, labels in table.levels.items()}
     return record_roles(xr.Dataset(variables, coords), table.roles)
 
@@ -134,6 +134,10 @@ def frame_or_dataset(data: Any, entity: Entity, time: str | None) -> Any:
         data = data.to_dataset()
     if isinstance(data, xr.Dataset):
         keys = [key for key in (*as_names(entity), time) if isinstance(key, str)]
+        keys += [name for role in ("entity", "time") for name in recorded_names(data, role)]
+        # Selecting one unit or period leaves a scalar label; it is still a panel of size one.
+        single = [key for key in dict.fromkeys(keys) if key in data.coords and not data[key].ndim]
+        data = data.expand_dims(single) if single else data
         along = {
             key: data[key].dims[0]
             for key in keys

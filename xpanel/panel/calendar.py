@@ -37,7 +37,10 @@ _UNIT_SPELLINGS = (
     | {"a": "Y", "annual": "Y", "daily": "D"}
 )
 # For each unit, the larger units in which a multiple of it is shown.
-_LARGER = {"M": (("Y", 12), ("Q", 3)), "D": (("W", 7),), "s": (("h", 3600), ("min", 60))}
+_LARGER = {"D": (("W", 7),), "s": (("h", 3600), ("min", 60))}
+
+# Ways to join a year and a part of it in one number: the year's multipliers, and the last part.
+_PACKINGS = {"D": ((10_000,), 1231), "Q": ((10, 100), 4), "M": ((100,), 12), "W": ((100,), 53)}
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,16 @@ class Calendar:
         """Time as a regressor: numeric labels as they are, dates as 1, 2, ... from `origin`."""
         ordinals = self.origin + self.step * np.arange(self.size)
         return (ordinals - origin) / self.step + 1 if self.unit else ordinals
+
+    def locate(self, text: str, name: str, origin: float) -> float:
+        """The value that `trend` has in the period that `text` names."""
+        labels = pd.Index([f"{text}-01-01" if self.unit and text.isdigit() else text])
+        period = read_periods(labels, name)
+        if (period.dtype.kind == "M") != bool(self.unit):
+            raise PanelError(f"{text!r} is not a period like those of {name!r}.")
+        if not self.unit:
+            return float(period[0])
+        return float((_ordinals(period, self.unit, labels, name)[0] - origin) / self.step + 1)
 
     def label(self, position: int) -> str:
         earlier = np.flatnonzero(self.positions <= position)
@@ -129,40 +142,49 @@ def _read_freq(freq: Freq) -> tuple[str, float | None]:
 def _interpret_numbers(
     values: Array, name: str, unit: str, step: float | None
 ) -> tuple[Array, str, float | None]:
-    """Numbers stay numbers, unless they pack a year with a quarter, month or day."""
-    packed = _unpack_dates(values)
-    if unit in packed:
-        return packed[unit], unit, step
-    if step is None:
-        for code, dates in packed.items():
-            if (
-                len(np.unique(dates.astype("datetime64[M]" if code == "D" else "datetime64[Y]")))
-                > 1
-            ):
-                raise PanelError(
-                    f"{name!r} has values such as {values.min():.10g} and {values.max():.10g}, "
-                    f"which look like a year joined to a {_UNIT_NAMES[code]}. Pass freq={code!r} "
-                    "to read them so, or a numeric freq to read them as plain numbers."
-                )
-    elif unit in ("Q", "M") and (values % 1).any():
-        step /= 4 if unit == "Q" else 12
+    """Numbers stay numbers, unless they join a year to a quarter, month, week or day."""
+    if step is not None and not unit:
+        return values, "", step
+    packed = {code: dates for code in _PACKINGS if (dates := _unpack(values, code)) is not None}
+    if unit and packed:
+        return packed.get(unit, next(iter(packed.values()))), unit, step
+    if unit in ("Q", "M") and (values % 1).any():
+        return values, "", (step or 1) / (4 if unit == "Q" else 12)
+    if packed:
+        code, dates = next(iter(packed.items()))
+        several = (
+            len(np.unique(dates.astype("datetime64[M]" if code == "D" else "datetime64[Y]"))) > 1
+        )
+        if several and code in "DM" and not (values % 1).any() and "Q" not in packed:
+            return dates, "", None
+        if several:
+            raise PanelError(
+                f"{name!r} has values such as {values.min():.10g} and {values.max():.10g}, which "
+                f"look like a year joined to a {_UNIT_NAMES[code]}. Pass freq={code!r} to read "
+                "them so, or a numeric freq to read them as plain numbers."
+            )
     return values, "", step
 
 
-def _unpack_dates(values: Array) -> dict[str, Array]:
-    readings = {}
-    for unit, base, last in (("Q", 10, 4), ("M", 100, 12), ("D", 10_000, 1231)):
+def _unpack(values: Array, unit: str) -> Array | None:
+    bases, last = _PACKINGS[unit]
+    for base in bases:
         codes = values * base if (values % 1).any() else values
         year, part = np.divmod(np.round(codes), base)
         whole = np.abs(codes - np.round(codes)) < 0.02
         if not (whole & (year >= 1500) & (year <= 2500) & (part >= 1) & (part <= last)).all():
             continue
+        if unit == "W":
+            # The first week of a year is the one with 4 January in it.
+            fourth = (year.astype(int) - 1970).astype("datetime64[Y]") + np.timedelta64(3, "D")
+            monday = np.busday_offset(fourth, 0, roll="backward", weekmask="Mon")
+            return (monday + 7 * (part.astype(int) - 1)).astype("datetime64[us]")
         month, day = {"Q": (3 * part - 2, 1), "M": (part, 1), "D": np.divmod(part, 100)}[unit]
         parts = pd.DataFrame({"year": year, "month": month, "day": day})
         dates = pd.to_datetime(parts, errors="coerce").to_numpy()
         if not np.isnat(dates).any():
-            readings[unit] = dates.astype("datetime64[us]")
-    return readings
+            return dates.astype("datetime64[us]")
+    return None
 
 
 def _infer_unit(dates: Array) -> str:
@@ -175,7 +197,8 @@ def _infer_unit(dates: Array) -> str:
     if len(np.unique(months)) == len(dates) and gaps.min() >= 20:
         # Every fourth Monday is no monthly series, though it may never hit a month twice.
         drifting = np.ptp((days - months).astype(int)) > 3 and not (gaps % gaps.min()).any()
-        return "D" if drifting else "M"
+        every = np.gcd.reduce(np.diff(months).astype(int))
+        return "D" if drifting else "Y" if every % 12 == 0 else "Q" if every % 3 == 0 else "M"
     skips_weekends = np.is_busday(days).all() and gaps.min() == 1 and gaps.max() >= 3
     return "B" if skips_weekends else "D"
 

@@ -27,8 +27,9 @@ class LongTable:
         self.frame = _without_keyless_rows(frame, self.roles.keys)
         self.codes: dict[str, Array] = {}
         self.levels: dict[str, pd.Index] = {}
+        self._dims: dict[Hashable, tuple[str, ...]] = {}
         for key in self.roles.entity:
-            self.codes[key], self.levels[key] = sorted_codes(self.frame[key])
+            self.codes[key], self.levels[key] = sorted_codes(self.frame[key], key)
         self.calendar = self._index_periods()
         self._require_unique_keys()
 
@@ -52,18 +53,19 @@ class LongTable:
             return series.to_numpy(), {}
         return series.to_numpy(object, na_value=np.nan), {}
 
-    def dims_of(self, values: Array) -> tuple[str, ...]:
+    def dims_of(self, name: Hashable) -> tuple[str, ...]:
         """The keys over which a column varies. A key is dropped only on evidence."""
-        dims = self.roles.keys
-        rows = slice(None) if self.present.all() else self.present
-        if values.dtype.kind not in "biuf":
-            values = pd.factorize(values)[0]
-        values = values[rows]
-        for key in reversed(self.roles.keys):
-            rest = tuple(dim for dim in dims if dim != key)
-            if rest and _constant_within(values, self.flat_codes(rest)[rows]):
-                dims = rest
-        return dims
+        if name not in self._dims:
+            dims, values = self.roles.keys, self.column(name)[0]
+            rows = slice(None) if self.present.all() else self.present
+            if values.dtype.kind not in "biuf":
+                values = sorted_codes(values, name)[0]
+            for key in reversed(self.roles.keys):
+                rest = tuple(dim for dim in dims if dim != key)
+                if rest and _constant_within(values[rows], self.flat_codes(rest)[rows]):
+                    dims = rest
+            self._dims[name] = dims
+        return self._dims[name]
 
     def flat_codes(self, keys: tuple[str, ...]) -> Array:
         sizes = [len(self.levels[key]) for key in keys]
@@ -77,7 +79,7 @@ class LongTable:
 
     def _index_periods(self) -> Calendar:
         time = self.roles.time
-        codes, labels = sorted_codes(self.frame[time])
+        codes, labels = sorted_codes(self.frame[time], time)
         found = read_calendar(labels, time, self.roles.freq)
         # Several labels may fall in one period; the first stands for it.
         positions, first, merged = np.unique(
@@ -114,12 +116,18 @@ class LongTable:
 
 
 def is_frame(data: Any) -> bool:
-    return isinstance(data, pd.DataFrame) or type(data).__module__.startswith("polars")
+    kind = type(data)
+    return isinstance(data, pd.DataFrame) or (
+        kind.__module__.startswith("polars") and kind.__name__.endswith("Frame")
+    )
 
 
-def sorted_codes(values: Any) -> tuple[Array, pd.Index]:
+def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
     """Codes (-1 if missing) and the distinct values in an order that ignores the order of rows."""
-    codes, levels = pd.factorize(values)
+    try:
+        codes, levels = pd.factorize(values)
+    except TypeError:
+        raise PanelError(f"{name!r} holds lists or the like, not single values. Drop it.") from None
     try:
         order = np.asarray(levels.argsort())
     except TypeError:

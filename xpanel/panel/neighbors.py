@@ -16,13 +16,14 @@ from xpanel.panel.weights import Weights, row_dim, unpack_weights
 _EARTH_RADIUS_KM = 6371.0088
 
 
-def row_standardize(weights: Any) -> Any:
+def row_standardize(weights: Any, *, dim: str | None = None) -> Any:
     """Scale each row of a weights matrix to sum to one.
 
     Returns the kind of object that it was given; libpysal's become `Weights`. A unit without
-    neighbours keeps its row of zeros, with a warning.
+    neighbours keeps its row of zeros, with a warning. The rows of a DataArray lie along `dim`: by
+    default the unit dim that `xp.as_panel` recorded, or else the first.
     """
-    matrix, labels = unpack_weights(weights, "weights")
+    matrix, labels = unpack_weights(weights, "weights", [dim])
     sums = np.asarray(matrix.sum(axis=1))
     names = pd.RangeIndex(len(sums)) if labels is None else labels
     if (unsound := ~np.isfinite(sums) | ((sums == 0) & (np.diff(matrix.indptr) > 0))).any():
@@ -33,7 +34,7 @@ def row_standardize(weights: Any) -> Any:
         warn(f"{listing(map(show, names[sums == 0]))} have no neighbours; their rows stay zero.")
     scale = ratio(1.0, sums)
     if isinstance(weights, xr.DataArray):
-        scaled = weights.variable * xr.Variable([row_dim(weights)], scale)
+        scaled = weights.variable * xr.Variable([row_dim(weights, [dim])], scale)
         return weights.copy(data=scaled.data)
     if isinstance(weights, pd.DataFrame):
         return weights.mul(scale, axis=0)

@@ -56,6 +56,19 @@ class Panel:
             return False
         return any(dim in self.layout.batch for dim in self.source.variables[name].dims)
 
+    def is_full(self, name: Hashable) -> bool:
+        """Whether a variable has every dim of the panel, and so shows which cells exist."""
+        keys = self.layout.roles.keys
+        if name not in self.names or name in keys:
+            return False
+        if isinstance(self.source, LongTable):
+            return self.source.dims_of(name) == keys
+        return set(keys) <= set(self.source.variables[name].dims)
+
+    def is_single_precision(self, name: Hashable) -> bool:
+        holder = self.source.frame if isinstance(self.source, LongTable) else self.source.variables
+        return name in holder and str(holder[name].dtype).lower() in ("float32", "float16")
+
     def get(self, name: Hashable) -> Array | Categories:
         """A variable as floats or as categories, with size 1 on axes over which it is constant."""
         if name not in self._cache:
@@ -73,6 +86,8 @@ class Panel:
         if strange := [dim for dim in array.dims if dim not in labels]:
             raise PanelError(f"{name!r} has the dim {strange[0]!r}, which the panel lacks.")
         for dim in map(str, array.dims):
+            if array.get_index(dim).has_duplicates:
+                raise PanelError(f"{name!r} has repeated labels along {dim!r}.")
             absent = labels[dim].difference(array.get_index(dim), sort=False)
             if len(absent):
                 raise PanelError(
@@ -103,9 +118,11 @@ class Panel:
             return self._typed(labels[None, :, None], {}, name)
         if isinstance(self.source, xr.Dataset):
             variable = self.source.variables[name]
+            if strange := set(variable.dims) - {*layout.batch, *layout.roles.keys}:
+                raise PanelError(f"{name!r} has the dim {strange.pop()!r}, which the model lacks.")
         else:
             values, attrs = self.source.column(name)
-            dims = self.source.dims_of(values)
+            dims = self.source.dims_of(name)
             if dims == layout.roles.keys:
                 return self._typed(self._scatter_rows(self.source, values), attrs, name)
             variable = self.source.gridded(values, dims, attrs)
@@ -149,7 +166,7 @@ class Panel:
         long_codes = values.dtype.kind in "iu" and values.itemsize == 8 and _exceeds_floats(values)
         if values.dtype.kind in "biuf" and "levels" not in attrs and not long_codes:
             return values.astype(float, copy=False)
-        codes, levels = sorted_codes(np.asarray(values).ravel())
+        codes, levels = sorted_codes(np.asarray(values).ravel(), name)
         if "levels" in attrs:
             ordered = pd.Index(list(attrs["levels"]))
             ordered = ordered[ordered.isin(levels)].append(levels[~levels.isin(ordered)])
@@ -181,7 +198,7 @@ def open_panel(
 
     used = [data.variables[name] for name in names if name in data.variables]
     dims = list(dict.fromkeys(dim for variable in used for dim in variable.dims))
-    roles = dataset_roles(data, dims if len(dims) > 1 else list(data.dims), entity, time, freq)
+    roles = dataset_roles(data, dims or list(data.dims), entity, time, freq)
     calendar = dataset_calendar(data, roles)
     levels = tuple(data.get_index(key) for key in roles.entity)
     batch = {str(dim): data.get_index(dim) for dim in dims if dim not in roles.keys}

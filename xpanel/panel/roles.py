@@ -73,7 +73,13 @@ def dataset_roles(
         entity = [name for name in _recorded(data, "entity") if name != time]
     given = [name for name in (*as_names(entity), time) if name in data.dims]
     names = list(dict.fromkeys([*dims, *given]))
-    roles = choose_roles(names, entity, time, freq, dims=names)
+    if not entity and recorded_names(data, "entity") and not {"i", "entity"} & set(names):
+        raise PanelError(
+            f"The data no longer have the unit dim {recorded_names(data, 'entity')[0]!r}. Name the "
+            "one to use with entity=, or select single units with a list: data.sel(dim=[label])."
+        )
+    known = [*names, *(name for name in ("i", "t", "entity", "time") if name in data.dims)]
+    roles = choose_roles(names if len(names) > 1 else known, entity, time, freq, dims=names)
     if freq is None and roles.time in data.coords:
         return Roles(roles.entity, roles.time, data[roles.time].attrs.get("step"))
     return roles
@@ -101,15 +107,15 @@ def as_names(names: Entity) -> tuple[str, ...]:
     return (names,) if isinstance(names, str | int) else tuple(names)
 
 
-def _recorded(data: xr.Dataset, role: str) -> list[str]:
+def recorded_names(data: xr.Dataset, role: str) -> list[str]:
     noted = data.attrs.get(role)
     listed = as_names(noted) if isinstance(noted, str | list | tuple) else ()
-    marked = [
-        str(name)
-        for name in data.dims
-        if name in data.variables and data.variables[name].attrs.get("panel_role") == role
-    ]
-    return list(dict.fromkeys([*(name for name in listed if name in data.dims), *marked]))
+    marked = [str(n) for n in data.coords if data.variables[n].attrs.get("panel_role") == role]
+    return list(dict.fromkeys([*listed, *marked]))
+
+
+def _recorded(data: xr.Dataset, role: str) -> list[str]:
+    return [name for name in recorded_names(data, role) if name in data.dims]
 
 
 def _only(names: Sequence[Any]) -> Any:

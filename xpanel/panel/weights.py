@@ -55,6 +55,8 @@ def unpack_weights(
     """Any accepted form as a square sparse matrix and its labels, if it has them."""
     rows = columns = None
     if isinstance(weights, xr.DataArray) and weights.ndim == 2:
+        if len(set(weights.dims)) < 2:
+            raise PanelError(f"The two dims of {name!r} need different names.")
         weights = weights.transpose(row_dim(weights, entity), ...)
         labelled = [dim in weights.indexes for dim in weights.dims]
         if any(labelled) and not all(labelled):
@@ -69,7 +71,7 @@ def unpack_weights(
         weights = weights.tocsr() if hasattr(weights, "tocsr") else weights
     elif isinstance(weights, pd.DataFrame):
         rows, columns = weights.index, weights.columns
-        is_sparse = all(isinstance(dtype, pd.SparseDtype) for dtype in weights.dtypes)
+        is_sparse = all(getattr(dtype, "fill_value", None) == 0 for dtype in weights.dtypes)
         weights = weights.sparse.to_coo() if is_sparse else weights.to_numpy()
     elif isinstance(weights, Weights):
         weights, rows = weights.matrix, weights.labels

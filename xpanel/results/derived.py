@@ -12,7 +12,8 @@ from scipy import special
 
 from xpanel.arrays import Array, ratio
 from xpanel.errors import FormulaError, XPanelError, suggest
-from xpanel.formula.expression import read_expression, spell
+from xpanel.formula.expression import read_expression, spell, tree_of, variables
+from xpanel.formula.integrated import is_part_of
 from xpanel.formula.lexer import lex
 from xpanel.formula.restrictions import read_restrictions
 from xpanel.formula.spec import bare
@@ -81,8 +82,12 @@ class _Coefficients(xr.DataArray):
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str) or key in self.coords:
             return super().__getitem__(key)
-        if key not in self.indexes["term"]:
-            raise FormulaError(f"There is no term {key!r}. {suggest(key, self.indexes['term'])}")
+        terms = list(self.indexes["term"])
+        if key not in terms:
+            weights = read_restrictions(key, terms, terms)[0]
+            if np.count_nonzero(weights) != 1 or weights.sum() != 1:
+                raise FormulaError(f"There is no term {key!r}. {suggest(key, terms)}")
+            key = terms[int(weights.argmax())]
         return self.sel(term=key, drop=True)
 
 
@@ -94,8 +99,12 @@ def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float)
 
     def on_rows(params: Array) -> Array:
         found = [function(_Coefficients(template.copy(data=row))) for row in params]
-        shapes.append(np.shape(found[0]))
-        return np.array(found, dtype=float).reshape(len(params), -1)
+        try:
+            numbers = np.array(found, dtype=float)
+        except (TypeError, ValueError):
+            raise XPanelError("The function must return a number or a list of numbers.") from None
+        shapes.append(numbers.shape[1:])
+        return numbers.reshape(len(params), -1)
 
     values = on_rows(record.params)
     errors = delta_std_errors(numerical_jacobian(on_rows, record.params, record.cov), record.roots)
@@ -107,22 +116,35 @@ def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float)
 def polynomial_terms(record: Record, variable: str) -> tuple[str, dict[int, int]]:
     """The canonical spelling of `variable`, and the place among the terms of each of its powers."""
     spec = record.spec
+    if not isinstance(variable, str) or not variable.strip():
+        raise FormulaError("Name the variable as it is typed in the formula, such as 'log(gdp)'.")
     bases = {bare(f.base): f.base for f in spec.regressor_factors if f.base is not None}
     base = bases.get(variable) or spell(read_expression(lex(variable)))
     if base not in bases.values():
         raise FormulaError(
             f"{variable!r} is not a regressor of the model. {suggest(variable, bases)}"
         )
+    own = set(variables(tree_of(base)))
+
+    def moves_with(code: str) -> bool:
+        names = set(variables(tree_of(code), skip=("slag",)))
+        return bool(names) and (names <= own or is_part_of(base, code))
+
     powers = {}
+    slopes = [slope for effect in spec.effects for slope in effect.slopes]
+    others = [slope for slope in slopes if moves_with(slope)]
     for term in spec.plain_terms:
-        degree = term.factors[0].degree if len(term.factors) == 1 else None
-        if any(factor.base == base for factor in term.factors):
-            if degree is None or degree % 1 or term.label not in record.terms:
-                raise FormulaError(
-                    f"{variable} also enters through {term.label}, so its curve is not a plain "
-                    "polynomial. Use result.delta for a function of the coefficients."
-                )
+        plain = len(term.factors) == 1 and term.factors[0].base == base
+        degree = term.factors[0].degree if plain else None
+        if degree is not None and not degree % 1:
             powers[int(degree)] = record.terms.index(term.label)
+        elif any(moves_with(factor.code) for factor in term.factors):
+            others.append(term.label)
+    if others:
+        raise FormulaError(
+            f"{variable} also enters through {others[0]}, so its curve is not a plain polynomial. "
+            "Use result.delta for a function of the coefficients."
+        )
     return base, powers
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -14,6 +15,7 @@ from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import tree_of, variables
+from xpanel.panel.layout import Layout
 from xpanel.panel.panel import open_panel
 from xpanel.panel.weights import Weights
 from xpanel.results.record import Record
@@ -21,6 +23,8 @@ from xpanel.results.record import Record
 
 def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
     layout = record.layout
+    if not isinstance(context, Mapping):
+        raise XPanelError("context is a dict of the names in the formula.")
     if effects and len(record.effects) < len(record.spec.effects):
         raise XPanelError(
             "This mean-group fit removed time effects by period means and has no estimate of "
@@ -32,6 +36,12 @@ def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]
         labels = layout.slice_labels(index)
         part = data
         if isinstance(data, xr.Dataset):
+            if absent := [
+                d for d, at in labels.items() if d in data.dims and at not in data.get_index(d)
+            ]:
+                raise PanelError(
+                    f"The data lack {absent[0]}={show(labels[absent[0]])}, which the fit has."
+                )
             part = data.sel({dim: at for dim, at in labels.items() if dim in data.dims}, drop=True)
         found.append(_predict_slice(record, index, part, effects, context, complaints))
     for complaint in sorted(complaints):
@@ -67,7 +77,14 @@ def _predict_slice(
         name: Weights(w, layout.units) for (name, dim), w in record.weights.items() if not dim
     }
     state = {"time origin": layout.calendar.origin, **record.slices[index]["state"]}
-    design = build_design(spec, panel, {**stored, **context}, state)
+    stored = {
+        name: each
+        for name, each in (stored | state.get("constants", {})).items()
+        if name not in panel.names
+    }
+    design = build_design(spec, panel, stored | dict(context), state)
+    if changed := [c.label for c in design.exogenous if c.label not in record.terms]:
+        raise PanelError(f"{changed[0]} is no term of the fit. Has a variable changed its type?")
 
     slopes = record.params[index][None]
     if effects and record.options["pooling"] == "mean_group":
@@ -92,7 +109,9 @@ def _looked_up(table: Array, rows: Array) -> Array:
 def _effect(record: Record, index: int, design: Design, place: int, complaints: set[str]) -> Array:
     named = design.effects[place]
     used, labels = named.level_labels()
-    known = record.effects[place].labels.get_indexer(labels)
+    known = _by_period(record.effects[place].labels, record.layout).get_indexer(
+        _by_period(labels, design.layout)
+    )
     values = np.full((named.effect.levels.max() + 1, len(named.effect.columns)), np.nan)
     values[used] = _looked_up(record.arrays[f"effect {place}"][index], known)
     if (known < 0).any():
@@ -104,6 +123,17 @@ def _effect(record: Record, index: int, design: Design, place: int, complaints: 
         )
     by_cell = np.moveaxis(values[named.effect.levels], -1, 0)
     return np.asarray(sum(a * b for a, b in zip(by_cell, named.effect.columns, strict=True)))
+
+
+def _by_period(labels: pd.MultiIndex, layout: Layout) -> pd.MultiIndex:
+    """Labels with periods as numbers, so that a quarter's first and last day are the same."""
+    time, calendar = layout.roles.time, layout.calendar
+    if time not in labels.names:
+        return labels
+    positions = calendar.positions[
+        calendar.labels.get_indexer(labels.levels[labels.names.index(time)])
+    ]
+    return labels.set_levels(np.round(calendar.origin / calendar.step + positions, 1), level=time)
 
 
 def _reduced_form(direct: Array, params: Array, record: Record, design: Design) -> Array:

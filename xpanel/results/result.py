@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import BATCH, TIME, UNIT, Array, diagonal
+from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
 from xpanel.results import derived
 from xpanel.results.impacts import impacts
@@ -163,8 +164,11 @@ class Result:
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
         """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""
-        bounds = self._table(level)[["lower", "upper"]]
-        return bounds.to_dataarray("bound", "conf_int").transpose(..., "bound")
+        margin = critical_value(level) * self._errors
+        bounds = self._record.params[..., None] + margin[..., None] * [-1, 1]
+        return self._record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename(
+            "conf_int"
+        )
 
     def wald(self, hypothesis: str | Sequence[str]) -> derived.WaldTest:
         """Test linear restrictions such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``."""
@@ -201,7 +205,7 @@ class Result:
 
         A spatial model is solved for the response, which `data` need not have. A mean-group fit
         uses each unit's own slopes. With ``effects=False`` the prediction is the regressors times
-        `params` alone. `context` is as in `xp.fit`; the weights of the fit are remembered.
+        `params` alone. `context` is as in `xp.fit`; weights and constants are remembered.
         """
         return predict(self._record, data, effects, context or {})
 

@@ -50,7 +50,9 @@ def lead(
     x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None
 ) -> xr.DataArray:
     """`x` as it will be `n` calendar periods later. See `lag`."""
-    return lag(x, -n, time=time, freq=freq)
+    return lag(
+        x, -require_integer("n", n, -series.MAX_SHIFT, series.MAX_SHIFT), time=time, freq=freq
+    )
 
 
 def diff(
@@ -73,6 +75,11 @@ def spatial_lag(
     `weights` takes the same forms as ``W`` in a formula. In a 3-D panel, `dim` names the entity
     dim whose values it links. It is an error if an observed unit has a missing neighbour.
     """
+    if _require_array(x).ndim == 1:  # a characteristic of the units
+        lagged = spatial_lag(
+            x.expand_dims(_STAND_IN), weights, entity=str(x.dims[0]), time=_STAND_IN
+        )
+        return lagged.isel({_STAND_IN: 0})
     panel, values = open_variable(x, entity, time)
     matrix = align_weights(weights, "weights", panel.layout, ordered=True, dim=dim)
     lagged = series.spatial_lag(values, matrix)
@@ -129,6 +136,8 @@ def absorb(
         absorb(x, [("i", "j"), "t"], slopes={"i": "t", "j": "t"})
     """
     panel, values = open_variable(x, entity, time, freq)
+    if not isinstance(slopes, Mapping | None):
+        raise PanelError("slopes maps a group to its variables, as in {'entity': 'time'}.")
 
     def keys(group: Group) -> list[Array]:
         found = []
@@ -228,7 +237,10 @@ def _numbers(values: Array | Categories, name: Any, panel: Panel) -> Array:
 
 
 def _as_list(items: Any) -> list[Any]:
-    return [items] if isinstance(items, str | xr.DataArray) else list(items)
+    items = list(items) if isinstance(items, list | tuple) else [] if items is None else [items]
+    if not all(isinstance(item, str | tuple | xr.DataArray) for item in items):
+        raise PanelError("Groups and slope variables are names or labelled DataArrays.")
+    return items
 
 
 def _like(x: xr.DataArray, panel: Panel, values: Array) -> xr.DataArray:

@@ -17,7 +17,7 @@ from xpanel.transforms.linalg import scaled_eigen
 MAX_COEFFICIENTS = 10_000
 MAX_CROSS_ENTRIES = 200_000_000
 # Columns have unit length, so a pivot is the squared share of a column that is left.
-_PIVOT_TOLERANCE = 1e-9
+_PIVOT_TOLERANCE = 1e-11
 
 
 class SharedEffects:
@@ -155,9 +155,10 @@ class SharedEffects:
             cross = cross.reshape(-1, self.size).T
             upper = linalg.blas.dsyrk(-1.0, cross, 1.0, upper, overwrite_c=True)
         del cross
-        if diagonal(upper).max() <= _PIVOT_TOLERANCE:  # LAPACK does not test its first pivot
+        tolerance = _PIVOT_TOLERANCE * max(1, self.size / 200)  # rounding grows with the size
+        if diagonal(upper).max() <= tolerance:  # LAPACK does not test its first pivot
             return np.zeros((0, 0)), np.zeros(0, np.intp)
-        factor, order, rank, _ = linalg.lapack.dpstrf(upper, _PIVOT_TOLERANCE, overwrite_a=True)
+        factor, order, rank, _ = linalg.lapack.dpstrf(upper, tolerance, overwrite_a=True)
         return np.asfortranarray(factor[:rank, :rank]), order[:rank] - 1
 
 

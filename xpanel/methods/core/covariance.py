@@ -29,15 +29,23 @@ def unit_long_run_variances(
 
     def estimate(residuals: Array, mask: Array) -> tuple[Array, Array, Array]:
         found = long_run_covariance(residuals[..., None], mask, recipe)
-        return found.omega[..., 0, 0], found.bandwidth, mask.any(axis=2)
+        return found.omega[..., 0, 0], found.bandwidth, mask.sum(axis=2)
 
-    variances, bandwidths, used = gather_units(estimate, residuals, mask)
-    report_recipe(recipe, bandwidths, used, report)
+    variances, bandwidths, periods = gather_units(estimate, residuals, mask)
+    report_recipe(recipe, bandwidths, periods, report)
     return variances
 
 
-def report_recipe(recipe: LongRun, bandwidths: Array, used: Array, report: Report) -> None:
+def report_recipe(recipe: LongRun, bandwidths: Array, periods: Array, report: Report) -> None:
     """Record the kernel and, if it was chosen unit by unit, the range of the bandwidth."""
+    used = periods > 0
+    if not isinstance(recipe.bandwidth, str):
+        report.warn(
+            "wide bandwidth",
+            f"A bandwidth of {recipe.bandwidth:g} exceeds the number of periods, which makes the "
+            "standard errors far too small. Use a small fraction of that number.",
+            recipe.bandwidth > periods.max(axis=1),
+        )
     ordered = np.sort(np.where(used, bandwidths, np.inf), axis=1)
     last = used.sum(axis=1, keepdims=True) - 1
     places = np.hstack([0 * last, last // 2, (last + 1) // 2, last])
@@ -111,6 +119,16 @@ def require_positive(cov: Array) -> None:
         )
 
 
+def require_variation(cov: Array, bread: Array, variance: Array) -> None:
+    """Refuse variances that are only rounding error beside the classical ones."""
+    require_positive(cov)
+    if (diagonal(cov) < 1e-12 * diagonal(bread) * variance[:, None]).any():
+        raise PanelError(
+            "The estimated variance is zero by construction, as with two units and time effects, "
+            "or a truncated kernel as wide as the sample. Choose another cov, kernel or bandwidth."
+        )
+
+
 def _times(factor: float, formula: str) -> str:
     return "; no small-sample factor" if factor == 1 else f"; variance x {formula} = {factor:.4g}"
 
@@ -179,5 +197,5 @@ def _driscoll_kraay(
     scores = periods.level_sums(_scores, data, residuals, lever[:, None])
     cov, bandwidth = sandwich.driscoll_kraay(scores, observed, recipe)
     report.fact("Standard errors", "Driscoll-Kraay; no small-sample factor")
-    report_recipe(recipe, bandwidth[:, None], np.ones((len(cov), 1), bool), report)
+    report_recipe(recipe, bandwidth[:, None], lengths[:, None], report)
     return cov

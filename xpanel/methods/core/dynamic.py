@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError, MixedSlicesError
+from xpanel.errors import FormulaError, MixedSlicesError, PanelError, listing
 from xpanel.formula.design import Design
+from xpanel.formula.expression import is_call, tree_of
 from xpanel.formula.integrated import (
     Integrated,
     describe_short_run,
@@ -38,9 +39,11 @@ def require_integrated(design: Design, remedy: str) -> dict[str, Integrated]:
     """The I(1) regressors, as the estimator sees them; there must be at least one."""
     bases = integrated_regressors(design)
     if not bases:
-        raise FormulaError(
-            "No regressor is I(1): each is declared stationary, categorical, constant over time "
-            f"or a function of time. {remedy}"
+        labels = listing(column.label for column in design.exogenous)
+        raise PanelError(
+            f"No regressor is I(1): each of {labels} is declared stationary, categorical, constant "
+            f"or a function of time, at a time step of {design.layout.calendar.describe()}. "
+            + remedy
         )
     if isinstance(design, PeriodDemeaned):
         levels = {name: design.demeaned(base.level) for name, base in bases.items()}
@@ -51,8 +54,14 @@ def require_integrated(design: Design, remedy: str) -> dict[str, Integrated]:
     return bases
 
 
-def warn_of_flat_units(design: Design, bases: dict[str, Integrated], report: Report) -> None:
+def warn_unless_integrated(design: Design, bases: dict[str, Integrated], report: Report) -> None:
     for name, base in bases.items():
+        report.warn(
+            f"differenced {name}",
+            f"{name} is treated as I(1), like any regressor. If it is stationary, as differences "
+            f"usually are, write stationary({name}).",
+            is_call(tree_of(name), "diff"),
+        )
         flat = base.flat & design.units
         report.warn(
             f"flat {name}",
@@ -73,16 +82,26 @@ def with_leads_and_lags(
     assert order is not None
     if options.pooling == "mean_group" and order.common:
         raise FormulaError("A mean-group estimate fits each unit alone. Leave out common=True.")
+    if order.criterion is not None and design.shape[0] > 1:
+        raise MixedSlicesError("their leads and lags")
     bases = require_integrated(design, "Remove leads_lags(...) and use method='ols'.")
     changes = [base.change for base in bases.values()]
     chosen = ""
     if order.criterion is not None:
+        safe = _safe_max(design, changes, order)
+        report.warn(
+            "lag choice",
+            f"With max={order.max_order}, a unit has so few periods to spare that the criterion "
+            f"favours the largest model whatever the truth. Use max={safe}.",
+            safe < (order.max_order or 0),
+        )
+        order = replace(order, max_order=safe) if order.max_order is None else order
         order = _choose(regressor, design, changes, order, options)
         chosen = f"; chosen by {str(order.criterion).upper()} from 0 to {order.max_order} of each"
     report.fact("Leads and lags", describe_short_run(list(bases), order) + chosen)
     report.statistic("lags", order.lags)
     report.statistic("leads", order.leads)
-    warn_of_flat_units(design, bases, report)
+    warn_unless_integrated(design, bases, report)
     trimmed, short_run = short_run_terms(design, changes, order)
     return regressor(trimmed, [short_run], options, report)
 
@@ -95,9 +114,7 @@ def _choose(
     Each unit has its own error variance, so that none decides by its scale. A unit-specific
     coefficient is penalised by the mean length of a unit, and a common one by the whole sample.
     """
-    if design.shape[0] > 1:
-        raise MixedSlicesError("their leads and lags")
-    most = _default_max(design, changes, order) if order.max_order is None else order.max_order
+    most = order.max_order or 0
     pooling = "mean_group" if options.pooling == "mean_group" else "pooled"
     plain = Options(pooling=pooling, cov="iid")
 
@@ -122,17 +139,17 @@ def _choose(
         return float(periods @ np.log(squares / periods) - penalty * estimate.df_resid[0])
 
     lags, leads = min(itertools.product(range(most + 1), repeat=2), key=criterion)
-    return replace(order, lags=lags, leads=leads, max_order=most)
+    return replace(order, lags=lags, leads=leads)
 
 
-def _default_max(design: Design, changes: list[Array], order: LeadsLags) -> int:
-    """Schwert's short rule, lowered until a typical unit keeps half its degrees of freedom."""
+def _safe_max(design: Design, changes: list[Array], order: LeadsLags) -> int:
+    """The user's maximum or Schwert's, lowered until a unit keeps half its degrees of freedom."""
     length = float(np.median(design.periods[design.units]))
     per_order = 0 if order.common else len(changes) * (design.shape[1] if order.system else 1)
     own = sum(
         len(named.effect.columns) for named in design.effects if named.effect.is_unit_specific
     )
-    most = int(4 * (length / 100) ** 0.25)
+    most = int(4 * (length / 100) ** 0.25) if order.max_order is None else order.max_order
     while most and 2 * (per_order * (2 * most + 1) + max(own, 1)) > length - 2 * most - 1:
         most -= 1
     return most

@@ -7,6 +7,7 @@ They differ in where :math:`\rho` and :math:`\Delta^+` come from.
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,15 +18,17 @@ from scipy import special
 from xpanel.arrays import ONE, Array, ratio
 from xpanel.errors import FormulaError, XPanelError, listing, suggest
 from xpanel.formula.design import Design
-from xpanel.formula.integrated import Integrated
-from xpanel.formula.spec import Term, bare
+from xpanel.formula.expression import tree_of
+from xpanel.formula.integrated import Integrated, is_part_of
+from xpanel.formula.spec import Factor, Term, bare
 from xpanel.inference.long_run import LongRun, LongRunCovariance, long_run_covariance
 from xpanel.methods.core.contract import Options, Report
-from xpanel.methods.core.covariance import pooled_covariance, require_positive
-from xpanel.methods.core.dynamic import require_integrated, warn_of_flat_units
+from xpanel.methods.core.covariance import pooled_covariance, require_variation, sum_of_squares
+from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
 from xpanel.methods.core.mean_group import PeriodDemeaned
 from xpanel.methods.core.regression import Regression
 from xpanel.methods.core.sample import Sample, require_units
+from xpanel.panel.panel import Categories
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns
 from xpanel.transforms.components import centred_by_unit
 from xpanel.transforms.linalg import inverse
@@ -70,7 +73,7 @@ def differenced(design: Design, options: Options, report: Report) -> tuple[Desig
         changes.append(change)
         design = design.restricted(change == change)
     require_units(design, design.periods > 0, "no two consecutive periods")
-    warn_of_flat_units(design, bases, report)
+    warn_unless_integrated(design, bases, report)
     first = "starting from a known level" if starts else "a first period only supplies the start"
     report.fact("I(1) regressors", f"{', '.join(map(bare, bases))}; {first}")
 
@@ -78,7 +81,12 @@ def differenced(design: Design, options: Options, report: Report) -> tuple[Desig
     for term in design.spec.plain_terms:
         integrated = [factor for factor in term.factors if factor.base in bases]
         degree = integrated[0].degree if integrated else 1
-        if len(integrated) > 1 or degree is None or degree % 1:
+        derived = any(
+            is_part_of(name, str(factor.base)) and _is_derived(factor, design, bases)
+            for factor in term.factors
+            for name in bases
+        )
+        if len(integrated) > 1 or degree is None or degree % 1 or derived:
             raise FormulaError(
                 f"Fully modified estimators are defined for whole powers of one I(1) variable at "
                 f"a time, which {term.label} is not. Add leads_lags(2) to the formula for DOLS."
@@ -96,6 +104,15 @@ def differenced(design: Design, options: Options, report: Report) -> tuple[Desig
         c.values if used else ONE for c, used in zip(columns, depends.any(1), strict=True)
     ]
     return design, Integration(bases, changes, derivatives, depends, controls)
+
+
+def _is_derived(factor: Factor, design: Design, bases: Mapping[str, Integrated]) -> bool:
+    """Whether a numeric factor was left out of `bases` for being a function of them."""
+    if factor.base is None or factor.base in bases:
+        return False
+    return not isinstance(tree_of(factor.base), ast.Compare) and not isinstance(
+        design.values[factor.code], Categories
+    )
 
 
 def _starts(start: float | Mapping[str, float] | None, bases: Mapping[str, Integrated]) -> dict:
@@ -231,7 +248,7 @@ def modified_covariance(
             cov = cov + control_covariances(sample.data, rest, residuals, design.mask, recipe).sum(
                 1
             )
-        require_positive(cov)
+        require_variation(cov, fit.bread, sum_of_squares(residuals).sum(axis=1) / sample.nobs)
         return cov
 
     shift = sum(found.rho[..., at, None] * v for at, v in enumerate(integration.changes))
@@ -254,7 +271,9 @@ def modified_covariance(
         scores, sample.data, residuals, shift, design.mask, drift, integration.derivatives
     )
     identity = np.broadcast_to(np.eye(k), (len(lever), k, k))
-    return pooled_covariance(design, terms, identity, design.mask, sample.df_resid, options, report)
+    cov = pooled_covariance(design, terms, identity, design.mask, sample.df_resid, options, report)
+    require_variation(cov, fit.bread, sum_of_squares(residuals).sum(axis=1) / sample.nobs)
+    return cov
 
 
 def warn_of_drift(design: Design, integration: Integration, report: Report, remedy: str) -> None:

@@ -15,7 +15,7 @@ from xpanel.formula.design import Design
 from xpanel.inference.sandwich import dispersion
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.covariance import (
-    require_positive,
+    require_variation,
     sum_of_squares,
     unit_long_run_variances,
 )
@@ -103,17 +103,17 @@ def unit_regressions(sample: Sample) -> Regression:
     """Each unit's own least squares; a unit in which it has no solution is rejected."""
     design, k = sample.design, sample.n_regressors
 
-    def solve(data: Array, sizes: Array) -> tuple[Array, ...]:
-        fit = regress(data, sizes, k)
+    def solve(data: Array, noise: Array) -> tuple[Array, ...]:
+        fit = regress(data, noise, k)
         return fit.params, fit.lever, fit.bread, fit.identified, fit.n_instruments
 
-    fit = Regression(*gather_units(solve, sample.data, sample.sizes))
+    fit = Regression(*gather_units(solve, sample.data, sample.noise))
     solved = fit.identified.all(axis=-1)
     if (failed := ~solved.any(axis=1)).any():
         index = int(failed.argmax())
         unit = int(design.units[index].argmax())
         error = lost_term_error(
-            design, np.asarray(sample.data[index, unit]), sample.sizes[index, unit]
+            design, np.asarray(sample.data[index, unit]), sample.noise[index, unit]
         )
         raise PanelError(f"No unit's own regression can be solved. {error}")
     labels = np.array([column.label for column in design.regressors])
@@ -145,7 +145,8 @@ def average(
     else:
         cov = np.sum(covariances, axis=1, where=used[..., None]) / (n**2)[:, None, None]
         report.fact("Standard errors", "from the units' own covariances, assuming equal slopes")
-    require_positive(cov)
+    own = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
+    require_variation(cov, own, np.ones(len(n)))
     report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
     return Estimate(
         design,

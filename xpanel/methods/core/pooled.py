@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel.arrays import Array, diagonal, ratio
-from xpanel.errors import PanelError
+from xpanel.errors import PanelError, listing
 from xpanel.formula.design import Design
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.covariance import (
     pooled_covariance,
+    require_variation,
     sum_of_squares,
     unit_long_run_variances,
 )
@@ -29,6 +30,9 @@ from xpanel.methods.core.sample import Sample, project, require_units
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths, orthonormalize
+
+_NEARLY_COLLINEAR = 3e5
+MIN_DF_FOR_WEIGHTS = 30
 
 
 def fit_pooled(
@@ -50,7 +54,7 @@ def fit_pooled(
     variances = None
     if options.pooling == "weighted":
         variances = unit_long_run_variances(residuals, design.mask, options, report)
-        weights = inverse_variances(sample, variances)
+        weights = inverse_variances(sample, variances, report)
         sample = weigh(project(design, nuisance, report, weights=weights), weights)
         fit, rows = pooled_regression(sample, report, instrumented)
         weighted = residuals_of(sample.data, fit)
@@ -61,11 +65,15 @@ def fit_pooled(
     cov = pooled_covariance(
         design, sample.data, fit.lever, weighted, df, options, report, variances
     )
+    require_variation(cov, fit.bread, sum_of_squares(weighted).sum(axis=1) / df)
     left = lengths(rows @ fit.residual_map)[:, 0] / lengths(rows)[:, -1]
     report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
     if sample.projection.effects:
         report.statistic("r2_within", 1 - left**2)
-    strength = first_stage(rows, fit, sample.spatial, df) if instrumented else None
+    strength = None
+    if instrumented:
+        strength = first_stage(rows, fit, sample.spatial, df)
+        report.fact("Instruments", listing(column.label for column in design.instruments))
     effects = sample.effects(fit.params[:, None])
     return Estimate(design, fit.params, cov, residuals, df, effects, first_stage=strength)
 
@@ -81,11 +89,11 @@ def pooled_regression(
             f"The model has {sample.nobs[index] - sample.df_resid[index]:,} coefficients, effects "
             f"included, for {sample.nobs[index]:,} observations. Use fewer terms or more data."
         )
-    rows, sizes = pooled_rows(sample.data), lengths(sample.sizes)
-    fit = regress(rows, sizes, k, sample.spatial if instrumented else ())
+    rows, noise = pooled_rows(sample.data), lengths(sample.noise)
+    fit = regress(rows, noise, k, sample.spatial if instrumented else ())
     if (lost := ~fit.identified.all(axis=1)).any():
-        raise lost_term_error(design, rows[lost.argmax()], sizes[lost.argmax()])
-    floors = rank_floors(rows, sizes)
+        raise lost_term_error(design, rows[lost.argmax()], noise[lost.argmax()])
+    floors = rank_floors(rows, noise)
     if (lengths(rows)[:, -1] <= floors[:, -1]).any():
         raise PanelError(
             f"Nothing is left of the response {design.spec.response.label} once the effects are "
@@ -96,6 +104,17 @@ def pooled_regression(
         mirrored = [*sample.spatial, -1]
         if not diagonal(orthonormalize(rows[..., mirrored], floors[:, mirrored])[1])[:, -1].all():
             raise unidentified_error(design)
+    # Data that were rounded on their way through a text file hide an exact dependence.
+    inflation = np.sqrt(diagonal(fit.bread)) * lengths(rows)[:, :k]
+    labels = np.array([column.label for column in design.regressors])
+    report.warn(
+        "nearly collinear",
+        lambda b: (
+            f"{listing(labels[inflation[b] > _NEARLY_COLLINEAR / 100])} are collinear but "
+            "for a millionth of their variation, which may be only rounding. Drop one of them."
+        ),
+        (inflation > _NEARLY_COLLINEAR).any(axis=1) & (not instrumented),
+    )
     report.warn(
         "exact fit",
         "The regressors fit the response exactly, so the standard errors are only rounding error.",
@@ -110,15 +129,27 @@ def residuals_of(data: Array, fit: Regression) -> Array:
     return map_units(lambda data, weights: (weights.mT @ data.mT)[..., 0, :], data, weights)
 
 
-def inverse_variances(sample: Sample, variances: Array) -> Array:
+def inverse_variances(sample: Sample, variances: Array, report: Report) -> Array:
     """Weights from the units' long-run variances, which must be more than rounding error."""
     design = sample.design
     spread = lengths_by_unit(sample.data)[..., -1]
-    noise = 1e-10 * sample.sizes[..., -1]
+    noise = sample.noise[..., -1]
     require_units(
         design,
         (variances * design.periods > noise**2) & (spread > noise),
         "a constant response or no residual variance, so that they cannot be weighted",
+    )
+    spare = np.min(
+        design.periods - sample.projection.unit_rank, axis=1, where=design.units, initial=10**9
+    )
+    report.warn(
+        "noisy weights",
+        lambda b: (
+            f"Some weights rest on only {spare[b]} residual degrees of freedom, but "
+            f"are treated as known. With fewer than {MIN_DF_FOR_WEIGHTS} the standard errors can "
+            "be far too small: use pooling='pooled'."
+        ),
+        spare < MIN_DF_FOR_WEIGHTS,
     )
     typical = np.mean(variances, axis=1, keepdims=True, where=design.units)
     return ratio(typical, np.where(design.units, variances, 0.0))
@@ -130,4 +161,4 @@ def lengths_by_unit(data: Array) -> Array:
 
 def weigh(sample: Sample, weights: Array) -> Sample:
     roots = np.sqrt(weights)[..., None]
-    return replace(sample, data=sample.data * roots[..., None], sizes=sample.sizes * roots)
+    return replace(sample, data=sample.data * roots[..., None], noise=sample.noise * roots)

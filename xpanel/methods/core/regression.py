@@ -14,8 +14,8 @@ from xpanel.formula.spec import Spatial
 from xpanel.transforms.blocks import each_block
 from xpanel.transforms.linalg import lengths, orthonormalize, solve_triangle
 
-# A column is lost if this little is left of its raw length, or of its length after projection.
-_RAW_TOLERANCE, _PROJECTED_TOLERANCE = 1e-11, 1e-8
+# A column is lost if the other columns leave this little of it, or only its rounding error.
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,17 @@ def pooled_rows(data: Array) -> Array:
     return np.concatenate(list(each_block(triangle, data)), axis=1)
 
 
-def rank_floors(rows: Array, sizes: Array) -> Array:
-    return np.asarray(np.maximum(_RAW_TOLERANCE * sizes, _PROJECTED_TOLERANCE * lengths(rows)))
+def rank_floors(rows: Array, noise: Array) -> Array:
+    return np.asarray(np.maximum(noise, _TOLERANCE * lengths(rows)))
 
 
-def regress(rows: Array, sizes: Array, k: int, endogenous: Sequence[int] = ()) -> Regression:
+def regress(rows: Array, noise: Array, k: int, endogenous: Sequence[int] = ()) -> Regression:
     """Regress the last column of ``(..., row, column)`` on the first `k`.
 
     The `endogenous` regressors are instrumented by the others and by the remaining columns.
-    `sizes` are the columns' lengths before any projection.
+    `noise` is the length of each column's rounding error.
     """
-    floors, width = rank_floors(rows, sizes), rows.shape[-1]
+    floors, width = rank_floors(rows, noise), rows.shape[-1]
     fit = np.broadcast_to(np.eye(width, k), (*rows.shape[:-2], width, k))
     fitted, n_instruments = rows[..., :k], np.zeros(rows.shape[:-2], int)
     if endogenous:
@@ -94,11 +94,11 @@ def first_stage(rows: Array, fit: Regression, endogenous: Sequence[int], df: Arr
     return np.stack(np.broadcast_arrays(share, statistic, top, bottom), axis=-1)
 
 
-def lost_term_error(design: Design, rows: Array, sizes: Array) -> PanelError:
+def lost_term_error(design: Design, rows: Array, noise: Array) -> PanelError:
     """Say which regressor of one slice's `rows` is absorbed, collinear or unidentified."""
     labels = [column.label for column in design.regressors]
     k = len(labels)
-    floors = rank_floors(rows, sizes)[:k]
+    floors = rank_floors(rows, noise)[:k]
     norms = lengths(rows[:, :k])
     if (absorbed := norms <= floors).any():
         causes = [label for effect in design.spec.effects for label in effect.column_labels]

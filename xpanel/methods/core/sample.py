@@ -16,6 +16,10 @@ from xpanel.transforms.effects import Effect
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import unit_ranges
 
+# Rounding error relative to a column's size, with room for what a projection adds. Stata stores
+# numbers in single precision by default.
+_DOUBLE_PRECISION, _SINGLE_PRECISION = 1e-11, 2e-7
+
 
 class UnfitUnitsError(PanelError):
     """Raised by an estimator about units that it cannot use; `estimate_fit_units` drops them."""
@@ -79,13 +83,13 @@ class Sample:
     """A design's columns with the nuisance terms removed.
 
     `data` is ``(batch, unit, time, column)``: the regressors, the excluded instruments, and last
-    the response. `sizes` bounds each unit's raw length of each column, the yardstick of rank.
+    the response. `noise` bounds the length of each unit's rounding error in each column.
     """
 
     design: Design
     projection: Projection
     data: Array
-    sizes: Array
+    noise: Array
 
     @property
     def n_regressors(self) -> int:
@@ -148,4 +152,6 @@ def project(
         constant.any(axis=1),
     )
     sizes = np.nan_to_num(np.fmax(-low, high)) * np.sqrt(design.periods)[..., None]
-    return Sample(design, projection, projection.residuals(columns), sizes)
+    single = any(map(design.evaluator.panel.is_single_precision, design.spec.names))
+    noise = sizes * (_SINGLE_PRECISION if single else _DOUBLE_PRECISION)
+    return Sample(design, projection, projection.residuals(columns), noise)
