@@ -1,0 +1,22 @@
+"""Do CO2 emissions per person turn down as a country gets richer?"""
+
+import numpy as np
+
+import xpanel as xp
+
+world = xp.balance(xp.datasets.load("co2"))  # the 97 countries with every year from 1960 to 2010
+curve = "log(co2pc) ~ log(gdppc) + log(gdppc)**2"
+
+result = xp.fit(f"{curve} | entity + time", world)
+print(result.summary())
+
+print("\nThe peak, in 2011 US$ per person, with its 95% interval:")
+for name, each in {
+    "FM-OLS": result,
+    "DOLS": xp.fit(f"{curve} + leads_lags(2) | entity + time", world),
+    "CCE": xp.fit(f"{curve} + csa()", world),
+}.items():
+    point = each.turning_points("log(gdppc)").isel(point=0)
+    peak, low, high = (float(np.exp(point[key])) for key in ("estimate", "lower", "upper"))
+    where = "inside" if point["in_sample"] else "outside"
+    print(f"  {name:7}{peak:10,.0f}  ({low:,.0f} to {high:,.0f}), {where} the sample")
