@@ -78,7 +78,7 @@ def test_units_of_measure(name, seed, of_y, of_x, shift):
 
 
 @every_model
-@given(seed=seeds, cells=st.sampled_from([1, 100, 200]))
+@given(seed=seeds, cells=st.sampled_from([1, 400, 2000]))
 def test_size_of_blocks(name, seed, cells):
     frame, weights = data_for(name, seed)
     expected = fit(name, frame, weights)

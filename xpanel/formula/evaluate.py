@@ -123,7 +123,8 @@ class Evaluator:
             return self._test(_TESTS[type(node.op)], node.left, node.right)
         if type(node.op) not in ARITHMETIC:
             raise FormulaError(f"In {spell(node)}, a range is allowed only as the order of a lag.")
-        return self._apply(ARITHMETIC[type(node.op)], node, [node.left, node.right])
+        function = _power if isinstance(node.op, ast.Pow) else ARITHMETIC[type(node.op)]
+        return self._apply(function, node, [node.left, node.right])
 
     def _look_up(self, name: str) -> Any:
         panel = self.panel
@@ -332,6 +333,12 @@ class Evaluator:
                 "a number or a labelled DataArray."
             )
         return value
+
+
+def _power(base: Array, exponent: Array | float) -> Array:
+    if isinstance(exponent, float) and exponent in (3, 4, 5):  # many times faster than pow
+        return _power(base, exponent - 1) * base
+    return base**exponent
 
 
 def _warn_of_shadowing(name: str) -> None:

@@ -45,7 +45,7 @@ def integrated_regressors(design: Design) -> dict[str, Integrated]:
     found: dict[str, Integrated] = {}
     for base in bases:
         level = series.over_time(design.evaluator.numbers(base), design.layout)
-        change = map_units(series.difference, level)
+        change = series.difference(level)
         low, high = (each[..., 0] for each in series.unit_ranges([change], design.mask))
         flat = high - low <= 1e-9 * np.fmax(np.abs(low), np.abs(high))
         known = ~np.isnan(low)

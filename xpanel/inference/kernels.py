@@ -7,41 +7,48 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import Array, ratio
 
 
 @dataclass(frozen=True)
 class Kernel:
     """The optimal bandwidth is ``constant * (alpha * n) ** (1 / (2 * order + 1))``.
 
-    `pilot_rate` is the exponent of the pilot lag length in Newey and West (1994).
+    `weights` gives, for each bandwidth, those of lags 1, 2, ... up to a limit or until they are
+    zero. `pilot_rate` is the exponent of the pilot lag in Newey and West (1994).
     """
 
     title: str
-    weight: Callable[[Array], Array]
+    weights: Callable[[Array, int], Array]
     order: int
     constant: float
     pilot_rate: float | None
 
 
-def _bartlett(x: Array) -> Array:
-    return np.asarray(np.maximum(1 - x, 0))
+def _within_bandwidth(weight: Callable[[Array], Array]) -> Callable[[Array, int], Array]:
+    def weights(bandwidth: Array, n_lags: int) -> Array:
+        lags = np.arange(1, min(n_lags, int(bandwidth.max())) + 1)
+        x = ratio(lags, bandwidth[..., None], 2.0)
+        return np.where(x <= 1, weight(x), 0.0)
+
+    return weights
 
 
-def _parzen(x: Array) -> Array:
-    return np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * np.maximum(1 - x, 0) ** 3)
+_bartlett = _within_bandwidth(lambda x: 1 - x)
+_parzen = _within_bandwidth(lambda x: np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * (1 - x) ** 3))
+_truncated = _within_bandwidth(np.ones_like)
 
 
-def _quadratic_spectral(x: Array) -> Array:
-    z = 6 * np.pi * x / 5
-    # The closed form cancels badly near zero, where the series is exact to rounding.
-    far = np.maximum(z, 0.02)
-    closed = 3 * (np.sin(far) / far - np.cos(far)) / (far * far)
-    return np.where(z < 0.02, 1 - z * z * (1 / 10 - z * z / 280), closed)
-
-
-def _truncated(x: Array) -> Array:
-    return (x <= 1).astype(float)
+def _quadratic_spectral(bandwidth: Array, n_lags: int) -> Array:
+    step = 6 * np.pi / 5 / np.maximum(bandwidth, 1e-100)[..., None]
+    z = step * np.arange(1, n_lags + 1)
+    # Turning by equal steps is several times faster than a sine and cosine for each lag.
+    turns = np.cumprod(np.broadcast_to(np.exp(1j * step), z.shape), axis=-1)
+    weights = 3 * (turns.imag / z - turns.real) / (z * z)
+    if step.min() < 0.02:  # the closed form cancels badly near zero, where the series is exact
+        near = np.minimum(z, 1.0) ** 2
+        weights = np.where(z < 0.02, 1 - near * (1 / 10 - near / 280), weights)
+    return weights
 
 
 KERNELS = {

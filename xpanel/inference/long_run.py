@@ -15,6 +15,7 @@ from xpanel.inference.kernels import KERNELS
 from xpanel.transforms.linalg import inverse, lengths
 
 MAX_AR_ROOT = 0.97
+_FEW_LAGS = 16  # beyond this many, the FFT is faster
 
 _RULES = {
     "andrews": "Andrews",
@@ -124,11 +125,8 @@ def long_run_covariance(series: Array, mask: Array, recipe: LongRun) -> LongRunC
 
 def _kernel_estimate(series: Array, mask: Array, n: Array, recipe: LongRun) -> LongRunCovariance:
     bandwidth = _bandwidth(series, mask, n, recipe)
-    lags = np.arange(1, series.shape[-2])
-    weights = KERNELS[recipe.kernel].weight(ratio(lags, bandwidth[..., None], 2.0))
-    weights = weights * (bandwidth[..., None] > 0)
     variance = series.mT @ series
-    later = series.mT @ _weighted_future(series, weights)
+    later = _weighted_lags(series, KERNELS[recipe.kernel].weights(bandwidth, series.shape[-2] - 1))
     divisor = np.maximum(n, 1)[..., None, None]
     return LongRunCovariance(
         (variance + later + later.mT) / divisor,
@@ -137,18 +135,23 @@ def _kernel_estimate(series: Array, mask: Array, n: Array, recipe: LongRun) -> L
     )
 
 
-def _weighted_future(series: Array, weights: Array) -> Array:
-    """At each period, the sum over lags j >= 1 of ``weights[j - 1] * series[t + j]``."""
-    size = series.shape[-2]
-    used = np.flatnonzero(weights.any(axis=tuple(range(weights.ndim - 1))))
-    if not len(used):
-        return np.zeros_like(series)
-    reach = int(used[-1]) + 1
+def _weighted_lags(series: Array, weights: Array) -> Array:
+    """The sum over lags j >= 1 of ``weights[j - 1]`` times that of ``series[t] series[t + j]'``."""
+    (size, width), reach = series.shape[-2:], weights.shape[-1]
+    if reach <= _FEW_LAGS:
+        total = np.zeros((*series.shape[:-2], width, width))
+        for lag in range(1, reach + 1):
+            products = series[..., :-lag, :].mT @ series[..., lag:, :]
+            total += weights[..., lag - 1, None, None] * products
+        return total
     length = -(-(size + reach) // 16) * 16  # a length that the FFT takes quickly
+    spectrum = np.fft.rfft(series.mT, length)
+    if width == 1:
+        products = np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[..., 1 : reach + 1]
+        return np.vecdot(products, weights[..., None, :])[..., None]
     taps = np.zeros((*weights.shape[:-1], 1, length))
-    taps[..., 0, length - reach :] = weights[..., reach - 1 :: -1]
-    spectrum = np.fft.rfft(series.mT, length) * np.fft.rfft(taps)
-    return np.fft.irfft(spectrum, length)[..., :size].mT
+    taps[..., 0, length - reach :] = weights[..., ::-1]
+    return series.mT @ np.fft.irfft(spectrum * np.fft.rfft(taps), length)[..., :size].mT
 
 
 def _bandwidth(series: Array, mask: Array, n: Array, recipe: LongRun) -> Array:

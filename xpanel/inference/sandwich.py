@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import Array, diagonal, ratio
 from xpanel.inference.long_run import LongRun, long_run_covariance
 
 
@@ -38,3 +38,17 @@ def dispersion(deviations: Array, n_units: Array) -> Array:
     ``(b_i - mean(b)) / N``. It allows the slopes to differ between units.
     """
     return np.asarray(clustered(deviations) * (n_units / (n_units - 1))[..., None, None])
+
+
+def covering(roots: Array) -> Array:
+    """One matrix for rival covariances, given by their roots ``(batch, m, k, k)``.
+
+    Its diagonal is the largest of theirs. It is one of them plus what that takes, so that a test
+    made from it alone is never bolder than that one's.
+    """
+    covs = roots @ roots.mT
+    variances = diagonal(covs)
+    largest = variances.max(axis=1)
+    nearest = ratio(variances, largest[:, None]).sum(axis=-1).argmax(axis=1)
+    cov = covs[np.arange(len(covs)), nearest]
+    return np.asarray(cov + (largest - diagonal(cov))[..., None] * np.eye(cov.shape[-1]))

@@ -56,6 +56,11 @@ def _estimate(design: Design, options: Options, report: Report, instrumented: bo
         estimate = regressor(design, [], options, report)
     else:
         estimate = with_leads_and_lags(regressor, design, options, report)
+    check_spatial(estimate, report)
+    return estimate
+
+
+def check_spatial(estimate: Estimate, report: Report) -> None:
     if estimate.first_stage is not None:
         weakest = estimate.first_stage[..., 1].min(axis=1)
         report.warn(
@@ -66,8 +71,7 @@ def _estimate(design: Design, options: Options, report: Report, instrumented: bo
             ),
             weakest < WEAK_INSTRUMENTS,
         )
-    warn_if_unstable(estimate, report)
-    return estimate
+    _warn_if_unstable(estimate, report)
 
 
 def _regression(
@@ -79,7 +83,7 @@ def _regression(
     return regressor(design, nuisance, options, report)
 
 
-def warn_if_unstable(estimate: Estimate, report: Report) -> None:
+def _warn_if_unstable(estimate: Estimate, report: Report) -> None:
     design = estimate.design
     places = [at for at, column in enumerate(design.regressors) if isinstance(column.term, Spatial)]
     matrices = [design.weights(term) for term in design.spec.spatial]

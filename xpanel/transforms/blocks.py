@@ -7,6 +7,7 @@ temporaries small enough to stay in cache.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from xpanel.arrays import Array
 
-BLOCK_CELLS = 2**15
+BLOCK_CELLS = 2**17
 
 
 def map_units(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -66,10 +67,13 @@ def stack_columns(mask: Array, columns: Sequence[Array]) -> Array:
     """Columns side by side, zero outside `mask`, so that missing cells add nothing to any sum."""
     shape = np.broadcast_shapes(mask.shape, *(column.shape for column in columns))
     # Time runs fastest in memory, which suits both BLAS and masking.
-    stacked = np.zeros((*shape[:-1], len(columns), shape[-1]))
-    where = True if mask.all() else mask
+    stacked = np.empty((*shape[:-1], len(columns), shape[-1]))
     for place, column in enumerate(columns):
-        np.copyto(stacked[..., place, :], column, where=where)
+        stacked[..., place, :] = column
+    if mask.shape[:-1] == (1,) * (mask.ndim - 1):
+        stacked[..., ~np.broadcast_to(mask.ravel(), shape[-1])] = 0
+    elif not mask.all():
+        np.moveaxis(stacked, -2, -1)[np.nonzero(~np.broadcast_to(mask, shape))] = 0
     return stacked.mT
 
 
@@ -77,6 +81,8 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     """Sum ``(batch, row, ...)`` values over the rows of each group."""
     if n_groups == 1:
         return np.asarray(values.sum(axis=1, keepdims=True))
+    if np.array_equal(groups, np.arange(n_groups)):
+        return values
     rows = np.moveaxis(values, 1, 0)
     members = sparse.csr_array(
         (np.ones(len(groups)), (groups, np.arange(len(groups)))), shape=(n_groups, len(groups))
@@ -94,10 +100,12 @@ def _leaves(arguments: Any) -> Iterator[Array]:
 
 
 def _unit_blocks(arguments: Any) -> list[slice]:
-    shapes = [(*leaf.shape, 1)[:3] for leaf in _leaves(arguments)]
-    slices, units, periods = (max(sizes) for sizes in zip(*shapes, strict=True))
-    size = max(1, BLOCK_CELLS // (slices * periods))
-    return [slice(start, min(start + size, units)) for start in range(0, units, size)]
+    shapes = [leaf.shape for leaf in _leaves(arguments)]
+    slices, units = (max(shape[axis] for shape in shapes) for axis in (0, 1))
+    per_unit = slices * sum(math.prod(shape[2:]) for shape in shapes)
+    n_blocks = -(-units // max(1, BLOCK_CELLS // per_unit))
+    bounds = [units * block // n_blocks for block in range(n_blocks + 1)]
+    return list(map(slice, bounds, bounds[1:]))
 
 
 def _take(argument: Any, block: slice) -> Any:

@@ -74,6 +74,9 @@ class Effect:
         return sum_units(sums, self.groups[None], self.cells, *arguments)
 
     def level_counts(self, mask: Array) -> Array:
+        if self.cells is None:
+            periods = gather_units(lambda mask: np.count_nonzero(mask, axis=2), mask)
+            return group_sums(periods, self.groups, self.n_groups)
         return self.level_sums(lambda mask: mask[..., None], mask)[..., 0]
 
 

@@ -8,6 +8,8 @@ from xpanel.arrays import Array, column_dots, diagonal, ratio
 
 # What is left of a column, relative to its length, when it is only rounding error.
 RANK_TOLERANCE = 1e-10
+# Cross-products square the condition number; below this they still give twelve digits.
+_MAX_CHOLESKY_INVERSE = 10
 
 
 def lengths(columns: Array) -> Array:
@@ -51,9 +53,40 @@ def solve_triangle(triangle: Array, right: Array) -> Array:
     return solution
 
 
+def quick_orthonormalize(columns: Array) -> tuple[Array, Array]:
+    """`orthonormalize` by the Cholesky factor of the cross-products, where that is accurate.
+
+    It is several times faster for many columns. Matrices that are not well conditioned, and only
+    those, take the careful way.
+    """
+    size = columns.shape[-1]
+    if size < 4:
+        return orthonormalize(columns)
+    gram = columns.mT @ columns
+    norms = np.sqrt(diagonal(gram))
+    scale = ratio(1.0, norms)
+    gram *= scale[..., None] * scale[..., None, :]
+    # The ridge lets singular matrices through, to be recognised by their large inverse.
+    gram += np.where(norms > 0, 1e-14, 1e-9)[..., None] * np.eye(size)
+    try:
+        triangle = np.linalg.cholesky(gram).mT
+    except np.linalg.LinAlgError:
+        return orthonormalize(columns)
+    inverse = solve_triangle(triangle, np.eye(size))
+    doubtful = np.abs(inverse).max(axis=(-2, -1)) > _MAX_CHOLESKY_INVERSE
+    basis = ((inverse * scale[..., None]).mT @ columns.mT).mT
+    triangle = triangle * norms[..., None, :]
+    if doubtful.any():
+        basis[doubtful], triangle[doubtful] = orthonormalize(columns[doubtful])
+    return basis, triangle
+
+
 def remove_span(basis: Array, columns: Array) -> Array:
     """The residuals of `columns` on orthonormal `basis`."""
-    return (columns.mT - (columns.mT @ basis) @ basis.mT).mT
+    overlap = columns.mT @ basis
+    # A product over one column is no job for BLAS.
+    fit = overlap * basis.mT if basis.shape[-1] == 1 else overlap @ basis.mT
+    return np.subtract(columns.mT, fit, out=fit).mT
 
 
 def scaled_eigen(gram: Array, sizes: Array | None = None) -> tuple[Array, Array, Array]:

@@ -20,7 +20,7 @@ from xpanel.arrays import Array, diagonal
 from xpanel.errors import PanelError
 from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
-from xpanel.transforms.linalg import inverse_root, orthonormalize, remove_span, solve_triangle
+from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span, solve_triangle
 from xpanel.transforms.shared_effects import SharedEffects
 
 MAX_UNIT_COLUMNS = 2_000
@@ -36,32 +36,37 @@ class Projection:
     ----------
     unit_rank : ``(batch, unit)``
         How many independent columns each unit has of its own.
-    rank : ``(batch,)``
-        How many independent columns are removed in all.
+    period_rank, rank : ``(batch,)``
+        How many independent columns the second stage removes, and all three.
     """
 
     def __init__(
         self, mask: Array, effects: Sequence[Effect], weights: Array | None = None
     ) -> None:
         self.mask, self.effects = mask, list(effects)
-        self.weights = np.ones(mask.shape[:2]) if weights is None else weights
+        self.weights = np.ones((1, mask.shape[1])) if weights is None else weights
         self._own = [effect for effect in effects if effect.is_unit_specific]
         rest = [effect for effect in effects if not effect.is_unit_specific]
         by_period = [effect for effect in rest if effect.is_by_period]
         self._periods = max(by_period, key=lambda effect: effect.n_groups, default=None)
         rest = [effect for effect in rest if effect is not self._periods]
 
-        self._basis, self._triangle = _unit_basis(mask, self._own)
-        self.unit_rank = np.count_nonzero(diagonal(self._triangle), axis=-1)
-        self.rank = self.unit_rank.sum(axis=1)
+        # In a balanced panel, what all units or all slices share is worked out once.
+        self._pattern = _without_repeats(mask)
+        self._basis, self._triangle = _unit_basis(self._pattern, self._own)
+        rank = np.count_nonzero(diagonal(self._triangle), axis=-1)
+        self.unit_rank = np.broadcast_to(rank, mask.shape[:2])
+        self.period_rank = np.zeros(len(self.unit_rank), int)
         period_stage = None
         if self._periods is not None:
             self._period_root, rank = self._factor_periods(self._periods)
-            self.rank = self.rank + rank.sum(axis=1)
+            self.period_rank += rank.sum(axis=1)
             period_stage = (self._periods.groups, self._period_root)
+        self.rank = self.unit_rank.sum(axis=1) + self.period_rank
         self._shared = None
         if rest:
-            self._shared = SharedEffects(rest, mask, self.weights, self._basis, period_stage)
+            weights = np.broadcast_to(self.weights, mask.shape[:2])
+            self._shared = SharedEffects(rest, mask, weights, self._basis, period_stage)
             self.rank = self.rank + self._shared.rank
 
     def residuals(self, columns: Sequence[Array]) -> Array:
@@ -81,13 +86,13 @@ class Projection:
             found |= dict(zip(map(id, self._shared.effects), solved, strict=True))
         if self._periods is not None:
             theta = self._period_effects(self._within_units([values]))[..., 0]
-            values = values - theta[:, self._periods.groups]
+            values = values - (theta if theta.shape[1] == 1 else theta[:, self._periods.groups])
             found[id(self._periods)] = theta.reshape(len(theta), -1, 1)
         overlap = gather_units(
             lambda basis, mask, values: basis.mT @ stack_columns(mask, [values]),
             self._basis,
-            self.mask,
-            values,
+            self._pattern,
+            np.broadcast_to(values, self.mask.shape),
         )
         own = solve_triangle(self._triangle, overlap)[..., 0]
         for effect in self._own:
@@ -95,6 +100,17 @@ class Projection:
             by_group = part[:, np.argsort(effect.groups)]
             found[id(effect)] = by_group.reshape(len(part), -1, len(effect.columns))
         return [found[id(effect)] for effect in self.effects]
+
+    def unit_lag_sums(self) -> Array:
+        """Over all units, the sum of each diagonal of the projection on a unit's own columns."""
+        n_periods = self.mask.shape[2]
+
+        def power(basis: Array, mask: Array) -> Array:
+            spectrum = np.abs(np.fft.rfft(basis.mT, 2 * n_periods)) ** 2
+            return spectrum.sum(axis=(1, 2)) * (mask.shape[1] / basis.shape[1])
+
+        sums = np.fft.irfft(sum_units(power, self._basis, self.mask))[:, :n_periods]
+        return np.broadcast_to(sums, (len(self.mask), n_periods))
 
     def _project(self, columns: Sequence[Array]) -> tuple[Array, Array]:
         residuals = self._within_periods(self._within_units(columns))
@@ -112,7 +128,8 @@ class Projection:
         def within(basis: Array, mask: Array, columns: list[Array]) -> Array:
             return remove_span(basis, stack_columns(mask, columns))
 
-        return map_units(within, self._basis, self.mask, list(columns))
+        first = np.broadcast_to(columns[0], self.mask.shape)
+        return map_units(within, self._basis, self._pattern, [first, *columns[1:]])
 
     def _within_periods(self, residuals: Array) -> Array:
         if self._periods is None:
@@ -120,16 +137,19 @@ class Projection:
         theta = self._period_effects(residuals)
 
         def within(residuals: Array, basis: Array, mask: Array, groups: Array) -> Array:
-            effects = (theta.mT[:, groups[0]] * mask[..., None, :]).mT
-            return residuals - remove_span(basis, effects)
+            effects = theta.mT if theta.shape[1] == 1 else theta.mT[:, groups[0]]
+            return (residuals.mT - remove_span(basis, (effects * mask[..., None, :]).mT).mT).mT
 
-        return map_units(within, residuals, self._basis, self.mask, self._periods.groups[None])
+        return map_units(within, residuals, self._basis, self._pattern, self._periods.groups[None])
 
     def _period_effects(self, residuals: Array) -> Array:
         assert self._periods is not None
         n_groups = self._periods.n_groups
 
         def sums(residuals: Array, weights: Array, groups: Array) -> Array:
+            if n_groups == 1:
+                rows = residuals.mT.reshape(*residuals.shape[:2], -1)
+                return (weights[:, None] @ rows).reshape(residuals[:, :1].mT.shape).mT
             return group_sums(residuals.mT * weights[..., None, None], groups[0], n_groups).mT
 
         right = sum_units(sums, residuals, self.weights, self._periods.groups[None])
@@ -145,15 +165,23 @@ class Projection:
             )
 
         def sums(basis: Array, mask: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
-            spans = np.zeros((len(mask), n_groups, n_periods, n_periods))
-            scaled = basis.mT * np.sqrt(weights)[..., None, None]
+            totals = group_sums(weights, groups[0], n_groups)
+            counts = group_sums(mask * weights[..., None], groups[0], n_groups)
+            if basis.shape[1] == 1:
+                return counts, totals[..., None, None] * (basis @ basis.mT)
+            scaled = (
+                basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
+            )
+            spans = np.zeros((len(scaled), n_groups, n_periods, n_periods))
             for group in np.unique(groups):
                 members = scaled if n_groups == 1 else scaled[:, groups[0] == group]
-                rows = members.reshape(len(mask), -1, n_periods)
+                rows = members.reshape(len(members), -1, n_periods)
                 spans[:, group] = rows.mT @ rows
-            return group_sums(mask * weights[..., None], groups[0], n_groups), spans
+            return counts, spans
 
-        counts, spans = sum_units(sums, self._basis, self.mask, self.weights, effect.groups[None])
+        counts, spans = sum_units(
+            sums, self._basis, self._pattern, self.weights, effect.groups[None]
+        )
         return inverse_root(counts[..., None] * np.eye(n_periods) - spans, 1e-11, counts)
 
 
@@ -168,16 +196,21 @@ def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
         )
 
     def factor(mask: Array, parts: list[tuple[Array | None, list[Array]]]) -> tuple[Array, Array]:
-        if (mask == mask[:, :1]).all():
-            mask = mask[:, :1]  # columns that all units share are then factored once
         own = [
             column if cells is None else np.where(cells == cell, column, 0.0)
             for n, (cells, columns) in zip(n_cells, parts, strict=True)
             for cell in range(n)
             for column in columns
         ]
-        return orthonormalize(stack_columns(mask, own))
+        return quick_orthonormalize(stack_columns(mask, own))
 
     parts = [(effect.cells, list(effect.columns)) for effect in effects]
-    basis, triangle = map_units(factor, mask, parts)
-    return basis, np.broadcast_to(triangle, (*mask.shape[:2], size, size))
+    return map_units(factor, mask, parts)
+
+
+def _without_repeats(mask: Array) -> Array:
+    """The mask with size one along the units, and then the batch, if it is the same along them."""
+    counts = sum_units(lambda mask: mask.sum(axis=1, keepdims=True), mask)
+    if ((counts > 0) & (counts < mask.shape[1])).any():
+        return mask
+    return counts[:1] > 0 if (counts == counts[:1]).all() else counts > 0

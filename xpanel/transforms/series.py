@@ -8,7 +8,7 @@ from scipy import sparse
 from xpanel.arrays import Array, ratio
 from xpanel.errors import PanelError
 from xpanel.panel.layout import Layout
-from xpanel.transforms.blocks import gather_units, sum_units
+from xpanel.transforms.blocks import gather_units, map_units, sum_units
 
 MAX_SHIFT = 1_000
 
@@ -17,7 +17,14 @@ def shifts(values: Array, lags: range) -> list[Array]:
     """`values` at each lag, NaN where that reaches outside the grid. Negative lags are leads."""
     size = values.shape[2]
     before, after = min(max(0, *lags), size), min(max(0, -min(lags)), size)
-    padded = np.pad(values, ((0, 0), (0, 0), (before, after)), constant_values=np.nan)
+
+    def pad(values: Array) -> Array:
+        padded = np.empty((*values.shape[:2], before + size + after))
+        padded[..., :before] = padded[..., before + size :] = np.nan
+        padded[..., before : before + size] = values
+        return padded
+
+    padded = map_units(pad, values)
     starts = [before - max(-size, min(lag, size)) for lag in lags]
     return [padded[:, :, start : start + size] for start in starts]
 
@@ -27,7 +34,13 @@ def shift(values: Array, lag: int) -> Array:
 
 
 def difference(values: Array, lag: int = 1) -> Array:
-    return values - shift(values, lag)
+    def change(values: Array) -> Array:
+        changes = np.empty(values.shape)
+        changes[..., :lag] = np.nan
+        np.subtract(values[..., lag:], values[..., :-lag], out=changes[..., lag:])
+        return changes
+
+    return map_units(change, values) if lag > 0 else values - shift(values, lag)
 
 
 def over_time(values: Array, layout: Layout) -> Array:
@@ -70,12 +83,25 @@ def unit_ranges(columns: list[Array], mask: Array) -> tuple[Array, Array]:
     """Each unit's least and greatest value on `mask`, ``(batch, unit, column)``; NaN if none."""
 
     def extremes(columns: list[Array], mask: Array) -> tuple[Array, Array]:
-        complete = mask.all()
-        kept = [
-            np.broadcast_to(column, mask.shape) if complete else np.where(mask, column, np.nan)
-            for column in columns
-        ]
-        low, high = ([f.reduce(each, axis=2) for each in kept] for f in (np.fmin, np.fmax))
-        return np.stack(low, axis=-1), np.stack(high, axis=-1)
+        blanks = None if mask.all() else np.where(mask, 0.0, np.nan)
+        low, high = np.empty((2, *mask.shape[:2], len(columns)))
+        for place, column in enumerate(columns):
+            kept = column if blanks is None else column + blanks
+            low[..., place], high[..., place] = np.fmin.reduce(kept, 2), np.fmax.reduce(kept, 2)
+        return low, high
 
     return gather_units(extremes, columns, mask)
+
+
+def bridged(values: Array) -> Array:
+    """`values` with each interior gap filled by a straight line."""
+    known = ~np.isnan(values)
+    if known.all():
+        return values
+    periods = np.arange(values.shape[2])
+    before = np.maximum.accumulate(np.where(known, periods, 0), axis=2)
+    after = np.minimum.accumulate(np.where(known, periods, periods[-1])[..., ::-1], axis=2)[
+        ..., ::-1
+    ]
+    low, high = (np.take_along_axis(values, places, axis=2) for places in (before, after))
+    return np.where(known, values, low + (high - low) * ratio(periods - before, after - before))

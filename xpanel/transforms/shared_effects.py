@@ -128,13 +128,15 @@ class SharedEffects:
         self, index: int, basis: Array, periods: tuple[Array, Array] | None
     ) -> tuple[Array, Array]:
         groups, root = periods or (np.zeros(1, np.intp), np.zeros((len(self._mask), 0, 0, 0)))
-        root = root[index]
+        root = root[index % len(root)]
 
         def sums(basis: Array, mask: Array, weights: Array, groups: Array, parts: Any) -> Any:
             n_units, n_periods = mask.shape[1:]
             scale = np.repeat(np.sqrt(weights[index]), n_periods)
             rows = sparse.diags_array(scale) @ self._rows(index, mask, parts)
-            own = np.broadcast_to(basis[index].mT, (n_units, basis.shape[-1], n_periods))
+            own = np.broadcast_to(
+                basis[index % len(basis)].mT, (n_units, basis.shape[-1], n_periods)
+            )
             cells = np.arange(n_units * n_periods).reshape(n_units, 1, n_periods)
             spans = _with_entries(own, cells, cells.size)
             overlap = spans @ rows

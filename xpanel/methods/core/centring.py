@@ -14,6 +14,7 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Term
+from xpanel.inference.sandwich import covering
 from xpanel.methods.core.contract import Estimate
 from xpanel.transforms.series import unit_ranges
 
@@ -79,6 +80,8 @@ def uncentred(estimate: Estimate) -> Estimate:
         "roots": square[:, None] @ estimate.cov_roots,
         "effects": _with_constant(estimate, mapping[:, k]),
     }
+    if estimate.roots is not None:
+        changes["cov"] = covering(changes["roots"])
     if estimate.unit_params is not None:
         changes["unit_params"] = estimate.unit_params @ square.mT
         changes["unit_cov"] = square[:, None] @ estimate.unit_cov @ square.mT[:, None]

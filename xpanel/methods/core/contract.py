@@ -30,6 +30,8 @@ class Options:
     max_iter: int | None = None
     tol: float | None = None
     double_count: bool | None = None
+    ar_order: int | None = None
+    all_powers: bool | None = None
 
     def recipe(self, default: LongRun) -> LongRun:
         return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
