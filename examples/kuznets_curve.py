@@ -14,8 +14,12 @@ print("\nThe peak, in 2011 US$ per person, with its 95% interval:")
 for name, each in {
     "FM-OLS": result,
     "DOLS": xp.fit(f"{curve} + leads_lags(2) | entity + time", world),
+    "DGLS": xp.fit(f"{curve} | entity + time", world, method="dgls", all_powers=True),
     "CCE": xp.fit(f"{curve} + csa()", world),
 }.items():
+    if each.wald("log(gdppc)**2 = 0").pvalue > 0.05:
+        print(f"  {name:7}no significant curvature")
+        continue
     point = each.turning_points("log(gdppc)").isel(point=0)
     peak, low, high = (float(np.exp(point[key])) for key in ("estimate", "lower", "upper"))
     where = "inside" if point["in_sample"] else "outside"

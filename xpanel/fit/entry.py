@@ -36,6 +36,8 @@ def fit(
     max_iter: int | None = None,
     tol: float | None = None,
     double_count: bool | None = None,
+    ar_order: int | None = None,
+    all_powers: bool | None = None,
 ) -> Result:
     """Estimate a long-run relation in a panel.
 
@@ -76,9 +78,14 @@ def fit(
         FM-OLS: remove each unit's drift from the differences, in the long-run covariances only.
         By default this is done with trends and for mean groups.
     max_iter, tol : optional
-        Iterative methods: the most steps, and the change below which they stop.
+        CUP-FM: the most steps, and the change, in standard errors, below which it stops.
     double_count : bool, optional
         Factor FM: count the factors twice, only to replicate Bai and Kao's tables.
+    ar_order : int, optional
+        Dynamic GLS: the order of the errors' autoregression. By default it grows with the sample.
+    all_powers : bool, optional
+        Dynamic GLS: control for the differences of every power of a regressor, which a polynomial
+        needs when the response adjusts slowly.
 
     Returns
     -------
@@ -97,6 +104,8 @@ def fit(
         "max_iter": max_iter,
         "tol": tol,
         "double_count": double_count,
+        "ar_order": ar_order,
+        "all_powers": all_powers,
     }
     options = choose_options(route, spec, pooling, cov, given)
     if not isinstance(context, Mapping | None):

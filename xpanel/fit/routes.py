@@ -12,6 +12,7 @@ from xpanel.methods import factor_fm
 from xpanel.methods.cce import cce
 from xpanel.methods.core.contract import Backend, Options
 from xpanel.methods.core.covariance import DOLS_RECIPE
+from xpanel.methods.dgls import dgls
 from xpanel.methods.dols import dols
 from xpanel.methods.fmols import fmols
 from xpanel.methods.modified_ols import modified_ols
@@ -104,6 +105,17 @@ ROUTES = (
         _FM_OPTIONS,
     ),
     Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}),
+    *(
+        Route(
+            "dgls",
+            "Dynamic GLS",
+            directives,
+            dgls,
+            {"pooled": ("calibrated",)},
+            ("ar_order", "all_powers"),
+        )
+        for directives in ((), ("leads_lags",), ("spatial",), _BOTH)
+    ),
 )
 
 _EXAMPLES = {
@@ -174,13 +186,15 @@ def choose_options(
     options.recipe(DOLS_RECIPE)  # reject a bad kernel before any work is done
     if not isinstance(options.cluster, str | None):
         raise XPanelError("cluster is one name, or an interaction such as 'i^t'.")
-    for name in ("small_sample", "demean_differences", "double_count"):
+    for name in ("small_sample", "demean_differences", "double_count", "all_powers"):
         if given.get(name) not in (None, True, False):
             raise XPanelError(f"{name} is True or False, not {given[name]!r}.")
     if options.max_iter is not None:
         options = replace(
             options, max_iter=require_integer("max_iter", options.max_iter, 1, 100_000)
         )
+    if options.ar_order is not None:
+        options = replace(options, ar_order=require_integer("ar_order", options.ar_order, 1, 50))
     if options.tol is not None and not (isinstance(options.tol, float) and 0 < options.tol < 1):
         raise XPanelError(f"tol must be between 0 and 1, not {options.tol!r}.")
     return options
@@ -193,6 +207,6 @@ def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
         used |= set(KERNEL_OPTIONS)
     if cov == "cluster":
         used.add("cluster")
-    if cov not in ("driscoll_kraay", "model", "model_published", "cross_section"):
+    if cov not in ("driscoll_kraay", "model", "model_published", "cross_section", "calibrated"):
         used.add("small_sample")
     return used
