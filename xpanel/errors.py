@@ -36,9 +36,10 @@ class PanelWarning(UserWarning):
 
 
 class MixedSlicesError(XPanelError):
-    """Slices of a batch need different treatment, so they must be taken one at a time."""
+    """Slices of a batch need different treatment: by their `kinds`, or else one at a time."""
 
-    def __init__(self, reason: str = "the model") -> None:
+    def __init__(self, reason: str, kinds: Any = None) -> None:
+        self.kinds = kinds
         super().__init__(
             f"The slices of this batch differ in {reason}. Select one slice with data.sel(...)."
         )

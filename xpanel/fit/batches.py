@@ -39,7 +39,7 @@ def fit_slices(
     for slices, part in parts:
         if part.terms != usual:
             failures |= dict.fromkeys(
-                slices, f"Its terms, {list(part.terms)}, are not the others'."
+                slices.tolist(), f"Its terms, {list(part.terms)}, are not the others'."
             )
     parts = [(slices, part) for slices, part in parts if part.terms == usual]
 
@@ -48,7 +48,7 @@ def fit_slices(
         for index, reason in failures.items()
     }
     for slices, part in parts:
-        said |= dict(zip(slices, part.slices, strict=True))
+        said |= dict(zip(slices.tolist(), part.slices, strict=True))
     record = replace(
         parts[0][1],
         arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),

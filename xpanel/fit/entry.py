@@ -82,10 +82,11 @@ def fit(
     double_count : bool, optional
         Factor FM: count the factors twice, only to replicate Bai and Kao's tables.
     ar_order : int, optional
-        Dynamic GLS: the order of the errors' autoregression. By default it grows with the sample.
+        Dynamic GLS: the order of the errors' autoregression. By default it grows with the sample,
+        and further while its last coefficient is clearly not zero.
     all_powers : bool, optional
         Dynamic GLS: control for the differences of every power of a regressor, which a polynomial
-        needs when the response adjusts slowly.
+        needs when the response adjusts slowly. By default this is done on strong evidence.
 
     Returns
     -------

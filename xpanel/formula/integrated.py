@@ -14,6 +14,7 @@ from xpanel.formula.design import Design
 from xpanel.formula.expression import is_call, spell, tree_of, variables
 from xpanel.formula.factors import SHIFTS
 from xpanel.formula.spec import LeadsLags, bare
+from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Categories
 from xpanel.transforms import series
 from xpanel.transforms.blocks import gather_units, map_units
@@ -53,9 +54,7 @@ def integrated_regressors(design: Design) -> dict[str, Integrated]:
         if np.isin(np.stack([low, high])[:, known], (-1, 0, 1)).all():
             stationary |= gather_units(_is_indicator, level).all(axis=1)
         stationary |= _is_trend(level, design)
-        if stationary.any() and not stationary.all():
-            raise MixedSlicesError(f"whether {base} is stationary")
-        if not stationary.any():
+        if not shared_choice(stationary, f"whether {base} is stationary"):
             _refuse_lagged_response(base, design.spec.response.code)
             found[base] = Integrated(level, change, flat & (design.periods > 2))
     return {

@@ -25,17 +25,19 @@ def critical_value(level: float) -> float:
 def wald_statistic(params: Array, roots: Array, restrictions: Array, values: Array) -> Array:
     """The statistic for ``restrictions @ params = values``; NaN where its variance is singular.
 
-    `roots` are square roots of one or more covariances, ``(batch, m, k, k)``. The statistic is the
-    least of those that they give.
+    `roots` are square roots of one or two covariances, ``(batch, m, k, k)``. Of two, the larger is
+    taken in every direction: in the basis in which both are diagonal, entry by entry.
     """
     gap = params @ restrictions.T - values
     spread = (restrictions @ np.nan_to_num(roots)).mT
-    _, triangle = orthonormalize(spread, 1e-13 * lengths(spread))
-    scores = gap[:, None, None] @ solve_triangle(triangle, np.eye(len(values)))
-    statistics = np.where(
-        diagonal(triangle).all(axis=-1), np.vecdot(scores, scores)[..., 0], np.nan
-    )
-    return np.fmin.reduce(statistics, axis=1)
+    stacked = spread.reshape(len(spread), -1, len(values))
+    basis, triangle = orthonormalize(stacked, 1e-13 * lengths(stacked))
+    scores = gap[:, None] @ solve_triangle(triangle, np.eye(len(values)))
+    # The covariances now add up to the identity, so the first one's eigenvalues are its shares.
+    first = basis[:, : spread.shape[2]]
+    shares, directions = np.linalg.eigh(first.mT @ first)
+    statistic = ((scores @ directions)[:, 0] ** 2 / np.maximum(shares, 1 - shares)).sum(axis=-1)
+    return np.where(diagonal(triangle).all(axis=-1), statistic, np.nan)
 
 
 def delta_std_errors(jacobian: Array, roots: Array) -> Array:

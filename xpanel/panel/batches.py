@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError, MixedSlicesError, PanelError, listing, warn
+from xpanel.errors import MixedSlicesError, PanelError, listing, warn
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 
@@ -17,48 +17,53 @@ GROUP_CELLS = 2**16
 Part = TypeVar("Part")
 
 
+def shared_choice(choices: Array, subject: str) -> Any:
+    """The choice that every slice makes. If they differ, they are taken up again kind by kind."""
+    if (choices != choices[0]).any():
+        raise MixedSlicesError(subject, choices)
+    return choices[0].item()
+
+
 def run_in_groups(
     panel: Panel, compute: Callable[[Panel], Part]
-) -> tuple[list[tuple[range, Part]], dict[int, str]]:
+) -> tuple[list[tuple[Array, Part]], dict[int, str]]:
     """The result for each group of slices, and why each slice without one failed.
 
     A group that fails is halved until the slices at fault stand alone, so every slice gets what it
     would get by itself. If none succeeds, the first error is raised.
     """
     n_slices, n_units, n_periods = panel.shape
-    errors: dict[int, PanelError] = {}
+    errors: dict[int, str] = {}
 
-    def attempt(slices: range) -> Iterator[tuple[range, Part]]:
+    def attempt(slices: Array) -> Iterator[tuple[Array, Part]]:
         try:
             part = compute(panel.select(slices))
-        except FormulaError:
-            raise
-        except (PanelError, MixedSlicesError) as error:
-            if len(slices) == 1:
-                errors[slices.start] = error  # type: ignore[assignment]
-                return
-            size = 1 if isinstance(error, MixedSlicesError) else (len(slices) + 1) // 2
+        except MixedSlicesError as mixed:
+            kinds = slices if mixed.kinds is None else mixed.kinds
+            groups = [slices[kinds == kind] for kind in np.unique(kinds)]
+        except PanelError as error:
+            groups = np.array_split(slices, 2) if len(slices) > 1 else []
+            errors[int(slices[0])] = str(error)
         else:
+            for index in slices:
+                errors.pop(int(index), None)
             yield slices, part
             return
-        for start in range(0, len(slices), size):
-            yield from attempt(slices[start : start + size])
+        for group in groups:
+            yield from attempt(group)
 
     if not panel.layout.batch:
         return [(panel.slices, compute(panel))], {}
     size = max(1, GROUP_CELLS // (n_units * n_periods))
-    groups = (panel.slices[start : start + size] for start in range(0, n_slices, size))
-    parts = [part for group in groups for part in attempt(group)]
+    starts = range(0, n_slices, size)
+    parts = [part for start in starts for part in attempt(panel.slices[start : start + size])]
     if not parts:
-        first = min(errors)
-        raise PanelError(
-            f"No slice can be computed. For {panel.layout.name_slice(first)}: {errors[first]}"
-        )
-    return parts, {index: str(error) for index, error in errors.items()}
+        raise PanelError(f"No slice can be computed. For {panel.layout.name_slice(0)}: {errors[0]}")
+    return parts, errors
 
 
 def join_slices(
-    parts: Sequence[tuple[range, Mapping[str, Array]]], n_slices: int
+    parts: Sequence[tuple[Array, Mapping[str, Array]]], n_slices: int
 ) -> dict[str, Array]:
     """Join the groups' arrays along the batch axis. What no group fills is NaN, or False."""
     if len(parts) == 1 and len(parts[0][0]) == n_slices:
@@ -74,7 +79,7 @@ def join_slices(
         else:
             whole = np.full((n_slices, *shape), np.nan)
         for slices, piece in pieces:
-            whole[(slice(slices.start, slices.stop), *map(slice, piece.shape[1:]))] = piece
+            whole[(slices, *map(slice, piece.shape[1:]))] = piece
         joined[name] = whole
     return joined
 

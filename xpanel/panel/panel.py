@@ -35,7 +35,7 @@ class Panel:
 
     source: xr.Dataset | LongTable
     layout: Layout
-    slices: range
+    slices: Array
     _cache: dict[Hashable, Array | Categories] = field(default_factory=dict, repr=False)
 
     @property
@@ -48,7 +48,7 @@ class Panel:
             return list(self.source.frame.columns)
         return list(dict.fromkeys([*self.source.variables, *self.layout.roles.keys]))
 
-    def select(self, slices: range) -> Panel:
+    def select(self, slices: Array) -> Panel:
         return replace(self, slices=slices, _cache={})
 
     def varies_by_slice(self, name: Hashable) -> bool:
@@ -193,7 +193,7 @@ def open_panel(
         units = np.unique(table.flat_codes(table.roles.entity))
         require_modest_grid((len(units), table.calendar.size), table.roles)
         return Panel(
-            table, Layout(table.roles, levels, _cells(units, levels), table.calendar), range(1)
+            table, Layout(table.roles, levels, _cells(units, levels), table.calendar), np.arange(1)
         )
 
     used = [data.variables[name] for name in names if name in data.variables]
@@ -213,7 +213,7 @@ def open_panel(
     layout = Layout(roles, levels, _cells(units, levels), calendar, batch)
     if not layout.n_slices:
         raise PanelError(f"The data are empty along one of {list(batch)}.")
-    return Panel(data, layout, range(layout.n_slices))
+    return Panel(data, layout, np.arange(layout.n_slices))
 
 
 def _cells(units: Array, levels: tuple[pd.Index, ...]) -> Array:
@@ -224,7 +224,7 @@ def _exceeds_floats(values: Array) -> bool:
     return isinstance(values, np.ndarray) and bool(np.abs(values).max(initial=0) > 2**53)
 
 
-def _merge_axes(values: Array, start: int, sizes: list[int], kept: range | Array | None) -> Array:
+def _merge_axes(values: Array, start: int, sizes: list[int], kept: Array | None) -> Array:
     """Merge the axes from `start` on that should have `sizes` into one, keeping some positions."""
     before, after = values.shape[:start], values.shape[start + len(sizes) :]
     merged = values.shape[start : start + len(sizes)]
@@ -237,6 +237,6 @@ def _merge_axes(values: Array, start: int, sizes: list[int], kept: range | Array
         return spread[lead + np.unravel_index(np.asarray(kept), sizes)]
     if len(sizes) > 1:
         values = np.broadcast_to(values, (*before, *sizes, *after)).reshape((*before, -1, *after))
-    if isinstance(kept, range):
-        return values[(*lead, slice(kept.start, kept.stop))]
+    if kept is not None and kept[-1] - kept[0] + 1 == len(kept):
+        return values[(*lead, slice(kept[0], kept[-1] + 1))]
     return values if kept is None else values[(*lead, kept)]

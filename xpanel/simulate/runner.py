@@ -46,7 +46,8 @@ def monte_carlo(
     -------
     Dataset
         Over ``estimator`` and ``term``: ``bias``, ``rmse``, ``size`` and ``power``, each with its
-        simulation error as in ``bias_se``; ``sd``; the median interval ``length``; and ``failed``,
+        simulation error as in ``bias_se``; ``sd``; the median interval ``length``. Over
+        ``estimator``: ``joint_size``, of the Wald test of all terms, and ``failed``,
         the number of replications without an estimate, which the figures leave out. Each
         replication's ``estimate`` and ``std_error`` are there too. ``warning`` holds the first
         warning that an estimator gave, which is not issued.
@@ -80,6 +81,10 @@ def monte_carlo(
     )
     draws = draws.assign_coords(estimator=list(calls))
     table = _summarize(draws, truth, false, critical_value(1 - alpha))
+    tested = draws["joint_pvalue"].count("replication")
+    table["joint_size"] = (draws["joint_pvalue"] < alpha).sum("replication") / tested.where(
+        tested > 0
+    )
     if table["failed"].any():
         warn(f"Up to {int(table['failed'].max())} of {replications} replications had no estimate.")
     return table.assign_attrs(replications=replications, seed=seed, alpha=alpha)
@@ -102,6 +107,12 @@ def _estimates(data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray) -> x
         raise XPanelError(
             f"{result.formula!r} has none of the terms {list(truth.indexes['term'])}."
         )
+    terms = [term for term in truth.indexes["term"] if term in found.indexes["term"]]
+    try:
+        null = [f"Q({term!r}) = {truth.sel(term=term).item()!r}" for term in terms]
+        found["joint_pvalue"] = result.wald(null).pvalue
+    except XPanelError:  # more coefficients than clusters
+        found["joint_pvalue"] = found["estimate"].sum("term") * np.nan
     return found.reindex(term=truth["term"]).assign(warning=said[0] if said else "")
 
 

@@ -7,12 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from xpanel.arrays import ONE, Array, diagonal
-from xpanel.errors import MixedSlicesError, PanelError, count
+from xpanel.errors import PanelError, count
 from xpanel.formula.design import Design, group_effect
 from xpanel.formula.parser import parse_groups
 from xpanel.inference import sandwich
 from xpanel.inference.long_run import LongRun, long_run_covariance
 from xpanel.methods.core.contract import Options, Report
+from xpanel.panel.batches import shared_choice
 from xpanel.transforms.blocks import gather_units, sum_units
 from xpanel.transforms.effects import by_period
 
@@ -190,10 +191,8 @@ def _driscoll_kraay(
     lengths = observed.sum(axis=1)
     if (lengths < 3).any():
         raise PanelError("Driscoll-Kraay errors need at least three periods. Use cov='cluster'.")
-    lags = np.floor(4 * (lengths / 100) ** (2 / 9))
-    if options.bandwidth is None and np.ptp(lags):
-        raise MixedSlicesError("their default bandwidth")
-    recipe = options.recipe(LongRun("bartlett", lags[0] + 1))
+    lags = shared_choice(np.floor(4 * (lengths / 100) ** (2 / 9)), "their default bandwidth")
+    recipe = options.recipe(LongRun("bartlett", lags + 1))
     scores = periods.level_sums(_scores, data, residuals, lever[:, None])
     cov, bandwidth = sandwich.driscoll_kraay(scores, observed, recipe)
     report.fact("Standard errors", "Driscoll-Kraay; no small-sample factor")

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.errors import MixedSlicesError, PanelError
+from xpanel.errors import PanelError
 from xpanel.formula.design import Design
 from xpanel.methods.core.contract import Report
+from xpanel.panel.batches import shared_choice
 from xpanel.transforms.components import bai_ng_count, components
 
 DEFAULT_MAX_FACTORS = 5
@@ -28,16 +29,16 @@ def count_factors(design: Design, series: Array, report: Report, given: int | No
     if given is not None:
         return given
     limits = np.minimum(room // 2, DEFAULT_MAX_FACTORS) if most is None else np.array([most])
-    counts = bai_ng_count(components(series, 0)[1], n_series, n_periods, int(limits[0]))
-    if np.ptp(counts) or np.ptp(limits):
-        raise MixedSlicesError("their number of factors")
-    if counts[0] == limits[0] > 0:
+    limit = shared_choice(limits, "their size")
+    counts = bai_ng_count(components(series, 0)[1], n_series, n_periods, limit)
+    count = shared_choice(counts, "their number of factors")
+    if count == limit > 0:
         report.warn(
             "most factors",
-            f"The criterion chose the most factors that it was allowed, {counts[0]}, as it tends "
+            f"The criterion chose the most factors that it was allowed, {count}, as it tends "
             "to in small panels. Compare with a fixed number, such as factors(1).",
         )
-    return int(counts[0])
+    return int(count)
 
 
 def report_factors(design: Design, count: int, source: str, report: Report) -> None:
