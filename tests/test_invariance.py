@@ -30,6 +30,7 @@ MODELS = {
     "bcols": ("y ~ x + z + factors('ic')", {"method": "bcols"}, "balanced"),
     "pc1": ("y ~ x + z + factors(2)", {"method": "pc1"}, "balanced"),
     "cce": ("y ~ x + z + csa(lags=1)", {}, "gaps"),
+    "dgls": ("y ~ x + z | entity + g[t] + time", {"method": "dgls"}, "gaps"),
     "d2sls": ("y ~ x + z + spatial(W) + leads_lags(1) | entity + time", {}, "balanced"),
 }
 every_model = pytest.mark.parametrize("name", MODELS)

@@ -15,9 +15,11 @@ from xpanel.formula.design import Design, build_design
 from xpanel.formula.spec import ModelSpec
 from xpanel.methods.core.centring import centred, uncentred
 from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.covariance import cluster_groups
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.panel import Panel
+from xpanel.panel.stored import store_inputs
 from xpanel.results.record import EffectLevels, Record
 from xpanel.transforms.blocks import map_units, sum_units
 from xpanel.transforms.series import unit_ranges
@@ -28,11 +30,15 @@ _OPTIONAL = ("unit_params", "first_stage", "factors", "loadings")
 def fit_slices(
     spec: ModelSpec, panel: Panel, context: Mapping[str, Any], route: Route, options: Options
 ) -> Record:
+    needs_present = []
+
     def fit_group(group: Panel) -> Record:
         design = build_design(spec, group, context)
         working = centred(design) if route.centres else design
         estimate, report = estimate_fit_units(route.backend, working, options)
-        return _record(design, uncentred(estimate), report, route, options)
+        record = _record(design, uncentred(estimate), report, route, options)
+        needs_present.append(group.used_present)
+        return record
 
     parts, failures = run_in_groups(panel, fit_group)
     usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
@@ -49,10 +55,12 @@ def fit_slices(
     }
     for slices, part in parts:
         said |= dict(zip(slices.tolist(), part.slices, strict=True))
+    names = [*spec.names, *(cluster_groups(options.cluster, panel) if options.cluster else ())]
     record = replace(
         parts[0][1],
         arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),
         slices=[said[index] for index in range(len(said))],
+        inputs=store_inputs(panel, names, any(needs_present)),
     )
     issue_warnings(panel.layout, [each["warnings"] for each in record.slices])
     return record

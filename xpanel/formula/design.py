@@ -23,7 +23,7 @@ from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, Panel
 from xpanel.transforms import series
-from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
+from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect
 
 
@@ -154,7 +154,9 @@ class Design:
     @cached_property
     def instruments(self) -> list[Column]:
         """Spatial lags of the regressors that vary between units, formed from the raw data."""
-        varying = [column for column in self.exogenous if _varies_between_units(column.values)]
+        varying = [
+            column for column in self.exogenous if series.varies_between_units(column.values)
+        ]
         columns = []
         for term in self.spec.spatial:
             for column in varying:
@@ -243,13 +245,3 @@ def group_effect(panel: Panel, groups: Sequence[str], columns: Sequence[Array]) 
 def _named_effect(spec: EffectSpec, evaluator: Evaluator) -> NamedEffect:
     columns = [ONE] * spec.intercept + [evaluator.numbers(slope) for slope in spec.slopes]
     return replace(group_effect(evaluator.panel, spec.groups, columns), spec=spec)
-
-
-def _varies_between_units(values: Array) -> bool:
-    def extremes(values: Array) -> tuple[Array, Array]:
-        return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-
-    if values.shape[1] == 1:
-        return False
-    lows, highs = zip(*each_block(extremes, values), strict=True)
-    return bool((np.fmin.reduce(lows) < np.fmax.reduce(highs)).any())

@@ -69,6 +69,8 @@ class Evaluator:
         return self._as_numbers(self._walk(tree_of(code)), code)
 
     def weights(self, name: str, dim: str | None) -> sparse.csr_array:
+        if (preset := self.panel.preset((name, dim))) is not None:
+            self.aligned[name, dim] = preset
         if (name, dim) not in self.aligned:
             source = self.panel.source
             labelled = isinstance(source, xr.Dataset)
@@ -101,7 +103,8 @@ class Evaluator:
             return [self._walk(item) for item in node.elts]
         code = spell(node)
         if code not in self._values:
-            self._values[code] = self._compute(node)
+            preset = self.panel.preset(code)
+            self._values[code] = self._compute(node) if preset is None else preset
         return self._values[code]
 
     def _compute(self, node: ast.expr) -> Any:

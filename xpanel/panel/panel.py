@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,8 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, scatter, sorted_codes
 from xpanel.panel.roles import Entity, dataset_roles
+
+PRESENT = "<present>"
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Panel:
 
     def select(self, slices: Array) -> Panel:
         return replace(self, slices=slices, _cache={})
+
+    def preset(self, key: Any) -> Any:
+        """The value of an expression or of weights, if it is given and not to be worked out."""
+        return None
 
     def varies_by_slice(self, name: Hashable) -> bool:
         if isinstance(self.source, LongTable) or name not in self.source.variables:
@@ -97,9 +102,18 @@ class Panel:
         aligned = array.sel({dim: labels[str(dim)].to_numpy() for dim in array.dims})
         return self._typed(self._flatten(aligned.variable), aligned.attrs, name)
 
-    @cached_property
+    @property
     def present(self) -> Array:
         """The cells for which a long frame would have a row."""
+        if PRESENT not in self._cache:
+            self._cache[PRESENT] = self._find_present()
+        return self._cache[PRESENT]
+
+    @property
+    def used_present(self) -> bool:
+        return PRESENT in self._cache
+
+    def _find_present(self) -> Array:
         if isinstance(self.source, LongTable):
             return self._scatter_rows(self.source, self.source.present.astype(float)) == 1
         keys = set(self.layout.roles.keys)

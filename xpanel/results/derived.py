@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,6 +54,17 @@ def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
     null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
     pvalue = special.chdtrc(len(values), stat)
     return WaldTest(null, record.scalar(stat), len(values), record.scalar(pvalue))
+
+
+def values_by_term(option: str, given: Any, terms: Sequence[str]) -> Array:
+    """One number for each term, from a single number or a dict whose default is zero."""
+    given = given if isinstance(given, Mapping) else dict.fromkeys(terms, given)
+    for name in given.keys() - set(terms):
+        raise XPanelError(f"{option} names {name!r}, which is no term. {suggest(name, terms)}")
+    try:
+        return np.array([float(given.get(term, 0)) for term in terms])
+    except (TypeError, ValueError):
+        raise XPanelError(f"{option} is a number, or a dict of numbers by term.") from None
 
 
 def estimate_table(

@@ -97,7 +97,7 @@ def _predict_slice(
         total += _effect(record, index, design, place, complaints)
     total = np.where(design.mask, total, np.nan)
     if spec.spatial:
-        total = _reduced_form(total, record.params[index], record, design)
+        total = reduced_form(total, record.params[index], record, design)
     return panel.layout.restore(total)
 
 
@@ -136,7 +136,7 @@ def _by_period(labels: pd.MultiIndex, layout: Layout) -> pd.MultiIndex:
     return labels.set_levels(np.round(calendar.origin / calendar.step + positions, 1), level=time)
 
 
-def _reduced_form(direct: Array, params: Array, record: Record, design: Design) -> Array:
+def reduced_form(direct: Array, params: Array, record: Record, design: Design) -> Array:
     """Solve for the response, which feeds back through its spatial lags."""
     from scipy.sparse.linalg import splu
 

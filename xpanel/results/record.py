@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from xpanel.formula.spec import ModelSpec
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.panel.roles import Roles
+from xpanel.panel.stored import Input
 
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
@@ -45,6 +46,7 @@ class Record:
     effects: list[EffectLevels]
     weights: dict[tuple[str, str | None], sparse.csr_array]
     slices: list[dict[str, Any]]
+    inputs: dict[str, Input] = field(default_factory=dict)
 
     @property
     def spec(self) -> ModelSpec:
@@ -77,6 +79,10 @@ class Record:
             layout=self.layout.without_batch(),
             arrays={name: values[index : index + 1] for name, values in self.arrays.items()},
             slices=[self.slices[index]],
+            inputs={
+                name: each._replace(values=each.values[index % len(each.values)][None])
+                for name, each in self.inputs.items()
+            },
         )
 
     def to_stored(self) -> dict[str, Any]:
@@ -93,6 +99,10 @@ class Record:
                 "batch": {dim: _store_index(labels) for dim, labels in layout.batch.items()},
             },
             "effects": [(each.columns, _store_index(each.labels)) for each in self.effects],
+            "inputs": {
+                name: (np.asarray(values), None if levels is None else _store_index(levels), *flags)
+                for name, (values, levels, *flags) in self.inputs.items()
+            },
             "weights": {key: (w.data, w.indices, w.indptr) for key, w in self.weights.items()},
         }
 
@@ -114,6 +124,10 @@ class Record:
             EffectLevels(names, _load_index(each)) for names, each in parts["effects"]
         ]
         parts["weights"] = {key: sparse.csr_array(w, shape) for key, w in parts["weights"].items()}
+        parts["inputs"] = {
+            name: Input(values, levels and _load_index(levels), *flags)
+            for name, (values, levels, *flags) in parts["inputs"].items()
+        }
         return cls(**parts)
 
 

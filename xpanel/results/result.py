@@ -18,6 +18,10 @@ from xpanel.results.predict import predict
 from xpanel.results.record import Record
 from xpanel.results.summary import summarize
 from xpanel.results.text import Summary
+from xpanel.results.trust import Check, judge
+
+# Fitting again is the job of `xpanel.fit`, a layer above this one, which fills these in.
+REFITS: dict[str, Callable[..., Any]] = {}
 
 
 class Result:
@@ -208,6 +212,43 @@ class Result:
         `params` alone. `context` is as in `xp.fit`; weights and constants are remembered.
         """
         return predict(self._record, data, effects, context or {})
+
+    def check(self, *, context: Mapping[str, Any] | None = None) -> Check:
+        """Fit the same model by dynamic GLS, and say whether this fit's tests can be trusted.
+
+        For pooled OLS, FM-OLS, DOLS and spatial fits. The result keeps a copy of its variables for
+        this; `context` is needed only for functions and labelled arrays that the formula names.
+        """
+        record = self._record
+        calibrated = Result(REFITS["calibrate"](record, context))
+        tables = [each._table()[["estimate", "std_error", "pvalue"]] for each in (self, calibrated)]
+        both = xr.concat(tables, pd.Index([self.method, "dgls"], name="fit"), join="inner")
+        return Check(calibrated, both, *map(record.scalar, judge(record, calibrated._record)))
+
+    def bootstrap(
+        self,
+        draws: int = 999,
+        *,
+        seed: int = 0,
+        level: float = 0.95,
+        null: Mapping[str, float] | float = 0.0,
+        progress: bool = True,
+        context: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """Bootstrap this estimator's own t statistics.
+
+        Mean-group, CCE and principal-component fits resample whole units. Other pooled fits use a
+        sieve: panels simulated from a VAR around the dynamic GLS estimate, so that the draws show
+        this estimator's bias. `context` is as in `check`.
+
+        Returns
+        -------
+        Dataset
+            Over ``term``: this fit's ``estimate`` and ``std_error``; the bootstrap's ``bias`` and
+            ``bootstrap_std_error``; the equal-tailed interval ``lower`` to ``upper``; and the
+            ``pvalue`` of the coefficient being `null`, a number or a dict by term.
+        """
+        return REFITS["bootstrap"](self._record, draws, seed, level, null, progress, context)
 
     def summary(self) -> Summary:
         """The estimates as text, with the sample and every convention behind them."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,9 +13,9 @@ from xpanel.formula.spec import EffectSpec, bare
 from xpanel.results.derived import estimate_table, turning_points
 from xpanel.results.impacts import KINDS, impacts
 from xpanel.results.record import Record
-from xpanel.results.text import Summary, number, probability, table
+from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
+from xpanel.results.trust import caution
 
-WIDTH = 96
 MAX_SLICES = 6
 # Impacts take a solve per unit, which should not hold up a printout.
 MAX_UNITS_FOR_IMPACTS = 2_000
@@ -44,21 +43,11 @@ def _page(batch: Record, index: int) -> str:
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
     remarks = [f"Warning: {text}" for text in said["warnings"].values()]
     remarks += [f"Note: {text}" for text in said.get("notes", {}).values()]
-    blocks.append([line for text in remarks for line in _wrapped(text, "", "  ")])
+    cautions = caution(record) if "facts" in said else []
+    blocks.append(cautions + [line for text in remarks for line in wrapped(text, "", "  ")])
     rule = "-" * WIDTH
     body = f"\n{rule}\n".join("\n".join(block) for block in blocks if block)
     return f"{heading}\n{'=' * WIDTH}\n{body}\n{'=' * WIDTH}"
-
-
-def _wrapped(text: str, first: str, rest: str) -> list[str]:
-    return textwrap.wrap(
-        text,
-        WIDTH,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
 
 
 def _facts(facts: dict[str, str]) -> list[str]:
@@ -66,7 +55,7 @@ def _facts(facts: dict[str, str]) -> list[str]:
     return [
         line
         for name, text in facts.items()
-        for line in _wrapped(text, name.ljust(width), " " * width)
+        for line in wrapped(text, name.ljust(width), " " * width)
     ]
 
 
@@ -176,7 +165,7 @@ def _turning_points(record: Record) -> list[str]:
         if not points.sizes["point"]:
             lines.append(f"The curve in {bare(base)} has no turning point.")
         for point in points.to_dataframe().itertuples():
-            lines += _wrapped(
+            lines += wrapped(
                 f"Turning point: {point.kind} at {bare(base)} = {number(point.estimate)}, 95% "
                 f"interval {number(point.lower)} to {number(point.upper)}; "
                 f"{'inside' if point.in_sample else 'outside'} the sample's range, {low} to {high}",

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import html
+import textwrap
 from collections.abc import Sequence
 from typing import Any
+
+WIDTH = 96
 
 
 class Summary(str):
@@ -41,3 +44,9 @@ def table(rows: Sequence[Sequence[str]], width: int = 0) -> list[str]:
         + "".join(cell.rjust(size + gap) for cell, size in zip(row[1:], sizes[1:], strict=True))
         for row in rows
     ]
+
+
+def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+    """Lines that start with `first` and then with `rest`."""
+    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=rest, **options)

@@ -12,6 +12,7 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError, require_integer
 from xpanel.panel.roles import Roles, record_roles
+from xpanel.repeats import stream
 
 MAX_CELLS = 200_000_000
 # Parameters that a paper draws once are redrawn this often, so that no one draw decides a result.
@@ -32,12 +33,9 @@ class Draws:
                 f"That is {cells:,} cells; the limit is {MAX_CELLS:,}. xp.simulate.monte_carlo "
                 "generates a few replications at a time."
             )
-        self._streams = [self.stream(0, number) for number in replications]
+        self._streams = [stream(self.seed, 0, number) for number in replications]
         self._rounds = [number // REDRAW_EVERY for number in replications]
-        self._fixed = {each: self.stream(1, each) for each in set(self._rounds)}
-
-    def stream(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+        self._fixed = {each: stream(self.seed, 1, each) for each in set(self._rounds)}
 
     def normal(self, *shape: int, fixed: bool = False) -> Array:
         return self._draw("standard_normal", shape, fixed)
@@ -64,8 +62,8 @@ class Draws:
 
     def _draw(self, law: str, shape: tuple[int, ...], fixed: bool) -> Array:
         if not fixed:
-            return np.stack([getattr(stream, law)(shape) for stream in self._streams])
-        drawn = {each: getattr(stream, law)(shape) for each, stream in self._fixed.items()}
+            return np.stack([getattr(own, law)(shape) for own in self._streams])
+        drawn = {each: getattr(own, law)(shape) for each, own in self._fixed.items()}
         return np.stack([drawn[each] for each in self._rounds])
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.errors import XPanelError, collected_warnings, require_integer, suggest, warn
+from xpanel.errors import XPanelError, collected_warnings, require_integer, warn
 from xpanel.fit import fit
 from xpanel.inference.hypothesis import critical_value
-from xpanel.progress import with_progress
+from xpanel.repeats import in_blocks
+from xpanel.results.derived import values_by_term
 
 BLOCK_CELLS = 1_000_000
 
@@ -64,15 +65,14 @@ def monte_carlo(
         for name, given in (estimators or {"default": {}}).items()
     }
     truth = first["truth"].drop_vars("replication", errors="ignore")
-    false = _false_values(false_null, truth)
+    false = truth.copy(data=values_by_term("false_null", false_null, list(truth.indexes["term"])))
 
     def run(block: range) -> xr.Dataset:
         data = design(replications=block, seed=seed)
         return xr.concat([_estimates(data, call, truth) for call in calls.values()], "estimator")
 
-    size = max(1, min(BLOCK_CELLS // max(each.size for each in first.values()), 250))
-    blocks = [range(replications)[start : start + size] for start in range(0, replications, size)]
-    parts = list(with_progress(map(run, blocks), len(blocks), "Monte Carlo", progress))
+    size = min(BLOCK_CELLS // max(each.size for each in first.values()), 250)
+    parts = in_blocks(run, replications, size, "Monte Carlo", progress)
     messages = [part["warning"].values for part in parts]
     draws = xr.concat([part.drop_vars("warning") for part in parts], "replication")
     draws["warning"] = (
@@ -88,15 +88,6 @@ def monte_carlo(
     if table["failed"].any():
         warn(f"Up to {int(table['failed'].max())} of {replications} replications had no estimate.")
     return table.assign_attrs(replications=replications, seed=seed, alpha=alpha)
-
-
-def _false_values(given: Mapping[str, float] | float, truth: xr.DataArray) -> xr.DataArray:
-    terms = truth.indexes["term"]
-    if not isinstance(given, Mapping):
-        return truth.copy(data=np.full(len(terms), float(given)))
-    for name in given.keys() - set(terms):
-        raise XPanelError(f"false_null names {name!r}, which is no term. {suggest(name, terms)}")
-    return truth.copy(data=[float(given.get(term, 0)) for term in terms])
 
 
 def _estimates(data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray) -> xr.Dataset:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError, require_choice, require_integer
+from xpanel.repeats import stream
 from xpanel.simulate.draws import Draws, autoregress, vector_autoregress
 
 MAX_UNITS = 5_000
@@ -54,7 +55,7 @@ def mutl_soegner(
     require_integer("process", process, 1, 5)
     require_choice("weights", weights, ("i", "ii", "iii", "iv", "v"))
     draw = Draws(replications, seed, n=n, t=t)
-    matrix = _paper_weights(weights, draw.stream(2).uniform(0, 0.2, n))
+    matrix = _paper_weights(weights, stream(seed, 2).uniform(0, 0.2, n))
     own = _process(draw, process, n, 3, t)
     x = {"x1": own[:, :, 1].cumsum(axis=-1), "x2": own[:, :, 2].cumsum(axis=-1)}
     direct = sum(x.values()) + draw.normal(n, 1) + own[:, :, 0]

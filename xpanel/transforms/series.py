@@ -8,7 +8,7 @@ from scipy import sparse
 from xpanel.arrays import Array, ratio
 from xpanel.errors import PanelError
 from xpanel.panel.layout import Layout
-from xpanel.transforms.blocks import gather_units, map_units, sum_units
+from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 
 MAX_SHIFT = 1_000
 
@@ -105,3 +105,13 @@ def bridged(values: Array) -> Array:
     ]
     low, high = (np.take_along_axis(values, places, axis=2) for places in (before, after))
     return np.where(known, values, low + (high - low) * ratio(periods - before, after - before))
+
+
+def varies_between_units(values: Array) -> bool:
+    def extremes(values: Array) -> tuple[Array, Array]:
+        return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+
+    if values.shape[1] == 1:
+        return False
+    lows, highs = zip(*each_block(extremes, values), strict=True)
+    return bool((np.fmin.reduce(lows) < np.fmax.reduce(highs)).any())

@@ -14,6 +14,7 @@ from xpanel.inference import sandwich
 from xpanel.inference.long_run import LongRun, long_run_covariance
 from xpanel.methods.core.contract import Options, Report
 from xpanel.panel.batches import shared_choice
+from xpanel.panel.panel import Panel
 from xpanel.transforms.blocks import gather_units, sum_units
 from xpanel.transforms.effects import by_period
 
@@ -138,13 +139,16 @@ def _scores(data: Array, residuals: Array, lever: Array) -> Array:
     return (lever.mT @ data.mT * residuals[..., None, :]).mT
 
 
+def cluster_groups(name: str, panel: Panel) -> tuple[str, ...]:
+    return (name,) if name in panel.names else parse_groups(name)
+
+
 def _clustered(
     design: Design, data: Array, lever: Array, residuals: Array, options: Options, report: Report
 ) -> Array:
     name = options.cluster or "entity"
     panel = design.evaluator.panel
-    groups = (name,) if name in panel.names else parse_groups(name)
-    clusters = group_effect(panel, groups, [ONE])
+    clusters = group_effect(panel, cluster_groups(name, panel), [ONE])
     for key, categories in clusters.keys.items():
         missing = np.isnan(categories.codes)
         if missing.any() and (unknown := design.mask & missing).any():

@@ -1,0 +1,79 @@
+"""A copy of the variables that a model read, from which it can be fitted again."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xpanel.arrays import Array
+from xpanel.panel.panel import PRESENT, Categories, Panel
+
+
+class Input(NamedTuple):
+    """Numbers, or codes of `levels`. `full` and `single` are as `Panel` reports them."""
+
+    values: Array
+    levels: pd.Index | None = None
+    full: bool = False
+    single: bool = False
+
+
+def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict[str, Input]:
+    stored = {PRESENT: Input(panel.present)} if with_present else {}
+    for name in names:
+        if name in panel.names and name not in panel.layout.roles.keys:
+            found = panel.get(name)
+            values, levels = (
+                (found.codes, found.levels) if isinstance(found, Categories) else (found, None)
+            )
+            # A copy, since the user may change the data between fitting and checking.
+            stored[name] = Input(
+                values.copy(), levels, panel.is_full(name), panel.is_single_precision(name)
+            )
+    return stored
+
+
+@dataclass(frozen=True)
+class StoredPanel(Panel):
+    """A panel of stored inputs. `presets` replace expressions, by their code, and weights."""
+
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    presets: Mapping[Any, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [*self.inputs, *self.layout.roles.keys]
+
+    def _find_present(self) -> Array:
+        if PRESENT in self.inputs:
+            return self._in_view(self.inputs[PRESENT].values)
+        full = [self._in_view(each.values) for each in self.inputs.values() if each.full]
+        return sum(~np.isnan(values) for values in full) > 0
+
+    def preset(self, key: Any) -> Any:
+        found = self.presets.get(key)
+        return self._in_view(found) if isinstance(key, str) and found is not None else found
+
+    def varies_by_slice(self, name: Any) -> bool:
+        return name in self.inputs and len(self.inputs[name].values) > 1
+
+    def is_full(self, name: Any) -> bool:
+        return name in self.inputs and self.inputs[name].full
+
+    def is_single_precision(self, name: Any) -> bool:
+        return name in self.inputs and self.inputs[name].single
+
+    def _convert(self, name: Any) -> Array | Categories:
+        if name not in self.inputs:
+            return super()._convert(name)
+        values, levels, *_ = self.inputs[name]
+        return (
+            self._in_view(values) if levels is None else Categories(self._in_view(values), levels)
+        )
+
+    def _in_view(self, values: Array) -> Array:
+        return values if len(values) == 1 else values[self.slices]

@@ -1,0 +1,40 @@
+"""Long seeded computations: their random streams, their blocks, and a progress bar."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+
+_WIDTH, _PAUSE = 30, 0.2
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """The random numbers of one draw, which do not depend on what other draws are made."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def in_blocks(
+    function: Callable[[range], Item], total: int, size: int, label: str, progress: bool
+) -> list[Item]:
+    """What `function` gives for consecutive blocks of the draws 0 to `total`."""
+    blocks = [range(total)[start : start + max(size, 1)] for start in range(0, total, max(size, 1))]
+    results = map(function, blocks)
+    return list(_with_bar(results, len(blocks), label) if progress else results)
+
+
+def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
+    start, last = time.monotonic(), -_PAUSE
+    for done, item in enumerate(items, start=1):
+        elapsed = time.monotonic() - start
+        if done == total or elapsed - last > _PAUSE:
+            last, bar = elapsed, "#" * (_WIDTH * done // total)
+            left = f"{elapsed * (total - done) / done:.0f} s left"
+            line = f"\r{label} [{bar:<{_WIDTH}}] {done / total:4.0%} {left:<12}"
+            print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
+        yield item
