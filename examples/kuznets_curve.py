@@ -7,14 +7,15 @@ import xpanel as xp
 world = xp.balance(xp.datasets.load("co2"))  # the 97 countries with every year from 1960 to 2010
 curve = "log(co2pc) ~ log(gdppc) + log(gdppc)**2"
 
-result = xp.fit(f"{curve} | entity + time", world)
+# Incomes share a world trend, which the FM correction must leave to the time effects.
+result = xp.fit(f"{curve} | entity + time", world, demean_differences=True)
 print(result.summary())
 
 print("\nThe peak, in 2011 US$ per person, with its 95% interval:")
 for name, each in {
     "FM-OLS": result,
     "DOLS": xp.fit(f"{curve} + leads_lags(2) | entity + time", world),
-    "DGLS": xp.fit(f"{curve} | entity + time", world, method="dgls", all_powers=True),
+    "DGLS": xp.fit(f"{curve} | entity + time", world, method="dgls"),
     "CCE": xp.fit(f"{curve} + csa()", world),
 }.items():
     if each.wald("log(gdppc)**2 = 0").pvalue > 0.05:

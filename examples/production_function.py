@@ -9,7 +9,7 @@ relation = "log(rgdpna) ~ log(rnna) + log(emp)"
 
 results = {
     "Within": xp.fit(f"{relation} | entity + time", world, method="ols"),
-    "FM-OLS": xp.fit(f"{relation} | entity + time", world),
+    "FM-OLS": xp.fit(f"{relation} | entity + time", world, demean_differences=True),
     "FM-OLS, mean group": xp.fit(f"{relation} | entity + time", world, pooling="mean_group"),
     "DOLS": xp.fit(f"{relation} + leads_lags(2) | entity + time", world),
     "CUP-FM": xp.fit(f"{relation} + factors(2) | entity + time", world),

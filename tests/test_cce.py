@@ -136,3 +136,10 @@ def test_cce_matches_xtdcce2_as_printed(reference, read, y, x):
 def test_refusals(formula, options, message):
     with pytest.raises(xp.XPanelError, match=message):
         xp.fit(formula, long_panel("ragged"), **options)
+
+
+def test_averages_that_are_only_rounding_error_are_no_factors():
+    data = xp.as_panel(long_panel())[["y", "x"]]
+    deviations = data - data.mean("i")
+    plain = xp.fit("y ~ x | entity", deviations, method="ols", pooling="mean_group")
+    assert_allclose(xp.fit("y ~ x + csa()", deviations, pooling="mean_group").params, plain.params)

@@ -20,6 +20,8 @@ def written_out(y, z, h, dx, p, time_effects, trend):
         y, z, h, dx = (each - each.mean(axis=0) for each in (y, z, h, dx))
     else:
         dx = dx - dx.mean(axis=(0, 1))
+    if trend:
+        dx = dx - dx.mean(axis=1, keepdims=True)
     n, free = length - p, n_units - time_effects
     own = np.vander(np.arange(n), 1 + trend)
     hat = own @ np.linalg.pinv(own)
@@ -193,3 +195,28 @@ def test_the_unit_bootstrap_agrees_with_the_dispersion_of_slopes(formula):
     assert found.attrs["kind"] == "unit"
     assert_allclose(found["bootstrap_std_error"], result.std_errors, rtol=0.25)
     assert ((found["lower"] < result.params) & (result.params < found["upper"])).all()
+
+
+def test_unit_trends_absorb_drifts_in_the_regressor():
+    frame = long_panel("ragged", n=12)
+    drifting = frame.assign(x=frame.x + frame["size"] * (frame.t - 1990))
+    fits = [xp.fit("y ~ x + z | entity[t] + t", each, method="dgls") for each in (frame, drifting)]
+    assert_allclose(fits[0].tstats, fits[1].tstats, rtol=0.02)
+
+
+@pytest.mark.parametrize("term", ["lag(x)", "stationary(diff(x))"])
+def test_a_regressor_that_the_controls_duplicate_is_named(term):
+    with pytest.raises(xp.PanelError, match=r"\) is collinear with the other regressors"):
+        xp.fit(f"y ~ x + {term} | entity", long_panel(), method="dgls")
+
+
+def test_check_distrusts_errors_that_ignore_persistence():
+    data = simulate.dejong_wagner(30, 50, 0.8).squeeze()
+    assert not xp.fit(data.attrs["formula"], data, method="ols", cov="iid").check().trusted
+
+
+def test_the_unit_bootstrap_refuses_what_it_cannot_resample():
+    data = xp.as_panel(long_panel())
+    result = xp.fit("y ~ w + csa()", data, context={"w": data.x})
+    with pytest.raises(xp.XPanelError, match="'w' must be a variable of its own"):
+        result.bootstrap(39, context={"w": data.x})

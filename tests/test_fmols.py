@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -25,12 +26,14 @@ def one_sided(w, t, bandwidth):
     return delta, delta + delta.T - w.T @ w / len(t)
 
 
-def written_out(frame, effects, bandwidth=None, weighted=False, demean=False):
+def written_out(frame, effects, bandwidth=None, weighted=False, demean=False, timed=False):
     """FM-OLS of y on x, x**2 and z, with dummies and a loop over units."""
     v = np.column_stack([frame[name] - lagged(frame, frame[name], 1) for name in "xz"])
     y, columns = frame.y.where(np.isfinite(v).all(axis=1)), [frame.x, frame.x**2, frame.z]
     fit = regression(frame, y, columns, effects)
     v, rows, units = v[fit.keep], fit.frame, unit_ids(fit.frame)
+    if demean and timed:
+        v = v - pd.DataFrame(v).groupby(rows.t.to_numpy()).transform("mean").to_numpy()
     deltas, omegas = [], []
     for unit in range(units.max() + 1):
         own = units == unit
@@ -67,7 +70,7 @@ def test_equals_the_written_out_estimator(shape, pooling, effects, j):
     nuisance += [dummies(frame, "i", frame.t - 2000)] * ("[t]" in effects)
     for bandwidth in (None, 4):
         params, cov, fit = written_out(
-            frame, nuisance, bandwidth, pooling == "weighted", "[" in effects
+            frame, nuisance, bandwidth, pooling == "weighted", "[" in effects, "+ t" in effects
         )
         result = xp.fit(
             f"y ~ x + x**2 + z | {effects}", frame, pooling=pooling, bandwidth=bandwidth
@@ -210,3 +213,22 @@ def test_a_stationary_control_is_unbiased_and_its_test_has_the_right_size():
 def test_what_has_no_theory_is_refused(formula, options, message):
     with pytest.raises(xp.XPanelError, match=message):
         xp.fit(formula, long_panel("ragged"), **options)
+
+
+def test_a_common_trend_that_time_effects_absorb():
+    data = simulate.dejong_wagner(40, 50, 0.3).squeeze()
+    moved = data.assign(
+        x=data.x + 2 * simulate.bai_kao(2, 50).x.isel(i=0, replication=0, drop=True)
+    )
+    with pytest.warns(xp.PanelWarning, match="share a common part.*demean_differences=True"):
+        xp.fit("y ~ x | entity + time", moved)
+    fits = [
+        xp.fit("y ~ x | entity + time", each, demean_differences=True) for each in (data, moved)
+    ]
+    assert_allclose(fits[0].tstats, fits[1].tstats, rtol=1e-9)
+
+
+def test_model_covariances_refuse_a_common_regressor():
+    for formula, method in (("y ~ oil | entity", "mols"), ("y ~ x + oil + factors(1)", "cupfm")):
+        with pytest.raises(xp.FormulaError, match="oil is common to all"):
+            xp.fit(formula, long_panel(), method=method)

@@ -15,6 +15,7 @@ from xpanel.fit.batches import fit_slices
 from xpanel.fit.refit import calibrate, remembered, stored_panel
 from xpanel.fit.routes import choose_route
 from xpanel.formula.design import build_design
+from xpanel.formula.expression import tree_of, variables
 from xpanel.inference.hypothesis import critical_value
 from xpanel.methods.core.contract import Options
 from xpanel.methods.sieve import Sieve
@@ -39,7 +40,7 @@ def bootstrap(
     context: Mapping[str, Any] | None,
 ) -> xr.Dataset:
     critical_value(level)
-    draws = require_integer("draws", draws, round(2 / (1 - level)) - 1, 1_000_000)
+    draws = require_integer("draws", draws, max(round(2 / (1 - level)) - 1, 19), 1_000_000)
     seed, nulls = (
         require_integer("seed", seed, 0, 2**63),
         values_by_term("null", null, record.terms),
@@ -53,6 +54,10 @@ def bootstrap(
             "DOLS and spatial fits, and mean-group and CCE fits."
         )
     context = remembered(record, context)
+    if any("exact fit" in said["warnings"] for said in record.slices):
+        raise PanelError("The model fits exactly, so there is nothing to resample.")
+    if by_unit:
+        _require_own_data(record, context)
     gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
         one = record.one_slice(int(index))
@@ -88,6 +93,25 @@ def _refits(
     if failed:
         warn(f"{failed} of {draws} bootstrap draws could not be fitted, and are left out.")
     return params, errors
+
+
+def _require_own_data(record: Record, context: dict) -> None:
+    """Only variables in the data move with the units that are drawn."""
+    spec, roles = record.spec, record.layout.roles
+    codes = [spec.response.code, *(factor.code for factor in spec.regressor_factors)]
+    codes += [slope for effect in spec.effects for slope in effect.slopes]
+    names = {
+        name
+        for code in (*codes, *(spec.csa.extra if spec.csa else ()))
+        for name in variables(tree_of(code))
+    }
+    for name in names - record.inputs.keys():
+        if name in (*roles.entity, "entity") or isinstance(context.get(name), xr.DataArray):
+            raise XPanelError(
+                f"To resample units, {name!r} must be a variable of its own in the data."
+            )
+    if record.options["cluster"] is not None:
+        raise XPanelError("This bootstrap draws units, not clusters of them. Fit without cluster=.")
 
 
 def _unit_resampler(record: Record) -> tuple[Array, Resampler]:

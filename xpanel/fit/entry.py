@@ -75,7 +75,7 @@ def fit(
         FM-OLS and modified OLS: the known level of the I(1) regressors just before the first
         period, which then stays in the sample.
     demean_differences : bool, optional
-        FM-OLS: remove each unit's drift from the differences, in the long-run covariances only.
+        FM-OLS: clear the differences of each unit's drift and of the model's period effects.
         By default this is done with trends and for mean groups.
     max_iter, tol : optional
         CUP-FM: the most steps, and the change, in standard errors, below which it stops.

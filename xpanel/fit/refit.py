@@ -53,4 +53,7 @@ def calibrate(record: Record, context: Mapping[str, Any] | None) -> Record:
             "estimator. For mean-group and CCE fits see result.bootstrap()."
         )
     route, options = choose_route(spec, "dgls"), Options(cov="calibrated")
-    return fit_slices(spec, stored_panel(record), remembered(record, context), route, options)
+    try:
+        return fit_slices(spec, stored_panel(record), remembered(record, context), route, options)
+    except XPanelError as error:
+        raise type(error)(f"This needs the model's dynamic GLS fit, which fails: {error}") from None

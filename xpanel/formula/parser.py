@@ -38,6 +38,17 @@ def parse(formula: Any) -> ModelSpec:
     return _parse_text(formula)
 
 
+def parse_expression(text: str) -> str:
+    """The canonical code of one variable or expression."""
+    lexemes = lex(text)
+    require_balanced(lexemes)
+    if not lexemes or any(lexeme.text == "~" for lexeme in lexemes):
+        raise FormulaError(
+            f"Expected one variable or expression, such as 'log(gdp)', not {text!r}."
+        )
+    return spell(read_expression(lexemes))
+
+
 def parse_groups(text: str) -> tuple[str, ...]:
     """The names in a group such as ``region`` or ``i^t``."""
     lexemes = lex(text)

@@ -24,16 +24,22 @@ from xpanel.formula.expression import bind, is_call, number, spell, tree_of
 from xpanel.formula.spec import Term, bare
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
+from xpanel.methods.core.sample import precision
 from xpanel.transforms.blocks import map_units
-from xpanel.transforms.series import period_means, shifts
+from xpanel.transforms.series import period_means, shifts, unit_ranges
 
 FEW_UNITS = 10
 
 
 def cce(design: Design, options: Options, report: Report) -> Estimate:
+    require_unit_effects(design, "csa()")
+    return fit_with_loadings(*averages(design, report), options, report)
+
+
+def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
+    """The design on the periods that have every average, and those averages."""
     asked = design.spec.csa
     assert asked is not None
-    require_unit_effects(design, "csa()")
     n_units = design.units.sum(axis=1)
     if (n_units < 3).any():
         raise PanelError("Cross-section averages need at least three units.")
@@ -60,7 +66,11 @@ def cce(design: Design, options: Options, report: Report) -> Estimate:
     common = []
     for code, values in current.items():
         window = range(1 if code in lags else asked.lags + 1)
-        common += shifts(period_means(values, present), window)
+        means = period_means(values, present)
+        # The average of deviations from period means is only rounding error, and no factor.
+        size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
+        real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
+        common += shifts(means * real, window)
     lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
     report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{lagged}")
     if any(_lag_of(c, {design.spec.response.code: None}) for c in design.regressors):
@@ -71,8 +81,7 @@ def cce(design: Design, options: Options, report: Report) -> Estimate:
             + f"; Chudik and Pesaran advise csa(lags={advised}) here" * (asked.lags < advised)
             + ".",
         )
-    available = ~np.isnan(sum(common))
-    return fit_with_loadings(design.restricted(available), common, options, report)
+    return design.restricted(~np.isnan(sum(common))), common
 
 
 def _lag_of(column: Column, series: dict) -> float:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xpanel.arrays import Array, ratio
+from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import PanelError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.integrated import is_part_of
@@ -26,6 +26,7 @@ from xpanel.inference.sandwich import clustered, covering
 from xpanel.methods.core import autoregression as ar
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
+from xpanel.methods.core.fully_modified import unit_drifts
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
 from xpanel.methods.core.regression import first_stage
 from xpanel.methods.core.sample import Sample, project, require_units
@@ -34,7 +35,7 @@ from xpanel.methods.spatial import check_spatial
 from xpanel.panel.batches import shared_choice
 from xpanel.transforms import series
 from xpanel.transforms.blocks import each_block, map_units, sum_units
-from xpanel.transforms.linalg import square_root
+from xpanel.transforms.linalg import inverse_root, square_root
 
 ROUNDS = 3
 # The default model grows only on strong evidence, so that growing does not distort its tests.
@@ -139,6 +140,7 @@ def _attempt(
             lambda a, b: (_cross_products(a, b), _cross_products(b, b)), lagged, leads
         )
         gram, partial = solver.without_controls(np.block([[fixed, cross], [cross.mT, own]]), order)
+        _require_independent(design, gram, fixed)
         state = solver.solve(gram, state)
 
     roots = _covariance_roots(sample, lagged, leads, partial, solver.influence(gram, state), df)
@@ -163,15 +165,35 @@ def _attempt(
     return Attempt(estimate, state, missed)
 
 
+def _require_independent(design: Design, gram: Array, raw: Array) -> None:
+    """The controls must leave something of each regressor that the others do not have."""
+    sizes = diagonal(raw)[:, :: gram.shape[2]]
+    for k, column in enumerate(design.regressors, start=1):
+        if (inverse_root(gram[:, :k, 0, :k, 0], 1e-13, sizes[:, :k])[1] < k).any():
+            raise PanelError(
+                f"{column.label} is collinear with the other regressors and the lags of their "
+                "differences, which dynamic GLS adds itself. Drop it."
+            )
+
+
 def _innovations(level: Array, design: Design) -> Array:
-    """Differences about their mean, for the leads: spread over a gap, and zero where unknown."""
+    """Differences about their mean, for the leads: spread over a gap, and zero where unknown.
+
+    A unit's own drift is taken out too, if the model has unit trends or the drifts clearly differ.
+    Left in, it would bend the leads towards the end of the sample.
+    """
     change = map_units(lambda level: series.difference(series.bridged(level)), level)
     known = design.units[..., None] & (change == change)
     means = series.period_means(change, known)
     if not any(named.effect.is_by_period for named in design.effects):
         counts = sum_units(lambda known: known.sum(axis=1, keepdims=True), known)
         means = np.nansum(means * counts, axis=2, keepdims=True) / counts.sum(axis=2, keepdims=True)
-    return map_units(lambda change: np.nan_to_num(change - means), change)
+    drifts, scores = unit_drifts(change - means, known)
+    n = design.units.sum(axis=1)
+    own = (scores**2).sum(axis=1) > 2 * special.chdtri(n, 1e-3)
+    own |= any(named.effect.is_unit_specific and named.spec.slopes for named in design.effects)
+    drifts = drifts * own[:, None]
+    return map_units(lambda v, own: np.nan_to_num(v - means - own[..., None]), change, drifts)
 
 
 def _filtered_leads(innovations: list[Array], roots: Array) -> list[Array]:

@@ -149,6 +149,7 @@ class _FactorModel:
         trimmed, self.integration = fm.differenced(design, options, report)
         self._require_theory(trimmed, remedy)
         trimmed.require_balanced("Estimating factors by principal components")
+        self.integration = fm.without_period_effects(trimmed, self.integration)
         self.sample = project(trimmed, [], report, spare=2)
         residuals = residuals_of(self.whole.data, self.start)[..., None]
         self.count = count_factors(design, residuals, report, design.spec.factors.count)
@@ -171,6 +172,7 @@ class _FactorModel:
                 f"The model-based covariance is defined for I(1) regressors and unit effects "
                 f"alone. {remedy}"
             )
+        fm.require_unit_varying(integration, "The model-based covariance")
         fm.warn_of_drift(design, integration, self.report, remedy)
 
     def step(self, params: Array) -> Step:

@@ -41,6 +41,7 @@ def fmols(design: Design, options: Options, report: Report) -> Estimate:
         return _mean_group(for_mean_group(design, report), options, report)
     design, integration = fm.differenced(design, options, report)
     model = PolynomialModel(design, integration, "cov='model'") if options.cov == "model" else None
+    integration = net_of_period_effects(design, integration, options, report)
     sample = project(design, [], report, spare=len(integration.bases) + 1)
     fit, _ = pooled_regression(sample, report)
     covariances = residual_covariances(sample, fit, integration, options, report)
@@ -85,8 +86,20 @@ def residual_covariances(
     columns = [residuals_of(sample.data, fit), *integration.changes]
     covariances = fm.unit_covariances(columns, design.mask, recipe, demean)
     report_recipe(recipe, covariances.bandwidth, design.periods, report)
-    report.fact("Differences", f"{'' if demean else 'not '}demeaned in the long-run covariances")
+    report.fact(
+        "Differences",
+        "net of unit means and of any period effects" if demean else "as they are, not demeaned",
+    )
     return covariances
+
+
+def net_of_period_effects(
+    design: Design, integration: fm.Integration, options: Options, report: Report
+) -> fm.Integration:
+    if _demeans(design, options):
+        return fm.without_period_effects(design, integration)
+    fm.warn_of_common_trend(design, integration, report, "Pass demean_differences=True.")
+    return integration
 
 
 def _demeans(design: Design, options: Options) -> bool:

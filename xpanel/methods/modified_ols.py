@@ -11,7 +11,7 @@ from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.covariance import require_positive
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
 from xpanel.methods.core.sample import project
-from xpanel.methods.fmols import residual_covariances
+from xpanel.methods.fmols import net_of_period_effects, residual_covariances
 from xpanel.methods.polynomial_moments import PolynomialModel
 
 
@@ -19,6 +19,7 @@ def modified_ols(design: Design, options: Options, report: Report) -> Estimate:
     design, integration = fm.differenced(design, options, report)
     model = PolynomialModel(design, integration, "Modified OLS")
     fm.warn_of_drift(design, integration, report, "Use method='fmols'.")
+    integration = net_of_period_effects(design, integration, options, report)
     sample = project(design, [], report, spare=2)
     fit, _ = pooled_regression(sample, report)
     covariances = residual_covariances(sample, fit, integration, options, report)

@@ -17,7 +17,7 @@ from xpanel.formula.design import Design
 from xpanel.formula.spec import Term
 from xpanel.methods.core.centring import full_polynomials
 from xpanel.methods.core.contract import Options, Report
-from xpanel.methods.core.fully_modified import Integration
+from xpanel.methods.core.fully_modified import Integration, require_unit_varying
 from xpanel.transforms.linalg import inverse
 
 MAX_DEGREE = 4
@@ -57,6 +57,7 @@ class PolynomialModel:
                 f"{subject} is defined only for '| entity' and '| entity + time'. Use "
                 "method='fmols' with its default covariance."
             )
+        require_unit_varying(integration, subject)
         periods = design.require_balanced(subject, consecutive=True)
         if (periods != periods[:1]).any():
             raise MixedSlicesError("their periods")

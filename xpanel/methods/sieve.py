@@ -54,9 +54,13 @@ class Sieve:
 
     def draw(self, streams: Sequence[np.random.Generator]) -> tuple[Array, dict[str, Array]]:
         """For each stream, the effects plus a new error, and new paths of the I(1) regressors."""
-        (n_units, n_periods, size), order = self.innovations.shape, self.order
+        (n_periods, size), order = self.innovations.shape[1:], self.order
         shocks = np.stack(
-            [self._resample(stream, BURN_IN + n_periods) for stream in streams], axis=1
+            [
+                resample_periods(self.innovations, self.known, stream, BURN_IN + n_periods)
+                for stream in streams
+            ],
+            axis=1,
         )
         series = np.concatenate([np.zeros((order, *shocks.shape[1:])), shocks])
         lags = self.matrices.reshape(size, order, size).transpose(1, 2, 0)
@@ -64,24 +68,13 @@ class Sieve:
             for lag, matrix in enumerate(lags, start=1):
                 series[period] += series[period - lag] @ matrix
         error, *changes = series[-n_periods:].transpose(3, 1, 2, 0)
-        paths = {}
-        for (name, base), change, drift in zip(
-            self.bases.items(), changes, self.drifts, strict=True
-        ):
-            level, path = np.asarray(base.level), np.cumsum(change + drift, axis=2)
-            first = (slice(None), np.arange(n_units), np.isnan(level[0]).argmin(axis=1), None)
-            paths[name] = np.where(np.isnan(level), np.nan, path - path[first] + level[first])
+        paths = {
+            name: anchored(np.cumsum(change + drift, axis=2), np.asarray(base.level))
+            for (name, base), change, drift in zip(
+                self.bases.items(), changes, self.drifts, strict=True
+            )
+        }
         return self.effects + error, paths
-
-    def _resample(self, stream: np.random.Generator, length: int) -> Array:
-        """``(period, unit, series)``. A unit that lacks the period drawn takes another."""
-        periods = stream.choice(np.flatnonzero(self.known.any(axis=0)), length)[:, None]
-        units = np.arange(len(self.known))
-        if not (found := self.known[units, periods]).all():
-            own = np.argsort(~self.known, axis=1, kind="stable")
-            others = own[units, (stream.random(found.shape) * self.known.sum(axis=1)).astype(int)]
-            periods = np.where(found, periods, others)
-        return self.innovations[units, periods]
 
     def _drift(self, design: Design, change: Array, timed: bool, place: int) -> Array:
         """The common mean of a difference, plus as much of each unit's own as is not noise."""
@@ -95,6 +88,28 @@ class Sieve:
         noise = np.mean(shocks**2) * np.mean(1 / counts[counts > 0])
         signal = np.sqrt(max(0, 1 - noise / max(np.mean(own[counts > 0] ** 2), 1e-300)))
         return np.nan_to_num(common) + signal * own[..., None]
+
+
+def resample_periods(
+    values: Array, known: Array, stream: np.random.Generator, length: int
+) -> Array:
+    """Draw periods of ``(unit, time, series)`` for all units at once: ``(period, unit, series)``.
+
+    A unit that lacks the period drawn takes another of its own.
+    """
+    periods = stream.choice(np.flatnonzero(known.any(axis=0)), length)[:, None]
+    units = np.arange(len(known))
+    if not (found := known[units, periods]).all():
+        own = np.argsort(~known, axis=1, kind="stable")
+        others = own[units, (stream.random(found.shape) * known.sum(axis=1)).astype(int)]
+        periods = np.where(found, periods, others)
+    return values[units, periods]
+
+
+def anchored(paths: Array, level: Array) -> Array:
+    """`paths` moved to start where each unit's `level` does, and missing where it is."""
+    first = (slice(None), np.arange(level.shape[1]), np.isnan(level[0]).argmin(axis=1), None)
+    return np.where(np.isnan(level), np.nan, paths - paths[first] + level[first])
 
 
 def _corrected_var(now: Array, before: Array, tau: Array, cap: Array) -> Array:

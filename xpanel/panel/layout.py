@@ -55,6 +55,13 @@ class Layout:
         labels = tuple(level[code : code + 1].tolist()[0] for level, code in parts)
         return labels[0] if len(labels) == 1 else labels
 
+    def unit_lists(self, flagged: Array) -> Any:
+        """The labels of the flagged units: a list, or for a batch an array of lists."""
+        lists = np.empty(self.n_slices, object)
+        for index, flags in enumerate(flagged):
+            lists[index] = [self.unit_label(unit) for unit in np.flatnonzero(flags)]
+        return self.restore(lists, [BATCH]) if self.batch else lists[0]
+
     def slice_labels(self, index: int) -> dict[str, Any]:
         places = np.unravel_index(index, [len(labels) for labels in self.batch.values()])
         return {

@@ -160,11 +160,7 @@ class Result:
     @property
     def dropped(self) -> Any:
         """The labels of the units that were dropped: a list, or for a batch an array of lists."""
-        record = self._record
-        lists = np.empty(record.layout.n_slices, object)
-        for index, flags in enumerate(record.arrays["dropped"]):
-            lists[index] = [record.layout.unit_label(unit) for unit in np.flatnonzero(flags)]
-        return record.label(lists) if record.layout.batch else lists[0]
+        return self._record.layout.unit_lists(self._record.arrays["dropped"])
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
         """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""

@@ -16,9 +16,10 @@ from xpanel.transforms.blocks import sum_units
 
 # The bias of a t statistic grows like r / (1 - r) times the root of N / T, where r is the errors'
 # autocorrelation. These are the values at which simulated 5% tests reject about 10% of the time.
-_LIMITS = {"fmols": 0.3, "mols": 0.3, "dols": 0.75, "d2sls": 0.75}
+_LIMITS = {"fmols": 0.3, "mols": 0.3, "2sls": 0.3, "dols": 0.75, "d2sls": 0.75}
 _LEAST_PERSISTENCE = 0.2
-_WIDER = 1.5
+# How much wider calibrated intervals may be before they cast doubt, with and without persistence.
+_WIDER, _MUCH_WIDER = 1.5, 2.0
 
 
 def persistence(record: Record) -> Array:
@@ -35,17 +36,19 @@ def persistence(record: Record) -> Array:
 
 def over_rejects(record: Record) -> tuple[Array, Array]:
     """For each slice, whether the tests are likely to over-reject; and its persistence."""
-    if record.method not in _LIMITS or record.options["pooling"] == "mean_group":
-        return np.zeros(len(record.params), bool), np.zeros(len(record.params))
     root, (n_units, length) = persistence(record), _size(record)
     strain = root / (1 - root) * np.sqrt(n_units / length)
-    return (root > _LEAST_PERSISTENCE) & (strain > _LIMITS[record.method]), root
+    return (root > _LEAST_PERSISTENCE) & (strain > _LIMITS.get(record.method, np.inf)), root
 
 
 def caution(record: Record) -> list[str]:
     """The summary's one line on a single slice, if it needs one."""
+    if record.method not in _LIMITS or record.options["pooling"] == "mean_group":
+        return []
     likely, root = over_rejects(record)
-    text = "these tests likely over-reject. Run result.check()."
+    clock = ("time", record.layout.roles.time)
+    checkable = all(slope in clock for effect in record.spec.effects for slope in effect.slopes)
+    text = "these tests likely over-reject." + " Run result.check()." * checkable
     return [f"Caution: residual autocorrelation {root[0]:.2f}, so {text}"] * bool(likely[0])
 
 
@@ -101,8 +104,9 @@ def judge(original: Record, calibrated: Record) -> tuple[Array, Array]:
     (ours, our_errors), (theirs, their_errors) = picked(original), picked(calibrated)
     # The calibrated estimate is the noisier, so its own error is about that of the difference.
     apart = np.abs(ours - theirs) > 1.96 * np.maximum(their_errors, our_errors)
-    narrow = (their_errors > _WIDER * our_errors).any(axis=1)
     likely, root = over_rejects(original)
+    allowed = np.where(root > _LEAST_PERSISTENCE, _WIDER, _MUCH_WIDER)[:, None]
+    narrow = ~(their_errors <= allowed * our_errors).all(axis=1)
     name, verdicts = f"The {original.method} tests", []
     for index, converged in enumerate(calibrated.arrays["converged"]):
         if not converged:
@@ -122,10 +126,10 @@ def judge(original: Record, calibrated: Record) -> tuple[Array, Array]:
                 f"autocorrelation of {root[index]:.2f} in a panel of this shape they tend to "
                 "over-reject. Report the calibrated fit."
             )
-        elif narrow[index] and root[index] > _LEAST_PERSISTENCE:
+        elif narrow[index]:
             verdicts.append(
-                f"{name} should not be trusted: the errors are persistent, and the standard "
-                "errors are far smaller than the calibrated ones. Report the calibrated fit."
+                f"{name} should not be trusted: the standard errors are far smaller than the "
+                "calibrated ones, which allow for persistence and common shocks. Report those."
             )
         else:
             verdicts.append(f"{name} can be trusted: the calibrated fit agrees with them.")

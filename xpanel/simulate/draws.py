@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,8 @@ class Draws:
     def __init__(self, replications: int | range, seed: int, **sizes: int) -> None:
         if not isinstance(replications, range):
             replications = range(require_integer("replications", replications, 1, 10**7))
+        if len(replications) and min(replications[0], replications[-1]) < 0:
+            raise XPanelError("Replications are numbered from 0.")
         self.replications, self.seed = replications, require_integer("seed", seed, 0, 2**63)
         self.sizes = {dim: require_integer(dim, size, 2, 10**7) for dim, size in sizes.items()}
         cells = len(replications) * math.prod(self.sizes.values())
@@ -65,6 +68,12 @@ class Draws:
             return np.stack([getattr(own, law)(shape) for own in self._streams])
         drawn = {each: getattr(own, law)(shape) for each, own in self._fixed.items()}
         return np.stack([drawn[each] for each in self._rounds])
+
+
+def require_within(low: float, high: float, **values: Any) -> None:
+    for name, value in values.items():
+        if not (isinstance(value, numbers.Real) and low <= float(value) <= high):
+            raise XPanelError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
 
 
 def autoregress(shocks: Array, root: Array | float) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xpanel.errors import require_choice
-from xpanel.simulate.draws import Draws, autoregress
+from xpanel.simulate.draws import Draws, autoregress, require_within
 
 _BURN_IN = 50
 
@@ -26,6 +26,8 @@ def bai_kao(
 
     Their tables come from independent innovations. `correlated` gives those of their text.
     """
+    require_within(0, 1e6, var_lambda=var_lambda, var_f=var_f)
+    require_within(-1e6, 1e6, mean_lambda=mean_lambda)
     draw = Draws(replications, seed, n=n, t=t)
     f, a, z = draw.normal(1, t + 1), draw.normal(n, t + 1), draw.normal(n, t + 1)
     if correlated:

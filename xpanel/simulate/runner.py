@@ -56,6 +56,11 @@ def monte_carlo(
     replications = require_integer("replications", replications, 2, 10**7)
     if not (isinstance(alpha, float) and 0 < alpha < 1):
         raise XPanelError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    if not callable(design) or not isinstance(estimators, Mapping | None):
+        raise XPanelError(
+            "design is a function, such as xp.simulate.headline without the brackets, and "
+            "estimators is a dict, such as {'dols': 'y ~ x + leads_lags(2) | entity'}."
+        )
     first = design(replications=range(1), seed=seed)
     if "truth" not in first or "replication" not in first.dims:
         raise XPanelError("A design returns a Dataset with a 'replication' dim and 'truth'.")
@@ -69,6 +74,8 @@ def monte_carlo(
 
     def run(block: range) -> xr.Dataset:
         data = design(replications=block, seed=seed)
+        if data.sizes["replication"] != len(block):
+            raise XPanelError("The design must return the replications that it is asked for.")
         return xr.concat([_estimates(data, call, truth) for call in calls.values()], "estimator")
 
     size = min(BLOCK_CELLS // max(each.size for each in first.values()), 250)

@@ -8,7 +8,7 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError, require_choice, require_integer
 from xpanel.repeats import stream
-from xpanel.simulate.draws import Draws, autoregress, vector_autoregress
+from xpanel.simulate.draws import Draws, autoregress, require_within, vector_autoregress
 
 MAX_UNITS = 5_000
 
@@ -20,6 +20,7 @@ def headline(
 
     `f`, within 0.1 for each unit, is the errors' autocorrelation.
     """
+    require_within(-1, 1, f=f)
     draw, burn_in = Draws(replications, seed, n=n, t=t), 50
     weights = _circle(n, 2)
     shocks = draw.normal(n, t + burn_in)
@@ -50,8 +51,9 @@ def mutl_soegner(
     1 to 3 is a VAR(1) of rising persistence, 4 an MA(1) and 5 an MA(2). `weights` is ``"i"`` to
     ``"v"``, as in the paper.
     """
-    if model not in (8, 13) or not abs(rho) < 1:
-        raise XPanelError("model is 8 or 13, and rho is between -1 and 1.")
+    require_within(-0.99, 0.99, rho=rho)
+    if model not in (8, 13):
+        raise XPanelError("model is 8 or 13.")
     require_integer("process", process, 1, 5)
     require_choice("weights", weights, ("i", "ii", "iii", "iv", "v"))
     draw = Draws(replications, seed, n=n, t=t)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xpanel.errors import XPanelError, require_choice, require_integer
-from xpanel.simulate.draws import Draws, autoregress, vector_autoregress
+from xpanel.simulate.draws import Draws, autoregress, require_within, vector_autoregress
 
 _BURN_IN = 50
 _PERSISTENCE = {"low": (0.3, 0.5), "medium": (0.5, 0.7), "high": (0.7, 0.9)}
@@ -20,6 +20,7 @@ def dejong_wagner(
     `rho`, within 0.05 for each unit, is both the errors' autocorrelation and their loading on the
     regressor's shocks.
     """
+    require_within(-1, 1, rho=rho)
     draw = Draws(replications, seed, n=n, t=t)
     shocks = draw.normal(n, t + 1)
     root, loading = (rho + draw.uniform(-0.05, 0.05, n, 1) for _ in range(2))
@@ -47,7 +48,8 @@ def melo_leon_saboya(
     ``"low"``, ``"medium"`` or ``"high"``, is the same for all cells in case 2 only.
     """
     require_choice("persistence", persistence, _PERSISTENCE)
-    if not 0 <= phi < 1 or (require_integer("case", case, 1, 3) == 1) != (phi == 0):
+    require_within(0, 0.99, phi=phi)
+    if (require_integer("case", case, 1, 3) == 1) != (phi == 0):
         raise XPanelError("phi is 0 in case 1, and between 0 and 1 in cases 2 and 3.")
     draw = Draws(replications, seed, n=n, m=m, t=t)
     matrix = draw.uniform(-0.05, 0.05, n, m, 3, 3, fixed=True)

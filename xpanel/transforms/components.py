@@ -62,3 +62,16 @@ def standardized(columns: list[Array], mask: Array, scale: bool = True) -> Array
         return series * factor[:, :, None]
 
     return map_units(standardize, columns, mask)
+
+
+def mean_correlation(values: Array, mask: Array) -> tuple[Array, Array]:
+    """The mean correlation of pairs of units and its CD score, found without visiting pairs."""
+
+    def sums(scaled: Array, mask: Array) -> tuple[Array, ...]:
+        values = scaled[..., 0] * np.sqrt(mask.sum(axis=2, keepdims=True))
+        return values.sum(axis=1), (values**2).sum(axis=1), mask.sum(axis=1)
+
+    total, squares, counts = sum_units(sums, standardized([values], mask), mask)
+    pairs = (counts * (counts - 1)).sum(axis=1) / 2
+    mean = ratio((total**2 - squares).sum(axis=1) / 2, pairs)
+    return mean, mean * np.sqrt(pairs)

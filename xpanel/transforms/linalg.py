@@ -10,6 +10,7 @@ from xpanel.arrays import Array, column_dots, diagonal, ratio
 RANK_TOLERANCE = 1e-10
 # Cross-products square the condition number; below this they still give twelve digits.
 _MAX_CHOLESKY_INVERSE = 10
+_LEAST_CHOLESKY_PIVOT = 0.02
 
 
 def lengths(columns: Array) -> Array:
@@ -59,26 +60,40 @@ def quick_orthonormalize(columns: Array) -> tuple[Array, Array]:
     It is several times faster for many columns. Matrices that are not well conditioned, and only
     those, take the careful way.
     """
-    size = columns.shape[-1]
-    if size < 4:
+    if columns.shape[-1] < 4 or (found := _cholesky(columns)) is None:
         return orthonormalize(columns)
-    gram = columns.mT @ columns
-    norms = np.sqrt(diagonal(gram))
-    scale = ratio(1.0, norms)
-    gram *= scale[..., None] * scale[..., None, :]
-    # The ridge lets singular matrices through, to be recognised by their large inverse.
-    gram += np.where(norms > 0, 1e-14, 1e-9)[..., None] * np.eye(size)
-    try:
-        triangle = np.linalg.cholesky(gram).mT
-    except np.linalg.LinAlgError:
-        return orthonormalize(columns)
-    inverse = solve_triangle(triangle, np.eye(size))
+    triangle, scale = found
+    inverse = solve_triangle(triangle, np.eye(columns.shape[-1]))
     doubtful = np.abs(inverse).max(axis=(-2, -1)) > _MAX_CHOLESKY_INVERSE
     basis = ((inverse * scale[..., None]).mT @ columns.mT).mT
-    triangle = triangle * norms[..., None, :]
+    triangle = triangle * ratio(1.0, scale)[..., None, :]
     if doubtful.any():
         basis[doubtful], triangle[doubtful] = orthonormalize(columns[doubtful])
     return basis, triangle
+
+
+def quick_triangle(columns: Array) -> Array:
+    """The R of `orthonormalize` alone, to about ten digits."""
+    if (found := _cholesky(columns)) is None:
+        return orthonormalize(columns)[1]
+    doubtful = diagonal(found[0]).min(axis=-1) < _LEAST_CHOLESKY_PIVOT
+    triangle = found[0] * ratio(1.0, found[1])[..., None, :]
+    if doubtful.any():
+        triangle[doubtful] = orthonormalize(columns[doubtful])[1]
+    return triangle
+
+
+def _cholesky(columns: Array) -> tuple[Array, Array] | None:
+    """The factor of the cross-products of the columns scaled to unit length, and that scale."""
+    gram = columns.mT @ columns
+    scale = ratio(1.0, np.sqrt(diagonal(gram)))
+    gram *= scale[..., None] * scale[..., None, :]
+    # The ridge lets singular matrices through, to be recognised by their small pivots.
+    gram += np.where(scale > 0, 1e-14, 1.0)[..., None] * np.eye(columns.shape[-1])
+    try:
+        return np.linalg.cholesky(gram).mT, scale
+    except np.linalg.LinAlgError:
+        return None
 
 
 def remove_span(basis: Array, columns: Array) -> Array:

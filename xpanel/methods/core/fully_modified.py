@@ -30,8 +30,10 @@ from xpanel.methods.core.regression import Regression
 from xpanel.methods.core.sample import Sample, require_units
 from xpanel.panel.panel import Categories
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns
-from xpanel.transforms.components import centred_by_unit
+from xpanel.transforms.components import centred_by_unit, mean_correlation
 from xpanel.transforms.linalg import inverse
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import varies_between_units
 
 # The conventions of de Jong and Wagner's tables, on series scaled to unit variance.
 FM_RECIPE = LongRun("bartlett", "andrews", round_up=True, max_root=1 - 1e-9)
@@ -276,15 +278,62 @@ def modified_covariance(
     return cov
 
 
+def without_period_effects(design: Design, integration: Integration) -> Integration:
+    """The differences less what the model's period effects absorb of them."""
+    effects = [named.effect for named in design.effects if named.effect.is_by_period]
+    if not effects:
+        return integration
+    left = Projection(design.mask, effects).residuals(integration.changes)
+    return replace(integration, changes=[left[..., at] for at in range(len(integration.changes))])
+
+
+def warn_of_common_trend(
+    design: Design, integration: Integration, report: Report, remedy: str
+) -> None:
+    """Period effects remove a common trend from x, but the paper's formulas leave it in v."""
+    if not any(named.effect.is_by_period for named in design.effects):
+        return
+    for name, change in zip(integration.bases, integration.changes, strict=True):
+        correlation, score = mean_correlation(change, design.mask)
+        report.warn(
+            f"common trend {name}",
+            lambda b, name=name, r=correlation: (  # type: ignore[misc]
+                f"The units' changes in {bare(name)} share a common part (mean correlation "
+                f"{r[b]:.2f}). The time effects absorb it, but the bias correction assumes that "
+                f"there is none and is then too weak. {remedy}"
+            ),
+            (correlation > 0.05) & (score > 6),
+        )
+
+
+def require_unit_varying(integration: Integration, subject: str) -> None:
+    for name, base in integration.bases.items():
+        if not varies_between_units(base.level):
+            raise FormulaError(
+                f"{subject} assumes that each unit has its own regressors, but {bare(name)} is "
+                "common to all. Use cov='driscoll_kraay' with FM-OLS, or method='dgls'."
+            )
+
+
+def unit_drifts(change: Array, mask: Array) -> tuple[Array, Array]:
+    """Each unit's mean difference, and its t ratio."""
+
+    def estimate(change: Array, mask: Array) -> tuple[Array, Array]:
+        values, n = stack_columns(mask, [change]), mask.sum(axis=2)
+        spread = long_run_covariance(centred_by_unit(values, mask), mask, FM_RECIPE).omega[
+            ..., 0, 0
+        ]
+        total = values.sum(axis=(2, 3))
+        return ratio(total, n), ratio(total, np.sqrt(np.abs(spread) * n))
+
+    return gather_units(estimate, change, mask)
+
+
 def warn_of_drift(design: Design, integration: Integration, report: Report, remedy: str) -> None:
     """Warn if the differences have a mean, in all units together or unit by unit."""
     n = design.units.sum(axis=1)
     for name, change in zip(integration.bases, integration.changes, strict=True):
-        totals = gather_units(
-            lambda mask, v: stack_columns(mask, [v]).sum(axis=2), design.mask, change
-        )
-        spread = unit_covariances([0 * ONE, change], design.mask, FM_RECIPE, demean=True).omega
-        t = ratio(totals[..., 0], np.sqrt(np.abs(spread[..., 1, 1]) * design.periods))
+        t = unit_drifts(change, design.mask)[1]
         # Kernels understate the variance in short series, hence the generous limits.
         common = np.abs(t.sum(axis=1)) > 4.5 * np.sqrt(n if change.shape[1] > 1 else n * n)
         separate = (t**2).sum(axis=1) > 2 * special.chdtri(n, 1e-3)

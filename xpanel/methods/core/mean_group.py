@@ -19,11 +19,12 @@ from xpanel.methods.core.covariance import (
     sum_of_squares,
     unit_long_run_variances,
 )
-from xpanel.methods.core.pooled import residuals_of
+from xpanel.methods.core.pooled import residuals_of, warn_of_exact_fit
 from xpanel.methods.core.regression import Regression, lost_term_error, regress
 from xpanel.methods.core.sample import Sample, project, require_units
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import lengths
 from xpanel.transforms.series import period_means
 
 
@@ -147,7 +148,9 @@ def average(
         report.fact("Standard errors", "from the units' own covariances, assuming equal slopes")
     own = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
     require_variation(cov, own, np.ones(len(n)))
-    report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
+    rss = sum_of_squares(residuals).sum(axis=1)
+    report.statistic("rss", rss)
+    warn_of_exact_fit(np.sqrt(rss), lengths(sample.noise)[:, -1], report)
     return Estimate(
         design,
         mean,

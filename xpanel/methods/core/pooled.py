@@ -115,12 +115,16 @@ def pooled_regression(
         ),
         (inflation > _NEARLY_COLLINEAR).any(axis=1) & (not instrumented),
     )
+    warn_of_exact_fit(lengths(rows @ fit.residual_map)[:, 0], 1e-2 * floors[:, -1], report)
+    return fit, rows
+
+
+def warn_of_exact_fit(left: Array, noise: Array, report: Report) -> None:
     report.warn(
         "exact fit",
         "The regressors fit the response exactly, so the standard errors are only rounding error.",
-        lengths(rows @ fit.residual_map)[:, 0] <= 1e-2 * floors[:, -1],
+        left <= noise,
     )
-    return fit, rows
 
 
 def residuals_of(data: Array, fit: Regression) -> Array:

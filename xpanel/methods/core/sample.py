@@ -152,6 +152,9 @@ def project(
         constant.any(axis=1),
     )
     sizes = np.nan_to_num(np.fmax(-low, high)) * np.sqrt(design.periods)[..., None]
+    return Sample(design, projection, projection.residuals(columns), sizes * precision(design))
+
+
+def precision(design: Design) -> float:
     single = any(map(design.evaluator.panel.is_single_precision, design.spec.names))
-    noise = sizes * (_SINGLE_PRECISION if single else _DOUBLE_PRECISION)
-    return Sample(design, projection, projection.residuals(columns), noise)
+    return _SINGLE_PRECISION if single else _DOUBLE_PRECISION
