@@ -26,7 +26,7 @@ from xpanel.inference.sandwich import clustered, covering
 from xpanel.methods.core import autoregression as ar
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
-from xpanel.methods.core.fully_modified import unit_drifts
+from xpanel.methods.core.fully_modified import drifts_differ, unit_drifts
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
 from xpanel.methods.core.regression import first_stage
 from xpanel.methods.core.sample import Sample, project, require_units
@@ -78,12 +78,11 @@ def dgls(design: Design, options: Options, report: Report) -> Estimate:
         df = estimate.df_resid
         slow = missed * df > special.chdtri(max(len(powers), 1), _POWERS_PVALUE)
         slow |= (state.on_cap | ~state.settled) & bool(powers)
-        longer = (np.abs(state.roots[:, -1]) * np.sqrt(df) > _LAST_LAG_T) & (
-            order + 2 <= length / 6
-        )
+        short = (np.abs(state.roots[:, -1]) * np.sqrt(df) > _LAST_LAG_T) & (order > 1)
+        longer = short & (order + 2 <= length / 6)
         if options.all_powers is None and shared_choice(slow, "their controls"):
             levels, powers = levels | powers, {}
-        elif options.ar_order is None and shared_choice(longer & (order > 1), "their order"):
+        elif options.ar_order is None and shared_choice(longer, "their order"):
             order += 2
         else:
             break
@@ -102,6 +101,12 @@ def dgls(design: Design, options: Options, report: Report) -> Estimate:
         + " If the response adjusts slowly, pass all_powers=True."
         * bool(powers),
         ~estimate.converged,  # type: ignore[operator]
+    )
+    report.warn(
+        "short filter",
+        f"The errors need a longer filter than AR({order}), whose last coefficient is far from "
+        "zero, so these tests may over-reject. Compare with a larger ar_order.",
+        short,
     )
     if design.spec.spatial:
         check_spatial(estimate, report)
@@ -189,8 +194,7 @@ def _innovations(level: Array, design: Design) -> Array:
         counts = sum_units(lambda known: known.sum(axis=1, keepdims=True), known)
         means = np.nansum(means * counts, axis=2, keepdims=True) / counts.sum(axis=2, keepdims=True)
     drifts, scores = unit_drifts(change - means, known)
-    n = design.units.sum(axis=1)
-    own = (scores**2).sum(axis=1) > 2 * special.chdtri(n, 1e-3)
+    own = drifts_differ(scores, design.units)
     own |= any(named.effect.is_unit_specific and named.spec.slopes for named in design.effects)
     drifts = drifts * own[:, None]
     return map_units(lambda v, own: np.nan_to_num(v - means - own[..., None]), change, drifts)

@@ -115,3 +115,13 @@ def varies_between_units(values: Array) -> bool:
         return False
     lows, highs = zip(*each_block(extremes, values), strict=True)
     return bool((np.fmin.reduce(lows) < np.fmax.reduce(highs)).any())
+
+
+def common_path(values: Array, mask: Array) -> Array:
+    """Period means, chained from mean changes so that they do not jump as units come and go."""
+    means = period_means(values, mask)
+    changes = difference(
+        map_units(lambda values, mask: np.where(mask, values, np.nan), values, mask)
+    )
+    jumps = difference(means) - period_means(changes, changes == changes)
+    return means - np.cumsum(np.nan_to_num(jumps), axis=2)

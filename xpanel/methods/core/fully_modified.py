@@ -329,17 +329,23 @@ def unit_drifts(change: Array, mask: Array) -> tuple[Array, Array]:
     return gather_units(estimate, change, mask)
 
 
+def drifts(scores: Array, units: Array, change: Array) -> Array:
+    """Whether the units' mean differences are not zero, all together or each on its own."""
+    n = units.sum(axis=1)
+    # Kernels understate the variance in short series, hence the generous limits.
+    together = np.abs(scores.sum(axis=1)) > 4.5 * np.sqrt(n if change.shape[1] > 1 else n * n)
+    return together | drifts_differ(scores, units)
+
+
+def drifts_differ(scores: Array, units: Array) -> Array:
+    return (scores**2).sum(axis=1) > 2 * special.chdtri(units.sum(axis=1), 1e-3)
+
+
 def warn_of_drift(design: Design, integration: Integration, report: Report, remedy: str) -> None:
-    """Warn if the differences have a mean, in all units together or unit by unit."""
-    n = design.units.sum(axis=1)
     for name, change in zip(integration.bases, integration.changes, strict=True):
-        t = unit_drifts(change, design.mask)[1]
-        # Kernels understate the variance in short series, hence the generous limits.
-        common = np.abs(t.sum(axis=1)) > 4.5 * np.sqrt(n if change.shape[1] > 1 else n * n)
-        separate = (t**2).sum(axis=1) > 2 * special.chdtri(n, 1e-3)
         report.warn(
             f"drift {name}",
             f"{bare(name)} drifts: its differences do not average zero. This method assumes no "
             f"drift, so its standard errors and any bias correction are invalid. {remedy}",
-            common | separate,
+            drifts(unit_drifts(change, design.mask)[1], design.units, change),
         )

@@ -1,0 +1,113 @@
+"""Size and power of every diagnostic at its default settings, as a Markdown table."""
+
+import argparse
+import warnings
+
+import numpy as np
+import xarray as xr
+from scipy.signal import lfilter
+
+import xpanel as xp
+
+SIZES = [(20, 30), (20, 50), (100, 100)]
+AT_ONCE = 100
+
+
+def noise(rng, shape, serial):
+    """Units differ in scale. With `serial`, an AR(1) with coefficient 0.4."""
+    shocks = rng.normal(size=(*shape[:2], shape[2] + 20)) * rng.uniform(0.5, 1.5, (*shape[:2], 1))
+    return lfilter([1], [1, -0.4 * serial], shocks)[..., 20:]
+
+
+def persistent(shocks, root):
+    return lfilter([1], [1, -root], shocks)
+
+
+def dependence(rng, shape, serial, false):
+    factor = rng.uniform(0, 0.6, (*shape[:2], 1)) * rng.normal(size=(shape[0], 1, shape[2]))
+    return {"y": noise(rng, shape, serial) + false * factor}
+
+
+def unit_root(rng, shape, serial, false):
+    return {"y": persistent(noise(rng, shape, serial), 0.8 if false else 1)}
+
+
+def unit_root_with_factor(rng, shape, serial, false):
+    factor = rng.uniform(0.5, 1.5, (*shape[:2], 1)) * noise(rng, (shape[0], 1, shape[2]), serial)
+    return {"y": persistent(noise(rng, shape, serial) + factor, 0.8 if false else 1)}
+
+
+def stationarity(rng, shape, serial, false):
+    return {"y": noise(rng, shape, serial) + false * 0.1 * rng.normal(size=shape).cumsum(axis=-1)}
+
+
+def cointegration(rng, shape, serial, false):
+    x = noise(rng, shape, serial).cumsum(axis=-1)
+    return {"x": x, "y": x + persistent(noise(rng, shape, serial), 0.7 if false else 1)}
+
+
+def slopes(rng, shape, serial, false):
+    x = rng.normal(size=shape).cumsum(axis=-1)
+    return {
+        "x": x,
+        "y": x * (1 + false * 0.1 * rng.normal(size=(*shape[:2], 1))) + noise(rng, shape, serial),
+    }
+
+
+def causality(rng, shape, serial, false):
+    x = persistent(rng.normal(size=shape), 0.5)
+    return {
+        "x": x,
+        "y": persistent(noise(rng, shape, serial) + false * 0.15 * np.roll(x, 1, -1), 0.5),
+    }
+
+
+def cases():
+    for test in ("cd", "lm", "sclm", "bcsclm"):
+        yield "", dependence, lambda d, test=test: xp.cd_test(d.y, test=test)
+    for test in ("llc", "ips", "fisher"):
+        yield test.upper(), unit_root, lambda d, test=test: xp.unit_root(d.y, test=test)
+    yield "Hadri", stationarity, lambda d: xp.unit_root(d.y, test="hadri")
+    yield "", unit_root_with_factor, lambda d: xp.unit_root(d.y)
+    for test in ("pedroni", "kao", "westerlund"):
+        yield test.title(), cointegration, lambda d, test=test: xp.coint_test("y ~ x", d, test)
+    yield "Pedroni, quadratic", cointegration, lambda d: xp.coint_test("y ~ x + x**2", d)
+    yield "Slopes", slopes, lambda d: xp.slope_test("y ~ x", d)
+    yield "Slopes, robust", slopes, lambda d: xp.slope_test("y ~ x", d, robust=True)
+    yield "Granger", causality, lambda d: xp.granger_test("y ~ x", d)
+
+
+def rejections(design, test, n, t, serial, false, replications):
+    """The share of 5% tests that reject, for each statistic."""
+    rng, found = np.random.default_rng([n, t, serial, false]), []
+    for _ in range(replications // AT_ONCE):
+        series = design(rng, (AT_ONCE, n, t), serial, false)
+        result = test(xr.Dataset({k: (("replication", "i", "t"), v) for k, v in series.items()}))
+        found.append((result.pvalue < 0.05).mean("replication"))
+    names = (
+        result.pvalue["statistic"].values
+        if result.pvalue.ndim > 1
+        else [result.title.split(" test")[0]]
+    )
+    return dict(zip(names, np.atleast_1d(np.mean(found, axis=0)), strict=True))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=1000)
+    chosen = parser.parse_args()
+    warnings.simplefilter("ignore", xp.PanelWarning)
+    columns = [(n, t, serial) for serial in (False, True) for n, t in SIZES]
+    print(
+        "| Statistic |", " | ".join(f"{n}, {t}{', AR' * serial}" for n, t, serial in columns), "|"
+    )
+    print("|---" * (1 + len(columns)) + "|")
+    for family, design, test in cases():
+        cells = [
+            [rejections(design, test, *c, false, chosen.replications) for false in (False, True)]
+            for c in columns
+        ]
+        for name in cells[0][0]:
+            shown = (f"{100 * size[name]:.1f} / {100 * power[name]:.0f}" for size, power in cells)
+            label = f"{family} {name}" if family and len(cells[0][0]) > 1 else name
+            print(f"| {label} |", " | ".join(shown), "|", flush=True)

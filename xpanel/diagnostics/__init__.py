@@ -1,0 +1,1 @@
+"""Tests for dependence, unit roots, cointegration, homogeneity and causality; one file each."""

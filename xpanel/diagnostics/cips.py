@@ -1,0 +1,127 @@
+"""Pesaran's CIPS: the mean t ratio of ADF regressions augmented with cross-section averages.
+
+The averages make the units dependent, so the null is simulated from whole panels. Given the common
+factor the units are independent: the statistic's variance is one part that all share, and one that
+shrinks with N. That carries a simulation of few units over to any number.
+
+References
+----------
+Pesaran (2007), Journal of Applied Econometrics 22, 265-312.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from xpanel.arrays import Array, ratio
+from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
+from xpanel.diagnostics.core.inputs import observed_periods, only_units
+from xpanel.diagnostics.core.null import SCORES, normal_scores
+from xpanel.diagnostics.core.outcome import Hypothesis, Outcome, keep_units
+from xpanel.diagnostics.first_generation import ALL_HAVE_ONE, SOME_DO_NOT
+from xpanel.diagnostics.tables.simulated import tabulated_cips_cumulants
+from xpanel.methods.core.contract import Report
+from xpanel.panel.layout import Layout
+from xpanel.repeats import stream
+from xpanel.transforms.blocks import gather_units, sum_units
+from xpanel.transforms.series import difference, shift, shifts
+
+HYPOTHESIS = Hypothesis("Pesaran's CIPS test", ALL_HAVE_ONE, SOME_DO_NOT, {"CIPS": "lower"})
+TRUNCATION = {"n": (-6.12, 4.16), "c": (-6.19, 2.61), "ct": (-6.42, 1.70)}
+SIMULATED_UNITS, SIMULATED_PANELS, FEWEST_FOR_TABLE = 30, 1_000, 15
+
+
+def cips(
+    level: Array, trend: str, rule: LagRule, truncated: bool, layout: Layout, report: Report
+) -> Outcome:
+    periods = observed_periods(level)
+    used = periods > 0
+    # The averages are formed again without any unit that turns out to be unusable.
+    while True:
+        t, lags, usable = augmented_t(only_units(level, used), trend, rule)
+        if not (used & ~usable).any():
+            break
+        used &= usable
+    dropped = keep_units(used, periods, layout, report, least=3)
+    clipped = np.clip(t, *TRUNCATION[trend])
+    means = [np.mean(each, axis=1, where=used) for each in (t, clipped)]
+    scores = [
+        normal_scores(stat, _null_quantiles(lengths[kept], trend, rule, truncated))
+        for stat, lengths, kept in zip(means[truncated], periods, used, strict=True)
+    ]
+    report.note(
+        "unbalanced",
+        "The averages jump when units enter or leave, so the p-value is approximate.",
+        np.any(used & (periods < periods.max(axis=1, keepdims=True)), axis=1),
+    )
+    stat, pvalue = means[truncated][:, None], special.ndtr(scores)[:, None]
+    details = {"untruncated": means[0], "truncated": means[1]}
+    return Outcome(stat, pvalue, stat * np.nan, used, dropped, {"t": t, "lags": lags}, details)
+
+
+def augmented_t(level: Array, trend: str, rule: LagRule) -> tuple[Array, Array, Array]:
+    """Each unit's t ratio and lags, and whether it is usable."""
+
+    def sums(level: Array) -> tuple[Array, Array]:
+        columns = [shift(level, 1), *shifts(difference(level), range(rule.most + 1))]
+        # Averages are taken after lagging, over the rows that a regression can use.
+        masks = [
+            unit.complete(columns[: max(place + 1, 2)] if rule.criterion else columns)
+            for place in range(len(columns) if rule.criterion else 1)
+        ]
+        masks = masks * (len(columns) // len(masks))
+        totals = [c.sum(axis=1, where=mask) for c, mask in zip(columns, masks, strict=True)]
+        return np.array(totals), np.array([mask.sum(axis=1) for mask in masks])
+
+    averages = list(ratio(*sum_units(sums, level), np.nan)[:, :, None])  # type: ignore[call-arg]
+    averages[0] = unit.about_its_mean(averages[0], trend)
+
+    def regress(level: Array) -> tuple[Array, Array, Array]:
+        fit, lags = dickey_fuller(level, trend, rule, averages)
+        return fit.t, lags, fit.usable
+
+    return gather_units(regress, level)
+
+
+def _null_quantiles(lengths: Array, trend: str, rule: LagRule, truncated: bool) -> Array:
+    n, cumulants = len(lengths), None
+    if not (truncated or rule.criterion) and n >= FEWEST_FOR_TABLE:
+        cumulants = tabulated_cips_cumulants(lengths, trend, rule.most)
+    if cumulants is None:
+        places = np.linspace(0, n - 1, min(n, SIMULATED_UNITS)).round().astype(int)
+        sample = tuple(np.sort(lengths)[places].tolist())
+        cumulants = simulated_cumulants(sample, trend, rule, truncated, SIMULATED_PANELS)
+    mean, shared, own, third_shared, third_mixed, third_own = cumulants
+    variance = max(shared, 0) + own / n
+    skew = np.clip((third_shared + third_mixed / n + third_own / n**2) / variance**1.5, -1, 1)
+    return mean + np.sqrt(variance) * (SCORES + skew * (SCORES**2 - 1) / 6)
+
+
+@lru_cache(maxsize=64)
+def simulated_cumulants(
+    lengths: tuple[int, ...], trend: str, rule: LagRule, truncated: bool, panels: int
+) -> Array:
+    """The mean of CIPS, its variance as a + b/N, and its third cumulant as c + d/N + e/N**2."""
+    n, length, rng = len(lengths), max(lengths), stream(0, 2)
+    blanks = np.where(np.arange(length)[::-1] < np.array(lengths)[:, None], 0.0, np.nan)
+    draws = []
+    for size in map(len, np.array_split(np.arange(panels), -(-panels * n * length // 200_000))):
+        shocks = rng.standard_normal((size, n, length)) + rng.standard_normal((size, 1, length))
+        t, _, usable = augmented_t(shocks.cumsum(axis=2) + blanks, trend, rule)
+        draws.append(t[usable.all(axis=1)])
+    t = np.clip(np.concatenate(draws), *(TRUNCATION[trend] if truncated else (-np.inf, np.inf)))
+    centres = t.mean(axis=0)
+    means, within = (
+        (t - centres).mean(axis=1),
+        t - centres - (t - centres).mean(axis=1, keepdims=True),
+    )
+    own = (within**2).sum(axis=1) / (n - 1)
+    third_own = np.mean(within**3) * n**2 / ((n - 1) * (n - 2))
+    third_mixed = 3 * (np.mean(means * own) - third_own / n)
+    third_shared = np.mean(means**3) - third_mixed / n - third_own / n**2
+    shared = means.var() - own.mean() / n
+    return np.array([centres.mean(), shared, own.mean(), third_shared, third_mixed, third_own])

@@ -1,0 +1,254 @@
+"""`xp.coint_test`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xpanel.arrays import ONE, Array, ratio
+from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.bootstrap import NullBootstrap
+from xpanel.diagnostics.core.cointegration_test import CointegrationTest
+from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
+from xpanel.diagnostics.core.inputs import only_units
+from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
+from xpanel.diagnostics.core.relation import Shape, long_run_series, without_period_means
+from xpanel.diagnostics.dependence import warn_of_dependence
+from xpanel.diagnostics.kao import Kao
+from xpanel.diagnostics.pedroni import Pedroni
+from xpanel.diagnostics.westerlund import Westerlund
+from xpanel.errors import XPanelError, require_choice, require_integer
+from xpanel.formula.design import build_design
+from xpanel.formula.parser import parse
+from xpanel.inference.long_run import LongRun
+from xpanel.methods.core.centring import centred
+from xpanel.methods.core.contract import Report
+from xpanel.panel.batches import shared_choice
+from xpanel.panel.calendar import Freq
+from xpanel.panel.panel import Panel, open_panel
+from xpanel.panel.roles import Entity
+from xpanel.repeats import in_blocks, stream
+from xpanel.transforms.blocks import gather_units, map_units
+from xpanel.transforms.series import difference
+
+TESTS: dict[str, Any] = {"pedroni": Pedroni, "kao": Kao, "westerlund": Westerlund}
+BLOCK_CELLS = 200_000
+
+
+def coint_test(
+    formula: Any,
+    data: Any,
+    test: str = "pedroni",
+    *,
+    lags: int | str | tuple[int, int] | None = None,
+    max_lags: int | None = None,
+    leads: int = 0,
+    trend: str | None = None,
+    bandwidth: float | None = None,
+    bootstrap: int = 0,
+    seed: int = 0,
+    progress: bool = True,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+) -> Diagnostic:
+    """Test the null that the response and the I(1) regressors are not cointegrated.
+
+    Parameters
+    ----------
+    formula : str
+        Each unit has its own constant, unless the formula removes it with ``- 1``; with
+        ``| entity[time]`` also a trend. ``| entity + time`` first subtracts period means.
+    test : {"pedroni", "kao", "westerlund"}
+    lags : int, {"aic", "bic"} or (int, int), optional
+        Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
+        ``"aic"`` for Pedroni and 1 otherwise. Kao takes only a number. For Westerlund, a range such
+        as ``(0, 2)`` chooses as Stata's ``xtwest`` does.
+    leads : int
+        Westerlund: leads of the regressors' differences.
+    trend : {"n", "c", "ct"}, optional
+        Overrides the formula's deterministic terms.
+    bandwidth : float, optional
+        Of the Bartlett kernel; ``xtwest``'s ``lrwindow`` plus one. By default it grows with T.
+    bootstrap : int
+        The number of bootstrap draws for p-values that allow dependence between units. By default
+        the null is simulated with independent units.
+    entity, time, freq, context : optional
+        As in `xp.fit`.
+
+    Returns
+    -------
+    Diagnostic
+        Pedroni's statistics are standardised by their simulated mean and spread, with the raw
+        values in ``details``. Westerlund's are raw, with the z scores of ``xtwest`` in ``details``.
+    """
+    require_choice("test", test, TESTS)
+    if trend is not None:
+        require_choice("trend", trend, unit.TRENDS)
+    if (test != "westerlund" and (leads or isinstance(lags, tuple | list))) or (
+        test == "kao" and (isinstance(lags, str) or max_lags is not None)
+    ):
+        raise XPanelError(
+            "Leads and a range of lags are Westerlund's, and Kao takes only fixed lags."
+        )
+    if bandwidth is not None and isinstance(
+        LongRun("bartlett", 1).overridden(None, bandwidth, None).bandwidth, str
+    ):
+        raise XPanelError("bandwidth must be a number here.")
+    bootstrap = bootstrap and require_integer("bootstrap", bootstrap, 19, 1_000_000)
+    seed, spec = require_integer("seed", seed, 0, 2**63), parse(formula)
+    tails = TESTS[test].hypothesis.tails
+
+    def compute(panel: Panel, report: Report) -> Outcome:
+        design = centred(build_design(spec, panel, context or {}))
+        shape, levels, timed = long_run_series(design, trend, report)
+        length = shared_choice(
+            design.periods.sum(axis=1) // np.count_nonzero(design.periods, axis=1), "length"
+        )
+
+        def prepared(levels: list[Array]) -> list[Array]:
+            series = shape.with_powers(levels[0], levels[1:])
+            return without_period_means(series, levels[0] == levels[0], report) if timed else series
+
+        series = prepared(levels)
+        window = unit.default_bandwidth(length) if bandwidth is None else float(bandwidth)
+        experiment = _experiment(test, shape, series, length, window, lags, max_lags, leads)
+        pieces, used = gather_units(experiment.pieces, series)
+        dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
+        n = used.sum(axis=1)
+        stats = experiment.combine(null.sum_pieces(pieces, used), n)
+        laws = _laws(experiment, series, used)
+        if bootstrap:
+            kept = [only_units(level, used) for level in levels]
+            pvalues = _bootstrap(experiment, stats, kept, prepared, bootstrap, seed, progress)
+            report.fact("P-values", f"from {bootstrap:,} bootstrap draws that keep the dependence")
+        else:
+            pvalues = null.simulated_pvalues(stats, laws, list(tails.values()))
+            changes = [difference(each) for each in (*shape.bases(series), series[0])]
+            left = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
+            warn_of_dependence(left, used, report, "Pass bootstrap=499.")
+
+        report.fact("Deterministic terms", unit.TREND_NAMES[shape.trend])
+        report.fact("Lags", experiment.rule.describe() + f", and {leads} leads" * bool(leads))
+        report.fact("Long-run variances", f"Bartlett kernel, bandwidth {window:g}")
+        scores = experiment.asymptotic_scores(stats, n)
+        details = {
+            f"z_{name}": z for name, z in zip(tails, scores.T, strict=True) if test == "westerlund"
+        }
+        if test == "pedroni":
+            details = {
+                name.replace(" ", "_"): raw for name, raw in zip(tails, stats.T, strict=True)
+            }
+            stats = np.array(
+                [(row - law.mean) / law.sd for row, law in zip(stats, laws, strict=True)]
+            )
+        by_unit = {name: pieces[..., place] for place, name in enumerate(experiment.by_unit)}
+        limit = null.tail_probability(scores, list(tails.values()))
+        return Outcome(stats, pvalues, limit, used, dropped, by_unit, details)
+
+    panel = open_panel(data, spec.names, entity, time, freq)
+    return run_test(panel, TESTS[test].hypothesis, spec.text, compute)
+
+
+def _experiment(
+    test: str,
+    shape: Shape,
+    series: list[Array],
+    length: int,
+    bandwidth: float,
+    lags: Any,
+    max_lags: Any,
+    leads: int,
+) -> CointegrationTest:
+    extra: dict[str, Any] = {}
+    if test == "westerlund":
+        extra["leads"] = require_integer("leads", leads, 0, MAX_LAGS)
+    if isinstance(lags, tuple | list):
+        if len(lags) != 2:
+            raise XPanelError("A range of lags is a pair, such as lags=(0, 2).")
+        rule = LagRule.read("aic", lags[1], length)
+        extra["fewest"] = require_integer("The lower end of lags", lags[0], 0, rule.most)
+        spread = np.nanmedian(np.where((v := _variances(series)) > 0, v, np.nan), axis=1)
+        extra["scale"] = 2.0 ** shared_choice(np.round(np.log2(spread) / 2), "their scale")
+    else:
+        usual = "aic" if test == "pedroni" or max_lags is not None else 1
+        rule = LagRule.read(usual if lags is None else lags, max_lags, length)
+    drifts = tuple(_drift(base, length) for base in shape.bases(series))
+    return TESTS[test](shape, rule, bandwidth, drifts, **extra).settled(series)
+
+
+def _drift(level: Array, length: int) -> float:
+    """A regressor's typical drift, roughly. It moves the null towards that with a trend."""
+
+    def squared_t(level: Array) -> Array:
+        change = difference(level)
+        centred = unit.about_its_mean(change, "c")
+        n, variance = (
+            (change == change).sum(axis=2),
+            unit.bartlett([centred], unit.default_bandwidth(length)),
+        )
+        return ratio(np.nansum(change, axis=2) ** 2, n * variance[..., 0, 0], np.nan)
+
+    squares = gather_units(squared_t, level)
+    n = np.count_nonzero(squares == squares, axis=1)
+    # The median of a squared t ratio without drift is about a half.
+    excess = np.array(
+        [
+            np.median(row[row == row]) - 0.6 if size else 0
+            for row, size in zip(squares, n, strict=True)
+        ]
+    )
+    strength = 2 ** np.clip(np.round(np.log2(np.maximum(excess, 1e-9))) / 2, -0.5, 4)
+    strength = np.where(excess > 0.3 + 5 / np.sqrt(np.maximum(n, 1)), strength, 0.0)
+    return shared_choice(strength, "their drift") / np.sqrt(length)
+
+
+def _variances(series: list[Array]) -> Array:
+    def variance(level: Array) -> Array:
+        change = unit.about_its_mean(difference(level), "c")
+        return ratio(np.nansum(change**2, axis=2), (change == change).sum(axis=2))
+
+    return gather_units(variance, series[0])
+
+
+def _laws(experiment: CointegrationTest, series: list[Array], used: Array) -> list[null.Law]:
+    pooled = np.isin(list(experiment.hypothesis.tails), experiment.pooled)
+    shares = null.effective_share(_variances(series), used) if pooled.any() else np.ones(len(used))
+    laws = []
+    for patterns, share in zip(null.patterns_of(series[0], used), shares, strict=True):
+        equal, weighted = (null.simulated_law(experiment, patterns, each) for each in (1.0, share))
+        laws.append(
+            equal._replace(quantiles=np.where(pooled[:, None], weighted.quantiles, equal.quantiles))
+        )
+    return laws
+
+
+def _bootstrap(
+    experiment: CointegrationTest,
+    stats: Array,
+    levels: list[Array],
+    prepared: Any,
+    draws: int,
+    seed: int,
+    progress: bool,
+) -> Array:
+    signs = np.where(np.array(list(experiment.hypothesis.tails.values())) == "lower", 1, -1)
+    pvalues = []
+    for index, observed in enumerate(stats):
+        process = NullBootstrap(
+            [level[index : index + 1] for level in levels], min(experiment.rule.most, 1)
+        )
+
+        def run(block: range, process: NullBootstrap = process) -> Array:
+            series = prepared(process.draw([stream(seed, draw) for draw in block]))
+            pieces, used = gather_units(experiment.pieces, series)
+            return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
+
+        size = BLOCK_CELLS // levels[0][0].size
+        found = np.concatenate(in_blocks(run, draws, size, "Bootstrap", progress))
+        pvalues.append((1 + (signs * found <= signs * observed).sum(axis=0)) / (1 + draws))
+    return np.array(pvalues)

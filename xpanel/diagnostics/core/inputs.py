@@ -1,0 +1,100 @@
+"""The series that a test is given: a DataArray, a result's residuals, or an expression on data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, XPanelError
+from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.expression import tree_of, variables
+from xpanel.formula.parser import parse_expression
+from xpanel.panel.calendar import Freq
+from xpanel.panel.keys import require_finite
+from xpanel.panel.panel import Categories, Panel, open_panel
+from xpanel.panel.roles import Entity
+from xpanel.panel.stored import Input, StoredPanel
+from xpanel.results.record import Record
+from xpanel.results.result import Result
+from xpanel.transforms.blocks import gather_units
+
+_VALUES = "<values>"
+
+
+@dataclass(frozen=True)
+class Series:
+    """`read` gives a group of slices' values. `record` is the fit, if they are its residuals."""
+
+    name: str
+    panel: Panel
+    read: Callable[[Panel], Array]
+    record: Record | None = None
+
+
+def open_series(
+    x: Any,
+    data: Any,
+    entity: Entity,
+    time: str | None,
+    freq: Freq,
+    context: Mapping[str, Any] | None,
+) -> Series:
+    if isinstance(x, str):
+        if data is None:
+            raise XPanelError(f"Pass the data in which to evaluate {x!r} as the second argument.")
+        code = parse_expression(x)
+        panel = open_panel(data, list(variables(tree_of(code))), entity, time, freq)
+        return Series(
+            code,
+            panel,
+            lambda part: _spread(Evaluator(part, context or {}, {}).numbers(code), part),
+        )
+    if data is not None:
+        raise XPanelError(
+            "Data go with an expression in text. Pass options by name, as in test='cd'."
+        )
+    if isinstance(x, Result):
+        record = x._record
+        inputs = {_VALUES: Input(record.arrays["resids"])}
+        stored = StoredPanel(
+            xr.Dataset(), record.layout, np.arange(record.layout.n_slices), inputs=inputs
+        )
+        return Series(
+            f"the residuals of {record.formula}", stored, lambda part: part.get(_VALUES), record
+        )
+    if not isinstance(x, xr.DataArray):
+        raise PanelError(
+            f"A test takes a DataArray, a result, or text and data, not {type(x).__name__}."
+        )
+    name = "the variable" if x.name is None else str(x.name)
+    if x.ndim == 1 and entity is None:
+        x, entity, time = (
+            x.reset_coords(drop=True).expand_dims("<series>"),
+            "<series>",
+            str(x.dims[0]),
+        )
+
+    def read(part: Panel) -> Array:
+        if isinstance(values := part.get(_VALUES), Categories):
+            raise PanelError(f"{name} holds text or categories, not numbers.")
+        require_finite(values, name, part.layout)
+        return _spread(values, part)
+
+    return Series(name, open_panel(x.to_dataset(name=_VALUES), [_VALUES], entity, time, freq), read)
+
+
+def _spread(values: Array, panel: Panel) -> Array:
+    return np.broadcast_to(values, panel.shape)
+
+
+def observed_periods(values: Array) -> Array:
+    return gather_units(lambda values: np.count_nonzero(values == values, axis=2), values)
+
+
+def only_units(values: Array, kept: Array) -> Array:
+    return values if kept.all() else values + np.where(kept, 0.0, np.nan)[..., None]

@@ -1,0 +1,191 @@
+"""The result of a test, and running one over the slices of a panel."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xpanel.arrays import BATCH, UNIT, Array
+from xpanel.errors import PanelError, count
+from xpanel.methods.core.contract import Report
+from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
+from xpanel.panel.layout import Layout
+from xpanel.panel.panel import Panel
+from xpanel.results.text import number, probability, table, wrapped
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """What a test is. `tails` has, for each statistic, ``"lower"``, ``"upper"`` or ``"both"``."""
+
+    title: str
+    null: str
+    alternative: str
+    tails: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One group of slices. The first three are ``(batch, statistic)``; `used` marks the units."""
+
+    stat: Array
+    pvalue: Array
+    asymptotic_pvalue: Array
+    used: Array
+    dropped: Array
+    by_unit: dict[str, Array] = field(default_factory=dict)
+    details: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostic:
+    """The result of a panel test.
+
+    Attributes
+    ----------
+    stat, pvalue
+        Numbers, or DataArrays over ``statistic`` and any batch dims. The p-value allows for the
+        panel's own size.
+    asymptotic_pvalue
+        What the limit law gives, as other software prints it; NaN where none is tabulated.
+    units : Dataset
+        Unit-level statistics, NaN for units that were not used.
+    details : Dataset
+        The number of units, and the test's intermediate figures.
+    dropped : list
+        The units that were constant or too short; for a batch, an array of lists.
+    title, null, alternative : str
+    """
+
+    title: str
+    null: str
+    alternative: str
+    stat: Any
+    pvalue: Any
+    asymptotic_pvalue: Any
+    units: xr.Dataset
+    details: xr.Dataset
+    dropped: Any
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._text)}</pre>"
+
+
+# Pickles name the class by its public path, which stays put when files move.
+Diagnostic.__module__ = "xpanel"
+
+
+def run_test(
+    panel: Panel, hypothesis: Hypothesis, subject: str, compute: Callable[[Panel, Report], Outcome]
+) -> Diagnostic:
+    def run(group: Panel) -> tuple[dict[str, Array], Report]:
+        report = Report(group.shape[0])
+        found = compute(group, report)
+        arrays = {
+            name: getattr(found, name)
+            for name in ("stat", "pvalue", "asymptotic_pvalue", "dropped")
+        }
+        arrays |= {f"unit {k}": np.where(found.used, v, np.nan) for k, v in found.by_unit.items()}
+        details = {"n_units": found.used.sum(axis=1), **found.details}
+        return arrays | {f"detail {name}": values for name, values in details.items()}, report
+
+    layout = panel.layout
+    parts, failures = run_in_groups(panel, run)
+    arrays = join_slices([(slices, found) for slices, (found, _) in parts], layout.n_slices)
+    said: list[dict[str, Any]] = [{} for _ in range(layout.n_slices)]
+    for index, reason in failures.items():
+        said[index] = {"warnings": {"failed": f"This slice cannot be tested and is NaN. {reason}"}}
+    for slices, (_, report) in parts:
+        for index, words in zip(slices, report.slices, strict=True):
+            said[index] = words
+    issue_warnings(layout, [words["warnings"] for words in said])
+
+    def labelled(values: Array) -> Any:
+        if len(hypothesis.tails) > 1:
+            return layout.restore(values, [BATCH, "statistic"], {"statistic": hypothesis.tails})
+        return layout.restore(values[:, 0], [BATCH]) if layout.batch else values.item()
+
+    def dataset(prefix: str, *axes: str) -> xr.Dataset:
+        named = {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
+        return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
+
+    return Diagnostic(
+        hypothesis.title,
+        hypothesis.null,
+        hypothesis.alternative,
+        labelled(arrays["stat"]),
+        labelled(arrays["pvalue"]),
+        labelled(arrays["asymptotic_pvalue"]),
+        dataset("unit ", UNIT),
+        dataset("detail "),
+        layout.unit_lists(arrays["dropped"]),
+        _describe(hypothesis, subject, layout, arrays, said),
+    )
+
+
+def _describe(
+    hypothesis: Hypothesis,
+    subject: str,
+    layout: Layout,
+    arrays: dict[str, Array],
+    said: Sequence[dict],
+) -> str:
+    lines = wrapped(f"{hypothesis.title}: {subject}", rest="  ")
+    lines += [f"Null: {hypothesis.null}", f"Alternative: {hypothesis.alternative}"]
+    shown = min(layout.n_slices, 4)
+    for index, words in enumerate(said[:shown]):
+        lines += [f"{layout.name_slice(index)}:"] * bool(layout.batch)
+        rows = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
+        for place, (name, tail) in enumerate(hypothesis.tails.items()):
+            stat, p, limit = (
+                arrays[k][index, place] for k in ("stat", "pvalue", "asymptotic_pvalue")
+            )
+            rows.append(
+                [
+                    name,
+                    number(stat),
+                    probability(p),
+                    tail,
+                    "" if np.isnan(limit) else probability(limit),
+                ]
+            )
+        lines += [line.rstrip() for line in table(rows)]
+        facts = {"Units": f"{arrays['detail n_units'][index]:,.0f}", **words.get("facts", {})}
+        remarks = [f"{name}: {text}" for name, text in facts.items()]
+        for kind in ("warnings", "notes"):
+            remarks += [f"{kind[:-1].title()}: {text}" for text in words.get(kind, {}).values()]
+        lines += [line for text in remarks for line in wrapped(text, rest="  ")]
+    return "\n".join(
+        lines + [f"... and {layout.n_slices - shown:,} more slices."] * (layout.n_slices > shown)
+    )
+
+
+def keep_units(
+    usable: Array, periods: Array, layout: Layout, report: Report, least: int = 1
+) -> Array:
+    """The units that have data but are not `usable`, after naming them in a warning."""
+    dropped = (periods > 0) & ~usable
+
+    def named(index: int) -> str:
+        return layout.name_units(
+            dropped[index], np.char.add(periods[index].astype(int).astype(str), " periods")
+        )
+
+    if (short := usable.sum(axis=1) < least).any():
+        raise PanelError(
+            f"This test needs at least {count(least, 'unit')} that vary and are long enough. "
+            f"Constant or too short are: {named(int(short.argmax())) or 'none'}. Use fewer lags."
+        )
+    report.warn(
+        "dropped", lambda b: f"Left out as constant or too short: {named(b)}.", dropped.any(axis=1)
+    )
+    return dropped

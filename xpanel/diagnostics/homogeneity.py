@@ -1,0 +1,206 @@
+r"""Pesaran and Yamagata's test that all units have the same slopes.
+
+.. math:: S = \sum_i (b_i - b)' X_i'X_i (b_i - b) / \tilde\sigma_i^2
+
+b is the pooled estimate weighted by :math:`1 / \tilde\sigma_i^2`, and :math:`\tilde\sigma_i^2` is
+the unit's residual variance under the plain pooled estimate.
+
+References
+----------
+Pesaran and Yamagata (2008), Journal of Econometrics 142, 50-93.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from xpanel.arrays import Array, diagonal, ratio
+from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.inputs import only_units
+from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
+from xpanel.diagnostics.core.relation import (
+    deterministic_terms,
+    refuse_spatial,
+    without_period_means,
+)
+from xpanel.diagnostics.dependence import warn_of_dependence
+from xpanel.errors import FormulaError
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.integrated import short_run_terms
+from xpanel.formula.parser import parse
+from xpanel.formula.spec import Term
+from xpanel.methods.cce import averages
+from xpanel.methods.core.centring import centred
+from xpanel.methods.core.contract import Report
+from xpanel.methods.core.dynamic import require_integrated
+from xpanel.panel.calendar import Freq
+from xpanel.panel.panel import Panel, open_panel
+from xpanel.panel.roles import Entity
+from xpanel.transforms.blocks import gather_units, map_units
+from xpanel.transforms.linalg import inverse
+from xpanel.transforms.series import over_time, shift
+
+HYPOTHESIS = Hypothesis(
+    "Pesaran-Yamagata test",
+    "all units have the same slopes",
+    "the slopes differ",
+    {"Delta": "upper", "Delta_adj": "upper"},
+)
+
+
+def slope_test(
+    formula: Any,
+    data: Any,
+    *,
+    robust: bool = False,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+) -> Diagnostic:
+    """Test that all units have the same slopes.
+
+    Parameters
+    ----------
+    formula : str
+        Each unit keeps its own constant, trend, ``leads_lags`` and ``csa()`` loadings. Endogenous
+        I(1) regressors need the leads and lags, and common factors need ``csa()``.
+    robust : bool
+        Allow serially correlated errors, by first filtering each unit with its errors' AR(1).
+    entity, time, freq, context : optional
+        As in `xp.fit`.
+
+    Returns
+    -------
+    Diagnostic
+        ``units`` has each unit's ``distance`` from the pooled slopes.
+    """
+    spec = parse(formula)
+    refuse_spatial(spec, "The slope test")
+    if spec.factors or (spec.leads_lags and (spec.leads_lags.criterion or spec.leads_lags.common)):
+        raise FormulaError("The slope test takes csa() and fixed, unit-specific leads and lags.")
+
+    def compute(panel: Panel, report: Report) -> Outcome:
+        design = centred(build_design(spec, panel, context or {}))
+        own, columns = _columns(design, report)
+        k = len(columns) - 1
+        errors = _Slopes(own, columns).residuals()
+        roots = _shrunk_roots(errors)
+        if robust:
+            report.fact("Filter", "each unit's AR(1), bias-corrected and shrunk towards their mean")
+            own, columns = ([_filtered(c, roots, design) for c in each] for each in (own, columns))
+        else:
+            typical = np.nanmean(roots, axis=1)
+            report.warn(
+                "persistent",
+                lambda b: (
+                    f"The errors are serially correlated ({typical[b]:.2f} at lag 1), which "
+                    "makes this test over-reject. Pass robust=True."
+                ),
+                typical > 0.05 + 3 / np.sqrt(design.periods.sum(axis=1)),
+            )
+        slopes = _Slopes(own, columns)
+        used = slopes.used
+        dropped = keep_units(
+            used, np.maximum(design.periods, design.units), panel.layout, report, 2
+        )
+        if not spec.csa:
+            warn_of_dependence(slopes.residuals(), used, report, "Add csa() to the formula.")
+
+        distances, n = slopes.distances(), used.sum(axis=1)
+        variances = 2 * k * ratio(slopes.df - k, slopes.df + 2)
+        gaps = np.where(used, distances - k, 0.0)
+        adjusted = (gaps * ratio(1.0, np.sqrt(np.abs(variances)))).sum(axis=1)
+        stats = (
+            np.stack([gaps.sum(axis=1) / np.sqrt(2 * k), adjusted], axis=1) / np.sqrt(n)[:, None]
+        )
+        # A scaled chi-squared with S's own mean and variance; the pooled slopes cost one unit.
+        scale = np.mean(variances, axis=1, where=used) / (2 * k)
+        pvalue = special.chdtrc((n - 1) * k / scale, (gaps.sum(axis=1) + n * k) / scale)
+        pvalues = np.stack([pvalue, pvalue], axis=1)
+        return Outcome(stats, pvalues, special.ndtr(-stats), used, dropped, {"distance": distances})
+
+    return run_test(
+        open_panel(data, spec.names, entity, time, freq), HYPOTHESIS, spec.text, compute
+    )
+
+
+def _columns(design: Design, report: Report) -> tuple[list[Array], list[Array]]:
+    """Each unit's own columns; and the regressors whose slopes are tested, then the response."""
+    trend, timed = deterministic_terms(design, "The slope test")
+    own = unit.deterministics(trend, design.shape[2])
+    if design.spec.csa:
+        design, common = averages(design, report)
+        own += common
+    changes = []
+    if design.spec.leads_lags:
+        changes = [
+            base.change for base in require_integrated(design, "Remove leads_lags.").values()
+        ]
+    columns = [c.values for c in design.regressors if c.term != Term(())] + [design.response]
+    if timed and not design.spec.csa:
+        columns, changes = (
+            without_period_means(e, design.mask, report) for e in (columns, changes)
+        )
+    if design.spec.leads_lags:
+        design, short_run = short_run_terms(design, changes, design.spec.leads_lags)
+        own += short_run.columns
+    masked = [map_units(lambda c, mask: np.where(mask, c, np.nan), c, design.mask) for c in columns]
+    return own, [map_units(lambda c: unit.about_its_mean(c, trend), c) for c in masked]
+
+
+class _Slopes:
+    """Each unit's regression net of its own columns, as a small triangle."""
+
+    def __init__(self, own: list[Array], columns: list[Array]) -> None:
+        self.own, self.columns, size = own, columns, len(own)
+
+        def factor(own: list[Array], columns: list[Array]) -> tuple[Array, Array, Array]:
+            fit = unit.fit_units([*own, *columns])
+            triangle = fit.triangle[..., size:, size:]
+            usable = fit.usable & diagonal(triangle).all(axis=-1)
+            return triangle * usable[..., None, None], fit.df + len(columns) - 1, usable
+
+        self.triangles, self.df, self.used = gather_units(factor, own, columns)
+
+    def pooled(self, weights: Array) -> Array:
+        """The weights that turn a unit's regressors and response into its residual."""
+        gram = np.einsum("bn,bnij->bij", weights, self.triangles.mT @ self.triangles)
+        slopes = np.vecdot(inverse(gram[:, :-1, :-1]), gram[:, None, :-1, -1])
+        return np.hstack([-slopes, np.ones((len(gram), 1))])[:, None]
+
+    def distances(self) -> Array:
+        left = np.vecdot(self.triangles, self.pooled(self.used * 1.0)[:, :, None])
+        weights = ratio(self.df, np.vecdot(left, left))
+        gaps = np.vecdot(self.triangles, self.pooled(weights)[:, :, None])[..., :-1]
+        return weights * np.vecdot(gaps, gaps)
+
+    def residuals(self) -> Array:
+        """Under the pooled slopes."""
+        weights = self.pooled(self.used * 1.0)
+        errors = map_units(
+            lambda own, c: unit.residuals([*own, unit.fitted(c, weights)]), self.own, self.columns
+        )
+        return only_units(errors, self.used)
+
+
+def _shrunk_roots(errors: Array) -> Array:
+    def first_order(errors: Array) -> tuple[Array, Array]:
+        fit = unit.fit_units([shift(errors, 1), errors])
+        return np.clip(fit.params[..., 0], -1, 1), fit.n
+
+    roots, n = gather_units(first_order, errors)
+    roots, share = roots + ratio(1 + 3 * roots, n), n / np.maximum(n.sum(axis=1, keepdims=True), 1)
+    mean = (share * roots).sum(axis=1, keepdims=True)
+    noise = np.maximum(1 - mean**2, 0.05) / np.maximum(n, 1)
+    signal = np.maximum((share * ((roots - mean) ** 2 - noise)).sum(axis=1, keepdims=True), 0)
+    return np.clip(mean + signal / (signal + noise) * (roots - mean), -0.98, 0.98)
+
+
+def _filtered(column: Array, roots: Array, design: Design) -> Array:
+    column = over_time(column, design.layout)
+    return column - roots[..., None] * shift(column, 1)

@@ -1,0 +1,326 @@
+"""`xp.diagnose`: the tests that come before estimation, and the model that they point to."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xpanel.diagnostics.advice import Evidence, recommend
+from xpanel.diagnostics.cointegration import coint_test
+from xpanel.diagnostics.core.outcome import Diagnostic
+from xpanel.diagnostics.dependence import cd_test
+from xpanel.diagnostics.homogeneity import slope_test
+from xpanel.diagnostics.unit_root import unit_root
+from xpanel.errors import PanelError, XPanelError, collected_warnings, count, listing, show
+from xpanel.fit import fit
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.integrated import integrated_regressors
+from xpanel.formula.parser import parse
+from xpanel.formula.spec import Term, bare
+from xpanel.methods.core.fully_modified import drifts, unit_drifts
+from xpanel.panel.calendar import Freq
+from xpanel.panel.panel import open_panel
+from xpanel.panel.roles import Entity
+from xpanel.results.text import WIDTH, number, probability, table, wrapped
+from xpanel.transforms.series import difference, over_time, unit_ranges, varies_between_units
+
+ALPHA = 0.05
+# Mistaking a trend for a stationary series is the costlier error.
+STATIONARY_ALPHA = 0.01
+BOOTSTRAP_DRAWS, MAX_CELLS_FOR_BOOTSTRAP = 199, 50_000
+# Mean squared correlation, beyond what chance and demeaning give, that time effects leave.
+STRONG_EXCESS = 0.02
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The report of `xp.diagnose`.
+
+    Attributes
+    ----------
+    formula, options
+        The recommended call: ``xp.fit(report.formula, data, **report.options)``.
+    tests : dict
+        Each test's `Diagnostic`, or the reason why it could not be computed.
+    """
+
+    formula: str
+    options: dict[str, Any]
+    tests: dict[str, Diagnostic | str]
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._text)}</pre>"
+
+
+# Pickles name the class by its public path, which stays put when files move.
+Diagnosis.__module__ = "xpanel"
+
+
+def diagnose(
+    formula: Any,
+    data: Any,
+    *,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+) -> Diagnosis:
+    """Examine a panel before estimating `formula`, and recommend a formula and a method.
+
+    The report covers balance and gaps, cross-section dependence, each variable's order of
+    integration, cointegration and slope homogeneity, at the 5% level (1% for stationarity). A test
+    that cannot be computed is marked so. The arguments are those of `xp.fit`.
+    """
+    spec = parse(formula)
+    panel = open_panel(data, spec.names, entity, time, freq)
+    if panel.layout.batch:
+        raise PanelError(f"Select one slice along {list(panel.layout.batch)} to diagnose.")
+    design = build_design(spec, panel, context or {})
+    study = _Study(design, data, {"entity": entity, "time": time, "freq": freq, "context": context})
+    sections = {
+        "Panel": study.shape(),
+        "Cross-section dependence": study.dependence(),
+        "Unit roots": study.integration(),
+        "Cointegration": study.cointegration(),
+        "Slope homogeneity": study.homogeneity(),
+    }
+    advice = recommend(spec, study.evidence)
+    call = ", ".join(
+        [repr(advice.formula), "data", *(f"{k}={v!r}" for k, v in advice.options.items())]
+    )
+    reasons = [line for reason in advice.reasons for line in wrapped(reason, "- ", "  ")]
+    sections["Recommendation"] = [*reasons, f"xp.fit({call})"]
+    blocks = [
+        "\n".join([title, *(f"  {line}" for line in lines)]) for title, lines in sections.items()
+    ]
+    text = f"Diagnosis of {spec.text}\n{'=' * WIDTH}\n" + "\n\n".join(blocks)
+    return Diagnosis(advice.formula, advice.options, study.tests, text)
+
+
+class _Study:
+    """Each method runs one group of tests, adds to the evidence and returns its lines."""
+
+    def __init__(self, design: Design, data: Any, options: dict[str, Any]) -> None:
+        self.design, self.data, self.options = design, data, options
+        self.tests: dict[str, Diagnostic | str] = {}
+        spec = design.spec
+        try:
+            bases = list(integrated_regressors(design))
+        except XPanelError:  # a lagged response
+            bases = []
+        self.variables = [spec.response.code, *bases]
+        columns = [c for c in design.exogenous if isinstance(c.term, Term) and c.term.factors]
+        low, high = unit_ranges([column.values for column in columns], design.mask)
+        # Unit effects absorb what never changes within a unit.
+        columns = [
+            c for c, moves in zip(columns, (low < high).any(axis=(0, 1)), strict=True) if moves
+        ]
+        if not columns:
+            raise PanelError("No regressor changes over time, so there is nothing to diagnose.")
+        codes = {c.term: [factor.code for factor in c.term.factors] for c in columns}  # type: ignore[union-attr]
+        numeric = [
+            c for c in codes.values() if all(getattr(design.values[f], "ndim", 0) for f in c)
+        ]
+        trend = any(set(effect.slopes) & design.evaluator.clock for effect in spec.effects)
+        self.evidence = Evidence(
+            spec.response.code,
+            [":".join(each) for each in codes.values()],
+            [f"diff({' * '.join(each)})" for each in numeric],
+            bases,
+            "entity[time]" if trend else "entity",
+            common=not all(varies_between_units(column.values) for column in columns),
+        )
+
+    def shape(self) -> list[str]:
+        design, layout = self.design, self.design.layout
+        mask = np.asarray(design.mask)[0]
+        periods = design.periods[0]
+        observed = np.flatnonzero(mask.any(axis=0))
+        spans = mask.shape[1] - mask.argmax(axis=1) - mask[:, ::-1].argmax(axis=1)
+        gappy, lengths = (periods > 0) & (spans > periods), periods[periods > 0]
+        span = " to ".join(layout.calendar.label(position) for position in observed[[0, -1]])
+        text = (
+            f"{count(len(lengths), 'unit')} ({' x '.join(layout.roles.entity)}), {span}, time step "
+            f"{layout.calendar.describe()}; {count(lengths.sum(), 'complete observation')}. "
+        )
+        if lengths.min() == len(observed):
+            text += f"Balanced, with {count(len(observed), 'period')}. "
+        else:
+            text += f"Unbalanced: {lengths.min()} to {lengths.max()} periods per unit. "
+        text += f"Gaps within {layout.name_units(gappy)}." if gappy.any() else "No gaps."
+        if (empty := design.units[0] & (periods == 0)).any():
+            text += f" No complete observation for {layout.name_units(empty)}."
+        return self._wrapped(text)
+
+    def dependence(self) -> list[str]:
+        rows = [["CD test of", "Statistic", "p-value", "Mean correlation"]]
+        for code in self.variables:
+            found = self._run(f"dependence of {code}", cd_test, f"diff({code})", self.data)
+            if found is not None:
+                correlation = float(found.details["mean_correlation"])
+                rows.append(
+                    [
+                        f"diff({bare(code)})",
+                        number(found.stat),
+                        probability(found.pvalue),
+                        f"{correlation:.3f}",
+                    ]
+                )
+                self.evidence.dependent |= found.pvalue < ALPHA and abs(correlation) > 0.05
+        lines = table(rows) if len(rows) > 1 else []
+
+        def left_by_time_effects(**options: Any) -> Diagnostic:
+            evidence = self.evidence
+            effects = "entity" if evidence.common else "entity + time"
+            formula = f"diff({evidence.response}) ~ {' + '.join(evidence.changes)} | {effects}"
+            return cd_test(fit(formula, self.data, method="ols", cov="iid", **options), test="lm")
+
+        found = self._run("dependence after time effects", left_by_time_effects)
+        if found is not None:
+            n, t = (
+                float(found.details["n_units"]),
+                self.design.periods[self.design.periods > 0].mean() - 1,
+            )
+            serial = float(found.details["autocorrelation"])
+            excess = (
+                float(found.details["mean_squared_correlation"])
+                - (1 + 2 * serial**2) / (t - 1)
+                - 1 / (n - 1) ** 2
+            )
+            self.evidence.factors = found.pvalue < ALPHA and excess > STRONG_EXCESS and n >= 10
+            verdict = (
+                "strong dependence remains"
+                if self.evidence.factors
+                else "little dependence remains"
+            )
+            lines += self._wrapped(
+                f"After {'the common regressors' if self.evidence.common else 'time effects'}, "
+                f"{verdict}: the differenced residuals' mean squared correlation "
+                f"is {excess:.3f} above chance (LM test, p {_equals(found.pvalue)})."
+            )
+        return lines + self._failures("dependence")
+
+    def integration(self) -> list[str]:
+        rows = [["", "Test", "Trend", "p, level", "p, difference", "Order"]]
+        for code in self.variables:
+            change = difference(over_time(self.design.evaluator.numbers(code), self.design.layout))
+            known = self.design.mask & (change == change)
+            trend = (
+                "ct" if drifts(unit_drifts(change, known)[1], self.design.units, change)[0] else "c"
+            )
+            tests = ["cips", "ips"] if self.evidence.dependent and change.shape[1] > 2 else ["ips"]
+            for test in tests:
+                level = self._run(
+                    f"unit root of {code}", unit_root, code, self.data, test=test, trend=trend
+                )
+                if level is not None:
+                    break
+            changed = self._run(
+                f"unit root of diff({code})", unit_root, f"diff({code})", self.data, test=test
+            )
+            if level is not None and changed is not None:
+                order = 0 if level.pvalue < STATIONARY_ALPHA else 1 if changed.pvalue < ALPHA else 2
+                self.evidence.orders[code] = order
+                pvalues = [probability(each.pvalue) for each in (level, changed)]
+                rows.append(
+                    [
+                        bare(code),
+                        test.upper(),
+                        "yes" if trend == "ct" else "no",
+                        *pvalues,
+                        ("I(0)", "I(1)", "I(1) or more")[order],
+                    ]
+                )
+        lines = [
+            *table(rows),
+            "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
+        ]
+        return (lines if len(rows) > 1 else []) + self._failures("unit root")
+
+    def cointegration(self) -> list[str]:
+        evidence, relation = self.evidence, self.evidence.relation
+        if evidence.all_stationary:
+            return ["Not needed: no variable appears to have a unit root."]
+        settings: dict[str, Any] = {}
+        formula = f"{relation} | {evidence.effects}"
+        if evidence.dependent and self.design.periods.sum() <= MAX_CELLS_FOR_BOOTSTRAP:
+            settings = {"bootstrap": BOOTSTRAP_DRAWS, "progress": False}
+        formula += " + time" * (evidence.dependent and not evidence.common)
+        rows, votes = [["", "Statistic", "p-value"]], []
+        for test, statistic in (("pedroni", "group ADF"), ("westerlund", "Gt")):
+            found = self._run(
+                f"cointegration by {test}", coint_test, formula, self.data, test=test, **settings
+            )
+            if found is not None:
+                stat, pvalue = (
+                    float(each.sel(statistic=statistic)) for each in (found.stat, found.pvalue)
+                )
+                rows.append([f"{test.title()} {statistic}", number(stat), probability(pvalue)])
+                votes.append(pvalue)
+        # Either test may reject, so each is held to its share of the level.
+        evidence.cointegrated = min(votes) <= ALPHA / len(votes) if votes else None
+        how = f"bootstrap p-values ({BOOTSTRAP_DRAWS} draws)" if settings else "simulated p-values"
+        lines = [*table(rows), *self._wrapped(f"Of {formula}, with {how}.")] if votes else []
+        return lines + self._failures("cointegration")
+
+    def homogeneity(self) -> list[str]:
+        evidence = self.evidence
+        common = " + csa()" if evidence.factors and not evidence.common else ""
+        timed = " + time" * (evidence.dependent and not (evidence.factors or evidence.common))
+        formula = f"{evidence.relation}{common} | {evidence.effects}{timed}"
+        found = self._run("slope homogeneity", slope_test, formula, self.data, robust=True)
+        if found is None:
+            return self._failures("slope")
+        stat, pvalue = (
+            float(each.sel(statistic="Delta_adj")) for each in (found.stat, found.pvalue)
+        )
+        evidence.heterogeneous = pvalue < ALPHA
+        return self._wrapped(
+            f"Pesaran-Yamagata, robust to serial correlation: {number(stat)}, p {_equals(pvalue)}. "
+            + (
+                "The slopes differ between units."
+                if pvalue < ALPHA
+                else "Equal slopes are not rejected."
+            )
+        ) + self._failures("slope")
+
+    def _run(
+        self, name: str, function: Callable[..., Diagnostic], *arguments: Any, **settings: Any
+    ) -> Diagnostic | None:
+        try:
+            with collected_warnings():
+                found = self.tests[name] = function(*arguments, **settings, **self.options)
+        except XPanelError as error:
+            self.tests[name] = str(error)
+            return None
+        return found
+
+    def _failures(self, topic: str) -> list[str]:
+        lines = []
+        tests = {name: found for name, found in self.tests.items() if name.startswith(topic)}
+        for name, found in tests.items():
+            if isinstance(found, str):
+                lines += self._wrapped(f"Not computed, {name}: {found}")
+        dropped = dict.fromkeys(
+            u for found in tests.values() for u in getattr(found, "dropped", ())
+        )
+        if dropped:
+            lines += self._wrapped(
+                f"Left out as constant or too short: {listing(map(show, dropped))}."
+            )
+        return lines
+
+    def _wrapped(self, text: str) -> list[str]:
+        return [line[2:] for line in wrapped(text, "  ", "  ")]
+
+
+def _equals(pvalue: float) -> str:
+    return "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"

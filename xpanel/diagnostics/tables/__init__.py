@@ -1,0 +1,1 @@
+"""Published moments, and those that examples/calibration/null_tables.py simulates."""

@@ -1,0 +1,186 @@
+"""`xp.unit_root`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.diagnostics import cips
+from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core.dickey_fuller import LagRule
+from xpanel.diagnostics.core.inputs import observed_periods, only_units, open_series
+from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
+from xpanel.diagnostics.core.relation import without_period_means
+from xpanel.diagnostics.core.unit_regression import TREND_NAMES, TRENDS, about_its_mean
+from xpanel.diagnostics.dependence import warn_of_dependence
+from xpanel.diagnostics.first_generation import (
+    Fisher,
+    Hadri,
+    ImPesaranShin,
+    LevinLinChu,
+    UnitRootTest,
+)
+from xpanel.errors import PanelError, XPanelError, require_choice
+from xpanel.methods.core.contract import Report
+from xpanel.panel.batches import shared_choice
+from xpanel.panel.calendar import Freq
+from xpanel.panel.layout import Layout
+from xpanel.panel.panel import Panel
+from xpanel.panel.roles import Entity
+from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.series import difference
+
+FIRST_GENERATION: dict[str, Any] = {
+    "llc": LevinLinChu,
+    "ips": ImPesaranShin,
+    "fisher": Fisher,
+    "hadri": Hadri,
+}
+
+
+def unit_root(
+    x: Any,
+    data: Any = None,
+    *,
+    test: str = "cips",
+    lags: int | str | None = None,
+    trend: str = "c",
+    max_lags: int | None = None,
+    demean: bool = False,
+    truncated: bool = False,
+    heteroskedastic: bool = True,
+    small_sample: bool = True,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+) -> Diagnostic:
+    """Test a panel for unit roots.
+
+    Parameters
+    ----------
+    x : DataArray, Result or str
+        A variable; a result, for its residuals; or, with `data`, an expression like ``"log(gdp)"``.
+    test : {"cips", "llc", "ips", "fisher", "hadri"}
+        Only CIPS allows the units to share a common factor. Hadri's null is stationarity.
+    lags : int or {"aic", "bic"}, optional
+        Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
+        ``"aic"``; for CIPS it is one less than the cube root of T, at most 4. For Hadri these are
+        the lags of a Bartlett kernel, by default 0.
+    trend : {"n", "c", "ct"}
+        No deterministic terms, a constant, or a constant and a trend.
+    demean : bool
+        First subtract each period's mean over units. Not for CIPS.
+    truncated : bool
+        CIPS: limit each unit's t ratio, as Stata's ``pescadf`` does.
+    heteroskedastic : bool
+        Hadri: give each unit its own variance.
+    small_sample : bool
+        Divide sums of squares by the degrees of freedom, as plm does with ``dfcor=TRUE``. False,
+        plm's default, divides by the number of rows. Not for CIPS.
+    entity, time, freq, context : optional
+        As in `xp.fit`.
+
+    Returns
+    -------
+    Diagnostic
+        ``units`` has each unit's statistic and lags.
+    """
+    if isinstance(data, str):
+        test, data = data, None
+    require_choice("test", test, ("cips", *FIRST_GENERATION))
+    require_choice("trend", trend, TRENDS[1:] if test in ("ips", "hadri") else TRENDS)
+    unused = {"demean": demean and test == "cips", "truncated": truncated and test != "cips"}
+    unused |= {"heteroskedastic": not heteroskedastic and test != "hadri"}
+    unused |= {"small_sample": not small_sample and test == "cips"}
+    unused |= {"A choice of lags": isinstance(lags, str) and test == "hadri"}
+    for option in (name for name, idle in unused.items() if idle):
+        raise XPanelError(f"{option} has no meaning for test={test!r}. Leave it out.")
+    series = open_series(x, data, entity, time, freq, context)
+
+    def compute(panel: Panel, report: Report) -> Outcome:
+        level = _distinct_series(series.read(panel), panel.layout, report)
+        periods = observed_periods(level)
+        if not periods.any(axis=1).all():
+            raise PanelError(f"{series.name} is missing everywhere.")
+        length = shared_choice(periods.sum(axis=1) // np.count_nonzero(periods, axis=1), "length")
+        default = {"cips": int(np.clip(length ** (1 / 3) + 1e-9 - 1, 0, 4)), "hadri": 0}
+        usual = "aic" if max_lags is not None else default.get(test, "aic")
+        rule = LagRule.read(usual if lags is None else lags, max_lags, length)
+        report.fact("Deterministic terms", TREND_NAMES[trend])
+        report.fact("Lags", rule.describe())
+        if series.record is not None:
+            report.warn(
+                "residuals",
+                "These residuals come from slopes fitted unit by unit, so this test rejects a unit "
+                "root too often. Use xp.coint_test.",
+                series.record.options["pooling"] == "mean_group",
+            )
+        if test == "cips":
+            return cips.cips(level, trend, rule, bool(truncated), panel.layout, report)
+        if demean:
+            (level,) = without_period_means([level], level == level, report)
+        extra = {"llc": [round(3.21 * length ** (1 / 3)) + 1.0], "hadri": [bool(heteroskedastic)]}
+        experiment = FIRST_GENERATION[test](trend, rule, bool(small_sample), *extra.get(test, []))
+        return _independent_units(experiment, level, periods, panel.layout, report)
+
+    hypothesis = cips.HYPOTHESIS if test == "cips" else FIRST_GENERATION[test].hypothesis
+    return run_test(series.panel, hypothesis, series.name, compute)
+
+
+def _independent_units(
+    experiment: UnitRootTest, level: Array, periods: Array, layout: Layout, report: Report
+) -> Outcome:
+    pieces, used = gather_units(experiment.pieces, [level])
+    dropped, n = keep_units(used, periods, layout, report), used.sum(axis=1)
+    warn_of_dependence(difference(level), used, report, "Use test='cips'.")
+    shares = np.ones(len(n))
+    if isinstance(experiment, Hadri):
+        _remark_on_persistence(level, used, experiment.rule.most, report)
+        shares = (
+            shares if experiment.heteroskedastic else null.effective_share(pieces[..., 1], used)
+        )
+    stats = experiment.combine(null.sum_pieces(pieces, used), n)
+    patterns = null.patterns_of(level, used)
+    laws = [null.simulated_law(experiment, *each) for each in zip(patterns, shares, strict=True)]
+    pvalues = null.simulated_pvalues(stats, laws, list(experiment.hypothesis.tails.values()))
+    by_unit = {name: pieces[..., place] for place, name in enumerate(experiment.by_unit)}
+    details = {f"mean_{name}": np.mean(each, axis=1, where=used) for name, each in by_unit.items()}
+    return Outcome(stats, pvalues, experiment.asymptotic(stats, n), used, dropped, by_unit, details)
+
+
+def _remark_on_persistence(level: Array, used: Array, lags: int, report: Report) -> None:
+    def first_autocorrelation(level: Array) -> Array:
+        centred = np.nan_to_num(about_its_mean(level, "c"))
+        return np.vecdot(centred[..., 1:], centred[..., :-1]) / (
+            np.vecdot(centred, centred) + 1e-300
+        )
+
+    roots = np.mean(gather_units(first_autocorrelation, level), axis=1, where=used)
+    report.note(
+        "persistent",
+        "The series are serially correlated. This test then rejects stationary ones too, unless "
+        f"lags is well above {lags}.",
+        roots > 0.2,
+    )
+
+
+def _distinct_series(level: Array, layout: Layout, report: Report) -> Array:
+    """Each series once: one that lacks a dim of the panel is repeated along it."""
+
+    def fingerprint(level: Array) -> Array:
+        return np.vecdot(np.nan_to_num(level), np.cos(np.arange(level.shape[2])))
+
+    kept = np.zeros(level.shape[:2], bool)
+    for row, prints in zip(kept, gather_units(fingerprint, level), strict=True):
+        row[np.unique(prints, return_index=True)[1]] = True
+        row[prints == 0] = True
+    report.note(
+        "repeated",
+        lambda b: f"{(~kept[b]).sum():,} units only repeat another's series, and are left out.",
+        ~kept.all(axis=1),
+    )
+    return only_units(level, kept)
