@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -9,9 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from xpanel.errors import import_extra
+
 Item = TypeVar("Item")
 
 _WIDTH, _PAUSE = 30, 0.2
+_WAVE = 8 * (os.cpu_count() or 1)
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
@@ -20,12 +24,25 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 
 def in_blocks(
-    function: Callable[[range], Item], total: int, size: int, label: str, progress: bool
+    function: Callable[[range], Item],
+    total: int,
+    size: int,
+    label: str,
+    progress: bool,
+    parallel: bool,
 ) -> list[Item]:
     """What `function` gives for consecutive blocks of the draws 0 to `total`."""
     blocks = [range(total)[start : start + max(size, 1)] for start in range(0, total, max(size, 1))]
-    results = map(function, blocks)
+    results = _on_dask(function, blocks) if parallel else map(function, blocks)
     return list(_with_bar(results, len(blocks), label) if progress else results)
+
+
+def _on_dask(function: Callable[[range], Item], blocks: list[range]) -> Iterator[Item]:
+    dask = import_extra("dask", "dask", "parallel=True")
+    task = dask.delayed(function, pure=False, traverse=False)
+    # In waves, so that progress can be shown on any scheduler.
+    for start in range(0, len(blocks), _WAVE):
+        yield from dask.compute(*(task(block) for block in blocks[start : start + _WAVE]))
 
 
 def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:

@@ -24,6 +24,7 @@ from xpanel.errors import XPanelError, require_choice, require_integer
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.inference.long_run import LongRun
+from xpanel.lazy import needs_memory
 from xpanel.methods.core.centring import centred
 from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
@@ -51,6 +52,7 @@ def coint_test(
     bootstrap: int = 0,
     seed: int = 0,
     progress: bool = True,
+    parallel: bool = False,
     entity: Entity = None,
     time: str | None = None,
     freq: Freq = None,
@@ -77,6 +79,8 @@ def coint_test(
     bootstrap : int
         The number of bootstrap draws for p-values that allow dependence between units. By default
         the null is simulated with independent units.
+    seed, progress, parallel
+        Of the bootstrap, as in `Result.bootstrap`.
     entity, time, freq, context : optional
         As in `xp.fit`.
 
@@ -124,7 +128,9 @@ def coint_test(
         laws = _laws(experiment, series, used)
         if bootstrap:
             kept = [only_units(level, used) for level in levels]
-            pvalues = _bootstrap(experiment, stats, kept, prepared, bootstrap, seed, progress)
+            pvalues = _bootstrap(
+                experiment, stats, kept, prepared, bootstrap, seed, progress, parallel
+            )
             report.fact("P-values", f"from {bootstrap:,} bootstrap draws that keep the dependence")
         else:
             pvalues = null.simulated_pvalues(stats, laws, list(tails.values()))
@@ -151,6 +157,8 @@ def coint_test(
         return Outcome(stats, pvalues, limit, used, dropped, by_unit, details)
 
     panel = open_panel(data, spec.names, entity, time, freq)
+    if bootstrap and panel.is_out_of_core:
+        raise needs_memory("The bootstrap")
     return run_test(panel, TESTS[test].hypothesis, spec.text, compute)
 
 
@@ -235,6 +243,7 @@ def _bootstrap(
     draws: int,
     seed: int,
     progress: bool,
+    parallel: bool,
 ) -> Array:
     signs = np.where(np.array(list(experiment.hypothesis.tails.values())) == "lower", 1, -1)
     pvalues = []
@@ -249,6 +258,6 @@ def _bootstrap(
             return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
 
         size = BLOCK_CELLS // levels[0][0].size
-        found = np.concatenate(in_blocks(run, draws, size, "Bootstrap", progress))
+        found = np.concatenate(in_blocks(run, draws, size, "Bootstrap", progress, parallel))
         pvalues.append((1 + (signs * found <= signs * observed).sum(axis=0)) / (1 + draws))
     return np.array(pvalues)

@@ -21,6 +21,7 @@ from xpanel.formula.design import Design, build_design
 from xpanel.formula.integrated import integrated_regressors
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import Term, bare
+from xpanel.lazy import needs_memory
 from xpanel.methods.core.fully_modified import drifts, unit_drifts
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
@@ -83,6 +84,8 @@ def diagnose(
     panel = open_panel(data, spec.names, entity, time, freq)
     if panel.layout.batch:
         raise PanelError(f"Select one slice along {list(panel.layout.batch)} to diagnose.")
+    if panel.is_out_of_core:
+        raise needs_memory("xp.diagnose")
     design = build_design(spec, panel, context or {})
     study = _Study(design, data, {"entity": entity, "time": time, "freq": freq, "context": context})
     sections = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -9,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from xpanel import lazy
 from xpanel.arrays import Array, diagonal
 from xpanel.fit.routes import Route
 from xpanel.formula.design import Design, build_design
+from xpanel.formula.expression import name_of, spell, tree_of, variables
 from xpanel.formula.spec import ModelSpec
+from xpanel.formula.stateful import STATEFUL
 from xpanel.methods.core.centring import centred, uncentred
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.covariance import cluster_groups
@@ -25,6 +29,7 @@ from xpanel.transforms.blocks import map_units, sum_units
 from xpanel.transforms.series import unit_ranges
 
 _OPTIONAL = ("unit_params", "first_stage", "factors", "loadings")
+_FULL_SIZE = ("resids", "fitted")
 
 
 def fit_slices(
@@ -40,7 +45,22 @@ def fit_slices(
         needs_present.append(group.used_present)
         return record
 
-    parts, failures = run_in_groups(panel, fit_group)
+    def fit_and_let_go(group: Panel) -> Record:
+        """Slices that were loaded to be fitted are fitted again if their residuals are wanted."""
+        record, slices = fit_group(group), group.slices
+
+        def again() -> tuple[Array, ...]:
+            arrays = fit_group(panel.select(slices)).arrays
+            return tuple(arrays[name] for name in _FULL_SIZE)
+
+        later = lazy.deferred(again, [record.arrays[name] for name in _FULL_SIZE])
+        return replace(record, arrays=record.arrays | dict(zip(_FULL_SIZE, later, strict=True)))
+
+    if panel.is_out_of_core:
+        _require_out_of_core(spec, panel, context, route, options)
+    parts, failures = run_in_groups(
+        panel, fit_and_let_go if panel.chunked == "slices" else fit_group
+    )
     usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
     for slices, part in parts:
         if part.terms != usual:
@@ -64,6 +84,29 @@ def fit_slices(
     )
     issue_warnings(panel.layout, [each["warnings"] for each in record.slices])
     return record
+
+
+def _require_out_of_core(
+    spec: ModelSpec, panel: Panel, context: Mapping[str, Any], route: Route, options: Options
+) -> None:
+    """Say what cannot be done chunk by chunk, before any data are read."""
+    if not route.out_of_core:
+        raise lazy.needs_memory(f"method={route.method!r}")
+    if options.cov in ("model", "cross_section"):
+        raise lazy.needs_memory(f"cov={options.cov!r}")
+    if spec.leads_lags and spec.leads_lags.system:
+        raise lazy.needs_memory("system=True")
+    full = {name for name in spec.names if panel.is_full(name)}
+    for name in (group for effect in spec.effects for group in effect.groups if group in full):
+        raise lazy.needs_memory(f"Grouping by {name!r}, which varies over units and time,")
+    for factor in (spec.response, *spec.regressor_factors):
+        for node in ast.walk(tree_of(factor.code)):
+            if isinstance(node, ast.Call):
+                learns = name_of(node) in STATEFUL or (
+                    name_of(node) == "C" and full & set(variables(node))
+                )
+                if learns or callable(context.get(name_of(node))):
+                    raise lazy.needs_memory(spell(node))
 
 
 def _record(

@@ -17,6 +17,7 @@ from xpanel.fit.routes import choose_route
 from xpanel.formula.design import build_design
 from xpanel.formula.expression import tree_of, variables
 from xpanel.inference.hypothesis import critical_value
+from xpanel.lazy import needs_memory
 from xpanel.methods.core.contract import Options
 from xpanel.methods.sieve import Sieve
 from xpanel.panel.stored import StoredPanel
@@ -24,8 +25,10 @@ from xpanel.repeats import in_blocks, stream
 from xpanel.results.derived import values_by_term
 from xpanel.results.predict import reduced_form
 from xpanel.results.record import Record
+from xpanel.results.trust import persistence
 
 BLOCK_CELLS = 500_000
+_MOST_PERSISTENT = 0.65
 
 Resampler = Callable[[Sequence[np.random.Generator]], StoredPanel]
 
@@ -37,6 +40,7 @@ def bootstrap(
     level: float,
     null: Mapping[str, float] | float,
     progress: bool,
+    parallel: bool,
     context: Mapping[str, Any] | None,
 ) -> xr.Dataset:
     critical_value(level)
@@ -53,16 +57,23 @@ def bootstrap(
             f"There is no bootstrap for method={record.method!r}. It serves pooled OLS, FM-OLS, "
             "DOLS and spatial fits, and mean-group and CCE fits."
         )
+    if record.chunked == "units":
+        raise needs_memory("The bootstrap")
     context = remembered(record, context)
     if any("exact fit" in said["warnings"] for said in record.slices):
         raise PanelError("The model fits exactly, so there is nothing to resample.")
     if by_unit:
         _require_own_data(record, context)
+    if record.method in ("dols", "d2sls") and (persistence(record) > _MOST_PERSISTENT).any():
+        warn(
+            "With errors this persistent, the bootstrap of DOLS and D2SLS still rejected 11-17% of "
+            "true nulls in simulations. Prefer method='dgls'."
+        )
     gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
         one = record.one_slice(int(index))
         truth, resample = _unit_resampler(one) if by_unit else _sieve_resampler(one, context)
-        params, errors = _refits(one, resample, context, draws, seed, progress)
+        params, errors = _refits(one, resample, context, draws, seed, progress, parallel)
         gaps[index], scores[index] = params - truth, (params - truth) / errors
     table = _table(record, gaps, scores, nulls, level)
     return table.assign_attrs(
@@ -71,7 +82,13 @@ def bootstrap(
 
 
 def _refits(
-    record: Record, resample: Resampler, context: dict, draws: int, seed: int, progress: bool
+    record: Record,
+    resample: Resampler,
+    context: dict,
+    draws: int,
+    seed: int,
+    progress: bool,
+    parallel: bool,
 ) -> tuple[Array, Array]:
     route, options = choose_route(record.spec, record.method), Options(**record.options)
 
@@ -85,7 +102,7 @@ def _refits(
 
     size = BLOCK_CELLS // (record.layout.n_units * record.layout.calendar.size)
     params, errors = np.concatenate(
-        in_blocks(run, draws, min(size, 100), "Bootstrap", progress), axis=1
+        in_blocks(run, draws, min(size, 100), "Bootstrap", progress, parallel), axis=1
     )
     failed = np.isnan(params).any(axis=1).sum()
     if failed > draws / 2:

@@ -30,7 +30,12 @@ def stored_panel(
     presets = {**record.weights, **(presets or {})}  # type: ignore[dict-item]
     slices = np.arange(layout.n_slices)
     return StoredPanel(
-        xr.Dataset(), layout, slices, inputs=inputs or record.inputs, presets=presets
+        xr.Dataset(),
+        layout,
+        slices,
+        record.chunked,
+        inputs=inputs or record.inputs,
+        presets=presets,
     )
 
 

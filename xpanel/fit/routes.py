@@ -41,6 +41,7 @@ class Route:
     options: tuple[str, ...] = ()
     default_cov: Callable[[ModelSpec], str] | None = None
     centres: bool = True
+    out_of_core: bool = True
 
 
 _CLUSTERED = ("cluster", "iid", "driscoll_kraay", "sandwich", "standard")
@@ -74,6 +75,7 @@ ROUTES = (
         _FACTOR_FM,
         (*_FACTOR_OPTIONS, "max_iter", "tol"),
         factor_fm.default_cov,
+        out_of_core=False,
     ),
     Route(
         "2sfm",
@@ -83,6 +85,7 @@ ROUTES = (
         _FACTOR_FM,
         _FACTOR_OPTIONS,
         factor_fm.default_cov,
+        out_of_core=False,
     ),
     Route(
         "bcols",
@@ -91,9 +94,26 @@ ROUTES = (
         factor_fm.bias_corrected_ols,
         {"pooled": ("model",)},
         KERNEL_OPTIONS,
+        out_of_core=False,
     ),
-    Route("pc1", "Principal components", ("factors",), pc1, _LOADINGS, centres=False),
-    Route("pc2", "Principal components", ("factors",), pc2, _LOADINGS, centres=False),
+    Route(
+        "pc1",
+        "Principal components",
+        ("factors",),
+        pc1,
+        _LOADINGS,
+        centres=False,
+        out_of_core=False,
+    ),
+    Route(
+        "pc2",
+        "Principal components",
+        ("factors",),
+        pc2,
+        _LOADINGS,
+        centres=False,
+        out_of_core=False,
+    ),
     Route("cce", "Common correlated effects", ("csa",), cce, _LOADINGS),
     Route("fmols", "Fully modified OLS", (), fmols, _FM, _FM_OPTIONS),
     Route(
@@ -103,6 +123,7 @@ ROUTES = (
         modified_ols,
         {"pooled": ("model", "model_published")},
         _FM_OPTIONS,
+        out_of_core=False,
     ),
     Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}),
     *(

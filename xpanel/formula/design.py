@@ -19,11 +19,12 @@ from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.factors import SHIFTS
 from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
 from xpanel.formula.values import Value, observed
+from xpanel.lazy import refuse_lazy
 from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, Panel
 from xpanel.transforms import series
-from xpanel.transforms.blocks import gather_units, map_units, sum_units
+from xpanel.transforms.blocks import gather_units, held, map_units, sum_units
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect
 
 
@@ -37,9 +38,22 @@ class NamedEffect:
 
     def level_labels(self) -> tuple[Array, pd.MultiIndex]:
         """The levels that occur, and their labels."""
-        levels, *codes = np.broadcast_arrays(
-            self.effect.levels, *(key.codes for key in self.keys.values())
-        )
+        effect, codes = self.effect, [key.codes for key in self.keys.values()]
+        if (
+            effect.cells is not None
+            and effect.cells.shape[1] == 1
+            and all(1 in code.shape[1:] for code in codes)
+        ):
+            # One unit of each group shows all of that group's levels.
+            known = ~np.isnan(
+                sum(code[0, :, 0] for code in codes if code.shape[2] == 1) + 0 * effect.groups
+            )
+            units = np.flatnonzero(known)[np.unique(effect.groups[known], return_index=True)[1]]
+            codes = [code if code.shape[1] == 1 else code[:, units] for code in codes]
+            levels = effect.groups[None, units, None] * effect.n_cells + effect.cells
+        else:
+            levels = effect.levels
+        levels, *codes = np.broadcast_arrays(levels, *codes)
         known = ~np.isnan(sum(codes))
         used, first = np.unique(levels[known], return_index=True)
         return used, pd.MultiIndex(
@@ -82,7 +96,7 @@ class Design:
         return gather_units(lambda mask: np.count_nonzero(mask, axis=2), self.mask)
 
     def restricted(self, keep: Array) -> Design:
-        return replace(self, mask=self.mask & keep)
+        return replace(self, mask=held(self.mask & keep))
 
     def without(self, units: Array) -> Design:
         return replace(self, mask=self.mask & ~units[..., None], units=self.units & ~units)
@@ -214,10 +228,11 @@ def build_design(
             mask &= each
         return mask
 
-    mask = map_units(combine, seen)
-    units = np.zeros(panel.shape[:2], bool)
+    mask = held(map_units(combine, seen))
+    units = gather_units(lambda mask: mask.any(axis=2), mask)
     for each in full:
-        units |= gather_units(lambda seen: seen.any(axis=2), each)
+        if not units.all():
+            units = units | gather_units(lambda seen: seen.any(axis=2), each)
     design = Design(spec, evaluator, response, values, effects, mask, units)
     if not design.periods.any(axis=1).all():
         empty = [code for code, each in zip(needed, seen, strict=False) if not each.any()]
@@ -230,14 +245,12 @@ def build_design(
 
 
 def group_effect(panel: Panel, groups: Sequence[str], columns: Sequence[Array]) -> NamedEffect:
-    keys = {
-        name: as_categories(key)
-        for group in groups
-        for name, key in grouping_keys(panel, group).items()
-    }
-    for name in keys:
+    found = {name: key for group in groups for name, key in grouping_keys(panel, group).items()}
+    for name, key in found.items():
+        refuse_lazy(key, f"Grouping by {name!r}, which varies over units and time,")
         if panel.varies_by_slice(name):
             raise PanelError(f"The group {name!r} must be the same in every slice of the batch.")
+    keys = {name: as_categories(key) for name, key in found.items()}
     effect = grouped_effect([key.codes for key in keys.values()], columns, panel.shape[1])
     return NamedEffect(EffectSpec(tuple(groups)), keys, effect)
 

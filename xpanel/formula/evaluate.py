@@ -21,6 +21,7 @@ from xpanel.formula.directives import DIRECTIVES, weights_name
 from xpanel.formula.expression import ARITHMETIC, bind, literal, name_of, number, spell, tree_of
 from xpanel.formula.factors import SHIFTS
 from xpanel.formula.values import Basis, Value
+from xpanel.lazy import needs_memory
 from xpanel.panel.keys import grouping_keys, period_trend, require_finite
 from xpanel.panel.panel import Categories, Panel
 from xpanel.panel.weights import align_weights
@@ -271,12 +272,14 @@ class Evaluator:
         return lagged
 
     def _stateful(self, node: ast.Call) -> Array | Basis:
+        if self.panel.is_out_of_core and spell(node) not in self.state:
+            raise needs_memory(spell(node))
         self._required(node, {"x": node.args[0]} if node.args else {})
         name, code, values = name_of(node), spell(node), np.asarray(self._operand(node.args[0]))
         arguments, options = self._arguments(node)
         if code not in self.state:
             # As on a long frame, a value counts once for each row in which it appears.
-            sample, rows = np.broadcast_arrays(values, self.panel.present)
+            sample, rows = np.broadcast_arrays(values, np.asarray(self.panel.present))
             if len(values) > 1 or (rows != rows[:1]).any():
                 raise MixedSlicesError(f"what {code} learns from the data")
             sample = sample[0][rows[0] & ~np.isnan(sample[0])]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from xpanel import lazy
 from xpanel.arrays import Array
 from xpanel.errors import MixedSlicesError, PanelError, listing, warn
 from xpanel.panel.layout import Layout
@@ -55,6 +56,7 @@ def run_in_groups(
     if not panel.layout.batch:
         return [(panel.slices, compute(panel))], {}
     size = max(1, GROUP_CELLS // (n_units * n_periods))
+    size = 1 if panel.is_out_of_core else size
     starts = range(0, n_slices, size)
     parts = [part for start in starts for part in attempt(panel.slices[start : start + size])]
     if not parts:
@@ -72,6 +74,9 @@ def join_slices(
     joined = {}
     for name in dict.fromkeys(name for _, arrays in parts for name in arrays):
         pieces = [(slices, arrays[name]) for slices, arrays in parts if name in arrays]
+        if lazy.is_lazy(pieces[0][1]):
+            joined[name] = lazy.join(pieces, n_slices)
+            continue
         shape = np.max([piece.shape[1:] for _, piece in pieces], axis=0).astype(int)
         dtype = pieces[0][1].dtype
         if dtype.kind == "b" or (dtype.kind in "iu" and complete):

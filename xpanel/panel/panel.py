@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xpanel import lazy
 from xpanel.arrays import AXES, Array
 from xpanel.errors import PanelError, listing, show
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
@@ -37,6 +38,7 @@ class Panel:
     source: xr.Dataset | LongTable
     layout: Layout
     slices: Array
+    chunked: str = ""  # along "units", or into whole "slices"
     _cache: dict[Hashable, Array | Categories] = field(default_factory=dict, repr=False)
 
     @property
@@ -48,6 +50,11 @@ class Panel:
         if isinstance(self.source, LongTable):
             return list(self.source.frame.columns)
         return list(dict.fromkeys([*self.source.variables, *self.layout.roles.keys]))
+
+    @property
+    def is_out_of_core(self) -> bool:
+        """Whether a slice stays in Dask chunks. One that a single small chunk holds is loaded."""
+        return self.chunked == "units"
 
     def select(self, slices: Array) -> Panel:
         return replace(self, slices=slices, _cache={})
@@ -156,7 +163,7 @@ class Panel:
         own = set(variable.dims)
         values = variable.transpose(*(dim for dim in dims if dim in own)).data
         values = values[tuple(slice(None) if dim in own else None for dim in dims)]
-        if not hasattr(values, "chunks"):
+        if not lazy.is_lazy(values):
             values = np.asarray(values)
         values = _merge_axes(values, 0, [len(v) for v in layout.batch.values()], self.slices)
         sizes = [len(level) for level in layout.levels]
@@ -172,6 +179,10 @@ class Panel:
                 xr.Variable(AXES[2], origin >= 0)
             )
             values = values.data
+        if lazy.is_lazy(values):
+            large = self.is_out_of_core and min(values.shape[1:]) > 1
+            # Loading may happen inside a task, which must not wait on its own scheduler.
+            values = lazy.by_units(values) if large else values.compute(scheduler="synchronous")
         return values
 
     def _typed(self, values: Array, attrs: Mapping[Any, Any], name: Hashable) -> Array | Categories:
@@ -180,6 +191,7 @@ class Panel:
         long_codes = values.dtype.kind in "iu" and values.itemsize == 8 and _exceeds_floats(values)
         if values.dtype.kind in "biuf" and "levels" not in attrs and not long_codes:
             return values.astype(float, copy=False)
+        lazy.refuse_lazy(values, f"The categorical {name!r}")
         codes, levels = sorted_codes(np.asarray(values).ravel(), name)
         if "levels" in attrs:
             ordered = pd.Index(list(attrs["levels"]))
@@ -227,7 +239,11 @@ def open_panel(
     layout = Layout(roles, levels, _cells(units, levels), calendar, batch)
     if not layout.n_slices:
         raise PanelError(f"The data are empty along one of {list(batch)}.")
-    return Panel(data, layout, np.arange(layout.n_slices))
+    chunked = ""
+    if lazies := [variable for variable in used if variable.chunks and variable.ndim > 1]:
+        split = any(len(v.chunksizes.get(dim, ())) > 1 for v in lazies for dim in roles.entity)
+        chunked = "units" if split or len(units) * calendar.size > lazy.CHUNK_CELLS else "slices"
+    return Panel(data, layout, np.arange(layout.n_slices), chunked)
 
 
 def _cells(units: Array, levels: tuple[pd.Index, ...]) -> Array:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xpanel.arrays import Array
 from xpanel.panel.panel import PRESENT, Categories, Panel
@@ -23,10 +24,17 @@ class Input(NamedTuple):
 
 
 def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict[str, Input]:
+    # Numbers in Dask chunks stay where they are.
+    keeps_chunks = panel.chunked == "slices" and not isinstance(panel, StoredPanel)
     stored = {PRESENT: Input(panel.present)} if with_present else {}
     for name in names:
         if name in panel.names and name not in panel.layout.roles.keys:
-            found = panel.get(name)
+            source = panel
+            if keeps_chunks and isinstance(panel.source, xr.Dataset):
+                variable = panel.source.variables[name]
+                if variable.dtype.kind in "biuf" and "levels" not in variable.attrs:
+                    source = replace(panel, chunked="units", _cache={})
+            found = source.get(name)
             values, levels = (
                 (found.codes, found.levels) if isinstance(found, Categories) else (found, None)
             )
@@ -76,4 +84,5 @@ class StoredPanel(Panel):
         )
 
     def _in_view(self, values: Array) -> Array:
-        return values if len(values) == 1 else values[self.slices]
+        values = values if len(values) == 1 else values[self.slices]
+        return values if self.is_out_of_core else np.asarray(values)

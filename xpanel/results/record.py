@@ -14,6 +14,7 @@ from xpanel.arrays import BATCH, Array
 from xpanel.errors import XPanelError
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
+from xpanel.lazy import is_lazy
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.panel.roles import Roles
@@ -63,6 +64,12 @@ class Record:
     @property
     def roots(self) -> Array:
         return self.arrays["cov_roots"]
+
+    @property
+    def chunked(self) -> str:
+        """As `Panel.chunked`, for the data that were fitted."""
+        resids = self.arrays["resids"]
+        return "" if not is_lazy(resids) else "units" if len(resids.chunks[1]) > 1 else "slices"
 
     def label(self, values: Array, *axes: str, **coords: Any) -> xr.DataArray:
         """Values over the batch and `axes`; ``term`` and ``term2`` need no `coords`."""

@@ -229,13 +229,15 @@ class Result:
         level: float = 0.95,
         null: Mapping[str, float] | float = 0.0,
         progress: bool = True,
+        parallel: bool = False,
         context: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Bootstrap this estimator's own t statistics.
 
         Mean-group, CCE and principal-component fits resample whole units. Other pooled fits use a
         sieve: panels simulated from a VAR around the dynamic GLS estimate, so that the draws show
-        this estimator's bias. `context` is as in `check`.
+        this estimator's bias. `parallel` spreads the draws over Dask's current scheduler, which
+        changes no result. `context` is as in `check`.
 
         Returns
         -------
@@ -244,7 +246,9 @@ class Result:
             ``bootstrap_std_error``; the equal-tailed interval ``lower`` to ``upper``; and the
             ``pvalue`` of the coefficient being `null`, a number or a dict by term.
         """
-        return REFITS["bootstrap"](self._record, draws, seed, level, null, progress, context)
+        return REFITS["bootstrap"](
+            self._record, draws, seed, level, null, progress, parallel, context
+        )
 
     def summary(self) -> Summary:
         """The estimates as text, with the sample and every convention behind them."""

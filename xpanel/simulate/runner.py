@@ -26,6 +26,7 @@ def monte_carlo(
     alpha: float = 0.05,
     false_null: Mapping[str, float] | float = 0.0,
     progress: bool = True,
+    parallel: bool = False,
 ) -> xr.Dataset:
     """Measure the bias, RMSE, size and power of estimators.
 
@@ -42,6 +43,8 @@ def monte_carlo(
         The nominal size of the two-sided tests.
     false_null : float or dict
         The value that each term is tested against for ``power``.
+    parallel : bool
+        Spread the replications over Dask's current scheduler. This changes no result.
 
     Returns
     -------
@@ -79,7 +82,7 @@ def monte_carlo(
         return xr.concat([_estimates(data, call, truth) for call in calls.values()], "estimator")
 
     size = min(BLOCK_CELLS // max(each.size for each in first.values()), 250)
-    parts = in_blocks(run, replications, size, "Monte Carlo", progress)
+    parts = in_blocks(run, replications, size, "Monte Carlo", progress, parallel)
     messages = [part["warning"].values for part in parts]
     draws = xr.concat([part.drop_vars("warning") for part in parts], "replication")
     draws["warning"] = (

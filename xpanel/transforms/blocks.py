@@ -1,19 +1,22 @@
 """Work on one block of units at a time.
 
 Every heavy step of an estimator is a function of a block of units. Its arguments are arrays, or
-lists of arrays, with units on axis 1; one of size 1 there is shared by all units. Blocks keep the
-temporaries small enough to stay in cache.
+lists of arrays, with units on axis 1; one of size 1 there is shared by all units. In memory, blocks
+keep the temporaries small enough to stay in cache. If any argument is a Dask array, the same
+function runs on each of its chunks.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from xpanel import lazy
 from xpanel.arrays import Array
 
 BLOCK_CELLS = 2**17
@@ -21,37 +24,65 @@ BLOCK_CELLS = 2**17
 
 def map_units(function: Callable[..., Any], *arguments: Any) -> Any:
     """Join what `function` returns for each block, an array or a tuple of them, along axis 1."""
+    if _is_chunked(arguments):
+        return lazy.map_chunks(partial(map_units, function), arguments)
     blocks = _unit_blocks(arguments)
     if len(blocks) == 1:
-        return function(*arguments)
-    joined: list[Array] = []
-    for block in blocks:
-        result = function(*_take(arguments, block))
-        parts = result if isinstance(result, tuple) else (result,)
-        joined = joined or [
-            np.empty_like(part, shape=(len(part), blocks[-1].stop, *part.shape[2:]))
-            for part in parts
-        ]
-        for whole, part in zip(joined, parts, strict=True):
-            whole[:, block] = part
-    return tuple(joined) if isinstance(result, tuple) else joined[0]
+        return function(*_take(arguments, blocks[0]))
+    return _join(each_block(function, *arguments), blocks[-1].stop)
 
 
 def gather_units(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Like `map_units`, for results that are small enough to hold: a few numbers per unit."""
-    return map_units(function, *arguments)
+    """Like `map_units`, but in memory: for results of a few numbers per unit."""
+    if not _is_chunked(arguments):
+        return map_units(function, *arguments)
+    n_units = max(leaf.shape[1] for leaf in lazy.leaves(arguments))
+    return _join(lazy.compute_chunks(partial(map_units, function), arguments), n_units)
 
 
 def each_block(function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
     """What `function` returns for each block, for the caller to reduce."""
-    for block in _unit_blocks(arguments):
-        yield function(*_take(arguments, block))
+    if _is_chunked(arguments):
+        for results in lazy.compute_chunks(lambda *a: list(each_block(function, *a)), arguments):
+            yield from results
+    else:
+        for block in _unit_blocks(arguments):
+            yield function(*_take(arguments, block))
 
 
 def sum_units(function: Callable[..., Any], *arguments: Any) -> Any:
     """Add up what `function` returns for each block. Sparse parts add into dense totals."""
+    if _is_chunked(arguments):
+        return lazy.reduce_chunks(partial(sum_units, function), arguments, _add)
+    return _add(each_block(function, *arguments))
+
+
+def held(mask: Array) -> Array:
+    """The same mask. A lazy one is worked out once and kept as bits, to spare reading the data."""
+    if not lazy.is_lazy(mask):
+        return mask
+    return lazy.from_packed(gather_units(partial(np.packbits, axis=2), mask), mask)
+
+
+def _is_chunked(arguments: Any) -> bool:
+    return any(lazy.is_lazy(leaf) and leaf.shape[1] > 1 for leaf in lazy.leaves(arguments))
+
+
+def _join(results: Iterable[Any], n_units: int) -> Any:
+    joined: list[Array] = []
+    start = 0
+    for result in results:
+        parts = result if isinstance(result, tuple) else (result,)
+        joined = joined or [np.empty_like(p, shape=(len(p), n_units, *p.shape[2:])) for p in parts]
+        for whole, part in zip(joined, parts, strict=True):
+            whole[:, start : start + part.shape[1]] = part
+        start += parts[0].shape[1]
+    return tuple(joined) if isinstance(result, tuple) else joined[0]
+
+
+def _add(results: Iterable[Any]) -> Any:
     totals: list[Array] = []
-    for result in each_block(function, *arguments):
+    for result in results:
         parts = result if isinstance(result, tuple) else (result,)
         totals = totals or [np.zeros(np.shape(part)) for part in parts]
         for total, part in zip(totals, parts, strict=True):
@@ -91,16 +122,8 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     return np.moveaxis(sums.reshape(n_groups, *rows.shape[1:]), 0, 1)
 
 
-def _leaves(arguments: Any) -> Iterator[Array]:
-    for argument in arguments:
-        if isinstance(argument, list | tuple):
-            yield from _leaves(argument)
-        elif argument is not None:
-            yield argument
-
-
 def _unit_blocks(arguments: Any) -> list[slice]:
-    shapes = [leaf.shape for leaf in _leaves(arguments)]
+    shapes = [leaf.shape for leaf in lazy.leaves(arguments)]
     slices, units = (max(shape[axis] for shape in shapes) for axis in (0, 1))
     per_unit = slices * sum(math.prod(shape[2:]) for shape in shapes)
     n_blocks = -(-units // max(1, BLOCK_CELLS // per_unit))
@@ -108,7 +131,7 @@ def _unit_blocks(arguments: Any) -> list[slice]:
     return list(map(slice, bounds, bounds[1:]))
 
 
-def _take(argument: Any, block: slice) -> Any:
-    if isinstance(argument, list | tuple):
-        return [_take(each, block) for each in argument]
-    return argument if argument is None or argument.shape[1] == 1 else argument[:, block]
+def _take(arguments: Any, block: slice) -> Any:
+    return lazy.replace_leaves(
+        arguments, lambda a: np.asarray(a) if a.shape[1] == 1 else a[:, block]
+    )

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xpanel.arrays import Array, diagonal
+from xpanel.arrays import ONE, Array, diagonal
 from xpanel.errors import PanelError
 from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
@@ -54,7 +54,7 @@ class Projection:
         # In a balanced panel, what all units or all slices share is worked out once.
         self._pattern = _without_repeats(mask)
         self._basis, self._triangle = _unit_basis(self._pattern, self._own)
-        rank = np.count_nonzero(diagonal(self._triangle), axis=-1)
+        rank = gather_units(lambda r: np.count_nonzero(diagonal(r), axis=-1), self._triangle)
         self.unit_rank = np.broadcast_to(rank, mask.shape[:2])
         self.period_rank = np.zeros(len(self.unit_rank), int)
         period_stage = None
@@ -73,12 +73,13 @@ class Projection:
         """What the effects leave of `columns`: ``(batch, unit, time, column)``, 0 off the mask."""
         return self._project(columns)[0]
 
-    def coefficients(self, values: Array) -> list[Array]:
-        """Each effect's coefficients in a regression of `values`: ``(batch, level, column)``.
+    def coefficients(self, values: Array, count: int) -> list[Array]:
+        """The first `count` effects' coefficients for `values`: ``(batch, level, column)``.
 
         Where effects overlap this is one of many solutions; only their sums are identified.
         """
         found: dict[int, Array] = {}
+        wanted = [id(effect) for effect in self.effects[:count]]
         if self._shared is not None:
             solution = self._project([values])[1]
             values = values - self._shared.fitted(solution)[..., 0]
@@ -86,20 +87,28 @@ class Projection:
             found |= dict(zip(map(id, self._shared.effects), solved, strict=True))
         if self._periods is not None:
             theta = self._period_effects(self._within_units([values]))[..., 0]
-            values = values - (theta if theta.shape[1] == 1 else theta[:, self._periods.groups])
+            values = map_units(
+                lambda values, groups: (
+                    values - (theta[:, groups[0]] if theta.shape[1] > 1 else theta)
+                ),
+                values,
+                self._periods.groups[None],
+            )
             found[id(self._periods)] = theta.reshape(len(theta), -1, 1)
-        overlap = gather_units(
-            lambda basis, mask, values: basis.mT @ stack_columns(mask, [values]),
-            self._basis,
-            self._pattern,
-            np.broadcast_to(values, self.mask.shape),
-        )
-        own = solve_triangle(self._triangle, overlap)[..., 0]
-        for effect in self._own:
+        reported = [effect for effect in self._own if id(effect) in wanted]
+        needed = sum(effect.n_cells * len(effect.columns) for effect in reported)
+
+        def solve(basis: Array, triangle: Array, mask: Array, values: Array) -> Array:
+            overlap = basis.mT @ stack_columns(mask, [values])
+            return solve_triangle(triangle, overlap)[..., :needed, 0].copy()
+
+        values = np.broadcast_to(values, self.mask.shape)
+        own = gather_units(solve, self._basis, self._triangle, self._pattern, values)
+        for effect in reported:
             part, own = np.split(own, [effect.n_cells * len(effect.columns)], axis=-1)
             by_group = part[:, np.argsort(effect.groups)]
             found[id(effect)] = by_group.reshape(len(part), -1, len(effect.columns))
-        return [found[id(effect)] for effect in self.effects]
+        return [found[key] for key in wanted]
 
     def unit_lag_sums(self) -> Array:
         """Over all units, the sum of each diagonal of the projection on a unit's own columns."""
@@ -202,7 +211,7 @@ def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
             for cell in range(n)
             for column in columns
         ]
-        return quick_orthonormalize(stack_columns(mask, own))
+        return quick_orthonormalize(stack_columns(mask, own or [0 * ONE]))  # never an empty axis
 
     parts = [(effect.cells, list(effect.columns)) for effect in effects]
     return map_units(factor, mask, parts)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from xpanel import lazy
 from xpanel.arrays import Array, ratio
 from xpanel.errors import PanelError
 from xpanel.panel.layout import Layout
@@ -50,6 +51,8 @@ def over_time(values: Array, layout: Layout) -> Array:
 
 def spatial_lag(values: Array, weights: sparse.csr_array) -> Array:
     """W times `values` in each period; NaN where a neighbour is missing."""
+    if lazy.is_lazy(values):
+        return lazy.spatial_lag(values, weights, spatial_lag)
     slices, _, periods = values.shape
     rows = np.broadcast_to(values, (slices, weights.shape[1], periods)).swapaxes(0, 1)
     lagged = weights @ rows.reshape(weights.shape[1], -1)

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from xpanel.arrays import Array, diagonal
 from xpanel.errors import PanelError
+from xpanel.lazy import refuse_lazy
 from xpanel.transforms.blocks import group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import scaled_eigen
@@ -39,6 +40,8 @@ class SharedEffects:
         self.effects, self._mask, self._weights = list(effects), mask, weights
         self._levels, self._parts = [], []
         for effect in effects:
+            if effect.cells is not None:
+                refuse_lazy(mask, "A second set of effects that change over time")
             levels = effect.levels
             used, codes = np.unique(levels, return_inverse=True)
             self._levels.append(used)

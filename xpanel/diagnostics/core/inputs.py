@@ -62,7 +62,11 @@ def open_series(
         record = x._record
         inputs = {_VALUES: Input(record.arrays["resids"])}
         stored = StoredPanel(
-            xr.Dataset(), record.layout, np.arange(record.layout.n_slices), inputs=inputs
+            xr.Dataset(),
+            record.layout,
+            np.arange(record.layout.n_slices),
+            record.chunked,
+            inputs=inputs,
         )
         return Series(
             f"the residuals of {record.formula}", stored, lambda part: part.get(_VALUES), record

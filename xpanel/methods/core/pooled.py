@@ -65,11 +65,11 @@ def fit_pooled(
     cov = pooled_covariance(
         design, sample.data, fit.lever, weighted, df, options, report, variances
     )
-    require_variation(cov, fit.bread, sum_of_squares(weighted).sum(axis=1) / df)
-    left = lengths(rows @ fit.residual_map)[:, 0] / lengths(rows)[:, -1]
-    report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
+    left = lengths(rows @ fit.residual_map)[:, 0]
+    require_variation(cov, fit.bread, left**2 / df)
+    report.statistic("rss", left**2 if variances is None else sum_of_squares(residuals).sum(axis=1))
     if sample.projection.effects:
-        report.statistic("r2_within", 1 - left**2)
+        report.statistic("r2_within", 1 - (left / lengths(rows)[:, -1]) ** 2)
     strength = None
     if instrumented:
         strength = first_stage(rows, fit, sample.spatial, df)

@@ -116,7 +116,7 @@ def effect_coefficients(design: Design, projection: Projection, params: Array) -
     """The coefficients of the design's effects, given slopes ``(batch, unit or 1, term)``."""
     if not design.effects:
         return []
-    return projection.coefficients(design.response_less(params))[: len(design.effects)]
+    return projection.coefficients(design.response_less(params), len(design.effects))
 
 
 def project(

@@ -1,0 +1,36 @@
+"""Data and timing for the benchmarks. Import this first: it sets one thread for every library."""
+
+import os
+
+for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
+    os.environ[f"{variable}_NUM_THREADS"] = "1"
+
+import statistics  # noqa: E402
+import time  # noqa: E402
+
+import numpy as np  # noqa: E402
+import xarray as xr  # noqa: E402
+
+
+def panel(n, t, seed=0, replications=None, missing=0.0):
+    """Two I(1) regressors, and an endogenous error with some persistence."""
+    rng = np.random.default_rng(seed)
+    shape = (n, t) if replications is None else (replications, n, t)
+    v1, v2, e = rng.standard_normal((3, *shape))
+    u = e + 0.3 * v1 + 0.4 * np.roll(e, 1, axis=-1)
+    x1, x2 = v1.cumsum(axis=-1), v2.cumsum(axis=-1)
+    absent = np.where(rng.random(shape) < missing, np.nan, 0.0)
+    dims = ("replication", "i", "t")[-len(shape) :]
+    variables = {"y": x1 + 0.5 * x2 + u, "x1": x1, "x2": x2}
+    coords = {"i": np.arange(n), "t": np.arange(t)}
+    return xr.Dataset({name: (dims, each + absent) for name, each in variables.items()}, coords)
+
+
+def timed(function, seconds=2.0):
+    """The median time of at least three calls after a first, and what the call returns."""
+    result, times = function(), []
+    while len(times) < 3 or sum(times) < seconds:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result

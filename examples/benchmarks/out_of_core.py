@@ -1,0 +1,54 @@
+"""A two-way DOLS on a Zarr store that is larger than the memory it uses. Needs xpanel[dask]."""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from harness import panel  # isort: skip
+
+import numpy as np
+import xarray as xr
+
+import xpanel as xp
+
+PERIODS, UNITS_PER_CHUNK = 400, 5_000
+
+
+def write(store, gigabytes):
+    for chunk in range(round(gigabytes * 1e9 / (3 * 8 * PERIODS * UNITS_PER_CHUNK))):
+        part = panel(UNITS_PER_CHUNK, PERIODS, seed=chunk)
+        part = part.assign(y=part.y + np.sin(part.t)).assign_coords(
+            i=part.i + chunk * UNITS_PER_CHUNK
+        )
+        encoding = {name: {"chunks": part[name].shape, "compressors": None} for name in part}
+        part.to_zarr(
+            store, consolidated=False, **({"append_dim": "i"} if chunk else {"encoding": encoding})
+        )
+
+
+def fit(store):
+    data, start = xr.open_zarr(store, consolidated=False), time.perf_counter()
+    result = xp.fit("y ~ x1 + x2 + leads_lags(2) | entity + time", data)
+    print(result.tidy())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    seconds = time.perf_counter() - start
+    print(
+        f"{dict(data.sizes)}, {data.nbytes / 1e9:.1f} GB: {seconds:.0f} s, peak memory {peak / 1e9:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("store", type=Path, help="written first, unless it exists")
+    parser.add_argument("--gigabytes", type=float, default=8)
+    chosen = parser.parse_args()
+    if chosen.store.exists():
+        fit(chosen.store)
+    else:
+        write(chosen.store, chosen.gigabytes)
+        subprocess.run([sys.executable, __file__, chosen.store], check=True)  # for a clean peak
