@@ -3,14 +3,10 @@
 The public interface is the names in ``__all__``. The other modules are private and may change.
 """
 
-from xpanel import accessor, datasets, simulate, transforms  # noqa: F401  (accessor registers ds.xpanel)
-from xpanel.diagnostics.causality import granger_test
-from xpanel.diagnostics.cointegration import coint_test
-from xpanel.diagnostics.core.outcome import Diagnostic
-from xpanel.diagnostics.dependence import cd_test
-from xpanel.diagnostics.homogeneity import slope_test
-from xpanel.diagnostics.report import Diagnosis, diagnose
-from xpanel.diagnostics.unit_root import unit_root
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xpanel)
 from xpanel.errors import FormulaError, PanelError, PanelWarning, XPanelError
 from xpanel.fit import fit
 from xpanel.formula.export import design
@@ -18,6 +14,18 @@ from xpanel.panel.build import as_panel, balance
 from xpanel.panel.neighbors import distance_weights, row_standardize
 from xpanel.panel.weights import Weights
 from xpanel.results.result import Result
+
+if TYPE_CHECKING:
+    from xpanel import datasets, simulate
+    from xpanel.diagnostics.causality import granger_test
+    from xpanel.diagnostics.cointegration import coint_test
+    from xpanel.diagnostics.core.outcome import Diagnostic
+    from xpanel.diagnostics.dependence import cd_test
+    from xpanel.diagnostics.homogeneity import slope_test
+    from xpanel.diagnostics.report import Diagnosis, diagnose
+    from xpanel.diagnostics.unit_root import unit_root
+    from xpanel.readers import read_panel, read_weights
+    from xpanel.results.tables import compare
 
 __version__ = "0.1.0"
 
@@ -34,15 +42,48 @@ __all__ = [
     "balance",
     "cd_test",
     "coint_test",
+    "compare",
     "datasets",
     "design",
     "diagnose",
     "distance_weights",
     "fit",
     "granger_test",
+    "read_panel",
+    "read_weights",
     "row_standardize",
     "simulate",
     "slope_test",
     "transforms",
     "unit_root",
 ]
+
+# What a fit does not need is imported on first use.
+_DEFERRED = {
+    "Diagnosis": "diagnostics.report",
+    "Diagnostic": "diagnostics.core.outcome",
+    "cd_test": "diagnostics.dependence",
+    "coint_test": "diagnostics.cointegration",
+    "compare": "results.tables",
+    "datasets": "datasets",
+    "diagnose": "diagnostics.report",
+    "granger_test": "diagnostics.causality",
+    "read_panel": "readers",
+    "read_weights": "readers",
+    "simulate": "simulate",
+    "slope_test": "diagnostics.homogeneity",
+    "unit_root": "diagnostics.unit_root",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _DEFERRED:
+            raise AttributeError(f"module 'xpanel' has no attribute {name!r}")
+        module = _import_module(f"xpanel.{_DEFERRED[name]}")
+        return module if _DEFERRED[name] == name else getattr(module, name)
