@@ -80,6 +80,15 @@ class Record:
         """One number per slice: a DataArray for a batch, and otherwise the number itself."""
         return self.label(values) if self.layout.batch else values[0].item()
 
+    def require_single(self, subject: str) -> None:
+        if self.layout.batch:
+            at = self.layout.name_slice(0)
+            raise XPanelError(
+                f"{subject} needs a single fit, but this result is a batch over "
+                f"{', '.join(self.layout.batch)}. Fit one slice, as in data.sel({at}), or use "
+                "result.tidy() for all of them."
+            )
+
     def one_slice(self, index: int) -> Record:
         return replace(
             self,

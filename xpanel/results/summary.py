@@ -9,12 +9,12 @@ import xarray as xr
 
 from xpanel.arrays import Array, diagonal
 from xpanel.errors import FormulaError, count
-from xpanel.formula.spec import EffectSpec, bare
+from xpanel.formula.spec import bare
 from xpanel.results.derived import estimate_table, turning_points
 from xpanel.results.impacts import KINDS, impacts
 from xpanel.results.record import Record
 from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
-from xpanel.results.trust import caution
+from xpanel.results.wording import effect_names, remarks
 
 MAX_SLICES = 6
 # Impacts take a solve per unit, which should not hold up a printout.
@@ -41,10 +41,9 @@ def _page(batch: Record, index: int) -> str:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
         blocks = [_facts(before | said["facts"] | _degrees(record)), _coefficients(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
-    remarks = [f"Warning: {text}" for text in said["warnings"].values()]
-    remarks += [f"Note: {text}" for text in said.get("notes", {}).values()]
-    cautions = caution(record) if "facts" in said else []
-    blocks.append(cautions + [line for text in remarks for line in wrapped(text, "", "  ")])
+    blocks.append(
+        [line for kind, text in remarks(record) for line in wrapped(f"{kind}: {text}", "", "  ")]
+    )
     rule = "-" * WIDTH
     body = f"\n{rule}\n".join("\n".join(block) for block in blocks if block)
     return f"{heading}\n{'=' * WIDTH}\n{body}\n{'=' * WIDTH}"
@@ -73,24 +72,13 @@ def _equation(record: Record) -> str:
             slopes += 1
             parts.append(f"b{slopes}{own}*{label}")
     parts = parts if len(parts) <= 12 else [*parts[:11], "..."]
-    parts += [text for effect in spec.effects for text in _effect_words(effect, record)]
+    parts += effect_names(record)
     extras = {"leads_lags": "leads and lags", "csa": "cross-section averages", "factors": "factors"}
     ignored = record.slices[0].get("notes", {})
     parts += [
         w for name, w in extras.items() if getattr(spec, name) and f"no {name}" not in ignored
     ]
     return f"{spec.response.label} = {' + '.join(parts)} + u"
-
-
-def _effect_words(effect: EffectSpec, record: Record) -> list[str]:
-    roles = record.layout.roles
-    names = {"entity": "-".join(roles.entity), "time": roles.time}
-    group = "-".join(names.get(name, name) for name in effect.groups)
-    slopes = [
-        f"{group} trends" if slope in ("time", roles.time) else f"{group} slopes on {bare(slope)}"
-        for slope in effect.slopes
-    ]
-    return [f"{group} effects"] * effect.intercept + slopes
 
 
 def _sample(record: Record) -> dict[str, str]:

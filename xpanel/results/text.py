@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,7 +47,13 @@ def table(rows: Sequence[Sequence[str]], width: int = 0) -> list[str]:
     ]
 
 
-def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+def wrapped(text: str, first: str = "", rest: str = "", width: int = WIDTH) -> list[str]:
     """Lines that start with `first` and then with `rest`."""
     options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=rest, **options)
+    return textwrap.wrap(text, width, initial_indent=first, subsequent_indent=rest, **options)
+
+
+def one_line(text: str) -> str:
+    """Text without line breaks, and with other control characters spelt out."""
+    line = " ".join(text.split())
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in line)

@@ -42,14 +42,14 @@ def over_rejects(record: Record) -> tuple[Array, Array]:
 
 
 def caution(record: Record) -> list[str]:
-    """The summary's one line on a single slice, if it needs one."""
+    """The one sentence of caution on a single slice, if it needs one."""
     if record.method not in _LIMITS or record.options["pooling"] == "mean_group":
         return []
     likely, root = over_rejects(record)
     clock = ("time", record.layout.roles.time)
     checkable = all(slope in clock for effect in record.spec.effects for slope in effect.slopes)
     text = "these tests likely over-reject." + " Run result.check()." * checkable
-    return [f"Caution: residual autocorrelation {root[0]:.2f}, so {text}"] * bool(likely[0])
+    return [f"residual autocorrelation {root[0]:.2f}, so {text}"] * bool(likely[0])
 
 
 def _size(record: Record) -> tuple[Array, Array]:

@@ -1,0 +1,137 @@
+"""`xp.compare`."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from xpanel.errors import XPanelError, require_integer
+from xpanel.results.plots.estimates import coefficients
+from xpanel.results.record import Record
+from xpanel.results.result import Result
+from xpanel.results.tables import latex, plain, web, word
+from xpanel.results.tables.content import build_grid, term_labels
+from xpanel.results.tables.grid import Grid
+from xpanel.results.wording import method_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STARS = (0.1, 0.05, 0.01)
+
+
+class Comparison:
+    """The table that `xp.compare` returns. It shows as itself at a prompt and in a notebook."""
+
+    def __init__(self, grid: Grid, records: dict[str, Record], labels: dict[str, str]) -> None:
+        self._grid, self._records, self._labels = grid, records, labels
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_text(self) -> str:
+        """Aligned plain text, as ``str(table)``."""
+        return plain.to_text(self._grid)
+
+    def to_markdown(self) -> str:
+        """A pipe table, followed by its notes."""
+        return plain.to_markdown(self._grid)
+
+    def to_html(self) -> str:
+        """An HTML fragment that needs no style sheet."""
+        return web.to_html(self._grid)
+
+    def to_latex(self) -> str:
+        """A table with its notes, as wide as the line. It needs the booktabs package."""
+        return latex.to_latex(self._grid)
+
+    def to_docx(self, path: str | os.PathLike[str]) -> None:
+        """Write a Word document. This needs the ``tables`` extra."""
+        Path(path).write_bytes(word.to_docx(self._grid))
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Each model's coefficients with their intervals. This needs the ``plot`` extra."""
+        names = {title: term_labels(each, self._labels) for title, each in self._records.items()}
+        return coefficients(self._records, names, terms, level, ax)
+
+
+def compare(
+    results: Result | Iterable[Result] | Mapping[Any, Result],
+    *,
+    digits: int = 3,
+    stars: bool | Sequence[float] = True,
+    labels: Mapping[str, str] | None = None,
+) -> Comparison:
+    """Set fitted models side by side.
+
+    Parameters
+    ----------
+    results : list or dict of Result
+        The keys of a dict are the columns' titles; otherwise columns are numbered.
+    digits : int
+        Decimals. A small number gets more, so that it keeps two significant digits.
+    stars : bool or list of float
+        The p-values below which an estimate earns a star. True is ``[0.1, 0.05, 0.01]``.
+    labels : dict, optional
+        Text to show in place of terms and responses. Terms of different models that are given
+        the same label share a row.
+
+    Returns
+    -------
+    Comparison
+        Print it, or call ``to_text``, ``to_markdown``, ``to_html``, ``to_latex``, ``to_docx`` or
+        ``plot``. Every warning, caution and note of the models' summaries is under the table.
+    """
+    digits, levels = require_integer("digits", digits, 0, 15), _star_levels(stars)
+    labels = {} if labels is None else labels
+    if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
+        raise XPanelError("labels is a dict of text by term, such as {'log(gdp)': 'Income'}.")
+    records = _records(results)
+    grid = build_grid(records, labels, digits, levels)
+    if not isinstance(results, Mapping):  # a legend of bare numbers would say nothing
+        records = {f"{title} {method_name(each)}": each for title, each in records.items()}
+    return Comparison(grid, records, dict(labels))
+
+
+def _records(results: Any) -> dict[str, Record]:
+    if isinstance(results, Mapping):
+        titled = [(str(title), each) for title, each in results.items()]
+    else:
+        several = isinstance(results, Iterable) and not isinstance(results, str)
+        titled = [(f"({n})", each) for n, each in enumerate(results if several else [results], 1)]
+    if not titled:
+        raise XPanelError("There is nothing to compare. Pass a list or a dict of results.")
+    if len(dict(titled)) < len(titled):
+        raise XPanelError("Two columns have the same title. Give each its own.")
+    for title, each in titled:
+        if not isinstance(each, Result):
+            raise XPanelError(
+                f"Column {title} is a {type(each).__name__}, not a result of xp.fit. Pass a list "
+                "or a dict of results."
+            )
+        each._record.require_single(f"Column {title}")
+    return {title: each._record for title, each in titled}
+
+
+def _star_levels(stars: Any) -> list[float]:
+    if stars is None or isinstance(stars, bool):
+        return list(_STARS) if stars else []
+    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    valid = all(isinstance(each, numbers.Real) and 0 < float(each) < 1 for each in levels)
+    if not valid or len(set(levels)) < len(levels):
+        raise XPanelError(
+            f"stars is True, False or distinct p-values such as [0.05, 0.01], not {stars!r}."
+        )
+    return sorted(levels, reverse=True)

@@ -1,0 +1,128 @@
+"""What a comparison says: estimates, how each model was fitted, and what to beware of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from xpanel.arrays import diagonal, ratio
+from xpanel.errors import XPanelError
+from xpanel.inference.hypothesis import two_sided_pvalue
+from xpanel.results.record import Record
+from xpanel.results.tables.grid import Figure, Grid, Row, decimal
+from xpanel.results.wording import covariance_name, effect_names, method_name, remarks
+
+
+def build_grid(
+    records: Mapping[str, Record], labels: Mapping[str, str], digits: int, stars: Sequence[float]
+) -> Grid:
+    models = list(records.values())
+    responses = [each.spec.response.label for each in models]
+    effects = [effect_names(each) for each in models]
+    setting: list[Row] = [
+        ["Response", *(labels.get(name, name) for name in responses)],
+        *_rows([_estimator(each) for each in models]),
+        *(
+            [name, *("yes" if name in own else "no" for own in effects)]
+            for name in merged_order(effects)
+        ),
+        ["Covariance", *map(covariance_name, models)],
+    ]
+    sample = _rows([_sample(each) for each in models])
+    notes = [_legend(stars), *_remarks(records)]
+    return Grid(["", *records], [_estimates(models, labels, digits, stars), setting, sample], notes)
+
+
+def term_labels(record: Record, labels: Mapping[str, str]) -> list[str]:
+    shown = [labels.get(term, term) for term in record.terms]
+    if repeated := [name for name in shown if shown.count(name) > 1]:
+        raise XPanelError(
+            f"labels gives the name {repeated[0]!r} to two terms of {record.formula!r}. Give each "
+            "its own."
+        )
+    return shown
+
+
+def merged_order(lists: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(name for names in lists for name in names))
+
+
+def _estimates(
+    models: Sequence[Record], labels: Mapping[str, str], digits: int, stars: Sequence[float]
+) -> list[Row]:
+    columns = []
+    for record in models:
+        values, errors = record.params[0], np.sqrt(diagonal(record.cov))[0]
+        pvalues = two_sided_pvalue(ratio(values, errors, np.nan))
+        cells = [
+            (
+                Figure(decimal(value, digits), "*" * sum(bool(p < level) for level in stars)),
+                Figure(f"({decimal(error, digits)})"),
+            )
+            for value, error, p in zip(values, errors, pvalues, strict=True)
+        ]
+        columns.append(dict(zip(term_labels(record, labels), cells, strict=True)))
+    return [
+        ["" if line else name, *(each[name][line] if name in each else "" for each in columns)]
+        for name in merged_order(columns)
+        for line in (0, 1)
+    ]
+
+
+def _rows(columns: Sequence[dict[str, str]]) -> list[Row]:
+    """A row for each fact that some model has something to say about."""
+    rows: list[Row] = [[name, *(each[name] for each in columns)] for name in columns[0]]
+    return [row for row in rows if set(row[1:]) - {_USUAL.get(str(row[0]), "")}]
+
+
+# A row in which every model has this value is left out.
+_USUAL = {"Pooling": "pooled", "Converged": "yes"}
+
+
+def _estimator(record: Record) -> dict[str, str]:
+    spec, orders = record.spec, ""
+    if record.method == "dgls":  # it ignores leads_lags(...) and has its own
+        orders = "built in"
+    elif (given := spec.leads_lags) is not None:
+        orders = f"{given.leads}, {given.lags}"
+        orders = f"by {given.criterion.upper()}" if given.criterion else orders
+        orders += ", common" * given.common + ", system" * given.system
+    averages = f"lags 0 to {spec.csa.lags}" if spec.csa and spec.csa.lags else "yes"
+    factors = record.arrays.get("factors")
+    return {
+        "Method": method_name(record),
+        "Pooling": record.options["pooling"].replace("_", " "),
+        "Leads, lags": orders,
+        "Cross-section averages": averages if spec.csa else "",
+        "Factors": "" if factors is None else str(factors.shape[-1]),
+    }
+
+
+def _sample(record: Record) -> dict[str, str]:
+    arrays = record.arrays
+    return {
+        "Units": f"{np.count_nonzero(arrays['unit_nobs']):,}",
+        "Periods": f"{np.count_nonzero(arrays['period_nobs']):,}",
+        "Observations": f"{int(arrays['unit_nobs'].sum()):,}",
+        "Converged": "yes" if arrays["converged"][0] else "no",
+    }
+
+
+def _legend(stars: Sequence[float]) -> str:
+    levels = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(stars, 1))
+    return "Standard errors in parentheses." + f" {levels} (two-sided, normal)." * bool(stars)
+
+
+def _remarks(records: Mapping[str, Record]) -> list[str]:
+    """Each distinct remark once, with the columns that it is about; the gravest first."""
+    about: dict[tuple[str, str], list[str]] = {}
+    for title, record in records.items():
+        for remark in remarks(record):
+            about.setdefault(remark, []).append(title)
+    return [
+        f"{kind} on {', '.join(titles)}: {text}"
+        for wanted in ("Warning", "Caution", "Note")
+        for (kind, text), titles in about.items()
+        if kind == wanted
+    ]

@@ -1,0 +1,48 @@
+"""How summaries, tables and plots name the parts of a fit."""
+
+from __future__ import annotations
+
+from xpanel.formula.spec import bare
+from xpanel.results.record import Record
+from xpanel.results.trust import caution
+
+_METHODS = {"fmols": "FM-OLS", "mols": "Modified OLS", "cupfm": "CUP-FM", "bcols": "BC-OLS"}
+_COVARIANCES = {"driscoll_kraay": "Driscoll-Kraay", "cross_section": "cross-section"}
+
+
+def method_name(record: Record) -> str:
+    return _METHODS.get(record.method, record.method.upper())
+
+
+def covariance_name(record: Record) -> str:
+    cov, groups = record.options["cov"], record.options["cluster"] or "entity"
+    if cov != "cluster":
+        return _COVARIANCES.get(cov, cov.replace("_", " "))
+    return f"cluster ({_role_names(record).get(groups, groups)})"
+
+
+def effect_names(record: Record) -> list[str]:
+    """Such as ``"state effects"`` and ``"state trends"``."""
+    roles, clock = _role_names(record), ("time", record.layout.roles.time)
+    names = []
+    for effect in record.spec.effects:
+        group = "-".join(roles.get(name, name) for name in effect.groups)
+        names += [f"{group} effects"] * effect.intercept
+        names += [
+            f"{group} trends" if slope in clock else f"{group} slopes on {bare(slope)}"
+            for slope in effect.slopes
+        ]
+    return names
+
+
+def remarks(record: Record) -> list[tuple[str, str]]:
+    """All that a reader of one slice's numbers should be told, as pairs of a kind and a text."""
+    said = record.slices[0]
+    found = [("Caution", text) for text in (caution(record) if "facts" in said else [])]
+    found += [("Warning", text) for text in said["warnings"].values()]
+    return found + [("Note", text) for text in said.get("notes", {}).values()]
+
+
+def _role_names(record: Record) -> dict[str, str]:
+    roles = record.layout.roles
+    return {"entity": "-".join(roles.entity), "time": roles.time}
