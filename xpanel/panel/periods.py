@@ -44,7 +44,8 @@ _DATE_PATTERNS = [
     )
 ]
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?)?")
-_NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)(?:\s*\[YR\d+\])?")
+_NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)")
+_WORLD_BANK_CODE = re.compile(r"\s*\[(?:YR)?\d{4}\w*\]$|^YR(?=\d{4})", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")
 _YEAR_RANGE = re.compile(r"(\d{4})[-/\u2013](\d{4}|\d\d)")
 _STATA_WEEK = re.compile(r"(\d{4})w(\d\d?)")
@@ -72,8 +73,20 @@ def read_periods(labels: pd.Index, name: str, dayfirst: bool | None = None) -> A
     if all(hasattr(value, "year") and hasattr(value, "day") for value in values):
         return np.array([_as_datetime(value) for value in values], dtype="datetime64[us]")
     if all(isinstance(value, str | numbers.Real) for value in values):
-        return _read_text([str(value).strip() for value in values], name, dayfirst)
+        return _read_text([without_code(str(value).strip()) for value in values], name, dayfirst)
     raise _unreadable(name, values)
+
+
+def without_code(text: str) -> str:
+    """A period without the World Bank's code for it, as in ``1990 [YR1990]``."""
+    return _WORLD_BANK_CODE.sub("", text)
+
+
+def is_period(text: str) -> bool:
+    """Whether `text`, taken alone, spells a period."""
+    text = without_code(text)
+    patterns = (_NUMBER, _STATA_WEEK, _YEAR_RANGE, _DAY_AND_MONTH)
+    return any(pattern.fullmatch(text) for pattern in patterns) or _read_date(text) is not None
 
 
 def _as_datetime(value: Any) -> dt.datetime:

@@ -1,0 +1,149 @@
+"""The command line's options, and the library's messages in its terms."""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import re
+from typing import Any, NoReturn
+
+from xpanel import __version__
+
+FIT_OPTIONS = (
+    "method",
+    "pooling",
+    "cov",
+    "cluster",
+    "kernel",
+    "bandwidth",
+    "prewhiten",
+    "small_sample",
+    "ar_order",
+    "max_iter",
+    "tol",
+)
+FILE_OPTIONS = ("freq", "series", "table", "encoding", "decimal", "dayfirst")
+
+_NAMES = "|".join((*FIT_OPTIONS, *FILE_OPTIONS, "entity", "time", "missing", "text"))
+_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_OPTION = re.compile(
+    rf"(?:(?<=['\"\]]),(?= ))?(?P<space> ?)(?<![\w'`-])(?P<name>{_NAMES})="
+    rf"(?P<value>{_STRING}|\[(?:{_STRING}|, )*\]|True|False|-?\d+(?:\.\d+)?)?"
+)
+# Advice that only makes sense in Python.
+_REWORDED = {
+    r"context=\{'([^']*)': \.\.\.\}": r"--weights \1=FILE",
+    r" in xp\.read_panel, or convert the column with pandas\S+ dayfirst=\.\.\.\)": "",
+    r", or once with xp\.as_panel\(.*\)": "",
+    r" Your own can be passed with context=\{.*\}\.": "",
+    r"Say so in this call": "Say so",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xpanel: error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Without abbreviations, a new option cannot break anyone's script.
+    parser = _Parser(
+        prog="xpanel", description="Long-run relationships in panels.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"xpanel {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose, formats in (
+        ("fit", "estimate a model", ("text", "json", "csv", "latex")),
+        ("diagnose", "test the data and recommend a model", ("text", "json")),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            usage="%(prog)s FORMULA FILE --entity COLUMN --time COLUMN [options]",
+            allow_abbrev=False,
+        )
+        _add_common(command, formats)
+        if name == "fit":
+            _add_estimation(command.add_argument_group("estimation").add_argument)
+        _add_reading(command.add_argument_group("reading the file").add_argument)
+    return parser
+
+
+def _add_common(command: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
+    add = command.add_argument
+    add("formula", metavar="FORMULA", help='in quotes, such as "log(y) ~ log(x) | entity"')
+    add("file", metavar="FILE", help="CSV, TSV, Excel, Stata, R, Parquet, netCDF or Zarr")
+    many: dict[str, Any] = {"action": "append", "default": []}
+    add("--entity", metavar="COLUMN", help="the unit; give it twice for a 3-D panel", **many)
+    add("--time", metavar="COLUMN", help="the period; for a wide file, the name to give it")
+    add("--freq", type=_number_or_word, help="the time step, such as 5, Q or M")
+    add("--weights", metavar="W=FILE", type=_named_file, help="spatial weights", **many)
+    add("--row-standardize", action="store_true", help="scale the weights' rows to sum to one")
+    add("--format", choices=formats, default="text", help="the default is text")
+    add("-o", "--output", metavar="FILE", help="write here instead of to the screen")
+
+
+def _add_estimation(add: Any) -> None:
+    add("--method", help="such as ols, fmols, dols, dgls or cce; by default the formula decides")
+    add("--pooling", help="pooled, weighted or mean_group")
+    add("--cov", help="the covariance, such as cluster or driscoll_kraay")
+    add("--cluster", metavar="COLUMN", help="the group for --cov cluster")
+    add("--kernel", help="bartlett, parzen, quadratic_spectral or truncated")
+    add("--bandwidth", type=_number_or_word, help="a number, andrews or newey_west")
+    add("--prewhiten", choices=("ar", "spc"), help="prewhiten the long-run covariance")
+    add("--no-prewhiten", dest="prewhiten", action="store_false", default=None, help="do not")
+    add("--small-sample", action=argparse.BooleanOptionalAction, help="degrees-of-freedom factor")
+    add("--ar-order", type=int, metavar="N", help="of the errors in dynamic GLS")
+    add("--max-iter", type=int, metavar="N", help="the most steps of CUP-FM")
+    add("--tol", type=float, help="the change below which CUP-FM stops")
+
+
+def _add_reading(add: Any) -> None:
+    many = {"action": "append", "default": []}
+    add("--series", metavar="COLUMN", help="in a wide file, the column that names the variables")
+    add("--table", metavar="NAME", help="the Excel sheet, R object or netCDF group")
+    add("--encoding", help="such as cp1252")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/1990 is in February")
+    add("--missing", metavar="VALUE", help="another value that means no data", **many)
+    add("--text", metavar="COLUMN", help="a column to keep as labels", **many)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, _, file = text.partition("=")
+    if not (name.strip() and file):
+        raise argparse.ArgumentTypeError(f"expected a name and a file, as in W=w.csv, not {text!r}")
+    return name.strip(), file
+
+
+def with_flags(message: str) -> str:
+    """A message with ``dayfirst=True`` spelt ``--dayfirst``, and so on."""
+    # Later lines quote the user's formula.
+    first, newline, rest = message.partition("\n")
+    for pattern, replacement in _REWORDED.items():
+        first = re.sub(pattern, replacement, first)
+    return _OPTION.sub(_flag, first) + newline + rest
+
+
+def _flag(match: re.Match[str]) -> str:
+    name = match["name"].replace("_", "-")
+    try:
+        value = ast.literal_eval(match["value"] or "True")
+    except (SyntaxError, ValueError):
+        return match[0]
+    if isinstance(value, bool):
+        return f"{match['space']}--{'' if value else 'no-'}{name}"
+    flags = []
+    for word in map(str, value if isinstance(value, list) else [value]):
+        # Double quotes work in every shell. After a space, a leading dash would be an option.
+        quoted = word if re.fullmatch(r"\w([\w.]*\w)?", word) else f'"{word}"'
+        flags.append(f"--{name}{'=' if word.startswith('-') else ' '}{quoted}")
+    return match["space"] + " ".join(flags)

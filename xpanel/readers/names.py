@@ -1,0 +1,49 @@
+"""Names and labels as people type them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\ufeff\xad\x1a"))
+_PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0+)?")
+
+
+def as_text(cell: Any) -> str:
+    """A cell as text, without the differences that cannot be seen."""
+    if isinstance(cell, dt.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+
+
+def fold(name: str) -> str:
+    """What is left of a column's name when letter case and spacing are ignored."""
+    plain = unicodedata.normalize("NFKC", name).translate(_PLAIN_PUNCTUATION)
+    return " ".join(plain.casefold().replace("_", " ").split())
+
+
+def likeness(label: str) -> str:
+    """A key shared by labels that are probably spellings of one thing."""
+    letters = unicodedata.normalize("NFD", fold(label))
+    return re.sub("[\u0300-\u036f]", "", letters).rstrip(".").lstrip("0")
+
+
+def find(name: str, names: Collection[str]) -> str | None:
+    """`name` among `names`: as it is, or else its only match in another case or spacing."""
+    if name in names:
+        return name
+    wanted = fold(name)
+    matches = [each for each in names if fold(each) == wanted]
+    return matches[0] if len(matches) == 1 else None
+
+
+def as_labels(texts: list[str]) -> list[Any]:
+    """Integers if every label is one, and otherwise text: ``01001`` keeps its zero."""
+    matches = [match for text in texts if (match := _WHOLE.fullmatch(text))]
+    return [int(match[1]) for match in matches] if len(matches) == len(texts) else texts

@@ -1,0 +1,94 @@
+"""Telling a table's data from the notes, units and totals that people put among them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xpanel.errors import PanelError, count, warn
+from xpanel.panel.periods import is_period
+from xpanel.readers.header import Table
+from xpanel.readers.names import as_text
+from xpanel.readers.numbers import MISSING, is_number
+
+TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum:?|average:?|mean:?|world|wld", re.IGNORECASE)
+_REMARK = re.compile(r"#\s|```|(?:data )?(?:sources?|notes?|last updated)\s*:", re.IGNORECASE)
+
+
+def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: str | None) -> None:
+    """Drop the rows that are not data. One that might be gets a warning, or is an error.
+
+    `keys` are the columns that identify a row; `time` is among them in a long table.
+    """
+    frame = table.frame
+    blank = frame[list(keys)].isna() | frame[list(keys)].astype(object).eq("")
+    keyless = blank.any(axis=1).to_numpy()
+    repeats = np.logical_and.reduce([frame[key].astype(object).eq(key) for key in keys])
+    dropped: dict[int, str] = {}
+
+    def drop(place: int) -> str:
+        dropped[place] = table.describe(frame.index[place], list(frame.iloc[place]))
+        return dropped[place]
+
+    for place in range(len(frame) - 1, -1, -1):
+        if _is_note(frame.iloc[place], keyless[place], values, time):
+            drop(place)
+        elif not keyless[place]:
+            break
+    first = frame.iloc[0]
+    undated = time is not None and not re.search(r"\d", as_text(first[time]))
+    if blank.iloc[0].all() or (undated and not any(map(is_number, first))):
+        numeric = [is_number(cell) for cell in first[list(values)]]
+        if 2 * sum(numeric) <= len(numeric) and len(frame) > 1:
+            text = drop(0)
+            if any(numeric) or not keyless[0]:
+                warn(f"The row below the header is taken for units and left out ({text}).")
+
+    for place in np.flatnonzero(keyless | repeats).tolist():
+        row = frame.iloc[place]
+        if place in dropped:
+            continue
+        if repeats[place] or not any(map(_might_be_data, row[list(values)])):
+            drop(place)
+        elif any(TOTAL.fullmatch(cell) for cell in row if isinstance(cell, str)):
+            warn(f"A row of totals is left out ({drop(place)}).")
+        else:
+            key = blank.columns[blank.iloc[place].argmax()]
+            raise PanelError(
+                f"{key!r} is empty in a row that has values ({drop(place)}). Fill it in or delete "
+                "the row; a merged cell counts only for its first row."
+            )
+    table.skipped += [dropped[place] for place in sorted(dropped)]
+    table.frame = frame.drop(frame.index[list(dropped)]) if dropped else frame
+    if table.frame.empty:
+        raise PanelError(f"No row has both a value and its {' and '.join(map(repr, keys))}.")
+    if len(short := table.frame.index.intersection(pd.Index(list(table.short)))):
+        warn(
+            f"Line {short[0]} has fewer cells than the header ({count(len(short), 'such line')}). "
+            "Its last columns are taken to be missing: check that the file is not cut short."
+        )
+
+
+def _might_be_data(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return is_number(cell) or (len(cell) < 25 and any(map(str.isdigit, cell)))
+    return not pd.isna(cell)
+
+
+def _is_note(row: pd.Series, keyless: bool, values: Sequence[str], time: str | None) -> bool:
+    """Whether a row at the foot of the table is no observation."""
+    cells = row[list(values)]
+    if _REMARK.match(as_text(row.iloc[0])) and sum(map(is_number, cells)) < 2:
+        return True
+    if any(map(_might_be_data, cells)):
+        return False
+    if time is not None:
+        return keyless or not is_period(as_text(row[time]))
+    # A unit for which nothing is known is still a unit, and may have neighbours.
+    texts = {as_text(cell).casefold() for cell in cells.dropna()}
+    described = (row.drop(list(values)) != "").sum() > 1
+    return keyless or not (texts <= MISSING and (described or texts != {""}))

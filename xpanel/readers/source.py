@@ -1,0 +1,126 @@
+"""A file to be read: where it is, what kind it is, and the limits on its size."""
+
+from __future__ import annotations
+
+import os
+import re
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from xpanel.errors import PanelError, XPanelError, listing, show, suggest
+from xpanel.readers.names import find
+
+MAX_BYTES = 500_000_000
+MAX_CELLS = 50_000_000
+# Binary formats are read as whole arrays, which cost far less than cells of text.
+MAX_BINARY_BYTES = 8_000_000_000
+
+_SIGNATURES = {
+    b"PK\x03\x04": "xlsx",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"PAR1\x15": "parquet",
+    b"<stata_dta>": "stata",
+    b"\x89HDF": "netcdf",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+    b"CDF\x05": "netcdf",
+}
+_SUFFIXES = {".dta": "stata", ".rds": "r", ".rdata": "r", ".rda": "r", ".parquet": "parquet"}
+_FORMATS = "CSV or TSV, Excel, Stata, R, Parquet, netCDF or Zarr"
+
+
+def locate(path: str | os.PathLike[str]) -> tuple[Path, str]:
+    """A local file and its kind. Content decides before the name, as exports often mislabel it."""
+    if not isinstance(path, str | os.PathLike):
+        raise XPanelError(
+            f"Expected the path of a file, not {type(path).__name__}. For data in memory, use "
+            "xp.as_panel."
+        )
+    if re.match(r"[A-Za-z][\w+]+://", os.fspath(path)):
+        raise XPanelError(f"Only local files are read. Download {os.fspath(path)} first.")
+    file = Path(path).expanduser()
+    if file.is_dir():
+        if any((file / name).exists() for name in ("zarr.json", ".zgroup")):
+            return file, "zarr"
+        raise PanelError(f"This is a folder, and no Zarr store. Name a file: {_FORMATS}.")
+    if file.exists() and not file.is_file():
+        raise PanelError("This is a pipe or a device. Save the data to a file first.")
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    if not start:
+        raise PanelError("The file is empty.")
+    marked = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
+    kind = next(marked, _SUFFIXES.get(file.suffix.lower(), "text"))
+    size = file.stat().st_size
+    if kind == "xlsx":
+        with library_errors("an Excel workbook"), zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            if "xl/workbook.xml" not in archive.namelist():
+                raise PanelError(f"This archive is no .xlsx. Unpack it, or save it as {_FORMATS}.")
+    if kind != "netcdf":
+        require_bytes(size, MAX_BYTES if kind in ("text", "xlsx", "xls") else MAX_BINARY_BYTES)
+    return file, kind
+
+
+def require_bytes(size: int, limit: int = MAX_BYTES) -> None:
+    if size > limit:
+        raise _too_large(f"{limit // 10**6:,} MB")
+
+
+def require_cells(cells: int, limit: int | None = None) -> None:
+    if cells > (limit := limit or MAX_CELLS):
+        raise _too_large(f"{limit:,} cells")
+
+
+def _too_large(limit: str) -> PanelError:
+    return PanelError(
+        f"The data exceed the limit of {limit} for this kind of file. Keep only the columns that "
+        "you need, or store them as netCDF or Zarr."
+    )
+
+
+def choose_table(names: Collection[str], table: str | None, fitting: Collection[str]) -> str:
+    """The sheet or object that was asked for, or else the only one that could be meant."""
+    if table is not None:
+        if (found := find(str(table), names)) is None:
+            raise PanelError(f"table={table!r} is not in the file. {suggest(table, names)}")
+        return found
+    if not fitting:
+        raise PanelError("The file holds no table.")
+    if len(fitting) > 1:
+        raise PanelError(
+            f"The file holds several tables: {listing(map(show, fitting))}. Choose one, as in "
+            f"table={next(iter(fitting))!r}."
+        )
+    return next(iter(fitting))
+
+
+def refuse_options(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and value != ():
+            raise XPanelError(f"{name}={value!r} does not apply to {kind}. Leave it out.")
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Readers raise all sorts of things about a damaged file."""
+    try:
+        yield
+    except (XPanelError, ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise PanelError(
+            f"This cannot be read as {kind}; it may be damaged, cut short or protected by a "
+            f"password ({str(error)[:200] or type(error).__name__})."
+        ) from error
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Start each error about a file's content with the file's name."""
+    try:
+        yield
+    except PanelError as error:
+        raise PanelError(f"{path}: {error}") from error.__cause__

@@ -1,0 +1,84 @@
+"""A column of cells as a variable: numbers, truth values, dates or labels."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xpanel.errors import PanelError, listing, show, warn
+from xpanel.readers.header import Table
+from xpanel.readers.keys import look_alikes, relabel
+from xpanel.readers.numbers import MISSING, Column, NumberReader
+from xpanel.readers.request import Request
+
+# Among labels these may be real: Namibia, North America, no treatment.
+_POSSIBLE_LABELS = {"na", "none", "null", "nan"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def column_of(table: Table, name: str) -> Column:
+    series = table.frame[name]
+    cells: Any = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    return Column(name, cells, lambda place: f"{table.row_word} {series.index[place]}")
+
+
+def number_reader(table: Table, columns: list[Column], request: Request) -> NumberReader:
+    written = [c for c in columns if c.cells.dtype == object and not request.keeps_as_text(c.name)]
+    return NumberReader(written, request.decimal, request.missing, table.point_is_usual)
+
+
+def read_variable(column: Column, numbers: NumberReader, request: Request) -> Any:
+    cells, name = column.cells, column.name
+    if request.keeps_as_text(name):
+        cells = pd.Series(cells).to_numpy(object, na_value="")
+        return _labels(cells, {"", *map(str, request.missing)})
+    if cells.dtype != object:
+        series = pd.Series(cells)
+        if request.missing:
+            series = series.mask(series.isin([*request.missing, *numbers.codes]))
+        return (
+            series.array if isinstance(cells, pd.api.extensions.ExtensionArray) else series.values
+        )
+    if numbers.is_numeric(column):
+        try:
+            return numbers.read(column, f" If the values are labels, pass text={[name]!r}.")
+        except PanelError:
+            if request.needs(name):
+                raise
+            return _labels(cells, {""})
+    known = [cell for cell in pd.unique(cells) if not numbers.is_missing(cell)]
+    if all(str(cell).casefold() in _TRUTH for cell in known):
+        return np.array([_TRUTH.get(str(cell).casefold(), np.nan) for cell in cells])
+    if all(isinstance(cell, dt.date) for cell in known):
+        return pd.to_datetime([None if isinstance(cell, str) else cell for cell in cells]).array
+    absent = (MISSING - _POSSIBLE_LABELS) | {str(each).casefold() for each in request.missing}
+    labels = _labels(cells, absent)
+    if request.needs(name):
+        distinct = [label for label in pd.unique(labels) if isinstance(label, str)]
+        warn_of_na(distinct, name)
+        if alike := look_alikes(distinct):
+            warn(
+                f"{name!r} has labels that look alike but count as different: "
+                f"{listing(map(show, alike[0]))}. Make them the same, or confirm with "
+                f"text={[name]!r}."
+            )
+    return labels
+
+
+def warn_of_na(labels: list[Any], name: str) -> None:
+    """R writes NA for no data. Only among two-letter codes is it surely a code."""
+    if "NA" in labels and not all(re.fullmatch("[A-Z0-9]{2}", str(label)) for label in labels):
+        warn(
+            f"In {name!r}, 'NA' is kept as a label. Confirm that with text={[name]!r}, or pass "
+            "missing=['NA'] if it means no data."
+        )
+
+
+def _labels(cells: Any, absent: Any) -> Any:
+    absent = {text.casefold() for text in absent}
+    labels = relabel(cells, lambda texts: [None if t.casefold() in absent else t for t in texts])
+    return labels.to_numpy(object, na_value=np.nan)
