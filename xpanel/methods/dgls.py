@@ -12,7 +12,7 @@ The parts are known. Their combination is ours, and rests on simulation and not 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -34,8 +34,9 @@ from xpanel.methods.dgls_iteration import Filtered, Solver
 from xpanel.methods.spatial import check_spatial
 from xpanel.panel.batches import shared_choice
 from xpanel.transforms import series
-from xpanel.transforms.blocks import each_block, map_units, sum_units
+from xpanel.transforms.blocks import each_block, map_units, stack_columns, sum_units
 from xpanel.transforms.linalg import inverse_root, square_root
+from xpanel.transforms.projection import Deferred
 
 ROUNDS = 3
 # The default model grows only on strong evidence, so that growing does not distort its tests.
@@ -134,16 +135,17 @@ def _attempt(
     # Starting from the static residual keeps a large response from swamping the cross-products.
     columns = [column.values for column in (*design.regressors, *design.instruments)]
     columns.append(design.response_less(static.params[:, None]))
-    lagged = projection.residuals(ar.lag_columns([*columns, *changes], order, design.shape[2]))
+    lags = ar.lag_columns([*columns, *changes], order, design.shape[2])
+    lagged = projection.deferred(lags)
     innovations = [_innovations(level, whole) for level in levels.values()]
     tau = ar.projection_lag_sums(projection, design) / df[:, None]
     solver = Solver(sample, len(columns), tau, cap)
-    fixed, state = sum_units(_cross_products, lagged, lagged), solver.start(order)
+    project_lags = lagged[0]
+    fixed = sum_units(lambda arguments: _gram(project_lags(*arguments)), lagged[1])
+    state = solver.start(order)
     for _ in range(ROUNDS):
-        leads = projection.residuals(_filtered_leads(innovations, state.roots))
-        cross, own = sum_units(
-            lambda a, b: (_cross_products(a, b), _cross_products(b, b)), lagged, leads
-        )
+        leads = projection.deferred(_filtered_leads(innovations, state.roots))
+        cross, own = _products_with_leads(design.mask, lags, leads)
         gram, partial = solver.without_controls(np.block([[fixed, cross], [cross.mT, own]]), order)
         _require_independent(design, gram, fixed)
         state = solver.solve(gram, state)
@@ -222,29 +224,41 @@ def _filtered_leads(innovations: list[Array], roots: Array) -> list[Array]:
     return [each[..., lead : lead + n_periods] for each in filtered for lead in range(1, order + 1)]
 
 
-def _cross_products(left: Array, right: Array) -> Array:
-    return (left.mT @ right).sum(axis=1)
+def _gram(columns: Array) -> Array:
+    return (columns.mT @ columns).sum(axis=1)
+
+
+def _products_with_leads(mask: Array, lags: list[Array], leads: Deferred) -> tuple[Array, Array]:
+    """Only one side of a cross-product needs the projection, which is idempotent."""
+    project_leads, arguments = leads
+
+    def products(mask: Array, lags: list[Array], arguments: list[Any]) -> tuple[Array, Array]:
+        left = project_leads(*arguments)
+        return (stack_columns(mask, lags).mT @ left).sum(axis=1), _gram(left)
+
+    return sum_units(products, mask, lags, arguments)
 
 
 def _covariance_roots(
     sample: Sample,
-    lagged: Array,
-    leads: Array,
+    lagged: Deferred,
+    leads: Deferred,
     partial: Array,
     maps: tuple[Array, Array, Array],
     df: Array,
 ) -> Array:
     """Roots of the covariances clustered by unit and by period: ``(batch, 2, k, k)``."""
-    design, width = sample.design, lagged.shape[-1]
+    design, project_lags, project_leads = sample.design, lagged[0], leads[0]
     linear = (partial @ np.concatenate(maps[:2], axis=-1)).mT[:, None]
 
-    def sums(lagged: Array, leads: Array, mask: Array) -> tuple[Array, Array, Array]:
-        values = linear[..., :width] @ lagged.mT + linear[..., width:] @ leads.mT
+    def sums(lagged: list[Any], leads: list[Any], mask: Array) -> tuple[Array, Array, Array]:
+        past, future = project_lags(*lagged).mT, project_leads(*leads).mT
+        values = linear[..., : past.shape[2]] @ past + linear[..., past.shape[2] :] @ future
         error = values[:, :, :1]
         scores = (values[:, :, 1:] + maps[2][:, None, :, None] * error) * error
         return scores.sum(axis=3), scores.sum(axis=1).mT, mask.sum(axis=1)
 
-    units, periods, counts = zip(*each_block(sums, lagged, leads, design.mask), strict=True)
+    units, periods, counts = zip(*each_block(sums, lagged[1], leads[1], design.mask), strict=True)
     by_unit, n = np.concatenate(units, axis=1), design.units.sum(axis=1)
     mean = by_unit.sum(axis=1, keepdims=True) / sample.nobs[:, None, None]
     covs = [

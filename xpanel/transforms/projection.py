@@ -12,7 +12,8 @@ Each stage is work on blocks of units and a sum of small matrices.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from xpanel.transforms.shared_effects import SharedEffects
 
 MAX_UNIT_COLUMNS = 2_000
 MAX_PERIOD_ENTRIES = 100_000_000
+
+Deferred = tuple[Callable[..., Array], list[Any]]
 
 
 class Projection:
@@ -72,6 +75,26 @@ class Projection:
     def residuals(self, columns: Sequence[Array]) -> Array:
         """What the effects leave of `columns`: ``(batch, unit, time, column)``, 0 off the mask."""
         return self._project(columns)[0]
+
+    def deferred(self, columns: Sequence[Array]) -> Deferred:
+        """`residuals` as a function of a block of units, and its arguments for all units.
+
+        Many columns, such as lags that share their memory, are then never all held at once.
+        """
+        if self._shared is not None:
+            return np.asarray, [self.residuals(columns)]
+        first = np.broadcast_to(columns[0], self.mask.shape)
+        arguments = [self._basis, self._pattern, [first, *columns[1:]]]
+        if self._periods is None:
+            return _within_units, arguments
+        theta = self._period_effects(*arguments, residuals=_within_units).mT
+
+        def within(basis: Array, mask: Array, columns: list[Array], groups: Array) -> Array:
+            effects = theta if theta.shape[1] == 1 else theta[:, groups[0]]
+            left = stack_columns(mask, columns).mT - effects * mask[..., None, :]
+            return remove_span(basis, left.mT)
+
+        return within, [*arguments, self._periods.groups[None]]
 
     def coefficients(self, values: Array, count: int) -> list[Array]:
         """The first `count` effects' coefficients for `values`: ``(batch, level, column)``.
@@ -134,11 +157,8 @@ class Projection:
         return residuals, solution
 
     def _within_units(self, columns: Sequence[Array]) -> Array:
-        def within(basis: Array, mask: Array, columns: list[Array]) -> Array:
-            return remove_span(basis, stack_columns(mask, columns))
-
         first = np.broadcast_to(columns[0], self.mask.shape)
-        return map_units(within, self._basis, self._pattern, [first, *columns[1:]])
+        return map_units(_within_units, self._basis, self._pattern, [first, *columns[1:]])
 
     def _within_periods(self, residuals: Array) -> Array:
         if self._periods is None:
@@ -151,17 +171,20 @@ class Projection:
 
         return map_units(within, residuals, self._basis, self._pattern, self._periods.groups[None])
 
-    def _period_effects(self, residuals: Array) -> Array:
+    def _period_effects(
+        self, *arguments: Any, residuals: Callable[..., Array] = np.asarray
+    ) -> Array:
         assert self._periods is not None
         n_groups = self._periods.n_groups
 
-        def sums(residuals: Array, weights: Array, groups: Array) -> Array:
+        def sums(weights: Array, groups: Array, *arguments: Any) -> Array:
+            left = residuals(*arguments)
             if n_groups == 1:
-                rows = residuals.mT.reshape(*residuals.shape[:2], -1)
-                return (weights[:, None] @ rows).reshape(residuals[:, :1].mT.shape).mT
-            return group_sums(residuals.mT * weights[..., None, None], groups[0], n_groups).mT
+                rows = left.mT.reshape(*left.shape[:2], -1)
+                return (weights[:, None] @ rows).reshape(left[:, :1].mT.shape).mT
+            return group_sums(left.mT * weights[..., None, None], groups[0], n_groups).mT
 
-        right = sum_units(sums, residuals, self.weights, self._periods.groups[None])
+        right = sum_units(sums, self.weights, self._periods.groups[None], *arguments)
         return np.asarray(self._period_root @ (self._period_root.mT @ right))
 
     def _factor_periods(self, effect: Effect) -> tuple[Array, Array]:
@@ -192,6 +215,10 @@ class Projection:
             sums, self._basis, self._pattern, self.weights, effect.groups[None]
         )
         return inverse_root(counts[..., None] * np.eye(n_periods) - spans, 1e-11, counts)
+
+
+def _within_units(basis: Array, mask: Array, columns: list[Array]) -> Array:
+    return remove_span(basis, stack_columns(mask, columns))
 
 
 def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
