@@ -66,7 +66,7 @@ def cases():
     for test in ("cd", "lm", "sclm", "bcsclm"):
         yield "", dependence, lambda d, test=test: xp.cd_test(d.y, test=test)
     for test in ("llc", "ips", "fisher"):
-        yield test.upper(), unit_root, lambda d, test=test: xp.unit_root(d.y, test=test)
+        yield test.title(), unit_root, lambda d, test=test: xp.unit_root(d.y, test=test)
     yield "Hadri", stationarity, lambda d: xp.unit_root(d.y, test="hadri")
     yield "", unit_root_with_factor, lambda d: xp.unit_root(d.y)
     for test in ("pedroni", "kao", "westerlund"):
@@ -109,5 +109,7 @@ if __name__ == "__main__":
         ]
         for name in cells[0][0]:
             shown = (f"{100 * size[name]:.1f} / {100 * power[name]:.0f}" for size, power in cells)
-            label = f"{family} {name}" if family and len(cells[0][0]) > 1 else name
+            label = (
+                f"{family} {name}" if family and len(cells[0][0]) > 1 else name.removesuffix("'s")
+            )
             print(f"| {label} |", " | ".join(shown), "|", flush=True)

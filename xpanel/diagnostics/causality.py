@@ -8,12 +8,14 @@ Dumitrescu and Hurlin (2012), Economic Modelling 29, 1450-1460.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from xpanel.arrays import Array, diagonal, ratio
+from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
@@ -29,6 +31,8 @@ from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import over_time, period_means, shifts
+
+_BURN_IN = 20
 
 
 def granger_test(
@@ -72,40 +76,28 @@ def granger_test(
         if timed:
             series = [each - period_means(each, design.mask) for each in series]
             report.fact("Period means", "subtracted")
-        terms, q = unit.deterministics(trend, design.shape[2]), lags * (len(series) - 1)
-
-        def columns(series: list[Array]) -> list[Array]:
-            lagged = [shifts(unit.about_its_mean(each, trend), range(lags + 1)) for each in series]
-            return [*terms, *(column for each in lagged for column in each[1:]), lagged[0][0]]
-
-        def regress(series: list[Array]) -> tuple[Array, ...]:
-            fit = unit.fit_units(columns(series))
-            wald = ratio(fit.ssr_with_first(len(terms) + lags) - fit.ssr, fit.variance)
-            usable = fit.usable & (fit.df > 4) & diagonal(fit.triangle).all(axis=-1)
-            own = fit.params[..., len(terms) : len(terms) + lags].sum(axis=-1)
-            return wald, np.maximum(fit.df, 5), own, usable
-
-        wald, df, persistence, used = gather_units(regress, series)
+        experiment = Granger(lags, trend, len(series) - 1)
+        pieces, used = gather_units(experiment.pieces, series)
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
-        left = map_units(lambda series: unit.residuals(columns(series)), series)
+        left = map_units(lambda series: unit.residuals(experiment.columns(series)), series)
         warn_of_dependence(left, used, report, "Adding '| entity + time' removes what is common.")
-        typical = np.mean(persistence + (1 + 3 * persistence) / df, axis=1, where=used)
+        dynamics = gather_units(experiment.dynamics, series)
+        dynamics = np.mean(dynamics, axis=1, where=used[..., None])
         report.warn(
             "persistent",
             f"{spec.response.label} is very persistent, and with a unit root this test "
             "over-rejects. Test the differences.",
-            typical > 0.9,
+            dynamics[:, 0] > 0.9,
         )
         report.fact("Lags", str(lags))
 
-        # Each unit's Wald statistic is q times an F.
-        mean = q * df / (df - 2)
-        variance = 2 * q * df**2 * (q + df - 2) / ((df - 2) ** 2 * (df - 4))
-        total, mean, variance = (np.sum(e, axis=1, where=used) for e in (wald, mean, variance))
-        n, scale = used.sum(axis=1), variance / (2 * mean)
-        scores = [(total - n * q) / np.sqrt(2 * n * q), (total - mean) / np.sqrt(variance)]
-        stats = np.stack([total / n, *scores], axis=1)
-        pvalues = np.repeat(special.chdtrc(mean / scale, total / scale)[:, None], 3, axis=1)
+        stats = experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
+        laws = [
+            null.simulated_law(experiment.resembling(row), patterns)
+            for row, patterns in zip(dynamics, null.patterns_of(series[0], used), strict=True)
+        ]
+        pvalues = null.simulated_pvalues(stats, laws, ["upper"] * 3)[:, [2, 2, 2]]
+        wald, df, q = pieces[..., 0], pieces[..., 1], experiment.n_restrictions
         by_unit = {"wald": wald, "pvalue": special.fdtrc(q, df, np.maximum(wald, 0) / q)}
         return Outcome(
             stats, pvalues, special.ndtr(-stats) * [np.nan, 1, 1], used, dropped, by_unit
@@ -120,3 +112,72 @@ def granger_test(
     return run_test(
         open_panel(data, spec.names, entity, time, freq), hypothesis, spec.text, compute
     )
+
+
+@dataclass(frozen=True)
+class Granger:
+    """The test with its settings.
+
+    A Wald statistic is an F only with strictly exogenous regressors. So the null is simulated from
+    AR(1) series with the data's `roots`, and the causes' `correlations` with the response's shocks.
+    """
+
+    lags: int
+    trend: str
+    n_causes: int
+    roots: tuple[float, ...] = ()
+    correlations: tuple[float, ...] = ()
+
+    @property
+    def n_restrictions(self) -> int:
+        return self.lags * self.n_causes
+
+    def columns(self, series: list[Array]) -> list[Array]:
+        window = range(self.lags + 1)
+        lagged = [shifts(unit.about_its_mean(each, self.trend), window) for each in series]
+        terms = unit.deterministics(self.trend, series[0].shape[2])
+        return [*terms, *(column for each in lagged for column in each[1:]), lagged[0][0]]
+
+    def pieces(self, series: list[Array]) -> tuple[Array, Array]:
+        """Each Wald statistic, its degrees of freedom, and its mean and variance as an F."""
+        columns, q = self.columns(series), self.n_restrictions
+        fit = unit.fit_units(columns)
+        wald = ratio(fit.ssr_with_first(len(columns) - 1 - q) - fit.ssr, fit.variance)
+        usable, df = fit.usable & (fit.df > 4), np.maximum(fit.df, 5)
+        variance = 2 * q * df**2 * (q + df - 2) / ((df - 2) ** 2 * (df - 4))
+        pieces = np.stack([wald, df, q * df / (df - 2), variance], axis=-1)
+        return pieces, usable & diagonal(fit.triangle).all(axis=-1)
+
+    def combine(self, sums: Array, n_units: Array) -> Array:
+        (total, _, mean, variance), q = np.moveaxis(sums, -1, 0), self.n_restrictions
+        limit = (total - n_units * q) / np.sqrt(2 * n_units * q)
+        return np.stack([total / n_units, limit, (total - mean) / np.sqrt(variance)], axis=-1)
+
+    def dynamics(self, series: list[Array]) -> Array:
+        """Each unit's bias-corrected AR(1) roots, and then the correlations of its shocks."""
+        roots, shocks = [], []
+        for each in series:
+            columns = replace(self, lags=1).columns([each])
+            fit = unit.fit_units(columns)
+            root = fit.params[..., -1]
+            roots.append(root + (1 + 3 * root) / np.maximum(fit.df, 5))
+            shocks.append(np.nan_to_num(columns[-1] - unit.fitted(columns[:-1], fit.params)))
+        shocks = [ratio(each, np.linalg.norm(each, axis=2, keepdims=True)) for each in shocks]
+        correlations = [np.vecdot(shocks[0], each) for each in shocks[1:]]
+        return np.stack(np.broadcast_arrays(*roots, *correlations), axis=-1)
+
+    def resembling(self, dynamics: Array) -> Granger:
+        """Rounding lets similar panels share one simulation."""
+        roots, correlations = np.split(dynamics, [self.n_causes + 1])
+        correlations = np.round(5 * correlations) / 5
+        correlations /= max(np.linalg.norm(correlations) / 0.95, 1)
+        roots = np.clip(np.round(roots, 1), -0.9, 1)
+        return replace(self, roots=tuple(roots), correlations=tuple(correlations))
+
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
+        series = rng.standard_normal((_BURN_IN + shape[-1], *shape[:-1], self.n_causes + 1))
+        shares = np.array(self.correlations)
+        series[..., 0] = series @ np.r_[np.sqrt(1 - shares @ shares), shares]
+        for period in range(1, len(series)):
+            series[period] += np.array(self.roots) * series[period - 1]
+        return list(np.ascontiguousarray(series[_BURN_IN:].swapaxes(0, -1)))

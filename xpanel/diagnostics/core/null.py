@@ -19,7 +19,7 @@ from xpanel.transforms.blocks import gather_units
 # A law is held as its quantiles at these normal scores, and extended in a straight line beyond.
 SCORES = np.linspace(-2.5, 2.5, 21)
 DRAWS, MOST_SUMMED = 4_000, 200
-LEAST_POOL, POOL_PER_UNIT, USUAL_CELLS, MOST_CELLS, CELLS_AT_ONCE = 5_000, 100, 3e6, 2e7, 200_000
+LEAST_POOL, POOL_PER_UNIT, USUAL_CELLS, MOST_CELLS, CELLS_AT_ONCE = 5_000, 300, 3e6, 2e7, 200_000
 
 
 class Experiment(Protocol):
