@@ -17,6 +17,7 @@ from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.factors import SHIFTS
+from xpanel.formula.idioms import refuse_shadowed_aliases
 from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
 from xpanel.formula.values import Value, observed
 from xpanel.lazy import refuse_lazy
@@ -197,6 +198,7 @@ def build_design(
     state: Mapping[str, Any] | None = None,
 ) -> Design:
     """Evaluate `spec`. With the `state` of a fitted design, the response is not needed."""
+    refuse_shadowed_aliases(spec.text, context)
     evaluator = Evaluator(panel, context, dict(state or {}))
     response = ONE if state else evaluator.numbers(spec.response.code)
     values = {factor.code: evaluator.value(factor.code) for factor in spec.regressor_factors}

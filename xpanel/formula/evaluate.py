@@ -15,7 +15,7 @@ from scipy import sparse
 
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError, MixedSlicesError, PanelError, require_integer, suggest, warn
-from xpanel.formula import stateful
+from xpanel.formula import idioms, stateful
 from xpanel.formula.coding import CONTRASTS, categorical
 from xpanel.formula.directives import DIRECTIVES, weights_name
 from xpanel.formula.expression import ARITHMETIC, bind, literal, name_of, number, spell, tree_of
@@ -155,7 +155,7 @@ class Evaluator:
         elif name in CONTRASTS:
             return CONTRASTS[name]()
         else:
-            known = suggest(name, [*panel.names, *self.context])
+            known = idioms.variable_advice(name) or suggest(name, [*panel.names, *self.context])
             raise FormulaError(f"There is no variable {name!r} in the data. {known}")
         if not isinstance(value, Categories):
             require_finite(value, repr(name), panel.layout)
@@ -194,8 +194,11 @@ class Evaluator:
                 raise FormulaError(f"{spell(node)} has arguments that it does not take.") from None
         function = _ELEMENTWISE.get(name.removeprefix("np.").removeprefix("numpy."))
         if function is None:
+            order = number(node.args[0]) if node.args and name in self.panel.names else None
+            advice = idioms.function_advice(name, order)
+            advice = advice or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
             raise FormulaError(
-                f"There is no function {name!r}. {suggest(name, [*DIRECTIVES, *_FUNCTIONS])} "
+                f"There is no function {name!r}. {advice} "
                 f"Your own can be passed with context={{{name!r}: function}}."
             )
         if node.keywords or len(node.args) != getattr(function, "nin", 1):

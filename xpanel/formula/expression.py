@@ -15,6 +15,7 @@ from functools import lru_cache
 from typing import Any
 
 from xpanel.errors import FormulaError
+from xpanel.formula.idioms import ALIASES
 from xpanel.formula.lexer import NAME, QUOTED_OR_STRING, Lexeme, lex, mark
 
 MAX_POWER = 20
@@ -187,6 +188,11 @@ def _unparse(tree: ast.expr) -> str:
 class _Simplifier(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
+        if is_call(node, *ALIASES):
+            node.func = ast.Name(ALIASES[name_of(node)], ast.Load())
+        if is_call(node, "lag", "lead", "diff"):
+            for keyword in node.keywords:  # R's names for the order
+                keyword.arg = "n" if keyword.arg in ("k", "lag", "lead") else keyword.arg
         if not is_call(node, "I", "Q"):
             return node
         if len(node.args) != 1 or node.keywords:

@@ -10,7 +10,8 @@ from typing import Any
 from xpanel.errors import FormulaError
 from xpanel.formula.expression import is_call, read_expression, spell, tree_of, variables
 from xpanel.formula.factors import read_factors
-from xpanel.formula.lexer import Lexeme, closing, lex, mark, require_balanced, split
+from xpanel.formula.idioms import syntax_advice
+from xpanel.formula.lexer import MAX_LENGTH, Lexeme, closing, lex, mark, require_balanced, split
 from xpanel.formula.spec import (
     Averages,
     CommonFactors,
@@ -35,7 +36,12 @@ def parse(formula: Any) -> ModelSpec:
             f"The formula comes first and must be text, such as 'y ~ x | entity', not "
             f"{type(formula).__name__}."
         )
-    return _parse_text(formula)
+    try:
+        return _parse_text(formula)
+    except FormulaError as error:
+        if advice := syntax_advice(formula[:MAX_LENGTH]):
+            raise FormulaError(f"{error}\n{advice}") from None
+        raise
 
 
 def parse_expression(text: str) -> str:
@@ -162,7 +168,7 @@ def _read_groups(lexemes: Sequence[Lexeme]) -> tuple[str, ...]:
     groups = []
     for part in split(lexemes, "^", ":"):
         texts = [lexeme.text for lexeme in part]
-        if len(part) == 4 and texts[0] in ("C", "factor") and texts[1] == "(":
+        if len(part) == 4 and texts[0] in ("C", "factor", "as.factor") and texts[1] == "(":
             part = part[2:3]
         if len(part) == 4 and texts[:2] == ["Q", "("] and part[2].kind == "string":
             groups.append(spell(read_expression(part)).strip("`"))

@@ -13,6 +13,7 @@ from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
+from xpanel.formula.idioms import refuse_shadowed_aliases
 from xpanel.formula.parser import parse_expression
 from xpanel.panel.calendar import Freq
 from xpanel.panel.keys import require_finite
@@ -48,6 +49,7 @@ def open_series(
         if data is None:
             raise XPanelError(f"Pass the data in which to evaluate {x!r} as the second argument.")
         code = parse_expression(x)
+        refuse_shadowed_aliases(x, context or {})
         panel = open_panel(data, list(variables(tree_of(code))), entity, time, freq)
         return Series(
             code,
