@@ -33,13 +33,11 @@ def fit(store):
     data, start = xr.open_zarr(store, consolidated=False), time.perf_counter()
     result = xp.fit("y ~ x1 + x2 + leads_lags(2) | entity + time", data)
     print(result.tidy())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     seconds = time.perf_counter() - start
-    print(
-        f"{dict(data.sizes)}, {data.nbytes / 1e9:.1f} GB: {seconds:.0f} s, peak memory {peak / 1e9:.2f} GB"
-    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    print(dict(data.sizes), f"{data.nbytes / 1e9:.1f} GB")
+    print(f"{seconds:.0f} s, peak memory {peak / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -56,7 +56,8 @@ def in_r(dataset, call, value):
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "panel.csv"
         dataset.to_dataframe().to_csv(file)
-        script = f"""suppressMessages(library(plm)); d <- pdata.frame(read.csv("{file}"), c("i", "t"))
+        script = f"""suppressMessages(library(plm))
+            d <- pdata.frame(read.csv("{file}"), c("i", "t"))
             times <- numeric(3); for (k in 1:3) times[k] <- system.time(r <- {call})[["elapsed"]]
             cat(median(times), format({value}, digits = 15))"""
         printed = subprocess.run(
@@ -157,17 +158,11 @@ def against_spreg():
         with contextlib.redirect_stdout(io.StringIO()):
             return spreg.GM_Lag(*columns, w=stacked, spat_diag=False, spat_impacts=None)
 
-    ours = timed(
-        lambda: xp.fit("y ~ x1 + x2 + spatial(W) | entity", spatial, context={"W": weights})
-    )
-    row(
-        "Spatial 2SLS",
-        "spreg `GM_Lag`",
-        ours,
-        timed(gm_lag),
-        lambda a, b: (a.params, b.betas[1:, 0]),
-        1e-8,
-    )
+    formula, theirs = "y ~ x1 + x2 + spatial(W) | entity", timed(gm_lag)
+    # spreg gives classical errors. Our default also estimates each unit's long-run variance.
+    for task, cov in (("Spatial 2SLS, classical errors", "iid"), ("The same, our default", None)):
+        ours = timed(lambda cov=cov: xp.fit(formula, spatial, cov=cov, context={"W": weights}))
+        row(task, "spreg `GM_Lag`", ours, theirs, lambda a, b: (a.params, b.betas[1:, 0]), 1e-8)
 
 
 if __name__ == "__main__":
