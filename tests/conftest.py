@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import xpanel as xp
+from xpanel.diagnostics import cips
+from xpanel.diagnostics.core import null
 
 settings.register_profile(
     "quick", max_examples=12, derandomize=True, deadline=None, suppress_health_check=HealthCheck
@@ -47,3 +49,15 @@ def read(shared):
 @pytest.fixture(scope="session")
 def produc():
     return xp.datasets.load("produc")
+
+
+@pytest.fixture
+def no_simulation(monkeypatch):
+    """Only statistics are compared, so the null may be simulated roughly."""
+    for name, value in {"LEAST_POOL": 50, "POOL_PER_UNIT": 1, "DRAWS": 50}.items():
+        monkeypatch.setattr(f"xpanel.diagnostics.core.null.{name}", value)
+    monkeypatch.setattr("xpanel.diagnostics.cips.SIMULATED_PANELS", 20)
+    yield
+    null.simulated_law.cache_clear()
+    null._pool.cache_clear()
+    cips.simulated_cumulants.cache_clear()

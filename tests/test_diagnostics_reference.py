@@ -28,17 +28,6 @@ def case(request, reference, read):
     return panel, data, of_kind
 
 
-@pytest.fixture
-def no_simulation(monkeypatch):
-    """Only statistics are compared, so the null may be simulated roughly."""
-    for name, value in {"LEAST_POOL": 50, "POOL_PER_UNIT": 1, "DRAWS": 50}.items():
-        monkeypatch.setattr(f"xpanel.diagnostics.core.null.{name}", value)
-    monkeypatch.setattr("xpanel.diagnostics.cips.SIMULATED_PANELS", 20)
-    yield
-    xp.diagnostics.core.null.simulated_law.cache_clear()
-    xp.diagnostics.core.null._pool.cache_clear()
-
-
 def test_dependence(case):
     panel, data, of_kind = case
     formula = panel["formula"]
