@@ -1,4 +1,9 @@
-"""Do CO2 emissions per person turn down as a country gets richer?"""
+"""Do CO2 emissions per person turn down as a country gets richer?
+
+Given a path, as in ``python kuznets_curve.py curve.png``, this also draws the curves there.
+"""
+
+import sys
 
 import numpy as np
 
@@ -11,13 +16,14 @@ curve = "log(co2pc) ~ log(gdppc) + log(gdppc)**2"
 result = xp.fit(f"{curve} | entity + time", world, demean_differences=True)
 print(result.summary())
 
-print("\nThe peak, in 2011 US$ per person, with its 95% interval:")
-for name, each in {
+fits = {
     "FM-OLS": result,
     "DOLS": xp.fit(f"{curve} + leads_lags(2) | entity + time", world),
     "DGLS": xp.fit(f"{curve} | entity + time", world, method="dgls"),
     "CCE": xp.fit(f"{curve} + csa()", world),
-}.items():
+}
+print("\nThe peak, in 2011 US$ per person, with its 95% interval:")
+for name, each in fits.items():
     if each.wald("log(gdppc)**2 = 0").pvalue > 0.05:
         print(f"  {name:7}no significant curvature")
         continue
@@ -25,3 +31,9 @@ for name, each in {
     peak, low, high = (float(np.exp(point[key])) for key in ("estimate", "lower", "upper"))
     where = "inside" if point["in_sample"] else "outside"
     print(f"  {name:7}{peak:10,.0f}  ({low:,.0f} to {high:,.0f}), {where} the sample")
+
+if len(sys.argv) > 1:
+    ax = fits["FM-OLS"].plot.curve()
+    fits["CCE"].plot.curve(ax=ax)
+    ax.set_title("CO2 emissions and income per person: 97 countries, 1960 to 2010")
+    ax.figure.savefig(sys.argv[1], dpi=100)

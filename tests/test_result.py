@@ -1,4 +1,7 @@
+import datetime
+import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xpanel as xp
+from xpanel.fit.routes import ROUTES
 
 from oracle import by_row
 from panels import long_panel, random_weights
@@ -181,3 +185,117 @@ def test_pickling_keeps_everything(produc):
     xr.testing.assert_identical(loaded.to_dataset(), result.to_dataset())
     inside = quarters.isel(year=slice(3, 15))
     xr.testing.assert_identical(loaded.predict(inside), result.predict(inside))
+
+
+class OnlyStableClasses(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert (module, name) == ("xpanel", "Result") or module.partition(".")[0] == "numpy"
+        return super().find_class(module, name)
+
+
+def test_a_result_stored_in_format_1_still_opens():
+    """Never write this file again: a new format gets a new file beside it."""
+    stored = Path(__file__).parent / "stored" / "result_format_1.pickle"
+    result = pickle.loads(stored.read_bytes())
+    assert result.formula == "y ~ x + x**2 + scale(z) + C(k) + spatial(W) | entity"
+    assert_allclose(result.params[:2], [0.7656727809666873, -0.025189653982202985])
+    assert_allclose(result.std_errors[:2], [0.21352420145447387, 0.014844745870925978])
+    assert_allclose(result.impacts()["estimate"][0, 2], 0.79065613197666)
+    assert "6 units (i), 20 periods each, 2000Q1 to 2004Q4" in result.summary()
+    assert "0.766***" in str(xp.compare([result]))
+    new = {"i": result.resids["i"].values, "t": pd.Period("2010Q1"), "x": 1.0, "z": 2.0, "k": "b"}
+    assert_allclose(result.predict(pd.DataFrame(new))[:2, 0], [1.100247256821, 1.773050186031])
+    again = OnlyStableClasses(io.BytesIO(pickle.dumps(result))).load()
+    assert again.summary() == result.summary()
+
+
+def through_netcdf(result, folder):
+    """The result's Dataset, once both of xarray's writers have returned it unchanged."""
+    data = result.to_dataset()
+    for engine in ("netcdf4", "scipy"):
+        data.to_netcdf(folder / f"{engine}.nc", engine=engine)
+        xr.testing.assert_identical(xr.load_dataset(folder / f"{engine}.nc", engine=engine), data)
+    return data
+
+
+DIRECTIVES = {
+    "spatial": "spatial(W)",
+    "leads_lags": "leads_lags(1)",
+    "csa": "csa()",
+    "factors": "factors(1)",
+}
+
+
+@pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
+@pytest.mark.parametrize(
+    ("route", "pooling"),
+    [pytest.param(r, p, id=f"{r.method}-{p}") for r in ROUTES for p in r.covs if p != "weighted"],
+)
+def test_every_estimator_writes_to_netcdf_and_to_a_table(route, pooling, tmp_path):
+    frame = long_panel(n=12)
+    terms = " + ".join(["x", "z", *(DIRECTIVES[name] for name in route.directives)])
+    W = random_weights(sorted(set(frame["i"])))
+    result = xp.fit(
+        f"y ~ {terms} | entity", frame, method=route.method, pooling=pooling, context={"W": W}
+    )
+    data = through_netcdf(result, tmp_path)
+    xr.testing.assert_equal(data["resids"], result.resids)
+    xr.testing.assert_equal(data["cov"], result.cov)
+    assert f"{result.params[0].item():.3f}"[:-1] in str(xp.compare([result]))
+
+
+QUARTERS = pd.period_range("2000Q1", periods=36, freq="Q")
+DAYS = pd.date_range("2000-01-01", periods=36)
+FALL_BACK = pd.date_range("2020-10-24 12:00", periods=36, freq="h", tz="Europe/Paris")
+
+
+@pytest.mark.parametrize(
+    ("labels", "stored", "attrs"),
+    [
+        (QUARTERS, QUARTERS.to_timestamp(), {"period": "Q-DEC"}),
+        (QUARTERS.astype(str), QUARTERS.astype(str), {}),
+        (DAYS, DAYS, {}),
+        (DAYS.date, DAYS, {}),
+        (DAYS.tz_localize("Asia/Tokyo"), DAYS, {"timezone": "Asia/Tokyo"}),
+        (FALL_BACK, FALL_BACK.tz_convert(None), {"timezone": "UTC"}),
+    ],
+)
+def test_periods_of_any_type_write_to_netcdf(labels, stored, attrs, tmp_path):
+    frame = long_panel()
+    result = xp.fit("y ~ x | entity", frame.assign(t=labels[frame.t - 1980]), method="ols")
+    data = through_netcdf(result, tmp_path)
+    assert list(data.indexes["t"]) == list(stored)
+    assert data["t"].attrs == {"panel_role": "time", **attrs}
+
+
+@pytest.mark.parametrize(
+    ("labels", "stored"),
+    [
+        (["Curaçao", "東京", ""], ["Curaçao", "東京", ""]),
+        (pd.CategoricalIndex(["b", "a", "c"]), ["b", "a", "c"]),
+        (pd.Index([1, "1", datetime.date(2000, 1, 1)]), ["1", "'1'", "2000-01-01"]),
+        (pd.interval_range(0, 3), ["(0, 1]", "(1, 2]", "(2, 3]"]),
+        (
+            pd.Index([("a", 1), ("a", 2), ("b", 1)], tupleize_cols=False),
+            ["('a', 1)", "('a', 2)", "('b', 1)"],
+        ),
+    ],
+)
+def test_units_of_any_type_write_to_netcdf(labels, stored, tmp_path):
+    name = "country/region"
+    panel = xp.as_panel(long_panel(n=3))[["x", "y"]].assign_coords(i=labels).rename(i=name)
+    data = through_netcdf(xp.fit("y ~ x", panel, entity=name, method="ols", cov="iid"), tmp_path)
+    assert list(data["country_region"].values) == stored
+    assert data["country_region"].long_name == name
+
+
+def test_a_sparse_3d_batch_with_a_failed_slice_writes_to_netcdf(tmp_path):
+    panel = xp.as_panel(long_panel("gaps", n=4, j=3).query("i != 'u01' or j != 10"))
+    panel["y"] = panel.y * xr.DataArray([1, 2, np.nan], {"cov": ["low", "high", "none"]})
+    with pytest.warns(xp.PanelWarning, match="cannot be estimated"):
+        result = xp.fit("y ~ x | entity", panel, pooling="mean_group")
+    data = through_netcdf(result, tmp_path)
+    xr.testing.assert_equal(data["unit_params"], result.unit_params)
+    assert_allclose(data["cov_"], result.cov)
+    assert list(data["converged"]) == [True, True, False]
+    assert "cov='none': This slice cannot be estimated" in data.warnings

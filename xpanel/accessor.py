@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xpanel.fit import fit
 from xpanel.formula.export import LabelledDesign, design
 from xpanel.panel.build import balance
+from xpanel.panel.roles import Entity
+from xpanel.results.plots.missing import data_map
 from xpanel.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @xr.register_dataset_accessor("xpanel")
@@ -29,3 +34,17 @@ class PanelAccessor:
     def balance(self, variables: str | Sequence[str] | None = None, **options: Any) -> xr.Dataset:
         """See `xp.balance`."""
         return balance(self._data, variables, **options)
+
+    def plot_missing(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        entity: Entity = None,
+        time: str | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Map the cells in which all, some or none of `variables` are observed.
+
+        By default these are all that vary over both units and time. This needs the ``plot`` extra.
+        """
+        return data_map(self._data, variables, entity, time, ax)

@@ -24,7 +24,9 @@ from xpanel.inference.hypothesis import (
     two_sided_pvalue,
     wald_statistic,
 )
+from xpanel.results import markup
 from xpanel.results.record import Record
+from xpanel.results.text import number, probability
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,15 @@ class WaldTest:
             table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue}).to_dataframe()
             return f"Wald test of {self.null}: chi2({self.df}), upper tail\n{table}"
         return f"Wald test of {self.null}: chi2({self.df}) = {self.stat:.4g}, p = {self.pvalue:.4g}"
+
+    def _repr_html_(self) -> str | None:
+        if isinstance(self.stat, xr.DataArray):
+            return None  # a notebook then shows the text
+        rows = [
+            ["Null", "Chi-squared", "df", "p-value"],
+            [self.null, number(self.stat), str(self.df), probability(self.pvalue)],
+        ]
+        return markup.frame(markup.heading("Wald test"), markup.table(rows))
 
 
 def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
@@ -122,6 +133,11 @@ def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float)
     if shapes[0] == ():
         return estimate_table(record, values[:, 0], errors[:, 0], level)
     return estimate_table(record, values, errors, level, "value", value=range(values.shape[1]))
+
+
+def curved_variables(record: Record) -> list[str]:
+    """The variables that have powers among the terms."""
+    return [name.removeprefix("range ") for name in record.arrays if name.startswith("range ")]
 
 
 def polynomial_terms(record: Record, variable: str) -> tuple[str, dict[int, int]]:

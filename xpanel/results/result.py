@@ -14,8 +14,11 @@ from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
 from xpanel.results import derived
 from xpanel.results.impacts import impacts
+from xpanel.results.plots import Plots
+from xpanel.results.plugin import MaketablesPlugin
 from xpanel.results.predict import predict
 from xpanel.results.record import Record
+from xpanel.results.storable import storable
 from xpanel.results.summary import summarize
 from xpanel.results.text import Summary
 from xpanel.results.trust import Check, judge
@@ -24,7 +27,7 @@ from xpanel.results.trust import Check, judge
 REFITS: dict[str, Callable[..., Any]] = {}
 
 
-class Result:
+class Result(MaketablesPlugin):
     """A fitted model. It is immutable and can be pickled.
 
     Arrays are on the user's own dims and labels, NaN outside the sample. If the data have batch
@@ -51,6 +54,10 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self.method}: {self.formula}>"
+
+    def _repr_html_(self) -> str | None:
+        # A summary reads every residual, which a mere display should not ask of Dask.
+        return None if self._record.chunked else self.summary()._repr_html_()
 
     @property
     def formula(self) -> str:
@@ -161,6 +168,12 @@ class Result:
     def dropped(self) -> Any:
         """The labels of the units that were dropped: a list, or for a batch an array of lists."""
         return self._record.layout.unit_lists(self._record.arrays["dropped"])
+
+    @property
+    def plot(self) -> Plots:
+        """Plots, which need the ``plot`` extra: ``result.plot.coefficients()``, and likewise
+        ``curve``, ``units``, ``residuals``, ``factors`` and ``missing``."""
+        return Plots(self._record)
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
         """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""
@@ -281,7 +294,11 @@ class Result:
         return pd.DataFrame(columns, index if len(batch) > 1 else index.get_level_values(0))
 
     def to_dataset(self) -> xr.Dataset:
-        """The result's arrays in one Dataset, with its description in the attrs."""
+        """The result's arrays in one Dataset that netCDF can hold, described by its attrs.
+
+        Periods become their first moment, zoned times local time, and labels of other types than
+        numbers, dates and text become text.
+        """
         names = ("params", "std_errors", "tstats", "pvalues", "cov", "resids", "fitted")
         names += ("unit_params", "unit_std_errors", "factors", "loadings")  # type: ignore[assignment]
         record = self._record
@@ -292,7 +309,16 @@ class Result:
         arrays["dropped"] = record.label(record.arrays["dropped"], UNIT)
         attrs = {"formula": record.formula, "method": record.method}
         attrs |= {name: record.options[name] for name in ("pooling", "cov")}
-        return xr.Dataset(arrays, attrs=attrs)
+        if warnings := [
+            f"{record.layout.name_slice(index)}: " * bool(record.layout.batch) + text
+            for index, said in enumerate(record.slices)
+            for text in said["warnings"].values()
+        ]:
+            attrs["warnings"] = "\n".join(warnings)
+        # A dim of the user's may have the name of one of our arrays.
+        dims = {dim for array in arrays.values() for dim in array.dims}
+        arrays = {name + "_" * (name in dims): array for name, array in arrays.items()}
+        return storable(xr.Dataset(arrays, attrs=attrs))
 
     @property
     def _errors(self) -> Array:

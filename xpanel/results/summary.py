@@ -10,7 +10,8 @@ import xarray as xr
 from xpanel.arrays import Array, diagonal
 from xpanel.errors import FormulaError, count
 from xpanel.formula.spec import bare
-from xpanel.results.derived import estimate_table, turning_points
+from xpanel.results import markup
+from xpanel.results.derived import curved_variables, estimate_table, turning_points
 from xpanel.results.impacts import KINDS, impacts
 from xpanel.results.record import Record
 from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
@@ -23,30 +24,51 @@ MAX_UNITS_FOR_IMPACTS = 2_000
 _POOLINGS = {"pooled": "pooled", "weighted": "pooled with weights", "mean_group": "mean group"}
 
 
+# A part of a page: named facts, a table with its header, or sentences.
+Block = dict[str, str] | list[Sequence[str]] | tuple[str, ...]
+
+
 def summarize(record: Record) -> Summary:
     n_slices = record.layout.n_slices
     pages = [_page(record, index) for index in range(min(n_slices, MAX_SLICES))]
-    if n_slices > MAX_SLICES:
-        pages.append(f"... and {n_slices - MAX_SLICES:,} more slices: see result.tidy().")
-    return Summary("\n\n".join(pages))
+    more = [f"... and {n_slices - MAX_SLICES:,} more slices: see result.tidy()."]
+    more = more if n_slices > MAX_SLICES else []
+    summary = Summary("\n\n".join([*(_as_text(*page) for page in pages), *more]))
+    summary._html = markup.frame(*(_as_html(*page) for page in pages), markup.paragraphs(more))
+    return summary
 
 
-def _page(batch: Record, index: int) -> str:
+def _page(batch: Record, index: int) -> tuple[str, list[Block]]:
     record, said = batch.one_slice(index), batch.slices[index]
     heading = f"{record.title} ({record.method}), {_POOLINGS[record.options['pooling']]}"
     if batch.layout.batch:
         heading += f": {batch.layout.name_slice(index)}"
-    blocks = []
+    blocks: list[Block] = []
     if "facts" in said:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
-        blocks = [_facts(before | said["facts"] | _degrees(record)), _coefficients(record)]
+        blocks = [before | said["facts"] | _degrees(record), _coefficients(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
-    blocks.append(
-        [line for kind, text in remarks(record) for line in wrapped(f"{kind}: {text}", "", "  ")]
-    )
-    rule = "-" * WIDTH
-    body = f"\n{rule}\n".join("\n".join(block) for block in blocks if block)
+    blocks.append(tuple(f"{kind}: {text}" for kind, text in remarks(record)))
+    return heading, [block for block in blocks if block]
+
+
+def _as_text(heading: str, blocks: list[Block]) -> str:
+    def lines(block: Block) -> list[str]:
+        if isinstance(block, tuple):
+            return [line for sentence in block for line in wrapped(sentence, "", "  ")]
+        return _facts(block) if isinstance(block, dict) else table(block, WIDTH)
+
+    body = f"\n{'-' * WIDTH}\n".join("\n".join(lines(block)) for block in blocks)
     return f"{heading}\n{'=' * WIDTH}\n{body}\n{'=' * WIDTH}"
+
+
+def _as_html(heading: str, blocks: list[Block]) -> str:
+    def html(block: Block) -> str:
+        if isinstance(block, tuple):
+            return markup.paragraphs(block)
+        return markup.facts(block) if isinstance(block, dict) else markup.table(block)
+
+    return markup.heading(heading) + "".join(map(html, blocks))
 
 
 def _facts(facts: dict[str, str]) -> list[str]:
@@ -115,7 +137,7 @@ def _degrees(record: Record) -> dict[str, str]:
     }
 
 
-def _coefficients(record: Record) -> list[str]:
+def _coefficients(record: Record) -> Block:
     found = estimate_table(record, record.params, np.sqrt(diagonal(record.cov)), 0.95, "term")
     columns = [
         record.terms,
@@ -125,53 +147,49 @@ def _coefficients(record: Record) -> list[str]:
         *(map(number, found[name].values) for name in ("lower", "upper")),
     ]
     header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95% conf.", "interval]"]
-    return table([header, *zip(*columns, strict=True)], WIDTH)
+    return [header, *zip(*columns, strict=True)]
 
 
-def _first_stage(record: Record) -> list[str]:
+def _first_stage(record: Record) -> Block:
     if "first_stage" not in record.arrays:
-        return []
-    return [
+        return ()
+    return tuple(
         f"First stage of {term.label}: F({top:.0f}, {bottom:.0f}) = {statistic:,.1f}, "
         f"partial R-squared {share:.3f}"
         for term, (share, statistic, top, bottom) in zip(
             record.spec.spatial, record.arrays["first_stage"][0], strict=True
         )
-    ]
+    )
 
 
-def _turning_points(record: Record) -> list[str]:
-    lines = []
-    for base in (
-        name.removeprefix("range ") for name in record.arrays if name.startswith("range ")
-    ):
+def _turning_points(record: Record) -> Block:
+    sentences = []
+    for base in curved_variables(record):
         try:
             points = turning_points(record, base, 0.95)
         except FormulaError:
             continue
         low, high = map(number, record.arrays[f"range {base}"][0])
         if not points.sizes["point"]:
-            lines.append(f"The curve in {bare(base)} has no turning point.")
-        for point in points.to_dataframe().itertuples():
-            lines += wrapped(
-                f"Turning point: {point.kind} at {bare(base)} = {number(point.estimate)}, 95% "
-                f"interval {number(point.lower)} to {number(point.upper)}; "
-                f"{'inside' if point.in_sample else 'outside'} the sample's range, {low} to {high}",
-                "",
-                "  ",
-            )
-    return lines
+            sentences.append(f"The curve in {bare(base)} has no turning point.")
+        sentences += [
+            f"Turning point: {point.kind} at {bare(base)} = {number(point.estimate)}, 95% "
+            f"interval {number(point.lower)} to {number(point.upper)}; "
+            f"{'inside' if point.in_sample else 'outside'} the sample's range, {low} to {high}"
+            for point in points.to_dataframe().itertuples()
+        ]
+    return tuple(sentences)
 
 
-def _impacts(record: Record) -> list[str]:
+def _impacts(record: Record) -> Block:
     if not record.spec.spatial or "unstable" in record.slices[0]["warnings"]:
-        return []
+        return ()
     if record.layout.n_units > MAX_UNITS_FOR_IMPACTS:
-        return ["Direct, indirect and total impacts: see result.impacts()."]
+        return ("Direct, indirect and total impacts: see result.impacts().",)
     found = impacts(record, 0.95)
     rows: list[Sequence[str]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
     rows += [[str(term), *_with_errors(found.sel(term=term))] for term in found["term"].values]
-    return table(rows, WIDTH)
+    return rows
 
 
 def _with_errors(row: xr.Dataset) -> list[str]:

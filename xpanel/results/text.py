@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -12,15 +11,15 @@ WIDTH = 96
 
 
 class Summary(str):
-    """Text that shows as itself at a prompt and in a notebook."""
+    """Text that shows as itself at a prompt, and as `_html` in a notebook."""
 
-    __slots__ = ()
+    _html: str
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return self._html
 
 
 def number(value: Any) -> str:

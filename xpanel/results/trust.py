@@ -10,6 +10,7 @@ import xarray as xr
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import listing
+from xpanel.results import markup
 from xpanel.results.record import Record
 from xpanel.results.text import number, probability, table, wrapped
 from xpanel.transforms.blocks import sum_units
@@ -82,6 +83,14 @@ class Check:
     def __repr__(self) -> str:
         if isinstance(self.trusted, xr.DataArray):
             return f"<Check: {int(self.trusted.sum())} of {self.trusted.size} slices trusted>"
+        return "\n".join([*table(self._rows()), *wrapped(self.verdict)])
+
+    def _repr_html_(self) -> str | None:
+        if isinstance(self.trusted, xr.DataArray):
+            return None  # a notebook then shows the text
+        return markup.frame(markup.table(self._rows()), markup.paragraphs([self.verdict]))
+
+    def _rows(self) -> list[list[str]]:
         rows = [
             ["", *(f"{w} {fit}" for fit in self.table["fit"].values for w in ("b", "s.e.", "p"))]
         ]
@@ -90,7 +99,7 @@ class Check:
         ):
             cells = [(number(b), number(se), probability(p)) for b, se, p in fits.to_numpy()]
             rows.append([str(term), *cells[0], *cells[1]])
-        return "\n".join([*table(rows), *wrapped(self.verdict)])
+        return rows
 
 
 def judge(original: Record, calibrated: Record) -> tuple[Array, Array]:

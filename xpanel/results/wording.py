@@ -14,6 +14,12 @@ def method_name(record: Record) -> str:
     return _METHODS.get(record.method, record.method.upper())
 
 
+def estimator_name(record: Record) -> str:
+    """The method, with its pooling unless that is the usual one."""
+    pooling = record.options["pooling"].replace("_", " ")
+    return method_name(record) + f" ({pooling})" * (pooling != "pooled")
+
+
 def covariance_name(record: Record) -> str:
     cov, groups = record.options["cov"], record.options["cluster"] or "entity"
     if cov != "cluster":

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +15,7 @@ from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
+from xpanel.results import markup
 from xpanel.results.text import number, probability, table, wrapped
 
 
@@ -72,12 +72,13 @@ class Diagnostic:
     details: xr.Dataset
     dropped: Any
     _text: str
+    _html: str
 
     def __repr__(self) -> str:
         return self._text
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self._text)}</pre>"
+        return self._html
 
 
 # Pickles name the class by its public path, which stays put when files move.
@@ -128,7 +129,7 @@ def run_test(
         dataset("unit ", UNIT),
         dataset("detail "),
         layout.unit_lists(arrays["dropped"]),
-        _describe(hypothesis, subject, layout, arrays, said),
+        *_describe(hypothesis, subject, layout, arrays, said),
     )
 
 
@@ -138,12 +139,17 @@ def _describe(
     layout: Layout,
     arrays: dict[str, Array],
     said: Sequence[dict],
-) -> str:
-    lines = wrapped(f"{hypothesis.title}: {subject}", rest="  ")
-    lines += [f"Null: {hypothesis.null}", f"Alternative: {hypothesis.alternative}"]
+) -> tuple[str, str]:
+    """The printout, as text and as HTML."""
+    title = f"{hypothesis.title}: {subject}"
+    claims = [f"Null: {hypothesis.null}", f"Alternative: {hypothesis.alternative}"]
+    lines = [*wrapped(title, rest="  "), *claims]
+    html = [markup.heading(title), markup.paragraphs(claims)]
     shown = min(layout.n_slices, 4)
     for index, words in enumerate(said[:shown]):
-        lines += [f"{layout.name_slice(index)}:"] * bool(layout.batch)
+        if layout.batch:
+            lines.append(f"{layout.name_slice(index)}:")
+            html.append(markup.heading(layout.name_slice(index)))
         rows = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
         for place, (name, tail) in enumerate(hypothesis.tails.items()):
             stat, p, limit = (
@@ -164,9 +170,9 @@ def _describe(
         for kind in ("warnings", "notes"):
             remarks += [f"{kind[:-1].title()}: {text}" for text in words.get(kind, {}).values()]
         lines += [line for text in remarks for line in wrapped(text, rest="  ")]
-    return "\n".join(
-        lines + [f"... and {layout.n_slices - shown:,} more slices."] * (layout.n_slices > shown)
-    )
+        html += [markup.table(rows), markup.paragraphs(remarks)]
+    more = [f"... and {layout.n_slices - shown:,} more slices."] * (layout.n_slices > shown)
+    return "\n".join(lines + more), markup.frame(*html, markup.paragraphs(more))
 
 
 def keep_units(

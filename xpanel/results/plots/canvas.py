@@ -7,9 +7,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from xpanel.errors import XPanelError, import_extra, show
+from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.results.record import Record
 from xpanel.results.text import one_line
+from xpanel.results.trust import caution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +26,7 @@ def matplotlib(module: str = "") -> ModuleType:
     return import_extra(f"matplotlib.{module}".rstrip("."), "plot", "Plotting")
 
 
-def axes(ax: Axes | None, height: float = 4.0) -> Axes:
+def axes(ax: Axes | None, height: float = 4.4) -> Axes:
     """The user's axes as they are, or new ones."""
     if ax is None:
         ax = matplotlib("pyplot").subplots(figsize=(7, height), layout="constrained")[1]
@@ -44,32 +46,54 @@ def literal(text: Any) -> str:
     return line.replace("$", r"\$") if settings["text.parse_math"] else line
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], ncols: int = 4) -> None:
+    """Add to the legend of our earlier plots on `ax`, so that overlaid fits all stay named."""
+    entries = [*getattr(ax.get_legend(), "_xpanel_entries", ()), *entries]
+    place: dict[str, Any] = {"loc": "best"}
+    figure: Any = ax.figure.figure  # the whole figure, if `ax` is in a subfigure
+    if figure.get_layout_engine() is not None:
+        # Beneath the axis label it hides neither data nor a title, but something must make room.
+        drop = 4.2 * matplotlib().rcParams["font.size"] / 72
+        shift = matplotlib("transforms").ScaledTranslation(0, -drop, figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": ncols}
+        place |= {"bbox_transform": ax.transAxes + shift, "frameon": False, "borderaxespad": 0}
     # Labels are set afterwards, because matplotlib skips those that start with an underscore.
-    options = {"frameon": False, "fontsize": "small"} | options
-    made = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
+    handles = [handle for handle, _ in entries]
+    made: Any = ax.legend(handles, ["-"] * len(entries), fontsize="small", **place)
     for text, (_, label) in zip(made.get_texts(), entries, strict=True):
         text.set_text(literal(label))
-
-
-def legend_above(ax: Axes, entries: Sequence[tuple[Any, str]], ncols: int = 4) -> None:
-    """Where it can hide no data."""
-    legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=ncols, borderaxespad=0.2)
+    made._xpanel_entries = entries
 
 
 def flagged(title: str, record: Record) -> str:
-    return title if record.arrays["converged"][0] else f"{title} (not converged)"
+    """A legend entry, with the reason if there is one to doubt the intervals drawn."""
+    if not record.arrays["converged"][0]:
+        return f"{title} (not converged)"
+    return f"{title} (tests likely over-reject)" if caution(record) else title
 
 
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def unit_name(layout: Layout, unit: int) -> str:
+def unit_name(layout: Layout, unit: Any) -> str:
     label = layout.unit_label(unit)
     parts = label if isinstance(label, tuple) else (label,)
     return ", ".join(part if isinstance(part, str) else show(part) for part in parts)
 
 
 def height_for_units(n_units: int) -> float:
-    return max(3.0, 1.2 + 0.14 * n_units) if n_units <= MAX_NAMED_UNITS else 5.0
+    return max(3.2, 1.4 + 0.14 * n_units) if n_units <= MAX_NAMED_UNITS else 5.0
+
+
+def blank() -> Any:
+    """The handle of a legend entry that is only text."""
+    return matplotlib("lines").Line2D([], [], linestyle="")
+
+
+def period_ticks(ax: Axes, calendar: Calendar) -> None:
+    """Numbered periods are written in full, and whole ones have no tick at 1972.5."""
+    whole = not (calendar.origin % 1 or calendar.step % 1)
+    locator = matplotlib("ticker").MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_locator(locator)
+    ax.ticklabel_format(axis="x", style="plain", useOffset=False)

@@ -14,7 +14,7 @@ from xpanel.inference.hypothesis import critical_value
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
 from xpanel.results.record import Record
-from xpanel.results.wording import method_name
+from xpanel.results.wording import estimator_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ def coefficients(
     ax.set_yticks(range(len(rows)), list(map(literal, rows)))
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xlabel(literal(f"Estimate and {canvas.percent(level)} interval"))
-    canvas.legend_above(ax, entries, 2 if max(len(text) for _, text in entries) > 14 else 4)
+    canvas.legend(ax, entries, 2 if max(len(text) for _, text in entries) > 14 else 4)
     return ax
 
 
@@ -86,10 +86,9 @@ def unit_estimates(record: Record, term: str | None, level: float, ax: Axes | No
     ax.set_ylim(-1, len(units))
     ax.set_ylabel("" if named else f"{count(len(units), 'unit')}, in order of their estimates")
     ax.set_xlabel(literal(f"Coefficient of {term}"))
-    pooling = record.options["pooling"].replace("_", "-")
-    panel = canvas.flagged(f"{pooling.capitalize()} {method_name(record)}{interval}", record)
+    panel = canvas.flagged(estimator_name(record), record) + interval
     entries = [(own, "Unit estimate" + interval * (errors is not None)), ((band, line), panel)]
-    canvas.legend_above(ax, entries, 1)
+    canvas.legend(ax, entries, 1)
     return ax
 
 

@@ -15,7 +15,7 @@ from xpanel.results.result import Result
 from xpanel.results.tables import latex, plain, web, word
 from xpanel.results.tables.content import build_grid, term_labels
 from xpanel.results.tables.grid import Grid
-from xpanel.results.wording import method_name
+from xpanel.results.wording import estimator_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ class Comparison:
         return web.to_html(self._grid)
 
     def to_latex(self) -> str:
-        """A table with its notes, as wide as the line. It needs the booktabs package."""
+        """A ``tabular`` with its notes beneath it. It needs the booktabs package."""
         return latex.to_latex(self._grid)
 
     def to_docx(self, path: str | os.PathLike[str]) -> None:
@@ -101,7 +101,7 @@ def compare(
     records = _records(results)
     grid = build_grid(records, labels, digits, levels)
     if not isinstance(results, Mapping):  # a legend of bare numbers would say nothing
-        records = {f"{title} {method_name(each)}": each for title, each in records.items()}
+        records = {f"{title} {estimator_name(each)}": each for title, each in records.items()}
     return Comparison(grid, records, dict(labels))
 
 

@@ -13,6 +13,9 @@ from xpanel.results.record import Record
 from xpanel.results.tables.grid import Figure, Grid, Row, decimal
 from xpanel.results.wording import covariance_name, effect_names, method_name, remarks
 
+# A row in which every model has this value is left out.
+_USUAL = {"Pooling": "pooled", "Converged": "yes"}
+
 
 def build_grid(
     records: Mapping[str, Record], labels: Mapping[str, str], digits: int, stars: Sequence[float]
@@ -20,15 +23,11 @@ def build_grid(
     models = list(records.values())
     responses = [each.spec.response.label for each in models]
     effects = [effect_names(each) for each in models]
-    setting: list[Row] = [
-        ["Response", *(labels.get(name, name) for name in responses)],
-        *_rows([_estimator(each) for each in models]),
-        *(
-            [name, *("yes" if name in own else "no" for own in effects)]
-            for name in merged_order(effects)
-        ),
-        ["Covariance", *map(covariance_name, models)],
-    ]
+    setting: list[Row] = [["Response", *(labels.get(name, name) for name in responses)]]
+    setting += _rows([_estimator(each) for each in models])
+    for name in _distinct(effects):
+        setting.append([name, *("yes" if name in own else "no" for own in effects)])
+    setting.append(["Covariance", *map(covariance_name, models)])
     sample = _rows([_sample(each) for each in models])
     notes = [_legend(stars), *_remarks(records)]
     return Grid(["", *records], [_estimates(models, labels, digits, stars), setting, sample], notes)
@@ -44,7 +43,7 @@ def term_labels(record: Record, labels: Mapping[str, str]) -> list[str]:
     return shown
 
 
-def merged_order(lists: Iterable[Iterable[str]]) -> list[str]:
+def _distinct(lists: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in lists for name in names))
 
 
@@ -65,7 +64,7 @@ def _estimates(
         columns.append(dict(zip(term_labels(record, labels), cells, strict=True)))
     return [
         ["" if line else name, *(each[name][line] if name in each else "" for each in columns)]
-        for name in merged_order(columns)
+        for name in _distinct(columns)
         for line in (0, 1)
     ]
 
@@ -74,10 +73,6 @@ def _rows(columns: Sequence[dict[str, str]]) -> list[Row]:
     """A row for each fact that some model has something to say about."""
     rows: list[Row] = [[name, *(each[name] for each in columns)] for name in columns[0]]
     return [row for row in rows if set(row[1:]) - {_USUAL.get(str(row[0]), "")}]
-
-
-# A row in which every model has this value is left out.
-_USUAL = {"Pooling": "pooled", "Converged": "yes"}
 
 
 def _estimator(record: Record) -> dict[str, str]:

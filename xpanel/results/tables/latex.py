@@ -52,17 +52,18 @@ def to_latex(grid: Grid) -> str:
     columns = "l" + "c" * (len(grid.header) - 1)
     lines = [
         r"% Needs \usepackage{booktabs}",
-        r"\noindent\begin{minipage}{\linewidth}",
-        # The space at the right is for the last column's stars, which take no width.
-        rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{\quad}}}}",
+        # The box gives the notes the table's width. The quad is for stars, which take none.
+        r"\noindent{\sbox0{%",
+        rf"\begin{{tabular}}{{@{{}}{columns}@{{\quad}}}}",
         r"\toprule",
         _row(grid.header),
     ]
     for section in grid.sections:
         lines += [r"\midrule", *map(_row, section)]
-    lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip", r"\footnotesize\raggedright"]
+    lines += [r"\bottomrule", r"\end{tabular}}%", r"\begin{minipage}{\wd0}"]
+    lines += [r"\usebox0\par\smallskip\footnotesize\raggedright"]
     lines += [rf"{escape(note)}\par" for note in grid.notes]
-    return "\n".join([*lines, r"\end{minipage}"])
+    return "\n".join([*lines, r"\end{minipage}}"])
 
 
 def _row(row: Row) -> str:

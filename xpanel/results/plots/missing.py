@@ -1,0 +1,106 @@
+"""A map of the panel's cells: which are missing, and which a fit used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, count, suggest
+from xpanel.panel.layout import Layout
+from xpanel.panel.panel import PRESENT, Categories, open_panel
+from xpanel.panel.roles import Entity, as_names
+from xpanel.results.plots import canvas
+from xpanel.results.plots.canvas import literal
+from xpanel.results.record import Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+# They differ in lightness too, for print.
+_COLOURS = ("#c6dbef", "#f2a93b", "#7f2020")
+# Beyond this many rows or columns a cell may be thinner than a pixel. Blending keeps it in view.
+_MAX_SHARP = 300
+
+
+def sample_map(record: Record, ax: Axes | None) -> Axes:
+    used = ~np.isnan(np.asarray(record.arrays["resids"])[0])
+    variables = (each.values for name, each in record.inputs.items() if name != PRESENT)
+    complete = _count_known(variables, record.layout) == len(record.inputs.keys() - {PRESENT})
+    kinds = np.select([used, complete], [0, 1], 2)
+    return _draw(kinds, ("Used", "Complete but not used", "Missing"), record.layout, ax)
+
+
+def data_map(
+    data: xr.Dataset,
+    variables: str | Sequence[str] | None,
+    entity: Entity,
+    time: str | None,
+    ax: Axes | None,
+) -> Axes:
+    names = list(as_names(variables))
+    for name in names:
+        if name not in data:
+            raise PanelError(f"{name!r} is not in the panel. {suggest(name, data)}")
+    if not names:
+        keys = set(open_panel(data, [], entity, time).layout.roles.keys)
+        names = [name for name in data if keys <= set(data[name].dims)]  # type: ignore[misc]
+        if not names:
+            raise PanelError("No variable varies over both units and time. Name those to map.")
+    panel = open_panel(data, names, entity, time)
+    if panel.layout.batch:
+        raise PanelError(
+            f"The map shows one slice. Select it, as in data.sel({panel.layout.name_slice(0)})."
+        )
+    found = map(panel.get, names)
+    known = _count_known((v.codes if isinstance(v, Categories) else v for v in found), panel.layout)
+    kinds = np.select([known == len(names), known > 0], [0, 1], 2)
+    return _draw(kinds, ("Complete", "Partly missing", "Missing"), panel.layout, ax)
+
+
+def _count_known(variables: Iterable[Array], layout: Layout) -> Array:
+    known = np.zeros((layout.n_units, layout.calendar.size), np.int32)
+    for values in variables:
+        known += np.asarray(~np.isnan(values))[0]
+    # A variable that is constant over time would otherwise be known in periods that do not exist.
+    known[:, np.setdiff1d(np.arange(known.shape[1]), layout.calendar.positions)] = 0
+    return known
+
+
+def _draw(kinds: Array, titles: Sequence[str], layout: Layout, ax: Axes | None) -> Axes:
+    (n_units, n_periods), calendar = kinds.shape, layout.calendar
+    ax = canvas.axes(ax, canvas.height_for_units(n_units))
+    start, step = (0, 1) if calendar.unit else (calendar.origin, calendar.step)
+    ax.imshow(
+        kinds.astype(np.uint8),
+        cmap=canvas.matplotlib("colors").ListedColormap(_COLOURS),
+        vmin=0,
+        vmax=2,
+        aspect="auto",
+        origin="upper",
+        extent=(start - step / 2, start + step * (n_periods - 0.5), n_units - 0.5, -0.5),
+        interpolation="nearest" if max(kinds.shape) <= _MAX_SHARP else "antialiased",
+        interpolation_stage="rgba",
+    )
+    if calendar.unit:
+        ticks = np.sort(calendar.positions)[:: -(-len(calendar.positions) // 6)]
+        ax.set_xticks(ticks, [literal(calendar.label(position)) for position in ticks])
+    else:
+        canvas.period_ticks(ax, calendar)
+    rows = range(0, n_units, 1 if n_units <= canvas.MAX_NAMED_UNITS else -(-n_units // 25))
+    names = [literal(canvas.unit_name(layout, unit)) for unit in rows]
+    ax.set_yticks(rows, names, fontsize="x-small")
+    some = f" ({count(n_units, 'unit')}, one in {rows.step:,} named)" * (rows.step > 1)
+    ax.set_ylabel(literal(", ".join(layout.roles.entity) + some))
+    ax.set_xlabel(literal(layout.roles.time))
+    ax.grid(False)
+    patch, sizes = canvas.matplotlib("patches").Patch, np.bincount(kinds.ravel(), minlength=3)
+    entries: list[tuple[Any, str]] = [
+        (patch(color=colour), f"{title} ({size:,})")
+        for colour, title, size in zip(_COLOURS, titles, sizes, strict=True)
+    ]
+    canvas.legend(ax, entries)
+    return ax
