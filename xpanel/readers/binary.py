@@ -82,7 +82,11 @@ def _read_stata(file: Path) -> pd.DataFrame:
 def _stata_periods(dates: pd.Series, stored: pd.Series) -> pd.Series:
     """Years stay numbers. Stata's weeks, 52 in every year, fall on no regular grid of days."""
     known = dates.notna()
-    year, day, code = dates[known].dt.year, dates[known].dt.dayofyear, stored[known].astype("int64")
+    year, day, code = (
+        dates[known].dt.year,
+        dates[known].dt.day_of_year,
+        stored[known].astype("int64"),
+    )
     if (year == code).all():
         return stored
     if ((year == 1960 + code // 52) & (day == 7 * (code % 52) + 1)).all():

@@ -20,6 +20,8 @@ from xpanel.readers.sheet import HEAD, Sheet, filled
 from xpanel.readers.source import require_cells
 
 _PERIOD = r"(?P<period>(?:1[5-9]|2[0-4])\d\d(?:[-_]?(?:q[1-4]|m\d\d?|h[12]))?)"
+# Such a name is a value, which shows that a row of data was taken for the header.
+_FRACTION = re.compile(r"(?![12]\d{3}\.)[-+]?\d+\.\d*[1-9]\d*")
 _STUBS = (
     # Lazy, so that co21990 is co2 in 1990.
     re.compile(rf"(?P<stub>.*?[^\W\d].*?)[-_. ]*{_PERIOD}", re.IGNORECASE),
@@ -57,7 +59,7 @@ def find_header(sheet: Sheet, keys: Collection[str]) -> int:
     def merit(number: int) -> tuple[int, bool]:
         row = head[number]
         named = len(wanted & {fold(as_text(cell)) for cell in row}) if len(row) > usual / 2 else 0
-        return named, len(row) >= 0.75 * full
+        return named, bool(len(row) >= max(2, min(0.75 * full, full - 1)))
 
     return max(head, key=merit)
 
@@ -150,7 +152,7 @@ def _check_overflow(sheet: Sheet, body: dict[int, list[Any]], width: int) -> Non
 
 def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     """The columns of a wide table, each with its stub (``gdp`` in ``gdp1990``) and its period."""
-    bare = {name: ("", name) for name in names if is_period(name)}
+    bare = {name: ("", name) for name in names if is_period(name) and not _FRACTION.fullmatch(name)}
     if len(bare) > 1:
         return bare
     found = {}

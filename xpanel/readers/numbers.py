@@ -40,7 +40,10 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _INFINITE = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE)
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 # A number with a currency, a per cent sign or a statistical office's flag.
-_DECORATED = re.compile(r"[-+(<>~$\u20ac\xa3\xa5 ]*\d[\d.,' ]*(?:[%$\u20ac\xa3*)]+| [a-z]{1,2})?")
+_SIGN, _DIGITS = "[$\u20ac\xa3\xa5]", r"\d[\d.,' ]*"
+_DECORATED = re.compile(
+    rf"[-+]?(?:(?:{_SIGN}|[<>~]) ?-?{_DIGITS}%?|{_DIGITS}(?:{_SIGN}|%|\*+| [a-z]{{1,2}}))"
+)
 _STYLES = {
     mark: re.compile(
         rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?P<group>[{other} '])(?:\d{{3}}(?P=group)|\d\d(?P=group))*"
@@ -109,15 +112,13 @@ class NumberReader:
         return isinstance(cell, str) and cell.casefold() in self.missing
 
     def is_numeric(self, column: Column) -> bool:
-        """Whether at least half of the values are numbers, and not codes such as 01001."""
+        """Whether at least half of the values, or of the distinct values, are numbers."""
         codes, distinct = pd.factorize(column.cells)
-        known = np.array([not self.is_missing(cell) for cell in distinct], bool)
-        numeric = known & np.array(list(map(is_number, distinct)), bool)
+        numeric = np.array(list(map(is_number, distinct)), bool)
+        text = ~numeric
+        text[text] = [not self.is_missing(cell) for cell in distinct[text]]
         counts = np.bincount(codes, minlength=len(distinct))
-        padded = any(isinstance(c, str) and c[1:] and c[0] == "0" and c.isdigit() for c in distinct)
-        if padded and all(str(cell).isdigit() for cell in distinct[numeric]):
-            return False
-        return bool(2 * counts[numeric].sum() >= counts[known].sum())
+        return bool(numeric.sum() >= text.sum() or counts[numeric].sum() >= counts[text].sum())
 
     def read(self, column: Column, advice: str = "") -> Array:
         """Floats, or integers if every cell is one. A cell that is no number is an error."""

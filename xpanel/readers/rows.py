@@ -52,6 +52,10 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
         row = frame.iloc[place]
         if place in dropped:
             continue
+        if repeats[place] and any(as_text(row[name]) != name for name in values):
+            raise PanelError(
+                f"A second header names other columns ({drop(place)}). Keep one table in the file."
+            )
         if repeats[place] or not any(map(_might_be_data, row[list(values)])):
             drop(place)
         elif any(TOTAL.fullmatch(cell) for cell in row if isinstance(cell, str)):

@@ -152,7 +152,10 @@ def _from_wide(
 
 def _wide_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, str], str]:
     """The roles, the column of each entity key, and the column of series (or ``""``)."""
-    sources = {name: _column("entity", name, names) for name in request.entity}
+    if names == ["column_1"] and len(request.entity) == 1:  # an empty corner cell
+        sources = {request.entity[0]: names[0]}
+    else:
+        sources = {name: _column("entity", name, names) for name in request.entity}
     free = [name for name in names if name not in sources.values()]
     if request.series is not None:
         series = _column("series", request.series, free)
@@ -190,8 +193,7 @@ def _units(table: Table, sources: Mapping[str, str], request: Request) -> pd.Dat
             keys[key] = relabel(cells, list)
         else:
             keys[key] = relabel(cells)
-            if "NA" not in request.missing:
-                warn_of_na(list(keys[key].unique()), name)
+            warn_of_na(list(keys[key].unique()), name, "delete its rows")
     return keys
 
 

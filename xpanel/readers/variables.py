@@ -12,11 +12,13 @@ import pandas as pd
 from xpanel.errors import PanelError, listing, show, warn
 from xpanel.readers.header import Table
 from xpanel.readers.keys import look_alikes, relabel
-from xpanel.readers.numbers import MISSING, Column, NumberReader
+from xpanel.readers.names import as_text
+from xpanel.readers.numbers import MISSING, Column, NumberReader, is_number
 from xpanel.readers.request import Request
 
 # Among labels these may be real: Namibia, North America, no treatment.
 _POSSIBLE_LABELS = {"na", "none", "null", "nan"}
+_PADDED = re.compile("0[0-9]+")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -43,7 +45,7 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
         return (
             series.array if isinstance(cells, pd.api.extensions.ExtensionArray) else series.values
         )
-    if numbers.is_numeric(column):
+    if not _holds_codes(column, request) and numbers.is_numeric(column):
         try:
             return numbers.read(column, f" If the values are labels, pass text={[name]!r}.")
         except PanelError:
@@ -59,7 +61,7 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
     labels = _labels(cells, absent)
     if request.needs(name):
         distinct = [label for label in pd.unique(labels) if isinstance(label, str)]
-        warn_of_na(distinct, name)
+        warn_of_na(distinct, name, "pass missing=['NA']")
         if alike := look_alikes(distinct):
             warn(
                 f"{name!r} has labels that look alike but count as different: "
@@ -69,12 +71,31 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
     return labels
 
 
-def warn_of_na(labels: list[Any], name: str) -> None:
-    """R writes NA for no data. Only among two-letter codes is it surely a code."""
-    if "NA" in labels and not all(re.fullmatch("[A-Z0-9]{2}", str(label)) for label in labels):
+def _holds_codes(column: Column, request: Request) -> bool:
+    """Whole numbers, of which some have a leading zero that must not be lost."""
+    padded = next((c for c in column.cells if isinstance(c, str) and _PADDED.fullmatch(c)), None)
+    if padded is None:
+        return False
+    codes = [as_text(cell) for cell in pd.unique(column.cells) if is_number(cell)]
+    if not all(code.isdecimal() for code in codes):
+        return False
+    if len(set(map(len, codes))) > 1 and request.needs(column.name):
         warn(
-            f"In {name!r}, 'NA' is kept as a label. Confirm that with text={[name]!r}, or pass "
-            "missing=['NA'] if it means no data."
+            f"{column.name!r} is read as labels, because {padded!r} has a leading zero. Confirm "
+            f"that with text={[column.name]!r}, or remove the zeros if they are numbers."
+        )
+    return True
+
+
+def warn_of_na(labels: list[Any], name: str, remedy: str) -> None:
+    """R writes NA for no data. Only among two-letter codes is it surely a code."""
+    if "NA" not in labels:
+        return
+    others = [label for label in labels if label != "NA"]
+    if 2 * sum(bool(re.fullmatch("[A-Z]{2}", label)) for label in others) < len(others):
+        warn(
+            f"In {name!r}, 'NA' is kept as a label. Confirm that with text={[name]!r}, or "
+            f"{remedy} if it means no data."
         )
 
 

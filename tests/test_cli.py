@@ -1,0 +1,227 @@
+import csv
+import io
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import xpanel as xp
+from xpanel.cli import main
+
+KEYS = ["--entity", "firm", "--time", "year"]
+
+
+@pytest.fixture(autouse=True)
+def frame(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"firm": np.repeat(list("abcdef"), 30), "year": [*range(1990, 2020)] * 6})
+    frame["x"] = rng.normal(size=180).cumsum()
+    frame["y"] = frame.x + rng.normal(size=180)
+    frame.to_csv("data.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        status = main(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def fit_json(run):
+    def fit_json(*arguments):
+        status, out, err = run("fit", *arguments, "--format", "json")
+        assert status == 0, err
+        return json.loads(out, parse_constant=pytest.fail)
+
+    return fit_json
+
+
+def column(answer, name):
+    return [row[name] for row in answer["coefficients"]]
+
+
+def test_text_is_the_summary_of_the_same_fit_in_python(run, frame):
+    options = ["--kernel", "parzen", "--bandwidth", "4", "--pooling", "mean_group"]
+    expected = xp.fit(
+        "y ~ x | entity",
+        xp.as_panel(frame, "firm", "year"),
+        kernel="parzen",
+        bandwidth=4,
+        pooling="mean_group",
+    )
+    found = run("fit", "y ~ x | entity", "data.csv", *KEYS, *options)
+    assert found == (0, f"{expected.summary()}\n", "")
+
+
+def test_names_in_the_formula_match_any_case_unless_two_columns_do(fit_json, frame, run):
+    expected = column(fit_json("y ~ x | firm", "data.csv", *KEYS), "estimate")
+    frame.rename(columns=lambda name: f" {name.upper()} ").to_csv("upper.csv", index=False)
+    assert column(fit_json("y ~ x | Firm", "upper.csv", *KEYS), "estimate") == expected
+    frame.assign(X=frame.x**2, Ab=frame.x, aB=frame.y).to_csv("both.csv", index=False)
+    assert column(fit_json("y ~ x | firm", "both.csv", *KEYS), "estimate") == expected
+    assert "no variable 'ab'" in run("fit", "y ~ ab", "both.csv", *KEYS)[2]
+
+
+def test_a_stray_value_matters_only_in_a_variable_that_is_used(run, frame):
+    frame.assign(d=["?", *[0, 1] * 89, 0]).to_csv("data.csv", index=False)
+    assert run("fit", "y ~ x | entity", "data.csv", *KEYS)[::2] == (0, "")
+    status, _, err = run("fit", "y ~ x + d | entity", "data.csv", *KEYS)
+    assert status == 1
+    assert "'?' (line 2)" in err
+    assert '--missing "?"' in err
+    assert run("fit", "y ~ x + d | entity", "data.csv", *KEYS, "--missing", "?")[0] == 0
+
+
+def test_warnings_go_to_stderr_and_into_the_json(run, frame):
+    frame.iloc[:-29].to_csv("data.csv", index=False)
+    _, out, err = run("fit", "y ~ x | entity", "data.csv", *KEYS, "--format", "json")
+    answer = json.loads(out)
+    assert answer["fits"][0]["dropped"] == ["f"]
+    assert err == f"xpanel: warning: {answer['warnings'][0]}\n"
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_a_slice_that_fails_is_null_in_the_json(fit_json, frame):
+    panel = xp.as_panel(frame, "firm", "year")
+    panel["y"] = panel.y.expand_dims(run=[1, 2]).where(lambda y: y.run == 1)
+    panel.to_netcdf("data.nc")
+    answer = fit_json("y ~ x | entity", "data.nc")
+    assert column(answer, "run") == [1, 2]
+    assert column(answer, "estimate")[1] is None
+
+
+def test_csv_keeps_names_as_text_and_numbers_as_numbers(run, frame):
+    frame.assign(**{"=1+1": -frame.x}).to_csv("data.csv", index=False)
+    out = run("fit", "y ~ `=1+1` | entity", "data.csv", *KEYS, "--format", "csv")[1]
+    (row,) = csv.DictReader(io.StringIO(out))
+    assert row["term"] == "'=1+1"
+    assert float(row["estimate"]) == pytest.approx(-1, abs=0.1)
+
+
+def test_latex_is_the_table_of_compare(run, frame):
+    result = xp.fit("y ~ x | entity", frame, entity="firm", time="year")
+    out = run("fit", "y ~ x | entity", "data.csv", *KEYS, "--format", "latex")[1]
+    assert out.strip() == xp.compare([result]).to_latex().strip()
+
+
+def test_weights_are_aligned_by_label_and_standardised_on_request(fit_json, frame):
+    ring = np.roll(np.eye(6), 1, axis=1) + 2 * np.roll(np.eye(6), -1, axis=1)
+    weights = pd.DataFrame(ring, list("fbdace"), list("fbdace"))
+    weights.to_csv("w.csv")
+    formula = "y ~ x + spatial(W) + leads_lags(1) | entity"
+    answer = fit_json(formula, "data.csv", *KEYS, "--weights", "W=w.csv", "--row-standardize")
+    expected = xp.fit(formula, frame, entity="firm", time="year", context={"W": weights / 3})
+    assert_allclose(column(answer, "estimate"), expected.params, rtol=1e-9)
+
+
+def test_diagnose_recommends_what_the_library_does(run, frame):
+    status, out, _ = run("diagnose", "y ~ x", "data.csv", *KEYS, "--format", "json")
+    report, answer = xp.diagnose("y ~ x", frame, entity="firm", time="year"), json.loads(out)
+    assert (status, answer["formula"], answer["options"]) == (0, report.formula, report.options)
+    assert list(answer["tests"]) == list(report.tests)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ([], 2, "required"),
+        (["fit", "y ~ x", "data.csv", "--weights", "w.csv"], 2, "W=w.csv"),
+        (["fit", "y ~ x", "absent.csv", *KEYS], 1, "absent.csv: No such file"),
+        (["fit", "y ~ x", "data.csv"], 1, "as in --entity firm --time year."),
+        (["fit", "y ~ (x", "data.csv", *KEYS], 1, "never closed"),
+        (["fit", "y ~ xx", "data.csv", *KEYS], 1, "Did you mean 'x'?"),
+        (["fit", "y ~ x", "data.csv", *KEYS, "--method", "fmol"], 1, "--method fmol is not"),
+        (["fit", "y ~ x + spatial(W)", "data.csv", *KEYS], 1, "--weights W=FILE"),
+        (["fit", "y ~ x", "data.csv", *KEYS, "-o", "./data.csv"], 1, "overwrite the input"),
+        (["fit", "y ~ x", "data.csv", *KEYS, "-o", "absent/out.txt"], 1, "does not exist"),
+    ],
+)
+def test_a_mistake_gets_a_short_message_in_terms_of_flags(run, arguments, status, message):
+    found, out, err = run(*arguments)
+    assert (found, out) == (status, "")
+    assert err.startswith("xpanel: error: ")
+    assert message in err
+    assert len(err.splitlines()) <= 3
+
+
+def test_an_ambiguous_date_names_the_flags(run):
+    Path("data.csv").write_text("firm,year,y,x\na,01/02/1990,1,2\na,01/03/1990,3,5\n")
+    assert run("fit", "y ~ x", "data.csv", *KEYS)[2].endswith("--dayfirst or --no-dayfirst.\n")
+
+
+def test_output_is_written_whole_or_not_at_all(run, monkeypatch):
+    command = ["fit", "y ~ x | entity", "data.csv", *KEYS]
+    assert run(*command, "--output", "out.txt") == (0, "", "")
+    before = Path("out.txt").read_text()
+    assert before == run(*command)[1]
+
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    status, _, err = run(*command, "--format", "csv", "--output", "out.txt")
+    assert (status, err) == (1, "xpanel: error: out.txt: No space left on device.\n")
+    assert Path("out.txt").read_text() == before
+    assert sorted(os.listdir()) == ["data.csv", "out.txt"]
+
+
+def test_a_narrow_console_and_a_closed_pipe_are_no_crash(frame, monkeypatch):
+    frame.rename(columns={"x": "é"}).to_csv("data.csv", index=False)
+    command = ["fit", "y ~ é | entity", "data.csv", *KEYS]
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(command) == 0
+    assert rb"\xe9" in sys.stdout.buffer.getvalue()
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        assert main(command) == 0
+
+
+def test_version(run):
+    assert run("--version") == (0, f"xpanel {xp.__version__}\n", "")
+
+
+@pytest.mark.parametrize(
+    ("file", "keys", "model", "weights"),
+    [
+        ("co2_gdp", "country year", "log(co2pc) ~ log(gdppc)", None),
+        ("feer", "country year", "logreer ~ logfeer", None),
+        ("growth_dcce", "id year", "log_rgdpo ~ log_ck + log_ngd", None),
+        ("grunfeld", "firm year", "inv ~ value + capital", None),
+        ("house_prices_us", "state year", "log(price) ~ log(income) + spatial(W)", "usaw49"),
+        ("money_demand", "country year", "m1 ~ gdp + R", None),
+        ("oecd_consumption", "country year", "c ~ y + pi", None),
+        ("orange_juice3d", "store brand week", "logmove ~ log(price) + deal", None),
+        ("parity", "country time", "ls ~ ld + is", None),
+        ("passthrough3d", "country industry month", "lpm ~ lfp + lexr", None),
+        ("produc", "state year", "log(gsp) ~ log(emp) + spatial(W)", "usaww"),
+        ("pwt91", "country year", "log(rgdpna) ~ log(rnna)", None),
+        ("trade3d", "origin destination year", "log(trade) ~ log(gdp_o) + rta", None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Dropped 2 of 182")
+def test_real_panels_fit_as_they_do_from_pandas(shared, read, fit_json, file, keys, model, weights):
+    *entity, time = keys.split()
+    formula, path = f"{model} | entity", shared / "data" / f"{file}.csv"
+    flags, context = [f"--entity={name}" for name in entity], {}
+    if weights:
+        flags.append(f"--weights=W={shared / 'data' / weights}.csv")
+        context["W"] = read(f"{weights}.csv", index_col=0)
+    answer = fit_json(formula, path, *flags, "--time", time, "--method", "ols")
+    panel = xp.as_panel(read(path.name), entity, time)
+    expected = xp.fit(formula, panel, method="ols", context=context)
+    assert_allclose(column(answer, "estimate"), expected.params, rtol=1e-10)
+    assert_allclose(column(answer, "std_error"), expected.std_errors, rtol=1e-8)
+    for name, variable in xp.read_panel(path, entity, time).items():
+        assert_allclose(variable, panel[name], rtol=1e-12)

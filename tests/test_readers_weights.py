@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import xpanel as xp
+
+UNITS = ["NA", "b", "c", "d"]
+# Not symmetric, so that a transposed reading fails.
+W = pd.DataFrame([[0, 0.25, 0.75, 0], [1, 0, 0, 0], [0, 2, 0, 0], [0, 0, 0, 0]], UNITS, UNITS)
+LINKS = "NA,b,0.25\nNA,c,0.75\nb,NA,1\nc,b,2\nd,,\n"
+FILES = {
+    "matrix.csv": W.to_csv(),
+    "columns reordered.csv": W[UNITS[::-1]].to_csv(index_label="unit"),
+    "decimal commas.csv": "Weights\n\n" + W.to_csv(sep=";", decimal=","),
+    "header only.csv": W.to_csv(index=False),
+    "no corner.txt": W.to_csv(sep=" ", index_label=False),
+    "links.csv": "state,other,share\n" + LINKS,
+    "no header.csv": LINKS,
+    "named columns.csv": "weight,to,from\n0.25,b,NA\n0.75,c,NA\n1,NA,b\n2,b,c\n,,d\n",
+    "a.gwt": "0 4 map id\n" + LINKS.replace("d,,", "d,d,0").replace(",", " "),
+}
+
+
+def load(folder, name, text):
+    (folder / name).write_text(text, newline="")
+    return xp.read_weights(folder / name)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_layout_gives_the_same_matrix(tmp_path, name):
+    found = load(tmp_path, name, FILES[name]).to_pandas()
+    assert sorted(found.index) == UNITS
+    assert_array_equal(found.loc[UNITS, UNITS], W)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("w.xlsx", W.to_excel),
+        ("w.parquet", W.to_parquet),
+        ("w.rds", lambda file: rdata.write_rds(file, W.astype(float).reset_index(names="unit"))),
+        ("w.nc", xr.DataArray(W, dims=("i", "j"), name="W").to_netcdf),
+    ],
+)
+def test_a_matrix_is_read_from_binary_formats(tmp_path, name, write):
+    write(tmp_path / name)
+    assert_array_equal(xp.read_weights(tmp_path / name).to_pandas().loc[UNITS, UNITS], W)
+
+
+def test_gal_keeps_zeros_in_labels_and_units_without_neighbours(tmp_path):
+    found = load(tmp_path, "a.GAL", "3\n01 1\n03\n02 0\n\n03 1\n01\n")
+    assert list(found.labels) == ["01", "02", "03"]
+    assert_array_equal(found.matrix.toarray(), np.array([[0, 0, 1], [0, 0, 0], [1, 0, 0]]))
+
+
+def test_columns_that_r_renamed_are_matched_to_the_rows(tmp_path):
+    found = load(tmp_path, "w.csv", ",X3,X1,X2\n1,5,0,1\n2,0,1,0\n3,0,1,0\n").to_pandas()
+    assert found.loc[1, 3] == 5
+
+
+def test_links_in_one_direction_only_are_pointed_out(tmp_path):
+    with pytest.warns(xp.PanelWarning, match="one way only"):
+        assert load(tmp_path, "w.csv", "from,to\n1,2\n2,3\n").matrix.nnz == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("w.csv", W.to_csv(index=False, header=False), "no labels"),
+        ("w.csv", W.rename(columns={"d": "e"}).to_csv(), "'d', 'e' are in only one"),
+        ("w.csv", W.to_csv().replace("0.75", ""), "line 2, column 'c' is missing"),
+        ("w.csv", W.to_csv().replace("0.75", "x"), r"'x' \(line 2, column 'c'\). Correct it\.$"),
+        ("w.csv", W.iloc[:2].to_csv(), "neither a square matrix"),
+        ("w.csv", LINKS + "b,NA,1\n", "line 3 and again in line 6"),
+        ("w.gal", "2\na 2\nb\nb 1\na\n", "Line 3 should list 2 neighbours"),
+        ("w.gal", "3\na 1\nb\nb 1\na\n", "announces 3 units"),
+        ("w.gwt", "a b 1\nb a 1\n", "starts with its number of units"),
+    ],
+)
+def test_faulty_weights_are_refused_with_the_place(tmp_path, name, text, message):
+    with pytest.raises(xp.PanelError, match=message):
+        load(tmp_path, name, text)
