@@ -112,6 +112,9 @@ def test_maps_tell_missing_from_unused_and_show_absent_periods(frame, result):
     known = grid[["x", "y"]].notnull().to_dataarray().sum("variable")
     assert_array_equal(data.xpanel.plot_missing(["x", "y"]).images[0].get_array(), 2 - known)
     assert_array_equal(data.xpanel.plot_missing().images[0].get_array(), 2 - known)
+    assert_array_equal(
+        data[["x", "y"]].sel(i="u03").xpanel.plot_missing().images[0].get_array(), 2 - known[3:4]
+    )
     ax = result.plot.missing()
     used = result.resids.reindex(t=grid.t).notnull()
     assert_array_equal(ax.images[0].get_array(), np.select([used, known == 2], [0, 1], 2))

@@ -233,7 +233,7 @@ DIRECTIVES = {
 )
 def test_every_estimator_writes_to_netcdf_and_to_a_table(route, pooling, tmp_path):
     frame = long_panel(n=12)
-    terms = " + ".join(["x", "z", *(DIRECTIVES[name] for name in route.directives)])
+    terms = " + ".join(["x", *(DIRECTIVES[name] for name in route.directives)])
     W = random_weights(sorted(set(frame["i"])))
     result = xp.fit(
         f"y ~ {terms} | entity", frame, method=route.method, pooling=pooling, context={"W": W}

@@ -75,7 +75,7 @@ def unit_estimates(record: Record, term: str | None, level: float, ax: Axes | No
     if errors is not None:
         margin = z * np.asarray(errors)[0, units, place]
         low, high = values[units] - margin, values[units] + margin
-        ax.hlines(rows, low, high, color="C0", linewidth=1, alpha=0.8 if named else 0.35)
+        ax.hlines(rows, low, high, color="C0" if named else "0.8", linewidth=1, zorder=1)
     overall, margin = record.params[0, place], z * np.sqrt(record.cov[0, place, place])
     band = ax.axvspan(overall - margin, overall + margin, color="C1", alpha=0.2, linewidth=0)
     line = ax.axvline(overall, color="C1")

@@ -9,6 +9,7 @@ import numpy as np
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count, suggest
+from xpanel.panel.build import frame_or_dataset
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import PRESENT, Categories, open_panel
 from xpanel.panel.roles import Entity, as_names
@@ -41,13 +42,13 @@ def data_map(
     time: str | None,
     ax: Axes | None,
 ) -> Axes:
-    names = list(as_names(variables))
+    data, names = frame_or_dataset(data, entity, time), list(as_names(variables))
     for name in names:
         if name not in data:
             raise PanelError(f"{name!r} is not in the panel. {suggest(name, data)}")
     if not names:
-        keys = set(open_panel(data, [], entity, time).layout.roles.keys)
-        names = [name for name in data if keys <= set(data[name].dims)]  # type: ignore[misc]
+        whole = open_panel(data, [], entity, time)
+        names = [name for name in data if whole.is_full(name)]  # type: ignore[misc]
         if not names:
             raise PanelError("No variable varies over both units and time. Name those to map.")
     panel = open_panel(data, names, entity, time)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from xpanel.errors import XPanelError, require_integer
 from xpanel.results.plots.estimates import coefficients
-from xpanel.results.record import Record
 from xpanel.results.result import Result
 from xpanel.results.tables import latex, plain, web, word
 from xpanel.results.tables.content import build_grid, term_labels
@@ -26,8 +25,8 @@ _STARS = (0.1, 0.05, 0.01)
 class Comparison:
     """The table that `xp.compare` returns. It shows as itself at a prompt and in a notebook."""
 
-    def __init__(self, grid: Grid, records: dict[str, Record], labels: dict[str, str]) -> None:
-        self._grid, self._records, self._labels = grid, records, labels
+    def __init__(self, grid: Grid, results: dict[str, Result], labels: dict[str, str]) -> None:
+        self._grid, self._results, self._labels = grid, results, labels
 
     def __repr__(self) -> str:
         return self.to_text()
@@ -63,8 +62,9 @@ class Comparison:
         ax: Axes | None = None,
     ) -> Axes:
         """Each model's coefficients with their intervals. This needs the ``plot`` extra."""
-        names = {title: term_labels(each, self._labels) for title, each in self._records.items()}
-        return coefficients(self._records, names, terms, level, ax)
+        records = {title: each._record for title, each in self._results.items()}
+        names = {title: term_labels(each, self._labels) for title, each in records.items()}
+        return coefficients(records, names, terms, level, ax)
 
 
 def compare(
@@ -98,14 +98,16 @@ def compare(
     labels = {} if labels is None else labels
     if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
         raise XPanelError("labels is a dict of text by term, such as {'log(gdp)': 'Income'}.")
-    records = _records(results)
-    grid = build_grid(records, labels, digits, levels)
+    titled = _titled(results)
+    grid = build_grid(
+        {title: each._record for title, each in titled.items()}, labels, digits, levels
+    )
     if not isinstance(results, Mapping):  # a legend of bare numbers would say nothing
-        records = {f"{title} {estimator_name(each)}": each for title, each in records.items()}
-    return Comparison(grid, records, dict(labels))
+        titled = {f"{title} {estimator_name(r._record)}": r for title, r in titled.items()}
+    return Comparison(grid, titled, dict(labels))
 
 
-def _records(results: Any) -> dict[str, Record]:
+def _titled(results: Any) -> dict[str, Result]:
     if isinstance(results, Mapping):
         titled = [(str(title), each) for title, each in results.items()]
     else:
@@ -122,7 +124,7 @@ def _records(results: Any) -> dict[str, Record]:
                 "or a dict of results."
             )
         each._record.require_single(f"Column {title}")
-    return {title: each._record for title, each in titled}
+    return dict(titled)
 
 
 def _star_levels(stars: Any) -> list[float]:

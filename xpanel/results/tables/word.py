@@ -12,7 +12,14 @@ from xpanel.results.tables.grid import Cell, Figure, Grid
 def to_docx(grid: Grid) -> bytes:
     docx = import_extra("docx", "tables", "A Word table")
     document = docx.Document()
+    document.styles["Normal"].font.size = docx.shared.Pt(10)
+    document.sections[0].left_margin = document.sections[0].right_margin = docx.shared.Inches(1)
     table = document.add_table(rows=0, cols=len(grid.header))
+    # Equal columns would break long names, and even numbers, over two lines.
+    needs = [max(len("".join(c)) for c in column) + 3 for column in zip(*grid.rows, strict=True)]
+    page = sum(column.width for column in table.columns)
+    for column, need in zip(table.columns, needs, strict=True):
+        column.width = min(page * need // sum(needs), docx.shared.Pt(7 * need))
     for section in ([grid.header], *grid.sections):
         for row in section:
             cells = table.add_row().cells
@@ -23,7 +30,7 @@ def to_docx(grid: Grid) -> bytes:
     for note in grid.notes:
         paragraph = document.add_paragraph()
         paragraph.paragraph_format.space_after = 0
-        paragraph.add_run(note).font.size = docx.shared.Pt(9)
+        paragraph.add_run(note).font.size = docx.shared.Pt(8)
     document.core_properties.author = document.core_properties.comments = ""
     buffer = io.BytesIO()
     document.save(buffer)
