@@ -109,6 +109,8 @@ SAVED = {
     "years with a point": CLEAN.replace("1991", "1991.0"),
     "other minus signs": CLEAN.replace("-0.5", "(0.5)").replace("-3.5", "\u22123.5"),
     "DataBank": DATABANK,
+    "DataBank with metadata": DATABANK
+    + "Code,License,Name,Unit,Base,Topic\ngdp,CC,GDP,US$,2015,A\n",
     "World Bank API": API,
     "stubs": STUBS,
 }
@@ -206,6 +208,7 @@ REFUSED = {
     r"'2,5' \(line 4\).*decimal mark": one_unit([1.5, 3.5, "2,5"]),
     r"'1,234' \(line 4\) may mean": one_unit([1.5, 3.5, "1,234"]),
     r"'n.d.' \(line 3, column '1991 \[YR1991\]'\)": DATABANK.replace("1.234", "n.d."),
+    r"'-' \(line 3, column '1990'\)": "code,1990,1991\nA,1,2\nB,-,-\n",
     r"Line 2 has '-0.5' beyond the header": CLEAN.replace("1234.5", "1,234.5"),
     r"Line 3 has a quotation mark": CLEAN.replace("NA,1991", '"NA,1991'),
     r"'code' is empty in a row that has values \(line 3": CLEAN.replace("NA,1991", ",1991"),
@@ -247,6 +250,11 @@ WARNED = {
 def test_what_might_be_data_is_left_out_only_with_a_warning(load, message):
     with pytest.warns(xp.PanelWarning, match=message):
         assert_equal(load(WARNED[message])[["gdp", "x"]], PANEL)
+
+
+def test_a_comma_that_may_have_moved_cells_is_pointed_out(load):
+    with pytest.warns(xp.PanelWarning, match="Line 3 has more commas"):
+        load("code,year,v,w\nA,1,5,6\nA,2,1,234,\nA,3,7,8\n")
 
 
 def test_a_misspelt_period_column_is_named(load):
@@ -348,6 +356,13 @@ def test_stata_value_labels_name_units_but_a_few_do_not_make_categories(tmp_path
     with pytest.warns(xp.PanelWarning, match="'refused'"):
         panel = xp.read_panel(tmp_path / "a.dta", "id", "t", missing=-9)
     assert_array_equal(panel.v.sel(id="Peru"), [5, np.nan])
+
+
+def test_dates_in_a_time_zone_keep_their_local_day(tmp_path):
+    dates = pd.date_range("1990-01-01", periods=3, freq="MS")
+    frame = pd.DataFrame({"id": 1, "t": dates.tz_localize("Europe/Berlin"), "v": [1, 2, 3]})
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert_array_equal(xp.read_panel(tmp_path / "a.parquet", "id", "t").t, dates)
 
 
 def test_netcdf_remembers_the_roles(tmp_path):

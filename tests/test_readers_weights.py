@@ -42,7 +42,15 @@ def test_every_layout_gives_the_same_matrix(tmp_path, name):
     [
         ("w.xlsx", W.to_excel),
         ("w.parquet", W.to_parquet),
-        ("w.rds", lambda file: rdata.write_rds(file, W.astype(float).reset_index(names="unit"))),
+        (
+            "w.rds",
+            lambda file: rdata.write_rds(
+                file,
+                pd.DataFrame(
+                    {"unit": pd.Categorical(UNITS), **{u: W[u].to_numpy(float) for u in UNITS}}
+                ),
+            ),
+        ),
         ("w.nc", xr.DataArray(W, dims=("i", "j"), name="W").to_netcdf),
     ],
 )

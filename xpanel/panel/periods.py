@@ -43,7 +43,9 @@ _DATE_PATTERNS = [
         rf"{_YEAR}-w(?P<week>\d\d)",
     )
 ]
-_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?)?")
+_DAY_AND_MONTH = re.compile(
+    r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?| 12:00(?::00)? AM)?"
+)
 _NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)")
 _WORLD_BANK_CODE = re.compile(r"\s*\[(?:YR)?\d{4}\w*\]$|^YR(?=\d{4})", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")

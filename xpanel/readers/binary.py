@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -109,10 +110,24 @@ def _read_r(file: Path, table: str | None, encoding: str | None) -> Any:
         # Classes such as tbl_df and pseries add nothing to the data frame or vector beneath.
         warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding|Wrong extension")
         parsed = rdata.parser.parse_file(file, extension=file.suffix.lower())
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-    objects = {str(k): v for k, v in found.items()} if isinstance(found, dict) else {"": found}
-    tables = {name: each for name, each in objects.items() if getattr(each, "ndim", 0) == 2}
-    return tables[choose_table(tables, table, tables)]
+        convert = rdata.conversion.SimpleConverter(
+            classes, default_encoding=encoding or parsed.extra.encoding or "utf-8"
+        ).convert
+        # A workspace also holds functions and models, some of which cannot be converted.
+        tables = {
+            name: each
+            for name, each in (_r_pairs(parsed.object, convert) or {"": parsed.object}).items()
+            if {"row.names", "dim"} & set(_r_pairs(each.attributes, convert))
+        }
+        return convert(tables[choose_table(tables, table, tables)])
+
+
+def _r_pairs(node: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """The items of an R pairlist, by name and not yet converted."""
+    pairs = {}
+    while node is not None and node.info.type.name == "LIST":
+        pairs[str(convert(node.tag))], node = node.value
+    return pairs
 
 
 def _floats(values: Any) -> Any:
@@ -120,5 +135,8 @@ def _floats(values: Any) -> Any:
 
 
 def _r_times(seconds: Any, attrs: Any) -> Any:
-    zone = str(np.ravel(attrs.get("tzone", ""))[0]) or "UTC"
-    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone)
+    times = pd.to_datetime(_floats(seconds), unit="s")
+    zone = str(np.ravel(attrs.get("tzone", ""))[0])
+    if not zone and (times > times.normalize()).any():
+        warn("Some times record no time zone and are read in UTC, so their dates may be a day off.")
+    return times if zone in ("", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)

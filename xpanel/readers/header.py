@@ -67,7 +67,8 @@ def find_header(sheet: Sheet, keys: Collection[str]) -> int:
 def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
     start = find_header(sheet, keys)
     names = [as_text(cell) for cell in sheet.rows[start]]
-    body = {number: row for number, row in sheet.rows.items() if number > start}
+    end = _find_appendix(sheet, start)
+    body = {number: row for number, row in sheet.rows.items() if start < number < end}
     if not body:
         raise PanelError(f"There are no data below the header ({listing(map(show, names))}).")
     while names and not names[-1]:
@@ -77,6 +78,7 @@ def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
     width = len(names)
     require_cells(width * len(body))
     _check_overflow(sheet, body, width)
+    _check_extra_separators(sheet, body)
     cells = np.full((len(body), width), "", object)
     for place, row in enumerate(body.values()):
         cells[place, : len(row)] = row[:width]
@@ -89,7 +91,9 @@ def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
         [number for number, row in body.items() if sheet.delimiter and len(row) < width],
     )
     above = {number: row for number, row in sheet.rows.items() if number < start}
-    table.skipped += [table.describe(number, row) for number, row in above.items()]
+    table.skipped += [
+        table.describe(n, row) for n, row in sheet.rows.items() if n < start or n >= end
+    ]
     if numeric := [n for n, row in above.items() if sum(map(is_number, row)) > 1]:
         warn(
             f"The header is in {sheet.row_word} {start}, and what is above it is left out, though "
@@ -116,6 +120,21 @@ def _plain_cell(cell: Any) -> Any:
     if isinstance(cell, str) or not pd.api.types.is_scalar(cell):
         return str(cell).strip()
     return cell
+
+
+def _find_appendix(sheet: Sheet, start: int) -> int:
+    """Where the World Bank's notes begin, which may go on as a table of their own."""
+    end = last = max(sheet.rows) + 1
+    for number, row in reversed(sheet.rows.items()):
+        if (
+            number <= start
+            or 2 * sum(map(is_number, row)) >= len(filled(row))
+            or last - number > 2_000
+        ):
+            break
+        if str(row[0]).startswith("Data from database:"):
+            end = number
+    return end
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -148,6 +167,17 @@ def _check_overflow(sheet: Sheet, body: dict[int, list[Any]], width: int) -> Non
                     f"{found}, which names {width} columns. Put values that contain "
                     f"{sheet.delimiter!r} in quotes, or give every column a name."
                 )
+
+
+def _check_extra_separators(sheet: Sheet, body: dict[int, list[Any]]) -> None:
+    """An unquoted 1,234 moves the later cells. If the last is empty, only their count shows it."""
+    usual = Counter(map(len, body.values())).most_common(1)[0][0]
+    longer = [n for n, row in body.items() if len(row) > usual and row[-1] == "" and row[usual - 1]]
+    if sheet.delimiter == "," and longer:
+        warn(
+            f"Line {longer[0]} has more commas than most lines. If one belongs to a value, put "
+            "that value in quotes, or the later cells are read in the wrong columns."
+        )
 
 
 def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:

@@ -92,7 +92,8 @@ def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
 
 def _declared_size(lines: Iterator[tuple[int, list[str]]], kind: str) -> int:
     _, words = next(lines, (1, [""]))
-    size = words[0] if len(words) == 1 else words[1] if words[0] == "0" else ""
+    flagged = len(words) > 3 or words[0] == "0"
+    size = words[0] if len(words) == 1 else words[1] if flagged else ""
     if not size.isdecimal():
         raise PanelError(f"A {kind} file starts with its number of units: '48' or '0 48 name id'.")
     return int(size)

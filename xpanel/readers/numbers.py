@@ -36,6 +36,7 @@ MISSING = frozenset(
 )
 _OTHER = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _INFINITE = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE)
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
@@ -110,6 +111,18 @@ class NumberReader:
 
     def is_missing(self, cell: Any) -> bool:
         return isinstance(cell, str) and cell.casefold() in self.missing
+
+    def read_plain(self, column: Column) -> Array | None:
+        """A shortcut for the usual column, of nothing but decimals as a program writes them."""
+        cells = column.cells
+        try:
+            if _NOT_PLAIN.search("".join(cells)) or (self.decimal or _usual_mark(cells)) != ".":
+                return None
+            values = np.where(cells == "", "nan", cells).astype(float)
+        except (TypeError, ValueError):
+            return None
+        values[np.isin(values, self.codes)] = np.nan
+        return values if (values > np.floor(values)).any() else None
 
     def is_numeric(self, column: Column) -> bool:
         """Whether at least half of the values, or of the distinct values, are numbers."""

@@ -13,7 +13,7 @@ from xpanel.errors import PanelError, count, warn
 from xpanel.panel.periods import is_period
 from xpanel.readers.header import Table
 from xpanel.readers.names import as_text
-from xpanel.readers.numbers import MISSING, is_number
+from xpanel.readers.numbers import is_number
 
 TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum:?|average:?|mean:?|world|wld", re.IGNORECASE)
 _REMARK = re.compile(r"#\s|```|(?:data )?(?:sources?|notes?|last updated)\s*:", re.IGNORECASE)
@@ -92,7 +92,5 @@ def _is_note(row: pd.Series, keyless: bool, values: Sequence[str], time: str | N
         return False
     if time is not None:
         return keyless or not is_period(as_text(row[time]))
-    # A unit for which nothing is known is still a unit, and may have neighbours.
-    texts = {as_text(cell).casefold() for cell in cells.dropna()}
-    described = (row.drop(list(values)) != "").sum() > 1
-    return keyless or not (texts <= MISSING and (described or texts != {""}))
+    # A unit for which nothing is known is still a unit. A note is a lone cell.
+    return keyless or (row.notna() & (row != "")).sum() < 2

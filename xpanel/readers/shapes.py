@@ -11,6 +11,7 @@ import pandas as pd
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, show, suggest, warn
+from xpanel.panel.periods import read_periods
 from xpanel.panel.roles import Roles, choose_roles
 from xpanel.readers.header import Table, period_columns
 from xpanel.readers.keys import read_time, relabel, require_one_spelling, require_unique
@@ -63,7 +64,7 @@ def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
     keys = _units(table, {key: sources[key] for key in roles.entity}, request)
     time = column_of(table, sources[roles.time])
     if time.cells.dtype.kind == "M" or isinstance(time.cells.dtype, pd.PeriodDtype):
-        keys[roles.time] = time.cells
+        keys[roles.time] = read_periods(pd.Index(time.cells), time.name)
     else:
         time = Column(time.name, np.asarray(time.cells), time.where)
         keys[roles.time] = read_time(time, numbers, request.dayfirst, request.freq)

@@ -45,6 +45,8 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
         return (
             series.array if isinstance(cells, pd.api.extensions.ExtensionArray) else series.values
         )
+    if (values := numbers.read_plain(column)) is not None:
+        return values
     if not _holds_codes(column, request) and numbers.is_numeric(column):
         try:
             return numbers.read(column, f" If the values are labels, pass text={[name]!r}.")
