@@ -71,8 +71,8 @@ def recommend(spec: ModelSpec, found: Evidence) -> Advice:
         )
         if found.cointegrated is False:
             doubts.append(
-                "Cointegration was not found, which integrated factors would explain. Check with "
-                "xp.unit_root(result) that the residuals are stationary."
+                "Cointegration was not found, which integrated factors would explain. To check, "
+                "pass the response less result.predict(data, effects=False) to xp.unit_root."
             )
         formula = f"{found.relation} + csa() | {found.effects}"
         return Advice(formula, {"method": "cce", **pooling}, [reason, slopes, *doubts])

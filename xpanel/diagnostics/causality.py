@@ -17,9 +17,10 @@ from scipy import special
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.common_shocks import less_period_effects, without_constant_units
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
-from xpanel.diagnostics.core.relation import deterministic_terms
+from xpanel.diagnostics.core.relation import deterministic_terms, require_identified
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.errors import FormulaError, listing, require_integer
 from xpanel.formula.design import build_design
@@ -30,7 +31,7 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.transforms.blocks import gather_units, map_units
-from xpanel.transforms.series import over_time, period_means, shifts
+from xpanel.transforms.series import over_time, shifts
 
 _BURN_IN = 20
 
@@ -71,10 +72,12 @@ def granger_test(
     def compute(panel: Panel, report: Report) -> Outcome:
         design = build_design(spec, panel, context or {})
         trend, timed = deterministic_terms(design, "The Granger test")
-        series = [design.response, *(c.values for c in design.regressors if c.term != Term(()))]
-        series = [over_time(each, design.layout) for each in series]
+        named = {c.label: c.values for c in design.regressors if c.term != Term(())}
+        require_identified(design, named | {spec.response.label: design.response}, trend, timed)
+        series = [over_time(each, design.layout) for each in (design.response, *named.values())]
         if timed:
-            series = [each - period_means(each, design.mask) for each in series]
+            series[0] = without_constant_units(series[0])
+            series = [less_period_effects(each, design.mask, trend) for each in series]
             report.fact("Period means", "subtracted")
         experiment = Granger(lags, trend, len(series) - 1)
         pieces, used = gather_units(experiment.pieces, series)

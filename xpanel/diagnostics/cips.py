@@ -24,11 +24,12 @@ from xpanel.diagnostics.core.null import SCORES, normal_scores
 from xpanel.diagnostics.core.outcome import Hypothesis, Outcome, keep_units
 from xpanel.diagnostics.first_generation import ALL_HAVE_ONE, SOME_DO_NOT
 from xpanel.diagnostics.tables.simulated import tabulated_cips_cumulants
+from xpanel.errors import PanelError
 from xpanel.methods.core.contract import Report
 from xpanel.panel.layout import Layout
 from xpanel.repeats import stream
 from xpanel.transforms.blocks import gather_units, sum_units
-from xpanel.transforms.series import difference, shift, shifts
+from xpanel.transforms.series import difference, period_means, shift, shifts, unit_ranges
 
 HYPOTHESIS = Hypothesis("Pesaran's CIPS test", ALL_HAVE_ONE, SOME_DO_NOT, {"CIPS": "lower"})
 TRUNCATION = {"n": (-6.12, 4.16), "c": (-6.19, 2.61), "ct": (-6.42, 1.70)}
@@ -40,6 +41,7 @@ def cips(
 ) -> Outcome:
     periods = observed_periods(level)
     used = periods > 0
+    _require_common_movement(level, used)
     # The averages are formed again without any unit that turns out to be unusable.
     while True:
         t, lags, usable = augmented_t(only_units(level, used), trend, rule)
@@ -53,14 +55,28 @@ def cips(
         normal_scores(stat, _null_quantiles(lengths[kept], trend, rule, truncated))
         for stat, lengths, kept in zip(means[truncated], periods, used, strict=True)
     ]
-    report.note(
+    present = sum_units(lambda level: (level == level).sum(axis=1), only_units(level, used))
+    report.warn(
         "unbalanced",
-        "The averages jump when units enter or leave, so the p-value is approximate.",
-        np.any(used & (periods < periods.max(axis=1, keepdims=True)), axis=1),
+        "The averages jump when units enter or leave, so this test depends on the units' levels "
+        "and may be far off. Use xp.balance, or test='ips' with demean=True.",
+        ((present > 0) & (present < used.sum(axis=1, keepdims=True))).any(axis=1),
     )
     stat, pvalue = means[truncated][:, None], special.ndtr(scores)[:, None]
     details = {"untruncated": means[0], "truncated": means[1]}
     return Outcome(stat, pvalue, stat * np.nan, used, dropped, {"t": t, "lags": lags}, details)
+
+
+def _require_common_movement(level: Array, used: Array) -> None:
+    """Averages that are only rounding error would enter the regressions as if they were data."""
+    known = level == level
+    means, (low, high) = period_means(level, known)[:, 0], unit_ranges([level], known)
+    spread = np.fmax.reduce(means, axis=1) - np.fmin.reduce(means, axis=1)
+    if ((spread < 1e-7 * np.fmax.reduce(high - low, axis=(1, 2))) & (used.sum(axis=1) > 2)).any():
+        raise PanelError(
+            "The period means have already been removed, as by time effects or csa(), so CIPS has "
+            "no averages to use. Use test='ips'."
+        )
 
 
 def augmented_t(level: Array, trend: str, rule: LagRule) -> tuple[Array, Array, Array]:

@@ -12,10 +12,11 @@ from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.bootstrap import NullBootstrap
 from xpanel.diagnostics.core.cointegration_test import CointegrationTest
+from xpanel.diagnostics.core.common_shocks import less_common_path
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
-from xpanel.diagnostics.core.relation import Shape, long_run_series, without_period_means
+from xpanel.diagnostics.core.relation import Shape, long_run_series
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.diagnostics.kao import Kao
 from xpanel.diagnostics.pedroni import Pedroni
@@ -37,6 +38,7 @@ from xpanel.transforms.series import difference
 
 TESTS: dict[str, Any] = {"pedroni": Pedroni, "kao": Kao, "westerlund": Westerlund}
 BLOCK_CELLS = 200_000
+POLYNOMIAL_DRAWS = 499
 
 
 def coint_test(
@@ -78,7 +80,8 @@ def coint_test(
         Of the Bartlett kernel; ``xtwest``'s ``lrwindow`` plus one. By default it grows with T.
     bootstrap : int
         The number of bootstrap draws for p-values that allow dependence between units. By default
-        the null is simulated with independent units.
+        the null is simulated with independent units, except that a polynomial with time effects
+        takes 499 draws.
     seed, progress, parallel
         Of the bootstrap, as in `Result.bootstrap`.
     entity, time, freq, context : optional
@@ -110,13 +113,19 @@ def coint_test(
     def compute(panel: Panel, report: Report) -> Outcome:
         design = centred(build_design(spec, panel, context or {}))
         shape, levels, timed = long_run_series(design, trend, report)
+        if timed:
+            report.fact("Period means", "subtracted")
+        # The period means of a power trend, which no simulation of single units can copy.
+        draws = bootstrap or POLYNOMIAL_DRAWS * (timed and max(shape.degrees) > 1)
+        if draws and panel.is_out_of_core:
+            raise needs_memory("The bootstrap")
         length = shared_choice(
             design.periods.sum(axis=1) // np.count_nonzero(design.periods, axis=1), "length"
         )
 
         def prepared(levels: list[Array]) -> list[Array]:
             series = shape.with_powers(levels[0], levels[1:])
-            return without_period_means(series, levels[0] == levels[0], report) if timed else series
+            return less_common_path(series) if timed else series
 
         series = prepared(levels)
         window = unit.default_bandwidth(length) if bandwidth is None else float(bandwidth)
@@ -126,12 +135,10 @@ def coint_test(
         n = used.sum(axis=1)
         stats = experiment.combine(null.sum_pieces(pieces, used), n)
         laws = _laws(experiment, series, used)
-        if bootstrap:
+        if draws:
             kept = [only_units(level, used) for level in levels]
-            pvalues = _bootstrap(
-                experiment, stats, kept, prepared, bootstrap, seed, progress, parallel
-            )
-            report.fact("P-values", f"from {bootstrap:,} bootstrap draws that keep the dependence")
+            pvalues = _bootstrap(experiment, stats, kept, prepared, draws, seed, progress, parallel)
+            report.fact("P-values", f"from {draws:,} bootstrap draws that keep the dependence")
         else:
             pvalues = null.simulated_pvalues(stats, laws, list(tails.values()))
             changes = [difference(each) for each in (*shape.bases(series), series[0])]
@@ -157,7 +164,7 @@ def coint_test(
         return Outcome(stats, pvalues, limit, used, dropped, by_unit, details)
 
     panel = open_panel(data, spec.names, entity, time, freq)
-    if bootstrap and panel.is_out_of_core:
+    if bootstrap and panel.is_out_of_core:  # before anything is read
         raise needs_memory("The bootstrap")
     return run_test(panel, TESTS[test].hypothesis, spec.text, compute)
 
@@ -255,9 +262,11 @@ def _bootstrap(
         def run(block: range, process: NullBootstrap = process) -> Array:
             series = prepared(process.draw([stream(seed, draw) for draw in block]))
             pieces, used = gather_units(experiment.pieces, series)
-            return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
+            with np.errstate(invalid="ignore", divide="ignore"):
+                return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
 
         size = BLOCK_CELLS // levels[0][0].size
         found = np.concatenate(in_blocks(run, draws, size, "Bootstrap", progress, parallel))
-        pvalues.append((1 + (signs * found <= signs * observed).sum(axis=0)) / (1 + draws))
+        # A draw that could not be computed counts against rejecting.
+        pvalues.append((1 + (~(signs * found > signs * observed)).sum(axis=0)) / (1 + draws))
     return np.array(pvalues)

@@ -20,12 +20,13 @@ from scipy import special
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.common_shocks import less_period_effects
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.core.relation import (
     deterministic_terms,
     refuse_spatial,
-    without_period_means,
+    require_identified,
 )
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.errors import FormulaError
@@ -141,10 +142,15 @@ def _columns(design: Design, report: Report) -> tuple[list[Array], list[Array]]:
         changes = [
             base.change for base in require_integrated(design, "Remove leads_lags.").values()
         ]
-    columns = [c.values for c in design.regressors if c.term != Term(())] + [design.response]
+    named = {c.label: c.values for c in design.regressors if c.term != Term(())}
+    named[design.spec.response.label] = design.response
+    require_identified(design, named, trend, timed)
+    columns = list(named.values())
     if timed and not design.spec.csa:
+        report.fact("Period means", "subtracted")
         columns, changes = (
-            without_period_means(e, design.mask, report) for e in (columns, changes)
+            [less_period_effects(each, design.mask, trend) for each in group]
+            for group in (columns, changes)
         )
     if design.spec.leads_lags:
         design, short_run = short_run_terms(design, changes, design.spec.leads_lags)

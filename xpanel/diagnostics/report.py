@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xpanel.diagnostics.advice import Evidence, recommend
 from xpanel.diagnostics.cointegration import coint_test
@@ -27,7 +28,13 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
 from xpanel.results.text import WIDTH, number, probability, table, wrapped
-from xpanel.transforms.series import difference, over_time, unit_ranges, varies_between_units
+from xpanel.transforms.series import (
+    common_path,
+    difference,
+    over_time,
+    unit_ranges,
+    varies_between_units,
+)
 
 ALPHA = 0.05
 # Mistaking a trend for a stationary series is the costlier error.
@@ -213,40 +220,50 @@ class _Study:
 
     def integration(self) -> list[str]:
         rows = [["", "Test", "Trend", "p, level", "p, difference", "Order"]]
-        for code in self.variables:
-            change = difference(over_time(self.design.evaluator.numbers(code), self.design.layout))
-            known = self.design.mask & (change == change)
-            trend = (
-                "ct" if drifts(unit_drifts(change, known)[1], self.design.units, change)[0] else "c"
-            )
-            tests = ["cips", "ips"] if self.evidence.dependent and change.shape[1] > 2 else ["ips"]
-            for test in tests:
-                level = self._run(
-                    f"unit root of {code}", unit_root, code, self.data, test=test, trend=trend
-                )
-                if level is not None:
-                    break
-            changed = self._run(
-                f"unit root of diff({code})", unit_root, f"diff({code})", self.data, test=test
-            )
-            if level is not None and changed is not None:
-                order = 0 if level.pvalue < STATIONARY_ALPHA else 1 if changed.pvalue < ALPHA else 2
-                self.evidence.orders[code] = order
-                pvalues = [probability(each.pvalue) for each in (level, changed)]
-                rows.append(
-                    [
-                        bare(code),
-                        test.upper(),
-                        "yes" if trend == "ct" else "no",
-                        *pvalues,
-                        ("I(0)", "I(1)", "I(1) or more")[order],
-                    ]
-                )
+        rows += filter(None, map(self._order, self.variables))
         lines = [
             *table(rows),
             "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
         ]
         return (lines if len(rows) > 1 else []) + self._failures("unit root")
+
+    def _order(self, code: str) -> list[str] | None:
+        design, dependent = self.design, self.evidence.dependent
+        values = over_time(design.evaluator.numbers(code), design.layout)
+        change = difference(values)
+        scores = unit_drifts(change, design.mask & (change == change))[1]
+        trend = "ct" if drifts(scores, design.units, change)[0] else "c"
+        tests: dict[str, dict[str, Any]] = {"IPS": {"test": "ips"}}
+        if dependent and len(np.unique(np.nan_to_num(values[0]), axis=0)) > 2:
+            known = ~np.isnan(values[0])
+            known = known[known.any(axis=1)]
+            first = {"CIPS": {"test": "cips"}} if (known == known[0]).all() else {}
+            tests = first | {"IPS, demeaned": {"test": "ips", "demean": True}}
+        for name, chosen in tests.items():  # noqa: B007  (the first that can be computed)
+            level = self._run(
+                f"unit root of {code}", unit_root, code, self.data, trend=trend, **chosen
+            )
+            if level is not None:
+                break
+        changed = self._run(
+            f"unit root of diff({code})", unit_root, f"diff({code})", self.data, **chosen
+        )
+        if level is None or changed is None:
+            return None
+        order = 0 if level.pvalue < STATIONARY_ALPHA else 1 if changed.pvalue < ALPHA else 2
+        verdict = ("I(0)", "I(1)", "I(1) or more")[order]
+        if order == 0 and name != "IPS":
+            # Those tests remove what the units share, and so cannot see a unit root in it.
+            path = xr.DataArray(common_path(values, values == values)[0, 0], dims="t")
+            shared = self._run(
+                f"unit root of the mean of {code}",
+                lambda **_: unit_root(path, test="ips", trend=trend),
+            )
+            if shared is not None and shared.pvalue >= ALPHA:
+                order, verdict = 1, "I(1) in the mean"
+        self.evidence.orders[code] = order
+        pvalues = [probability(each.pvalue) for each in (level, changed)]
+        return [bare(code), name, "yes" if trend == "ct" else "no", *pvalues, verdict]
 
     def cointegration(self) -> list[str]:
         evidence, relation = self.evidence, self.evidence.relation
@@ -254,7 +271,10 @@ class _Study:
             return ["Not needed: no variable appears to have a unit root."]
         settings: dict[str, Any] = {}
         formula = f"{relation} | {evidence.effects}"
-        if evidence.dependent and self.design.periods.sum() <= MAX_CELLS_FOR_BOOTSTRAP:
+        curved = any(
+            factor.degree not in (1, None) for factor in self.design.spec.regressor_factors
+        )
+        if evidence.dependent and (curved or self.design.periods.sum() <= MAX_CELLS_FOR_BOOTSTRAP):
             settings = {"bootstrap": BOOTSTRAP_DRAWS, "progress": False}
         formula += " + time" * (evidence.dependent and not evidence.common)
         rows, votes = [["", "Statistic", "p-value"]], []

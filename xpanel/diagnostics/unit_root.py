@@ -10,10 +10,14 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.diagnostics import cips
 from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core.common_shocks import (
+    less_common_path,
+    less_period_effects,
+    without_constant_units,
+)
 from xpanel.diagnostics.core.dickey_fuller import LagRule
 from xpanel.diagnostics.core.inputs import observed_periods, only_units, open_series
 from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
-from xpanel.diagnostics.core.relation import without_period_means
 from xpanel.diagnostics.core.unit_regression import TREND_NAMES, TRENDS, about_its_mean
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.diagnostics.first_generation import (
@@ -30,6 +34,7 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
+from xpanel.results.record import Record
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.series import difference
 
@@ -115,20 +120,37 @@ def unit_root(
         if series.record is not None:
             report.warn(
                 "residuals",
-                "These residuals come from slopes fitted unit by unit, so this test rejects a unit "
-                "root too often. Use xp.coint_test.",
-                series.record.options["pooling"] == "mean_group",
+                "Each unit has slopes of its own in this fit, which make its residuals look "
+                "stationary even if the relation is spurious. Use xp.coint_test, or test the "
+                "response less result.predict(data, effects=False).",
+                _has_unit_slopes(series.record),
             )
         if test == "cips":
             return cips.cips(level, trend, rule, bool(truncated), panel.layout, report)
         if demean:
-            (level,) = without_period_means([level], level == level, report)
+            report.fact("Period means", "subtracted")
+            level = without_constant_units(level)
+            if test == "hadri":
+                level = less_period_effects(level, level == level, trend)
+            else:
+                (level,) = less_common_path([level])
         extra = {"llc": [round(3.21 * length ** (1 / 3)) + 1.0], "hadri": [bool(heteroskedastic)]}
         experiment = FIRST_GENERATION[test](trend, rule, bool(small_sample), *extra.get(test, []))
         return _independent_units(experiment, level, periods, panel.layout, report)
 
     hypothesis = cips.HYPOTHESIS if test == "cips" else FIRST_GENERATION[test].hypothesis
     return run_test(series.panel, hypothesis, series.name, compute)
+
+
+def _has_unit_slopes(record: Record) -> bool:
+    spec, dynamics = record.spec, record.spec.leads_lags
+    return bool(
+        record.options["pooling"] == "mean_group"
+        or spec.csa
+        or spec.factors
+        or any(effect.slopes for effect in spec.effects)
+        or (dynamics and not dynamics.common and record.method != "dgls")
+    )
 
 
 def _independent_units(

@@ -6,17 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import Array, diagonal
+from xpanel.diagnostics.core.common_shocks import nuisance, without_constant_units
 from xpanel.diagnostics.core.unit_regression import TRENDS
-from xpanel.errors import FormulaError, listing
+from xpanel.errors import FormulaError, PanelError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.spec import ModelSpec, Term
 from xpanel.methods.core.centring import full_polynomials
 from xpanel.methods.core.contract import Report
 from xpanel.methods.core.dynamic import require_integrated
+from xpanel.methods.core.regression import pooled_rows, rank_floors
+from xpanel.methods.core.sample import precision
 from xpanel.transforms.blocks import map_units
-from xpanel.transforms.series import common_path
+from xpanel.transforms.linalg import lengths, orthonormalize
+from xpanel.transforms.series import unit_ranges
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,20 @@ def refuse_spatial(spec: ModelSpec, subject: str) -> None:
         raise FormulaError(f"{subject} has no spatial lag. Remove {spec.spatial[0].label}.")
 
 
-def without_period_means(series: list[Array], mask: Array, report: Report) -> list[Array]:
-    report.fact("Period means", "subtracted")
-    return [each - common_path(each, mask) for each in series]
+def require_identified(design: Design, columns: dict[str, Array], trend: str, timed: bool) -> None:
+    """Refuse regressors, and a response after them, of which only rounding error is left."""
+    labels, values = list(columns), list(columns.values())
+    rows = pooled_rows(nuisance(design.mask, trend, timed).residuals(values))
+    sizes = np.nan_to_num(np.abs(unit_ranges(values, design.mask))).max(axis=0)
+    noise = precision(design) * np.sqrt((sizes**2 * design.periods[..., None]).sum(axis=1))
+    lost = diagonal(orthonormalize(rows, rank_floors(rows, noise))[1]) == 0
+    for index, place in np.argwhere(lost)[:1]:
+        if lengths(rows)[index, place] <= noise[index, place]:
+            raise PanelError(f"{labels[place]} is absorbed by the effects. Drop it, or them.")
+        raise PanelError(
+            f"{labels[place]} is an exact combination of {listing(labels[:place])} and the "
+            "effects. Drop one of them."
+        )
 
 
 def long_run_series(
@@ -103,4 +118,7 @@ def long_run_series(
 
     levels = [design.response, *(design.level(name) for name in bases)]
     shape = Shape(trend or own_trend, tuple(len(polynomials[name]) for name in bases))
-    return shape, [map_units(masked, each, design.mask) for each in levels], timed
+    response, *levels = (map_units(masked, each, design.mask) for each in levels)
+    columns = {c.label: c.values for c in design.regressors if c.term in used}
+    require_identified(design, columns | {design.spec.response.label: response}, shape.trend, timed)
+    return shape, [without_constant_units(response), *levels], timed
