@@ -173,3 +173,9 @@ def test_simulations_and_bootstraps_depend_on_the_seed_and_not_on_the_workers(cl
         xr.testing.assert_equal(run(progress=False, parallel=True), expected)
         with dask.config.set(scheduler=client):
             xr.testing.assert_equal(run(progress=False, parallel=True), expected)
+
+
+@pytest.mark.parametrize("rest", ["| entity + time", "+ csa()", "+ spatial(W) | entity"])
+def test_predictions_on_chunked_data(produc, rest):
+    result = xp.fit(f"log(gsp) ~ log(emp) {rest}", produc)
+    assert_allclose(result.predict(produc.chunk(state=20)), result.predict(produc), rtol=1e-12)

@@ -92,12 +92,12 @@ def _predict_slice(
         slopes = _looked_up(record.arrays["unit_params"][index], known)
     total = np.zeros(panel.shape)
     for column in design.exogenous:
-        total += slopes[None, :, record.terms.index(column.label), None] * column.values
+        total = total + slopes[None, :, record.terms.index(column.label), None] * column.values
     for place in range(len(design.effects)):
-        total += _effect(record, index, design, place, complaints)
+        total = total + _effect(record, index, design, place, complaints)
     total = np.where(design.mask, total, np.nan)
     if spec.spatial:
-        total = reduced_form(total, record.params[index], record, design)
+        total = reduced_form(np.asarray(total), record.params[index], record, design)
     return panel.layout.restore(total)
 
 
