@@ -239,3 +239,11 @@ def test_weights_in_context_that_the_data_shadow(produc):
     xp.fit("gsp ~ emp + spatial(W) | entity", produc, context={"W": produc["W"].to_pandas()})
     with pytest.warns(xp.PanelWarning, match="'W' is both in the data and in context"):
         xp.fit("gsp ~ emp + spatial(W) | entity", produc, context={"W": produc["W"] > 0})
+
+
+def test_a_stray_mark_does_not_turn_a_dummy_into_categories(produc):
+    frame = produc[["gsp", "emp", "unemp"]].to_dataframe()
+    frame["high"] = (frame["unemp"] > 6).astype(int).astype(str)
+    frame.iloc[5, -1] = "?"
+    with pytest.raises(xp.PanelError, match=r"numbers stored as text, such as '\?'"):
+        xp.fit("gsp ~ emp + high | entity", frame, entity="state", time="year")

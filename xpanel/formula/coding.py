@@ -163,9 +163,10 @@ def _factor_columns(
 
 def _sample_levels(factor: Factor, value: Categories, mask: Array) -> list[Any]:
     levels = value.levels[_used(value, mask)]
-    if not isinstance(value, Coded) and len(levels) > 12:
+    if not isinstance(value, Coded):
         numeric = pd.to_numeric(levels.astype(str).str.replace(",", ""), errors="coerce").notna()
-        if numeric.mean() > 0.5:
+        # A few codes may well be categories, but not if a mark such as "?" stands among them.
+        if numeric.mean() > 0.5 and (len(levels) > 12 or not numeric.all()):
             raise PanelError(
                 f"{factor.label} holds numbers stored as text, such as "
                 f"{listing(map(show, [*levels[~numeric][:3], levels[numeric][0]]))}. Convert it "
