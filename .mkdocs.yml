@@ -1,8 +1,8 @@
 site_name: xpanel
 strict: true
 theme:
-  name: material
-  font: false
+  name: readthedocs
+  highlightjs: false
 hooks:
   - .ci/mkdocs_hooks.py
 markdown_extensions:
