@@ -3,6 +3,7 @@
 import datetime as dt
 import gzip
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -368,3 +369,11 @@ def test_dates_in_a_time_zone_keep_their_local_day(tmp_path):
 def test_netcdf_remembers_the_roles(tmp_path):
     PANEL.to_netcdf(tmp_path / "a.nc")
     assert_identical(xp.read_panel(tmp_path / "a.nc"), PANEL)
+
+
+@pytest.mark.parametrize("name", ["scaled", "pdata_frame"])
+def test_frames_that_r_saved_with_a_matrix_column_or_plms_index(name):
+    panel = xp.read_panel(Path(__file__).parent / "files" / f"{name}.rds", "firm", "year")
+    assert panel["x"].sel(firm="b").values.tolist() == [4, 5, 9]
+    if name == "scaled":
+        np.testing.assert_allclose(panel["z"], (panel["x"] - 4) / 8**0.5)

@@ -92,3 +92,44 @@ def test_links_in_one_direction_only_are_pointed_out(tmp_path):
 def test_faulty_weights_are_refused_with_the_place(tmp_path, name, text, message):
     with pytest.raises(xp.PanelError, match=message):
         load(tmp_path, name, text)
+
+
+PATH = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","from","to"\n"1",1,2\n"2",2,1\n"3",2,3\n"4",3,2\n',
+        ",fips,nbr\n0,1,2\n1,2,1\n2,2,3\n3,3,2\n",
+        '"from" "to"\n"1" 1 2\n"2" 2 1\n"5" 2 3\n"7" 3 2\n',
+        ",from,to,weight\n1,1,2,1\n2,2,1,1\n3,2,3,1\n4,3,2,1\n",
+        ",to,weight\n1,2,1\n2,1,1\n2,3,1\n3,2,1\n",
+        "A,B,C\n0,1,0\n1,0,1\n0,1,0\n",
+        ",V1,V2,V3\nA,0,1,0\nB,1,0,1\nC,0,1,0\n",
+    ],
+)
+def test_what_r_and_pandas_add_is_never_taken_for_weights(tmp_path, text):
+    assert_array_equal(load(tmp_path, "w.csv", text).matrix.toarray(), PATH)
+
+
+@pytest.mark.parametrize(
+    "text", ["id,from,to\n7,1,2\n9,2,1\n", "from,to,id\n1,2,1\n2,1,2\n2,3,3\n3,2,4\n"]
+)
+def test_a_column_that_may_only_number_the_links_is_refused(tmp_path, text):
+    with pytest.raises(xp.PanelError, match="'id' may hold the weights"):
+        load(tmp_path, "w.csv", text)
+
+
+@pytest.mark.parametrize("labels", [["01001", "01003", "12001"], ["X01001", "X01003", "X12001"]])
+def test_codes_match_whatever_their_leading_zeros(labels):
+    x = xr.DataArray([[1.0, 1], [2, 2], [4, 4]], {"i": [12001, 1001, 1003], "t": [1, 2]})
+    lagged = xp.transforms.spatial_lag(x, pd.DataFrame(PATH, labels, labels))
+    assert lagged.sel(t=1, i=[1001, 1003, 12001]).values.tolist() == [4, 3, 4]
+
+
+def test_a_matrix_that_names_only_its_rows(tmp_path):
+    xr.DataArray(np.array(PATH, float), {"unit": list("ABC")}, ("unit", "other")).to_dataset(
+        name="W"
+    ).to_netcdf(tmp_path / "w.nc")
+    assert xp.read_weights(tmp_path / "w.nc").labels.tolist() == list("ABC")

@@ -20,7 +20,7 @@ _FUNCTIONS = {
     "interaction": "a:b, or a^b after the bar",
     "as.numeric": "the variable itself, after converting it with pandas.to_numeric",
     "Within": "the variable itself, and '| entity'",
-    "ns": "cr(x, df=4)",
+    "ns": 'cr(x, df=4, constraints="center")',
 } | dict.fromkeys(("sw", "sw0", "csw", "csw0"), "one formula for each model, and use xp.compare")
 # Each pattern is looked for only in a formula that failed to parse.
 _SYNTAX = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from scipy import sparse
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count, listing, show, suggest
 from xpanel.panel.layout import Layout
+
+_CODE = re.compile(r"^X?0*(?=\d+$)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +210,11 @@ def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Arra
     if not want.isin(have).any():
         # Headers of a file are read as text even when the index is read as numbers.
         have, want = have.map(str), want.map(str)
+    if not want.isin(have).all():
+        # A code loses its leading zeros as a number, and gains an X as the name of an R column.
+        codes = [each.map(lambda label: _CODE.sub("", str(label))) for each in (have, want)]
+        if all(each.is_unique for each in codes) and set(codes[0]) == set(codes[1]):
+            have, want = codes
     missing, extra = wanted[~want.isin(have)], labels[~have.isin(want)]
     if len(missing) or len(extra) or have.has_duplicates:
         faults = [f"missing {listing(map(show, missing))}"] * bool(len(missing))

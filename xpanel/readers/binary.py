@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +102,7 @@ def _read_r(file: Path, table: str | None, encoding: str | None) -> Any:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
         "POSIXct": _r_times,
+        "data.frame": partial(_r_frame, rdata.conversion.dataframe_constructor),
         # bit64 keeps an integer's bits in a double, and the smallest integer for NA.
         "integer64": lambda bits, _: pd.arrays.IntegerArray(
             whole := _floats(bits).view("int64"), whole == np.iinfo("int64").min
@@ -120,6 +122,22 @@ def _read_r(file: Path, table: str | None, encoding: str | None) -> Any:
             if {"row.names", "dim"} & set(_r_pairs(each.attributes, convert))
         }
         return convert(tables[choose_table(tables, table, tables)])
+
+
+def _r_frame(build: Callable[..., pd.DataFrame], columns: Any, attrs: Any) -> pd.DataFrame:
+    """A data frame whose columns may be matrices, as from scale(), and whose keys may be plm's."""
+    flat = {}
+    for name, column in columns.items():
+        if getattr(column, "ndim", 1) != 2 or isinstance(column, pd.DataFrame):
+            flat[name] = column
+            continue
+        parts = (column.values if isinstance(column, xr.DataArray) else column).T
+        for place, part in enumerate(parts, start=1):
+            flat[name if len(parts) == 1 else f"{name}.{place}"] = part
+    frame, index = build(flat, attrs), attrs.get("index")
+    if isinstance(index, pd.DataFrame) and len(index) == len(frame):
+        frame = frame.assign(**{key: index[key].array for key in index if key not in frame})
+    return frame
 
 
 def _r_pairs(node: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:

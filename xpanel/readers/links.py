@@ -27,6 +27,14 @@ class Link(NamedTuple):
     weight: Any = 1
 
 
+def has_row_numbers(names: list[str], firsts: list[str]) -> bool:
+    """Whether the first column is the index that R and pandas write unless told not to."""
+    others = {_PLACES.get(fold(name)) for name in names[1:]}
+    spare = len(names) > 3 or (len(names) == 3 and 2 not in others)
+    distinct = len(set(firsts)) == len(firsts) and all(map(str.isdecimal, firsts))
+    return names[0] == "" and spare and distinct
+
+
 def listed_links(rows: dict[int, list[Any]]) -> list[Link]:
     (_, first), *rest = rows.items()
     names = [as_text(cell) for cell in first]
@@ -38,6 +46,14 @@ def listed_links(rows: dict[int, list[Any]]) -> list[Link]:
         free = iter(place for place in order if place not in named.values())
         if max(named, default=0) < len(order):
             order = [named[role] if role in named else next(free) for role in order]
+        if len(order) == 3 and 2 not in named:
+            cells = [as_text(row[order[2]]) for _, row in rest]
+            counting = len(cells) > 3 and cells == list(map(str, range(1, len(cells) + 1)))
+            if order[2] < 2 or counting:
+                raise PanelError(
+                    f"The column {names[order[2]]!r} may hold the weights or only number the "
+                    "links. Call it 'weight', or remove it."
+                )
     links = []
     for line, row in rest if has_header else rows.items():
         unit, neighbor, *weight = (row[place] for place in order)

@@ -17,7 +17,7 @@ from xpanel.readers.binary import read_binary
 from xpanel.readers.delimited import read_text, split_text
 from xpanel.readers.excel import read_excel
 from xpanel.readers.header import table_of_frame
-from xpanel.readers.links import Link, gal_links, gwt_links, listed_links
+from xpanel.readers.links import Link, gal_links, gwt_links, has_row_numbers, listed_links
 from xpanel.readers.names import as_labels, as_text, fold
 from xpanel.readers.numbers import Column, NumberReader, is_number
 from xpanel.readers.sheet import Sheet, filled
@@ -76,6 +76,9 @@ def _has_pairs(sheet: Sheet) -> bool:
 
 
 def _from_array(array: Any) -> Weights:
+    if isinstance(array, xr.DataArray) and len(array.indexes) == 1 and len(set(array.shape)) == 1:
+        (labels,) = array.indexes.values()  # spdep's matrices name only their rows
+        array = pd.DataFrame(array.values, labels, labels)
     matrix, labels = unpack_weights(array, "the matrix")
     if labels is None:
         raise _unlabelled()
@@ -83,11 +86,12 @@ def _from_array(array: Any) -> Weights:
 
 
 def _sheet_of_frame(frame: pd.DataFrame) -> Sheet:
-    if frame.index.name is None and set(map(str, frame.index)) == set(map(str, frame.columns)):
+    rows, columns = ({_r_name(str(name)) for name in axis} for axis in frame.axes)
+    if frame.index.name is None and rows == columns:
         frame = frame.rename_axis("")
     frame = table_of_frame(frame).frame
-    rows = frame.to_numpy(object, na_value="").tolist()
-    return Sheet(dict(enumerate([list(frame.columns), *rows])))
+    cells = frame.to_numpy(object, na_value="").tolist()
+    return Sheet(dict(enumerate([list(frame.columns), *cells])))
 
 
 def _from_sheet(sheet: Sheet, decimal: str | None) -> Weights:
@@ -100,11 +104,17 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> Weights:
     rows = {n: [row[p] if p < len(row) else "" for p in used] for n, row in rows.items()}
     header, *body = (rows[number] for number in full)
     point_is_usual = sheet.delimiter in (",", " ")
-    if sheet.delimiter and header[-1] == "" and len(body) == len(header) - 1:
-        header = ["", *header[:-1]]  # R's write.table leaves the corner out
+    is_square = len(body) == len(header) - 1
+    ragged = header[-1] == "" and (is_square or all(row[-1] != "" for row in body))
+    if sheet.delimiter and ragged:
+        header = rows[full[0]] = ["", *header[:-1]]  # R's write.table leaves the corner out
     names, firsts = [as_text(cell) for cell in header], [as_text(row[0]) for row in body]
-    if len(used) <= 3 and set(names[1:]) != set(firsts):
-        links = listed_links(rows)
+    if names[1:] == [f"V{place}" for place in range(1, len(body) + 1)]:
+        names[1:] = firsts  # R's names for columns that have none
+    is_matrix = set(names[1:]) == set(firsts) or _has_zero_diagonal(names, body)
+    numbered = has_row_numbers(names, firsts) and not (is_square and len(used) == 4)
+    if len(used) <= 3 + numbered and not is_matrix:
+        links = listed_links({line: row[numbered:] for line, row in rows.items()})
         return _from_links(links, [], sheet.row_word, decimal, point_is_usual)
 
     if len(body) == len(names) and all(is_number(row[0]) or row[0] == "" for row in body):
@@ -130,6 +140,12 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> Weights:
     values = _weights(Column("The matrix", cells.ravel(), where), decimal, point_is_usual)
     matrix = sparse.csr_array(values.reshape(cells.shape)[:, order])
     return Weights(matrix, pd.Index(as_labels(labels)))
+
+
+def _has_zero_diagonal(names: list[str], body: list[list[Any]]) -> bool:
+    """Whether a small table is a matrix that has labels only above it."""
+    square = len(body) == len(names) and all(is_number(cell) for row in body for cell in row)
+    return square and all(as_text(row[at]) in ("0", "0.0") for at, row in enumerate(body))
 
 
 def _column_order(labels: list[str], names: list[str]) -> list[int]:
