@@ -225,3 +225,18 @@ def test_real_panels_fit_as_they_do_from_pandas(shared, read, fit_json, file, ke
     assert_allclose(column(answer, "std_error"), expected.std_errors, rtol=1e-8)
     for name, variable in xp.read_panel(path, entity, time).items():
         assert_allclose(variable, panel[name], rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (["--demean-differences"], {"demean_differences": True}),
+        (["--method", "dgls", "--all-powers"], {"method": "dgls", "all_powers": True}),
+    ],
+)
+def test_switches_that_warnings_advise_have_flags(fit_json, frame, flags, options):
+    formula = "y ~ x + x**2 | entity + time"
+    found = fit_json(formula, "data.csv", *KEYS, *flags)["coefficients"]
+    expected = xp.fit(formula, frame, entity="firm", time="year", **options)
+    assert_allclose([row["estimate"] for row in found], expected.params, rtol=1e-9)

@@ -99,3 +99,8 @@ def test_residuals_of_unit_slopes_are_not_passed_off_as_stationary(walks, rest):
 def test_diagnose_sees_a_unit_root_that_all_units_share(rng):
     y, x = rng.normal(size=(2, 1, 60)).cumsum(axis=-1) + 0.5 * rng.normal(size=(2, 20, 60))
     assert repr(xp.diagnose("y ~ x", panel(y=y, x=x))).count("I(1) in the mean") == 2
+
+
+@pytest.mark.usefixtures("no_simulation")
+def test_pedronis_fragile_statistic_is_pointed_out(walks):
+    assert "panel v can over-reject" in repr(xp.coint_test("y ~ x | entity + time", walks))

@@ -18,7 +18,9 @@ FIT_OPTIONS = (
     "bandwidth",
     "prewhiten",
     "small_sample",
+    "demean_differences",
     "ar_order",
+    "all_powers",
     "max_iter",
     "tol",
 )
@@ -94,6 +96,8 @@ def _add_estimation(add: Any) -> None:
     add("--prewhiten", choices=("ar", "spc"), help="prewhiten the long-run covariance")
     add("--no-prewhiten", dest="prewhiten", action="store_false", default=None, help="do not")
     add("--small-sample", action=argparse.BooleanOptionalAction, help="degrees-of-freedom factor")
+    add("--demean-differences", action=argparse.BooleanOptionalAction, help="in FM-OLS")
+    add("--all-powers", action=argparse.BooleanOptionalAction, help="as controls in dynamic GLS")
     add("--ar-order", type=int, metavar="N", help="of the errors in dynamic GLS")
     add("--max-iter", type=int, metavar="N", help="the most steps of CUP-FM")
     add("--tol", type=float, help="the change below which CUP-FM stops")

@@ -115,6 +115,11 @@ def coint_test(
         shape, levels, timed = long_run_series(design, trend, report)
         if timed:
             report.fact("Period means", "subtracted")
+            report.note(
+                "panel v",
+                "With time effects, panel v can over-reject badly. Prefer the ADF statistics.",
+                test == "pedroni",
+            )
         # The period means of a power trend, which no simulation of single units can copy.
         draws = bootstrap or POLYNOMIAL_DRAWS * (timed and max(shape.degrees) > 1)
         if draws and panel.is_out_of_core:
