@@ -79,7 +79,7 @@ def test_a_zarr_store_on_the_default_scheduler(tmp_path):
 
 @pytest.mark.parametrize("chunks", [{"replication": 2}, {"replication": 1, "i": 5}])
 def test_chunks_of_a_batch_with_a_slice_that_fails(chunks):
-    data = xp.simulate.headline(10, 30, replications=3)
+    data = xp.simulate.spatial_polynomial(10, 30, replications=3)
     data["x"][1] = 1.0
     with dask.config.set(scheduler="synchronous"):
         assert_same(

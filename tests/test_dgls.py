@@ -73,7 +73,7 @@ def written_out(y, z, h, dx, p, time_effects, trend):
 @pytest.mark.parametrize("spatial", [False, True])
 def test_equals_the_written_out_algorithm(effects, spatial, monkeypatch):
     monkeypatch.setattr(dgls_iteration, "TOLERANCE", 1e-12)
-    data = simulate.headline(10, 40, 0.5).squeeze()
+    data = simulate.spatial_polynomial(10, 40, 0.5).squeeze()
     data["y"] = data.y - 0.4 * xp.transforms.spatial_lag(data.y, data.W) * (not spatial)
     y, x, w = data.y.values, data.x.values, data.W.values
     z = np.stack([x, x**2, *[w @ y] * spatial], axis=-1)[:, 1:]
@@ -111,7 +111,7 @@ def test_keeps_its_size_where_fm_ols_does_not(design):
 
 
 def test_ignores_leads_and_lags_and_says_so():
-    data = simulate.headline().squeeze()
+    data = simulate.spatial_polynomial().squeeze()
     result = xp.fit(data.attrs["formula"], data, method="dgls")
     plain = xp.fit("y ~ x + x**2 + spatial(W) | entity + time", data, method="dgls")
     xr.testing.assert_identical(result.cov, plain.cov)

@@ -23,7 +23,7 @@ def test_a_replication_depends_only_on_the_seed_and_its_number(design):
 
 
 def test_the_runner_summarises_what_a_single_fit_gives(capsys):
-    design = partial(simulate.headline, 12, 40)
+    design = partial(simulate.spatial_polynomial, 12, 40)
     found = simulate.monte_carlo(design, replications=300, false_null={"x": 0.95}).squeeze()
     data = design(replications=300)
     result = xp.fit(data.attrs["formula"], data)
@@ -38,7 +38,7 @@ def test_the_runner_summarises_what_a_single_fit_gives(capsys):
 
 
 def test_the_headline_model_has_about_its_nominal_size():
-    found = simulate.monte_carlo(simulate.headline, replications=1000, progress=False)
+    found = simulate.monte_carlo(simulate.spatial_polynomial, replications=1000, progress=False)
     assert ((found["size"] >= 0.03) & (found["size"] <= 0.075)).all()
 
 

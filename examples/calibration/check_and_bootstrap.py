@@ -36,7 +36,7 @@ def bootstrap(replications):
         "N=50 T=50 rho=0.8": (partial(simulate.dejong_wagner, 50, 50, 0.8), {}),
         "N=25 T=50 rho=0.8": (partial(simulate.dejong_wagner, 25, 50, 0.8), {"formula": DOLS}),
         "ragged, 5% missing": (partial(stressed, n=30, degree=1, ragged=0.3, missing=0.05), {}),
-        "headline N=25 T=50 f=0.85": (partial(simulate.headline, 25, 50, 0.85), {}),
+        "headline N=25 T=50 f=0.85": (partial(simulate.spatial_polynomial, 25, 50, 0.85), {}),
         "KPY 1A N=T=20": (partial(simulate.kapetanios_pesaran_yamagata, 20, 20), {}),
     }
     for name, (design, options) in cases.items():

@@ -33,7 +33,7 @@ def published():
         yield f"Mutl-Soegner model {model} N={n} process {process}", design, DGLS
     yield "Mutl-Soegner model 8 N=50 process 3", partial(simulate.mutl_soegner, 50, process=3), DGLS
     for f, (n, t) in itertools.product((0, 0.3, 0.7, 0.85), [(25, 100), (50, 50)]):
-        yield f"headline N={n} T={t} f={f}", partial(simulate.headline, n, t, f), BOTH
+        yield f"headline N={n} T={t} f={f}", partial(simulate.spatial_polynomial, n, t, f), BOTH
     yield "ragged, 5% missing", partial(stressed, ragged=0.3, missing=0.05), BOTH
 
 

@@ -7,15 +7,15 @@ its model in ``attrs["formula"]``. A replication depends only on the seed and it
 
 from xpanel.simulate.factor_designs import bai_kao, kapetanios_pesaran_yamagata
 from xpanel.simulate.runner import monte_carlo
-from xpanel.simulate.spatial_designs import headline, mutl_soegner
+from xpanel.simulate.spatial_designs import mutl_soegner, spatial_polynomial
 from xpanel.simulate.unit_designs import dejong_wagner, melo_leon_saboya
 
 __all__ = [
     "bai_kao",
     "dejong_wagner",
-    "headline",
     "kapetanios_pesaran_yamagata",
     "melo_leon_saboya",
     "monte_carlo",
     "mutl_soegner",
+    "spatial_polynomial",
 ]

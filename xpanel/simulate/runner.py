@@ -61,7 +61,7 @@ def monte_carlo(
         raise XPanelError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
     if not callable(design) or not isinstance(estimators, Mapping | None):
         raise XPanelError(
-            "design is a function, such as xp.simulate.headline without the brackets, and "
+            "design is a function, such as xp.simulate.bai_kao without the brackets, and "
             "estimators is a dict, such as {'dols': 'y ~ x + leads_lags(2) | entity'}."
         )
     first = design(replications=range(1), seed=seed)

@@ -13,7 +13,7 @@ from xpanel.simulate.draws import Draws, autoregress, require_within, vector_aut
 MAX_UNITS = 5_000
 
 
-def headline(
+def spatial_polynomial(
     n: int = 25, t: int = 100, f: float = 0.3, *, replications: int | range = 1, seed: int = 0
 ) -> xr.Dataset:
     """A quadratic with a spatial lag on a circle, two-way effects and an endogenous regressor.
