@@ -139,7 +139,8 @@ def coint_test(
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
         n = used.sum(axis=1)
         stats = experiment.combine(null.sum_pieces(pieces, used), n)
-        laws = _laws(experiment, series, used)
+        # Pedroni's statistics are standardised by the simulated law even when bootstrapped.
+        laws = _laws(experiment, series, used) if test == "pedroni" or not draws else []
         if draws:
             kept = [only_units(level, used) for level in levels]
             pvalues = _bootstrap(experiment, stats, kept, prepared, draws, seed, progress, parallel)

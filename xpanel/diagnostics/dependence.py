@@ -135,7 +135,7 @@ def _remark(record: Record | None, persistence: Array, report: Report) -> None:
         persistence > 0.3,
     )
     if record is not None:
-        spec, time = record.spec, ("time", record.layout.roles.time)
+        spec, time = record.spec, record.layout.roles.time_names
         timed = any(group in time for effect in spec.effects for group in effect.groups)
         report.note(
             "common removed",

@@ -43,7 +43,7 @@ from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.linalg import inverse
-from xpanel.transforms.series import over_time, shift
+from xpanel.transforms.series import masked, over_time, shift
 
 HYPOTHESIS = Hypothesis(
     "Pesaran-Yamagata test",
@@ -89,11 +89,13 @@ def slope_test(
         design = centred(build_design(spec, panel, context or {}))
         own, columns = _columns(design, report)
         k = len(columns) - 1
-        errors = _Slopes(own, columns).residuals()
+        slopes = _Slopes(own, columns)
+        errors = slopes.residuals()
         roots = _shrunk_roots(errors)
         if robust:
             report.fact("Filter", "each unit's AR(1), bias-corrected and shrunk towards their mean")
             own, columns = ([_filtered(c, roots, design) for c in each] for each in (own, columns))
+            slopes = _Slopes(own, columns)
         else:
             typical = np.nanmean(roots, axis=1)
             report.warn(
@@ -104,13 +106,13 @@ def slope_test(
                 ),
                 typical > 0.05 + 3 / np.sqrt(design.periods.sum(axis=1)),
             )
-        slopes = _Slopes(own, columns)
         used = slopes.used
         dropped = keep_units(
             used, np.maximum(design.periods, design.units), panel.layout, report, 2
         )
         if not spec.csa:
-            warn_of_dependence(slopes.residuals(), used, report, "Add csa() to the formula.")
+            left = slopes.residuals() if robust else errors
+            warn_of_dependence(left, used, report, "Add csa() to the formula.")
 
         distances, n = slopes.distances(), used.sum(axis=1)
         variances = 2 * k * ratio(slopes.df - k, slopes.df + 2)
@@ -155,8 +157,8 @@ def _columns(design: Design, report: Report) -> tuple[list[Array], list[Array]]:
     if design.spec.leads_lags:
         design, short_run = short_run_terms(design, changes, design.spec.leads_lags)
         own += short_run.columns
-    masked = [map_units(lambda c, mask: np.where(mask, c, np.nan), c, design.mask) for c in columns]
-    return own, [map_units(lambda c: unit.about_its_mean(c, trend), c) for c in masked]
+    columns = [masked(column, design.mask) for column in columns]
+    return own, [map_units(lambda c: unit.about_its_mean(c, trend), c) for c in columns]
 
 
 class _Slopes:

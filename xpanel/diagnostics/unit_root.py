@@ -107,7 +107,7 @@ def unit_root(
     series = open_series(x, data, entity, time, freq, context)
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        level = _distinct_series(series.read(panel), panel.layout, report)
+        level = _distinct_series(series.read(panel), report)
         periods = observed_periods(level)
         if not periods.any(axis=1).all():
             raise PanelError(f"{series.name} is missing everywhere.")
@@ -190,7 +190,7 @@ def _remark_on_persistence(level: Array, used: Array, lags: int, report: Report)
     )
 
 
-def _distinct_series(level: Array, layout: Layout, report: Report) -> Array:
+def _distinct_series(level: Array, report: Report) -> Array:
     """Each series once: one that lacks a dim of the panel is repeated along it."""
 
     def fingerprint(level: Array) -> Array:

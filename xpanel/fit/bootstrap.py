@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import Array, diagonal
+from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, collected_warnings, require_integer, warn
 from xpanel.fit.batches import fit_slices
 from xpanel.fit.refit import calibrate, remembered, stored_panel
@@ -98,7 +98,7 @@ def _refits(
             found = fit_slices(record.spec, panel, context, route, options)
         if found.terms != record.terms:
             return np.full((2, len(block), len(record.terms)), np.nan)
-        return np.stack([found.params, np.sqrt(diagonal(found.cov))])
+        return np.stack([found.params, found.errors])
 
     size = BLOCK_CELLS // (record.layout.n_units * record.layout.calendar.size)
     params, errors = np.concatenate(
@@ -174,7 +174,7 @@ def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
 
 def _table(record: Record, gaps: Array, scores: Array, nulls: Array, level: float) -> xr.Dataset:
     """Equal-tailed percentile-t intervals, and the p-values that go with them."""
-    params, errors = record.params, np.sqrt(diagonal(record.cov))
+    params, errors = record.params, record.errors
     t, n = ((params - nulls) / errors)[:, None], np.count_nonzero(~np.isnan(scores), axis=1)
     tails = np.minimum((scores <= t).sum(axis=1), (scores >= t).sum(axis=1))
     # A slice without an estimate has no draws; zeros spare it NumPy's complaints.

@@ -112,13 +112,7 @@ def short_run_terms(
         changes = _of_every_unit(design, changes, order)
     window = range(-order.leads, order.lags + 1)
     columns = [column for change in changes for column in series.shifts(change, window)]
-
-    def available(mask: Array, columns: list[Array]) -> Array:
-        for column in columns:
-            mask = mask & (column == column)
-        return mask
-
-    trimmed = design.restricted(map_units(available, design.mask, columns))
+    trimmed = design.restricted(map_units(series.all_observed, design.mask, columns))
     return trimmed, (shared_by_all if order.common else unit_specific)(n_units, columns)
 
 

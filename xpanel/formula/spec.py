@@ -106,6 +106,10 @@ class ModelSpec:
     factors: CommonFactors | None = None
 
     @property
+    def has_constant(self) -> bool:
+        return self.absorbs_constant or Term(()) in self.terms
+
+    @property
     def spatial(self) -> tuple[Spatial, ...]:
         return tuple(term for term in self.terms if isinstance(term, Spatial))
 

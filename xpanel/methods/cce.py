@@ -26,7 +26,7 @@ from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
 from xpanel.methods.core.sample import precision
 from xpanel.transforms.blocks import map_units
-from xpanel.transforms.series import period_means, shifts, unit_ranges
+from xpanel.transforms.series import all_observed, period_means, shifts, unit_ranges
 
 FEW_UNITS = 10
 
@@ -61,7 +61,7 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
     }
     present = design.mask
     if len(current) <= len(design.regressors) + len(asked.extra):
-        present = map_units(_all_observed, design.units[..., None], list(current.values()))
+        present = map_units(all_observed, design.units[..., None], list(current.values()))
 
     common = []
     for code, values in current.items():
@@ -94,9 +94,3 @@ def _lag_of(column: Column, series: dict) -> float:
     arguments = bind(tree, "x", "n")
     order = number(arguments["n"]) if "n" in arguments else 1
     return max(order or 0, 0) if spell(arguments["x"]) in series else 0
-
-
-def _all_observed(units: Array, columns: list[Array]) -> Array:
-    for column in columns:
-        units = units & (column == column)
-    return units

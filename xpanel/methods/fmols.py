@@ -106,7 +106,7 @@ def _demeans(design: Design, options: Options) -> bool:
     if options.demean_differences is not None:
         return options.demean_differences
     # With trends in the model, adding a trend to a regressor must change nothing.
-    clock = ("time", design.layout.roles.time)
+    clock = design.layout.roles.time_names
     trends = any(slope in clock for effect in design.spec.effects for slope in effect.slopes)
     return trends or options.pooling == "mean_group"
 

@@ -13,7 +13,7 @@ from xpanel.panel.panel import Categories, Panel
 def grouping_keys(panel: Panel, name: str) -> dict[str, Array | Categories]:
     """The variables that a group's name stands for; ``entity`` is two in a 3-D panel."""
     layout = panel.layout
-    if name in ("time", layout.roles.time):
+    if name in layout.roles.time_names:
         return {layout.roles.time: period_categories(layout)}
     entity = {
         dim: Categories(codes[None, :, None].astype(float), labels)

@@ -26,6 +26,11 @@ class Roles:
     def keys(self) -> tuple[str, ...]:
         return (*self.entity, self.time)
 
+    @property
+    def time_names(self) -> tuple[str, str]:
+        """What a formula may call the period."""
+        return "time", self.time
+
 
 def choose_roles(
     names: Collection[Hashable],

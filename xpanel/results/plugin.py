@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xpanel.arrays import diagonal
 from xpanel.results.derived import estimate_table
 from xpanel.results.record import Record
 from xpanel.results.wording import covariance_name, estimator_name
@@ -26,7 +25,7 @@ class MaketablesPlugin:
         if record.layout.batch:
             # The error comes from the next attribute read: maketables would hide one from here.
             return pd.DataFrame(columns=list(_COLUMNS.values()))
-        table = estimate_table(record, record.params, np.sqrt(diagonal(record.cov)), 0.95, "term")
+        table = estimate_table(record, record.params, record.errors, 0.95, "term")
         return table.to_dataframe().rename(columns=_COLUMNS)
 
     @property

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xpanel.arrays import BATCH, Array
+from xpanel.arrays import BATCH, Array, diagonal
 from xpanel.errors import XPanelError
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
@@ -60,6 +60,10 @@ class Record:
     @property
     def cov(self) -> Array:
         return self.arrays["cov"]
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(diagonal(self.cov))
 
     @property
     def roots(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import BATCH, TIME, UNIT, Array, diagonal
+from xpanel.arrays import BATCH, TIME, UNIT
 from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
 from xpanel.results import derived
@@ -75,7 +75,7 @@ class Result(MaketablesPlugin):
 
     @property
     def std_errors(self) -> xr.DataArray:
-        return self._record.label(self._errors, "term").rename("std_errors")
+        return self._record.label(self._record.errors, "term").rename("std_errors")
 
     @property
     def tstats(self) -> xr.DataArray:
@@ -177,7 +177,7 @@ class Result(MaketablesPlugin):
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
         """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""
-        margin = critical_value(level) * self._errors
+        margin = critical_value(level) * self._record.errors
         bounds = self._record.params[..., None] + margin[..., None] * [-1, 1]
         return self._record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename(
             "conf_int"
@@ -320,13 +320,9 @@ class Result(MaketablesPlugin):
         arrays = {name + "_" * (name in dims): array for name, array in arrays.items()}
         return storable(xr.Dataset(arrays, attrs=attrs))
 
-    @property
-    def _errors(self) -> Array:
-        return np.asarray(np.sqrt(diagonal(self._record.cov)))
-
     def _table(self, level: float = 0.95) -> xr.Dataset:
         return derived.estimate_table(
-            self._record, self._record.params, self._errors, level, "term"
+            self._record, self._record.params, self._record.errors, level, "term"
         )
 
     def _optional(self, name: str, *axes: str) -> xr.DataArray | None:

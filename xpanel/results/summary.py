@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import Array, diagonal
+from xpanel.arrays import Array
 from xpanel.errors import FormulaError, count
 from xpanel.formula.spec import bare
 from xpanel.results import markup
@@ -138,7 +138,7 @@ def _degrees(record: Record) -> dict[str, str]:
 
 
 def _coefficients(record: Record) -> Block:
-    found = estimate_table(record, record.params, np.sqrt(diagonal(record.cov)), 0.95, "term")
+    found = estimate_table(record, record.params, record.errors, 0.95, "term")
     columns = [
         record.terms,
         *(map(number, found[name].values) for name in ("estimate", "std_error")),

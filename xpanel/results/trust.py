@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import Array, diagonal, ratio
+from xpanel.arrays import Array, ratio
 from xpanel.errors import listing
 from xpanel.results import markup
 from xpanel.results.record import Record
@@ -47,7 +47,7 @@ def caution(record: Record) -> list[str]:
     if record.method not in _LIMITS or record.options["pooling"] == "mean_group":
         return []
     likely, root = over_rejects(record)
-    clock = ("time", record.layout.roles.time)
+    clock = record.layout.roles.time_names
     checkable = all(slope in clock for effect in record.spec.effects for slope in effect.slopes)
     text = "these tests likely over-reject." + " Run result.check()." * checkable
     return [f"residual autocorrelation {root[0]:.2f}, so {text}"] * bool(likely[0])
@@ -108,7 +108,7 @@ def judge(original: Record, calibrated: Record) -> tuple[Array, Array]:
 
     def picked(record: Record) -> tuple[Array, Array]:
         places = [record.terms.index(term) for term in terms]
-        return record.params[:, places], np.sqrt(diagonal(record.cov))[:, places]
+        return record.params[:, places], record.errors[:, places]
 
     (ours, our_errors), (theirs, their_errors) = picked(original), picked(calibrated)
     # The calibrated estimate is the noisier, so its own error is about that of the difference.
@@ -142,4 +142,5 @@ def judge(original: Record, calibrated: Record) -> tuple[Array, Array]:
             )
         else:
             verdicts.append(f"{name} can be trusted: the calibrated fit agrees with them.")
-    return np.array(["should not" not in each for each in verdicts]), np.array(verdicts)
+    doubted = ~calibrated.arrays["converged"] | apart.any(axis=1) | likely | narrow
+    return ~doubted, np.array(verdicts)

@@ -29,7 +29,7 @@ def covariance_name(record: Record) -> str:
 
 def effect_names(record: Record) -> list[str]:
     """Such as ``"state effects"`` and ``"state trends"``."""
-    roles, clock = _role_names(record), ("time", record.layout.roles.time)
+    roles, clock = _role_names(record), record.layout.roles.time_names
     names = []
     for effect in record.spec.effects:
         group = "-".join(roles.get(name, name) for name in effect.groups)

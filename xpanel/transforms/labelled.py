@@ -153,7 +153,7 @@ def absorb(
     def column(name: Name) -> Array:
         if isinstance(name, xr.DataArray):
             return _numbers(panel.adopt(name, str(name.name)), name.name, panel)
-        if name in ("time", panel.layout.roles.time):
+        if name in panel.layout.roles.time_names:
             return period_trend(panel)
         if name not in x.coords:
             raise PanelError(f"{name!r} is not a coordinate. {suggest(name, ['time', *x.coords])}")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -123,8 +125,18 @@ def varies_between_units(values: Array) -> bool:
 def common_path(values: Array, mask: Array) -> Array:
     """Period means, chained from mean changes so that they do not jump as units come and go."""
     means = period_means(values, mask)
-    changes = difference(
-        map_units(lambda values, mask: np.where(mask, values, np.nan), values, mask)
-    )
+    changes = difference(masked(values, mask))
     jumps = difference(means) - period_means(changes, changes == changes)
     return means - np.cumsum(np.nan_to_num(jumps), axis=2)
+
+
+def masked(values: Array, mask: Array) -> Array:
+    """`values`, missing outside `mask`."""
+    return map_units(lambda values, mask: np.where(mask, values, np.nan), values, mask)
+
+
+def all_observed(mask: Array, columns: Sequence[Array]) -> Array:
+    """The cells of `mask`, in one block of units, that have every one of `columns`."""
+    for column in columns:
+        mask = mask & (column == column)
+    return mask

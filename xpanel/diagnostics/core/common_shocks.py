@@ -6,15 +6,12 @@ leave, and the right remedy depends on whether the test's null is integrated or 
 
 from __future__ import annotations
 
-import numpy as np
-
 from xpanel.arrays import Array
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.unit_regression import deterministics
-from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import by_period, unit_specific
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import common_path, unit_ranges
+from xpanel.transforms.series import common_path, masked, unit_ranges
 
 
 def less_common_path(series: list[Array]) -> list[Array]:
@@ -27,7 +24,7 @@ def less_period_effects(values: Array, mask: Array, trend: str) -> Array:
     """For a stationary null: period effects are fitted jointly with each unit's own terms."""
     known = mask & (values == values)
     left = nuisance(known, trend, timed=True).residuals([values])[..., 0]
-    return map_units(lambda left, known: np.where(known, left, np.nan), left, known)
+    return masked(left, known)
 
 
 def nuisance(mask: Array, trend: str, timed: bool) -> Projection:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError
+from xpanel.fit.refit import stored_panel
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.idioms import refuse_shadowed_aliases
@@ -19,7 +20,7 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.keys import require_finite
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
-from xpanel.panel.stored import Input, StoredPanel
+from xpanel.panel.stored import Input
 from xpanel.results.record import Record
 from xpanel.results.result import Result
 from xpanel.transforms.blocks import gather_units
@@ -62,14 +63,7 @@ def open_series(
         )
     if isinstance(x, Result):
         record = x._record
-        inputs = {_VALUES: Input(record.arrays["resids"])}
-        stored = StoredPanel(
-            xr.Dataset(),
-            record.layout,
-            np.arange(record.layout.n_slices),
-            record.chunked,
-            inputs=inputs,
-        )
+        stored = stored_panel(record, inputs={_VALUES: Input(record.arrays["resids"])})
         return Series(
             f"the residuals of {record.formula}", stored, lambda part: part.get(_VALUES), record
         )

@@ -12,15 +12,14 @@ from xpanel.diagnostics.core.unit_regression import TRENDS
 from xpanel.errors import FormulaError, PanelError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.spec import ModelSpec, Term
+from xpanel.formula.spec import ModelSpec
 from xpanel.methods.core.centring import full_polynomials
 from xpanel.methods.core.contract import Report
 from xpanel.methods.core.dynamic import require_integrated
 from xpanel.methods.core.regression import pooled_rows, rank_floors
-from xpanel.methods.core.sample import precision
-from xpanel.transforms.blocks import map_units
+from xpanel.methods.core.sample import rounding_errors
 from xpanel.transforms.linalg import lengths, orthonormalize
-from xpanel.transforms.series import unit_ranges
+from xpanel.transforms.series import masked, unit_ranges
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Shape:
 def deterministic_terms(design: Design, subject: str) -> tuple[str, bool]:
     """The trend that the effects give each unit, and whether they include time effects."""
     spec, clock = design.spec, design.evaluator.clock
-    trend, timed = "c" if spec.absorbs_constant or Term(()) in spec.terms else "n", False
+    trend, timed = "c" if spec.has_constant else "n", False
     for named in design.effects:
         effect, slopes = named.effect, named.spec.slopes
         if effect.is_by_period and effect.n_groups == 1 and not effect.is_unit_specific:
@@ -73,8 +72,7 @@ def require_identified(design: Design, columns: dict[str, Array], trend: str, ti
     """Refuse regressors, and a response after them, of which only rounding error is left."""
     labels, values = list(columns), list(columns.values())
     rows = pooled_rows(nuisance(design.mask, trend, timed).residuals(values))
-    sizes = np.nan_to_num(np.abs(unit_ranges(values, design.mask))).max(axis=0)
-    noise = precision(design) * np.sqrt((sizes**2 * design.periods[..., None]).sum(axis=1))
+    noise = lengths(rounding_errors(design, *unit_ranges(values, design.mask)))
     lost = diagonal(orthonormalize(rows, rank_floors(rows, noise))[1]) == 0
     for index, place in np.argwhere(lost)[:1]:
         if lengths(rows)[index, place] <= noise[index, place]:
@@ -113,12 +111,9 @@ def long_run_series(
         "ignored", f"Not part of a test of cointegration: {listing(ignored)}.", bool(ignored)
     )
 
-    def masked(values: Array, mask: Array) -> Array:
-        return np.where(mask, values, np.nan)
-
     levels = [design.response, *(design.level(name) for name in bases)]
     shape = Shape(trend or own_trend, tuple(len(polynomials[name]) for name in bases))
-    response, *levels = (map_units(masked, each, design.mask) for each in levels)
+    response, *levels = (masked(each, design.mask) for each in levels)
     columns = {c.label: c.values for c in design.regressors if c.term in used}
     require_identified(design, columns | {design.spec.response.label: response}, shape.trend, timed)
     return shape, [without_constant_units(response), *levels], timed

@@ -11,6 +11,7 @@ from xpanel.arrays import ONE, Array, diagonal, ratio
 from xpanel.inference.long_run import LongRun, long_run_covariance
 from xpanel.transforms.blocks import stack_columns
 from xpanel.transforms.linalg import lengths, quick_triangle, solve_triangle
+from xpanel.transforms.series import all_observed
 
 TRENDS = ("n", "c", "ct")
 TREND_NAMES = {"n": "none", "c": "a constant", "ct": "a constant and a trend"}
@@ -56,16 +57,13 @@ class UnitFit:
         return (self.triangle[..., size:, -1] ** 2).sum(axis=-1)
 
 
-def fit_units(columns: Sequence[Array], mask: Array | None = None) -> UnitFit:
-    mask = complete(columns) if mask is None else mask
+def fit_units(columns: Sequence[Array]) -> UnitFit:
+    mask = complete(columns)
     return UnitFit(quick_triangle(stack_columns(mask, columns)), mask.sum(axis=2))
 
 
 def complete(columns: Sequence[Array]) -> Array:
-    mask = columns[-1] == columns[-1]
-    for column in columns[:-1]:
-        mask = mask & (column == column)
-    return mask
+    return all_observed(columns[-1] == columns[-1], columns[:-1])
 
 
 def residuals(columns: Sequence[Array]) -> Array:

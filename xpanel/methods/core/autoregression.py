@@ -18,7 +18,7 @@ from xpanel.formula.expression import tree_of
 from xpanel.formula.factors import read_factors
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import shifts
+from xpanel.transforms.series import all_observed, shifts
 
 
 def require_filterable_effects(design: Design, subject: str) -> None:
@@ -38,8 +38,7 @@ def with_lags(mask: Array, columns: Sequence[Array], order: int) -> Array:
     """The cells of `mask` that, with their last `order` periods, have every one of `columns`."""
 
     def usable(mask: Array, columns: list[Array]) -> Array:
-        for column in columns:
-            mask = mask & (column == column)
+        mask = all_observed(mask, columns)
         result = mask.copy()
         result[..., :order] = False
         for lag in range(1, order + 1):

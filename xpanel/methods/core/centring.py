@@ -37,10 +37,9 @@ def full_polynomials(design: Design) -> dict[str, list[Term]]:
 
 def centred(design: Design) -> Design:
     spec = design.spec
-    has_constant = spec.absorbs_constant or Term(()) in spec.terms
     # W times a constant varies between units, so instruments keep their span only with these.
     by_unit = any(n.effect.is_unit_specific and n.spec.intercept for n in design.effects)
-    if not has_constant or (spec.spatial and not by_unit):
+    if not spec.has_constant or (spec.spatial and not by_unit):
         return design
     values, centres = dict(design.values), {}
     for base, terms in full_polynomials(design).items():

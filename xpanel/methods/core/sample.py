@@ -151,8 +151,14 @@ def project(
         ),
         constant.any(axis=1),
     )
+    noise = rounding_errors(design, low, high)
+    return Sample(design, projection, projection.residuals(columns), noise)
+
+
+def rounding_errors(design: Design, low: Array, high: Array) -> Array:
+    """A bound on the length of each unit's rounding error, in columns with these ranges."""
     sizes = np.nan_to_num(np.fmax(-low, high)) * np.sqrt(design.periods)[..., None]
-    return Sample(design, projection, projection.residuals(columns), sizes * precision(design))
+    return sizes * precision(design)
 
 
 def precision(design: Design) -> float:

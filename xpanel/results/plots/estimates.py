@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xpanel.arrays import diagonal
 from xpanel.errors import XPanelError, count, suggest
 from xpanel.inference.hypothesis import critical_value
 from xpanel.results.plots import canvas
@@ -39,7 +38,7 @@ def coefficients(
         drawn = ax.errorbar(
             record.params[0, places],
             np.array([rows.index(names[title][place]) for place in places]) + offset,
-            xerr=z * np.sqrt(diagonal(record.cov))[0, places],
+            xerr=z * record.errors[0, places],
             fmt=marker,
             markersize=5,
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from xpanel.arrays import diagonal, ratio
+from xpanel.arrays import ratio
 from xpanel.errors import XPanelError
 from xpanel.inference.hypothesis import two_sided_pvalue
 from xpanel.results.record import Record
@@ -52,7 +52,7 @@ def _estimates(
 ) -> list[Row]:
     columns = []
     for record in models:
-        values, errors = record.params[0], np.sqrt(diagonal(record.cov))[0]
+        values, errors = record.params[0], record.errors[0]
         pvalues = two_sided_pvalue(ratio(values, errors, np.nan))
         cells = [
             (
