@@ -220,3 +220,40 @@ def test_the_unit_bootstrap_refuses_what_it_cannot_resample():
     result = xp.fit("y ~ w + csa()", data, context={"w": data.x})
     with pytest.raises(xp.XPanelError, match="'w' must be a variable of its own"):
         result.bootstrap(39, context={"w": data.x})
+
+
+@pytest.mark.parametrize("shape", ["ragged", "gaps"])
+@pytest.mark.parametrize("timed", [False, True])
+def test_unbalanced_estimate_solves_the_filtered_dummy_regression(shape, timed, monkeypatch):
+    monkeypatch.setattr(dgls_iteration, "TOLERANCE", 1e-13)
+    monkeypatch.setattr("xpanel.methods.dgls.ROUNDS", 25)
+    data = xp.as_panel(long_panel(shape, n=12, periods=45))
+    data = data.reindex(t=np.arange(data.t.min(), data.t.max() + 1))
+    result = xp.fit("y ~ x | entity" + " + time" * timed, data, method="dgls", ar_order=1)
+    a = result.glance()["ar_sum"].item()
+
+    y, x = data.y.to_pandas(), data.x.to_pandas()
+    v = x.interpolate(axis=1, limit_area="inside").diff(axis=1)
+    v = (v - (v.mean() if timed else np.nanmean(v))).fillna(0).to_numpy()
+    lead = np.zeros(v.shape)
+    for t in reversed(range(v.shape[1] - 1)):
+        lead[:, t] = v[:, t + 1] + a * lead[:, t + 1]
+    dx = x.diff(axis=1)
+    columns = np.stack([y, y.shift(axis=1), x, x.shift(axis=1), dx, dx.shift(axis=1), lead], -1)
+    units, periods = np.nonzero(np.isfinite(columns).all(axis=-1))
+    rows = columns[units, periods]
+    effects = [each[:, None] == np.unique(each) for each in (units, periods)[: 1 + timed]]
+    effects = np.hstack(effects).astype(float)
+    fy, fx = (rows[:, at] - a * rows[:, at + 1] for at in (0, 2))
+    slope = np.linalg.lstsq(np.column_stack([fx, rows[:, 4:], effects]), fy)[0][0]
+    assert result.nobs == len(rows)
+    assert_allclose(result.params, slope, rtol=1e-8)
+
+    if not timed:  # with unit effects alone, the root's bias correction is exact
+        nuisance = np.column_stack([rows[:, 4:], effects])
+        u = rows[:, :2] - slope * rows[:, 2:4]
+        u -= nuisance @ np.linalg.lstsq(nuisance, u)[0]
+        e, apart = u @ [1, -a], periods[:, None] - periods
+        weights = np.where(apart > 0, a ** np.maximum(apart - 1, 0), 0)
+        bias = (effects @ np.linalg.pinv(effects) * weights).sum() / result.df_resid
+        assert_allclose(u[:, 1] @ e, -bias * (e @ e), rtol=1e-7)

@@ -329,3 +329,23 @@ def test_diagnose_marks_what_it_cannot_compute():
     text = repr(xp.diagnose("y ~ x", walks(6, 7)))
     assert "Not computed, cointegration by westerlund" in text
     assert "Recommendation" in text
+
+
+@quiet
+@pytest.mark.usefixtures("no_simulation")
+def test_ragged_units_have_their_own_regressions():
+    frame = long_panel("ragged")
+    adf, error_correction, walds = [], [], []
+    for _, rows in frame.sort_values("t").groupby("i"):
+        y, x = rows.y.values, rows.x.values
+        dy, dx, ones = np.diff(y), np.diff(x), np.ones(len(y) - 2)
+        e = ols(y, x, np.ones(len(y))).resid
+        fit = ols(np.diff(e)[1:], e[1:-1], np.diff(e)[:-1])
+        adf.append(fit.tvalues[0] * np.sqrt(fit.nobs / fit.df_resid))
+        fit = ols(dy[1:], y[1:-1], x[1:-1], dy[:-1], dx[1:], dx[:-1], ones)
+        error_correction.append(fit.tvalues[0])
+        walds.append(ols(dy[1:], dx[:-1], dy[:-1], ones).tvalues[0] ** 2)
+    assert_allclose(xp.coint_test("y ~ x", frame, lags=1).units["adf"], adf, rtol=1e-7)
+    found = xp.coint_test("y ~ x", frame, "westerlund")
+    assert_allclose(found.units["t"], error_correction, rtol=1e-7)
+    assert_allclose(xp.granger_test("diff(y) ~ diff(x)", frame).units["wald"], walds, rtol=1e-7)

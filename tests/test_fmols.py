@@ -232,3 +232,14 @@ def test_model_covariances_refuse_a_common_regressor():
     for formula, method in (("y ~ oil | entity", "mols"), ("y ~ x + oil + factors(1)", "cupfm")):
         with pytest.raises(xp.FormulaError, match="oil is common to all"):
             xp.fit(formula, long_panel(), method=method)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_mean_group_averages_the_written_out_estimator_of_each_unit(shape):
+    frame = long_panel(shape, periods=45)
+    result = xp.fit("y ~ x + x**2 + z | entity", frame, pooling="mean_group", bandwidth=4)
+    own = [rows.reset_index(drop=True) for _, rows in frame.groupby("i")]
+    params = [written_out(rows, [dummies(rows, "i")], 4, demean=True)[0] for rows in own]
+    assert_allclose(result.unit_params, params, rtol=1e-7)
+    assert_allclose(result.params, np.mean(params, axis=0), rtol=1e-7)
+    assert_allclose(result.cov, np.cov(np.transpose(params)) / len(own), rtol=1e-6)
