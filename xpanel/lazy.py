@@ -14,6 +14,7 @@ from xpanel.errors import XPanelError
 
 # A chunk of one variable. A step of an estimator holds a dozen or so of them in each thread.
 CHUNK_CELLS = 2**20
+_NESTED = (list, tuple)
 
 
 def is_lazy(values: Any) -> bool:
@@ -45,14 +46,14 @@ def by_units(values: Array) -> Array:
 
 def leaves(arguments: Any) -> Iterator[Array]:
     for argument in arguments:
-        if isinstance(argument, list | tuple):
+        if isinstance(argument, _NESTED):
             yield from leaves(argument)
         elif argument is not None:
             yield argument
 
 
 def replace_leaves(argument: Any, change: Callable[[Array], Any]) -> Any:
-    if isinstance(argument, list | tuple):
+    if isinstance(argument, _NESTED):
         return [replace_leaves(each, change) for each in argument]
     return None if argument is None else change(argument)
 

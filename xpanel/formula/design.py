@@ -169,6 +169,8 @@ class Design:
     @cached_property
     def instruments(self) -> list[Column]:
         """Spatial lags of the regressors that vary between units, formed from the raw data."""
+        if not self.spec.spatial:
+            return []
         varying = [
             column for column in self.exogenous if series.varies_between_units(column.values)
         ]

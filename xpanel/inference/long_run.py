@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from xpanel.arrays import Array, column_dots, ratio
 from xpanel.errors import XPanelError, require_choice
@@ -99,7 +100,9 @@ def long_run_covariance(series: Array, mask: Array, recipe: LongRun) -> LongRunC
         return _kernel_estimate(series, mask, n, recipe)
 
     paired = mask[..., 1:] & mask[..., :-1]
-    now, before = (part * paired[..., None] for part in (series[..., 1:, :], series[..., :-1, :]))
+    now, before = series[..., 1:, :], series[..., :-1, :]
+    if not paired.all():
+        now, before = now * paired[..., None], before * paired[..., None]
     if recipe.prewhiten == "spc":
         filter_, divisor = _recursive_roots(series, mask, paired), paired.sum(axis=-1)
     else:
@@ -144,14 +147,14 @@ def _weighted_lags(series: Array, weights: Array) -> Array:
             products = series[..., :-lag, :].mT @ series[..., lag:, :]
             total += weights[..., lag - 1, None, None] * products
         return total
-    length = -(-(size + reach) // 16) * 16  # a length that the FFT takes quickly
-    spectrum = np.fft.rfft(series.mT, length)
+    length = fft.next_fast_len(size + reach, real=True)
+    spectrum = fft.rfft(series.mT, length)
     if width == 1:
-        products = np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[..., 1 : reach + 1]
+        products = fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[..., 1 : reach + 1]
         return np.vecdot(products, weights[..., None, :])[..., None]
     taps = np.zeros((*weights.shape[:-1], 1, length))
     taps[..., 0, length - reach :] = weights[..., ::-1]
-    return series.mT @ np.fft.irfft(spectrum * np.fft.rfft(taps), length)[..., :size].mT
+    return series.mT @ fft.irfft(spectrum * fft.rfft(taps), length)[..., :size].mT
 
 
 def _bandwidth(series: Array, mask: Array, n: Array, recipe: LongRun) -> Array:
@@ -172,10 +175,13 @@ def _bandwidth(series: Array, mask: Array, n: Array, recipe: LongRun) -> Array:
 
 def _recursive_roots(series: Array, mask: Array, paired: Array) -> Array:
     """Sul, Phillips and Choi (2005): each column's AR(1) root about its running mean, capped."""
-    seen = np.maximum(np.cumsum(mask, axis=-1), 1)[..., None]
-    mean = (np.cumsum(series, axis=-2) / seen)[..., :-1, :]
-    before = (series[..., :-1, :] - mean) * paired[..., None]
-    now = series[..., 1:, :] - mean
+    complete = mask.all()
+    counts = np.arange(1.0, mask.shape[-1] + 1) if complete else np.cumsum(mask, axis=-1)
+    seen = np.maximum(counts, 1)[..., None]
+    mean = np.cumsum(series[..., :-1, :], axis=-2) / seen[..., :-1, :]
+    now, before = series[..., 1:, :] - mean, series[..., :-1, :] - mean
+    if not complete:
+        before *= paired[..., None]
     root = ratio(column_dots(now, before), column_dots(before, before))
     cap = 1 - 1 / np.sqrt(seen[..., -1, :])
     return np.asarray(np.clip(root, -cap, cap)[..., None] * np.eye(series.shape[-1]))

@@ -138,6 +138,7 @@ def _mean_group(design: Design, options: Options, report: Report) -> Estimate:
         df = design.periods - sample.projection.unit_rank - sample.n_regressors
         own = own * ratio(design.periods, df)[..., None, None]
     estimate = average(sample, modified.params, own, residuals, options, report)
+    estimate = replace(estimate, effects=sample.effects(estimate.effect_slopes))
     if options.cov != "cross_section":
         return estimate
     report.fact("Standard errors", "from the units' long-run covariances with each other")

@@ -102,10 +102,9 @@ def _warn_if_unstable(estimate: Estimate, report: Report) -> None:
 
 def spectral_radii(rho: Array, matrices: list[sparse.csr_array]) -> Array:
     """For each row of `rho`, the spectral radius of the sum of rho W; or a bound, if below 1."""
-    bounds = [min(abs(w).sum(axis=0).max(), abs(w).sum(axis=1).max()) for w in matrices]
-    if len(matrices) > 1:
-        bounds = [abs(w).sum(axis=1).max() for w in matrices]
-    radii = np.abs(rho) @ np.array(bounds)
+    radii = np.abs(rho) @ np.array([_norm(w) for w in matrices])
+    if len(matrices) == 1 and (radii >= 1).any():
+        radii = np.minimum(radii, np.abs(rho[:, 0]) * _norm(matrices[0].T))
     doubtful = np.flatnonzero(radii >= 1)
     if len(matrices) == 1 and len(doubtful):
         return np.asarray(np.abs(rho[:, 0]) * _spectral_radius(matrices[0]))
@@ -114,6 +113,11 @@ def spectral_radii(rho: Array, matrices: list[sparse.csr_array]) -> Array:
             sum(r * w for r, w in zip(rho[index], matrices, strict=True))
         )
     return np.asarray(radii)
+
+
+def _norm(matrix: sparse.csr_array) -> float:
+    """The largest absolute row sum, which bounds the spectral radius."""
+    return float((abs(matrix) @ np.ones(matrix.shape[1])).max())
 
 
 def _spectral_radius(matrix: sparse.csr_array) -> float:

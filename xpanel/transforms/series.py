@@ -118,6 +118,9 @@ def varies_between_units(values: Array) -> bool:
 
     if values.shape[1] == 1:
         return False
+    # The first two units nearly always settle it, which spares a pass over the data.
+    if (np.abs(np.diff(np.asarray(values[:, :2]), axis=1)) > 0).any():
+        return True
     lows, highs = zip(*each_block(extremes, values), strict=True)
     return bool((np.fmin.reduce(lows) < np.fmax.reduce(highs)).any())
 

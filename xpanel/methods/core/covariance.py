@@ -66,7 +66,8 @@ def report_recipe(recipe: LongRun, bandwidths: Array, periods: Array, report: Re
 def influence_sandwich(data: Array, lever: Array, variances: Array) -> Array:
     def meat(data: Array, variances: Array) -> Array:
         influence = lever.mT[:, None] @ data.mT
-        return sandwich.scaled_sandwich(influence @ influence.mT, variances)
+        grams = np.vecdot(influence[..., None, :], influence[..., None, :, :])
+        return sandwich.scaled_sandwich(grams, variances)
 
     return sum_units(meat, data, variances)
 

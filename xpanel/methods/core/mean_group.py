@@ -82,7 +82,8 @@ def fit_mean_group(
     long_run: bool,
 ) -> Estimate:
     sample = project(design, nuisance, report, spare=len(design.regressors) + 1)
-    return mean_group_of(sample, options, report, long_run=long_run)
+    estimate = mean_group_of(sample, options, report, long_run=long_run)
+    return replace(estimate, effects=sample.effects(estimate.effect_slopes))
 
 
 def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run: bool) -> Estimate:
@@ -135,7 +136,10 @@ def average(
     options: Options,
     report: Report,
 ) -> Estimate:
-    """The mean of unit-level `params`, whose own `covariances` are given."""
+    """The mean of unit-level `params`, whose own `covariances` are given.
+
+    The effects are left to the caller, since CCE reports other ones than those of its regression.
+    """
     design = sample.design
     used, n = design.units[..., None], design.units.sum(axis=1)
     mean = np.mean(params, axis=1, where=used)
@@ -157,7 +161,7 @@ def average(
         cov,
         residuals,
         sample.nobs - sample.projection.rank - n * sample.n_regressors,
-        sample.effects(params),
+        effects=[],
         unit_params=np.where(used, params, np.nan),
         unit_cov=np.where(used[..., None], covariances, np.nan),
         by_unit=True,
