@@ -377,3 +377,44 @@ def test_frames_that_r_saved_with_a_matrix_column_or_plms_index(name):
     assert panel["x"].sel(firm="b").values.tolist() == [4, 5, 9]
     if name == "scaled":
         np.testing.assert_allclose(panel["z"], (panel["x"] - 4) / 8**0.5)
+
+
+def wide_file(folder, header):
+    values = range(1, header.count(",") + 1)
+    rows = [f"{unit}," + ",".join(str(k * v) for v in values) for unit, k in (("a", 1), ("b", 2))]
+    (folder / "wide.csv").write_text("\n".join([header, *rows]))
+    return folder / "wide.csv"
+
+
+@pytest.mark.parametrize(("stub", "year"), [("cpi", 2015), ("cpi_", 2019), ("co2", 1999)])
+def test_a_year_joined_to_its_month_in_the_header(tmp_path, stub, year):
+    file = wide_file(tmp_path, f"id,{stub}{year}11,{stub}{year}12,{stub}{year + 1}01")
+    found = xp.read_panel(file, "id", "t")[stub.rstrip("_")].sel(id="b").to_pandas()
+    months = pd.date_range(f"{year}-11-01", periods=3, freq="MS")
+    assert found.to_dict() == dict(zip(months, [2, 4, 6], strict=True))
+
+
+def test_a_stub_that_ends_in_a_century_is_still_a_stub(tmp_path):
+    found = xp.read_panel(wide_file(tmp_path, "id,top201999,top202000,top202001"), "id", "t")
+    assert found["top20"].sel(id="a").to_pandas().to_dict() == {1999: 1, 2000: 2, 2001: 3}
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("id,cpi202001,cpi202002", "a month of 2020 or the year 2001"),
+        ("id,1990,,1991,,code", "column after '1990' has numbers but no name"),
+        ("id,1990,Unnamed: 2,1991,Unnamed: 4", "column after '1990' has numbers but no name"),
+    ],
+)
+def test_a_header_that_would_misplace_data_is_refused(tmp_path, header, message):
+    with pytest.raises(xp.PanelError, match=message):
+        xp.read_panel(wide_file(tmp_path, header), "id", "t")
+
+
+def test_a_world_bank_file_that_passed_through_r(tmp_path):
+    header, body = DATABANK.split("\n", 1)
+    header = header.replace(",199", ",X199").translate(str.maketrans(" []", "..."))
+    (tmp_path / "wdi.csv").write_text(f"{header}\n{body}")
+    found = xp.read_panel(tmp_path / "wdi.csv", "code", "year")
+    assert_equal(found[["gdp", "x"]], PANEL)

@@ -133,3 +133,51 @@ def test_a_matrix_that_names_only_its_rows(tmp_path):
         name="W"
     ).to_netcdf(tmp_path / "w.nc")
     assert xp.read_weights(tmp_path / "w.nc").labels.tolist() == list("ABC")
+
+
+RING = pd.DataFrame([(0, 2, 0.5), (2, 0, 1.5), (1, 2, 2.5), (2, 1, 3.5), (3, 0, 1), (0, 3, 1)])
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [("w.csv", RING.to_csv), ("w.parquet", lambda file: RING.rename(columns=str).to_parquet(file))],
+)
+def test_the_numbers_that_pandas_gives_to_columns_are_no_link(tmp_path, name, write):
+    write(tmp_path / name)
+    found = xp.read_weights(tmp_path / name).to_pandas()
+    assert (found.loc[0, 1], found.loc[0, 2], found.values.sum()) == (0, 0.5, 10)
+
+
+@pytest.mark.parametrize("text", ["0,1\n0,1\n1,0\n1,2\n2,1\n", "0,1\n1,0\n1,2\n2,1\n"])
+def test_a_first_line_of_zero_and_one_is_judged_by_the_other_links(tmp_path, text):
+    assert_array_equal(load(tmp_path, "w.csv", text).matrix.toarray(), PATH)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (RING.to_csv(index=False), "may be a link, or the numbers"),
+        ("state,source,share\n" + LINKS, "Which of 'state' and 'source' is the unit"),
+        ("unit,origin,weight\n" + LINKS, "Which of 'unit' and 'origin' is the unit"),
+        ("from,to,id\n1,2,0\n2,1,1\n2,3,2\n3,2,3\n", "'id' may hold the weights"),
+        ("id,first,second\n1,2,3\n2,3,1\n3,1,2\n4,1,2\n", "'second' may hold the weights"),
+        (LINKS.replace("d,,", "d,,0.5"), "line 5 has a weight but no neighbour"),
+    ],
+)
+def test_links_that_can_be_read_in_two_ways_are_refused(tmp_path, text, message):
+    with pytest.raises(xp.PanelError, match=message):
+        load(tmp_path, "w.csv", text)
+
+
+def test_weights_under_an_unusual_name_are_pointed_out(tmp_path):
+    with pytest.warns(xp.PanelWarning, match="'distance' is read as the weights"):
+        found = load(tmp_path, "w.csv", "from,to,distance\n" + LINKS).to_pandas()
+    assert_array_equal(found.loc[UNITS, UNITS], W)
+
+
+def test_spellings_of_r_keep_their_meaning(tmp_path):
+    island = load(tmp_path, "w.csv", "from,to\nA,B\nB,A\nC,NA\n")
+    assert (list(island.labels), island.matrix.nnz) == (list("ABC"), 2)
+    assert list(load(tmp_path, "w.csv", "from,to\n1e+05,7\n7,1e+05\n").labels) == [100_000, 7]
+    namibia = load(tmp_path, "w.csv", W.rename(columns={"NA": "NA."}).to_csv()).to_pandas()
+    assert_array_equal(namibia.loc[UNITS, UNITS], W)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.errors import import_extra, listing, show, warn
+from xpanel.errors import PanelError, import_extra, listing, show, warn
 from xpanel.panel.layout import MAX_CELLS
 from xpanel.readers.source import (
     MAX_BINARY_BYTES,
@@ -121,6 +121,11 @@ def _read_r(file: Path, table: str | None, encoding: str | None) -> Any:
             for name, each in (_r_pairs(parsed.object, convert) or {"": parsed.object}).items()
             if {"row.names", "dim"} & set(_r_pairs(each.attributes, convert))
         }
+        if not tables:
+            raise PanelError(
+                "The file holds no data frame or plain matrix. In R, convert a sparse matrix with "
+                "as.matrix(), and spdep's weights with listw2mat() or nb2mat()."
+            )
         return convert(tables[choose_table(tables, table, tables)])
 
 

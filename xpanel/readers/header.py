@@ -1,8 +1,7 @@
-"""Finding a table's header among titles, and the periods in the header of a wide table."""
+"""Finding a table's header among titles."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -13,20 +12,10 @@ import numpy as np
 import pandas as pd
 
 from xpanel.errors import PanelError, listing, show, warn
-from xpanel.panel.periods import is_period
 from xpanel.readers.names import as_text, fold
 from xpanel.readers.numbers import is_number
 from xpanel.readers.sheet import HEAD, Sheet, filled
 from xpanel.readers.source import require_cells
-
-_PERIOD = r"(?P<period>(?:1[5-9]|2[0-4])\d\d(?:[-_]?(?:q[1-4]|m\d\d?|h[12]))?)"
-# Such a name is a value, which shows that a row of data was taken for the header.
-_FRACTION = re.compile(r"(?![12]\d{3}\.)[-+]?\d+\.\d*[1-9]\d*")
-_STUBS = (
-    # Lazy, so that co21990 is co2 in 1990.
-    re.compile(rf"(?P<stub>.*?[^\W\d].*?)[-_. ]*{_PERIOD}", re.IGNORECASE),
-    re.compile(rf"{_PERIOD}[-_. ]+(?P<stub>[^\W\d].*)", re.IGNORECASE),
-)
 
 
 @dataclass
@@ -178,20 +167,3 @@ def _check_extra_separators(sheet: Sheet, body: dict[int, list[Any]]) -> None:
             f"Line {longer[0]} has more commas than most lines. If one belongs to a value, put "
             "that value in quotes, or the later cells are read in the wrong columns."
         )
-
-
-def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
-    """The columns of a wide table, each with its stub (``gdp`` in ``gdp1990``) and its period."""
-    bare = {name: ("", name) for name in names if is_period(name) and not _FRACTION.fullmatch(name)}
-    if len(bare) > 1:
-        return bare
-    found = {}
-    for name in names:
-        if match := _STUBS[0].fullmatch(name) or _STUBS[1].fullmatch(name):
-            found[name] = (match["stub"], match["period"])
-    # Spellings of a stub are one variable, unless they meet in a period as r1990 and R1990 do.
-    if len({(fold(stub), period) for stub, period in found.values()}) == len(found):
-        spelling = {fold(stub): stub for stub, _ in reversed(found.values())}
-        found = {name: (spelling[fold(stub)], period) for name, (stub, period) in found.items()}
-    sizes = Counter(stub for stub, _ in found.values())
-    return {name: parts for name, parts in found.items() if sizes[parts[0]] > 1}

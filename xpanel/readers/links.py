@@ -1,4 +1,4 @@
-"""Lists of neighbours: GAL, GWT, and tables with one link in each row."""
+"""A link between two units, and the GAL and GWT files that list them."""
 
 from __future__ import annotations
 
@@ -7,15 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from xpanel.errors import PanelError, count, listing, show
-from xpanel.readers.names import as_text, fold
-from xpanel.readers.numbers import is_number
-
-# The place of a column that has one of these names, wherever it stands.
-_PLACES = {
-    **dict.fromkeys(("from", "source", "origin", "focal", "unit", "i"), 0),
-    **dict.fromkeys(("to", "target", "destination", "neighbor", "neighbour", "j"), 1),
-    **dict.fromkeys(("weight", "weights", "w", "value"), 2),
-}
+from xpanel.readers.names import as_text
 
 
 class Link(NamedTuple):
@@ -25,42 +17,6 @@ class Link(NamedTuple):
     unit: str
     neighbor: str
     weight: Any = 1
-
-
-def has_row_numbers(names: list[str], firsts: list[str]) -> bool:
-    """Whether the first column is the index that R and pandas write unless told not to."""
-    others = {_PLACES.get(fold(name)) for name in names[1:]}
-    spare = len(names) > 3 or (len(names) == 3 and 2 not in others)
-    distinct = len(set(firsts)) == len(firsts) and all(map(str.isdecimal, firsts))
-    return names[0] == "" and spare and distinct
-
-
-def listed_links(rows: dict[int, list[Any]]) -> list[Link]:
-    (_, first), *rest = rows.items()
-    names = [as_text(cell) for cell in first]
-    later = {as_text(cell) for _, row in rest for cell in row[:2]}
-    has_header = not (any(map(is_number, first)) or later & set(names[:2]))
-    order = list(range(len(first)))
-    if has_header:
-        named = {_PLACES[fold(n)]: place for place, n in enumerate(names) if fold(n) in _PLACES}
-        free = iter(place for place in order if place not in named.values())
-        if max(named, default=0) < len(order):
-            order = [named[role] if role in named else next(free) for role in order]
-        if len(order) == 3 and 2 not in named:
-            cells = [as_text(row[order[2]]) for _, row in rest]
-            counting = len(cells) > 3 and cells == list(map(str, range(1, len(cells) + 1)))
-            if order[2] < 2 or counting:
-                raise PanelError(
-                    f"The column {names[order[2]]!r} may hold the weights or only number the "
-                    "links. Call it 'weight', or remove it."
-                )
-    links = []
-    for line, row in rest if has_header else rows.items():
-        unit, neighbor, *weight = (row[place] for place in order)
-        if unit == "":
-            raise PanelError(f"The link in line {line} has no unit. Fill it in.")
-        links.append(Link(line, as_text(unit), as_text(neighbor), *weight))
-    return links
 
 
 def gal_links(text: str) -> tuple[list[Link], list[str]]:

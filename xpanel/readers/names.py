@@ -11,6 +11,8 @@ from typing import Any
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\ufeff\xad\x1a"))
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0+)?")
+# R writes 100000 as 1e+05. A spreadsheet's 1.23457E+11 has lost digits, and is no such label.
+_R_ROUND = re.compile(r"[1-9](?:\.[0-9]{1,3})?e\+(?:0[5-9]|1[0-5])")
 
 
 def as_text(cell: Any) -> str:
@@ -45,5 +47,6 @@ def find(name: str, names: Collection[str]) -> str | None:
 
 def as_labels(texts: list[str]) -> list[Any]:
     """Integers if every label is one, and otherwise text: ``01001`` keeps its zero."""
-    matches = [match for text in texts if (match := _WHOLE.fullmatch(text))]
+    plain = (f"{float(text):.0f}" if _R_ROUND.fullmatch(text) else text for text in texts)
+    matches = [match for text in plain if (match := _WHOLE.fullmatch(text))]
     return [int(match[1]) for match in matches] if len(matches) == len(texts) else texts

@@ -16,8 +16,9 @@ from xpanel.panel.roles import Entity, Roles, as_names
 from xpanel.readers.binary import read_binary
 from xpanel.readers.delimited import read_text, split_text
 from xpanel.readers.excel import read_excel
-from xpanel.readers.header import find_header, period_columns, table_of_frame, table_of_sheet
+from xpanel.readers.header import find_header, table_of_frame, table_of_sheet
 from xpanel.readers.names import as_text, find
+from xpanel.readers.period_columns import period_columns
 from xpanel.readers.request import Request
 from xpanel.readers.shapes import long_frame
 from xpanel.readers.sheet import Sheet

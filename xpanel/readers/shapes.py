@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,22 @@ from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, show, suggest, warn
 from xpanel.panel.periods import read_periods
 from xpanel.panel.roles import Roles, choose_roles
-from xpanel.readers.header import Table, period_columns
+from xpanel.readers.header import Table
 from xpanel.readers.keys import read_time, relabel, require_one_spelling, require_unique
 from xpanel.readers.names import find, fold
 from xpanel.readers.numbers import Column
+from xpanel.readers.period_columns import check_other_columns, period_columns
 from xpanel.readers.request import Request
 from xpanel.readers.rows import TOTAL, keep_data
 from xpanel.readers.source import refuse_options, require_cells
 from xpanel.readers.variables import column_of, number_reader, read_variable, warn_of_na
 
 # Codes come first, because a formula can name NY.GDP.PCAP.KD without backticks.
-_SERIES = [f"{a}{b}" for b in (" code", " name", "") for a in ("series", "indicator", "variable")]
+_SERIES = [
+    f"{kind}{ending}"
+    for ending in (" code", ".code", " name", ".name", "")
+    for kind in ("series", "indicator", "variable")
+]
 _TIME = ("t", "time", "year", "date", "period", "quarter", "month")
 
 
@@ -79,7 +83,7 @@ def _from_wide(
 ) -> tuple[pd.DataFrame, Roles]:
     others = [name for name in table.frame.columns if name not in periods]
     roles, sources, series = _wide_roles(others, request)
-    _check_period_names(list(table.frame.columns), periods, [*sources.values(), series])
+    check_other_columns(table.frame, periods, [*sources.values(), series])
     keep_data(table, [*sources.values(), *[series] * bool(series)], list(periods), None)
     frame = table.frame
     keys = _units(table, sources, request)
@@ -172,18 +176,6 @@ def _wide_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, st
         sources = {free[0]: free[0]}
     time = request.time or "time"
     return choose_roles([*sources, time], list(sources), time, request.freq), sources, series
-
-
-def _check_period_names(names: list[str], periods: Collection[str], keys: Sequence[str]) -> None:
-    """A period with a slip or a footnote in its name must not vanish from the panel."""
-    places = [place for place, name in enumerate(names) if name in periods]
-    for place, name in enumerate(names):
-        among = places[0] - 1 <= place <= places[-1] + 1
-        if among and name not in (*periods, *keys) and re.search(r"\d{3}", name):
-            warn(
-                f"The column {name!r} is not read as a period. If it is one, spell it like "
-                f"{names[places[0]]!r}."
-            )
 
 
 def _units(table: Table, sources: Mapping[str, str], request: Request) -> pd.DataFrame:

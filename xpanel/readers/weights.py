@@ -17,7 +17,8 @@ from xpanel.readers.binary import read_binary
 from xpanel.readers.delimited import read_text, split_text
 from xpanel.readers.excel import read_excel
 from xpanel.readers.header import table_of_frame
-from xpanel.readers.links import Link, gal_links, gwt_links, has_row_numbers, listed_links
+from xpanel.readers.link_tables import has_row_numbers, listed_links
+from xpanel.readers.links import Link, gal_links, gwt_links
 from xpanel.readers.names import as_labels, as_text, fold
 from xpanel.readers.numbers import Column, NumberReader, is_number
 from xpanel.readers.sheet import Sheet, filled
@@ -67,7 +68,7 @@ def read_weights(
                 data = data[choose_table(square, table, square)]
             if not isinstance(data, pd.DataFrame):
                 return _from_array(data)
-            sheet = _sheet_of_frame(data)
+            return _from_sheet(_sheet_of_frame(data), decimal, headed=True)
         return _from_sheet(sheet, decimal)
 
 
@@ -87,14 +88,16 @@ def _from_array(array: Any) -> Weights:
 
 def _sheet_of_frame(frame: pd.DataFrame) -> Sheet:
     rows, columns = ({_r_name(str(name)) for name in axis} for axis in frame.axes)
-    if frame.index.name is None and rows == columns:
+    unnamed = columns == {f"v{place + 1}" for place in range(len(frame))}
+    labelled = rows == columns or (unnamed and not isinstance(frame.index, pd.RangeIndex))
+    if frame.index.name is None and labelled:
         frame = frame.rename_axis("")
     frame = table_of_frame(frame).frame
     cells = frame.to_numpy(object, na_value="").tolist()
     return Sheet(dict(enumerate([list(frame.columns), *cells])))
 
 
-def _from_sheet(sheet: Sheet, decimal: str | None) -> Weights:
+def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weights:
     # Titles and notes have a single cell. Among links, such a row is a unit with no neighbour.
     full = [number for number, row in sheet.rows.items() if len(filled(row)) > 1]
     if not full:
@@ -114,7 +117,8 @@ def _from_sheet(sheet: Sheet, decimal: str | None) -> Weights:
     is_matrix = set(names[1:]) == set(firsts) or _has_zero_diagonal(names, body)
     numbered = has_row_numbers(names, firsts) and not (is_square and len(used) == 4)
     if len(used) <= 3 + numbered and not is_matrix:
-        links = listed_links({line: row[numbered:] for line, row in rows.items()})
+        rows = {line: row[numbered:] for line, row in rows.items()}
+        links = listed_links(rows, headed or numbered)
         return _from_links(links, [], sheet.row_word, decimal, point_is_usual)
 
     if len(body) == len(names) and all(is_number(row[0]) or row[0] == "" for row in body):
@@ -150,7 +154,7 @@ def _has_zero_diagonal(names: list[str], body: list[list[Any]]) -> bool:
 
 def _column_order(labels: list[str], names: list[str]) -> list[int]:
     """The column of each row's unit."""
-    # R turns New York into New.York and 1001 into X1001.
+    # R turns New York into New.York, 1001 into X1001 and NA into NA. with a point.
     for key in (str, fold, _r_name, lambda name: str(as_labels([name])[0]).lstrip("0")):
         places = {key(name): place for place, name in enumerate(names)}
         if len(places) == len(names) and set(map(key, labels)) == set(places):
@@ -161,7 +165,8 @@ def _column_order(labels: list[str], names: list[str]) -> list[int]:
 
 
 def _r_name(name: str) -> str:
-    return "".join(c if c.isalnum() else "." for c in f"{'X' * name[:1].isdigit()}{name}").lower()
+    dotted = "".join(c if c.isalnum() else "." for c in f"{'X' * name[:1].isdigit()}{name}")
+    return dotted.lower().rstrip(".")
 
 
 def _weights(column: Column, decimal: str | None, point_is_usual: bool) -> Any:
