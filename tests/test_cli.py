@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -240,3 +241,26 @@ def test_switches_that_warnings_advise_have_flags(fit_json, frame, flags, option
     found = fit_json(formula, "data.csv", *KEYS, *flags)["coefficients"]
     expected = xp.fit(formula, frame, entity="firm", time="year", **options)
     assert_allclose([row["estimate"] for row in found], expected.params, rtol=1e-9)
+
+
+@pytest.mark.parametrize("form", ["text", "csv", "json", "latex"])
+def test_every_format_passes_on_the_caution(run, frame, form):
+    frame.assign(y=frame.y.cumsum()).to_csv("data.csv", index=False)
+    status, out, err = run("fit", "y ~ x | entity", "data.csv", *KEYS, "--format", form)
+    assert status == 0
+    assert "likely over-reject. Try -" in (out if form in ("text", "latex") else err)
+
+
+def test_the_command_that_diagnose_prints_runs(run):
+    last = run("diagnose", "y ~ x", "data.csv", *KEYS)[1].splitlines()[-1]
+    program, *arguments = shlex.split(last.replace("...", " ".join(["data.csv", *KEYS])))
+    assert (program, run(*arguments)[0]) == ("xpanel", 0)
+
+
+def test_the_encoding_goes_to_the_files_that_have_one(run, frame):
+    frame.to_stata("data.dta")
+    ring = pd.DataFrame(np.roll(np.eye(6), 1, axis=1), list("abcdef"), list("abcdef"))
+    ring.to_csv("w.csv", index_label="société", encoding="cp1252")
+    arguments = ["fit", "y ~ x + spatial(W) | entity", "data.dta", *KEYS, "--encoding", "cp1252"]
+    assert run(*arguments, "--weights", "W=w.csv")[0] == 0
+    assert "does not apply" in run(*arguments)[2]

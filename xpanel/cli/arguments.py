@@ -39,6 +39,8 @@ _REWORDED = {
     r", or once with xp\.as_panel\(.*\)": "",
     r" Your own can be passed with context=\{.*\}\.": "",
     r"Say so in this call": "Say so",
+    r" with xp\.balance\(panel[^)]*\)": "",
+    r"xp\.balance\(panel\)": "the complete units alone",
 }
 
 
@@ -134,7 +136,12 @@ def with_flags(message: str) -> str:
     first, newline, rest = message.partition("\n")
     for pattern, replacement in _REWORDED.items():
         first = re.sub(pattern, replacement, first)
-    return _OPTION.sub(_flag, first) + newline + rest
+    return _OPTION.sub(_flag, without_check(first)) + newline + rest
+
+
+def without_check(text: str) -> str:
+    """The summary's caution names a Python call, whose estimator has a flag here."""
+    return text.replace("Run result.check().", "Try --method dgls.")
 
 
 def _flag(match: re.Match[str]) -> str:

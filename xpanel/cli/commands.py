@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from argparse import Namespace
 from collections.abc import Collection
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 import xpanel as xp
 from xpanel.cli import formats
-from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS, with_flags
+from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS, with_flags, without_check
 from xpanel.errors import PanelError, XPanelError, warn
 from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
@@ -18,6 +19,8 @@ from xpanel.readers import read_weights
 from xpanel.readers.names import find
 from xpanel.readers.panel import read_data
 from xpanel.readers.request import Request
+from xpanel.readers.source import locate, naming
+from xpanel.results.wording import remarks
 
 
 def run(arguments: Namespace, warnings: list[str]) -> str:
@@ -31,18 +34,39 @@ def run(arguments: Namespace, warnings: list[str]) -> str:
     if arguments.command == "diagnose":
         report = xp.diagnose(formula, data, context=context, **roles)
         if arguments.format == "text":
-            return f"{report!r}\n"
+            return _diagnosis_text(report)
         return formats.diagnosis_json(report, _worded(warnings))
     options = {
         name: given for name in FIT_OPTIONS if (given := getattr(arguments, name)) is not None
     }
     result = xp.fit(formula, data, context=context, **roles, **options)
+    if arguments.format in ("json", "csv"):
+        warnings += _cautions_and_notes(result)
     if arguments.format == "json":
         return formats.result_json(result, _worded(warnings))
     if arguments.format == "csv":
         return formats.result_csv(result)
     text = xp.compare([result]).to_latex() if arguments.format == "latex" else result.summary()
-    return text.rstrip("\n") + "\n"
+    return without_check(text).rstrip("\n") + "\n"
+
+
+def _cautions_and_notes(result: xp.Result) -> list[str]:
+    """What the summary says below its numbers, besides the warnings that were raised."""
+    record = result._record
+    layout = record.layout
+    return [
+        f"{layout.name_slice(index)}: {text}" if layout.batch else text
+        for index in range(layout.n_slices)
+        for kind, text in remarks(record.one_slice(index))
+        if kind != "Warning"
+    ]
+
+
+def _diagnosis_text(report: xp.Diagnosis) -> str:
+    """The report, with a command in place of the call on its last line."""
+    findings = repr(report).rpartition("\n")[0]
+    flags = with_flags(" ".join(f"{name}={value!r}" for name, value in report.options.items()))
+    return f"{findings}\n  xpanel fit {shlex.quote(report.formula)} ... {flags}\n"
 
 
 def _worded(warnings: list[str]) -> list[str]:
@@ -51,13 +75,15 @@ def _worded(warnings: list[str]) -> list[str]:
 
 def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, Any]]:
     """The data, with its variables spelt as in the formula, and the arguments for its roles."""
+    options = {name: getattr(arguments, name) for name in FILE_OPTIONS}
+    options["encoding"] = _encoding(arguments.file, arguments)
     request = Request(
         entity=tuple(arguments.entity),
         time=arguments.time,
         missing=tuple(arguments.missing),
         text=tuple(arguments.text),
         needed=names,
-        **{name: getattr(arguments, name) for name in FILE_OPTIONS},
+        **options,
     )
     # A long frame goes to the estimator as it is, so a sparse 3-D panel needs no grid.
     data, roles, _ = read_data(arguments.file, request)
@@ -90,7 +116,7 @@ def _read_context(arguments: Namespace) -> dict[str, Any]:
 
 def _read_weights(file: str, arguments: Namespace) -> xp.Weights:
     """--decimal and --table describe the data, so weights get them only if they need them."""
-    options = {"encoding": arguments.encoding}
+    options = {"encoding": _encoding(file, arguments)}
     try:
         return read_weights(file, **options)
     except PanelError as error:
@@ -100,3 +126,15 @@ def _read_weights(file: str, arguments: Namespace) -> xp.Weights:
         if arguments.decimal is None:
             raise
     return read_weights(file, decimal=arguments.decimal, **options)
+
+
+def _encoding(file: str, arguments: Namespace) -> str | None:
+    """--encoding goes to the files that have one; if none has, the data's reader refuses it."""
+
+    def is_encoded(file: str) -> bool:
+        with naming(file):
+            return locate(file)[1] in ("text", "r")
+
+    files = [arguments.file, *(each for _, each in arguments.weights)]
+    applies = arguments.encoding and (is_encoded(file) or not any(map(is_encoded, files)))
+    return arguments.encoding if applies else None
