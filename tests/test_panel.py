@@ -181,3 +181,36 @@ def test_balance_keeps_weights_square(produc):
         kept = holed.xpanel.balance()
     assert kept["W"].shape == (47, 47)
     assert xp.fit("gsp ~ emp + spatial(W) | entity", kept).nobs == 47 * 17
+
+
+def test_polars_keeps_its_time_zone_and_wide_integers():
+    frame = long_panel()
+    frame["t"] = pd.to_datetime(frame.t.astype(str)).dt.tz_localize("Europe/Berlin")
+    other = pl.from_pandas(frame).with_columns(code=pl.lit(1, pl.Int128))
+    fits = [xp.fit("y ~ x + I(time >= '1995') | entity", each) for each in (frame, other)]
+    assert_allclose(fits[0].params, fits[1].params, rtol=1e-12)
+
+
+def test_arrow_dictionaries_are_categories(tmp_path):
+    frame = long_panel()
+    frame.astype({"i": "category", "g": "category"}).to_parquet(tmp_path / "panel.parquet")
+    other = pd.read_parquet(tmp_path / "panel.parquet", dtype_backend="pyarrow")
+    fits = [xp.fit("y ~ x + g | time", each, method="ols", cov="iid") for each in (frame, other)]
+    assert_allclose(fits[0].params, fits[1].params, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+def test_single_precision_survives_an_unbalanced_grid(dtype):
+    frame = (
+        long_panel("ragged").eval("both = x + z").astype(dict.fromkeys(["x", "z", "both"], dtype))
+    )
+    for data in (frame, xp.as_panel(frame)):
+        with pytest.raises(xp.PanelError, match="both is collinear"):
+            xp.fit("y ~ x + z + both | entity", data)
+
+
+def test_predictions_refuse_numbers_for_dates():
+    frame = long_panel()
+    result = xp.fit("y ~ x | entity[time]", frame.assign(t=pd.to_datetime(frame.t.astype(str))))
+    with pytest.raises(xp.PanelError, match="both as dates, or both as numbers"):
+        result.predict(frame)

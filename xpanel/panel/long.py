@@ -48,7 +48,7 @@ class LongTable:
         if isinstance(series.dtype, pd.CategoricalDtype):
             return series.to_numpy(object, na_value=np.nan), {"levels": list(series.cat.categories)}
         if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
-            return series.to_numpy(float, na_value=np.nan), {}
+            return series.to_numpy(_float_like(series.dtype), na_value=np.nan), {}
         if series.dtype.kind in "biufcmM" and isinstance(series.dtype, np.dtype):
             return series.to_numpy(), {}
         return series.to_numpy(object, na_value=np.nan), {}
@@ -152,9 +152,19 @@ def scatter(values: Array, places: Array, shape: list[int]) -> Array:
         exact = values.dtype.kind in "bf" or (
             values.dtype.kind in "iu" and np.abs(values).max(initial=0) < 2**53
         )
-        grid = np.full(size, np.nan, float if exact else object)
+        grid = np.full(size, np.nan, _float_like(values.dtype) if exact else object)
     grid[places] = values
     return grid.reshape(shape)
+
+
+def is_single(dtype: Any) -> bool:
+    """Whether numbers are floats of at most four bytes, in NumPy, pandas or Arrow."""
+    return bool(dtype.kind == "f" and dtype.itemsize <= 4)
+
+
+def _float_like(dtype: Any) -> type:
+    """Single precision is kept, because it decides what counts as rounding error."""
+    return np.float32 if is_single(dtype) else float
 
 
 def _constant_within(values: Array, groups: Array) -> bool:
@@ -179,6 +189,9 @@ def _flat_frame(data: Any) -> tuple[pd.DataFrame, list[Hashable]]:
     frame = data.reset_index(drop=True)
     if levels:
         frame = pd.concat([pd.DataFrame(levels), frame], axis=1)
+    for name, dtype in frame.dtypes.items():
+        if str(dtype).startswith("dictionary<"):  # Arrow's categories, which pandas cannot sort
+            frame[name] = frame[name].array.__arrow_array__().to_pandas()
     return frame, named if len(named) > 1 else []
 
 
@@ -187,9 +200,12 @@ def _from_polars(data: Any) -> pd.DataFrame:
     data = data.collect() if hasattr(data, "collect") else data
     columns = {}
     for series in data.iter_columns():
-        values = series.to_numpy()
-        if type(series.dtype).__name__ == "Enum":
+        kind = type(series.dtype).__name__
+        values = pd.Series(series.to_list()) if kind.endswith("Int128") else series.to_numpy()
+        if kind == "Enum":
             values = pd.Categorical(values, categories=series.dtype.categories.to_list())
+        elif zone := getattr(series.dtype, "time_zone", None):
+            values = pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
         columns[series.name] = values
     return pd.DataFrame(columns)
 

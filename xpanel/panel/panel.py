@@ -17,7 +17,7 @@ from xpanel.errors import PanelError, listing, show
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.calendar import Freq
 from xpanel.panel.layout import Layout, require_modest_grid
-from xpanel.panel.long import LongTable, scatter, sorted_codes
+from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
 from xpanel.panel.roles import Entity, dataset_roles
 
 PRESENT = "<present>"
@@ -79,7 +79,7 @@ class Panel:
 
     def is_single_precision(self, name: Hashable) -> bool:
         holder = self.source.frame if isinstance(self.source, LongTable) else self.source.variables
-        return name in holder and str(holder[name].dtype).lower() in ("float32", "float16")
+        return name in holder and is_single(holder[name].dtype)
 
     def get(self, name: Hashable) -> Array | Categories:
         """A variable as floats or as categories, with size 1 on axes over which it is constant."""
