@@ -243,3 +243,19 @@ def test_mean_group_averages_the_written_out_estimator_of_each_unit(shape):
     assert_allclose(result.unit_params, params, rtol=1e-7)
     assert_allclose(result.params, np.mean(params, axis=0), rtol=1e-7)
     assert_allclose(result.cov, np.cov(np.transpose(params)) / len(own), rtol=1e-6)
+
+
+def test_a_known_start_precedes_the_first_period_that_has_data():
+    data = xp.as_panel(long_panel()[["i", "t", "y", "x"]])
+    empty, absent = (
+        xp.fit("y ~ x | entity", data.where(data.t > 1982, drop=drop), start=0)
+        for drop in (False, True)
+    )
+    assert empty.nobs == absent.nobs == 7 * 33
+    assert_allclose(empty.params, absent.params, rtol=1e-10)
+
+
+@pytest.mark.parametrize("off", [0, np.False_])
+def test_a_switch_is_off_for_any_false_value(off):
+    fits = [xp.fit("y ~ x | entity", long_panel(), small_sample=each) for each in (off, False)]
+    assert_allclose(fits[0].cov, fits[1].cov, rtol=1e-12)

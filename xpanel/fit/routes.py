@@ -210,6 +210,9 @@ def choose_options(
     for name in ("small_sample", "demean_differences", "double_count", "all_powers"):
         if given.get(name) not in (None, True, False):
             raise XPanelError(f"{name} is True or False, not {given[name]!r}.")
+        if given.get(name) is not None:
+            switch: dict[str, Any] = {name: bool(given[name])}
+            options = replace(options, **switch)
     if options.max_iter is not None:
         options = replace(
             options, max_iter=require_integer("max_iter", options.max_iter, 1, 100_000)

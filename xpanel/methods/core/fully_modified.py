@@ -29,7 +29,7 @@ from xpanel.methods.core.mean_group import PeriodDemeaned
 from xpanel.methods.core.regression import Regression
 from xpanel.methods.core.sample import Sample, require_units
 from xpanel.panel.panel import Categories
-from xpanel.transforms.blocks import gather_units, map_units, stack_columns
+from xpanel.transforms.blocks import gather_units, map_units, stack_columns, sum_units
 from xpanel.transforms.components import centred_by_unit, mean_correlation
 from xpanel.transforms.linalg import inverse
 from xpanel.transforms.projection import Projection
@@ -71,7 +71,7 @@ def differenced(design: Design, options: Options, report: Report) -> tuple[Desig
         change = base.change
         if starts:
             start = 0.0 if isinstance(design, PeriodDemeaned) else starts[name]
-            change = np.concatenate([base.level[:, :, :1] - start, change[:, :, 1:]], axis=2)
+            change = _from_start(base, start)
         changes.append(change)
         design = design.restricted(change == change)
     require_units(design, design.periods > 0, "no two consecutive periods")
@@ -114,6 +114,18 @@ def _is_derived(factor: Factor, design: Design, bases: Mapping[str, Integrated])
         return False
     return not isinstance(tree_of(factor.base), ast.Compare) and not isinstance(
         design.values[factor.code], Categories
+    )
+
+
+def _from_start(base: Integrated, start: float) -> Array:
+    """The differences, with that of the first period in which any unit has a value."""
+    seen = sum_units(lambda level: (level == level).sum(axis=1, keepdims=True), base.level) > 0
+    first = np.arange(seen.shape[2]) == seen.argmax(axis=2, keepdims=True)
+    return map_units(
+        lambda level, change, first: np.where(first, level - start, change),
+        base.level,
+        base.change,
+        first,
     )
 
 
