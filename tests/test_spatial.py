@@ -269,3 +269,29 @@ def test_equation_43_has_residuals_that_go_with_its_coefficients(frame, W):
         - result.effects["time"].sel(t=frame.t.values).values
     )
     assert_allclose(oracle.by_row(result.resids, frame), left, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        ("lag(z) + lag(slag(z, W))", "lag(z) + slag(lag(z), W)"),
+        ("stationary(z) + slag(z, W)", "z + slag(z, W)"),
+        ("z + stationary(slag(z, W))", "z + slag(z, W)"),
+    ],
+)
+def test_impacts_join_a_regressor_and_its_spatial_lag_however_spelt(frame, W, written, plain):
+    found, expected = (
+        xp.fit(f"y ~ x + {terms} | entity", frame, method="ols", context={"W": W}).impacts()
+        for terms in (written, plain)
+    )
+    assert found.sizes["term"] == 2
+    assert_allclose(found["estimate"], expected["estimate"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("terms", ["slag(z, W)**2", "s:slag(z, W)", "C(d) + slag(d, W)"])
+def test_impacts_that_cannot_be_added_up_are_refused(frame, W, terms):
+    frame = frame.assign(d=(frame.s > 0) * 1)
+    result = xp.fit(f"y ~ x + {terms} + spatial(W) | entity", frame, method="ols", context={"W": W})
+    with pytest.raises(xp.XPanelError, match="impacts"):
+        result.impacts()
+    assert "No impacts." in result.summary()

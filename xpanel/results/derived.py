@@ -151,7 +151,8 @@ def polynomial_terms(record: Record, variable: str) -> tuple[str, dict[int, int]
         raise FormulaError(
             f"{variable!r} is not a regressor of the model. {suggest(variable, bases)}"
         )
-    own = set(variables(tree_of(base)))
+    own, clock = set(variables(tree_of(base))), set(record.layout.roles.time_names)
+    own |= clock if own & clock else set()
 
     def moves_with(code: str) -> bool:
         names = set(variables(tree_of(code), skip=("slag",)))

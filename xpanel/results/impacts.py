@@ -7,6 +7,8 @@ lags. The direct impact is the mean of the diagonal and the total is the mean ro
 
 from __future__ import annotations
 
+import ast
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +17,8 @@ from scipy import sparse
 
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError
-from xpanel.formula.expression import bind, is_call, literal, name_of, spell, tree_of
+from xpanel.formula.expression import bind, is_call, literal, name_of, spell, tree_of, variables
+from xpanel.formula.factors import SHIFTS
 from xpanel.formula.spec import bare
 from xpanel.inference.hypothesis import delta_std_errors
 from xpanel.results.derived import estimate_table
@@ -26,6 +29,9 @@ _COLUMNS_AT_ONCE = 128
 
 KINDS = ("direct", "indirect", "total")
 
+# Weights, by their name and dim.
+Key = tuple[str, str | None]
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -33,32 +39,61 @@ class Channel:
 
     regressor: str
     place: int
-    through: tuple[tuple[str, str | None], ...]
+    through: tuple[Key, ...]
 
 
 def channels(record: Record) -> list[Channel]:
+    """Refuses a model in which a regressor and its spatial lags cannot be joined."""
+    plain, lagged, coded = {}, {}, {}
+    for term in record.spec.plain_terms:
+        trees = [tree_of(factor.code) for factor in term.factors]
+        through: list[Key] = []
+        if len(trees) == 1:
+            trees = [_without_spatial_lags(trees[0], through)]
+        if any(is_call(node, "slag") for tree in trees for node in _expressions(tree)):
+            raise XPanelError(
+                f"{term.label} is not linear in its spatial lag, so its impacts vary with the "
+                "data. Make slag the outer function, as in slag(log(x), W)."
+            )
+        if through:
+            lagged[term.label] = trees[0], tuple(through)
+        elif len(trees) == 1 and term.label in record.terms:
+            plain[spell(trees[0])] = term.label
+        elif len(trees) == 1:
+            coded[frozenset(variables(trees[0]))] = term.label
+
     skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
-    lone = {
-        term.label: term.factors[0] for term in record.spec.plain_terms if len(term.factors) == 1
-    }
     found = []
     for place, label in enumerate(record.terms):
-        if label in skipped:
-            continue
-        through, regressor = [], label
-        if label in lone:
-            tree, marked = tree_of(lone[label].code), False
-            while is_call(tree, "slag", "stationary"):
-                arguments = bind(tree, "x", "W", "dim")
-                if is_call(tree, "slag"):
-                    dim = literal(arguments["dim"], "dim") if "dim" in arguments else None
-                    through.append((name_of(arguments["W"]), dim))
-                marked |= is_call(tree, "stationary")
-                tree = arguments["x"]
-            regressor = bare(f"stationary({spell(tree)})" if marked else spell(tree))
-            regressor = regressor if through else label
-        found.append(Channel(regressor, place, tuple(through)))
+        if label in lagged:
+            tree, keys = lagged[label]
+            if spell(tree) not in plain and (other := coded.get(frozenset(variables(tree)))):
+                raise XPanelError(
+                    f"The impacts of {other} and {label} cannot be added up. Write the same "
+                    "numeric variable inside and outside slag."
+                )
+            found.append(Channel(plain.get(spell(tree), bare(spell(tree))), place, keys))
+        elif label not in skipped:
+            found.append(Channel(label, place, ()))
     return found
+
+
+def _without_spatial_lags(tree: ast.expr, through: list[Key]) -> ast.expr:
+    """Peel off stationary() and slag(), which commute with shifts; `through` gets the weights."""
+    if is_call(tree, "slag", "stationary"):
+        arguments = bind(tree, "x", "W", "dim")
+        if is_call(tree, "slag"):
+            dim = literal(arguments["dim"], "dim") if "dim" in arguments else None
+            through.append((name_of(arguments["W"]), dim))
+        return _without_spatial_lags(arguments["x"], through)
+    if isinstance(tree, ast.Call) and is_call(tree, *SHIFTS) and tree.args:
+        operand = _without_spatial_lags(tree.args[0], through)
+        return ast.Call(tree.func, [operand, *tree.args[1:]], tree.keywords)
+    return tree
+
+
+def _expressions(tree: ast.expr) -> Iterator[ast.expr]:
+    return (node for node in ast.walk(tree) if isinstance(node, ast.expr))
 
 
 def impacts(record: Record, level: float) -> xr.Dataset:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError, count
+from xpanel.errors import FormulaError, XPanelError, count
 from xpanel.formula.spec import bare
 from xpanel.results import markup
 from xpanel.results.derived import curved_variables, estimate_table, turning_points
@@ -186,7 +186,10 @@ def _impacts(record: Record) -> Block:
         return ()
     if record.layout.n_units > MAX_UNITS_FOR_IMPACTS:
         return ("Direct, indirect and total impacts: see result.impacts().",)
-    found = impacts(record, 0.95)
+    try:
+        found = impacts(record, 0.95)
+    except XPanelError as error:
+        return (f"No impacts. {error}",)
     rows: list[Sequence[str]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
     rows += [[str(term), *_with_errors(found.sel(term=term))] for term in found["term"].values]
     return rows
