@@ -188,6 +188,7 @@ def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     assert not again[0].equals(again[2])
 
 
+@pytest.mark.filterwarnings("ignore:The averages jump")
 @pytest.mark.parametrize("formula", ["y ~ x + z | entity", "y ~ x + z + csa()"])
 def test_the_unit_bootstrap_agrees_with_the_dispersion_of_slopes(formula):
     result = xp.fit(formula, long_panel("gaps", n=40), pooling="mean_group")
@@ -257,3 +258,37 @@ def test_unbalanced_estimate_solves_the_filtered_dummy_regression(shape, timed, 
         weights = np.where(apart > 0, a ** np.maximum(apart - 1, 0), 0)
         bias = (effects @ np.linalg.pinv(effects) * weights).sum() / result.df_resid
         assert_allclose(u[:, 1] @ e, -bias * (e @ e), rtol=1e-7)
+
+
+@pytest.mark.parametrize("term", ["stationary(lag(y))", "stationary(diff(lag(y)))"])
+def test_a_lagged_response_is_refused_however_it_is_marked(term):
+    result = xp.fit(f"y ~ x + {term} | entity", long_panel(), method="ols")
+    for call in (result.check, result.bootstrap):
+        with pytest.raises(xp.FormulaError, match="already has the response's lags"):
+            call()
+
+
+def test_a_response_may_share_its_name_with_a_function():
+    frame = long_panel().assign(C=lambda frame: frame.y)
+    fits = [xp.fit(f"{name} ~ x + C(g) | time", frame, method="dgls") for name in "Cy"]
+    assert_allclose(fits[0].params, fits[1].params)
+
+
+def test_a_category_of_the_first_periods_is_refused():
+    with pytest.raises(xp.PanelError, match="uses as lags alone"):
+        xp.fit("y ~ x + C(t) | entity", long_panel(), method="dgls")
+
+
+@pytest.mark.parametrize("pooling", ["pooled", "mean_group"])
+def test_every_bootstrap_draw_keeps_the_basis_of_the_fit(pooling):
+    frame = long_panel(n=12)
+    raw, orthogonal = (
+        xp.fit(f"y ~ {curve} + z | entity", frame, method="ols", pooling=pooling, cov=cov)
+        .bootstrap(39, progress=False)
+        .isel(term=1)
+        for curve in ("x + x**2", "poly(x, 2)")
+        for cov in ["iid" if pooling == "pooled" else None]
+    )
+    # The highest power's coefficient differs only by a constant factor.
+    ratios = [each["bootstrap_std_error"] / each["estimate"] for each in (raw, orthogonal)]
+    assert_allclose(*ratios, rtol=1e-4)

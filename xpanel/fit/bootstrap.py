@@ -15,6 +15,7 @@ from xpanel.fit.batches import fit_slices
 from xpanel.fit.refit import calibrate, remembered, stored_panel
 from xpanel.fit.routes import choose_route
 from xpanel.formula.design import build_design
+from xpanel.formula.evaluate import LEARNT
 from xpanel.formula.expression import tree_of, variables
 from xpanel.inference.hypothesis import critical_value
 from xpanel.lazy import needs_memory
@@ -92,9 +93,13 @@ def _refits(
 ) -> tuple[Array, Array]:
     route, options = choose_route(record.spec, record.method), Options(**record.options)
 
+    # With a basis or a scale of its own, each draw's coefficients would mean something else.
+    learnt = {(LEARNT, code): state for code, state in record.slices[0]["state"].items()}
+
     def run(block: range) -> Array:
         with collected_warnings():
             panel = resample([stream(seed, draw) for draw in block])
+            panel = replace(panel, presets={**panel.presets, **learnt})
             found = fit_slices(record.spec, panel, context, route, options)
         if found.terms != record.terms:
             return np.full((2, len(block), len(record.terms)), np.nan)
@@ -162,7 +167,12 @@ def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
     def resample(streams: Sequence[np.random.Generator]) -> StoredPanel:
         response, paths = sieve.draw(streams)
         panel = stored_panel(record, len(streams), presets=paths)
-        drawn = build_design(spec, panel, context, state)
+        try:
+            drawn = build_design(spec, panel, context, state)
+        except PanelError as error:
+            raise PanelError(
+                f"The bootstrap draws new paths of the regressors, and on them {error}"
+            ) from None
         for column in drawn.exogenous:
             response = response + params[0, record.terms.index(column.label)] * column.values
         if spec.spatial:

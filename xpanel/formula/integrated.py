@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from xpanel.errors import FormulaError, MixedSlicesError, PanelError, count
 from xpanel.formula.design import Design
 from xpanel.formula.expression import is_call, spell, tree_of, variables
 from xpanel.formula.factors import SHIFTS
-from xpanel.formula.spec import LeadsLags, bare
+from xpanel.formula.spec import LeadsLags, ModelSpec, Term, bare
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Categories
 from xpanel.transforms import series
@@ -66,8 +67,10 @@ def integrated_regressors(design: Design) -> dict[str, Integrated]:
 
 
 def is_part_of(part: str, whole: str) -> bool:
-    nodes = (node for node in ast.walk(tree_of(whole)) if isinstance(node, ast.expr))
-    return any(spell(node) == part for node in nodes)
+    nodes = [node for node in ast.walk(tree_of(whole)) if isinstance(node, ast.expr)]
+    # A variable may be called C or exp, like a function.
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return any(spell(node) == part for node in nodes if node not in functions)
 
 
 def _is_function_of(node: ast.expr, bases: Collection[str], clock: Collection[str]) -> bool:
@@ -149,14 +152,29 @@ def _is_indicator(level: Array) -> Array:
     return np.asarray(((level == 0) | (level == 1) | np.isnan(level)).all(axis=2))
 
 
-def _refuse_lagged_response(base: str, response: str) -> None:
-    def unshifted(code: str) -> str:
-        tree = tree_of(code)
-        while is_call(tree, *SHIFTS) and getattr(tree, "args", None):
-            tree = tree.args[0]  # type: ignore[attr-defined]
-        return spell(tree)
+def terms_of_the_response(spec: ModelSpec) -> list[Term]:
+    """The terms that are made from the response, or from a lag, lead or difference of it."""
+    response = _unshifted(spec.response.code)
+    return [
+        term
+        for term in spec.plain_terms
+        if any(is_part_of(response, _unshifted(factor.code)) for factor in term.factors)
+    ]
 
-    if unshifted(base) == unshifted(response):
+
+class _WithoutShifts(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if is_call(node, *SHIFTS) and node.args:
+            return self.visit(node.args[0])  # type: ignore[no-any-return]
+        return self.generic_visit(node)
+
+
+def _unshifted(code: str) -> str:
+    return spell(_WithoutShifts().visit(copy.deepcopy(tree_of(code))))
+
+
+def _refuse_lagged_response(base: str, response: str) -> None:
+    if _unshifted(base) == _unshifted(response):
         raise FormulaError(
             f"{base} is a lag or lead of the response, which cannot be an I(1) regressor of its "
             "own long-run relation. For a dynamic model use csa(lags=...) or method='ols'."

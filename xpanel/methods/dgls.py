@@ -18,9 +18,9 @@ import numpy as np
 from scipy import special
 
 from xpanel.arrays import Array, diagonal, ratio
-from xpanel.errors import PanelError, listing
+from xpanel.errors import FormulaError, PanelError, listing
 from xpanel.formula.design import Design
-from xpanel.formula.integrated import is_part_of
+from xpanel.formula.integrated import is_part_of, terms_of_the_response
 from xpanel.formula.spec import Term, bare
 from xpanel.inference.sandwich import clustered, covering
 from xpanel.methods.core import autoregression as ar
@@ -54,6 +54,11 @@ class Attempt(NamedTuple):
 def dgls(design: Design, options: Options, report: Report) -> Estimate:
     ar.require_filterable_effects(design, "Dynamic GLS")
     bases = require_integrated(design, "Use method='ols'.")
+    if dynamic := terms_of_the_response(design.spec):
+        raise FormulaError(
+            f"Dynamic GLS cannot take {dynamic[0].label}: its filter already has the response's "
+            "lags, and could not be told from them. Drop it, which leaves the long-run relation."
+        )
     warn_unless_integrated(design, bases, report)
     levels = {bare(name): base.level for name, base in bases.items()}
     powers = {
@@ -142,6 +147,11 @@ def _attempt(
     solver = Solver(sample, len(columns), tau, cap)
     project_lags = lagged[0]
     fixed = sum_units(lambda arguments: _gram(project_lags(*arguments)), lagged[1])
+    if np.isnan(fixed).any():
+        raise PanelError(
+            "A category occurs only in periods that dynamic GLS uses as lags alone. Put the "
+            "categorical after the bar as an effect, such as time for C(time)."
+        )
     state = solver.start(order)
     for _ in range(ROUNDS):
         leads = projection.deferred(_filtered_leads(innovations, state.roots))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xpanel.arrays import Array, ratio
 from xpanel.errors import listing
+from xpanel.formula.integrated import terms_of_the_response
 from xpanel.results import markup
 from xpanel.results.record import Record
 from xpanel.results.text import number, probability, table, wrapped
@@ -49,6 +50,7 @@ def caution(record: Record) -> list[str]:
     likely, root = over_rejects(record)
     clock = record.layout.roles.time_names
     checkable = all(slope in clock for effect in record.spec.effects for slope in effect.slopes)
+    checkable &= not terms_of_the_response(record.spec)
     text = "these tests likely over-reject." + " Run result.check()." * checkable
     return [f"residual autocorrelation {root[0]:.2f}, so {text}"] * bool(likely[0])
 
