@@ -8,6 +8,8 @@ from oracle import dummies, lagged, regression
 from panels import SHAPES, long_panel, roles, unit_keys
 from references import PLM_PANELS, assert_matches, plm_panel
 
+plain_averages = pytest.mark.filterwarnings("ignore:The averages jump")
+
 
 def assert_pesaran(formula, frame, y, regressors, own, **options):
     """Both poolings equal separate regressions on each unit's regressors and `own` columns."""
@@ -36,6 +38,7 @@ def period_mean(frame, values):
     return values.where(frame.y.notna()).groupby(frame.t).transform("mean")
 
 
+@plain_averages
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("j", [None, 3])
 def test_cce_with_an_observed_factor_equals_unit_regressions(shape, j):
@@ -46,6 +49,7 @@ def test_cce_with_an_observed_factor_equals_unit_regressions(shape, j):
     assert_pesaran(formula, frame, frame.y, regressors, own, **roles(frame))
 
 
+@plain_averages
 @pytest.mark.parametrize("shape", SHAPES)
 def test_dynamic_cce_lags_the_averages(shape):
     frame = long_panel(shape, periods=50)
@@ -73,6 +77,7 @@ def test_principal_component_estimators(n):
     assert_pesaran(formula, frame, cleared, regressors, leading(frame, "xz", 2), method="pc2")
 
 
+@plain_averages
 @pytest.mark.parametrize("name", PLM_PANELS)
 @pytest.mark.parametrize(("suffix", "effects"), [("", "entity"), ("/trend", "entity[time]")])
 def test_cce_matches_plm(reference, read, name, suffix, effects):
@@ -143,3 +148,22 @@ def test_averages_that_are_only_rounding_error_are_no_factors():
     deviations = data - data.mean("i")
     plain = xp.fit("y ~ x | entity", deviations, method="ols", pooling="mean_group")
     assert_allclose(xp.fit("y ~ x + csa()", deviations, pooling="mean_group").params, plain.params)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_chained_averages_cumulate_the_mean_changes(shape):
+    frame = long_panel(shape).dropna().reset_index(drop=True)
+    wide = frame.pivot(index="t", columns="i")
+    paths = [wide[name].diff().mean(axis=1).fillna(0).cumsum() for name in ("y", "x")]
+    own = [np.ones(len(frame)), *(path[frame.t] for path in paths)]
+    assert_pesaran("y ~ x + csa(chained=True)", frame, frame.y, [frame.x], own)
+
+
+def test_only_plain_averages_depend_on_levels_and_they_say_so():
+    frame = long_panel("ragged")
+    frames = (frame, frame.assign(y=frame.y + 20 * frame["size"]))
+    with pytest.warns(xp.PanelWarning, match="depends on the units' levels"):
+        plain = [xp.fit("y ~ x + csa()", each).params.item() for each in frames]
+    chained = [xp.fit("y ~ x + csa(chained=True)", each).params.item() for each in frames]
+    assert plain[0] != pytest.approx(plain[1], rel=1e-3)
+    assert chained[0] == pytest.approx(chained[1], rel=1e-9)

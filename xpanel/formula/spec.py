@@ -57,10 +57,14 @@ class LeadsLags:
 
 @dataclass(frozen=True)
 class Averages:
-    """`extra` are variables to average besides those of the model."""
+    """`extra` are variables to average besides those of the model.
+
+    `chained` averages are cumulated from mean changes.
+    """
 
     lags: int = 0
     extra: tuple[str, ...] = ()
+    chained: bool = False
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ from xpanel.formula.spec import Term, bare
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
 from xpanel.methods.core.sample import precision
-from xpanel.transforms.blocks import map_units
-from xpanel.transforms.series import all_observed, period_means, shifts, unit_ranges
+from xpanel.transforms.blocks import map_units, sum_units
+from xpanel.transforms.series import all_observed, common_path, period_means, shifts, unit_ranges
 
 FEW_UNITS = 10
 
@@ -66,13 +66,21 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
     common = []
     for code, values in current.items():
         window = range(1 if code in lags else asked.lags + 1)
-        means = period_means(values, present)
+        means = (common_path if asked.chained else period_means)(values, present)
         # The average of deviations from period means is only rounding error, and no factor.
         size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
         real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
         common += shifts(means * real, window)
     lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
-    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{lagged}")
+    chained = ", chained" * asked.chained
+    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{chained}{lagged}")
+    counts = sum_units(lambda mask: mask.sum(axis=1), present)
+    report.warn(
+        "changing units",
+        "The averages jump when units enter or leave, so the result depends on the units' levels "
+        "and can be biased. Compare with csa(chained=True), which does not depend on them.",
+        ((counts > 0) & (counts < n_units[:, None])).any(axis=1) & (not asked.chained),
+    )
     if any(_lag_of(c, {design.spec.response.code: None}) for c in design.regressors):
         advised = int(design.periods.max() ** (1 / 3))
         report.note(

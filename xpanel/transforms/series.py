@@ -128,8 +128,15 @@ def varies_between_units(values: Array) -> bool:
 def common_path(values: Array, mask: Array) -> Array:
     """Period means, chained from mean changes so that they do not jump as units come and go."""
     means = period_means(values, mask)
-    changes = difference(masked(values, mask))
-    jumps = difference(means) - period_means(changes, changes == changes)
+    # A period that no unit has is stepped over. If no unit spans a step, the path stays level.
+    seen = np.maximum.accumulate(np.where(means == means, np.arange(means.shape[2]), 0), axis=2)
+    before = np.concatenate([seen[..., :1], seen[..., :-1]], axis=2)
+
+    def steps(values: Array, before: Array) -> Array:
+        return values - np.take_along_axis(values, before, axis=2)
+
+    changes = map_units(steps, masked(values, mask), before)
+    jumps = steps(means, before) - np.nan_to_num(period_means(changes, changes == changes))
     return means - np.cumsum(np.nan_to_num(jumps), axis=2)
 
 
