@@ -17,6 +17,7 @@ from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
 from xpanel.diagnostics.core.relation import Shape, long_run_series
+from xpanel.diagnostics.core.walks import typical_walks
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.diagnostics.kao import Kao
 from xpanel.diagnostics.pedroni import Pedroni
@@ -115,11 +116,6 @@ def coint_test(
         shape, levels, timed = long_run_series(design, trend, report)
         if timed:
             report.fact("Period means", "subtracted")
-            report.note(
-                "panel v",
-                "With time effects, panel v can over-reject badly. Prefer the ADF statistics.",
-                test == "pedroni",
-            )
         # The period means of a power trend, which no simulation of single units can copy.
         draws = bootstrap or POLYNOMIAL_DRAWS * (timed and max(shape.degrees) > 1)
         if draws and panel.is_out_of_core:
@@ -147,6 +143,18 @@ def coint_test(
             report.fact("P-values", f"from {draws:,} bootstrap draws that keep the dependence")
         else:
             pvalues = null.simulated_pvalues(stats, laws, list(tails.values()))
+            report.note(
+                "time effects",
+                "With time effects, Westerlund's tests and Pedroni's panel v can over-reject. "
+                "Confirm a rejection with bootstrap=499.",
+                timed and test != "kao",
+            )
+            report.note(
+                "drift",
+                "With series that drift, Ga and Pa can over-reject. Prefer Gt and Pt, or pass "
+                "bootstrap=499.",
+                test == "westerlund" and shape.trend != "ct" and any(experiment.walks.drifts),
+            )
             changes = [difference(each) for each in (*shape.bases(series), series[0])]
             left = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
             warn_of_dependence(left, used, report, "Pass bootstrap=499.")
@@ -198,34 +206,8 @@ def _experiment(
     else:
         usual = "aic" if test == "pedroni" or max_lags is not None else 1
         rule = LagRule.read(usual if lags is None else lags, max_lags, length)
-    drifts = tuple(_drift(base, length) for base in shape.bases(series))
-    return TESTS[test](shape, rule, bandwidth, drifts, **extra).settled(series)
-
-
-def _drift(level: Array, length: int) -> float:
-    """A regressor's typical drift, roughly. It moves the null towards that with a trend."""
-
-    def squared_t(level: Array) -> Array:
-        change = difference(level)
-        centred = unit.about_its_mean(change, "c")
-        n, variance = (
-            (change == change).sum(axis=2),
-            unit.bartlett([centred], unit.default_bandwidth(length)),
-        )
-        return ratio(np.nansum(change, axis=2) ** 2, n * variance[..., 0, 0], np.nan)
-
-    squares = gather_units(squared_t, level)
-    n = np.count_nonzero(squares == squares, axis=1)
-    # The median of a squared t ratio without drift is about a half.
-    excess = np.array(
-        [
-            np.median(row[row == row]) - 0.6 if size else 0
-            for row, size in zip(squares, n, strict=True)
-        ]
-    )
-    strength = 2 ** np.clip(np.round(np.log2(np.maximum(excess, 1e-9))) / 2, -0.5, 4)
-    strength = np.where(excess > 0.3 + 5 / np.sqrt(np.maximum(n, 1)), strength, 0.0)
-    return shared_choice(strength, "their drift") / np.sqrt(length)
+    walks = typical_walks(shape, series, length, loaded=test == "westerlund")
+    return TESTS[test](shape, rule, bandwidth, walks, **extra).settled(series)
 
 
 def _variances(series: list[Array]) -> Array:

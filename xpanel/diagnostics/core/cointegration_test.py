@@ -11,32 +11,30 @@ from xpanel.arrays import Array
 from xpanel.diagnostics.core.dickey_fuller import LagRule
 from xpanel.diagnostics.core.outcome import Hypothesis
 from xpanel.diagnostics.core.relation import Shape
+from xpanel.diagnostics.core.walks import Walks
 
 NO_COINTEGRATION = "no unit is cointegrated"
 
 
 @dataclass(frozen=True)
 class CointegrationTest:
-    """`drifts` are those of the regressors under the null, in standard deviations per period.
+    """The statistics in `pooled` add up unscaled units, so that large ones count for more.
 
-    The statistics in `pooled` add up unscaled units, so that large ones count for more. The first
-    of each unit's terms are named in `by_unit`.
+    The first of each unit's terms are named in `by_unit`.
     """
 
     shape: Shape
     rule: LagRule
     bandwidth: float
-    drifts: tuple[float, ...]
+    walks: Walks
 
     hypothesis: ClassVar[Hypothesis]
     pooled: ClassVar[tuple[str, ...]] = ()
     by_unit: ClassVar[tuple[str, ...]] = ()
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
-        walks = [
-            (rng.standard_normal(shape) + drift).cumsum(axis=-1) for drift in (0, *self.drifts)
-        ]
-        return self.shape.with_powers(walks[0], walks[1:])
+        response, *bases = self.walks.draw(rng, shape)
+        return self.shape.with_powers(response, bases)
 
     def pieces(self, series: list[Array]) -> tuple[Array, Array]:
         raise NotImplementedError
