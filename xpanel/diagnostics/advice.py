@@ -2,41 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from xpanel.diagnostics.evidence import Evidence
 from xpanel.errors import listing
 from xpanel.formula.expression import quote
 from xpanel.formula.spec import ModelSpec, bare
-
-
-@dataclass
-class Evidence:
-    """The model's parts as code, and what the tests found. None means untested.
-
-    `dependent` is any dependence between units; `factors` is what time effects do not remove.
-    `common` says that a regressor is the same for all units, so that time effects would absorb it.
-    """
-
-    response: str
-    terms: list[str]
-    changes: list[str]
-    bases: list[str]
-    effects: str
-    common: bool = False
-    dependent: bool = False
-    factors: bool = False
-    orders: dict[str, int] = field(default_factory=dict)
-    cointegrated: bool | None = None
-    heterogeneous: bool | None = None
-
-    @property
-    def relation(self) -> str:
-        return f"{self.response} ~ {' + '.join(self.terms)}"
-
-    @property
-    def all_stationary(self) -> bool:
-        return not self.bases or all(self.orders.get(v) == 0 for v in (self.response, *self.bases))
 
 
 class Advice(NamedTuple):
@@ -45,68 +17,107 @@ class Advice(NamedTuple):
     reasons: list[str]
 
 
-def recommend(spec: ModelSpec, found: Evidence) -> Advice:
-    timed = found.dependent and not found.common
-    effects = found.effects + " + time" * timed
-    reasons = ["The units move together, so the model has time effects."] * timed
-    pooling = {"pooling": "mean_group"} if found.heterogeneous and not spec.spatial else {}
+def candidates(spec: ModelSpec, found: Evidence) -> Iterator[Advice]:
+    """The calls that the evidence supports, best first. The model may not allow them all."""
     slopes = {
         True: "The slopes differ, so the units' own are averaged.",
         False: "Equal slopes are not rejected, so the units are pooled.",
         None: "The slopes could not be tested, and are pooled.",
     }[found.heterogeneous]
-    if spec.spatial and found.heterogeneous:
-        slopes = "The slopes differ, but a spatial lag can only be pooled: read it as an average."
-    lags = "".join(f" + spatial({_arguments(term)})" for term in spec.spatial)
-    doubts = []
-    if mixed := [
-        bare(v) for v, order in found.orders.items() if order == 0 and not found.all_stationary
-    ]:
-        doubts.append(f"{listing(mixed)} may be stationary, in some units at least.")
+    poolings: list[tuple[dict[str, str], str]] = [({}, slopes)]
+    if found.heterogeneous:
+        pooled = "The slopes differ, but this model can only be pooled: read it as an average."
+        poolings = [({"pooling": "mean_group"}, slopes), ({}, pooled)]
+    for pooling, reason in poolings:
+        for formula, options, reasons in _models(spec, found, bool(pooling)):
+            yield Advice(formula, options | pooling, [*reasons, reason, *_doubts(found)])
 
-    if found.factors and not (spec.spatial or found.common):
-        reason = (
-            "Time effects leave strong dependence, a sign of common factors with different "
-            "loadings. CCE allows for them, whether they are stationary or not."
-        )
-        if found.cointegrated is False:
-            doubts.append(
-                "Cointegration was not found, which integrated factors would explain. To check, "
-                "pass the response less result.predict(data, effects=False) to xp.unit_root."
-            )
-        formula = f"{found.relation} + csa() | {found.effects}"
-        return Advice(formula, {"method": "cce", **pooling}, [reason, slopes, *doubts])
 
-    static = {"method": "2sls" if spec.spatial else "ols", **pooling}
-    if found.factors and not pooling:
+def _models(spec: ModelSpec, found: Evidence, by_unit: bool) -> Iterator[Advice]:
+    # Period means jump as units come and go, which biases the units' own slopes.
+    jumpy = by_unit and found.timed and not found.balanced and found.cointegrated is not False
+    if (found.factors or jumpy) and not (spec.spatial or found.common):
+        yield _common_factors(found)
+    if jumpy:
+        return
+    timed, lags = " + time" * found.timed, "".join(map(_spatial_term, spec.spatial))
+    effects = found.effects + timed + _untested(found)
+    reasons = ["The units move together, so the model has time effects."]
+    reasons *= found.timed and found.dependent
+    static = {"method": "2sls" if spec.spatial else "ols"}
+    if found.factors and not by_unit:
         static["cov"] = "driscoll_kraay"
     if found.all_stationary:
-        reasons.append(
-            "No variable appears to have a unit root, so no long-run correction is needed."
-        )
-        return Advice(f"{found.relation}{lags} | {effects}", static, [*reasons, slopes])
+        why = "No variable appears to have a unit root, so no long-run correction is needed."
+        yield Advice(f"{found.relation}{lags} | {effects}", static, [*reasons, why])
+        return
     if found.cointegrated is False:
-        reasons.append(
-            "The variables trend, but cointegration was not found: a regression in levels could be "
+        why = (
+            "A unit root was found, but no cointegration: a regression in levels could be "
             "spurious. In differences the coefficients are short-run effects."
         )
-        changes = " + ".join(found.changes)
-        formula = f"diff({found.response}) ~ {changes}{lags} | entity{' + time' * timed}"
-        return Advice(formula, static, [*reasons, slopes, *doubts])
-    reasons.append(
-        "The variables are cointegrated."
-        if found.cointegrated
-        else "Cointegration could not be tested, and is assumed."
-    )
-    if pooling:
-        formula = f"{found.relation} | {effects}"
-        return Advice(formula, {"method": "fmols", **pooling}, [*reasons, slopes, *doubts])
-    doubts.insert(0, "Dynamic GLS keeps its tests' size when the errors are persistent.")
-    return Advice(
-        f"{found.relation}{lags} | {effects}", {"method": "dgls"}, [*reasons, slopes, *doubts]
-    )
+        formula = f"{found.in_differences}{lags} | entity{timed}{_untested(found, True)}"
+        yield Advice(formula, static, [*reasons, why])
+        return
+    reasons.append(_verdict(found))
+    relation, leads = found.relation + lags, f" + leads_lags({max(found.leads, 1)})"
+    if not by_unit:
+        why = "Dynamic GLS keeps its tests' size when the errors are persistent."
+        yield Advice(f"{relation} | {effects}", {"method": "dgls"}, [*reasons, why])
+    if found.leads or spec.spatial:
+        method = "d2sls" if spec.spatial else "dols"
+        yield Advice(f"{relation}{leads} | {effects}", {"method": method}, reasons)
+    if not spec.spatial:
+        yield Advice(f"{relation} | {effects}", {"method": "fmols"}, reasons)
 
 
-def _arguments(term: Any) -> str:
+def _common_factors(found: Evidence) -> Advice:
+    reasons = [
+        "Time effects leave strong dependence, a sign of common factors with different loadings. "
+        "CCE allows for them, whether they are stationary or not."
+        if found.factors
+        else "Units enter or leave, so chained averages take the place of time effects."
+    ]
+    if found.cointegrated is False:
+        reasons.append(
+            "Cointegration was not found, which integrated factors would explain. To check, "
+            "pass the response less result.predict(data, effects=False) to xp.unit_root."
+        )
+    formula = f"{found.relation} + {found.averages} | {found.effects}{_untested(found)}"
+    return Advice(formula, {"method": "cce"}, reasons)
+
+
+def _verdict(found: Evidence) -> str:
+    if found.cointegrated is None:
+        return "Cointegration could not be tested, and is assumed."
+    if found.orders.get(found.response) == 0:
+        return (
+            "The errors appear stationary. So does the response, and that alone would explain it: "
+            "this is no evidence of a long-run relation."
+        )
+    return "The variables are cointegrated."
+
+
+def _doubts(found: Evidence) -> list[str]:
+    mixed = [bare(name) for name, order in found.orders.items() if order == 0]
+    doubts = [f"{listing(mixed)} may be stationary, in some units at least."]
+    doubts *= bool(mixed) and not found.all_stationary
+    if found.untested:
+        kept = _untested(found).removeprefix(" + ")
+        doubts.append(f"The tests could not take the effects {kept}, which are kept as given.")
+    return [*doubts, *found.remarks]
+
+
+def _untested(found: Evidence, differenced: bool = False) -> str:
+    codes = []
+    for effect in found.untested:
+        group = "^".join(map(quote, effect.groups))
+        slopes = [f"diff({slope})" if differenced else slope for slope in effect.slopes]
+        slopes = [slope if effect.intercept else f"[{slope}]" for slope in slopes]
+        codes += [f"{group}[{slope}]" for slope in slopes] or [group]
+    return "".join(f" + {code}" for code in codes)
+
+
+def _spatial_term(term: Any) -> str:
     options = f", order={term.order}" * (term.order > 1) + f", dim={term.dim!r}" * bool(term.dim)
-    return quote(term.weights) + options
+    return f" + spatial({quote(term.weights)}{options})"

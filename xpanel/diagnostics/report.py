@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.diagnostics.advice import Evidence, recommend
+from xpanel.diagnostics.advice import Advice, candidates
 from xpanel.diagnostics.cointegration import coint_test
 from xpanel.diagnostics.core.outcome import Diagnostic
 from xpanel.diagnostics.dependence import cd_test
+from xpanel.diagnostics.evidence import read_model
 from xpanel.diagnostics.homogeneity import slope_test
 from xpanel.diagnostics.unit_root import unit_root
 from xpanel.errors import PanelError, XPanelError, collected_warnings, count, listing, show
 from xpanel.fit import fit
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.integrated import integrated_regressors
 from xpanel.formula.parser import parse
-from xpanel.formula.spec import Term, bare
+from xpanel.formula.spec import bare
 from xpanel.lazy import needs_memory
 from xpanel.methods.core.fully_modified import drifts, unit_drifts
 from xpanel.panel.calendar import Freq
@@ -32,8 +32,6 @@ from xpanel.transforms.series import (
     common_path,
     difference,
     over_time,
-    unit_ranges,
-    varies_between_units,
 )
 
 ALPHA = 0.05
@@ -102,7 +100,7 @@ def diagnose(
         "Cointegration": study.cointegration(),
         "Slope homogeneity": study.homogeneity(),
     }
-    advice = recommend(spec, study.evidence)
+    advice = study.advice()
     call = ", ".join(
         [repr(advice.formula), "data", *(f"{k}={v!r}" for k, v in advice.options.items())]
     )
@@ -121,33 +119,8 @@ class _Study:
     def __init__(self, design: Design, data: Any, options: dict[str, Any]) -> None:
         self.design, self.data, self.options = design, data, options
         self.tests: dict[str, Diagnostic | str] = {}
-        spec = design.spec
-        try:
-            bases = list(integrated_regressors(design))
-        except XPanelError:  # a lagged response
-            bases = []
-        self.variables = [spec.response.code, *bases]
-        columns = [c for c in design.exogenous if isinstance(c.term, Term) and c.term.factors]
-        low, high = unit_ranges([column.values for column in columns], design.mask)
-        # Unit effects absorb what never changes within a unit.
-        columns = [
-            c for c, moves in zip(columns, (low < high).any(axis=(0, 1)), strict=True) if moves
-        ]
-        if not columns:
-            raise PanelError("No regressor changes over time, so there is nothing to diagnose.")
-        codes = {c.term: [factor.code for factor in c.term.factors] for c in columns}  # type: ignore[union-attr]
-        numeric = [
-            c for c in codes.values() if all(getattr(design.values[f], "ndim", 0) for f in c)
-        ]
-        trend = any(set(effect.slopes) & design.evaluator.clock for effect in spec.effects)
-        self.evidence = Evidence(
-            spec.response.code,
-            [":".join(each) for each in codes.values()],
-            [f"diff({' * '.join(each)})" for each in numeric],
-            bases,
-            "entity[time]" if trend else "entity",
-            common=not all(varies_between_units(column.values) for column in columns),
-        )
+        self.evidence = read_model(design)
+        self.variables = [self.evidence.response, *self.evidence.bases]
 
     def shape(self) -> list[str]:
         design, layout = self.design, self.design.layout
@@ -262,6 +235,8 @@ class _Study:
             if shared is not None and shared.pvalue >= ALPHA:
                 order, verdict = 1, "I(1) in the mean"
         self.evidence.orders[code] = order
+        if order == 0 and trend == "ct" and code == self.evidence.response:
+            self.evidence.add_trends()
         pvalues = [probability(each.pvalue) for each in (level, changed)]
         return [bare(code), name, "yes" if trend == "ct" else "no", *pvalues, verdict]
 
@@ -269,6 +244,9 @@ class _Study:
         evidence, relation = self.evidence, self.evidence.relation
         if evidence.all_stationary:
             return ["Not needed: no variable appears to have a unit root."]
+        if not evidence.bases:
+            evidence.cointegrated = False
+            return ["Not possible: the response appears to have a unit root, and no regressor has."]
         settings: dict[str, Any] = {}
         formula = f"{relation} | {evidence.effects}"
         curved = any(
@@ -276,7 +254,7 @@ class _Study:
         )
         if evidence.dependent and (curved or self.design.periods.sum() <= MAX_CELLS_FOR_BOOTSTRAP):
             settings = {"bootstrap": BOOTSTRAP_DRAWS, "progress": False}
-        formula += " + time" * (evidence.dependent and not evidence.common)
+        formula += " + time" * evidence.timed
         rows, votes = [["", "Statistic", "p-value"]], []
         for test, statistic in (("pedroni", "group ADF"), ("westerlund", "Gt")):
             found = self._run(
@@ -296,9 +274,17 @@ class _Study:
 
     def homogeneity(self) -> list[str]:
         evidence = self.evidence
-        common = " + csa()" if evidence.factors and not evidence.common else ""
-        timed = " + time" * (evidence.dependent and not (evidence.factors or evidence.common))
-        formula = f"{evidence.relation}{common} | {evidence.effects}{timed}"
+        relation, effects = evidence.relation, evidence.effects
+        if evidence.factors and not evidence.common:
+            relation += f" + {evidence.averages}"
+        else:
+            if evidence.cointegrated is False:
+                relation, effects = evidence.in_differences, "entity"
+            elif evidence.leads and not evidence.all_stationary:
+                # Endogenous regressors would otherwise pass for slopes that differ.
+                relation += f" + leads_lags({evidence.leads})"
+            effects += " + time" * evidence.timed
+        formula = f"{relation} | {effects}"
         found = self._run("slope homogeneity", slope_test, formula, self.data, robust=True)
         if found is None:
             return self._failures("slope")
@@ -307,13 +293,27 @@ class _Study:
         )
         evidence.heterogeneous = pvalue < ALPHA
         return self._wrapped(
-            f"Pesaran-Yamagata, robust to serial correlation: {number(stat)}, p {_equals(pvalue)}. "
+            f"Pesaran-Yamagata, robust to serial correlation, of {formula}: {number(stat)}, "
+            f"p {_equals(pvalue)}. "
             + (
                 "The slopes differ between units."
                 if pvalue < ALPHA
                 else "Equal slopes are not rejected."
             )
         ) + self._failures("slope")
+
+    def advice(self) -> Advice:
+        """The best supported call that runs on these data."""
+        failures = []
+        for advice in candidates(self.design.spec, self.evidence):
+            try:
+                with collected_warnings():
+                    fit(advice.formula, self.data, **advice.options, **self.options)
+            except XPanelError as error:
+                failures.append(advice._replace(reasons=[*advice.reasons, f"It fails: {error}"]))
+            else:
+                return advice
+        return failures[0]
 
     def _run(
         self, name: str, function: Callable[..., Diagnostic], *arguments: Any, **settings: Any
