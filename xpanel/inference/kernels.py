@@ -40,15 +40,26 @@ _truncated = _within_bandwidth(np.ones_like)
 
 
 def _quadratic_spectral(bandwidth: Array, n_lags: int) -> Array:
-    step = 6 * np.pi / 5 / np.maximum(bandwidth, 1e-100)[..., None]
-    z = step * np.arange(1, n_lags + 1)
+    step = 6 * np.pi / 5 / np.maximum(bandwidth, 1e-100)
     # Turning by equal steps is several times faster than a sine and cosine for each lag.
-    turns = np.cumprod(np.broadcast_to(np.exp(1j * step), z.shape), axis=-1)
-    weights = 3 * (turns.imag / z - turns.real) / (z * z)
+    turns = _powers(np.exp(1j * step), n_lags)
+    over_z = np.multiply.outer(1 / np.arange(1, n_lags + 1), 1 / step)
+    weights = 3 * (turns.imag * over_z - turns.real) * over_z**2
     if step.min() < 0.02:  # the closed form cancels badly near zero, where the series is exact
-        near = np.minimum(z, 1.0) ** 2
-        weights = np.where(z < 0.02, 1 - near * (1 / 10 - near / 280), weights)
-    return weights
+        near = np.maximum(over_z, 1.0) ** -2
+        weights = np.where(over_z > 50, 1 - near * (1 / 10 - near / 280), weights)
+    return np.moveaxis(weights, 0, -1).copy()
+
+
+def _powers(base: Array, count: int) -> Array:
+    """Powers 1 to `count` along a new first axis, by doubling."""
+    powers = np.empty((count, *base.shape), base.dtype)
+    powers[:1], done = base, 1
+    while done < count:
+        more = min(done, count - done)
+        np.multiply(powers[:more], powers[done - 1], out=powers[done : done + more])
+        done += more
+    return powers
 
 
 KERNELS = {

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import PanelError, listing
@@ -43,8 +44,11 @@ def pooled_rows(data: Array) -> Array:
     """A few rows with the same cross-products as all of ``(batch, unit, time, column)``."""
 
     def triangle(data: Array) -> Array:
-        rows = np.moveaxis(data, -1, 1).reshape(len(data), data.shape[-1], -1).mT
-        return np.linalg.qr(rows, mode="r")
+        rows = np.moveaxis(data, -1, 1).copy().reshape(len(data), data.shape[-1], -1).mT
+        if len(rows) > 1:
+            return np.linalg.qr(rows, mode="r")
+        # In place, which spares NumPy's two further copies.
+        return linalg.qr(rows[0], overwrite_a=True, mode="raw", check_finite=False)[1][None]
 
     return np.concatenate(list(each_block(triangle, data)), axis=1)
 
