@@ -151,12 +151,12 @@ def test_averages_that_are_only_rounding_error_are_no_factors():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_chained_averages_cumulate_the_mean_changes(shape):
+def test_averages_within_are_the_time_effects_of_a_dummy_regression(shape):
     frame = long_panel(shape).dropna().reset_index(drop=True)
-    wide = frame.pivot(index="t", columns="i")
-    paths = [wide[name].diff().mean(axis=1).fillna(0).cumsum() for name in ("y", "x")]
-    own = [np.ones(len(frame)), *(path[frame.t] for path in paths)]
-    assert_pesaran("y ~ x + csa(chained=True)", frame, frame.y, [frame.x], own)
+    periods = dummies(frame, "t")
+    effects = np.linalg.lstsq(np.hstack([periods, dummies(frame, "i")]), frame[["y", "x"]])[0]
+    own = [np.ones(len(frame)), *(periods @ effects[: periods.shape[1]]).T]
+    assert_pesaran("y ~ x + csa(within=True)", frame, frame.y, [frame.x], own)
 
 
 def test_only_plain_averages_depend_on_levels_and_they_say_so():
@@ -164,6 +164,6 @@ def test_only_plain_averages_depend_on_levels_and_they_say_so():
     frames = (frame, frame.assign(y=frame.y + 20 * frame["size"]))
     with pytest.warns(xp.PanelWarning, match="depends on the units' levels"):
         plain = [xp.fit("y ~ x + csa()", each).params.item() for each in frames]
-    chained = [xp.fit("y ~ x + csa(chained=True)", each).params.item() for each in frames]
+    within = [xp.fit("y ~ x + csa(within=True)", each).params.item() for each in frames]
     assert plain[0] != pytest.approx(plain[1], rel=1e-3)
-    assert chained[0] == pytest.approx(chained[1], rel=1e-9)
+    assert within[0] == pytest.approx(within[1], rel=1e-9)

@@ -29,6 +29,7 @@ MODELS = {
     "fmols": ("y ~ x + x**2 + stationary(s) | entity[t] + time", {}, "gaps"),
     "fmols, clustered": ("y ~ x + z | entity + time", {"cov": "cluster", "start": 0}, "balanced"),
     "mean-group fmols": ("y ~ x + z | entity", {"pooling": "mean_group"}, "ragged"),
+    "cce within": ("y ~ x + csa(within=True)", {}, "gaps"),
     "cce": ("y ~ lag(y) + x + csa(lags=1)", {}, "gaps"),
     "d2sls": ("y ~ x + slag(z, W) + spatial(W) + leads_lags(1) | entity + time", {}, "balanced"),
     "dgls": ("y ~ x + x**2 | entity + time", {"method": "dgls"}, "gaps"),

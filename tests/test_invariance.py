@@ -29,6 +29,7 @@ MODELS = {
     "cupfm": ("y ~ x + z + factors(1)", {}, "balanced"),
     "bcols": ("y ~ x + z + factors('ic')", {"method": "bcols"}, "balanced"),
     "pc1": ("y ~ x + z + factors(2)", {"method": "pc1"}, "balanced"),
+    "cce within": ("y ~ x + z + csa(within=True)", {}, "gaps"),
     "cce": ("y ~ x + z + csa(lags=1)", {}, "gaps"),
     "dgls": ("y ~ x + z | entity + g[t] + time", {"method": "dgls"}, "gaps"),
     "d2sls": ("y ~ x + z + spatial(W) + leads_lags(1) | entity + time", {}, "balanced"),

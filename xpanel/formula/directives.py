@@ -69,11 +69,11 @@ def _averages(call: ast.expr) -> Averages:
     assert isinstance(call, ast.Call)
     if any(number(argument) is not None for argument in call.args):
         raise FormulaError("Give the number of lags by name, as in csa(lags=3).")
-    given = _literals(bind(ast.Call(call.func, [], call.keywords), "lags", "chained", positional=0))
-    if not isinstance(chained := given.get("chained", False), bool):
-        raise FormulaError("In csa, chained is True or False.")
+    given = _literals(bind(ast.Call(call.func, [], call.keywords), "lags", "within", positional=0))
+    if not isinstance(within := given.get("within", False), bool):
+        raise FormulaError("In csa, within is True or False.")
     extra = tuple(factor.code for argument in call.args for factor in read_factors(argument))
-    return Averages(_order(given, "lags", "csa") or 0, extra, chained)
+    return Averages(_order(given, "lags", "csa") or 0, extra, within)
 
 
 def _factors(call: ast.expr) -> CommonFactors:

@@ -59,12 +59,12 @@ class LeadsLags:
 class Averages:
     """`extra` are variables to average besides those of the model.
 
-    `chained` averages are cumulated from mean changes.
+    Averages `within` are net of the units' own levels.
     """
 
     lags: int = 0
     extra: tuple[str, ...] = ()
-    chained: bool = False
+    within: bool = False
 
 
 @dataclass(frozen=True)

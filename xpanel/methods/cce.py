@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import ONE, Array
 from xpanel.errors import PanelError, count, listing
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design
@@ -26,7 +26,9 @@ from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
 from xpanel.methods.core.sample import precision
 from xpanel.transforms.blocks import map_units, sum_units
-from xpanel.transforms.series import all_observed, common_path, period_means, shifts, unit_ranges
+from xpanel.transforms.effects import by_period, unit_specific
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import all_observed, period_means, shifts, unit_ranges
 
 FEW_UNITS = 10
 
@@ -66,20 +68,20 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
     common = []
     for code, values in current.items():
         window = range(1 if code in lags else asked.lags + 1)
-        means = (common_path if asked.chained else period_means)(values, present)
+        means = (_period_effects if asked.within else period_means)(values, present)
         # The average of deviations from period means is only rounding error, and no factor.
         size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
         real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
         common += shifts(means * real, window)
     lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
-    chained = ", chained" * asked.chained
-    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{chained}{lagged}")
+    within = ", net of the units' levels" * asked.within
+    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{within}{lagged}")
     counts = sum_units(lambda mask: mask.sum(axis=1), present)
     report.warn(
         "changing units",
         "The averages jump when units enter or leave, so the result depends on the units' levels "
-        "and can be biased. Compare with csa(chained=True), which does not depend on them.",
-        ((counts > 0) & (counts < n_units[:, None])).any(axis=1) & (not asked.chained),
+        "and can be biased. Compare with csa(within=True), which does not depend on them.",
+        ((counts > 0) & (counts < n_units[:, None])).any(axis=1) & (not asked.within),
     )
     if any(_lag_of(c, {design.spec.response.code: None}) for c in design.regressors):
         advised = int(design.periods.max() ** (1 / 3))
@@ -90,6 +92,14 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
             + ".",
         )
     return design.restricted(~np.isnan(sum(common))), common
+
+
+def _period_effects(values: Array, mask: Array) -> Array:
+    """Period means net of the units' own levels: the time effects of a two-way fit."""
+    _, n_units, n_periods = mask.shape
+    effects = [by_period(n_units, n_periods), unit_specific(n_units, [ONE])]
+    fitted = Projection(mask, effects).coefficients(values, 1)[0].mT
+    return np.where(np.isnan(period_means(values, mask)), np.nan, fitted)
 
 
 def _lag_of(column: Column, series: dict) -> float:
