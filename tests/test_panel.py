@@ -214,3 +214,9 @@ def test_predictions_refuse_numbers_for_dates():
     result = xp.fit("y ~ x | entity[time]", frame.assign(t=pd.to_datetime(frame.t.astype(str))))
     with pytest.raises(xp.PanelError, match="both as dates, or both as numbers"):
         result.predict(frame)
+
+
+def test_sparse_columns_are_plain_numbers():
+    frame = long_panel("ragged")
+    other = frame.astype({"x": pd.SparseDtype(float, 0.0)})
+    assert_allclose(*(xp.fit("y ~ x | entity", each).params for each in (frame, other)))

@@ -156,6 +156,7 @@ def test_a_first_line_of_zero_and_one_is_judged_by_the_other_links(tmp_path, tex
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("0,1\n1,2\n2,3\n3,1\n", "may be a link, or the numbers"),
         (RING.to_csv(index=False), "may be a link, or the numbers"),
         ("state,source,share\n" + LINKS, "Which of 'state' and 'source' is the unit"),
         ("unit,origin,weight\n" + LINKS, "Which of 'unit' and 'origin' is the unit"),

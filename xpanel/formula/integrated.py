@@ -153,13 +153,14 @@ def _is_indicator(level: Array) -> Array:
 
 
 def terms_of_the_response(spec: ModelSpec) -> list[Term]:
-    """The terms that are made from the response, or from a lag, lead or difference of it."""
+    """The terms that hold the response's series at another time, as lag(y) and diff(y) do."""
     response = _unshifted(spec.response.code)
-    return [
-        term
-        for term in spec.plain_terms
-        if any(is_part_of(response, _unshifted(factor.code)) for factor in term.factors)
-    ]
+
+    def is_dynamic(code: str) -> bool:
+        shifted = _unshifted(code) != code or response != spec.response.code
+        return shifted and is_part_of(response, _unshifted(code))
+
+    return [t for t in spec.plain_terms if any(is_dynamic(factor.code) for factor in t.factors)]
 
 
 class _WithoutShifts(ast.NodeTransformer):

@@ -159,7 +159,7 @@ def scatter(values: Array, places: Array, shape: list[int]) -> Array:
 
 def is_single(dtype: Any) -> bool:
     """Whether numbers are floats of at most four bytes, in NumPy, pandas or Arrow."""
-    return bool(dtype.kind == "f" and dtype.itemsize <= 4)
+    return bool(dtype.kind == "f" and getattr(dtype, "subtype", dtype).itemsize <= 4)
 
 
 def _float_like(dtype: Any) -> type:

@@ -52,7 +52,7 @@ def _is_header(names: list[str], body: Sequence[list[Any]], line: int) -> bool:
         return not (any(map(is_number, names)) or later & set(names[:2]))
     # pandas numbers its columns from 0, and so do many lists their units.
     one_way = {pair for pair in pairs if pair[1] and pair[::-1] not in pairs}
-    if ("0", "1") in pairs or "0" not in later:
+    if ("0", "1") in pairs or not all(end.isdecimal() for end in later if end):
         return True
     if one_way == {("1", "0")}:
         return False

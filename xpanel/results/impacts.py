@@ -44,7 +44,7 @@ class Channel:
 
 def channels(record: Record) -> list[Channel]:
     """Refuses a model in which a regressor and its spatial lags cannot be joined."""
-    plain, lagged, coded = {}, {}, {}
+    plain, lagged = {}, {}
     for term in record.spec.plain_terms:
         trees = [tree_of(factor.code) for factor in term.factors]
         through: list[Key] = []
@@ -57,22 +57,24 @@ def channels(record: Record) -> list[Channel]:
             )
         if through:
             lagged[term.label] = trees[0], tuple(through)
-        elif len(trees) == 1 and term.label in record.terms:
-            plain[spell(trees[0])] = term.label
         elif len(trees) == 1:
-            coded[frozenset(variables(trees[0]))] = term.label
+            key = spell(trees[0]) if term.label in record.terms else term.label + "[]"
+            plain[key] = term.label, trees[0]
 
+    joined = {spell(tree) for tree, _ in lagged.values()}
+    alone = {_sources(tree): label for key, (label, tree) in plain.items() if key not in joined}
     skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
     found = []
     for place, label in enumerate(record.terms):
         if label in lagged:
             tree, keys = lagged[label]
-            if spell(tree) not in plain and (other := coded.get(frozenset(variables(tree)))):
+            if spell(tree) not in plain and (other := alone.get(_sources(tree))):
                 raise XPanelError(
                     f"The impacts of {other} and {label} cannot be added up. Write the same "
-                    "numeric variable inside and outside slag."
+                    "numeric expression inside and outside slag."
                 )
-            found.append(Channel(plain.get(spell(tree), bare(spell(tree))), place, keys))
+            regressor = plain[spell(tree)][0] if spell(tree) in plain else bare(spell(tree))
+            found.append(Channel(regressor, place, keys))
         elif label not in skipped:
             found.append(Channel(label, place, ()))
     return found
@@ -90,6 +92,11 @@ def _without_spatial_lags(tree: ast.expr, through: list[Key]) -> ast.expr:
         operand = _without_spatial_lags(tree.args[0], through)
         return ast.Call(tree.func, [operand, *tree.args[1:]], tree.keywords)
     return tree
+
+
+def _sources(tree: ast.expr) -> tuple[frozenset[str], bool]:
+    """What two spellings of one regressor share: the variables, and whether they are shifted."""
+    return frozenset(variables(tree)), any(is_call(node, *SHIFTS) for node in _expressions(tree))
 
 
 def _expressions(tree: ast.expr) -> Iterator[ast.expr]:
