@@ -113,7 +113,7 @@ def drifting(replications, n, periods, own, of_x, loading):
 @pytest.mark.parametrize("test", ["pedroni", "westerlund"])
 @pytest.mark.parametrize("walks", [(1, 1, 0), (0, 1, 1)])
 def test_drift_does_not_pass_for_cointegration(test, walks):
-    rejects = xp.coint_test("y ~ x", drifting(150, 20, 40, *walks), test).pvalue < 0.05
+    rejects = xp.coint_test("y ~ x", drifting(150, 20, 40, *walks), test, bootstrap=0).pvalue < 0.05
     assert rejects.mean("replication").max() < 0.15
 
 
@@ -135,3 +135,20 @@ def test_levels_of_units_that_enter_after_an_empty_period_change_nothing(test):
     data = drifting(1, 10, 40, 0, 0, 0).squeeze().assign_coords(i=range(10), t=range(40))
     data = data.where((data.t != 15) & ((data.i < 5) | (data.t > 15)))
     assert_allclose(test(data + 30 * (data.i >= 5)).stat, test(data).stat, rtol=1e-8)
+
+
+@pytest.mark.usefixtures("no_simulation")
+@pytest.mark.parametrize("kind", ["some units", "a difference"])
+def test_unlike_drifts_are_bootstrapped_by_default(kind):
+    y, x, z = np.random.default_rng(0).normal(size=(3, 50, 40))
+    if kind == "some units":
+        y = y + (np.arange(50) < 20)[:, None]
+    else:
+        z = x + 0.2 * (z + 1)
+    series = {"y": y, "x": x, "z": z}
+    data = xr.Dataset({name: (("i", "t"), each.cumsum(axis=1)) for name, each in series.items()})
+    found = xp.coint_test("y ~ x + z", data, "westerlund", progress=False)
+    assert "499 bootstrap draws" in repr(found)
+    assert found.pvalue.min() > 0.01
+    with pytest.warns(xp.PanelWarning, match="The series drift"):
+        xp.coint_test("y ~ x + z", data, "westerlund", bootstrap=0)

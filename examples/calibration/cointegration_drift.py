@@ -1,4 +1,4 @@
-"""Size of the cointegration tests when series drift, by simulated and by bootstrap p-values."""
+"""Size of the cointegration tests when series drift, with bootstrap=0 and with the bootstrap."""
 
 import argparse
 import warnings

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -69,9 +70,10 @@ def cases():
         yield test.title(), unit_root, lambda d, test=test: xp.unit_root(d.y, test=test)
     yield "Hadri", stationarity, lambda d: xp.unit_root(d.y, test="hadri")
     yield "", unit_root_with_factor, lambda d: xp.unit_root(d.y)
+    coint_test = partial(xp.coint_test, progress=False)
     for test in ("pedroni", "kao", "westerlund"):
-        yield test.title(), cointegration, lambda d, test=test: xp.coint_test("y ~ x", d, test)
-    yield "Pedroni, quadratic", cointegration, lambda d: xp.coint_test("y ~ x + x**2", d)
+        yield test.title(), cointegration, partial(coint_test, "y ~ x", test=test)
+    yield "Pedroni, quadratic", cointegration, partial(coint_test, "y ~ x + x**2")
     yield "Slopes", slopes, lambda d: xp.slope_test("y ~ x", d)
     yield "Slopes, robust", slopes, lambda d: xp.slope_test("y ~ x", d, robust=True)
     yield "Granger", causality, lambda d: xp.granger_test("y ~ x", d)

@@ -56,6 +56,7 @@ def _models(spec: ModelSpec, found: Evidence, by_unit: bool) -> Iterator[Advice]
             "A unit root was found, but no cointegration: a regression in levels could be "
             "spurious. In differences the coefficients are short-run effects."
         )
+        why += " Categoricals are left out." * (len(found.changes) < len(found.terms))
         formula = f"{found.in_differences}{lags} | entity{timed}{_untested(found, True)}"
         yield Advice(formula, static, [*reasons, why])
         return
@@ -76,7 +77,7 @@ def _common_factors(found: Evidence) -> Advice:
         "Time effects leave strong dependence, a sign of common factors with different loadings. "
         "CCE allows for them, whether they are stationary or not."
         if found.factors
-        else "Units enter or leave, so chained averages take the place of time effects."
+        else "Units enter or leave, so averages net of their levels take the place of time effects."
     ]
     if found.cointegrated is False:
         reasons.append(

@@ -39,7 +39,7 @@ from xpanel.transforms.series import difference
 
 TESTS: dict[str, Any] = {"pedroni": Pedroni, "kao": Kao, "westerlund": Westerlund}
 BLOCK_CELLS = 200_000
-POLYNOMIAL_DRAWS = 499
+DEFAULT_DRAWS, MAX_CELLS_BY_DEFAULT = 499, 50_000
 
 
 def coint_test(
@@ -52,7 +52,7 @@ def coint_test(
     leads: int = 0,
     trend: str | None = None,
     bandwidth: float | None = None,
-    bootstrap: int = 0,
+    bootstrap: int | None = None,
     seed: int = 0,
     progress: bool = True,
     parallel: bool = False,
@@ -79,10 +79,10 @@ def coint_test(
         Overrides the formula's deterministic terms.
     bandwidth : float, optional
         Of the Bartlett kernel; ``xtwest``'s ``lrwindow`` plus one. By default it grows with T.
-    bootstrap : int
-        The number of bootstrap draws for p-values that allow dependence between units. By default
-        the null is simulated with independent units, except that a polynomial with time effects
-        takes 499 draws.
+    bootstrap : int, optional
+        The number of bootstrap draws, for p-values that allow dependence between units and drifts
+        of their own; 0 simulates the null with independent, like units. The default is 499 for
+        series that drift and for a polynomial with time effects, in up to 50,000 observations.
     seed, progress, parallel
         Of the bootstrap, as in `Result.bootstrap`.
     entity, time, freq, context : optional
@@ -116,10 +116,6 @@ def coint_test(
         shape, levels, timed = long_run_series(design, trend, report)
         if timed:
             report.fact("Period means", "subtracted")
-        # The period means of a power trend, which no simulation of single units can copy.
-        draws = bootstrap or POLYNOMIAL_DRAWS * (timed and max(shape.degrees) > 1)
-        if draws and panel.is_out_of_core:
-            raise needs_memory("The bootstrap")
         length = shared_choice(
             design.periods.sum(axis=1) // np.count_nonzero(design.periods, axis=1), "length"
         )
@@ -131,6 +127,11 @@ def coint_test(
         series = prepared(levels)
         window = unit.default_bandwidth(length) if bandwidth is None else float(bandwidth)
         experiment = _experiment(test, shape, series, length, window, lags, max_lags, leads)
+        doubt = _beyond_simulation(experiment, timed)
+        small = design.periods.sum(axis=1) <= MAX_CELLS_BY_DEFAULT
+        draws = bootstrap
+        if draws is None and doubt and not panel.is_out_of_core:
+            draws = DEFAULT_DRAWS * shared_choice(small, "their size")
         pieces, used = gather_units(experiment.pieces, series)
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
         n = used.sum(axis=1)
@@ -147,13 +148,13 @@ def coint_test(
                 "time effects",
                 "With time effects, Westerlund's tests and Pedroni's panel v can over-reject. "
                 "Confirm a rejection with bootstrap=499.",
-                timed and test != "kao",
+                timed and test != "kao" and not doubt,
             )
-            report.note(
-                "drift",
-                "With series that drift, Ga and Pa can over-reject. Prefer Gt and Pt, or pass "
-                "bootstrap=499.",
-                test == "westerlund" and shape.trend != "ct" and any(experiment.walks.drifts),
+            report.warn(
+                "rough null",
+                f"{doubt}, which the simulated null copies only roughly, so these p-values may be "
+                "far off. Pass bootstrap=499.",
+                bool(doubt),
             )
             changes = [difference(each) for each in (*shape.bases(series), series[0])]
             left = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
@@ -181,6 +182,16 @@ def coint_test(
     if bootstrap and panel.is_out_of_core:  # before anything is read
         raise needs_memory("The bootstrap")
     return run_test(panel, TESTS[test].hypothesis, spec.text, compute)
+
+
+def _beyond_simulation(experiment: CointegrationTest, timed: bool) -> str:
+    """What a simulation of single, like units cannot copy, if anything."""
+    curved = max(experiment.shape.degrees) > 1
+    if timed and curved:
+        return "A polynomial has time effects"
+    if experiment.walks.drifting and (curved or experiment.shape.trend != "ct"):
+        return "The series drift"
+    return ""
 
 
 def _experiment(

@@ -60,7 +60,7 @@ class Evidence:
 
     @property
     def averages(self) -> str:
-        return "csa()" if self.balanced else "csa(chained=True)"
+        return "csa()" if self.balanced else "csa(within=True)"
 
     def add_trends(self) -> None:
         if self.effects == "entity":
@@ -82,10 +82,13 @@ def read_model(design: Design) -> Evidence:
     moving = [
         each for each, moves in zip(columns, (low < high).any(axis=(0, 1)), strict=True) if moves
     ]
-    if not moving:
-        raise PanelError("No other regressor changes over time, so there is nothing to diagnose.")
     codes = {term: [factor.code for factor in term.factors] for term, _ in moving}
     numeric = [c for c in codes.values() if all(getattr(design.values[f], "ndim", 0) for f in c)]
+    if not numeric:
+        raise PanelError(
+            "Lags of the response aside, no numeric regressor changes over time, so there is "
+            "nothing to diagnose."
+        )
     fixed = dict.fromkeys(term for term, _ in columns if term not in codes)
     left_out = {
         "the long-run relation has no lags of the response": dynamic,

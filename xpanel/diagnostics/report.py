@@ -37,7 +37,8 @@ from xpanel.transforms.series import (
 ALPHA = 0.05
 # Mistaking a trend for a stationary series is the costlier error.
 STATIONARY_ALPHA = 0.01
-BOOTSTRAP_DRAWS, MAX_CELLS_FOR_BOOTSTRAP = 199, 50_000
+# With 39 draws a p-value can just reach 0.025, each test's share of the level.
+FEWEST_DRAWS, MOST_DRAWS, BOOTSTRAP_CELLS = 39, 199, 10_000_000
 # Mean squared correlation, beyond what chance and demeaning give, that time effects leave.
 STRONG_EXCESS = 0.02
 
@@ -247,13 +248,10 @@ class _Study:
         if not evidence.bases:
             evidence.cointegrated = False
             return ["Not possible: the response appears to have a unit root, and no regressor has."]
-        settings: dict[str, Any] = {}
         formula = f"{relation} | {evidence.effects}"
-        curved = any(
-            factor.degree not in (1, None) for factor in self.design.spec.regressor_factors
-        )
-        if evidence.dependent and (curved or self.design.periods.sum() <= MAX_CELLS_FOR_BOOTSTRAP):
-            settings = {"bootstrap": BOOTSTRAP_DRAWS, "progress": False}
+        # Real series drift or move together, and only the bootstrap allows for both.
+        draws = np.clip(BOOTSTRAP_CELLS // self.design.periods.sum(), FEWEST_DRAWS, MOST_DRAWS)
+        settings = {"bootstrap": int(draws), "progress": False}
         formula += " + time" * evidence.timed
         rows, votes = [["", "Statistic", "p-value"]], []
         for test, statistic in (("pedroni", "group ADF"), ("westerlund", "Gt")):
@@ -268,8 +266,8 @@ class _Study:
                 votes.append(pvalue)
         # Either test may reject, so each is held to its share of the level.
         evidence.cointegrated = min(votes) <= ALPHA / len(votes) if votes else None
-        how = f"bootstrap p-values ({BOOTSTRAP_DRAWS} draws)" if settings else "simulated p-values"
-        lines = [*table(rows), *self._wrapped(f"Of {formula}, with {how}.")] if votes else []
+        how = f"Of {formula}, with bootstrap p-values ({draws} draws)."
+        lines = [*table(rows), *self._wrapped(how)] if votes else []
         return lines + self._failures("cointegration")
 
     def homogeneity(self) -> list[str]:

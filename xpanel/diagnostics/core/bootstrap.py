@@ -38,7 +38,9 @@ class NullBootstrap:
         self.innovations = np.nan_to_num(np.stack(errors, axis=-1)[0]) * spread
         self.matrices = np.stack([fit.params[0, :, 1:] for fit in fits], axis=1)
         if lags:
-            sizes = np.sqrt(np.stack([fit.variance[0] for fit in fits], axis=1))
+            sizes = np.sqrt(
+                np.stack([(fit.variance * _has_shocks(fit))[0] for fit in fits], axis=1)
+            )
             self.matrices = capped(_shrunk(self.matrices, sizes, fits[0].n[0]), np.array(0.9))[0]
 
     def draw(self, streams: Sequence[np.random.Generator]) -> list[Array]:
@@ -72,10 +74,18 @@ def _shrunk(matrices: Array, sizes: Array, n: Array) -> Array:
     the statistics of every draw.
     """
     usable = (sizes > 0).all(axis=1)
+    if not usable.any():
+        return matrices
     scale = ratio(sizes[:, :, None], sizes[:, None, :])
     noise = 1 / np.maximum(n, 1)[:, None, None]
     plain = ratio(matrices, scale)
     plain = plain + noise * (np.eye(sizes.shape[1]) + 3 * plain)
     mean = plain[usable].mean(axis=0)
     signal = np.maximum(((plain - mean) ** 2 - noise)[usable].mean(axis=0), 0)
-    return (mean + np.sqrt(signal / (signal + noise)) * (plain - mean)) * scale
+    shrunk = (mean + np.sqrt(signal / (signal + noise)) * (plain - mean)) * scale
+    return np.where(usable[:, None, None], shrunk, matrices)
+
+
+def _has_shocks(fit: unit.UnitFit) -> Array:
+    """False where the others' past gives a series exactly, as that of x gives lag(x)."""
+    return fit.ssr > 1e-12 * fit.ssr_with_first(0)

@@ -23,10 +23,12 @@ class Walks:
     """The regressors are independent walks. The response is another, plus `loadings` times them.
 
     `drifts` are in standard deviations per period; the first is that of the response's own walk.
+    `drifting` says that some units drift, in which case these walks are only a rough likeness.
     """
 
     drifts: tuple[float, ...]
     loadings: tuple[float, ...]
+    drifting: bool
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
         own, *bases = ((rng.standard_normal(shape) + d).cumsum(axis=-1) for d in self.drifts)
@@ -37,10 +39,14 @@ class Walks:
 def typical_walks(shape: Shape, series: list[Array], length: int, loaded: bool) -> Walks:
     """`loaded` is False for a test that adding regressors to the response does not change."""
     own, bases = _steps([*series[1:], series[0]], length), shape.bases(series)
-    drifts = [_drift(*each[:2], length) for each in (own, *(_steps([x], length) for x in bases))]
+    # Each regressor is taken net of the earlier ones, since their difference may be what drifts.
+    steps = [own, *(_steps(bases[: place + 1], length) for place in range(len(bases)))]
+    drifts = tuple(_drift(t, inflation, length) for t, inflation, _ in steps)
+    drifting = np.any([_some_drift(t) for t, _, _ in steps], axis=0) | any(drifts)
     loadings = _medians(own[2])[:, np.cumsum((0, *shape.degrees[:-1]))] * loaded
     rounded = np.sinh(np.round(4 * np.arcsinh(loadings)) / 4)
-    return Walks(tuple(drifts), tuple(shared_choice(b, "their correlation") for b in rounded.T))
+    shared = tuple(shared_choice(b, "their correlation") for b in rounded.T)
+    return Walks(drifts, shared, shared_choice(drifting, "their drift"))
 
 
 def _steps(levels: list[Array], length: int) -> tuple[Array, Array, Array]:
@@ -75,6 +81,12 @@ def _drift(t: Array, inflation: Array, length: int) -> float:
     squared = np.maximum(excess * _medians(np.where(t == t, inflation, np.nan)), 0.25)
     size = 2 ** np.minimum(np.round(4 * np.log2(squared)) / 8, 10) * clear
     return shared_choice(size * np.copysign(1, _medians(t)), "their drift") / np.sqrt(length)
+
+
+def _some_drift(t: Array) -> Array:
+    """Whether more units have a t ratio above 3 than chance and some serial correlation give."""
+    n = np.maximum(np.count_nonzero(t == t, axis=1), 1)
+    return np.count_nonzero(np.abs(t) > 3, axis=1) > 0.06 * n + 0.8 * np.sqrt(n)
 
 
 def _medians(values: Array) -> Array:
