@@ -8,7 +8,6 @@ lags. The direct impact is the mean of the diagonal and the total is the mean ro
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +49,7 @@ def channels(record: Record) -> list[Channel]:
         through: list[Key] = []
         if len(trees) == 1:
             trees = [_without_spatial_lags(trees[0], through)]
-        if any(is_call(node, "slag") for tree in trees for node in _expressions(tree)):
+        if any(_calls(tree, "slag") for tree in trees):
             raise XPanelError(
                 f"{term.label} is not linear in its spatial lag, so its impacts vary with the "
                 "data. Make slag the outer function, as in slag(log(x), W)."
@@ -58,23 +57,23 @@ def channels(record: Record) -> list[Channel]:
         if through:
             lagged[term.label] = trees[0], tuple(through)
         elif len(trees) == 1:
-            key = spell(trees[0]) if term.label in record.terms else term.label + "[]"
-            plain[key] = term.label, trees[0]
+            plain[term.label] = trees[0]
 
-    joined = {spell(tree) for tree, _ in lagged.values()}
-    alone = {_sources(tree): label for key, (label, tree) in plain.items() if key not in joined}
+    # A categorical or a basis has columns with other labels, and so is no spatial lag's partner.
+    partners = {spell(tree): label for label, tree in plain.items() if label in record.terms}
+    joined = {partners.get(spell(tree)) for tree, _ in lagged.values()}
+    alone = {_sources(tree): label for label, tree in plain.items() if label not in joined}
     skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
     found = []
     for place, label in enumerate(record.terms):
         if label in lagged:
             tree, keys = lagged[label]
-            if spell(tree) not in plain and (other := alone.get(_sources(tree))):
+            if spell(tree) not in partners and (other := alone.get(_sources(tree))):
                 raise XPanelError(
                     f"The impacts of {other} and {label} cannot be added up. Write the same "
                     "numeric expression inside and outside slag."
                 )
-            regressor = plain[spell(tree)][0] if spell(tree) in plain else bare(spell(tree))
-            found.append(Channel(regressor, place, keys))
+            found.append(Channel(partners.get(spell(tree), bare(spell(tree))), place, keys))
         elif label not in skipped:
             found.append(Channel(label, place, ()))
     return found
@@ -96,11 +95,11 @@ def _without_spatial_lags(tree: ast.expr, through: list[Key]) -> ast.expr:
 
 def _sources(tree: ast.expr) -> tuple[frozenset[str], bool]:
     """What two spellings of one regressor share: the variables, and whether they are shifted."""
-    return frozenset(variables(tree)), any(is_call(node, *SHIFTS) for node in _expressions(tree))
+    return frozenset(variables(tree)), _calls(tree, *SHIFTS)
 
 
-def _expressions(tree: ast.expr) -> Iterator[ast.expr]:
-    return (node for node in ast.walk(tree) if isinstance(node, ast.expr))
+def _calls(tree: ast.expr, *names: str) -> bool:
+    return any(is_call(node, *names) for node in ast.walk(tree) if isinstance(node, ast.Call))
 
 
 def impacts(record: Record, level: float) -> xr.Dataset:
