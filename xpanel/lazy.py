@@ -14,7 +14,7 @@ from xpanel.errors import XPanelError
 
 # A chunk of one variable. A step of an estimator holds a dozen or so of them in each thread.
 CHUNK_CELLS = 2**20
-_NESTED = (list, tuple)
+_NESTED = (list, tuple)  # made once, since every block of every step checks it
 
 
 def is_lazy(values: Any) -> bool:

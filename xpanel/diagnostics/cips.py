@@ -29,7 +29,14 @@ from xpanel.methods.core.contract import Report
 from xpanel.panel.layout import Layout
 from xpanel.repeats import stream
 from xpanel.transforms.blocks import gather_units, sum_units
-from xpanel.transforms.series import difference, period_means, shift, shifts, unit_ranges
+from xpanel.transforms.series import (
+    difference,
+    period_counts,
+    period_means,
+    shift,
+    shifts,
+    unit_ranges,
+)
 
 HYPOTHESIS = Hypothesis("Pesaran's CIPS test", ALL_HAVE_ONE, SOME_DO_NOT, {"CIPS": "lower"})
 TRUNCATION = {"n": (-6.12, 4.16), "c": (-6.19, 2.61), "ct": (-6.42, 1.70)}
@@ -55,7 +62,7 @@ def cips(
         normal_scores(stat, _null_quantiles(lengths[kept], trend, rule, truncated))
         for stat, lengths, kept in zip(means[truncated], periods, used, strict=True)
     ]
-    present = sum_units(lambda level: (level == level).sum(axis=1), only_units(level, used))
+    present = period_counts((level == level) & used[..., None])
     report.warn(
         "unbalanced",
         "The averages jump when units enter or leave, so this test depends on the units' levels "

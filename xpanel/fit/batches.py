@@ -25,8 +25,8 @@ from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
 from xpanel.results.record import EffectLevels, Record
-from xpanel.transforms.blocks import map_units, sum_units
-from xpanel.transforms.series import unit_ranges
+from xpanel.transforms.blocks import map_units
+from xpanel.transforms.series import period_counts, unit_ranges
 
 _OPTIONAL = ("unit_params", "first_stage", "factors", "loadings")
 _FULL_SIZE = ("resids", "fitted")
@@ -130,7 +130,7 @@ def _record(
         "fitted": fitted,
         "dropped": given.units & ~design.units,
         "unit_nobs": design.periods,
-        "period_nobs": sum_units(lambda mask: mask.sum(axis=1), design.mask).astype(int),
+        "period_nobs": period_counts(design.mask).astype(int),
         "n_complete": given.periods.sum(axis=1),
         "n_complete_in_dropped": np.sum(given.periods, axis=1, where=~design.units),
         "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),

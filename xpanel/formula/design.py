@@ -25,7 +25,7 @@ from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, Panel
 from xpanel.transforms import series
-from xpanel.transforms.blocks import gather_units, held, map_units, sum_units
+from xpanel.transforms.blocks import gather_units, held, map_units
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect
 
 
@@ -124,7 +124,7 @@ class Design:
 
     def require_balanced(self, subject: str, consecutive: bool = False) -> Array:
         """Insist that all units have the same periods, and return them: ``(batch, time)``."""
-        periods = sum_units(lambda mask: mask.sum(axis=1), self.mask) > 0
+        periods = series.period_counts(self.mask) > 0
         if consecutive:
             periods = (periods.cumsum(axis=1) > 0) & (periods[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
         if ((self.periods != periods.sum(axis=1, keepdims=True)) & self.units).any():

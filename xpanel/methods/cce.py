@@ -14,6 +14,9 @@ Chudik and Pesaran (2015), Journal of Econometrics 188, 393-420, for lagged aver
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from xpanel.arrays import ONE, Array
@@ -25,10 +28,10 @@ from xpanel.formula.spec import Term, bare
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
 from xpanel.methods.core.sample import precision
-from xpanel.transforms.blocks import map_units, sum_units
+from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import by_period, unit_specific
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import all_observed, period_means, shifts, unit_ranges
+from xpanel.transforms.series import all_observed, period_counts, period_means, shifts, unit_ranges
 
 FEW_UNITS = 10
 
@@ -65,10 +68,14 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
     if len(current) <= len(design.regressors) + len(asked.extra):
         present = map_units(all_observed, design.units[..., None], list(current.values()))
 
+    counts = period_counts(present)
+    average = (
+        _net_of_levels(present, counts) if asked.within else partial(period_means, mask=present)
+    )
     common = []
     for code, values in current.items():
         window = range(1 if code in lags else asked.lags + 1)
-        means = (_period_effects if asked.within else period_means)(values, present)
+        means = average(values)
         # The average of deviations from period means is only rounding error, and no factor.
         size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
         real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
@@ -76,7 +83,6 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
     lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
     within = ", net of the units' levels" * asked.within
     report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{within}{lagged}")
-    counts = sum_units(lambda mask: mask.sum(axis=1), present)
     report.warn(
         "changing units",
         "The averages jump when units enter or leave, so the result depends on the units' levels "
@@ -94,12 +100,15 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
     return design.restricted(~np.isnan(sum(common))), common
 
 
-def _period_effects(values: Array, mask: Array) -> Array:
+def _net_of_levels(mask: Array, counts: Array) -> Callable[[Array], Array]:
     """Period means net of the units' own levels: the time effects of a two-way fit."""
     _, n_units, n_periods = mask.shape
-    effects = [by_period(n_units, n_periods), unit_specific(n_units, [ONE])]
-    fitted = Projection(mask, effects).coefficients(values, 1)[0].mT
-    return np.where(np.isnan(period_means(values, mask)), np.nan, fitted)
+    projection = Projection(mask, [by_period(n_units, n_periods), unit_specific(n_units, [ONE])])
+
+    def average(values: Array) -> Array:
+        return np.where(counts[:, None] > 0, projection.coefficients(values, 1)[0].mT, np.nan)
+
+    return average
 
 
 def _lag_of(column: Column, series: dict) -> float:

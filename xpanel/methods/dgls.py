@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import FormulaError, PanelError, listing
@@ -203,7 +203,7 @@ def _innovations(level: Array, design: Design) -> Array:
     known = design.units[..., None] & (change == change)
     means = series.period_means(change, known)
     if not any(named.effect.is_by_period for named in design.effects):
-        counts = sum_units(lambda known: known.sum(axis=1, keepdims=True), known)
+        counts = series.period_counts(known)[:, None]
         means = np.nansum(means * counts, axis=2, keepdims=True) / counts.sum(axis=2, keepdims=True)
     drifts, scores = unit_drifts(change - means, known)
     own = drifts_differ(scores, design.units)
@@ -220,13 +220,11 @@ def _filtered_leads(innovations: list[Array], roots: Array) -> list[Array]:
     response[:, order] = 1
     for period in range(order + 1, order + n_periods):
         response[:, period] = np.vecdot(response[:, period - order : period], roots[:, ::-1])
-    size = -(-(2 * n_periods + order) // 16) * 16
-    spectrum = np.fft.rfft(response[:, None, order:], size).conj()
+    size = fft.next_fast_len(2 * n_periods + order, real=True)
+    spectrum = fft.rfft(response[:, None, order:], size).conj()
 
     def forwards(values: Array) -> Array:
-        filtered = np.fft.irfft(np.fft.rfft(values, size) * spectrum, size)[
-            ..., : n_periods + order
-        ]
+        filtered = fft.irfft(fft.rfft(values, size) * spectrum, size)[..., : n_periods + order]
         filtered[..., n_periods:] = 0
         return filtered
 

@@ -22,6 +22,7 @@ from xpanel.errors import PanelError
 from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span, solve_triangle
+from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import SharedEffects
 
 MAX_UNIT_COLUMNS = 2_000
@@ -246,7 +247,7 @@ def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
 
 def _without_repeats(mask: Array) -> Array:
     """The mask with size one along the units, and then the batch, if it is the same along them."""
-    counts = sum_units(lambda mask: mask.sum(axis=1, keepdims=True), mask)
+    counts = period_counts(mask)[:, None]
     if ((counts > 0) & (counts < mask.shape[1])).any():
         return mask
     return counts[:1] > 0 if (counts == counts[:1]).all() else counts > 0

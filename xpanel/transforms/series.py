@@ -73,6 +73,11 @@ def missing_neighbors(
     )
 
 
+def period_counts(mask: Array) -> Array:
+    """The number of units in `mask` in each period: ``(batch, time)``."""
+    return sum_units(lambda mask: mask.sum(axis=1), mask)
+
+
 def period_means(values: Array, mask: Array) -> Array:
     """The mean over the units in `mask` in each period; NaN if there are none."""
 

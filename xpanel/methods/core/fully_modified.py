@@ -29,11 +29,11 @@ from xpanel.methods.core.mean_group import PeriodDemeaned
 from xpanel.methods.core.regression import Regression
 from xpanel.methods.core.sample import Sample, require_units
 from xpanel.panel.panel import Categories
-from xpanel.transforms.blocks import gather_units, map_units, stack_columns, sum_units
+from xpanel.transforms.blocks import gather_units, map_units, stack_columns
 from xpanel.transforms.components import centred_by_unit, mean_correlation
 from xpanel.transforms.linalg import inverse
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import varies_between_units
+from xpanel.transforms.series import period_counts, varies_between_units
 
 # The conventions of de Jong and Wagner's tables, on series scaled to unit variance.
 FM_RECIPE = LongRun("bartlett", "andrews", round_up=True, max_root=1 - 1e-9)
@@ -119,7 +119,7 @@ def _is_derived(factor: Factor, design: Design, bases: Mapping[str, Integrated])
 
 def _from_start(base: Integrated, start: float) -> Array:
     """The differences, with that of the first period in which any unit has a value."""
-    seen = sum_units(lambda level: (level == level).sum(axis=1, keepdims=True), base.level) > 0
+    seen = period_counts(base.level == base.level)[:, None] > 0
     first = np.arange(seen.shape[2]) == seen.argmax(axis=2, keepdims=True)
     return map_units(
         lambda level, change, first: np.where(first, level - start, change),
