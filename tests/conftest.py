@@ -56,6 +56,7 @@ def no_simulation(monkeypatch):
     """Only statistics are compared, so the null may be simulated roughly."""
     for name, value in {"LEAST_POOL": 50, "POOL_PER_UNIT": 1, "DRAWS": 50}.items():
         monkeypatch.setattr(f"xpanel.diagnostics.core.null.{name}", value)
+    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
     monkeypatch.setattr("xpanel.diagnostics.cips.SIMULATED_PANELS", 20)
     yield
     null.simulated_law.cache_clear()

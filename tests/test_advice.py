@@ -31,7 +31,7 @@ def test_unrelated_trends_are_not_regressed_on_each_other():
 def test_endogeneity_does_not_pass_for_slopes_that_differ():
     x = A.cumsum(axis=1)
     report, result = diagnosed("y ~ x", x + lfilter([1], [1, -0.5], 0.8 * A + 0.6 * B), x)
-    assert report.options == {"method": "dgls"}
+    assert report.options == {"method": "sdols"}
     assert result.params.item() == pytest.approx(1, abs=0.02)
 
 
@@ -39,6 +39,25 @@ def test_a_lagged_response_does_not_hide_the_unit_roots():
     report, _ = diagnosed("y ~ lag(y) + x", A.cumsum(axis=1), B.cumsum(axis=1))
     assert report.formula == "diff(y) ~ diff(x) | entity"
     assert "lag(y) is left out" in repr(report)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + time", "y ~ x + x:oil"])
+def test_a_term_that_the_test_refuses_is_no_reason_to_assume_cointegration(formula):
+    report, _ = diagnosed(formula, A.cumsum(axis=1), B.cumsum(axis=1))
+    assert report.formula.startswith("diff(y) ~ diff(x)")
+
+
+def test_series_that_may_be_of_second_order_get_no_regression_in_levels():
+    x = A.cumsum(axis=1).cumsum(axis=1)
+    report, _ = diagnosed("y ~ x", x + B, x)
+    assert "I(1) or more" in repr(report)
+    assert report.formula.startswith("diff(y)")
+
+
+def test_correlations_that_cancel_still_call_for_cips():
+    common = np.linspace(-2, 2, 20)[:, None] * np.random.default_rng(2).normal(size=50)
+    report, _ = diagnosed("y ~ x", (A + common).cumsum(axis=1), B.cumsum(axis=1))
+    assert "CIPS" in report.tests["unit root of y"].title
 
 
 def test_a_stationary_response_is_not_called_cointegrated():
@@ -49,7 +68,7 @@ def test_a_stationary_response_is_not_called_cointegrated():
 @pytest.mark.parametrize(
     ("formula", "recommended"),
     [
-        ("y ~ x | entity[oil]", "y ~ x + leads_lags(2) | entity + entity[oil]"),
+        ("y ~ x | entity[oil]", "y ~ x | entity + entity[oil]"),
         ("y ~ x | entity + time", "y ~ x | entity + time"),
         ("y ~ x + lag(x)", "y ~ x + lag(x) | entity"),
     ],

@@ -178,7 +178,7 @@ def test_ambiguous_roles_show_the_call_to_make(frame):
         ({"method": "d2sls"}, r"add spatial\(W\)"),
         ({"method": "DOLS"}, "Did you mean 'dols'"),
         ({"pooling": "mean group"}, "Did you mean 'mean_group'"),
-        ({"cov": "robust"}, "Choose from 'sandwich'"),
+        ({"cov": "HC1"}, "Choose from 'sandwich'"),
         ({"cov": "iid", "kernel": "parzen"}, "kernel= has no effect.*cov='sandwich'"),
         ({"cov": "iid", "cluster": "g"}, "cluster= has no effect.*cov='cluster'"),
         ({"kernel": "bartlet"}, "Did you mean 'bartlett'"),

@@ -61,7 +61,8 @@ def test_text_is_the_summary_of_the_same_fit_in_python(run, frame):
         pooling="mean_group",
     )
     found = run("fit", "y ~ x | entity", "data.csv", *KEYS, *options)
-    assert found == (0, f"{expected.summary()}\n", "")
+    flagged = expected.summary().replace("method='sdols'", "--method sdols")
+    assert found == (0, flagged.replace("Run result.check()", "Try --method sdols") + "\n", "")
 
 
 def test_names_in_the_formula_match_any_case_unless_two_columns_do(fit_json, frame, run):

@@ -120,8 +120,10 @@ def test_drift_does_not_pass_for_cointegration(test, walks):
 @pytest.mark.parametrize("test", ["kao", "westerlund"])
 def test_the_bootstrap_adds_no_drift_of_its_own(test):
     data = drifting(40, 100, 20, 0, 0, 0)
-    pvalues = xp.coint_test("y ~ x", data, test, bootstrap=19, progress=False).pvalue
-    assert pvalues.mean("replication").min() > 0.35
+    # A seed for each sample: the slices of a batch would share one, and its luck.
+    samples = ((data.isel(replication=seed), {"seed": seed}) for seed in range(40))
+    tests = (xp.coint_test("y ~ x", d, test, bootstrap=19, progress=False, **s) for d, s in samples)
+    assert np.mean([each.pvalue for each in tests], axis=0).min() > 0.35
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_chunks_of_a_batch_with_a_slice_that_fails(chunks):
 
 @pytest.mark.parametrize("shape", ["balanced", "gaps"])
 def test_diagnostics(shape, monkeypatch):
-    monkeypatch.setattr("xpanel.diagnostics.dependence.MAX_UNITS_FOR_ABSOLUTE", 1)
+    monkeypatch.setattr("xpanel.diagnostics.core.correlations.MAX_UNITS_FOR_ABSOLUTE", 1)
     data = xp.as_panel(long_panel(shape, n=16))
     tests = [partial(xp.cd_test, "diff(y)", test=test) for test in ("cd", "lm")]
     tests += [partial(xp.unit_root, "y", test=test) for test in ("cips", "ips")]

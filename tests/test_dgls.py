@@ -151,7 +151,7 @@ def test_effects_that_a_filter_does_not_preserve_are_refused(effects):
 @pytest.mark.parametrize(("rho", "trusted"), [(0.0, True), (0.8, False)])
 def test_caution_and_check(rho, trusted):
     data = simulate.dejong_wagner(100, 50, rho).squeeze()
-    expected = xp.fit(data.attrs["formula"], data, method="dgls")
+    expected = xp.fit(data.attrs["formula"], data, method="sdols")
     result = xp.fit(data.attrs["formula"], data)
     data["y"][:] = 0  # the result has its own copy
 
@@ -170,7 +170,9 @@ def test_check_replays_weights_categories_and_batches(produc):
     data = produc.rename(state="i", year="t").assign(gsp=lambda d: xr.concat([d.gsp, d.pc], "kind"))
     formula = formula.replace("scale(unemp)", "stationary(scale(unemp))")
     check = xp.fit(formula, data).check()
-    xr.testing.assert_allclose(check.calibrated.cov, xp.fit(formula, data, method="dgls").cov)
+    xr.testing.assert_allclose(check.calibrated.cov, xp.fit(formula, data, method="sdols").cov)
+    gls = xp.fit(formula, data, method="dgls")
+    assert_allclose(check.table["estimate"].sel(fit="dgls"), gls.params)
     assert check.trusted.dims == ("kind",)
 
 

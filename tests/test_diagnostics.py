@@ -52,8 +52,10 @@ def long_run(u, bandwidth):
 @pytest.mark.parametrize("shape", ["balanced", "gaps"])
 @pytest.mark.parametrize("large", [False, True])
 def test_dependence_from_pairwise_correlations(shape, large, monkeypatch):
-    monkeypatch.setattr("xpanel.diagnostics.dependence.MAX_UNITS_FOR_ABSOLUTE", 5 if large else 99)
-    monkeypatch.setattr("xpanel.diagnostics.dependence._ROWS_AT_ONCE", 5)
+    monkeypatch.setattr(
+        "xpanel.diagnostics.core.correlations.MAX_UNITS_FOR_ABSOLUTE", 5 if large else 99
+    )
+    monkeypatch.setattr("xpanel.diagnostics.core.correlations._ROWS_AT_ONCE", 5)
     frame = long_panel(shape, n=4, j=3)
     wide = frame.pivot(index="t", columns=["i", "j"], values="y")
     upper = np.triu_indices(12, 1)
@@ -264,7 +266,11 @@ def dependent_walks(seed, n=12):
 
 
 @pytest.mark.parametrize("name", ["llc", "ips", "fisher", "hadri", "pedroni", "kao", "westerlund"])
-def test_first_generation_tests_warn_of_dependence(name):
+def test_first_generation_tests_bootstrap_dependence_or_warn(name, monkeypatch):
+    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
+    if name != "hadri":
+        assert "19 bootstrap draws" in repr(TESTS[name](dependent_walks(0)))
+    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.MAX_CELLS_BY_DEFAULT", 100)
     with pytest.warns(xp.PanelWarning, match="strongly dependent"):
         TESTS[name](dependent_walks(0))
 
@@ -320,7 +326,8 @@ def test_diagnose_recommends_what_the_design_calls_for(linked, factor):
         * xr.Dataset({"y": 3, "x": 1})
     )
     report = xp.diagnose("y ~ x", data)
-    assert report.options["method"] == ("cce" if factor else "dgls" if linked else "ols")
+    assert report.options["method"] == ("sdols" if factor or linked else "ols")
+    assert ("csa()" in report.formula) == bool(factor)
     assert ("diff(y)" in report.formula) == (not linked and not factor)
     assert repr(report).splitlines()[-1].strip().startswith(f"xp.fit({report.formula!r}")
 

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import xpanel as xp
 from xpanel import simulate
 
-DESIGNS = [getattr(simulate, name) for name in simulate.__all__ if name != "monte_carlo"]
+DESIGNS = [getattr(simulate, name) for name in set(simulate.__all__) - {"monte_carlo", "like"}]
+DESIGNS.sort(key=lambda design: design.__name__)
 
 
 @pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")

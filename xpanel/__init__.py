@@ -7,8 +7,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xpanel)
+from xpanel.entry import fit
 from xpanel.errors import FormulaError, PanelError, PanelWarning, XPanelError
-from xpanel.fit import fit
 from xpanel.formula.export import design
 from xpanel.panel.build import as_panel, balance
 from xpanel.panel.neighbors import distance_weights, row_standardize
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from xpanel.diagnostics.report import Diagnosis, diagnose
     from xpanel.diagnostics.unit_root import unit_root
     from xpanel.readers import read_panel, read_weights
-    from xpanel.results.tables import compare
+    from xpanel.results.tables.comparison import compare
 
 __version__ = "0.1.0"
 
@@ -64,7 +64,7 @@ _DEFERRED = {
     "Diagnostic": "diagnostics.core.outcome",
     "cd_test": "diagnostics.dependence",
     "coint_test": "diagnostics.cointegration",
-    "compare": "results.tables",
+    "compare": "results.tables.comparison",
     "datasets": "datasets",
     "diagnose": "diagnostics.report",
     "granger_test": "diagnostics.causality",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xpanel.fit import fit
+from xpanel.entry import fit
 from xpanel.formula.export import LabelledDesign, design
 from xpanel.panel.build import balance
 from xpanel.panel.roles import Entity

@@ -1,4 +1,4 @@
-"""The command line: ``xpanel fit`` and ``xpanel diagnose``."""
+"""The command line: ``xpanel fit``, ``xpanel trial`` and ``xpanel diagnose``."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ FIT_OPTIONS = (
 )
 FILE_OPTIONS = ("freq", "series", "table", "encoding", "decimal", "dayfirst")
 
-_NAMES = "|".join((*FIT_OPTIONS, *FILE_OPTIONS, "entity", "time", "missing", "text"))
+_NAMES = "|".join((*FIT_OPTIONS, *FILE_OPTIONS, "entity", "time", "missing", "text", "world"))
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _OPTION = re.compile(
     rf"(?:(?<=['\"\]]),(?= ))?(?P<space> ?)(?<![\w'`-])(?P<name>{_NAMES})="
@@ -58,6 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose, formats in (
         ("fit", "estimate a model", ("text", "json", "csv", "latex")),
+        ("trial", "try a model's tests on panels like yours", ("text", "json", "csv", "latex")),
         ("diagnose", "test the data and recommend a model", ("text", "json")),
     ):
         command = commands.add_parser(
@@ -68,7 +69,9 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         _add_common(command, formats)
-        if name == "fit":
+        if name == "trial":
+            _add_trial(command.add_argument_group("trial").add_argument)
+        if name != "diagnose":
             _add_estimation(command.add_argument_group("estimation").add_argument)
         _add_reading(command.add_argument_group("reading the file").add_argument)
     return parser
@@ -89,10 +92,10 @@ def _add_common(command: argparse.ArgumentParser, formats: tuple[str, ...]) -> N
 
 
 def _add_estimation(add: Any) -> None:
-    add("--method", help="such as ols, fmols, dols, dgls or cce; by default the formula decides")
+    add("--method", help="such as sdols, ols, fmols, dols or cce; by default the formula decides")
     add("--pooling", help="pooled, weighted or mean_group")
-    add("--cov", help="the covariance, such as cluster or driscoll_kraay")
-    add("--cluster", metavar="COLUMN", help="the group for --cov cluster")
+    add("--cov", help="the covariance, such as robust, cluster or driscoll_kraay")
+    add("--cluster", metavar="COLUMN", action="append", help="the group; give it twice for two-way")
     add("--kernel", help="bartlett, parzen, quadratic_spectral or truncated")
     add("--bandwidth", type=_number_or_word, help="a number, andrews or newey_west")
     add("--prewhiten", choices=("ar", "spc"), help="prewhiten the long-run covariance")
@@ -103,6 +106,12 @@ def _add_estimation(add: Any) -> None:
     add("--ar-order", type=int, metavar="N", help="of the errors in dynamic GLS")
     add("--max-iter", type=int, metavar="N", help="the most steps of CUP-FM")
     add("--tol", type=float, help="the change below which CUP-FM stops")
+
+
+def _add_trial(add: Any) -> None:
+    add("--replications", type=int, default=200, metavar="N", help="the default is 200")
+    add("--world", default="mimic", help="mimic, the default; or spread, trends or swap")
+    add("--seed", type=int, default=0, metavar="N", help="the default is 0")
 
 
 def _add_reading(add: Any) -> None:
@@ -140,8 +149,9 @@ def with_flags(message: str) -> str:
 
 
 def without_check(text: str) -> str:
-    """The summary's caution names a Python call, whose estimator has a flag here."""
-    return text.replace("Run result.check().", "Try --method dgls.")
+    """The summary names Python calls, which are commands and flags here."""
+    text = re.sub(r"\(method='(sdols|dgls)'\)", r"(--method \1)", text)
+    return text.replace("Run result.check().", "Try --method sdols.")
 
 
 def _flag(match: re.Match[str]) -> str:

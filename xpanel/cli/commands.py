@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import sys
 from argparse import Namespace
 from collections.abc import Collection
 from typing import Any
@@ -24,11 +25,11 @@ from xpanel.results.wording import remarks
 
 
 def run(arguments: Namespace, warnings: list[str]) -> str:
-    """Run ``fit`` or ``diagnose``. `warnings` fills up meanwhile."""
+    """Run a command. `warnings` fills up meanwhile."""
     formula = arguments.formula
     names = list(parse(formula).names)
-    if getattr(arguments, "cluster", None):
-        names += parse_groups(arguments.cluster)
+    for grouping in getattr(arguments, "cluster", None) or ():
+        names += parse_groups(grouping)
     context = _read_context(arguments)
     data, roles = _read(arguments, [name for name in names if name not in context])
     if arguments.command == "diagnose":
@@ -40,14 +41,26 @@ def run(arguments: Namespace, warnings: list[str]) -> str:
         name: given for name in FIT_OPTIONS if (given := getattr(arguments, name)) is not None
     }
     result = xp.fit(formula, data, context=context, **roles, **options)
+    if arguments.command == "trial":
+        return _trial(result, arguments, warnings)
     if arguments.format in ("json", "csv"):
         warnings += _cautions_and_notes(result)
     if arguments.format == "json":
         return formats.result_json(result, _worded(warnings))
     if arguments.format == "csv":
-        return formats.result_csv(result)
+        return formats.csv_of(result.tidy())
     text = xp.compare([result]).to_latex() if arguments.format == "latex" else result.summary()
     return without_check(text).rstrip("\n") + "\n"
+
+
+def _trial(result: xp.Result, arguments: Namespace, warnings: list[str]) -> str:
+    settings = {"world": arguments.world, "seed": arguments.seed, "progress": sys.stderr.isatty()}
+    trial = result.trial(arguments.replications, **settings)
+    if arguments.format == "json":
+        return formats.trial_json(result, trial, _worded(warnings))
+    if arguments.format == "csv":
+        return formats.csv_of(trial.tidy())
+    return (trial.to_latex() if arguments.format == "latex" else trial.to_text()) + "\n"
 
 
 def _cautions_and_notes(result: xp.Result) -> list[str]:

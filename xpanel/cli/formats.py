@@ -17,6 +17,7 @@ from xpanel.errors import show
 
 if TYPE_CHECKING:
     from xpanel import Diagnosis, Result
+    from xpanel.results.tables.trial import Trial
 
 
 def result_json(result: Result, warnings: list[str]) -> str:
@@ -31,6 +32,17 @@ def result_json(result: Result, warnings: list[str]) -> str:
         coefficients=result.tidy().reset_index().to_dict("records"),
         fits=[row | {"dropped": units} for row, units in zip(rows, by_fit, strict=True)],
         summary=str(result.summary()),
+        warnings=warnings,
+    )
+
+
+def trial_json(result: Result, trial: Trial, warnings: list[str]) -> str:
+    return _json(
+        formula=result.formula,
+        method=result.method,
+        **trial.table.attrs,
+        figures=trial.tidy().reset_index().to_dict("records"),
+        verdict=trial.verdict,
         warnings=warnings,
     )
 
@@ -76,8 +88,8 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else show(value)
 
 
-def result_csv(result: Result) -> str:
-    table = result.tidy().reset_index()
+def csv_of(tidy: pd.DataFrame) -> str:
+    table = tidy.reset_index()
     stream = io.StringIO()
     rows = [table.columns, *table.itertuples(index=False)]
     csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)

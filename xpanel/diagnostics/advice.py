@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from xpanel.diagnostics.evidence import Evidence
 from xpanel.errors import listing
+from xpanel.fit.doubts import is_short_and_wide, persistence
+from xpanel.fit.record import Record
 from xpanel.formula.expression import quote
 from xpanel.formula.spec import ModelSpec, bare
+from xpanel.results.verdict import Gap, Verdict
+
+# A mean group whose intervals are wider than the pooled ones by more than this is too noisy.
+_NOISIER = 1.5
+_SMOOTH = "Smooth DOLS keeps its tests' size with persistent errors and unequal slopes."
+_FACTORS = (
+    "Time effects leave strong dependence, a sign of common factors with different loadings. "
+    "Cross-section averages allow for them, whether they are stationary or not."
+)
 
 
 class Advice(NamedTuple):
@@ -16,81 +27,116 @@ class Advice(NamedTuple):
     options: dict[str, Any]
     reasons: list[str]
 
+    def because(self, reason: str) -> Advice:
+        return self._replace(reasons=[*self.reasons, reason])
+
+
+# Fits a call, or gives None if it fails.
+TryFit = Callable[[Advice], Record | None]
+
 
 def candidates(spec: ModelSpec, found: Evidence) -> Iterator[Advice]:
-    """The calls that the evidence supports, best first. The model may not allow them all."""
-    slopes = {
-        True: "The slopes differ, so the units' own are averaged.",
-        False: "Equal slopes are not rejected, so the units are pooled.",
-        None: "The slopes could not be tested, and are pooled.",
-    }[found.heterogeneous]
-    poolings: list[tuple[dict[str, str], str]] = [({}, slopes)]
-    if found.heterogeneous:
-        pooled = "The slopes differ, but this model can only be pooled: read it as an average."
-        poolings = [({"pooling": "mean_group"}, slopes), ({}, pooled)]
-    for pooling, reason in poolings:
-        for formula, options, reasons in _models(spec, found, bool(pooling)):
-            yield Advice(formula, options | pooling, [*reasons, reason, *_doubts(found)])
+    """The pooled calls that the evidence supports, best first. The model may not allow them all."""
+    for formula, options, reasons in _models(spec, found):
+        yield Advice(formula, options, [*reasons, *_doubts(found)])
 
 
-def _models(spec: ModelSpec, found: Evidence, by_unit: bool) -> Iterator[Advice]:
-    # Period means jump as units come and go, which biases the units' own slopes.
-    jumpy = by_unit and found.timed and not found.balanced and found.cointegrated is not False
-    if (found.factors or jumpy) and not (spec.spatial or found.common):
-        yield _common_factors(found)
-    if jumpy:
-        return
+def with_pooling(advice: Advice, found: Evidence, pooled: Record, try_fit: TryFit) -> Advice:
+    """The advice once the slopes, and the precision of the alternatives, are taken into account."""
+    if not found.heterogeneous:
+        untested = found.heterogeneous is None
+        why = "The slopes could not be tested" if untested else "Equal slopes are not rejected"
+        advice = advice.because(f"{why}, so the units are pooled.")
+        return _or_dynamic_gls(advice, pooled, try_fit)
+    by_unit = advice._replace(options=advice.options | {"pooling": "mean_group"})
+    averaged = try_fit(by_unit)
+    # Period means jump as units come and go, which biases the own slopes of units fitted alone.
+    jumpy = found.timed and not found.balanced and advice.options["method"] in ("dols", "fmols")
+    if averaged is None or jumpy:
+        why = "this model can only be pooled"
+    elif (wider := Gap.between(pooled, averaged).wider[0]) > _NOISIER:
+        why = f"the units' own are too noisy to average (intervals {wider:.1f} times as wide)"
+    elif found.curved:
+        why = "a unit's own curve holds only over its own range, so their average means little"
+    else:
+        return by_unit.because("The slopes differ, so the units' own are averaged.")
+    return advice.because(f"The slopes differ, but {why}. Read the estimate as a weighted average.")
+
+
+def _or_dynamic_gls(advice: Advice, smooth: Record, try_fit: TryFit) -> Advice:
+    if smooth.method != "sdols" or not is_short_and_wide(smooth, persistence(smooth))[0]:
+        return advice
+    other = advice._replace(options={"method": "dgls"})
+    if Verdict(smooth, "sdols", smooth, try_fit(other)).prefers_gls(0):
+        reasons = [reason for reason in advice.reasons if reason != _SMOOTH]
+        why = "With many units and few periods, dynamic GLS has less bias than smooth DOLS."
+        return other._replace(reasons=reasons).because(why)
+    return advice
+
+
+def _models(spec: ModelSpec, found: Evidence) -> Iterator[Advice]:
     timed, lags = " + time" * found.timed, "".join(map(_spatial_term, spec.spatial))
-    effects = found.effects + timed + _untested(found)
-    reasons = ["The units move together, so the model has time effects."]
-    reasons *= found.timed and found.dependent
+    factors = found.factors and not (spec.spatial or found.common)
     static = {"method": "2sls" if spec.spatial else "ols"}
-    if found.factors and not by_unit:
-        static["cov"] = "driscoll_kraay"
+    together = ["The units move together, so the model has time effects."]
+    together *= found.timed and found.dependent
+
+    def stationary(relation: str, effects: str, why: str) -> Iterator[Advice]:
+        if factors:
+            formula = f"{relation} + {found.averages} | {effects}"
+            yield Advice(formula, {"method": "cce"}, [_FACTORS, why])
+        formula = f"{relation}{lags} | {effects}{timed}"
+        yield Advice(formula, static | {"cov": "robust"}, [*together, why])
+        yield Advice(formula, static, [*together, why])
+
+    relation, effects = found.relation, found.effects + _untested(found)
     if found.all_stationary:
         why = "No variable appears to have a unit root, so no long-run correction is needed."
-        yield Advice(f"{found.relation}{lags} | {effects}", static, [*reasons, why])
+        yield from stationary(relation, effects, why)
         return
-    if found.cointegrated is False:
-        why = (
-            "A unit root was found, but no cointegration: a regression in levels could be "
-            "spurious. In differences the coefficients are short-run effects."
-        )
-        why += " Categoricals are left out." * (len(found.changes) < len(found.terms))
-        formula = f"{found.in_differences}{lags} | entity{timed}{_untested(found, True)}"
-        yield Advice(formula, static, [*reasons, why])
+    if factors and found.bases and not found.beyond_first_order:
+        reasons = [_FACTORS, _verdict(found), _SMOOTH]
+        yield Advice(f"{relation} + csa() | {effects}", {"method": "sdols"}, reasons)
+        yield Advice(f"{relation} + {found.averages} | {effects}", {"method": "cce"}, reasons[:2])
+    if not found.cointegrated or found.beyond_first_order:
+        effects = "entity" + _untested(found, True)
+        yield from stationary(found.in_differences, effects, _why_differences(found))
         return
-    reasons.append(_verdict(found))
-    relation, leads = found.relation + lags, f" + leads_lags({max(found.leads, 1)})"
-    if not by_unit:
-        why = "Dynamic GLS keeps its tests' size when the errors are persistent."
-        yield Advice(f"{relation} | {effects}", {"method": "dgls"}, [*reasons, why])
+    reasons, rest = [*together, _verdict(found)], f"| {effects}{timed}"
+    yield Advice(f"{relation}{lags} {rest}", {"method": "sdols"}, [*reasons, _SMOOTH])
     if found.leads or spec.spatial:
-        method = "d2sls" if spec.spatial else "dols"
-        yield Advice(f"{relation}{leads} | {effects}", {"method": method}, reasons)
+        leads, method = f"leads_lags({max(found.leads, 1)})", "d2sls" if spec.spatial else "dols"
+        yield Advice(f"{relation}{lags} + {leads} {rest}", {"method": method}, reasons)
     if not spec.spatial:
-        yield Advice(f"{relation} | {effects}", {"method": "fmols"}, reasons)
+        yield Advice(f"{relation} {rest}", {"method": "fmols"}, reasons)
 
 
-def _common_factors(found: Evidence) -> Advice:
-    reasons = [
-        "Time effects leave strong dependence, a sign of common factors with different loadings. "
-        "CCE allows for them, whether they are stationary or not."
-        if found.factors
-        else "Units enter or leave, so averages net of their levels take the place of time effects."
-    ]
-    if found.cointegrated is False:
-        reasons.append(
-            "Cointegration was not found, which integrated factors would explain. To check, "
-            "pass the response less result.predict(data, effects=False) to xp.unit_root."
+def _why_differences(found: Evidence) -> str:
+    if names := found.beyond_first_order:
+        why = (
+            f"A unit root in the differences of {listing(map(bare, names))} is not rejected. The "
+            "cointegration tests and the long-run estimators assume that there is none."
         )
-    formula = f"{found.relation} + {found.averages} | {found.effects}{_untested(found)}"
-    return Advice(formula, {"method": "cce"}, reasons)
+    else:
+        outcome = (
+            "no test of cointegration runs" if found.cointegrated is None else "no cointegration"
+        )
+        why = f"A unit root was found, but {outcome}: a regression in levels could be spurious."
+    why += " In differences the coefficients are short-run effects."
+    if len(found.changes) < len(found.terms):
+        why += " Categoricals and linear trends are left out."
+    if found.bases and not names:
+        why += " In levels, method='sdols' would estimate the units' long-run average slope."
+    return why
 
 
 def _verdict(found: Evidence) -> str:
-    if found.cointegrated is None:
-        return "Cointegration could not be tested, and is assumed."
+    if not found.cointegrated:
+        outcome = "could not be tested" if found.cointegrated is None else "was not found"
+        return (
+            f"Cointegration {outcome} without the factors. Unless they are what is missing, the "
+            "slope is a long-run average and no equilibrium relation."
+        )
     if found.orders.get(found.response) == 0:
         return (
             "The errors appear stationary. So does the response, and that alone would explain it: "

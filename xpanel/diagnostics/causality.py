@@ -17,8 +17,11 @@ from scipy import special
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, statistics_of
 from xpanel.diagnostics.core.common_shocks import less_period_effects, without_constant_units
+from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
+from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.core.relation import deterministic_terms, require_identified
 from xpanel.diagnostics.dependence import warn_of_dependence
@@ -27,13 +30,15 @@ from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import Term
 from xpanel.methods.core.contract import Report
+from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
+from xpanel.resampling.var import Streams, UnitVAR, spare_lags
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import over_time, shifts
 
-_BURN_IN = 20
+_BURN_IN, _MAX_ROOT = 20, 0.98
 
 
 def granger_test(
@@ -41,6 +46,8 @@ def granger_test(
     data: Any,
     lags: int = 1,
     *,
+    bootstrap: int | None = None,
+    seed: int = 0,
     entity: Entity = None,
     time: str | None = None,
     freq: Freq = None,
@@ -55,6 +62,12 @@ def granger_test(
         variables must be stationary: write ``diff(y) ~ diff(x)`` for trending ones.
     lags : int
         Of the response and of each regressor.
+    bootstrap : int, optional
+        The number of bootstrap draws, for p-values that allow unequal dynamics and
+        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
+        499 if the data show either.
+    seed : int
+        Of the bootstrap.
     entity, time, freq, context : optional
         As in `xp.fit`.
 
@@ -68,6 +81,8 @@ def granger_test(
     causes = [term.label for term in spec.plain_terms if term.factors]
     if spec.directives or not causes:
         raise FormulaError("The Granger test takes plain variables, as in 'diff(y) ~ diff(x)'.")
+    panel = open_panel(data, spec.names, entity, time, freq)
+    chosen = Bootstrap.read(bootstrap, seed, panel)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         design = build_design(spec, panel, context or {})
@@ -83,7 +98,6 @@ def granger_test(
         pieces, used = gather_units(experiment.pieces, series)
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
         left = map_units(lambda series: unit.residuals(experiment.columns(series)), series)
-        warn_of_dependence(left, used, report, "Adding '| entity + time' removes what is common.")
         dynamics = gather_units(experiment.dynamics, series)
         dynamics = np.mean(dynamics, axis=1, where=used[..., None])
         report.warn(
@@ -95,11 +109,20 @@ def granger_test(
         report.fact("Lags", str(lags))
 
         stats = experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
-        laws = [
-            null.simulated_law(experiment.resembling(row), patterns)
-            for row, patterns in zip(dynamics, null.patterns_of(series[0], used), strict=True)
-        ]
-        pvalues = null.simulated_pvalues(stats, laws, ["upper"] * 3)[:, [2, 2, 2]]
+        # The simulated null has one set of rounded roots, which is too rough for real dynamics.
+        serial = Correlations(np.broadcast_to(series[0], panel.shape), used).are_serial
+        draws = chosen.number(left, used, panel, report, shared_choice(serial, "their dynamics"))
+        if draws:
+            kept = [only_units(np.broadcast_to(each, panel.shape), used) for each in series]
+            slices = ([each[index, None] for each in kept] for index in range(len(stats)))
+            nulls = (_null(experiment, each, timed) for each in slices)
+            pvalues = chosen.pvalues(stats, nulls, ["upper"] * 3, draws, kept[0][0].size)
+        else:
+            warn_of_dependence(left, used, report, "Pass bootstrap=499.")
+            kinds = zip(dynamics, null.patterns_of(series[0], used), strict=True)
+            laws = [null.simulated_law(experiment.resembling(row), each) for row, each in kinds]
+            pvalues = null.simulated_pvalues(stats, laws, ["upper"] * 3)
+        pvalues = pvalues[:, [2, 2, 2]]
         wald, df, q = pieces[..., 0], pieces[..., 1], experiment.n_restrictions
         by_unit = {"wald": wald, "pvalue": special.fdtrc(q, df, np.maximum(wald, 0) / q)}
         return Outcome(
@@ -112,9 +135,23 @@ def granger_test(
         "in some units it does",
         dict.fromkeys(("Wbar", "Zbar", "Ztilde"), "upper"),
     )
-    return run_test(
-        open_panel(data, spec.names, entity, time, freq), hypothesis, spec.text, compute
-    )
+    return run_test(panel, hypothesis, spec.text, compute)
+
+
+def _null(experiment: Granger, series: list[Array], timed: bool) -> Statistics:
+    """Each unit's VAR, in which the response depends on its own past alone."""
+    series = [unit.about_its_terms(each, experiment.trend) for each in series]
+    causes = np.arange(len(series)) > 0
+    order = experiment.lags + spare_lags(series[0])
+    process = UnitVAR.fit(series, order, causes).shrunk().stable(_MAX_ROOT)
+
+    def statistics(streams: Streams) -> Array:
+        drawn = [path + 0 * real for path, real in zip(process.draw(streams), series, strict=True)]
+        if timed:
+            drawn = [less_period_effects(each, each == each, experiment.trend) for each in drawn]
+        return statistics_of(experiment, drawn)
+
+    return statistics
 
 
 @dataclass(frozen=True)

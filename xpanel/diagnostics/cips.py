@@ -18,16 +18,21 @@ from scipy import special
 
 from xpanel.arrays import Array, ratio
 from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
 from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
 from xpanel.diagnostics.core.inputs import observed_periods, only_units
 from xpanel.diagnostics.core.null import SCORES, normal_scores
 from xpanel.diagnostics.core.outcome import Hypothesis, Outcome, keep_units
+from xpanel.diagnostics.core.walks import have_drifts
 from xpanel.diagnostics.first_generation import ALL_HAVE_ONE, SOME_DO_NOT
 from xpanel.diagnostics.tables.simulated import tabulated_cips_cumulants
 from xpanel.errors import PanelError
 from xpanel.methods.core.contract import Report
-from xpanel.panel.layout import Layout
+from xpanel.panel.batches import shared_choice
+from xpanel.panel.panel import Panel
 from xpanel.repeats import stream
+from xpanel.resampling.var import Streams, spare_lags
+from xpanel.resampling.walks import UnrelatedWalks
 from xpanel.transforms.blocks import gather_units, sum_units
 from xpanel.transforms.series import (
     difference,
@@ -44,7 +49,13 @@ SIMULATED_UNITS, SIMULATED_PANELS, FEWEST_FOR_TABLE = 30, 1_000, 15
 
 
 def cips(
-    level: Array, trend: str, rule: LagRule, truncated: bool, layout: Layout, report: Report
+    level: Array,
+    trend: str,
+    rule: LagRule,
+    truncated: bool,
+    bootstrap: Bootstrap,
+    panel: Panel,
+    report: Report,
 ) -> Outcome:
     periods = observed_periods(level)
     used = periods > 0
@@ -55,13 +66,27 @@ def cips(
         if not (used & ~usable).any():
             break
         used &= usable
-    dropped = keep_units(used, periods, layout, report, least=3)
+    dropped = keep_units(used, periods, panel.layout, report, least=3)
     clipped = np.clip(t, *TRUNCATION[trend])
     means = [np.mean(each, axis=1, where=used) for each in (t, clipped)]
-    scores = [
-        normal_scores(stat, _null_quantiles(lengths[kept], trend, rule, truncated))
-        for stat, lengths, kept in zip(means[truncated], periods, used, strict=True)
-    ]
+    stat, kept = means[truncated][:, None], only_units(level, used)
+    # With drifts the average stands in for a trend, which the tabulated null does not have.
+    drifting = trend != "ct" and shared_choice(have_drifts(kept), "their drift")
+    draws = bootstrap.number(difference(kept), used, panel, report, drifting, independent=False)
+    if draws:
+        nulls = (_null(each[None], trend, rule, truncated, drifting) for each in kept)
+        pvalue = bootstrap.pvalues(stat, nulls, ["lower"], draws, level[0].size)
+    else:
+        report.warn(
+            "drift",
+            "The series drift, and this test then over-rejects. Use trend='ct'.",
+            drifting,
+        )
+        scores = [
+            normal_scores(each, _null_quantiles(lengths[flags], trend, rule, truncated))
+            for each, lengths, flags in zip(stat, periods, used, strict=True)
+        ]
+        pvalue = special.ndtr(scores)
     present = period_counts((level == level) & used[..., None])
     report.warn(
         "unbalanced",
@@ -69,9 +94,19 @@ def cips(
         "and may be far off. Use xp.balance, or test='ips' with demean=True.",
         ((present > 0) & (present < used.sum(axis=1, keepdims=True))).any(axis=1),
     )
-    stat, pvalue = means[truncated][:, None], special.ndtr(scores)[:, None]
     details = {"untruncated": means[0], "truncated": means[1]}
     return Outcome(stat, pvalue, stat * np.nan, used, dropped, {"t": t, "lags": lags}, details)
+
+
+def _null(level: Array, trend: str, rule: LagRule, truncated: bool, drifting: bool) -> Statistics:
+    process = UnrelatedWalks([level], tied=drifting, timed=False, order=1 + spare_lags(level))
+
+    def statistics(streams: Streams) -> Array:
+        t, _, usable = augmented_t(process.draw(streams)[0], trend, rule)
+        t = np.clip(t, *TRUNCATION[trend]) if truncated else t
+        return np.mean(t, axis=1, where=usable, keepdims=True)
+
+    return statistics
 
 
 def _require_common_movement(level: Array, used: Array) -> None:

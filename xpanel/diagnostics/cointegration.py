@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from xpanel.arrays import ONE, Array, ratio
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.bootstrap import NullBootstrap
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, statistics_of
 from xpanel.diagnostics.core.cointegration_test import CointegrationTest
 from xpanel.diagnostics.core.common_shocks import less_common_path
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
@@ -26,20 +26,18 @@ from xpanel.errors import XPanelError, require_choice, require_integer
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.inference.long_run import LongRun
-from xpanel.lazy import needs_memory
 from xpanel.methods.core.centring import centred
 from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
-from xpanel.repeats import in_blocks, stream
+from xpanel.resampling.var import spare_lags
+from xpanel.resampling.walks import UnrelatedWalks
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import difference
 
 TESTS: dict[str, Any] = {"pedroni": Pedroni, "kao": Kao, "westerlund": Westerlund}
-BLOCK_CELLS = 200_000
-DEFAULT_DRAWS, MAX_CELLS_BY_DEFAULT = 499, 50_000
 
 
 def coint_test(
@@ -81,8 +79,9 @@ def coint_test(
         Of the Bartlett kernel; ``xtwest``'s ``lrwindow`` plus one. By default it grows with T.
     bootstrap : int, optional
         The number of bootstrap draws, for p-values that allow dependence between units and drifts
-        of their own; 0 simulates the null with independent, like units. The default is 499 for
-        series that drift and for a polynomial with time effects, in up to 50,000 observations.
+        of their own; 0 simulates the null with independent, like units. In up to 50,000
+        observations the default is 499 if the series drift, are serially correlated or move
+        together, and for a polynomial with time effects.
     seed, progress, parallel
         Of the bootstrap, as in `Result.bootstrap`.
     entity, time, freq, context : optional
@@ -107,8 +106,9 @@ def coint_test(
         LongRun("bartlett", 1).overridden(None, bandwidth, None).bandwidth, str
     ):
         raise XPanelError("bandwidth must be a number here.")
-    bootstrap = bootstrap and require_integer("bootstrap", bootstrap, 19, 1_000_000)
-    seed, spec = require_integer("seed", seed, 0, 2**63), parse(formula)
+    spec = parse(formula)
+    panel = open_panel(data, spec.names, entity, time, freq)
+    chosen = Bootstrap.read(bootstrap, seed, panel, progress, parallel)
     tails = TESTS[test].hypothesis.tails
 
     def compute(panel: Panel, report: Report) -> Outcome:
@@ -128,20 +128,20 @@ def coint_test(
         window = unit.default_bandwidth(length) if bandwidth is None else float(bandwidth)
         experiment = _experiment(test, shape, series, length, window, lags, max_lags, leads)
         doubt = _beyond_simulation(experiment, timed)
-        small = design.periods.sum(axis=1) <= MAX_CELLS_BY_DEFAULT
-        draws = bootstrap
-        if draws is None and doubt and not panel.is_out_of_core:
-            draws = DEFAULT_DRAWS * shared_choice(small, "their size")
         pieces, used = gather_units(experiment.pieces, series)
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
         n = used.sum(axis=1)
         stats = experiment.combine(null.sum_pieces(pieces, used), n)
+        changes = [difference(each) for each in (*shape.bases(series), series[0])]
+        left = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
+        draws = chosen.number(left, used, panel, report, needed=bool(doubt))
         # Pedroni's statistics are standardised by the simulated law even when bootstrapped.
         laws = _laws(experiment, series, used) if test == "pedroni" or not draws else []
         if draws:
             kept = [only_units(level, used) for level in levels]
-            pvalues = _bootstrap(experiment, stats, kept, prepared, draws, seed, progress, parallel)
-            report.fact("P-values", f"from {draws:,} bootstrap draws that keep the dependence")
+            slices = ([level[index, None] for level in kept] for index in range(len(stats)))
+            nulls = (_null(experiment, each, timed, prepared) for each in slices)
+            pvalues = chosen.pvalues(stats, nulls, tails.values(), draws, kept[0][0].size, False)
         else:
             pvalues = null.simulated_pvalues(stats, laws, list(tails.values()))
             report.note(
@@ -156,8 +156,6 @@ def coint_test(
                 "far off. Pass bootstrap=499.",
                 bool(doubt),
             )
-            changes = [difference(each) for each in (*shape.bases(series), series[0])]
-            left = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
             warn_of_dependence(left, used, report, "Pass bootstrap=499.")
 
         report.fact("Deterministic terms", unit.TREND_NAMES[shape.trend])
@@ -178,9 +176,6 @@ def coint_test(
         limit = null.tail_probability(scores, list(tails.values()))
         return Outcome(stats, pvalues, limit, used, dropped, by_unit, details)
 
-    panel = open_panel(data, spec.names, entity, time, freq)
-    if bootstrap and panel.is_out_of_core:  # before anything is read
-        raise needs_memory("The bootstrap")
     return run_test(panel, TESTS[test].hypothesis, spec.text, compute)
 
 
@@ -241,31 +236,13 @@ def _laws(experiment: CointegrationTest, series: list[Array], used: Array) -> li
     return laws
 
 
-def _bootstrap(
+def _null(
     experiment: CointegrationTest,
-    stats: Array,
     levels: list[Array],
-    prepared: Any,
-    draws: int,
-    seed: int,
-    progress: bool,
-    parallel: bool,
-) -> Array:
-    signs = np.where(np.array(list(experiment.hypothesis.tails.values())) == "lower", 1, -1)
-    pvalues = []
-    for index, observed in enumerate(stats):
-        process = NullBootstrap(
-            [level[index : index + 1] for level in levels], min(experiment.rule.most, 1)
-        )
-
-        def run(block: range, process: NullBootstrap = process) -> Array:
-            series = prepared(process.draw([stream(seed, draw) for draw in block]))
-            pieces, used = gather_units(experiment.pieces, series)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
-
-        size = BLOCK_CELLS // levels[0][0].size
-        found = np.concatenate(in_blocks(run, draws, size, "Bootstrap", progress, parallel))
-        # A draw that could not be computed counts against rejecting.
-        pvalues.append((1 + (~(signs * found > signs * observed)).sum(axis=0)) / (1 + draws))
-    return np.array(pvalues)
+    timed: bool,
+    prepared: Callable[[list[Array]], list[Array]],
+) -> Statistics:
+    order = min(1 + spare_lags(levels[0]), 2)  # a third lag would cost most of the power
+    # With the response last, adding the regressors to it changes nothing in the null.
+    process = UnrelatedWalks(levels[::-1], tied=True, timed=timed, order=order)
+    return lambda streams: statistics_of(experiment, prepared(process.draw(streams)[::-1]))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from xpanel.errors import PanelError, listing
 from xpanel.formula.design import Design
-from xpanel.formula.integrated import integrated_regressors, terms_of_the_response
+from xpanel.formula.expression import tree_of, variables
+from xpanel.formula.integrated import integrated_regressors, terms_of_the_response, without_dynamics
 from xpanel.formula.spec import EffectSpec, Term
-from xpanel.transforms.series import unit_ranges, varies_between_units
+from xpanel.transforms.series import difference, over_time, unit_ranges, varies_between_units
 
 
 @dataclass
@@ -20,7 +22,8 @@ class Evidence:
     `effects` are those of the unit that the tests can take, and `untested` the user's others, but
     for time effects. `dependent` is any dependence between units; `factors` is what time effects do
     not remove. `common` says that a regressor is the same for all units, so that time effects would
-    absorb it. `leads` is how many leads and lags a single unit has room for.
+    absorb it. `leads` is how many leads and lags a single unit has room for. `curved` says
+    that a regressor has powers, and `trended` that one is a function of time.
     """
 
     response: str
@@ -33,6 +36,8 @@ class Evidence:
     common: bool
     balanced: bool
     leads: int
+    curved: bool
+    trended: bool
     remarks: list[str] = field(default_factory=list)
     dependent: bool = False
     factors: bool = False
@@ -55,6 +60,10 @@ class Evidence:
         return all(self.orders.get(v) == 0 for v in (self.response, *self.bases))
 
     @property
+    def beyond_first_order(self) -> list[str]:
+        return [code for code, order in self.orders.items() if order > 1]
+
+    @property
     def timed(self) -> bool:
         return (self.dependent or self.wants_time) and not self.common
 
@@ -71,11 +80,17 @@ class Evidence:
             )
 
 
+def _is_linear(design: Design, codes: list[str]) -> bool:
+    """Whether a product changes by a fixed step in each unit, which unit effects would absorb."""
+    values = over_time(math.prod(design.evaluator.numbers(code) for code in codes), design.layout)
+    low, high = unit_ranges([difference(values)], design.mask)
+    return not (high - low > 1e-9 * np.fmax(np.abs(low), np.abs(high))).any()
+
+
 def read_model(design: Design) -> Evidence:
     spec, clock = design.spec, design.evaluator.clock
     dynamic = terms_of_the_response(spec)
-    static = tuple(term for term in spec.terms if term not in dynamic)
-    design = replace(design, spec=replace(spec, terms=static))
+    design = without_dynamics(design)
     columns = [(c.term, c.values) for c in design.exogenous if isinstance(c.term, Term)]
     columns = [(term, values) for term, values in columns if term.factors]
     low, high = unit_ranges([values for _, values in columns], design.mask)
@@ -109,7 +124,7 @@ def read_model(design: Design) -> Evidence:
     return Evidence(
         spec.response.code,
         [":".join(each) for each in codes.values()],
-        [f"diff({' * '.join(each)})" for each in numeric],
+        [f"diff({' * '.join(each)})" for each in numeric if not _is_linear(design, each)],
         bases,
         "entity[time]" if trend else "entity",
         untested,
@@ -117,6 +132,8 @@ def read_model(design: Design) -> Evidence:
         common=not all(varies_between_units(values) for _, values in moving),
         balanced=periods.min() == np.count_nonzero(design.mask.any(axis=1)),
         leads=int(np.clip(room, 0, 2)) * bool(bases),
+        curved=any(factor.base and factor.degree != 1 for factor in spec.regressor_factors),
+        trended=any(set(variables(tree_of(code))) & clock for each in numeric for code in each),
         remarks=[
             f"{listing(term.label for term in terms)} is left out: {why}."
             for why, terms in left_out.items()

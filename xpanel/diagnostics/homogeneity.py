@@ -13,6 +13,7 @@ Pesaran and Yamagata (2008), Journal of Econometrics 142, 50-93.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from scipy import special
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
 from xpanel.diagnostics.core.common_shocks import less_period_effects
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
@@ -41,8 +43,13 @@ from xpanel.methods.core.dynamic import require_integrated
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
+from xpanel.panel.stored import StoredPanel
+from xpanel.resampling.lookalike import LookAlikes
+from xpanel.resampling.var import Streams
 from xpanel.transforms.blocks import gather_units, map_units
+from xpanel.transforms.effects import shared_by_all, unit_specific
 from xpanel.transforms.linalg import inverse
+from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import masked, over_time, shift
 
 HYPOTHESIS = Hypothesis(
@@ -58,6 +65,8 @@ def slope_test(
     data: Any,
     *,
     robust: bool = False,
+    bootstrap: int | None = None,
+    seed: int = 0,
     entity: Entity = None,
     time: str | None = None,
     freq: Freq = None,
@@ -71,7 +80,14 @@ def slope_test(
         Each unit keeps its own constant, trend, ``leads_lags`` and ``csa()`` loadings. Endogenous
         I(1) regressors need the leads and lags, and common factors need ``csa()``.
     robust : bool
-        Allow serially correlated errors, by first filtering each unit with its errors' AR(1).
+        Filter each unit with its errors' AR(1), so that the statistic and the p-values without a
+        bootstrap allow serial correlation.
+    bootstrap : int, optional
+        The number of bootstrap draws, for p-values that allow serial correlation and
+        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
+        499 if the data show either.
+    seed : int
+        Of the bootstrap.
     entity, time, freq, context : optional
         As in `xp.fit`.
 
@@ -84,52 +100,70 @@ def slope_test(
     refuse_spatial(spec, "The slope test")
     if spec.factors or (spec.leads_lags and (spec.leads_lags.criterion or spec.leads_lags.common)):
         raise FormulaError("The slope test takes csa() and fixed, unit-specific leads and lags.")
+    panel = open_panel(data, spec.names, entity, time, freq)
+    chosen = Bootstrap.read(bootstrap, seed, panel)
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        design = centred(build_design(spec, panel, context or {}))
-        own, columns = _columns(design, report)
-        k = len(columns) - 1
-        slopes = _Slopes(own, columns)
-        errors = slopes.residuals()
+        design = build_design(spec, panel, context or {})
+        slopes = plain = _Slopes(*_columns(centred(design), report))
+        errors = plain.residuals()
         roots = _shrunk_roots(errors)
         if robust:
             report.fact("Filter", "each unit's AR(1), bias-corrected and shrunk towards their mean")
-            own, columns = ([_filtered(c, roots, design) for c in each] for each in (own, columns))
-            slopes = _Slopes(own, columns)
+            both = (plain.own, plain.columns)
+            slopes = _Slopes(*([_filtered(c, roots, design) for c in each] for each in both))
+        used = slopes.used
+        dropped = keep_units(
+            used, np.maximum(design.periods, design.units), panel.layout, report, 2
+        )
+        stats = slopes.statistics()
+        draws = chosen.number(errors, used, panel, report)
+        if draws:
+            slices = (panel.select(panel.slices[index, None]) for index in range(len(stats)))
+            nulls = (_null(design, each) for each in slices)
+            # Filtered series are mostly shocks, whose endogeneity hides the slopes' differences.
+            report.note("unfiltered", "The p-value is that of the unfiltered statistic.", robust)
+            observed = plain.statistics()[:, 1:]
+            pvalue = chosen.pvalues(observed, nulls, ["upper"], draws, errors[0].size)[:, 0]
         else:
             typical = np.nanmean(roots, axis=1)
             report.warn(
                 "persistent",
                 lambda b: (
                     f"The errors are serially correlated ({typical[b]:.2f} at lag 1), which "
-                    "makes this test over-reject. Pass robust=True."
+                    "makes this test over-reject. Pass robust=True and bootstrap=499."
                 ),
-                typical > 0.05 + 3 / np.sqrt(design.periods.sum(axis=1)),
+                (typical > 0.05 + 3 / np.sqrt(design.periods.sum(axis=1))) & (not robust),
             )
-        used = slopes.used
-        dropped = keep_units(
-            used, np.maximum(design.periods, design.units), panel.layout, report, 2
-        )
-        if not spec.csa:
-            left = slopes.residuals() if robust else errors
-            warn_of_dependence(left, used, report, "Add csa() to the formula.")
+            if not spec.csa:
+                left = slopes.residuals() if robust else errors
+                warn_of_dependence(left, used, report, "Add csa() to the formula.")
+            pvalue = slopes.pvalue()
+        pvalues, by_unit = np.stack([pvalue, pvalue], axis=1), {"distance": slopes.distances}
+        return Outcome(stats, pvalues, special.ndtr(-stats), used, dropped, by_unit)
 
-        distances, n = slopes.distances(), used.sum(axis=1)
-        variances = 2 * k * ratio(slopes.df - k, slopes.df + 2)
-        gaps = np.where(used, distances - k, 0.0)
-        adjusted = (gaps * ratio(1.0, np.sqrt(np.abs(variances)))).sum(axis=1)
-        stats = (
-            np.stack([gaps.sum(axis=1) / np.sqrt(2 * k), adjusted], axis=1) / np.sqrt(n)[:, None]
-        )
-        # A scaled chi-squared with S's own mean and variance; the pooled slopes cost one unit.
-        scale = np.mean(variances, axis=1, where=used) / (2 * k)
-        pvalue = special.chdtrc((n - 1) * k / scale, (gaps.sum(axis=1) + n * k) / scale)
-        pvalues = np.stack([pvalue, pvalue], axis=1)
-        return Outcome(stats, pvalues, special.ndtr(-stats), used, dropped, {"distance": distances})
+    return run_test(panel, HYPOTHESIS, spec.text, compute)
 
-    return run_test(
-        open_panel(data, spec.names, entity, time, freq), HYPOTHESIS, spec.text, compute
-    )
+
+def _null(whole: Design, panel: Panel) -> Statistics:
+    """Look-alikes of one slice, in which every unit has the pooled slopes."""
+    spec, context = whole.spec, whole.evaluator.context
+    stored = StoredPanel.of_slice(panel, spec.names, whole.evaluator.aligned)
+    design = build_design(spec, stored, context)
+    _, n_units, n_periods = design.shape
+    columns = {c.label: c.values for c in design.regressors if c.term != Term(())}
+    effects = [named.effect for named in design.effects]
+    if spec.has_constant:
+        effects.append(unit_specific(n_units, unit.deterministics("c", n_periods)))
+    projection = Projection(design.mask, [shared_by_all(n_units, list(columns.values())), *effects])
+    pooled = projection.coefficients(design.response, 1)[0].ravel()
+    process = LookAlikes(design, dict(zip(columns, pooled, strict=True)), pooled_errors=True)
+
+    def statistics(streams: Streams) -> Array:
+        drawn = build_design(spec, process.draw(streams), context, design.state)
+        return _Slopes(*_columns(centred(drawn), Report(len(streams)))).statistics()[:, 1:]
+
+    return statistics
 
 
 def _columns(design: Design, report: Report) -> tuple[list[Array], list[Array]]:
@@ -181,11 +215,30 @@ class _Slopes:
         slopes = np.vecdot(inverse(gram[:, :-1, :-1]), gram[:, None, :-1, -1])
         return np.hstack([-slopes, np.ones((len(gram), 1))])[:, None]
 
+    @cached_property
     def distances(self) -> Array:
         left = np.vecdot(self.triangles, self.pooled(self.used * 1.0)[:, :, None])
         weights = ratio(self.df, np.vecdot(left, left))
         gaps = np.vecdot(self.triangles, self.pooled(weights)[:, :, None])[..., :-1]
         return weights * np.vecdot(gaps, gaps)
+
+    def statistics(self) -> Array:
+        """Delta and its adjusted form."""
+        k, n = len(self.columns) - 1, self.used.sum(axis=1, keepdims=True)
+        gaps = np.where(self.used, self.distances - k, 0.0)
+        adjusted = gaps * ratio(1.0, np.sqrt(np.abs(self._variances())))
+        return np.stack([gaps.sum(axis=1) / np.sqrt(2 * k), adjusted.sum(axis=1)], 1) / np.sqrt(n)
+
+    def pvalue(self) -> Array:
+        """A scaled chi-squared with S's own mean and variance; the pooled slopes cost one unit."""
+        k, n = len(self.columns) - 1, self.used.sum(axis=1)
+        scale = np.mean(self._variances(), axis=1, where=self.used) / (2 * k)
+        total = np.sum(self.distances, axis=1, where=self.used)
+        return special.chdtrc((n - 1) * k / scale, total / scale)
+
+    def _variances(self) -> Array:
+        k = len(self.columns) - 1
+        return 2 * k * ratio(self.df - k, self.df + 2)
 
     def residuals(self) -> Array:
         """Under the pooled slopes."""

@@ -31,10 +31,7 @@ class Kao(CointegrationTest):
     pooled = ("ADF",)
 
     def pieces(self, series: list[Array]) -> tuple[Array, Array]:
-        terms = unit.deterministics(self.shape.trend, series[0].shape[2])
-        within = [
-            unit.residuals([*terms, unit.about_its_mean(z, self.shape.trend)]) for z in series
-        ]
+        within = [unit.about_its_terms(z, self.shape.trend) for z in series]
         lags = range(self.rule.most + 1)
         columns = [c for z in within for c in (*shifts(difference(z), lags), shift(z, 1))]
         changes = [difference(z) for z in (within[0], *self.shape.bases(within))]

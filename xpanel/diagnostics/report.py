@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +11,33 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.diagnostics.advice import Advice, candidates
+from xpanel.arrays import Array
+from xpanel.diagnostics.advice import Advice, candidates, with_pooling
 from xpanel.diagnostics.cointegration import coint_test
+from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic
+from xpanel.diagnostics.core.relation import long_run_series
 from xpanel.diagnostics.dependence import cd_test
 from xpanel.diagnostics.evidence import read_model
 from xpanel.diagnostics.homogeneity import slope_test
 from xpanel.diagnostics.unit_root import unit_root
-from xpanel.errors import PanelError, XPanelError, collected_warnings, count, listing, show
-from xpanel.fit import fit
+from xpanel.entry import fit
+from xpanel.errors import (
+    FormulaError,
+    PanelError,
+    XPanelError,
+    collected_warnings,
+    count,
+    listing,
+    show,
+)
+from xpanel.fit.record import Record
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import bare
 from xpanel.lazy import needs_memory
+from xpanel.methods.core.centring import full_polynomials
+from xpanel.methods.core.contract import Report
 from xpanel.methods.core.fully_modified import drifts, unit_drifts
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
@@ -41,6 +56,7 @@ STATIONARY_ALPHA = 0.01
 FEWEST_DRAWS, MOST_DRAWS, BOOTSTRAP_CELLS = 39, 199, 10_000_000
 # Mean squared correlation, beyond what chance and demeaning give, that time effects leave.
 STRONG_EXCESS = 0.02
+FEWEST_FOR_CIPS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,6 +137,8 @@ class _Study:
         self.design, self.data, self.options = design, data, options
         self.tests: dict[str, Diagnostic | str] = {}
         self.evidence = read_model(design)
+        cells = design.periods.sum()
+        self.draws = int(np.clip(BOOTSTRAP_CELLS // cells, FEWEST_DRAWS, MOST_DRAWS))
         self.variables = [self.evidence.response, *self.evidence.bases]
 
     def shape(self) -> list[str]:
@@ -202,28 +220,24 @@ class _Study:
         return (lines if len(rows) > 1 else []) + self._failures("unit root")
 
     def _order(self, code: str) -> list[str] | None:
-        design, dependent = self.design, self.evidence.dependent
+        design = self.design
         values = over_time(design.evaluator.numbers(code), design.layout)
         change = difference(values)
         scores = unit_drifts(change, design.mask & (change == change))[1]
         trend = "ct" if drifts(scores, design.units, change)[0] else "c"
-        tests: dict[str, dict[str, Any]] = {"IPS": {"test": "ips"}}
-        if dependent and len(np.unique(np.nan_to_num(values[0]), axis=0)) > 2:
-            known = ~np.isnan(values[0])
-            known = known[known.any(axis=1)]
-            first = {"CIPS": {"test": "cips"}} if (known == known[0]).all() else {}
-            tests = first | {"IPS, demeaned": {"test": "ips", "demean": True}}
-        for name, chosen in tests.items():  # noqa: B007  (the first that can be computed)
-            level = self._run(
-                f"unit root of {code}", unit_root, code, self.data, trend=trend, **chosen
-            )
-            if level is not None:
-                break
-        changed = self._run(
-            f"unit root of diff({code})", unit_root, f"diff({code})", self.data, **chosen
-        )
+        name, series, test = self._unit_root_test(code, values)
+        level = self._run(f"unit root of {code}", test, series, trend=trend)
+        if level is None and name != "IPS":
+            name, series, test = "IPS, demeaned", values, self._test_by("ips", code, demean=True)
+            level = self._run(f"unit root of {code}", test, series, trend=trend)
+        changed = self._run(f"unit root of diff({code})", test, difference(series))
         if level is None or changed is None:
             return None
+        if changed.pvalue >= ALPHA:
+            # The bootstrap has little power on differences, and I(2) is too grave to rest on that.
+            plain = self._test_by("ips", code, demean=name != "IPS", bootstrap=0)
+            again = self._run(f"unit root of diff({code}), plain", plain, change)
+            changed = again if again and again.pvalue < STATIONARY_ALPHA else changed
         order = 0 if level.pvalue < STATIONARY_ALPHA else 1 if changed.pvalue < ALPHA else 2
         verdict = ("I(0)", "I(1)", "I(1) or more")[order]
         if order == 0 and name != "IPS":
@@ -231,7 +245,7 @@ class _Study:
             path = xr.DataArray(common_path(values, values == values)[0, 0], dims="t")
             shared = self._run(
                 f"unit root of the mean of {code}",
-                lambda **_: unit_root(path, test="ips", trend=trend),
+                lambda **_: unit_root(path, test="ips", trend=trend, bootstrap=0),
             )
             if shared is not None and shared.pvalue >= ALPHA:
                 order, verdict = 1, "I(1) in the mean"
@@ -241,6 +255,32 @@ class _Study:
         pvalues = [probability(each.pvalue) for each in (level, changed)]
         return [bare(code), name, "yes" if trend == "ct" else "no", *pvalues, verdict]
 
+    def _unit_root_test(self, code: str, values: Array) -> tuple[str, Array, Callable]:
+        """The test's name, the part of the series that it is given, and the test."""
+        evidence, known = self.evidence, ~np.isnan(values)
+        distinct = len(np.unique(np.nan_to_num(values[0]), axis=0))
+        if not (evidence.dependent or evidence.factors) or distinct <= 2:
+            return "IPS", values, self._test_by("ips", code)
+        # CIPS's averages would jump as units enter or leave.
+        complete = (known == known.any(axis=1, keepdims=True)).all(axis=2)
+        n_complete, n_units = complete.sum(), known.any(axis=2).sum()
+        if n_complete == n_units:
+            return "CIPS", values, self._test_by("cips", code)
+        if n_complete >= max(n_units / 3, FEWEST_FOR_CIPS):
+            name = f"CIPS, {n_complete:,} complete units"
+            return name, only_units(values, complete), self._test_by("cips", code)
+        return "IPS, demeaned", values, self._test_by("ips", code, demean=True)
+
+    def _test_by(self, test: str, code: str, **settings: Any) -> Callable[..., Diagnostic]:
+        settings.setdefault("bootstrap", self.draws)
+
+        def run(values: Array, trend: str = "c", **_: Any) -> Diagnostic:
+            values = np.broadcast_to(values, self.design.shape)
+            series = self.design.layout.restore(values, name=code)
+            return unit_root(series, test=test, trend=trend, **settings)
+
+        return run
+
     def cointegration(self) -> list[str]:
         evidence, relation = self.evidence, self.evidence.relation
         if evidence.all_stationary:
@@ -248,10 +288,22 @@ class _Study:
         if not evidence.bases:
             evidence.cointegrated = False
             return ["Not possible: the response appears to have a unit root, and no regressor has."]
-        formula = f"{relation} | {evidence.effects}"
+        effects = evidence.effects
+        try:
+            long_run_series(self._design_of(f"{relation} | entity"), None, Report(1))
+        except FormulaError:
+            # What the tests cannot take is left out, and trends become the units' own.
+            polynomials = full_polynomials(self.design)
+            terms = [
+                [t.factors[0].code for t in polynomials.get(b, [])] or [b] for b in evidence.bases
+            ]
+            relation = f"{evidence.response} ~ {' + '.join(itertools.chain(*terms))}"
+            effects = "entity[time]" if evidence.trended else effects
+        except PanelError:
+            pass  # the tests report it
+        formula = f"{relation} | {effects}"
         # Real series drift or move together, and only the bootstrap allows for both.
-        draws = np.clip(BOOTSTRAP_CELLS // self.design.periods.sum(), FEWEST_DRAWS, MOST_DRAWS)
-        settings = {"bootstrap": int(draws), "progress": False}
+        settings = {"bootstrap": self.draws, "progress": False}
         formula += " + time" * evidence.timed
         rows, votes = [["", "Statistic", "p-value"]], []
         for test, statistic in (("pedroni", "group ADF"), ("westerlund", "Gt")):
@@ -266,9 +318,13 @@ class _Study:
                 votes.append(pvalue)
         # Either test may reject, so each is held to its share of the level.
         evidence.cointegrated = min(votes) <= ALPHA / len(votes) if votes else None
-        how = f"Of {formula}, with bootstrap p-values ({draws} draws)."
+        how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
         lines = [*table(rows), *self._wrapped(how)] if votes else []
         return lines + self._failures("cointegration")
+
+    def _design_of(self, formula: str) -> Design:
+        evaluator = self.design.evaluator
+        return build_design(parse(formula), evaluator.panel, evaluator.context)
 
     def homogeneity(self) -> list[str]:
         evidence = self.evidence
@@ -276,14 +332,14 @@ class _Study:
         if evidence.factors and not evidence.common:
             relation += f" + {evidence.averages}"
         else:
-            if evidence.cointegrated is False:
+            if not (evidence.cointegrated or evidence.all_stationary):
                 relation, effects = evidence.in_differences, "entity"
             elif evidence.leads and not evidence.all_stationary:
                 # Endogenous regressors would otherwise pass for slopes that differ.
                 relation += f" + leads_lags({evidence.leads})"
             effects += " + time" * evidence.timed
         formula = f"{relation} | {effects}"
-        found = self._run("slope homogeneity", slope_test, formula, self.data, robust=True)
+        found = self._run("slope homogeneity", slope_test, formula, self.data, bootstrap=self.draws)
         if found is None:
             return self._failures("slope")
         stat, pvalue = (
@@ -291,7 +347,7 @@ class _Study:
         )
         evidence.heterogeneous = pvalue < ALPHA
         return self._wrapped(
-            f"Pesaran-Yamagata, robust to serial correlation, of {formula}: {number(stat)}, "
+            f"Pesaran-Yamagata, with a bootstrap p-value, of {formula}: {number(stat)}, "
             f"p {_equals(pvalue)}. "
             + (
                 "The slopes differ between units."
@@ -305,13 +361,22 @@ class _Study:
         failures = []
         for advice in candidates(self.design.spec, self.evidence):
             try:
-                with collected_warnings():
-                    fit(advice.formula, self.data, **advice.options, **self.options)
+                pooled = self._fit(advice)
             except XPanelError as error:
-                failures.append(advice._replace(reasons=[*advice.reasons, f"It fails: {error}"]))
+                failures.append(advice.because(f"It fails: {error}"))
             else:
-                return advice
+                return with_pooling(advice, self.evidence, pooled, self._try_fit)
         return failures[0]
+
+    def _fit(self, advice: Advice) -> Record:
+        with collected_warnings():
+            return fit(advice.formula, self.data, **advice.options, **self.options)._record
+
+    def _try_fit(self, advice: Advice) -> Record | None:
+        try:
+            return self._fit(advice)
+        except XPanelError:
+            return None
 
     def _run(
         self, name: str, function: Callable[..., Diagnostic], *arguments: Any, **settings: Any

@@ -10,15 +10,17 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.diagnostics import cips
 from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, statistics_of
 from xpanel.diagnostics.core.common_shocks import (
     less_common_path,
     less_period_effects,
     without_constant_units,
 )
+from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.diagnostics.core.dickey_fuller import LagRule
 from xpanel.diagnostics.core.inputs import observed_periods, only_units, open_series
 from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
-from xpanel.diagnostics.core.unit_regression import TREND_NAMES, TRENDS, about_its_mean
+from xpanel.diagnostics.core.unit_regression import TREND_NAMES, TRENDS, about_its_terms
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.diagnostics.first_generation import (
     Fisher,
@@ -28,14 +30,15 @@ from xpanel.diagnostics.first_generation import (
     UnitRootTest,
 )
 from xpanel.errors import PanelError, XPanelError, require_choice
+from xpanel.fit.record import Record
 from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
-from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
-from xpanel.results.record import Record
-from xpanel.transforms.blocks import gather_units
+from xpanel.resampling.var import spare_lags
+from xpanel.resampling.walks import UnrelatedWalks
+from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import difference
 
 FIRST_GENERATION: dict[str, Any] = {
@@ -58,6 +61,8 @@ def unit_root(
     truncated: bool = False,
     heteroskedastic: bool = True,
     small_sample: bool = True,
+    bootstrap: int | None = None,
+    seed: int = 0,
     entity: Entity = None,
     time: str | None = None,
     freq: Freq = None,
@@ -70,7 +75,8 @@ def unit_root(
     x : DataArray, Result or str
         A variable; a result, for its residuals; or, with `data`, an expression like ``"log(gdp)"``.
     test : {"cips", "llc", "ips", "fisher", "hadri"}
-        Only CIPS allows the units to share a common factor. Hadri's null is stationarity.
+        CIPS allows the units to share a common factor, and so does the bootstrap of the next
+        three. Hadri's null is stationarity.
     lags : int or {"aic", "bic"}, optional
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
         ``"aic"``; for CIPS it is one less than the cube root of T, at most 4. For Hadri these are
@@ -86,6 +92,13 @@ def unit_root(
     small_sample : bool
         Divide sums of squares by the degrees of freedom, as plm does with ``dfcor=TRUE``. False,
         plm's default, divides by the number of rows. Not for CIPS.
+    bootstrap : int, optional
+        The number of bootstrap draws, for p-values that allow serial correlation and
+        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
+        499 if the data show either. For CIPS, drifts take the place of dependence. Not for
+        Hadri.
+    seed : int
+        Of the bootstrap.
     entity, time, freq, context : optional
         As in `xp.fit`.
 
@@ -102,9 +115,11 @@ def unit_root(
     unused |= {"heteroskedastic": not heteroskedastic and test != "hadri"}
     unused |= {"small_sample": not small_sample and test == "cips"}
     unused |= {"A choice of lags": isinstance(lags, str) and test == "hadri"}
+    unused |= {"bootstrap": bool(bootstrap) and test == "hadri"}
     for option in (name for name, idle in unused.items() if idle):
         raise XPanelError(f"{option} has no meaning for test={test!r}. Leave it out.")
     series = open_series(x, data, entity, time, freq, context)
+    chosen = Bootstrap.read(bootstrap, seed, series.panel)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         level = _distinct_series(series.read(panel), report)
@@ -126,7 +141,7 @@ def unit_root(
                 _has_unit_slopes(series.record),
             )
         if test == "cips":
-            return cips.cips(level, trend, rule, bool(truncated), panel.layout, report)
+            return cips.cips(level, trend, rule, bool(truncated), chosen, panel, report)
         if demean:
             report.fact("Period means", "subtracted")
             level = without_constant_units(level)
@@ -136,7 +151,7 @@ def unit_root(
                 (level,) = less_common_path([level])
         extra = {"llc": [round(3.21 * length ** (1 / 3)) + 1.0], "hadri": [bool(heteroskedastic)]}
         experiment = FIRST_GENERATION[test](trend, rule, bool(small_sample), *extra.get(test, []))
-        return _independent_units(experiment, level, periods, panel.layout, report)
+        return _first_generation(experiment, level, periods, bool(demean), chosen, panel, report)
 
     hypothesis = cips.HYPOTHESIS if test == "cips" else FIRST_GENERATION[test].hypothesis
     return run_test(series.panel, hypothesis, series.name, compute)
@@ -149,44 +164,55 @@ def _has_unit_slopes(record: Record) -> bool:
         or spec.csa
         or spec.factors
         or any(effect.slopes for effect in spec.effects)
-        or (dynamics and not dynamics.common and record.method != "dgls")
+        or (dynamics and not dynamics.common and record.method not in ("dgls", "sdols"))
     )
 
 
-def _independent_units(
-    experiment: UnitRootTest, level: Array, periods: Array, layout: Layout, report: Report
+def _first_generation(
+    experiment: UnitRootTest,
+    level: Array,
+    periods: Array,
+    demeaned: bool,
+    bootstrap: Bootstrap,
+    panel: Panel,
+    report: Report,
 ) -> Outcome:
     pieces, used = gather_units(experiment.pieces, [level])
-    dropped, n = keep_units(used, periods, layout, report), used.sum(axis=1)
-    warn_of_dependence(difference(level), used, report, "Use test='cips'.")
-    shares = np.ones(len(n))
-    if isinstance(experiment, Hadri):
-        _remark_on_persistence(level, used, experiment.rule.most, report)
-        shares = (
-            shares if experiment.heteroskedastic else null.effective_share(pieces[..., 1], used)
-        )
+    dropped, n = keep_units(used, periods, panel.layout, report), used.sum(axis=1)
     stats = experiment.combine(null.sum_pieces(pieces, used), n)
-    patterns = null.patterns_of(level, used)
-    laws = [null.simulated_law(experiment, *each) for each in zip(patterns, shares, strict=True)]
-    pvalues = null.simulated_pvalues(stats, laws, list(experiment.hypothesis.tails.values()))
+    tails, shares, draws = list(experiment.hypothesis.tails.values()), np.ones(len(n)), 0
+    if isinstance(experiment, Hadri):
+        _remark_on_persistence(level, used, experiment.trend, report)
+        if not experiment.heteroskedastic:
+            shares = null.effective_share(pieces[..., 1], used)
+    else:
+        draws = bootstrap.number(difference(level), used, panel, report)
+    if draws:
+        nulls = (_null(experiment, each[None], demeaned) for each in only_units(level, used))
+        pvalues = bootstrap.pvalues(stats, nulls, tails, draws, level[0].size)
+    else:
+        warn_of_dependence(difference(level), used, report, "Use test='cips'.")
+        kinds = zip(null.patterns_of(level, used), shares, strict=True)
+        laws = [null.simulated_law(experiment, *each) for each in kinds]
+        pvalues = null.simulated_pvalues(stats, laws, tails)
     by_unit = {name: pieces[..., place] for place, name in enumerate(experiment.by_unit)}
     details = {f"mean_{name}": np.mean(each, axis=1, where=used) for name, each in by_unit.items()}
     return Outcome(stats, pvalues, experiment.asymptotic(stats, n), used, dropped, by_unit, details)
 
 
-def _remark_on_persistence(level: Array, used: Array, lags: int, report: Report) -> None:
-    def first_autocorrelation(level: Array) -> Array:
-        centred = np.nan_to_num(about_its_mean(level, "c"))
-        return np.vecdot(centred[..., 1:], centred[..., :-1]) / (
-            np.vecdot(centred, centred) + 1e-300
-        )
+def _null(experiment: UnitRootTest, level: Array, demeaned: bool) -> Statistics:
+    process = UnrelatedWalks([level], tied=False, timed=False, order=1 + spare_lags(level))
+    prepared = less_common_path if demeaned else list
+    return lambda streams: statistics_of(experiment, prepared(process.draw(streams)))
 
-    roots = np.mean(gather_units(first_autocorrelation, level), axis=1, where=used)
+
+def _remark_on_persistence(level: Array, used: Array, trend: str, report: Report) -> None:
+    left = map_units(lambda level: about_its_terms(level, trend), level)
     report.note(
         "persistent",
-        "The series are serially correlated. This test then rejects stationary ones too, unless "
-        f"lags is well above {lags}.",
-        roots > 0.2,
+        "The series are serially correlated. This test then does not hold its size, even with "
+        "lags: it rejects stationary series too. Use test='cips', whose null is a unit root.",
+        Correlations(left, used).are_serial,
     )
 
 

@@ -12,33 +12,38 @@ import numpy as np
 
 from xpanel import lazy
 from xpanel.arrays import Array, diagonal
+from xpanel.fit.record import EffectLevels, Record
 from xpanel.fit.routes import Route
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import name_of, spell, tree_of, variables
 from xpanel.formula.spec import ModelSpec
 from xpanel.formula.stateful import STATEFUL
 from xpanel.methods.core.centring import centred, uncentred
+from xpanel.methods.core.clusters import cluster_groups
 from xpanel.methods.core.contract import Estimate, Options, Report
-from xpanel.methods.core.covariance import cluster_groups
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
-from xpanel.results.record import EffectLevels, Record
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, unit_ranges
 
-_OPTIONAL = ("unit_params", "first_stage", "factors", "loadings")
+_OPTIONAL = ("unit_params", "first_stage", "factors", "loadings", "shares")
 _FULL_SIZE = ("resids", "fitted")
 
 
 def fit_slices(
-    spec: ModelSpec, panel: Panel, context: Mapping[str, Any], route: Route, options: Options
+    spec: ModelSpec,
+    panel: Panel,
+    context: Mapping[str, Any],
+    route: Route,
+    options: Options,
+    state: Mapping[str, Any] | None = None,
 ) -> Record:
     needs_present = []
 
     def fit_group(group: Panel) -> Record:
-        design = build_design(spec, group, context)
+        design = build_design(spec, group, context, state)
         working = centred(design) if route.centres else design
         estimate, report = estimate_fit_units(route.backend, working, options)
         record = _record(design, uncentred(estimate), report, route, options)
@@ -75,7 +80,7 @@ def fit_slices(
     }
     for slices, part in parts:
         said |= dict(zip(slices.tolist(), part.slices, strict=True))
-    names = [*spec.names, *(cluster_groups(options.cluster, panel) if options.cluster else ())]
+    names = [*spec.names, *(g for name in options.clusters for g in cluster_groups(name, panel))]
     record = replace(
         parts[0][1],
         arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),

@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xpanel.arrays import Array
-from xpanel.errors import PanelError, XPanelError, collected_warnings, require_integer, warn
-from xpanel.fit.batches import fit_slices
-from xpanel.fit.refit import calibrate, remembered, stored_panel
-from xpanel.fit.routes import choose_route
-from xpanel.formula.design import build_design
-from xpanel.formula.evaluate import LEARNT
+from xpanel.errors import (
+    FormulaError,
+    PanelError,
+    XPanelError,
+    collected_warnings,
+    require_integer,
+    warn,
+)
+from xpanel.fit.doubts import is_trending, persistence
+from xpanel.fit.lookalikes import block_size, require_resamplable
+from xpanel.fit.record import Record, values_by_term
+from xpanel.fit.refit import Context, own_call, remembered, smooth_call, stored_design, stored_panel
 from xpanel.formula.expression import tree_of, variables
-from xpanel.inference.hypothesis import critical_value
-from xpanel.lazy import needs_memory
-from xpanel.methods.core.contract import Options
-from xpanel.methods.sieve import Sieve
+from xpanel.formula.integrated import terms_of_the_response
+from xpanel.inference.hypothesis import require_level
 from xpanel.panel.stored import StoredPanel
 from xpanel.repeats import in_blocks, stream
-from xpanel.results.derived import values_by_term
-from xpanel.results.predict import reduced_form
-from xpanel.results.record import Record
-from xpanel.results.trust import persistence
+from xpanel.resampling.lookalike import LookAlikes
 
-BLOCK_CELLS = 500_000
 _MOST_PERSISTENT = 0.65
 
 Resampler = Callable[[Sequence[np.random.Generator]], StoredPanel]
@@ -42,33 +40,36 @@ def bootstrap(
     null: Mapping[str, float] | float,
     progress: bool,
     parallel: bool,
-    context: Mapping[str, Any] | None,
+    context: Context,
 ) -> xr.Dataset:
-    critical_value(level)
+    require_level(level)
     draws = require_integer("draws", draws, max(round(2 / (1 - level)) - 1, 19), 1_000_000)
     seed, nulls = (
         require_integer("seed", seed, 0, 2**63),
         values_by_term("null", null, record.terms),
     )
-    by_unit = record.options["pooling"] == "mean_group" or record.method in ("cce", "pc1", "pc2")
+    by_unit = record.options["pooling"] == "mean_group" or record.method in ("pc1", "pc2")
+    by_unit |= record.spec.csa is not None
     if "slag(" in record.formula.replace(" ", ""):
         raise XPanelError("There is no bootstrap for a model with slag(...).")
     if not by_unit and (record.method == "dgls" or record.spec.factors):
         raise XPanelError(
             f"There is no bootstrap for method={record.method!r}. It serves pooled OLS, FM-OLS, "
-            "DOLS and spatial fits, and mean-group and CCE fits."
+            "DOLS, smooth DOLS and spatial fits, and mean-group and CCE fits."
         )
-    if record.chunked == "units":
-        raise needs_memory("The bootstrap")
+    if not by_unit and (dynamic := terms_of_the_response(record.spec)):
+        raise FormulaError(
+            f"The bootstrap cannot take {dynamic[0].label}: the process that it draws the errors "
+            "from already has the response's lags."
+        )
+    require_resamplable(record, "The bootstrap")
     context = remembered(record, context)
-    if any("exact fit" in said["warnings"] for said in record.slices):
-        raise PanelError("The model fits exactly, so there is nothing to resample.")
     if by_unit:
         _require_own_data(record, context)
     if record.method in ("dols", "d2sls") and (persistence(record) > _MOST_PERSISTENT).any():
         warn(
             "With errors this persistent, the bootstrap of DOLS and D2SLS still rejected 11-17% of "
-            "true nulls in simulations. Prefer method='dgls'."
+            "true nulls in simulations. Prefer method='sdols'."
         )
     gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
@@ -91,23 +92,16 @@ def _refits(
     progress: bool,
     parallel: bool,
 ) -> tuple[Array, Array]:
-    route, options = choose_route(record.spec, record.method), Options(**record.options)
-
-    # With a basis or a scale of its own, each draw's coefficients would mean something else.
-    learnt = {(LEARNT, code): state for code, state in record.slices[0]["state"].items()}
-
     def run(block: range) -> Array:
         with collected_warnings():
-            panel = resample([stream(seed, draw) for draw in block])
-            panel = replace(panel, presets={**panel.presets, **learnt})
-            found = fit_slices(record.spec, panel, context, route, options)
+            drawn = resample([stream(seed, draw) for draw in block])
+            found = own_call(record).fit(record, context, drawn)
         if found.terms != record.terms:
             return np.full((2, len(block), len(record.terms)), np.nan)
         return np.stack([found.params, found.errors])
 
-    size = BLOCK_CELLS // (record.layout.n_units * record.layout.calendar.size)
     params, errors = np.concatenate(
-        in_blocks(run, draws, min(size, 100), "Bootstrap", progress, parallel), axis=1
+        in_blocks(run, draws, block_size(record), "Bootstrap", progress, parallel), axis=1
     )
     failed = np.isnan(params).any(axis=1).sum()
     if failed > draws / 2:
@@ -157,29 +151,18 @@ def _unit_resampler(record: Record) -> tuple[Array, Resampler]:
 
 def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
     """Simulate from the calibrated estimate, so that the draws show the estimator's own bias."""
-    calibrated = calibrate(record, context)
-    if calibrated.terms != record.terms:
-        raise PanelError("Dynamic GLS codes this model's categories differently; no bootstrap.")
-    spec, params = record.spec, calibrated.params
-    design = build_design(spec, stored_panel(record), context)
-    sieve, state = Sieve(design, params), design.state
-
-    def resample(streams: Sequence[np.random.Generator]) -> StoredPanel:
-        response, paths = sieve.draw(streams)
-        panel = stored_panel(record, len(streams), presets=paths)
+    truth = dict(zip(record.terms, record.params[0], strict=True))
+    if is_trending(record, context)[0]:
         try:
-            drawn = build_design(spec, panel, context, state)
-        except PanelError as error:
-            raise PanelError(
-                f"The bootstrap draws new paths of the regressors, and on them {error}"
+            with collected_warnings():
+                smooth = smooth_call(record).fit(record, context)
+        except XPanelError as error:
+            raise type(error)(
+                f"The bootstrap needs the model's smooth DOLS fit, which fails: {error}"
             ) from None
-        for column in drawn.exogenous:
-            response = response + params[0, record.terms.index(column.label)] * column.values
-        if spec.spatial:
-            response = reduced_form(response, params[0], record, drawn)
-        return replace(panel, presets={**panel.presets, spec.response.code: response})
-
-    return params[0], resample
+        truth = dict(zip(smooth.terms, smooth.params[0], strict=True))
+    process = LookAlikes(stored_design(record, context), truth, pooled_errors=True)
+    return np.array([truth.get(term, np.nan) for term in record.terms]), process.draw
 
 
 def _table(record: Record, gaps: Array, scores: Array, nulls: Array, level: float) -> xr.Dataset:

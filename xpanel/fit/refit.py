@@ -1,64 +1,105 @@
-"""Fitting a result's model again, on the inputs that it keeps."""
+"""Fitting a result's model again, on the inputs that it keeps or on panels drawn from them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xpanel.arrays import Array
 from xpanel.errors import XPanelError
 from xpanel.fit.batches import fit_slices
+from xpanel.fit.record import Record
 from xpanel.fit.routes import choose_route
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.integrated import integrated_regressors, without_dynamics
+from xpanel.formula.parser import parse
+from xpanel.formula.rewrite import with_averages
 from xpanel.methods.core.contract import Options
+from xpanel.methods.core.persistence import looks_stationary
+from xpanel.panel.batches import run_in_groups
+from xpanel.panel.panel import Panel
 from xpanel.panel.stored import Input, StoredPanel
-from xpanel.results.record import Record
+
+Context = Mapping[str, Any] | None
+
+
+class Call(NamedTuple):
+    """What `xp.fit` is asked, apart from the data."""
+
+    formula: str
+    method: str
+    options: Options
+
+    def fit(self, record: Record, context: Context, drawn: StoredPanel | None = None) -> Record:
+        """On the data of `record`, or on panels `drawn` from its one slice."""
+        spec, learnt = parse(self.formula), None
+        if drawn is not None:
+            # With a basis or scale of its own, each draw's coefficients would mean something else.
+            learnt = {k: v for k, v in record.slices[0]["state"].items() if k != "levels"}
+        panel, route = drawn or stored_panel(record), choose_route(spec, self.method)
+        return fit_slices(spec, panel, remembered(record, context), route, self.options, learnt)
+
+
+def own_call(record: Record, **changes: Any) -> Call:
+    return Call(record.formula, record.method, replace(Options(**record.options), **changes))
+
+
+def smooth_call(record: Record, averages: bool = False) -> Call:
+    """The same model by smooth DOLS, in which averages stand in for factors."""
+    spec = record.spec
+    formula = with_averages(spec) if averages or spec.factors else record.formula
+    pooling = "mean_group" if record.options["pooling"] == "mean_group" else "pooled"
+    return Call(formula, "sdols", Options(pooling, "robust"))
+
+
+def gls_call(record: Record) -> Call | None:
+    """The same model by dynamic GLS, if that has such a model."""
+    spec = record.spec
+    if spec.csa or spec.factors or record.options["pooling"] == "mean_group":
+        return None
+    return Call(record.formula, "dgls", Options(cov="calibrated"))
 
 
 def stored_panel(
-    record: Record,
-    n_draws: int | None = None,
-    inputs: Mapping[str, Input] | None = None,
-    presets: Mapping[str, Any] | None = None,
+    record: Record, n_draws: int | None = None, inputs: Mapping[str, Input] | None = None
 ) -> StoredPanel:
-    """The panel of a fit; or a batch of `n_draws` others, with some of its contents replaced."""
+    """The panel of a fit; or a batch of `n_draws` others, with other `inputs`."""
     layout = record.layout
     layout = layout if n_draws is None else replace(layout, batch={"draw": pd.RangeIndex(n_draws)})
-    presets = {**record.weights, **(presets or {})}  # type: ignore[dict-item]
-    slices = np.arange(layout.n_slices)
+    slices, inputs = np.arange(layout.n_slices), inputs or record.inputs
     return StoredPanel(
-        xr.Dataset(),
-        layout,
-        slices,
-        record.chunked,
-        inputs=inputs or record.inputs,
-        presets=presets,
+        xr.Dataset(), layout, slices, record.chunked, inputs=inputs, presets=record.weights
     )
 
 
-def remembered(record: Record, context: Mapping[str, Any] | None) -> dict[str, Any]:
+def stored_design(record: Record, context: Context) -> Design:
+    """The design of a single fit, without the units that were dropped."""
+    design = build_design(record.spec, stored_panel(record), remembered(record, context))
+    return design.without(record.arrays["dropped"])
+
+
+def remembered(record: Record, context: Context) -> dict[str, Any]:
+    if not isinstance(context, Mapping | None):
+        raise XPanelError("context is a dict of the names in the formula, as in context={'f': f}.")
     state = next(said["state"] for said in record.slices if "state" in said)
     return {**state.get("constants", {}), **(context or {})}
 
 
-def calibrate(record: Record, context: Mapping[str, Any] | None) -> Record:
-    """The same model by dynamic GLS."""
-    spec = record.spec
-    if (
-        record.method == "dgls"
-        or record.options["pooling"] == "mean_group"
-        or spec.csa
-        or spec.factors
-    ):
-        raise XPanelError(
-            "Only a pooled OLS, FM-OLS, DOLS or spatial fit can be set against the calibrated "
-            "estimator. For mean-group and CCE fits see result.bootstrap()."
-        )
-    route, options = choose_route(spec, "dgls"), Options(cov="calibrated")
-    try:
-        return fit_slices(spec, stored_panel(record), remembered(record, context), route, options)
-    except XPanelError as error:
-        raise type(error)(f"This needs the model's dynamic GLS fit, which fails: {error}") from None
+def has_stochastic_trend(record: Record, context: Context) -> Array:
+    """For each slice, whether some regressor is neither declared nor evidently stationary."""
+
+    def examine(panel: Panel) -> Array:
+        design = without_dynamics(build_design(record.spec, panel, remembered(record, context)))
+        bases = integrated_regressors(design).values()
+        stationary = [looks_stationary(design, base.level) for base in bases]
+        return ~np.all(stationary, axis=0)
+
+    found = np.zeros(record.layout.n_slices, bool)
+    for slices, part in run_in_groups(stored_panel(record), examine)[0]:
+        found[slices] = part
+    return found

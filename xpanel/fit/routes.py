@@ -18,6 +18,7 @@ from xpanel.methods.fmols import fmols
 from xpanel.methods.modified_ols import modified_ols
 from xpanel.methods.ols import ols
 from xpanel.methods.principal_components import pc1, pc2
+from xpanel.methods.sdols import sdols
 from xpanel.methods.spatial import spatial_least_squares, spatial_two_stage
 
 POOLINGS = ("pooled", "weighted", "mean_group")
@@ -42,11 +43,13 @@ class Route:
     default_cov: Callable[[ModelSpec], str] | None = None
     centres: bool = True
     out_of_core: bool = True
+    automatic: bool = True
 
 
-_CLUSTERED = ("cluster", "iid", "driscoll_kraay", "sandwich", "standard")
-_LONG_RUN = ("sandwich", "standard", "iid", "cluster", "driscoll_kraay")
-_BY_UNIT = ("nonparametric", "sandwich")
+_CLUSTERED = ("cluster", "robust", "iid", "hetero", "driscoll_kraay", "sandwich", "standard")
+_LONG_RUN = ("sandwich", "robust", "standard", "iid", "hetero", "cluster", "driscoll_kraay")
+_ROBUST = ("robust", "cluster", "iid", "hetero", "driscoll_kraay", "sandwich", "standard")
+_BY_UNIT = ("nonparametric", "robust", "sandwich")
 _STATIC = {"pooled": _CLUSTERED, "weighted": _CLUSTERED}
 _DYNAMIC = {"pooled": _LONG_RUN, "weighted": _LONG_RUN}
 _BOTH = ("spatial", "leads_lags")
@@ -137,6 +140,16 @@ ROUTES = (
         )
         for directives in ((), ("leads_lags",), ("spatial",), _BOTH)
     ),
+    *(
+        Route("sdols", "Smooth DOLS", (*directives, *ignored), sdols, covs, automatic=False)
+        for directives, covs in (
+            ((), {"pooled": _ROBUST, "mean_group": ("robust",)}),
+            (("csa",), {"pooled": _ROBUST, "mean_group": ("robust",)}),
+            (("spatial",), {"pooled": _ROBUST}),
+            (("spatial", "csa"), {"pooled": _ROBUST}),
+        )
+        for ignored in ((), ("leads_lags",))
+    ),
 )
 
 _EXAMPLES = {
@@ -149,7 +162,11 @@ _EXAMPLES = {
 
 def choose_route(spec: ModelSpec, method: str) -> Route:
     require_choice("method", method, ["auto", *dict.fromkeys(route.method for route in ROUTES)])
-    named = [route for route in ROUTES if method in ("auto", route.method)]
+    named = [
+        route
+        for route in ROUTES
+        if route.method == method or (method == "auto" and route.automatic)
+    ]
     for route in named:
         if spec.directives == set(route.directives):
             return route
@@ -163,6 +180,11 @@ def choose_route(spec: ModelSpec, method: str) -> Route:
     if not valid:
         raise XPanelError(
             f"No estimator combines {' and '.join(sorted(spec.directives))}. {advice}"
+        )
+    if method == "auto":
+        raise XPanelError(
+            f"No standard estimator combines {' and '.join(sorted(spec.directives))}. {advice} As "
+            f"it stands, use method={valid[0]!r}."
         )
     raise XPanelError(
         f"method={method!r} cannot fit this formula. {advice} As it stands, use "
@@ -205,8 +227,7 @@ def choose_options(
                 f"out{advice}."
             )
     options.recipe(DOLS_RECIPE)  # reject a bad kernel before any work is done
-    if not isinstance(options.cluster, str | None):
-        raise XPanelError("cluster is one name, or an interaction such as 'i^t'.")
+    options = replace(options, cluster=_read_cluster(options.cluster))
     for name in ("small_sample", "demean_differences", "double_count", "all_powers"):
         if given.get(name) not in (None, True, False):
             raise XPanelError(f"{name} is True or False, not {given[name]!r}.")
@@ -224,13 +245,25 @@ def choose_options(
     return options
 
 
+def _read_cluster(given: Any) -> str | tuple[str, str] | None:
+    if isinstance(given, str | None):
+        return given
+    names = list(given) if isinstance(given, list | tuple) else []
+    if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
+        raise XPanelError(
+            "cluster is one name, an interaction such as 'i^t', or a list of two such as "
+            "['entity', 'time']."
+        )
+    return names[0] if len(set(names)) == 1 else (names[0], names[1])
+
+
 def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
     used = set(route.options)
     kernel_based = cov in ("sandwich", "standard", "driscoll_kraay") or pooling == "weighted"
-    if kernel_based or (pooling == "mean_group" and "leads_lags" in route.directives):
+    if kernel_based or (pooling == "mean_group" and route.method == "dols"):
         used |= set(KERNEL_OPTIONS)
     if cov == "cluster":
         used.add("cluster")
-    if cov not in ("driscoll_kraay", "model", "model_published", "cross_section", "calibrated"):
+    if cov in ("sandwich", "standard", "iid", "hetero", "cluster", "nonparametric"):
         used.add("small_sample")
     return used

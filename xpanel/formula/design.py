@@ -114,13 +114,7 @@ class Design:
 
     def response_less(self, params: Array) -> Array:
         """What the regressors leave of the response, with slopes ``(batch, unit or 1, term)``."""
-
-        def left(values: Array, params: Array, columns: list[Array]) -> Array:
-            for place, column in enumerate(columns):
-                values = values - params[..., place, None] * column
-            return values
-
-        return map_units(left, self.response, params, [column.values for column in self.regressors])
+        return series.less_columns(self.response, params, [c.values for c in self.regressors])
 
     def require_balanced(self, subject: str, consecutive: bool = False) -> Array:
         """Insist that all units have the same periods, and return them: ``(batch, time)``."""
@@ -138,6 +132,20 @@ class Design:
 
     def weights(self, term: Spatial) -> sparse.csr_array:
         return self.evaluator.weights(term.weights, term.dim)
+
+    def reduced_form(self, direct: Array, slopes: Mapping[str, float]) -> Array:
+        """Solve for the response, which feeds back through its spatial lags."""
+        from scipy.sparse.linalg import splu
+
+        feedback = sum(slopes[term.label] * self.weights(term) for term in self.spec.spatial)
+        missing = np.isnan(direct)
+        if (holes := missing & ~missing.all(axis=1, keepdims=True)).any():
+            raise PanelError(
+                "A spatial prediction needs every unit's regressors and effects, but some are "
+                f"missing for {self.layout.name_cells(holes)}."
+            )
+        solve = splu(sparse.csc_array(sparse.eye_array(self.shape[1]) - feedback)).solve
+        return np.stack([solve(each) for each in direct])
 
     @cached_property
     def _coded(self) -> tuple[dict[Term, list[Column]], dict[str, Any]]:
@@ -198,18 +206,19 @@ def build_design(
     panel: Panel,
     context: Mapping[str, Any],
     state: Mapping[str, Any] | None = None,
+    with_response: bool = True,
 ) -> Design:
-    """Evaluate `spec`. With the `state` of a fitted design, the response is not needed."""
+    """Evaluate `spec`. `state` is what an earlier design learnt from its data."""
     refuse_shadowed_aliases(spec.text, context)
     evaluator = Evaluator(panel, context, dict(state or {}))
-    response = ONE if state else evaluator.numbers(spec.response.code)
+    response = evaluator.numbers(spec.response.code) if with_response else ONE
     values = {factor.code: evaluator.value(factor.code) for factor in spec.regressor_factors}
     effects = tuple(_named_effect(effect, evaluator) for effect in spec.effects)
     for term in spec.spatial:
         evaluator.weights(term.weights, term.dim)
 
-    needed: dict[str, Value] = {"1" if state else spec.response.code: response, **values}
-    if spec.csa and not state:
+    needed: dict[str, Value] = {spec.response.code if with_response else "1": response, **values}
+    if spec.csa and with_response:
         needed |= {code: evaluator.numbers(code) for code in spec.csa.extra}
     codes = list(needed)
     for named in effects:

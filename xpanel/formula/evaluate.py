@@ -27,9 +27,6 @@ from xpanel.panel.panel import Categories, Panel
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
 
-# Marks a preset that is the state of a transform.
-LEARNT = "learnt"
-
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for name in (
@@ -283,8 +280,6 @@ class Evaluator:
         self._required(node, {"x": node.args[0]} if node.args else {})
         name, code, values = name_of(node), spell(node), np.asarray(self._operand(node.args[0]))
         arguments, options = self._arguments(node)
-        if (learnt := self.panel.preset((LEARNT, code))) is not None:
-            self.state[code] = learnt
         if code not in self.state:
             # As on a long frame, a value counts once for each row in which it appears.
             sample, rows = np.broadcast_arrays(values, np.asarray(self.panel.present))

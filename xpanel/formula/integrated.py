@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import copy
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError, MixedSlicesError, PanelError, count
 from xpanel.formula.design import Design
-from xpanel.formula.expression import is_call, spell, tree_of, variables
+from xpanel.formula.expression import bind, is_call, spell, tree_of, variables
 from xpanel.formula.factors import SHIFTS
 from xpanel.formula.spec import LeadsLags, ModelSpec, Term, bare
 from xpanel.panel.batches import shared_choice
@@ -161,6 +162,33 @@ def terms_of_the_response(spec: ModelSpec) -> list[Term]:
         return shifted and is_part_of(response, _unshifted(code))
 
     return [t for t in spec.plain_terms if any(is_dynamic(factor.code) for factor in t.factors)]
+
+
+def without_dynamics(design: Design) -> Design:
+    """The design less its `terms_of_the_response`."""
+    dynamic = terms_of_the_response(design.spec)
+    static = tuple(term for term in design.spec.terms if term not in dynamic)
+    return replace(design, spec=replace(design.spec, terms=static))
+
+
+def terms_with(spec: ModelSpec, code: str) -> list[Term]:
+    """The terms of which an expression is a part."""
+    return [t for t in spec.plain_terms if any(is_part_of(code, f.code) for f in t.factors)]
+
+
+def is_shift_of(code: str, other: str) -> bool:
+    """Whether two expressions are lags, leads or differences of one series."""
+    tree = tree_of(code)
+    code = spell(bind(tree, "x")["x"]) if is_call(tree, "stationary") else code
+    return _unshifted(code) == _unshifted(other)
+
+
+def source_of(code: str) -> str:
+    """The series of which an expression is a lag, lead, difference or spatial lag."""
+    tree = tree_of(code)
+    while isinstance(tree, ast.Call) and is_call(tree, *SHIFTS, "slag", "stationary") and tree.args:
+        tree = tree.args[0]
+    return spell(tree)
 
 
 class _WithoutShifts(ast.NodeTransformer):

@@ -1,4 +1,4 @@
-"""Wald tests, normal intervals and the delta method."""
+"""Wald tests, intervals, degrees of freedom and the delta method."""
 
 from __future__ import annotations
 
@@ -7,19 +7,51 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from xpanel.arrays import Array, diagonal
+from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import XPanelError
-from xpanel.transforms.linalg import lengths, orthonormalize, solve_triangle
+from xpanel.transforms.linalg import inverse_root, lengths, orthonormalize, solve_triangle
 
 
-def two_sided_pvalue(z: Array) -> Array:
-    return np.asarray(2 * special.ndtr(-np.abs(z)))
+def two_sided_pvalue(t: Array, df: Array | None = None) -> Array:
+    """By Student's law, or without `df` by the normal law."""
+    tail = special.ndtr(-np.abs(t)) if df is None else special.stdtr(df, -np.abs(t))
+    return np.asarray(2 * tail)
 
 
-def critical_value(level: float) -> float:
+def require_level(level: float) -> None:
     if not (isinstance(level, float) and 0 < level < 1):
         raise XPanelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return float(special.ndtri((1 + level) / 2))
+
+
+def critical_value(level: float, df: Array | None = None) -> Array:
+    require_level(level)
+    return special.ndtri((1 + level) / 2) if df is None else special.stdtrit(df, (1 + level) / 2)
+
+
+def degrees_of_freedom(gradients: Array, shares: Array) -> Array:
+    """For each row of ``(batch, row, k)``: the number of equal clusters that it is worth, less one.
+
+    `shares` are as in `Covariance`. A few clusters with most of the variation leave few.
+    """
+    parts = lengths((gradients[:, None] @ shares).mT) ** 2
+    parts = ratio(parts, parts.sum(axis=1, keepdims=True))
+    return np.maximum(ratio(1.0, (parts**2).sum(axis=1), np.nan) - 1, 2)
+
+
+def hotelling(wald: Array, restrictions: Array, shares: Array) -> tuple[Array, Array]:
+    """A Wald statistic as an F statistic, and its denominator's degrees of freedom.
+
+    The covariance is matched to a Wishart matrix by its total variance. For one restriction this is
+    the square of the t test, and for equal clusters it is Hotelling's test.
+    """
+    q = len(restrictions)
+    parts = restrictions @ shares
+    parts = parts @ parts.mT
+    whiten = inverse_root(parts.sum(axis=1, keepdims=True))[0]
+    parts = whiten.mT @ parts @ whiten
+    spread = (parts**2).sum(axis=(1, 2, 3)) + (diagonal(parts).sum(axis=2) ** 2).sum(axis=1)
+    df = np.maximum(ratio(q * (q + 1), spread, np.nan) - 1, q + 1)
+    return wald * (df - q + 1) / (df * q), df - q + 1
 
 
 def wald_statistic(params: Array, roots: Array, restrictions: Array, values: Array) -> Array:

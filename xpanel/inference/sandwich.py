@@ -6,10 +6,24 @@ is one way to square that sum, and serves every estimator.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.inference.long_run import LongRun, long_run_covariance
+from xpanel.transforms.linalg import inverse_root
+
+
+class Covariance(NamedTuple):
+    """A covariance, and what its tests' degrees of freedom follow from.
+
+    `shares` is ``(batch, cluster, k, k)``: square roots of each independent cluster's part of the
+    information. Without them, tests use the normal and chi-squared laws.
+    """
+
+    matrix: Array
+    shares: Array | None = None
 
 
 def scaled_sandwich(grams: Array, variances: Array) -> Array:
@@ -38,6 +52,22 @@ def dispersion(deviations: Array, n_units: Array) -> Array:
     ``(b_i - mean(b)) / N``. It allows the slopes to differ between units.
     """
     return np.asarray(clustered(deviations) * (n_units / (n_units - 1))[..., None, None])
+
+
+def scaled_by(factor: float, formula: str) -> str:
+    """The words for a small-sample factor."""
+    return "; no small-sample factor" if factor == 1 else f"; variance x {formula} = {factor:.4g}"
+
+
+def larger(first: Array, second: Array) -> Array:
+    """The larger of a covariance and any symmetric matrix in every direction.
+
+    It is taken in the basis in which both are diagonal, so units of measure change nothing.
+    """
+    whiten = inverse_root(first)[0]
+    excess, directions = np.linalg.eigh(whiten.mT @ (second - first) @ whiten)
+    root = first @ whiten @ directions * np.sqrt(np.maximum(excess, 0))[..., None, :]
+    return np.asarray(first + root @ root.mT)
 
 
 def covering(roots: Array) -> Array:

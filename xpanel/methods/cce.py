@@ -15,6 +15,7 @@ Chudik and Pesaran (2015), Journal of Econometrics 188, 393-420, for lagged aver
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -41,10 +42,10 @@ def cce(design: Design, options: Options, report: Report) -> Estimate:
     return fit_with_loadings(*averages(design, report), options, report)
 
 
-def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
+def averages(design: Design, report: Report, within: bool = False) -> tuple[Design, list[Array]]:
     """The design on the periods that have every average, and those averages."""
-    asked = design.spec.csa
-    assert asked is not None
+    assert design.spec.csa is not None
+    asked = replace(design.spec.csa, within=design.spec.csa.within or within)
     n_units = design.units.sum(axis=1)
     if (n_units < 3).any():
         raise PanelError("Cross-section averages need at least three units.")
@@ -58,14 +59,14 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
 
     current = {design.spec.response.code: design.response}
     current |= {code: design.evaluator.numbers(code) for code in asked.extra}
-    current |= {column.code: column.values for column in design.regressors}
+    current |= {column.code: column.values for column in design.exogenous}
     # A lag of an averaged series is averaged only if the lagged averages do not reach back to it.
     lags = {c.code: order for c in design.regressors if (order := _lag_of(c, current))}
     current = {
         code: values for code, values in current.items() if lags.get(code, np.inf) > asked.lags
     }
     present = design.mask
-    if len(current) <= len(design.regressors) + len(asked.extra):
+    if len(current) <= len(design.exogenous) + len(asked.extra):
         present = map_units(all_observed, design.units[..., None], list(current.values()))
 
     counts = period_counts(present)
@@ -81,8 +82,8 @@ def averages(design: Design, report: Report) -> tuple[Design, list[Array]]:
         real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
         common += shifts(means * real, window)
     lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
-    within = ", net of the units' levels" * asked.within
-    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{within}{lagged}")
+    net = ", net of the units' levels" * asked.within
+    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{net}{lagged}")
     report.warn(
         "changing units",
         "The averages jump when units enter or leave, so the result depends on the units' levels "

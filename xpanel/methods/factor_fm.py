@@ -107,17 +107,24 @@ def _iterate(design: Design, options: Options, report: Report, steps: int | None
             break
 
     residuals = residuals_of(sample.data, fit)
+    shares = None
     if options.cov == "model":
         cells = sample.design.periods.max(axis=1) * sample.nobs
         cov = 6 * (variance / cells[:, None])[..., None] * inverse(step.omega[:, 0, 1:, 1:])
         require_positive(cov)
         report.fact("Standard errors", "model-based; no small-sample factor")
     else:
-        cov = fm.modified_covariance(
+        cov, shares = fm.modified_covariance(
             sample, fit, integration, found, residuals, model.recipe, options, report
         )
     estimate = Estimate(
-        sample.design, params, cov, residuals, sample.df_resid, sample.effects(params[:, None])
+        sample.design,
+        params,
+        cov,
+        residuals,
+        sample.df_resid,
+        sample.effects(params[:, None]),
+        shares=shares,
     )
     if steps is not None:
         report.statistic("iterations", taken)

@@ -64,17 +64,17 @@ def fmols(design: Design, options: Options, report: Report) -> Estimate:
     residuals = residuals_of(sample.data, fit)
     if model is None:
         recipe = options.recipe(fm.FM_RECIPE)
-        cov = fm.modified_covariance(
+        cov, shares = fm.modified_covariance(
             sample, fit, integration, found, residuals, recipe, options, report, np.sqrt(weights)
         )
     else:
         fm.warn_of_drift(design, integration, report, "Use the default cov='sandwich'.")
-        cov = model.covariance(covariances.omega, options, report)
+        cov, shares = model.covariance(covariances.omega, options, report), None
     if options.pooling == "weighted":
         residuals = residuals * ratio(1.0, np.sqrt(weights))[..., None]
     report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
     effects = sample.effects(fit.params[:, None])
-    return Estimate(design, fit.params, cov, residuals, sample.df_resid, effects)
+    return Estimate(design, fit.params, cov, residuals, sample.df_resid, effects, shares=shares)
 
 
 def residual_covariances(
@@ -137,7 +137,7 @@ def _mean_group(design: Design, options: Options, report: Report) -> Estimate:
     if options.small_sample:
         df = design.periods - sample.projection.unit_rank - sample.n_regressors
         own = own * ratio(design.periods, df)[..., None, None]
-    estimate = average(sample, modified.params, own, residuals, options, report)
+    estimate = average(sample, modified, own, residuals, options, report)
     estimate = replace(estimate, effects=sample.effects(estimate.effect_slopes))
     if options.cov != "cross_section":
         return estimate

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xpanel.arrays import ONE, ratio
+from xpanel.arrays import ONE, Array, ratio
 from xpanel.errors import MixedSlicesError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Term
@@ -55,20 +55,21 @@ def fit_in_two_steps(
     fit, _ = pooled_regression(sample, aside)
     residuals = residuals_of(sample.data, fit)
     means = ratio(residuals.sum(axis=2), design.periods)[..., None] * design.mask
+    later_shares = None
     if options.cov in ("sandwich", "standard"):
         variances = unit_long_run_variances(residuals - means, design.mask, options, aside)
         second = fit.bread * np.mean(variances, axis=1, where=design.units)[:, None, None]
     else:
-        second = pooled_covariance(
+        second, later_shares = pooled_covariance(
             design, sample.data, fit.lever, residuals, sample.df_resid, options, aside
         )
 
     # The first step converges faster, so the two are uncorrelated in the limit.
     params = np.empty((len(first.params), len(later)))
-    cov = np.zeros((*params.shape, len(later)))
-    for chosen, values, block in ((~later, first.params, first.cov), (later, fit.params, second)):
-        params[:, chosen] = values
-        cov[:, chosen[:, None] & chosen] = block.reshape(len(block), -1)
+    params[:, ~later], params[:, later] = first.params, fit.params
+    cov, shares = _blocks(first.cov, second, later), None
+    if first.shares is not None:
+        shares = _blocks(first.shares, later_shares, later)
     report.note(
         "time-invariant",
         f"{listing(term.label for term in invariant)}: time-invariant, so estimated in a second "
@@ -78,5 +79,19 @@ def fit_in_two_steps(
     # The model has no unit effects, so what the first step took for them is residual.
     residuals = first.residuals + means
     return replace(
-        first, design=design, params=params, cov=cov, residuals=residuals, effects=effects
+        first,
+        design=design,
+        params=params,
+        cov=cov,
+        residuals=residuals,
+        effects=effects,
+        shares=shares,
     )
+
+
+def _blocks(first: Array, second: Array, later: Array) -> Array:
+    """A block-diagonal matrix, with `second` in the places that `later` marks."""
+    joined = np.zeros((*first.shape[:-2], len(later), len(later)))
+    for chosen, block in ((~later, first), (later, second)):
+        joined[..., chosen[:, None] & chosen] = block.reshape(*block.shape[:-2], -1)
+    return joined

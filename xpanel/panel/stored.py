@@ -52,9 +52,23 @@ class StoredPanel(Panel):
     inputs: Mapping[str, Input] = field(default_factory=dict)
     presets: Mapping[Any, Any] = field(default_factory=dict)
 
+    @classmethod
+    def of_slice(
+        cls, panel: Panel, names: Iterable[str], presets: Mapping[Any, Any]
+    ) -> StoredPanel:
+        """The one slice that `panel` has in view, as a panel without a batch."""
+        inputs, layout = store_inputs(panel, names, True), panel.layout.without_batch()
+        return cls(xr.Dataset(), layout, np.arange(1), inputs=inputs, presets=presets)
+
     @property
     def names(self) -> list[Hashable]:
         return [*self.inputs, *self.layout.roles.keys]
+
+    def repeated(self, n_draws: int, presets: Mapping[str, Array]) -> StoredPanel:
+        """A batch of copies of one slice, with further `presets`."""
+        layout = replace(self.layout, batch={"draw": pd.RangeIndex(n_draws)})
+        presets = {**self.presets, **presets}
+        return replace(self, layout=layout, slices=np.arange(n_draws), presets=presets, _cache={})
 
     def _find_present(self) -> Array:
         if PRESENT in self.inputs:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import special
 
 from xpanel.arrays import Array, ratio
 from xpanel.errors import FormulaError, XPanelError, suggest
+from xpanel.fit.record import Record
 from xpanel.formula.expression import read_expression, spell, tree_of, variables
 from xpanel.formula.integrated import is_part_of
 from xpanel.formula.lexer import lex
@@ -20,38 +21,52 @@ from xpanel.formula.spec import bare
 from xpanel.inference.hypothesis import (
     critical_value,
     delta_std_errors,
+    hotelling,
     numerical_jacobian,
     two_sided_pvalue,
     wald_statistic,
 )
 from xpanel.results import markup
-from xpanel.results.record import Record
 from xpanel.results.text import number, probability
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A Wald statistic, chi-squared with `df` degrees of freedom under `null`."""
+    """A Wald statistic, chi-squared with `df` degrees of freedom under `null`.
+
+    If `df_denom` is not None, it is an F statistic with `df` and `df_denom` degrees of freedom.
+    """
 
     null: str
     stat: Any
     df: int
     pvalue: Any
+    df_denom: Any = None
 
     def __repr__(self) -> str:
         if isinstance(self.stat, xr.DataArray):
-            table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue}).to_dataframe()
-            return f"Wald test of {self.null}: chi2({self.df}), upper tail\n{table}"
-        return f"Wald test of {self.null}: chi2({self.df}) = {self.stat:.4g}, p = {self.pvalue:.4g}"
+            table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue})
+            law = f"chi2({self.df})"
+            if self.df_denom is not None:
+                table["df_denom"], law = self.df_denom, f"F({self.df}, df_denom)"
+            return f"Wald test of {self.null}: {law}, upper tail\n{table.to_dataframe()}"
+        law = "chi2" if self.df_denom is None else "F"
+        return (
+            f"Wald test of {self.null}: {law}({self._degrees()}) = {self.stat:.4g}, "
+            f"p = {self.pvalue:.4g}"
+        )
 
     def _repr_html_(self) -> str | None:
         if isinstance(self.stat, xr.DataArray):
             return None  # a notebook then shows the text
         rows = [
-            ["Null", "Chi-squared", "df", "p-value"],
-            [self.null, number(self.stat), str(self.df), probability(self.pvalue)],
+            ["Null", "Chi-squared" if self.df_denom is None else "F", "df", "p-value"],
+            [self.null, number(self.stat), self._degrees(), probability(self.pvalue)],
         ]
         return markup.frame(markup.heading("Wald test"), markup.table(rows))
+
+    def _degrees(self) -> str:
+        return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"
 
 
 def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
@@ -63,35 +78,50 @@ def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
             "restrictions. Test fewer at once, or choose another cov."
         )
     null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-    pvalue = special.chdtrc(len(values), stat)
-    return WaldTest(null, record.scalar(stat), len(values), record.scalar(pvalue))
+    q = len(values)
+    if record.shares is None:
+        return WaldTest(null, record.scalar(stat), q, record.scalar(special.chdtrc(q, stat)))
+    stat, df = hotelling(stat, matrix, record.shares)
+    pvalue = special.fdtrc(q, df, stat)
+    return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), record.scalar(df))
 
 
-def values_by_term(option: str, given: Any, terms: Sequence[str]) -> Array:
-    """One number for each term, from a single number or a dict whose default is zero."""
-    given = given if isinstance(given, Mapping) else dict.fromkeys(terms, given)
-    for name in given.keys() - set(terms):
-        raise XPanelError(f"{option} names {name!r}, which is no term. {suggest(name, terms)}")
-    try:
-        return np.array([float(given.get(term, 0)) for term in terms])
-    except (TypeError, ValueError):
-        raise XPanelError(f"{option} is a number, or a dict of numbers by term.") from None
+def coefficient_table(record: Record, level: float = 0.95) -> xr.Dataset:
+    return _table(record, record.params, record.errors, record.df, level, "term")
 
 
-def estimate_table(
-    record: Record, values: Array, errors: Array, level: float, *axes: str, **coords: Any
+def function_table(
+    record: Record, values: Array, gradients: Array, level: float, /, *axes: str, **coords: Any
+) -> xr.Dataset:
+    """Functions of the coefficients, by the delta method. `gradients` has one more axis."""
+    rows = gradients.reshape(len(values), -1, len(record.terms))
+    errors, df = delta_std_errors(rows, record.roots).reshape(values.shape), record.df_of(rows)
+    df = None if df is None else df.reshape(values.shape)
+    return _table(record, values, errors, df, level, *axes, **coords)
+
+
+def _table(
+    record: Record,
+    values: Array,
+    errors: Array,
+    df: Array | None,
+    level: float,
+    *axes: str,
+    **coords: Any,
 ) -> xr.Dataset:
     """Estimates with their standard errors, tests against zero and intervals."""
-    margin = critical_value(level) * errors
-    z = ratio(values, errors, np.nan)
+    margin = critical_value(level, df) * errors
+    t = ratio(values, errors, np.nan)
     columns = {
         "estimate": values,
         "std_error": errors,
-        "tstat": z,
-        "pvalue": two_sided_pvalue(z),
+        "tstat": t,
+        "pvalue": two_sided_pvalue(t, df),
         "lower": values - margin,
         "upper": values + margin,
     }
+    if df is not None:
+        columns["df"] = df
     labelled = {name: record.label(each, *axes, **coords) for name, each in columns.items()}
     return xr.Dataset(labelled, attrs={"level": level})
 
@@ -129,10 +159,10 @@ def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float)
         return numbers.reshape(len(params), -1)
 
     values = on_rows(record.params)
-    errors = delta_std_errors(numerical_jacobian(on_rows, record.params, record.cov), record.roots)
+    gradients = numerical_jacobian(on_rows, record.params, record.cov)
     if shapes[0] == ():
-        return estimate_table(record, values[:, 0], errors[:, 0], level)
-    return estimate_table(record, values, errors, level, "value", value=range(values.shape[1]))
+        return function_table(record, values[:, 0], gradients, level)
+    return function_table(record, values, gradients, level, "value", value=range(values.shape[1]))
 
 
 def curved_variables(record: Record) -> list[str]:
@@ -199,8 +229,7 @@ def turning_points(record: Record, variable: str, level: float) -> xr.Dataset:
     jacobian = np.zeros((*points.shape, len(record.terms)))
     jacobian[..., places] = -ratio(degrees * at ** (degrees - 1), curvature[..., None], np.nan)
     coords = {"point": range(1, points.shape[1] + 1)}
-    errors = delta_std_errors(jacobian, record.roots)
-    table = estimate_table(record, points, errors, level, "point", **coords)
+    table = function_table(record, points, jacobian, level, "point", **coords)
     low, high = record.arrays[f"range {base}"].T[..., None]
     kinds = np.select([curvature < 0, curvature > 0], ["maximum", "minimum"], "")
     return table.drop_vars(["tstat", "pvalue"]).assign(

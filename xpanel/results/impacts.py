@@ -16,12 +16,11 @@ from scipy import sparse
 
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError
+from xpanel.fit.record import Record
 from xpanel.formula.expression import bind, is_call, literal, name_of, spell, tree_of, variables
 from xpanel.formula.factors import SHIFTS
 from xpanel.formula.spec import bare
-from xpanel.inference.hypothesis import delta_std_errors
-from xpanel.results.derived import estimate_table
-from xpanel.results.record import Record
+from xpanel.results.derived import function_table
 
 MAX_UNITS = 50_000
 _COLUMNS_AT_ONCE = 128
@@ -128,10 +127,9 @@ def impacts(record: Record, level: float) -> xr.Dataset:
             jacobian[index, row, :, route.place] += means[path]
             jacobian[index, row][:, places] += params[route.place] * slopes[path]
     as_kinds = np.array([[1, 0], [-1, 1], [0, 1]])
-    rows = (as_kinds @ jacobian).reshape(len(values), -1, len(record.terms))
-    errors = delta_std_errors(rows, record.roots).reshape(len(values), len(names), 3)
-    return estimate_table(
-        record, values @ as_kinds.T, errors, level, "term", "impact", term=names, impact=KINDS
+    values, jacobian = values @ as_kinds.T, as_kinds @ jacobian
+    return function_table(
+        record, values, jacobian, level, "term", "impact", term=names, impact=KINDS
     )
 
 

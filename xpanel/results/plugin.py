@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xpanel.results.derived import estimate_table
-from xpanel.results.record import Record
+from xpanel.fit.record import Record
+from xpanel.results.derived import coefficient_table
 from xpanel.results.wording import covariance_name, estimator_name
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "tstat": "t", "pvalue": "p"}
@@ -25,8 +25,7 @@ class MaketablesPlugin:
         if record.layout.batch:
             # The error comes from the next attribute read: maketables would hide one from here.
             return pd.DataFrame(columns=list(_COLUMNS.values()))
-        table = estimate_table(record, record.params, record.errors, 0.95, "term")
-        return table.to_dataframe().rename(columns=_COLUMNS)
+        return coefficient_table(record)[list(_COLUMNS)].to_dataframe().rename(columns=_COLUMNS)
 
     @property
     def __maketables_depvar__(self) -> str:

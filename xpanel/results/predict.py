@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, listing, show, warn
+from xpanel.fit.record import Record
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import tree_of, variables
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import open_panel
 from xpanel.panel.weights import Weights
-from xpanel.results.record import Record
 
 
 def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
@@ -87,7 +86,7 @@ def _predict_slice(
         for name, each in (stored | state.get("constants", {})).items()
         if name not in panel.names
     }
-    design = build_design(spec, panel, stored | dict(context), state)
+    design = build_design(spec, panel, stored | dict(context), state, with_response=False)
     if changed := [c.label for c in design.exogenous if c.label not in record.terms]:
         raise PanelError(f"{changed[0]} is no term of the fit. Has a variable changed its type?")
 
@@ -102,7 +101,8 @@ def _predict_slice(
         total = total + _effect(record, index, design, place, complaints)
     total = np.where(design.mask, total, np.nan)
     if spec.spatial:
-        total = reduced_form(np.asarray(total), record.params[index], record, design)
+        by_term = dict(zip(record.terms, record.params[index], strict=True))
+        total = design.reduced_form(np.asarray(total), by_term)
     return panel.layout.restore(total)
 
 
@@ -139,20 +139,3 @@ def _by_period(labels: pd.MultiIndex, layout: Layout) -> pd.MultiIndex:
         calendar.labels.get_indexer(labels.levels[labels.names.index(time)])
     ]
     return labels.set_levels(np.round(calendar.origin / calendar.step + positions, 1), level=time)
-
-
-def reduced_form(direct: Array, params: Array, record: Record, design: Design) -> Array:
-    """Solve for the response, which feeds back through its spatial lags."""
-    from scipy.sparse.linalg import splu
-
-    feedback = sparse.csr_array(
-        sum(params[record.terms.index(t.label)] * design.weights(t) for t in design.spec.spatial)
-    )
-    missing = np.isnan(direct)
-    if (holes := missing & ~missing.all(axis=1, keepdims=True)).any():
-        raise PanelError(
-            "A spatial prediction needs every unit's regressors and effects, but some are missing "
-            f"for {design.layout.name_cells(holes)}."
-        )
-    solve = splu(sparse.csc_array(sparse.eye_array(feedback.shape[0]) - feedback)).solve
-    return np.stack([solve(each) for each in direct])

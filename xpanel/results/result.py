@@ -10,6 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import BATCH, TIME, UNIT
+from xpanel.fit.bootstrap import bootstrap
+from xpanel.fit.record import Record
+from xpanel.fit.trial import trial
 from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
 from xpanel.results import derived
@@ -17,21 +20,20 @@ from xpanel.results.impacts import impacts
 from xpanel.results.plots import Plots
 from xpanel.results.plugin import MaketablesPlugin
 from xpanel.results.predict import predict
-from xpanel.results.record import Record
 from xpanel.results.storable import storable
 from xpanel.results.summary import summarize
+from xpanel.results.tables.trial import Trial
 from xpanel.results.text import Summary
-from xpanel.results.trust import Check, judge
-
-# Fitting again is the job of `xpanel.fit`, a layer above this one, which fills these in.
-REFITS: dict[str, Callable[..., Any]] = {}
+from xpanel.results.trust import Check
+from xpanel.results.verdict import Verdict, calibrated_fit, gls_fit
 
 
 class Result(MaketablesPlugin):
     """A fitted model. It is immutable and can be pickled.
 
     Arrays are on the user's own dims and labels, NaN outside the sample. If the data have batch
-    dims, every member carries them. Tests and intervals use the normal and chi-squared laws.
+    dims, every member carries them. Tests and intervals use the normal and chi-squared laws;
+    with ``cov="robust"`` or two-way clusters they use t and F, and tables have a column ``df``.
     """
 
     __slots__ = ("_record",)
@@ -177,7 +179,7 @@ class Result(MaketablesPlugin):
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
         """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""
-        margin = critical_value(level) * self._record.errors
+        margin = critical_value(level, self._record.df) * self._record.errors
         bounds = self._record.params[..., None] + margin[..., None] * [-1, 1]
         return self._record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename(
             "conf_int"
@@ -223,16 +225,50 @@ class Result(MaketablesPlugin):
         return predict(self._record, data, effects, context or {})
 
     def check(self, *, context: Mapping[str, Any] | None = None) -> Check:
-        """Fit the same model by dynamic GLS, and say whether this fit's tests can be trusted.
+        """Fit the same model by smooth DOLS, and say whether this fit's tests can be trusted.
 
-        For pooled OLS, FM-OLS, DOLS and spatial fits. The result keeps a copy of its variables for
-        this; `context` is needed only for functions and labelled arrays that the formula names.
+        The result keeps a copy of its variables for this; `context` is needed only for functions
+        and labelled arrays that the formula names.
         """
         record = self._record
-        calibrated = Result(REFITS["calibrate"](record, context))
-        tables = [each._table()[["estimate", "std_error", "pvalue"]] for each in (self, calibrated)]
-        both = xr.concat(tables, pd.Index([self.method, "dgls"], name="fit"), join="inner")
-        return Check(calibrated, both, *map(record.scalar, judge(record, calibrated._record)))
+        name, calibrated = calibrated_fit(record, context)
+        gls = record if record.method == "dgls" else gls_fit(record, context)
+        verdict = Verdict(record, name, calibrated, gls, context)
+        if name == record.method and record.options["cov"] != calibrated.options["cov"]:
+            name = "robust"
+        fits = {record.method: record, name: calibrated} | ({"dgls": gls} if gls else {})
+        columns = ["estimate", "std_error", "pvalue"]
+        tables = [derived.coefficient_table(each)[columns] for each in fits.values()]
+        table = xr.concat(tables, pd.Index(list(fits), name="fit"), join="inner")
+        texts = np.array([verdict.text(index) for index in range(record.layout.n_slices)])
+        idle = (
+            "dgls" in fits and "dgls" not in (name, record.method) and not verdict.needs_gls.any()
+        )
+        trusted, said = record.scalar(verdict.trusted), record.scalar(texts)
+        return Check(Result(calibrated), table, trusted, said, ("dgls",) * idle)
+
+    def trial(
+        self,
+        replications: int = 200,
+        *,
+        world: str = "mimic",
+        seed: int = 0,
+        progress: bool = True,
+        parallel: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> Trial:
+        """Try this call, smooth DOLS and dynamic GLS on panels like this one.
+
+        The panels are those of `xp.simulate.like`, in which this fit's estimates are the truth.
+        `world` is as there, and the other arguments are as in `bootstrap`.
+
+        Returns
+        -------
+        Trial
+            How often each 5% test rejects the truth, with bias, RMSE and interval length.
+        """
+        record = self._record
+        return Trial(record, *trial(record, replications, world, seed, progress, parallel, context))
 
     def bootstrap(
         self,
@@ -248,7 +284,7 @@ class Result(MaketablesPlugin):
         """Bootstrap this estimator's own t statistics.
 
         Mean-group, CCE and principal-component fits resample whole units. Other pooled fits use a
-        sieve: panels simulated from a VAR around the dynamic GLS estimate, so that the draws show
+        sieve: look-alike panels drawn around the smooth DOLS estimate, so that the draws show
         this estimator's bias. `parallel` spreads the draws over Dask's current scheduler, which
         changes no result. `context` is as in `check`.
 
@@ -259,12 +295,14 @@ class Result(MaketablesPlugin):
             ``bootstrap_std_error``; the equal-tailed interval ``lower`` to ``upper``; and the
             ``pvalue`` of the coefficient being `null`, a number or a dict by term.
         """
-        return REFITS["bootstrap"](
-            self._record, draws, seed, level, null, progress, parallel, context
-        )
+        return bootstrap(self._record, draws, seed, level, null, progress, parallel, context)
 
     def summary(self) -> Summary:
-        """The estimates as text, with the sample and every convention behind them."""
+        """The estimates as text, with the sample and every convention behind them.
+
+        If the tests are in doubt, the same model's smooth DOLS estimates follow. Above 250,000
+        observations that second fit is left to `check`.
+        """
         return summarize(self._record)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -303,6 +341,8 @@ class Result(MaketablesPlugin):
         names += ("unit_params", "unit_std_errors", "factors", "loadings")  # type: ignore[assignment]
         record = self._record
         arrays = {name: each for name in names if (each := getattr(self, name)) is not None}
+        if record.df is not None:
+            arrays["df"] = record.label(record.df, "term")
         arrays["nobs"] = record.label(record.arrays["unit_nobs"].sum(axis=1))
         arrays["df_resid"] = record.label(record.arrays["df_resid"])
         arrays["converged"] = record.label(record.arrays["converged"])
@@ -321,9 +361,7 @@ class Result(MaketablesPlugin):
         return storable(xr.Dataset(arrays, attrs=attrs))
 
     def _table(self, level: float = 0.95) -> xr.Dataset:
-        return derived.estimate_table(
-            self._record, self._record.params, self._record.errors, level, "term"
-        )
+        return derived.coefficient_table(self._record, level)
 
     def _optional(self, name: str, *axes: str) -> xr.DataArray | None:
         values = self._record.arrays.get(name)

@@ -9,11 +9,12 @@ import xarray as xr
 
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError, XPanelError, count
+from xpanel.fit.record import Record
 from xpanel.formula.spec import bare
 from xpanel.results import markup
-from xpanel.results.derived import curved_variables, estimate_table, turning_points
+from xpanel.results.derived import coefficient_table, curved_variables, turning_points
 from xpanel.results.impacts import KINDS, impacts
-from xpanel.results.record import Record
+from xpanel.results.second_opinion import second_opinion
 from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
 from xpanel.results.wording import effect_names, remarks
 
@@ -48,6 +49,7 @@ def _page(batch: Record, index: int) -> tuple[str, list[Block]]:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
         blocks = [before | said["facts"] | _degrees(record), _coefficients(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
+        blocks += _calibrated(record)
     blocks.append(tuple(f"{kind}: {text}" for kind, text in remarks(record)))
     return heading, [block for block in blocks if block]
 
@@ -131,14 +133,15 @@ def _sample(record: Record) -> dict[str, str]:
 def _degrees(record: Record) -> dict[str, str]:
     df, nobs = int(record.arrays["df_resid"][0]), int(record.arrays["unit_nobs"].sum())
     k = len(record.terms)
+    law = "the normal law" if record.shares is None else "Student's t, with the df of each row"
     return {
         "Degrees of freedom": f"{df:,} = {nobs:,} - {k} reported - {nobs - df - k:,} other "
-        "coefficients; tests use the normal law"
+        f"coefficients; tests use {law}"
     }
 
 
 def _coefficients(record: Record) -> Block:
-    found = estimate_table(record, record.params, record.errors, 0.95, "term")
+    found = coefficient_table(record)
     columns = [
         record.terms,
         *(map(number, found[name].values) for name in ("estimate", "std_error")),
@@ -147,7 +150,19 @@ def _coefficients(record: Record) -> Block:
         *(map(number, found[name].values) for name in ("lower", "upper")),
     ]
     header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95% conf.", "interval]"]
+    if "df" in found:
+        header[3:5] = ["t", "df", "P>|t|"]
+        columns.insert(4, (f"{df:.1f}" for df in found["df"].values))
     return [header, *zip(*columns, strict=True)]
+
+
+def _calibrated(record: Record) -> list[Block]:
+    opinion = second_opinion(record)
+    if opinion is None or opinion.fit is None:
+        return [(opinion.heading,)] if opinion else []
+    own, theirs = record.slices[0]["warnings"], opinion.fit.slices[0]["warnings"]
+    further = tuple(f"That fit warns: {text}" for topic, text in theirs.items() if topic not in own)
+    return [(opinion.heading,), _coefficients(opinion.fit), further]
 
 
 def _first_stage(record: Record) -> Block:

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from xpanel.fit.record import Record
 from xpanel.formula.spec import bare
-from xpanel.results.record import Record
-from xpanel.results.trust import caution
+from xpanel.results.cautions import cautions
 
-_METHODS = {"fmols": "FM-OLS", "mols": "Modified OLS", "cupfm": "CUP-FM", "bcols": "BC-OLS"}
-_COVARIANCES = {"driscoll_kraay": "Driscoll-Kraay", "cross_section": "cross-section"}
+_METHODS = {
+    "fmols": "FM-OLS",
+    "mols": "Modified OLS",
+    "cupfm": "CUP-FM",
+    "bcols": "BC-OLS",
+    "sdols": "Smooth DOLS",
+}
+_COVARIANCES = {
+    "driscoll_kraay": "Driscoll-Kraay",
+    "cross_section": "cross-section",
+    "hetero": "heteroskedastic",
+}
 
 
 def method_name(record: Record) -> str:
@@ -24,7 +34,9 @@ def covariance_name(record: Record) -> str:
     cov, groups = record.options["cov"], record.options["cluster"] or "entity"
     if cov != "cluster":
         return _COVARIANCES.get(cov, cov.replace("_", " "))
-    return f"cluster ({_role_names(record).get(groups, groups)})"
+    roles = _role_names(record)
+    names = [groups] if isinstance(groups, str) else groups
+    return f"cluster ({', '.join(roles.get(name, name) for name in names)})"
 
 
 def effect_names(record: Record) -> list[str]:
@@ -44,7 +56,7 @@ def effect_names(record: Record) -> list[str]:
 def remarks(record: Record) -> list[tuple[str, str]]:
     """All that a reader of one slice's numbers should be told, as pairs of a kind and a text."""
     said = record.slices[0]
-    found = [("Caution", text) for text in (caution(record) if "facts" in said else [])]
+    found = [("Caution", text) for text in (cautions(record) if "facts" in said else [])]
     found += [("Warning", text) for text in said["warnings"].values()]
     return found + [("Note", text) for text in said.get("notes", {}).values()]
 

@@ -1,4 +1,4 @@
-"""The papers' Monte Carlo designs as seeded generators, and a runner.
+"""The papers' Monte Carlo designs and panels like a user's own as seeded generators, and a runner.
 
 Each generator returns a Dataset with a ``replication`` dim, the true coefficients as ``truth``, and
 its model in ``attrs["formula"]``. A replication depends only on the seed and its own number, so
@@ -6,6 +6,7 @@ its model in ``attrs["formula"]``. A replication depends only on the seed and it
 """
 
 from xpanel.simulate.factor_designs import bai_kao, kapetanios_pesaran_yamagata
+from xpanel.simulate.like import like
 from xpanel.simulate.runner import monte_carlo
 from xpanel.simulate.spatial_designs import mutl_soegner, spatial_polynomial
 from xpanel.simulate.unit_designs import dejong_wagner, melo_leon_saboya
@@ -14,6 +15,7 @@ __all__ = [
     "bai_kao",
     "dejong_wagner",
     "kapetanios_pesaran_yamagata",
+    "like",
     "melo_leon_saboya",
     "monte_carlo",
     "mutl_soegner",

@@ -36,7 +36,7 @@ class Draws:
                 f"That is {cells:,} cells; the limit is {MAX_CELLS:,}. xp.simulate.monte_carlo "
                 "generates a few replications at a time."
             )
-        self._streams = [stream(self.seed, 0, number) for number in replications]
+        self.streams = [stream(self.seed, 0, number) for number in replications]
         self._rounds = [number // REDRAW_EVERY for number in replications]
         self._fixed = {each: stream(self.seed, 1, each) for each in set(self._rounds)}
 
@@ -65,7 +65,7 @@ class Draws:
 
     def _draw(self, law: str, shape: tuple[int, ...], fixed: bool) -> Array:
         if not fixed:
-            return np.stack([getattr(own, law)(shape) for own in self._streams])
+            return np.stack([getattr(own, law)(shape) for own in self.streams])
         drawn = {each: getattr(own, law)(shape) for each, own in self._fixed.items()}
         return np.stack([drawn[each] for each in self._rounds])
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xpanel.entry import fit
 from xpanel.errors import XPanelError, collected_warnings, require_integer, warn
-from xpanel.fit import fit
-from xpanel.inference.hypothesis import critical_value
+from xpanel.fit.record import values_by_term
+from xpanel.inference.performance import performance
 from xpanel.repeats import in_blocks
-from xpanel.results.derived import values_by_term
 
 BLOCK_CELLS = 1_000_000
 
@@ -49,12 +49,12 @@ def monte_carlo(
     Returns
     -------
     Dataset
-        Over ``estimator`` and ``term``: ``bias``, ``rmse``, ``size`` and ``power``, each with its
-        simulation error as in ``bias_se``; ``sd``; the median interval ``length``. Over
-        ``estimator``: ``joint_size``, of the Wald test of all terms, and ``failed``,
-        the number of replications without an estimate, which the figures leave out. Each
-        replication's ``estimate`` and ``std_error`` are there too. ``warning`` holds the first
-        warning that an estimator gave, which is not issued.
+        Over ``estimator`` and ``term``: ``bias``, ``rmse``, ``size``, ``power`` and the median
+        interval ``length``, each with its simulation error as in ``bias_se``; and ``sd``. Over
+        ``estimator``: ``joint_size``, of the Wald test of all terms, and ``failed``, the number of
+        replications without an estimate, which the figures leave out. Each replication's
+        ``estimate`` and ``std_error`` are there too. ``warning`` holds the first warning that an
+        estimator gave, which is not issued.
     """
     replications = require_integer("replications", replications, 2, 10**7)
     if not (isinstance(alpha, float) and 0 < alpha < 1):
@@ -79,7 +79,9 @@ def monte_carlo(
         data = design(replications=block, seed=seed)
         if data.sizes["replication"] != len(block):
             raise XPanelError("The design must return the replications that it is asked for.")
-        return xr.concat([_estimates(data, call, truth) for call in calls.values()], "estimator")
+        return xr.concat(
+            [_estimates(data, call, truth, alpha) for call in calls.values()], "estimator"
+        )
 
     size = min(BLOCK_CELLS // max(each.size for each in first.values()), 250)
     parts = in_blocks(run, replications, size, "Monte Carlo", progress, parallel)
@@ -90,7 +92,8 @@ def monte_carlo(
         [next(filter(None, each), "") for each in zip(*messages, strict=True)],
     )
     draws = draws.assign_coords(estimator=list(calls))
-    table = _summarize(draws, truth, false, critical_value(1 - alpha))
+    table = performance(draws["estimate"], draws["margin"], truth, false)
+    table = table.assign(draws.drop_vars("margin").data_vars).assign(truth=truth)
     tested = draws["joint_pvalue"].count("replication")
     table["joint_size"] = (draws["joint_pvalue"] < alpha).sum("replication") / tested.where(
         tested > 0
@@ -100,10 +103,13 @@ def monte_carlo(
     return table.assign_attrs(replications=replications, seed=seed, alpha=alpha)
 
 
-def _estimates(data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray) -> xr.Dataset:
+def _estimates(
+    data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray, alpha: float
+) -> xr.Dataset:
     with collected_warnings() as said:
         result = fit(data=data, **call)
     found = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
+    found["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params
     if not found.indexes["term"].isin(truth.indexes["term"]).any():
         raise XPanelError(
             f"{result.formula!r} has none of the terms {list(truth.indexes['term'])}."
@@ -115,28 +121,3 @@ def _estimates(data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray) -> x
     except XPanelError:  # more coefficients than clusters
         found["joint_pvalue"] = found["estimate"].sum("term") * np.nan
     return found.reindex(term=truth["term"]).assign(warning=said[0] if said else "")
-
-
-def _summarize(
-    draws: xr.Dataset, truth: xr.DataArray, false: xr.DataArray, critical: float
-) -> xr.Dataset:
-    estimate, margin = draws["estimate"], critical * draws["std_error"]
-    known = estimate.notnull()
-    n = known.sum("replication")
-    n = n.where(n > 1)
-
-    def mean(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-        average = values.where(known).sum("replication") / n
-        squares = ((values - average) ** 2).where(known).sum("replication")
-        return average, (squares / (n * (n - 1))) ** 0.5
-
-    table = xr.Dataset()
-    table["bias"], table["bias_se"] = mean(estimate - truth)
-    squared, error = mean((estimate - truth) ** 2)
-    table["rmse"], table["rmse_se"] = squared**0.5, error / (2 * squared**0.5)
-    table["size"], table["size_se"] = mean(abs(estimate - truth) > margin)
-    table["power"], table["power_se"] = mean(abs(estimate - false) > margin)
-    table["sd"] = table["bias_se"] * n**0.5
-    table["length"] = (2 * margin.where(n > 1, 0)).median("replication").where(n > 1)
-    table["failed"] = (~known.any("term")).sum("replication")
-    return table.assign(draws.data_vars).assign(truth=truth)

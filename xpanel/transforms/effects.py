@@ -40,6 +40,11 @@ class Effect:
         return self.n_groups == len(self.groups)
 
     @property
+    def is_common(self) -> bool:
+        """Whether each column has one coefficient for the whole panel."""
+        return self.n_groups == 1 and self.cells is None
+
+    @property
     def has_intercept(self) -> bool:
         return self.columns[0] is ONE
 

@@ -1,11 +1,12 @@
 r"""The one joint projection that removes every nuisance term, exactly.
 
-By the Frisch-Waugh-Lovell theorem it can be taken in three stages, each cleared of the earlier:
+By the Frisch-Waugh-Lovell theorem it can be taken in four stages, each cleared of the earlier:
 
 1. Columns specific to a unit, by the unit's own residual maker :math:`M_i`.
 2. The largest set of period effects, by solving :math:`(\sum_i M_i)\theta = \sum_i M_i v_i`
    within each of its groups.
-3. All other effects, by their own normal equations (`shared_effects`).
+3. Other effects of groups, by their own sparse normal equations (`shared_effects`).
+4. Columns with one coefficient for the whole panel (`common_columns`).
 
 Each stage is work on blocks of units and a sum of small matrices.
 """
@@ -20,9 +21,10 @@ import numpy as np
 from xpanel.arrays import ONE, Array, diagonal
 from xpanel.errors import PanelError
 from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
+from xpanel.transforms.common_columns import CommonColumns
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span, solve_triangle
-from xpanel.transforms.series import period_counts
+from xpanel.transforms.series import less_columns, period_counts
 from xpanel.transforms.shared_effects import SharedEffects
 
 MAX_UNIT_COLUMNS = 2_000
@@ -41,7 +43,7 @@ class Projection:
     unit_rank : ``(batch, unit)``
         How many independent columns each unit has of its own.
     period_rank, rank : ``(batch,)``
-        How many independent columns the second stage removes, and all three.
+        How many independent columns the second stage removes, and all four.
     """
 
     def __init__(
@@ -53,7 +55,8 @@ class Projection:
         rest = [effect for effect in effects if not effect.is_unit_specific]
         by_period = [effect for effect in rest if effect.is_by_period]
         self._periods = max(by_period, key=lambda effect: effect.n_groups, default=None)
-        rest = [effect for effect in rest if effect is not self._periods]
+        self._common_effects = [effect for effect in rest if effect.is_common]
+        rest = [effect for effect in rest if effect is not self._periods and not effect.is_common]
 
         # In a balanced panel, what all units or all slices share is worked out once.
         self._pattern = _without_repeats(mask)
@@ -67,22 +70,34 @@ class Projection:
             self.period_rank += rank.sum(axis=1)
             period_stage = (self._periods.groups, self._period_root)
         self.rank = self.unit_rank.sum(axis=1) + self.period_rank
-        self._shared = None
+        self._shared: SharedEffects | None = None
+        self._common: CommonColumns | None = None
         if rest:
             weights = np.broadcast_to(self.weights, mask.shape[:2])
             self._shared = SharedEffects(rest, mask, weights, self._basis, period_stage)
             self.rank = self.rank + self._shared.rank
+        if columns := [column for effect in self._common_effects for column in effect.columns]:
+            self._common = CommonColumns(columns, self.residuals(columns), mask, self.weights)
+            self.rank = self.rank + self._common.rank
 
     def residuals(self, columns: Sequence[Array]) -> Array:
         """What the effects leave of `columns`: ``(batch, unit, time, column)``, 0 off the mask."""
-        return self._project(columns)[0]
+        return self.through_linked_effects(self._within_units(columns))
+
+    def through_linked_effects(self, values: Array) -> Array:
+        """`values`, ``(batch, unit, time, column)``, after all stages but the first.
+
+        Given the weights by which a unit's own regression turns the response into its slopes, this
+        gives the weights of those slopes in the joint regression.
+        """
+        return self._without_common(self._without_groups(values)[0])[0]
 
     def deferred(self, columns: Sequence[Array]) -> Deferred:
         """`residuals` as a function of a block of units, and its arguments for all units.
 
         Many columns, such as lags that share their memory, are then never all held at once.
         """
-        if self._shared is not None:
+        if self._shared is not None or self._common is not None:
             return np.asarray, [self.residuals(columns)]
         first = np.broadcast_to(columns[0], self.mask.shape)
         arguments = [self._basis, self._pattern, [first, *columns[1:]]]
@@ -104,8 +119,14 @@ class Projection:
         """
         found: dict[int, Array] = {}
         wanted = [id(effect) for effect in self.effects[:count]]
+        if self._common is not None:
+            left = self._without_groups(self._within_units([values]))[0]
+            slopes = self._without_common(left)[1].mT
+            for effect in self._common_effects:
+                found[id(effect)], slopes = np.split(slopes, [len(effect.columns)], axis=-1)
+                values = less_columns(values, found[id(effect)], list(effect.columns))
         if self._shared is not None:
-            solution = self._project([values])[1]
+            solution = self._without_groups(self._within_units([values]))[1]
             values = values - self._shared.fitted(solution)[..., 0]
             solved = self._shared.by_effect(solution[..., 0])
             found |= dict(zip(map(id, self._shared.effects), solved, strict=True))
@@ -145,8 +166,16 @@ class Projection:
         sums = np.fft.irfft(sum_units(power, self._basis, self.mask))[:, :n_periods]
         return np.broadcast_to(sums, (len(self.mask), n_periods))
 
-    def _project(self, columns: Sequence[Array]) -> tuple[Array, Array]:
-        residuals = self._within_periods(self._within_units(columns))
+    def _without_common(self, residuals: Array) -> tuple[Array, Array]:
+        solution = np.zeros(())
+        for _ in range(2):
+            if self._common is not None:
+                step = self._common.solve(residuals)
+                residuals, solution = self._common.remove(residuals, step), solution + step
+        return residuals, solution
+
+    def _without_groups(self, residuals: Array) -> tuple[Array, Array]:
+        residuals = self._within_periods(residuals)
         solution = np.zeros(())
         # Normal equations lose digits; a second round on the residuals wins them back.
         for _ in range(2):

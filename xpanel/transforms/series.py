@@ -103,6 +103,41 @@ def unit_ranges(columns: list[Array], mask: Array) -> tuple[Array, Array]:
     return gather_units(extremes, columns, mask)
 
 
+def autocorrelation(values: Array, of_zeros: float = 1.0) -> Array:
+    """The pooled AR(1) coefficient of series that are NaN where missing."""
+
+    def sums(values: Array) -> tuple[Array, Array]:
+        products = values[..., 1:] * values[..., :-1]
+        squares = np.where(np.isnan(products), 0.0, values[..., :-1] ** 2)
+        return np.nansum(products, axis=(1, 2)), squares.sum(axis=(1, 2))
+
+    products, squares = sum_units(sums, values)
+    return ratio(products, squares, of_zeros)
+
+
+def less_columns(values: Array, slopes: Array, columns: list[Array]) -> Array:
+    """What `columns` leave of `values`, with `slopes` of shape ``(batch, unit or 1, column)``."""
+
+    def subtract(values: Array, slopes: Array, columns: list[Array]) -> Array:
+        for place, column in enumerate(columns):
+            values = values - slopes[..., place, None] * column
+        return values
+
+    return map_units(subtract, values, slopes, columns)
+
+
+def discounted_sums(values: Array, rate: Array, ahead: bool = False) -> Array:
+    """``sums[t] = values[t] + rate * sums[t - 1]`` along the last axis; or from ``t + 1``."""
+    sums = np.array(values, float)
+    view = sums[..., ::-1] if ahead else sums
+    # Each round doubles the reach, so a long series needs no loop over its periods.
+    reach = 1
+    while reach < view.shape[-1]:
+        view[..., reach:] += rate**reach * view[..., :-reach]
+        reach *= 2
+    return sums
+
+
 def bridged(values: Array) -> Array:
     """`values` with each interior gap filled by a straight line."""
     known = ~np.isnan(values)

@@ -1,91 +1,123 @@
-"""Panels without cointegration that keep the dependence between units (Westerlund 2007)."""
+"""When a test's null is bootstrapped from panels like the data, and the p-values that follow."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from xpanel.arrays import ONE, Array, ratio
-from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.methods.core.autoregression import capped
-from xpanel.methods.sieve import anchored, resample_periods
-from xpanel.transforms.series import difference, shifts
+from xpanel.arrays import Array, ratio
+from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core.correlations import Correlations
+from xpanel.errors import require_integer
+from xpanel.lazy import needs_memory
+from xpanel.methods.core.contract import Report
+from xpanel.panel.batches import shared_choice
+from xpanel.panel.panel import Panel
+from xpanel.repeats import in_blocks, stream
+from xpanel.resampling.var import Streams
+from xpanel.transforms.blocks import gather_units
 
-BURN_IN = 20
+BLOCK_CELLS = 200_000
+DEFAULT_DRAWS, MAX_CELLS_BY_DEFAULT = 499, 50_000
+_DEPENDENCE_PVALUE = 0.002
+
+# From random streams to each draw's statistics, ``(draw, statistic)``.
+Statistics = Callable[[Streams], Array]
 
 
-class NullBootstrap:
-    """Each unit's differences follow their own VAR, which has no term in levels.
+@dataclass(frozen=True)
+class Bootstrap:
+    """The user's choices. With `draws` of None, the data decide."""
 
-    Its innovations are drawn a whole cross-section at a time, and missing cells are kept. A draw
-    starts and ends where the data do. Given its ends, a walk's law is free of its drift, whereas an
-    estimated drift would add its own error to every draw and make the tests over-reject.
-    """
+    draws: int | None
+    seed: int
+    progress: bool = False
+    parallel: bool = False
 
-    def __init__(self, levels: list[Array], lags: int) -> None:
-        self.levels = [np.asarray(level) for level in levels]
-        changes = [difference(level) for level in self.levels]
-        centred = [unit.about_its_mean(change, "c") for change in changes]
-        lagged = [shifts(change, range(lags + 1))[1:] for change in centred]
-        past = [each[lag] for lag in range(lags) for each in lagged]
-        fits = [unit.fit_units([ONE, *past, change]) for change in centred]
-        errors = [
-            c - unit.fitted([ONE, *past], fit.params) for c, fit in zip(centred, fits, strict=True)
-        ]
-        self.known = unit.complete(errors)[0]
-        spread = np.sqrt(ratio(fits[0].n, np.maximum(fits[0].df, 1)))[0, :, None, None]
-        self.innovations = np.nan_to_num(np.stack(errors, axis=-1)[0]) * spread
-        self.matrices = np.stack([fit.params[0, :, 1:] for fit in fits], axis=1)
-        if lags:
-            sizes = np.sqrt(
-                np.stack([(fit.variance * _has_shocks(fit))[0] for fit in fits], axis=1)
+    @classmethod
+    def read(cls, draws: Any, seed: Any, panel: Panel, *switches: bool) -> Bootstrap:
+        draws = draws and require_integer("bootstrap", draws, 19, 1_000_000)
+        if draws and panel.is_out_of_core:
+            raise needs_memory("The bootstrap")
+        return cls(draws, require_integer("seed", seed, 0, 2**63), *switches)
+
+    def number(
+        self,
+        shocks: Array,
+        used: Array,
+        panel: Panel,
+        report: Report,
+        needed: bool = False,
+        independent: bool = True,
+    ) -> int:
+        """The draws to make. The plain null has `shocks` of white noise, `independent` or not."""
+        draws = self.draws
+        if not draws:
+            found = Correlations(shocks, used)
+            small = shared_choice(found.periods.sum(axis=1) <= MAX_CELLS_BY_DEFAULT, "their size")
+            small &= not panel.is_out_of_core
+            departs = found.are_serial
+            if (
+                independent
+                and small
+                and not needed
+                and not departs.all()
+                and (found.n_units > 1).all()
+            ):
+                departs = departs | (found.pvalue("lm") < _DEPENDENCE_PVALUE)
+            if draws is None and small and (needed or shared_choice(departs, "their null")):
+                draws = DEFAULT_DRAWS
+            report.note(
+                "plain null",
+                "The series are serially correlated or move together, which the null behind these "
+                f"p-values does not copy, so they may be far off. Pass bootstrap={DEFAULT_DRAWS}.",
+                departs & (not draws),
             )
-            self.matrices = capped(_shrunk(self.matrices, sizes, fits[0].n[0]), np.array(0.9))[0]
+        if draws:
+            report.fact("P-values", f"from {draws:,} bootstrap draws that keep the dependence")
+        return draws or 0
 
-    def draw(self, streams: Sequence[np.random.Generator]) -> list[Array]:
-        n_periods, size = self.innovations.shape[1:]
-        draws = [
-            resample_periods(self.innovations, self.known, s, BURN_IN + n_periods) for s in streams
-        ]
-        series = np.stack(draws, axis=-1)  # period, unit, series, draw
-        for period in range(1, len(series)):
-            for lag in range(min(period, self.matrices.shape[-1] // size)):
-                series[period] += (
-                    self.matrices[..., lag * size : (lag + 1) * size] @ series[period - lag - 1]
-                )
-        changes = series[BURN_IN:].transpose(2, 3, 1, 0)
-        return list(map(_tied_down, np.cumsum(changes, axis=3), self.levels))
+    def pvalues(
+        self,
+        observed: Array,
+        nulls: Iterable[Statistics],
+        tails: Iterable[str],
+        draws: int,
+        cells: int,
+        extrapolate: bool = True,
+    ) -> Array:
+        """For each slice's statistics and null. `cells` is the size of one panel."""
+        signs = np.where(np.array(list(tails)) == "lower", 1, -1)
+        pvalues = []
+        for stats, statistics in zip(signs * observed, nulls, strict=True):
 
+            def run(block: range, statistics: Statistics = statistics) -> Array:
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    return signs * statistics([stream(self.seed, draw) for draw in block])
 
-def _tied_down(paths: Array, level: Array) -> Array:
-    """`paths` tilted to share each unit's first and last values of `level`."""
-    paths, known = anchored(paths, level), ~np.isnan(level[0])
-    first, last = known.argmax(axis=1), known.shape[1] - 1 - known[:, ::-1].argmax(axis=1)
-    progress = ratio(np.arange(known.shape[1]) - first[:, None], (last - first)[:, None])
-    end = (slice(None), np.arange(len(last)), last, None)
-    return paths + progress * (level[end] - paths[end])
-
-
-def _shrunk(matrices: Array, sizes: Array, n: Array) -> Array:
-    """VAR(1) matrices less their bias, and with only the spread that chance does not explain.
-
-    `sizes` are those of each unit's innovations. Summed over many units, either error would shift
-    the statistics of every draw.
-    """
-    usable = (sizes > 0).all(axis=1)
-    if not usable.any():
-        return matrices
-    scale = ratio(sizes[:, :, None], sizes[:, None, :])
-    noise = 1 / np.maximum(n, 1)[:, None, None]
-    plain = ratio(matrices, scale)
-    plain = plain + noise * (np.eye(sizes.shape[1]) + 3 * plain)
-    mean = plain[usable].mean(axis=0)
-    signal = np.maximum(((plain - mean) ** 2 - noise)[usable].mean(axis=0), 0)
-    shrunk = (mean + np.sqrt(signal / (signal + noise)) * (plain - mean)) * scale
-    return np.where(usable[:, None, None], shrunk, matrices)
+            size = BLOCK_CELLS // cells
+            parts = in_blocks(run, draws, size, "Bootstrap", self.progress, self.parallel)
+            found = np.concatenate(parts)
+            # A draw that could not be computed counts against rejecting.
+            beyond = (~(found > stats)).sum(axis=0)
+            pvalue = (1 + beyond) / (1 + draws)
+            if extrapolate and np.isfinite(found).all():
+                pvalue = np.where(beyond, pvalue, _beyond_all(stats, found))
+            pvalues.append(pvalue)
+        return np.array(pvalues)
 
 
-def _has_shocks(fit: unit.UnitFit) -> Array:
-    """False where the others' past gives a series exactly, as that of x gives lag(x)."""
-    return fit.ssr > 1e-12 * fit.ssr_with_first(0)
+def statistics_of(experiment: null.Experiment, series: list[Array]) -> Array:
+    pieces, used = gather_units(experiment.pieces, series)
+    return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
+
+
+def _beyond_all(stats: Array, draws: Array) -> Array:
+    """Lower-tail probabilities, on the line through the median and the least of the draws."""
+    median, least = np.median(draws, axis=0), draws.min(axis=0)
+    reach = np.maximum(ratio(median - stats, median - least), 1)
+    return special.ndtr(special.ndtri(1 / (len(draws) + 1)) * reach)

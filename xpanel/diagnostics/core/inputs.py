@@ -11,6 +11,7 @@ import xarray as xr
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError
+from xpanel.fit.record import Record
 from xpanel.fit.refit import stored_panel
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
@@ -21,7 +22,6 @@ from xpanel.panel.keys import require_finite
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import Input
-from xpanel.results.record import Record
 from xpanel.results.result import Result
 from xpanel.transforms.blocks import gather_units
 

@@ -91,6 +91,11 @@ def about_its_mean(values: Array, trend: str) -> Array:
     )
 
 
+def about_its_terms(values: Array, trend: str) -> Array:
+    """A series less its own constant and trend, as far as the model has them."""
+    return residuals([*deterministics(trend, values.shape[2]), about_its_mean(values, trend)])
+
+
 def only_if(column: Array, included: Array | bool) -> Array:
     """A column for the units that include it, and zero, never missing, for the others."""
     return column if np.all(included) else np.where(np.asarray(included)[..., None], column, 0.0)

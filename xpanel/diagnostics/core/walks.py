@@ -17,6 +17,9 @@ from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse
 from xpanel.transforms.series import difference
 
+# Of a t ratio without drift.
+_MEDIAN_SQUARE = 0.5
+
 
 @dataclass(frozen=True)
 class Walks:
@@ -49,6 +52,13 @@ def typical_walks(shape: Shape, series: list[Array], length: int, loaded: bool) 
     return Walks(drifts, shared, shared_choice(drifting, "their drift"))
 
 
+def have_drifts(level: Array) -> Array:
+    """For each slice, whether the typical unit drifts, or some clearly do."""
+    length = int(gather_units(lambda level: (level == level).sum(axis=2), level).max())
+    t = _steps([level], length)[0]
+    return _some_drift(t) | _most_drift(t)
+
+
 def _steps(levels: list[Array], length: int) -> tuple[Array, Array, Array]:
     """Each unit's regression of the last series' changes on a constant and the others'.
 
@@ -75,12 +85,15 @@ def _steps(levels: list[Array], length: int) -> tuple[Array, Array, Array]:
 
 
 def _drift(t: Array, inflation: Array, length: int) -> float:
-    # The median of a squared t ratio without drift is about a half.
-    excess = _medians(t**2) - 0.5
-    clear = excess > 0.3 + 4 / np.sqrt(np.maximum(np.count_nonzero(t == t, axis=1), 1))
+    excess = _medians(t**2) - _MEDIAN_SQUARE
     squared = np.maximum(excess * _medians(np.where(t == t, inflation, np.nan)), 0.25)
-    size = 2 ** np.minimum(np.round(4 * np.log2(squared)) / 8, 10) * clear
+    size = 2 ** np.minimum(np.round(4 * np.log2(squared)) / 8, 10) * _most_drift(t)
     return shared_choice(size * np.copysign(1, _medians(t)), "their drift") / np.sqrt(length)
+
+
+def _most_drift(t: Array) -> Array:
+    n = np.maximum(np.count_nonzero(t == t, axis=1), 1)
+    return _medians(t**2) - _MEDIAN_SQUARE > 0.3 + 4 / np.sqrt(n)
 
 
 def _some_drift(t: Array) -> Array:

@@ -81,6 +81,8 @@ def uncentred(estimate: Estimate) -> Estimate:
     }
     if estimate.roots is not None:
         changes["cov"] = covering(changes["roots"])
+    if estimate.shares is not None:
+        changes["shares"] = square[:, None] @ estimate.shares
     if estimate.unit_params is not None:
         changes["unit_params"] = estimate.unit_params @ square.mT
         changes["unit_cov"] = square[:, None] @ estimate.unit_cov @ square.mT[:, None]

@@ -23,7 +23,7 @@ class Options:
     kernel: str | None = None
     bandwidth: float | str | None = None
     prewhiten: bool | str | None = None
-    cluster: str | None = None
+    cluster: str | tuple[str, str] | None = None
     small_sample: bool | None = None
     start: float | Mapping[str, float] | None = None
     demean_differences: bool | None = None
@@ -37,6 +37,11 @@ class Options:
         return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
 
     @property
+    def clusters(self) -> tuple[str, ...]:
+        """The one or two groupings of ``cov="cluster"``."""
+        return self.cluster if isinstance(self.cluster, tuple) else (self.cluster or "entity",)
+
+    @property
     def corrects_small_sample(self) -> bool:
         return self.small_sample is not False
 
@@ -47,6 +52,7 @@ class Estimate:
 
     `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
     the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
+    `shares` are those of a `Covariance`.
     """
 
     design: Design
@@ -63,6 +69,7 @@ class Estimate:
     loadings: Array | None = None
     converged: Array | None = None
     roots: Array | None = None
+    shares: Array | None = None
 
     @property
     def effect_slopes(self) -> Array:

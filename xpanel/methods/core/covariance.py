@@ -6,21 +6,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array, diagonal
-from xpanel.errors import PanelError, count
-from xpanel.formula.design import Design, group_effect
-from xpanel.formula.parser import parse_groups
+from xpanel.arrays import Array, diagonal
+from xpanel.errors import PanelError
+from xpanel.formula.design import Design
 from xpanel.inference import sandwich
 from xpanel.inference.long_run import LongRun, long_run_covariance
+from xpanel.inference.robust import decided_by_one_unit, robust_covariance
+from xpanel.inference.sandwich import Covariance
+from xpanel.methods.core.clusters import cluster_covariance
 from xpanel.methods.core.contract import Options, Report
 from xpanel.panel.batches import shared_choice
-from xpanel.panel.panel import Panel
-from xpanel.transforms.blocks import gather_units, sum_units
+from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.effects import by_period
 
 # Prewhitened quadratic spectral, which has the smallest worst-case size error for DOLS.
 DOLS_RECIPE = LongRun("quadratic_spectral", "andrews", "spc")
-FEW_CLUSTERS = 30
 
 
 def unit_long_run_variances(
@@ -81,31 +81,80 @@ def pooled_covariance(
     options: Options,
     report: Report,
     variances: Array | None = None,
-) -> Array:
+    corrections: Array | None = None,
+) -> Covariance:
     """The covariance of an estimate whose influence is ``data @ lever``.
 
-    `variances` are the units' long-run variances, if the estimator has its own.
+    `variances` are the units' long-run variances, if the estimator has its own. `corrections` are
+    its further terms of each observation's score, beside influence times residual.
     """
     nobs = design.periods.sum(axis=1)
+    factor = nobs / df_resid if options.corrects_small_sample else np.ones(len(nobs))
+    scores = (data, lever[:, None], residuals, corrections)
+    if options.cov == "robust":
+        influence = map_units(_influence, data, lever[:, None])
+        return robust(design, influence, residuals, report, corrections)
     if options.cov == "cluster":
-        cov = _clustered(design, data, lever, residuals, options, report)
-    elif options.cov == "driscoll_kraay":
-        cov = _driscoll_kraay(design, data, lever, residuals, options, report)
+        return cluster_covariance(design, lambda e: e.level_sums(_scores, *scores), options, report)
+    if options.cov == "driscoll_kraay":
+        cov = _driscoll_kraay(design, scores, options, report)
+        require_positive(cov)
+        return Covariance(cov)
+
+    if options.cov == "hetero":
+        title = "heteroskedasticity-robust"
+        cov = sum_units(lambda *block: sandwich.clustered(_scores(*block)).sum(axis=1), *scores)
+    elif options.cov == "iid":
+        title = "classical (iid)"
+        variances = sum_of_squares(residuals).sum(axis=1, keepdims=True) / nobs[:, None]
+        cov = influence_sandwich(data, lever, variances)
     else:
-        if options.cov == "iid":
-            title, variances = "classical (iid)", sum_of_squares(residuals)
-            variances = variances.sum(axis=1, keepdims=True) / nobs[:, None]
-        else:
-            title = "long-run sandwich, with each unit's own long-run variance"
-            if variances is None:
-                variances = unit_long_run_variances(residuals, design.mask, options, report)
-            if options.cov == "standard":
-                title = "standard, with the mean of the units' long-run variances"
-                variances = np.mean(variances, axis=1, keepdims=True, where=design.units)
-        factor = nobs / df_resid if options.corrects_small_sample else np.ones(len(nobs))
-        cov = influence_sandwich(data, lever, variances) * factor[:, None, None]
-        report.fact("Standard errors", [title + _times(each, "n / df") for each in factor])
+        title = "long-run sandwich, with each unit's own long-run variance"
+        if variances is None:
+            variances = unit_long_run_variances(residuals, design.mask, options, report)
+        if options.cov == "standard":
+            title = "standard, with the mean of the units' long-run variances"
+            variances = np.mean(variances, axis=1, keepdims=True, where=design.units)
+        cov = influence_sandwich(data, lever, variances)
     require_positive(cov)
+    report.fact("Standard errors", [title + sandwich.scaled_by(each, "n / df") for each in factor])
+    return Covariance(cov * factor[:, None, None])
+
+
+def robust(
+    design: Design,
+    influence: Array,
+    residuals: Array,
+    report: Report,
+    corrections: Array | None = None,
+    deviations: Array | None = None,
+) -> Covariance:
+    """`robust_covariance`, with what the user should know about it."""
+    n_units, k = design.units.sum(axis=1), influence.shape[-1]
+    if (n_units < 3).any():
+        raise PanelError(
+            "cov='robust' compares units with each other, and needs at least three. Use "
+            "cov='sandwich'."
+        )
+    cov = robust_covariance(influence, residuals, design.mask, corrections, deviations)
+    within = "jackknife over units" if deviations is None else "dispersion of the units' slopes"
+    report.fact("Standard errors", f"robust: {within}, plus the covariance of their shocks")
+    decisive = decided_by_one_unit(cov.shares)
+    report.warn(
+        "decisive unit",
+        lambda b: (
+            f"A coefficient rests on {design.layout.name_units(decisive[b])} alone, so no "
+            "comparison of units can measure its error, and its standard error is too small. "
+            "For that coefficient use cov='sandwich'."
+        ),
+        decisive.any(axis=1),
+    )
+    report.warn(
+        "too few clusters",
+        "There are no more units than coefficients, so the covariance is singular and unreliable. "
+        "Use cov='sandwich', or put categoricals after the bar.",
+        n_units <= k,
+    )
     return cov
 
 
@@ -132,65 +181,16 @@ def require_variation(cov: Array, bread: Array, variance: Array) -> None:
         )
 
 
-def _times(factor: float, formula: str) -> str:
-    return "; no small-sample factor" if factor == 1 else f"; variance x {formula} = {factor:.4g}"
+def _influence(data: Array, lever: Array) -> Array:
+    return (lever.mT @ data.mT).mT
 
 
-def _scores(data: Array, residuals: Array, lever: Array) -> Array:
-    return (lever.mT @ data.mT * residuals[..., None, :]).mT
+def _scores(data: Array, lever: Array, residuals: Array, corrections: Array | None) -> Array:
+    scores = _influence(data, lever) * residuals[..., None]
+    return scores if corrections is None else scores + corrections
 
 
-def cluster_groups(name: str, panel: Panel) -> tuple[str, ...]:
-    return (name,) if name in panel.names else parse_groups(name)
-
-
-def _clustered(
-    design: Design, data: Array, lever: Array, residuals: Array, options: Options, report: Report
-) -> Array:
-    name = options.cluster or "entity"
-    panel = design.evaluator.panel
-    clusters = group_effect(panel, cluster_groups(name, panel), [ONE])
-    for key, categories in clusters.keys.items():
-        missing = np.isnan(categories.codes)
-        if missing.any() and (unknown := design.mask & missing).any():
-            raise PanelError(
-                f"The cluster variable {key!r} is missing for {design.layout.name_cells(unknown)}."
-            )
-    n_clusters = np.count_nonzero(clusters.effect.level_counts(design.mask), axis=1)
-    if (n_clusters < 2).any():
-        raise PanelError(
-            f"Clustering by {name} needs at least two clusters. Use cov='driscoll_kraay' or "
-            "cov='sandwich'."
-        )
-    cov = sandwich.clustered(clusters.effect.level_sums(_scores, data, residuals, lever[:, None]))
-    nobs, k = design.periods.sum(axis=1), lever.shape[-1]
-    factor = n_clusters / (n_clusters - 1) * (nobs - 1) / (nobs - k)
-    factor = factor if options.corrects_small_sample else np.ones(len(nobs))
-    title = f"clustered by {', '.join(clusters.keys)}"
-    report.fact(
-        "Standard errors",
-        [
-            f"{title} ({count(n, 'cluster')})" + _times(each, "G/(G-1) x (n-1)/(n-k)")
-            for n, each in zip(n_clusters, factor, strict=True)
-        ],
-    )
-    report.note(
-        "few clusters",
-        lambda b: f"With only {n_clusters[b]} clusters, normal p-values are somewhat too small.",
-        n_clusters < FEW_CLUSTERS,
-    )
-    report.warn(
-        "too few clusters",
-        "There are no more clusters than coefficients, so the covariance is singular and "
-        "unreliable. Use cov='driscoll_kraay' or cov='sandwich'.",
-        n_clusters <= k,
-    )
-    return np.asarray(cov * factor[:, None, None])
-
-
-def _driscoll_kraay(
-    design: Design, data: Array, lever: Array, residuals: Array, options: Options, report: Report
-) -> Array:
+def _driscoll_kraay(design: Design, scores: tuple, options: Options, report: Report) -> Array:
     periods = by_period(*design.shape[1:])
     observed = periods.level_counts(design.mask) > 0
     lengths = observed.sum(axis=1)
@@ -198,8 +198,7 @@ def _driscoll_kraay(
         raise PanelError("Driscoll-Kraay errors need at least three periods. Use cov='cluster'.")
     lags = shared_choice(np.floor(4 * (lengths / 100) ** (2 / 9)), "their default bandwidth")
     recipe = options.recipe(LongRun("bartlett", lags + 1))
-    scores = periods.level_sums(_scores, data, residuals, lever[:, None])
-    cov, bandwidth = sandwich.driscoll_kraay(scores, observed, recipe)
+    cov, bandwidth = sandwich.driscoll_kraay(periods.level_sums(_scores, *scores), observed, recipe)
     report.fact("Standard errors", "Driscoll-Kraay; no small-sample factor")
     report_recipe(recipe, bandwidth[:, None], lengths[:, None], report)
     return cov

@@ -22,6 +22,7 @@ from xpanel.formula.expression import tree_of
 from xpanel.formula.integrated import Integrated, is_part_of
 from xpanel.formula.spec import Factor, Term, bare
 from xpanel.inference.long_run import LongRun, LongRunCovariance, long_run_covariance
+from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.contract import Options, Report
 from xpanel.methods.core.covariance import pooled_covariance, require_variation, sum_of_squares
 from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
@@ -243,7 +244,7 @@ def modified_covariance(
     options: Options,
     report: Report,
     scale: Array | None = None,
-) -> Array:
+) -> Covariance:
     """The sample-based covariances of a pooled fully modified estimate.
 
     In a weighted fit, `scale` is the root of the weight by which each unit's data were multiplied.
@@ -251,19 +252,19 @@ def modified_covariance(
     design, lever = sample.design, main_lever(fit, integration.controls)
     scale = np.ones(design.shape[:2]) if scale is None else scale
     if options.small_sample is None:
-        options = replace(options, small_sample=options.cov in ("cluster", "iid"))
+        options = replace(options, small_sample=options.cov in ("cluster", "iid", "hetero"))
     if options.cov in ("sandwich", "standard"):
         variances = found.variance * scale**2
         cov = pooled_covariance(
             design, sample.data, lever, residuals, sample.df_resid, options, report, variances
-        )
+        ).matrix
         if integration.controls.any():
             rest = (fit.lever - lever)[:, None]
             cov = cov + control_covariances(sample.data, rest, residuals, design.mask, recipe).sum(
                 1
             )
         require_variation(cov, fit.bread, sum_of_squares(residuals).sum(axis=1) / sample.nobs)
-        return cov
+        return Covariance(cov)
 
     shift = sum(found.rho[..., at, None] * v for at, v in enumerate(integration.changes))
     shift = sample.projection.residuals([shift])[..., 0] * scale[..., None]
@@ -275,18 +276,23 @@ def modified_covariance(
     k = sample.n_regressors
     drift = found.delta_plus @ integration.depends.T * scale[..., None] ** 2
 
-    def scores(
-        data: Array, u: Array, shift: Array, mask: Array, drift: Array, slopes: list
-    ) -> Array:
-        bias = data[..., :k] * shift[..., None] + stack_columns(mask, slopes) * drift[:, :, None]
-        return (data * u[..., None]) @ fit.lever[:, None] - bias @ lever[:, None, :k]
+    def corrections(data: Array, shift: Array, mask: Array, drift: Array, slopes: list) -> Array:
+        """The scores' terms beside influence times the conditional error."""
+        to_controls = data @ (fit.lever - lever)[:, None] * shift[..., None]
+        return to_controls - stack_columns(mask, slopes) * drift[:, :, None] @ lever[:, None, :k]
 
-    terms = map_units(
-        scores, sample.data, residuals, shift, design.mask, drift, integration.derivatives
+    terms = map_units(corrections, sample.data, shift, design.mask, drift, integration.derivatives)
+    cov = pooled_covariance(
+        design,
+        sample.data,
+        fit.lever,
+        residuals - shift,
+        sample.df_resid,
+        options,
+        report,
+        corrections=terms,
     )
-    identity = np.broadcast_to(np.eye(k), (len(lever), k, k))
-    cov = pooled_covariance(design, terms, identity, design.mask, sample.df_resid, options, report)
-    require_variation(cov, fit.bread, sum_of_squares(residuals).sum(axis=1) / sample.nobs)
+    require_variation(cov.matrix, fit.bread, sum_of_squares(residuals).sum(axis=1) / sample.nobs)
     return cov
 
 

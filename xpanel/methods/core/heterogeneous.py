@@ -70,7 +70,11 @@ def fit_with_loadings(
                 df_resid=sample.df_resid,
                 by_unit=False,
             )
-    # Intercepts beside the common series would depend on those series' arbitrary levels.
+    return with_effects_alone(replace(estimate, design=design))
+
+
+def with_effects_alone(estimate: Estimate) -> Estimate:
+    """Intercepts beside common series would depend on those series' arbitrary levels."""
+    design = estimate.design
     alone = Projection(design.mask, [named.effect for named in design.effects])
-    effects = effect_coefficients(design, alone, estimate.effect_slopes)
-    return replace(estimate, design=design, effects=effects)
+    return replace(estimate, effects=effect_coefficients(design, alone, estimate.effect_slopes))

@@ -16,13 +16,14 @@ from xpanel.inference.sandwich import dispersion
 from xpanel.methods.core.contract import Estimate, Options, Report
 from xpanel.methods.core.covariance import (
     require_variation,
+    robust,
     sum_of_squares,
     unit_long_run_variances,
 )
 from xpanel.methods.core.pooled import residuals_of, warn_of_exact_fit
 from xpanel.methods.core.regression import Regression, lost_term_error, regress
 from xpanel.methods.core.sample import Sample, project, require_units
-from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths
 from xpanel.transforms.series import period_means
@@ -98,7 +99,7 @@ def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run:
     if options.corrects_small_sample:
         variances = variances * ratio(design.periods, df)
     covariances = fit.bread * variances[..., None, None]
-    return average(sample, fit.params, covariances, residuals, options, report)
+    return average(sample, fit, covariances, residuals, options, report)
 
 
 def unit_regressions(sample: Sample) -> Regression:
@@ -130,22 +131,26 @@ def unit_regressions(sample: Sample) -> Regression:
 
 def average(
     sample: Sample,
-    params: Array,
+    fit: Regression,
     covariances: Array,
     residuals: Array,
     options: Options,
     report: Report,
 ) -> Estimate:
-    """The mean of unit-level `params`, whose own `covariances` are given.
+    """The mean of the units' own slopes, whose own `covariances` are given.
 
     The effects are left to the caller, since CCE reports other ones than those of its regression.
     """
-    design = sample.design
+    design, params, shares = sample.design, fit.params, None
     used, n = design.units[..., None], design.units.sum(axis=1)
     mean = np.mean(params, axis=1, where=used)
-    if options.cov == "nonparametric":
+    deviations = (params - mean[:, None]) * used / n[:, None, None]
+    if options.cov == "robust":
+        influence = mean_influence(sample, fit)
+        cov, shares = robust(design, influence, residuals, report, deviations=deviations)
+    elif options.cov == "nonparametric":
         require_several(design)
-        cov = dispersion((params - mean[:, None]) * used / n[:, None, None], n)
+        cov = dispersion(deviations, n)
         report.fact("Standard errors", "nonparametric, from the dispersion of the units' slopes")
     else:
         cov = np.sum(covariances, axis=1, where=used[..., None]) / (n**2)[:, None, None]
@@ -165,7 +170,14 @@ def average(
         unit_params=np.where(used, params, np.nan),
         unit_cov=np.where(used[..., None], covariances, np.nan),
         by_unit=True,
+        shares=shares,
     )
+
+
+def mean_influence(sample: Sample, fit: Regression) -> Array:
+    """Each observation's weight in the mean of the units' own slopes."""
+    lever = fit.lever / sample.design.units.sum(axis=1)[:, None, None, None]
+    return map_units(lambda data, lever: (lever.mT @ data.mT).mT, sample.data, lever)
 
 
 def require_several(design: Design) -> None:

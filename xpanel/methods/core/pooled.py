@@ -62,7 +62,7 @@ def fit_pooled(
         variances = variances * weights
 
     df = sample.df_resid
-    cov = pooled_covariance(
+    cov, shares = pooled_covariance(
         design, sample.data, fit.lever, weighted, df, options, report, variances
     )
     left = lengths(rows @ fit.residual_map)[:, 0]
@@ -75,7 +75,9 @@ def fit_pooled(
         strength = first_stage(rows, fit, sample.spatial, df)
         report.fact("Instruments", listing(column.label for column in design.instruments))
     effects = sample.effects(fit.params[:, None])
-    return Estimate(design, fit.params, cov, residuals, df, effects, first_stage=strength)
+    return Estimate(
+        design, fit.params, cov, residuals, df, effects, first_stage=strength, shares=shares
+    )
 
 
 def pooled_regression(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from xpanel.errors import XPanelError
+from xpanel.fit.record import Record
 from xpanel.results.plots import curve, estimates, missing, series
-from xpanel.results.record import Record
 from xpanel.results.wording import estimator_name
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from xpanel.errors import XPanelError, import_extra, show
+from xpanel.fit.record import Record
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
-from xpanel.results.record import Record
+from xpanel.results.cautions import over_rejection
 from xpanel.results.text import one_line
-from xpanel.results.trust import caution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ def flagged(title: str, record: Record) -> str:
     """A legend entry, with the reason if there is one to doubt the intervals drawn."""
     if not record.arrays["converged"][0]:
         return f"{title} (not converged)"
-    return f"{title} (tests likely over-reject)" if caution(record) else title
+    return f"{title} (tests likely over-reject)" if over_rejection(record) else title
 
 
 def percent(level: float) -> str:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpanel.errors import FormulaError
+from xpanel.fit.record import Record
 from xpanel.formula.spec import bare
 from xpanel.inference.hypothesis import critical_value, delta_std_errors
 from xpanel.results.derived import curved_variables, polynomial_terms, turning_points
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
-from xpanel.results.record import Record
 from xpanel.results.text import number
 from xpanel.results.wording import estimator_name
 
@@ -37,7 +37,8 @@ def curve(record: Record, variable: str | None, level: float, ax: Axes | None) -
         return rows
 
     values = gradient(grid) @ record.params[0]
-    margin = critical_value(level) * delta_std_errors(gradient(grid)[None], record.roots)[0]
+    rows = gradient(grid)[None]
+    margin = (critical_value(level, record.df_of(rows)) * delta_std_errors(rows, record.roots))[0]
     ax, percent = canvas.axes(ax), canvas.percent(level)
     line = ax.plot(grid, values)[0]
     colour = line.get_color()

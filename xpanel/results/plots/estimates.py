@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpanel.errors import XPanelError, count, suggest
+from xpanel.fit.record import Record
 from xpanel.inference.hypothesis import critical_value
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
-from xpanel.results.record import Record
 from xpanel.results.wording import estimator_name
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ def coefficients(
     ax: Axes | None,
 ) -> Axes:
     """`names` has, for each model, the text to show for each of its terms."""
-    z, rows = critical_value(level), _chosen_rows(records, names, terms)
+    margins = {title: critical_value(level, r.df) * r.errors for title, r in records.items()}
+    rows = _chosen_rows(records, names, terms)
     ax = canvas.axes(ax, 1.5 + len(rows) * (0.25 + 0.14 * len(records)))
     offsets = (np.arange(len(records)) - (len(records) - 1) / 2) * 0.7 / max(len(records), 3)
     several_responses = len({each.spec.response.label for each in records.values()}) > 1
@@ -38,7 +39,7 @@ def coefficients(
         drawn = ax.errorbar(
             record.params[0, places],
             np.array([rows.index(names[title][place]) for place in places]) + offset,
-            xerr=z * record.errors[0, places],
+            xerr=margins[title][0, places],
             fmt=marker,
             markersize=5,
         )
@@ -75,7 +76,8 @@ def unit_estimates(record: Record, term: str | None, level: float, ax: Axes | No
         margin = z * np.asarray(errors)[0, units, place]
         low, high = values[units] - margin, values[units] + margin
         ax.hlines(rows, low, high, color="C0" if named else "0.8", linewidth=1, zorder=1)
-    overall, margin = record.params[0, place], z * np.sqrt(record.cov[0, place, place])
+    overall = record.params[0, place]
+    margin = (critical_value(level, record.df) * record.errors)[0, place]
     band = ax.axvspan(overall - margin, overall + margin, color="C1", alpha=0.2, linewidth=0)
     line = ax.axvline(overall, color="C1")
     ax.axvline(0, **canvas.GUIDE)

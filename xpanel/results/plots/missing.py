@@ -9,13 +9,13 @@ import numpy as np
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count, suggest
+from xpanel.fit.record import Record
 from xpanel.panel.build import frame_or_dataset
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import PRESENT, Categories, open_panel
 from xpanel.panel.roles import Entity, as_names
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
-from xpanel.results.record import Record
 
 if TYPE_CHECKING:
     import xarray as xr

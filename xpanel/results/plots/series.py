@@ -8,11 +8,11 @@ import numpy as np
 
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError, count
+from xpanel.fit.record import Record
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
-from xpanel.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

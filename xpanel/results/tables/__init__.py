@@ -1,5 +1,1 @@
-"""Results side by side, for a paper."""
-
-from xpanel.results.tables.comparison import Comparison, compare
-
-__all__ = ["Comparison", "compare"]
+"""Tables for a paper, and their formats."""

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import numbers
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from xpanel.errors import XPanelError, require_integer
 from xpanel.results.plots.estimates import coefficients
 from xpanel.results.result import Result
-from xpanel.results.tables import latex, plain, web, word
 from xpanel.results.tables.content import build_grid, term_labels
+from xpanel.results.tables.exports import Exports
 from xpanel.results.tables.grid import Grid
 from xpanel.results.wording import estimator_name
 
@@ -22,37 +20,11 @@ if TYPE_CHECKING:
 _STARS = (0.1, 0.05, 0.01)
 
 
-class Comparison:
+class Comparison(Exports):
     """The table that `xp.compare` returns. It shows as itself at a prompt and in a notebook."""
 
     def __init__(self, grid: Grid, results: dict[str, Result], labels: dict[str, str]) -> None:
         self._grid, self._results, self._labels = grid, results, labels
-
-    def __repr__(self) -> str:
-        return self.to_text()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
-
-    def to_text(self) -> str:
-        """Aligned plain text, as ``str(table)``."""
-        return plain.to_text(self._grid)
-
-    def to_markdown(self) -> str:
-        """A pipe table, followed by its notes."""
-        return plain.to_markdown(self._grid)
-
-    def to_html(self) -> str:
-        """An HTML fragment that needs no style sheet."""
-        return web.to_html(self._grid)
-
-    def to_latex(self) -> str:
-        """A ``tabular`` with its notes beneath it. It needs the booktabs package."""
-        return latex.to_latex(self._grid)
-
-    def to_docx(self, path: str | os.PathLike[str]) -> None:
-        """Write a Word document. This needs the ``tables`` extra."""
-        Path(path).write_bytes(word.to_docx(self._grid))
 
     def plot(
         self,

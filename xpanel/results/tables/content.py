@@ -6,10 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from xpanel.arrays import ratio
 from xpanel.errors import XPanelError
-from xpanel.inference.hypothesis import two_sided_pvalue
-from xpanel.results.record import Record
+from xpanel.fit.record import Record
 from xpanel.results.tables.grid import Figure, Grid, Row, decimal
 from xpanel.results.wording import covariance_name, effect_names, method_name, remarks
 
@@ -29,7 +27,7 @@ def build_grid(
         setting.append([name, *("yes" if name in own else "no" for own in effects)])
     setting.append(["Covariance", *map(covariance_name, models)])
     sample = _rows([_sample(each) for each in models])
-    notes = [_legend(stars), *_remarks(records)]
+    notes = [_legend(stars, models), *_remarks(records)]
     return Grid(["", *records], [_estimates(models, labels, digits, stars), setting, sample], notes)
 
 
@@ -52,8 +50,7 @@ def _estimates(
 ) -> list[Row]:
     columns = []
     for record in models:
-        values, errors = record.params[0], record.errors[0]
-        pvalues = two_sided_pvalue(ratio(values, errors, np.nan))
+        values, errors, pvalues = record.params[0], record.errors[0], record.pvalues()[0]
         cells = [
             (
                 Figure(decimal(value, digits), "*" * sum(bool(p < level) for level in stars)),
@@ -77,7 +74,7 @@ def _rows(columns: Sequence[dict[str, str]]) -> list[Row]:
 
 def _estimator(record: Record) -> dict[str, str]:
     spec, orders = record.spec, ""
-    if record.method == "dgls":  # it ignores leads_lags(...) and has its own
+    if record.method in ("dgls", "sdols"):  # they ignore leads_lags(...) and have their own
         orders = "built in"
     elif (given := spec.leads_lags) is not None:
         orders = f"{given.leads}, {given.lags}"
@@ -104,9 +101,15 @@ def _sample(record: Record) -> dict[str, str]:
     }
 
 
-def _legend(stars: Sequence[float]) -> str:
+def _legend(stars: Sequence[float], models: Sequence[Record]) -> str:
+    if not stars:
+        return "Standard errors in parentheses."
     levels = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(stars, 1))
-    return "Standard errors in parentheses." + f" {levels} (two-sided, normal)." * bool(stars)
+    students = [each.shares is not None for each in models]
+    law = "Student's t" if all(students) else "normal"
+    if any(students) and not all(students):
+        law = "Student's t for robust and two-way clustered errors, otherwise normal"
+    return f"Standard errors in parentheses. {levels} (two-sided, {law})."
 
 
 def _remarks(records: Mapping[str, Record]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xpanel.arrays import BATCH, Array, diagonal
-from xpanel.errors import XPanelError
+from xpanel.arrays import BATCH, Array, diagonal, ratio
+from xpanel.errors import XPanelError, suggest
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
+from xpanel.inference.hypothesis import degrees_of_freedom, two_sided_pvalue
 from xpanel.lazy import is_lazy
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
@@ -22,7 +24,8 @@ from xpanel.panel.stored import Input
 
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
-FORMAT = 1
+# Format 2 adds the array "shares", without which an older release would print normal p-values.
+FORMAT = 2
 
 
 class EffectLevels(NamedTuple):
@@ -68,6 +71,23 @@ class Record:
     @property
     def roots(self) -> Array:
         return self.arrays["cov_roots"]
+
+    @property
+    def shares(self) -> Array | None:
+        """As in `Covariance`. None means that tests use the normal law."""
+        return np.nan_to_num(self.arrays["shares"]) if "shares" in self.arrays else None
+
+    @property
+    def df(self) -> Array | None:
+        """The degrees of freedom of each coefficient's t test."""
+        return self.df_of(np.eye(len(self.terms))[None])
+
+    def df_of(self, gradients: Array) -> Array | None:
+        shares = self.shares
+        return None if shares is None else degrees_of_freedom(gradients, shares)
+
+    def pvalues(self, null: Array | float = 0.0) -> Array:
+        return two_sided_pvalue(ratio(self.params - null, self.errors, np.nan), self.df)
 
     @property
     def chunked(self) -> str:
@@ -149,6 +169,17 @@ class Record:
             for name, (values, levels, *flags) in parts["inputs"].items()
         }
         return cls(**parts)
+
+
+def values_by_term(option: str, given: Any, terms: Sequence[str]) -> Array:
+    """One number for each term, from a single number or a dict whose default is zero."""
+    given = given if isinstance(given, Mapping) else dict.fromkeys(terms, given)
+    for name in given.keys() - set(terms):
+        raise XPanelError(f"{option} names {name!r}, which is no term. {suggest(name, terms)}")
+    try:
+        return np.array([float(given.get(term, 0)) for term in terms])
+    except (TypeError, ValueError):
+        raise XPanelError(f"{option} is a number, or a dict of numbers by term.") from None
 
 
 def _store_index(index: pd.Index) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from xpanel.errors import XPanelError
@@ -29,7 +29,7 @@ def fit(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     small_sample: bool | None = None,
     start: float | Mapping[str, float] | None = None,
     demean_differences: bool | None = None,
@@ -49,13 +49,15 @@ def fit(
         Any dim of a Dataset besides the unit and the period is a batch dim: each slice is fitted
         separately.
     method : str
-        The estimator. By default the formula's terms decide.
+        The estimator. By default the formula's terms decide. ``"sdols"``, smooth DOLS, is the one
+        whose tests hold best on real panels.
     pooling : {"pooled", "weighted", "mean_group"}
         One slope for all units; the same, weighting each unit by its inverse long-run variance; or
         the mean of the units' own slopes.
     cov : str, optional
-        ``"sandwich"``, ``"standard"``, ``"nonparametric"``, ``"iid"``, ``"cluster"`` or
-        ``"driscoll_kraay"``, or a paper's own such as ``"model"``, where the method offers it.
+        ``"robust"``, ``"sandwich"``, ``"standard"``, ``"nonparametric"``, ``"iid"``, ``"hetero"``,
+        ``"cluster"`` or ``"driscoll_kraay"``, or a paper's own such as ``"model"``, where the
+        method offers it.
     kernel : {"bartlett", "parzen", "quadratic_spectral", "truncated"}, optional
     bandwidth : float or {"andrews", "newey_west"}, optional
         Lag j has the weight ``kernel(j / bandwidth)``, so L Bartlett lags are ``L + 1``. The rules
@@ -66,8 +68,9 @@ def fit(
         As in `as_panel`, for data that do not record them.
     context : dict, optional
         Weights matrices, constants and functions that the formula names.
-    cluster : str, optional
-        The group for ``cov="cluster"``; by default the unit.
+    cluster : str or list of two, optional
+        The group for ``cov="cluster"``; by default the unit. Two, as in ``["entity", "time"]``,
+        cluster both ways.
     small_sample : bool, optional
         Whether the covariance has a degrees-of-freedom factor. By default it does, except for
         the long-run covariances of FM estimators.

@@ -1,0 +1,84 @@
+"""Signs in a fit's residuals that its tests over-reject. Each is one value for each slice."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import Array, ratio
+from xpanel.errors import XPanelError, collected_warnings
+from xpanel.fit.record import Record
+from xpanel.fit.refit import Context, has_stochastic_trend
+from xpanel.transforms.blocks import sum_units
+from xpanel.transforms.series import autocorrelation, period_counts, period_means
+
+CALIBRATED = ("sdols", "dgls")
+LEAST_PERSISTENCE = 0.2
+# The bias of a t statistic grows like r / (1 - r) times the root of N / T, where r is the errors'
+# autocorrelation. These are the values at which simulated 5% tests reject about 10% of the time.
+_STRAIN, _STRAIN_WITH_LEADS = 0.3, 0.75
+# These estimators serve stationary data too, on which persistent errors cause no bias.
+_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2")
+# Independent random walks pass this in about 1% of panels.
+_SHARED_VARIANCE = 4.0
+
+
+def size(record: Record) -> tuple[Array, Array]:
+    """The number of units and their mean length."""
+    periods = np.nan_to_num(record.arrays["unit_nobs"])
+    n_units = np.count_nonzero(periods, axis=1)
+    return n_units, ratio(periods.sum(axis=1), n_units, np.nan)
+
+
+def persistence(record: Record) -> Array:
+    """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
+    root, spec = autocorrelation(record.arrays["resids"], 0.0), record.spec
+    own_terms = 1 + len(record.terms) * (record.options["pooling"] == "mean_group")
+    own_terms += (len(record.terms) + 1) * bool(spec.csa)
+    return np.minimum(root + own_terms * (1 + root) / size(record)[1], 0.99)
+
+
+def is_strained(record: Record, root: Array, context: Context = None) -> Array:
+    """Whether errors with this `root` are likely to bias a standard estimator's t statistics."""
+    if record.method in CALIBRATED:
+        return np.zeros(len(root), bool)
+    n_units, length = size(record)
+    limit = _STRAIN_WITH_LEADS if record.spec.leads_lags else _STRAIN
+    strained = (root > LEAST_PERSISTENCE) & (root / (1 - root) * np.sqrt(n_units / length) > limit)
+    if strained.any() and record.method in _ALSO_FOR_STATIONARY:
+        strained &= is_trending(record, context)
+    return strained
+
+
+def is_trending(record: Record, context: Context = None) -> Array:
+    """As `has_stochastic_trend`; and true if the formula needs a context that is not given."""
+    try:
+        with collected_warnings():
+            return has_stochastic_trend(record, context)
+    except XPanelError:
+        return np.ones(record.layout.n_slices, bool)
+
+
+def is_short_and_wide(record: Record, root: Array) -> Array:
+    """Whether smooth DOLS may keep a bias: units do not average away what short series leave."""
+    n_units, length = size(record)
+    return (n_units >= 2 * length) & (root > 0.5)
+
+
+def lacks_time_effects(record: Record) -> Array:
+    """Whether the residuals share a trend that time effects would remove."""
+    spec, resids = record.spec, record.arrays["resids"]
+    clock = set(record.layout.roles.time_names)
+    timed = any(clock & set(effect.groups) for effect in spec.effects)
+    timed |= any(f"C({name}" in code for name in clock for code in record.codes)
+    # Time effects would absorb a regressor that all units share.
+    shared = any(
+        each.values.shape[1] == 1 < each.values.shape[2] for each in record.inputs.values()
+    )
+    if timed or shared or spec.csa or spec.factors:
+        return np.zeros(len(resids), bool)
+    known = resids == resids
+    means, counts = period_means(resids, known), period_counts(known)
+    squares = sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), resids)
+    between = ratio(np.nansum(counts * means[:, 0] ** 2, axis=1), np.count_nonzero(counts, axis=1))
+    overall = ratio(squares, counts.sum(axis=1))
+    return (between > _SHARED_VARIANCE * overall) & (autocorrelation(means, 0.0) > 0.5)

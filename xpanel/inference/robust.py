@@ -1,0 +1,102 @@
+r"""A covariance that allows persistence, unequal slopes and common shocks at once.
+
+An estimate's error is :math:`\sum_{it} w_{it} e_{it}`, with influences w and residuals e. Then
+
+.. math:: V = \frac{N-1}{N} \sum_i a_i a_i' + \Big[ \sum_t \sum_{i \ne j} s_{it} s_{jt}' \Big]_+
+
+:math:`a_i` is the change in the estimate without unit i, which covers all that happens within a
+unit. The second sum covers what units share: s is the score of the residuals' AR(1) shocks, so that
+only scores of the same period need be paired. Its positive part is taken in the metric of the
+first, which no reparametrisation changes.
+
+The parts are known. Their combination is ours, and rests on simulation and not on a theorem.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import Array, ratio
+from xpanel.inference.sandwich import Covariance, clustered, dispersion, larger
+from xpanel.transforms.blocks import gather_units, sum_units
+from xpanel.transforms.linalg import inverse_root
+from xpanel.transforms.series import discounted_sums
+
+MAX_PERSISTENCE = 0.99
+# With more than this share of a direction's variation, a unit alone decides the estimate in it.
+_ALL_THE_LEVERAGE = 1 - 1e-8
+
+
+def robust_covariance(
+    influence: Array,
+    residuals: Array,
+    mask: Array,
+    corrections: Array | None = None,
+    deviations: Array | None = None,
+) -> Covariance:
+    """`influence` is ``(batch, unit, time, k)``. It and the `residuals` are zero off `mask`.
+
+    `corrections` are an estimator's further terms of the error, beside influence times residual.
+    A mean of units' own slopes passes their `deviations`, which take the place of the jackknife.
+    """
+    grams, scores, periods, lag_sums = gather_units(
+        _unit_sums, influence, residuals, mask, corrections
+    )
+    n_units = np.count_nonzero(periods, axis=1)
+
+    # In this basis the units' Gram matrices add up to the identity, so they are their leverages.
+    whiten = inverse_root(grams.sum(axis=1, keepdims=True))[0]
+    restore = grams.sum(axis=1, keepdims=True) @ whiten
+    leverages, directions = np.linalg.eigh(whiten.mT @ grams @ whiten)
+    if deviations is None:
+        inflation = ratio(1.0, np.where(leverages < _ALL_THE_LEVERAGE, 1 - leverages, 0.0))
+        along = (scores[:, :, None] @ whiten @ directions) * inflation[:, :, None]
+        changes = (along @ directions.mT @ restore.mT)[:, :, 0]
+        within = clustered(changes) * ((n_units - 1) / n_units)[:, None, None]
+    else:
+        within = dispersion(deviations, n_units)
+
+    cross, squares = lag_sums.sum(axis=1).T
+    persistence = ratio(cross, squares) + 2 * n_units / periods.sum(axis=1)
+    persistence = np.clip(persistence, -MAX_PERSISTENCE, MAX_PERSISTENCE)[:, None, None]
+    by_period, own = sum_units(_shock_sums, influence, residuals, mask, corrections, persistence)
+    between = clustered(by_period) - own
+
+    shares = restore @ directions * np.sqrt(np.maximum(leverages, 0))[:, :, None]
+    return Covariance(larger(within, within + between), shares)
+
+
+def decided_by_one_unit(shares: Array) -> Array:
+    """The units without which some combination of the coefficients could not be estimated."""
+    whiten = inverse_root((shares @ shares.mT).sum(axis=1, keepdims=True))[0]
+    return ((whiten.mT @ shares) ** 2).sum(axis=2).max(axis=2) >= _ALL_THE_LEVERAGE
+
+
+def _unit_sums(
+    influence: Array, residuals: Array, mask: Array, corrections: Array | None
+) -> tuple[Array, ...]:
+    scores = np.vecdot(influence.mT, residuals[:, :, None])
+    if corrections is not None:
+        scores = scores + corrections.sum(axis=2)
+    now, before = residuals[..., 1:], residuals[..., :-1] * mask[..., 1:]
+    lag_sums = np.stack([np.vecdot(now, before), np.vecdot(before, before)], axis=-1)
+    return influence.mT @ influence, scores, mask.sum(axis=2), lag_sums
+
+
+def _shock_sums(
+    influence: Array, residuals: Array, mask: Array, corrections: Array | None, persistence: Array
+) -> tuple[Array, Array]:
+    """The shocks' scores summed within each period, and the sum of their own products."""
+    expected = np.zeros(residuals.shape)
+    expected[..., 1:] = persistence * residuals[..., :-1]
+    if (mask[..., 1:] & ~mask[..., :-1]).any():
+        # After a gap, the last residual has faded for as many periods as have passed.
+        periods = np.arange(mask.shape[2])
+        last = np.maximum.accumulate(np.where(mask, periods, 0), axis=2)[..., :-1]
+        faded = persistence ** (periods[1:] - last)
+        expected[..., 1:] = faded * np.take_along_axis(residuals, last, axis=2)
+    shocks = (residuals - expected) * mask
+    scores = discounted_sums(influence.mT, persistence[..., None], ahead=True) * shocks[:, :, None]
+    if corrections is not None:
+        scores = scores + corrections.mT
+    return scores.sum(axis=1).mT, (scores @ scores.mT).sum(axis=1)

@@ -1,0 +1,27 @@
+"""How persistent a series is, pooled over units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import ONE, Array, ratio
+from xpanel.formula.design import Design
+from xpanel.transforms.effects import unit_specific
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import autocorrelation, masked
+
+# Only a root this far below that of random walks, beyond sampling error, counts as stationary.
+_CLEARLY_BELOW = 0.15
+
+
+def looks_stationary(design: Design, level: Array) -> Array:
+    """For each slice, whether what the model's effects leave of `level` is far from a walk."""
+    mask = design.mask & (level == level)
+    effects = [unit_specific(design.shape[1], [ONE]), *(named.effect for named in design.effects)]
+    projection = Projection(mask, effects)
+    root = autocorrelation(masked(projection.residuals([level])[..., 0], mask))
+    n_units = np.count_nonzero(design.periods, axis=1) if level.shape[1] > 1 else 1
+    length = ratio(design.periods.sum(axis=1), np.count_nonzero(design.periods, axis=1))
+    # A constant lowers the root of walks by 3 / T, and each further term of a unit by 4.5 / T.
+    of_walks = 1 - (4.5 * projection.unit_rank.max(axis=1) - 1.5) / (length + 1)
+    return root < of_walks - _CLEARLY_BELOW - 13 / (length * np.sqrt(n_units))

@@ -1,0 +1,128 @@
+r"""Smooth DOLS: dynamic OLS with geometric sums in place of leads and lags.
+
+.. math:: y_{it} = \beta' x_{it} + d' v_{it} + \sum_r \sum_{s \ge 0} r^s
+    (b_r' v_{i,t-s} + a_r' v_{i,t+s}) + effects + u_{it}
+
+v is the difference of the I(1) regressors, less each unit's mean. DOLS needs the projection of the
+error on all of v. With persistent errors its weights die out slowly, so that a few leads and lags
+miss most of it. A ladder of rates r spans it with a few common coefficients, and costs no periods.
+
+The parts are known. Their combination is ours, and rests on simulation and not on a theorem.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError, listing
+from xpanel.formula.design import Design
+from xpanel.formula.expression import is_call, tree_of
+from xpanel.formula.integrated import Integrated, is_shift_of, terms_of_the_response
+from xpanel.formula.spec import bare
+from xpanel.methods.cce import averages
+from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
+from xpanel.methods.core.heterogeneous import with_effects_alone
+from xpanel.methods.core.linked_mean_group import fit_linked_mean_group
+from xpanel.methods.core.persistence import looks_stationary
+from xpanel.methods.core.pooled import fit_pooled
+from xpanel.methods.spatial import check_spatial
+from xpanel.panel.batches import shared_choice
+from xpanel.transforms.blocks import map_units
+from xpanel.transforms.components import centred_by_unit
+from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import bridged, difference, discounted_sums, masked
+
+# The rates are exp(-c / T) for c = 6, 30, 150, ... up to 1.6 T.
+FIRST_DECAY, DECAY_STEP, LAST_DECAY_PER_PERIOD = 6, 5, 1.6
+
+
+def sdols(design: Design, options: Options, report: Report) -> Estimate:
+    _, n_units, n_periods = design.shape
+    bases = _integrated(design, report)
+    loadings, periods = [], []
+    if design.spec.csa:
+        design, common = averages(design, report, within=True)
+        loadings, periods = [unit_specific(n_units, common)], [by_period(n_units, n_periods)]
+
+    # Net of the effects, so that nothing which the model absorbs can enter through the controls.
+    effects = Projection(design.mask, [*(named.effect for named in design.effects), *periods])
+    levels = effects.residuals([base.level for base in bases.values()])
+    rates = decay_rates(design.periods.sum(axis=1) / design.units.sum(axis=1))
+    controls = [
+        column
+        for place in range(len(bases))
+        for column in map_units(_controls, masked(levels[..., place], design.mask), rates)
+    ]
+    nuisance = [*loadings, *periods, shared_by_all(n_units, controls)]
+    _describe(design, list(bases), rates, report)
+
+    if options.pooling == "mean_group":
+        estimate = fit_linked_mean_group(design, nuisance, options, report)
+    else:
+        estimate = fit_pooled(
+            design, nuisance, options, report, instrumented=bool(design.spec.spatial)
+        )
+    if design.spec.spatial:
+        check_spatial(estimate, report)
+    return with_effects_alone(estimate) if design.spec.csa else estimate
+
+
+def decay_rates(length: Array) -> Array:
+    """For units of this mean length: ``(batch, 1, rate)``."""
+    decays = FIRST_DECAY * DECAY_STEP ** np.arange(12.0)
+    number = (decays < LAST_DECAY_PER_PERIOD * length[:, None]).sum(axis=1)
+    return np.exp(-decays[: shared_choice(number, "their length")] / length[:, None, None])
+
+
+def _controls(level: Array, rates: Array) -> tuple[Array, ...]:
+    change = difference(bridged(level))  # a change across a gap is spread evenly over it
+    known = change == change
+    v = centred_by_unit(np.where(known, change, 0.0)[..., None], known)[..., 0]
+    sums = [
+        discounted_sums(v, rates[..., place, None], ahead)
+        for place in range(rates.shape[2])
+        for ahead in (False, True)
+    ]
+    return v, *sums
+
+
+def _integrated(design: Design, report: Report) -> dict[str, Integrated]:
+    if dynamic := terms_of_the_response(design.spec):
+        raise FormulaError(
+            f"Smooth DOLS cannot take {dynamic[0].label}: the error of a long-run relation already "
+            "has the response's lags. Drop it, or for a dynamic model use method='ols'."
+        )
+    bases = require_integrated(design, "Use method='ols', cov='robust'.")
+    for factor in design.spec.regressor_factors:
+        code = factor.base or factor.code
+        for other in bases.keys() - {code}:
+            if is_shift_of(code, other):
+                raise FormulaError(
+                    f"Smooth DOLS cannot tell {factor.label} from the short-run dynamics of "
+                    f"{bare(other)}, which it adds itself. Keep one of them for the long run."
+                )
+    warn_unless_integrated(design, bases, report)
+    for name, base in bases.items():
+        report.warn(
+            f"stationary {name}",
+            f"{bare(name)} looks stationary. Its controls then take up most of it, and its "
+            f"estimate is needlessly noisy. Write stationary({name}).",
+            looks_stationary(design, base.level) & (not is_call(tree_of(name), "diff")),
+        )
+    return bases
+
+
+def _describe(design: Design, bases: list[str], rates: Array, report: Report) -> None:
+    def sums(rates: Array) -> str:
+        listed = ", ".join(f"{rate:.3f}" for rate in rates)
+        return f", and its past and future sums discounted by {listed}" if listed else ""
+
+    names = listing(map(bare, bases))
+    report.fact("Controls", [f"the difference of {names}{sums(each)}" for each in rates[:, 0]])
+    if design.spec.csa:
+        report.fact("Time effects", "kept beside the averages")
+    if design.spec.leads_lags:
+        report.note("no leads_lags", "leads_lags(...) is ignored: smooth DOLS has its own.")

@@ -1,0 +1,31 @@
+"""What the residuals alone say against a single fit's tests."""
+
+from __future__ import annotations
+
+from xpanel.fit import doubts
+from xpanel.fit.record import Record
+from xpanel.fit.refit import gls_call
+from xpanel.formula.integrated import terms_of_the_response
+
+ADD_TIME_EFFECTS = (
+    "the residuals share a trend, which the regressors may be standing in for. Add time effects, "
+    "as in '| entity + time'."
+)
+
+
+def over_rejection(record: Record) -> list[str]:
+    """The one sentence on persistent errors, if they call for it."""
+    root = doubts.persistence(record)
+    if not doubts.is_strained(record, root)[0]:
+        return []
+    advice = "" if terms_of_the_response(record.spec) else " Run result.check()."
+    return [f"residual autocorrelation {root[0]:.2f}, so these tests likely over-reject.{advice}"]
+
+
+def cautions(record: Record) -> list[str]:
+    found = over_rejection(record) + [ADD_TIME_EFFECTS] * bool(doubts.lacks_time_effects(record)[0])
+    if record.method == "sdols" and doubts.is_short_and_wide(record, doubts.persistence(record))[0]:
+        rival = " Compare with dynamic GLS (method='dgls')." if gls_call(record) else ""
+        why = "with many units, few periods and persistent errors, smooth DOLS can keep a bias."
+        found.append(why + rival)
+    return found

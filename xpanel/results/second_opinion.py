@@ -1,0 +1,57 @@
+"""The calibrated estimates that a summary prints under a doubtful fit's own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from xpanel.errors import XPanelError, collected_warnings
+from xpanel.fit import doubts
+from xpanel.fit.record import Record
+from xpanel.fit.refit import smooth_call
+from xpanel.formula.integrated import terms_of_the_response
+from xpanel.results.verdict import Verdict, calibrated_fit
+
+# A second fit of more observations than this would hold up a printout.
+MAX_OBSERVATIONS = 250_000
+# Above these residual roots, dynamic GLS is noisy and a common trend may bias smooth DOLS.
+_NOISY_GLS, _ROOM_FOR_A_TREND = 0.7, 0.9
+
+
+class Opinion(NamedTuple):
+    heading: str
+    fit: Record | None = None
+
+
+def second_opinion(record: Record) -> Opinion | None:
+    """For a single fit. None if it needs none, or cannot have one."""
+    too_large = record.arrays["unit_nobs"].sum() > MAX_OBSERVATIONS or record.chunked == "units"
+    if too_large or "exact fit" in record.slices[0]["warnings"]:
+        return None
+    try:
+        with collected_warnings():
+            return _opinion(record)
+    except XPanelError as error:
+        doubted = doubts.is_strained(record, doubts.persistence(record))[0]
+        if doubted and not terms_of_the_response(record.spec):
+            return Opinion(f"No calibrated estimates can be shown. {error}")
+        return None
+
+
+def _opinion(record: Record) -> Opinion | None:
+    root = doubts.persistence(record)[0]
+    if record.method == "sdols" and record.options["cov"] == "robust":
+        if record.spec.csa or root <= _ROOM_FOR_A_TREND:
+            return None
+        heading = (
+            f"The residuals are close to a unit root ({root:.2f}). If units respond differently "
+            "to a common trend, the tests above over-reject. With csa(), which allows for that:"
+        )
+        return Opinion(heading, smooth_call(record, averages=True).fit(record, None))
+    name, calibrated = calibrated_fit(record, None)
+    noisy = record.method == "dgls" and root > _NOISY_GLS
+    if not (noisy or Verdict(record, name, calibrated).differs[0]):
+        return None
+    how = {"sdols": "by smooth DOLS (method='sdols')", "dgls": "by dynamic GLS (method='dgls')"}
+    heading = f"These tests are in doubt. The same model {how.get(name, 'with cov=' + repr(name))}"
+    heading += ", with csa() for the factors" * bool(record.spec.factors and name == "sdols")
+    return Opinion(f"{heading}:", calibrated)

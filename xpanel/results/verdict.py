@@ -1,0 +1,191 @@
+"""A fit set against the calibrated estimators: the reasons to doubt it, and what to report."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xpanel.arrays import Array, ratio
+from xpanel.errors import XPanelError, collected_warnings, listing
+from xpanel.fit import doubts
+from xpanel.fit.record import Record
+from xpanel.fit.refit import Context, gls_call, own_call, smooth_call
+from xpanel.inference.hypothesis import critical_value
+from xpanel.results.cautions import ADD_TIME_EFFECTS
+
+NAMES = {"sdols": "smooth DOLS", "dgls": "dynamic GLS", "robust": "the fit with cov='robust'"}
+# How much wider calibrated intervals may be before they cast doubt, with and without persistence.
+_WIDER, _MUCH_WIDER = 1.5, 2.0
+# A series spans this many of its errors' memories, or fewer, where smooth DOLS was seen to fail.
+_FEW_MEMORIES = 8
+
+
+def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
+    """The fit whose tests hold for this model and these data, with its key in `NAMES`."""
+    if record.method != "dgls" and not doubts.is_trending(record, context).any():
+        plain = dict.fromkeys(["cluster", "small_sample"])
+        if record.method not in ("bcols", "mols"):  # these have only their papers' covariances
+            return "robust", own_call(record, cov="robust", **plain).fit(record, context)
+    try:
+        return "sdols", smooth_call(record).fit(record, context)
+    except XPanelError as error:
+        if record.method != "dgls" and (gls := gls_fit(record, context)):
+            return "dgls", gls
+        raise type(error)(f"This needs the model's smooth DOLS fit, which fails: {error}") from None
+
+
+def gls_fit(record: Record, context: Context) -> Record | None:
+    call = gls_call(record)
+    try:
+        with collected_warnings():  # the verdict says whether it converged
+            return call.fit(record, context) if call else None
+    except XPanelError:
+        return None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """How a second fit differs from a first, in the terms that they share."""
+
+    terms: Array
+    apart: Array  # (slice, term): an estimate is outside the wider of the two intervals
+    wider: Array  # (slice,): the largest ratio of the second's interval to the first's
+
+    @classmethod
+    def between(cls, first: Record, second: Record) -> Gap:
+        terms = [term for term in first.terms if term in second.terms]
+
+        def intervals(record: Record) -> tuple[Array, Array]:
+            places = [record.terms.index(term) for term in terms]
+            margins = critical_value(0.95, record.df) * record.errors
+            return record.params[:, places], margins[:, places]
+
+        (ours, our_margins), (theirs, their_margins) = intervals(first), intervals(second)
+        # The noisier estimate's own error is about that of the difference.
+        apart = np.abs(ours - theirs) > np.maximum(our_margins, their_margins)
+        wider = ratio(their_margins, our_margins, np.inf).max(axis=1, initial=0)
+        return cls(np.array(terms), apart, wider)
+
+
+class Verdict:
+    """On each slice of `own`. `name` and `calibrated` are as `calibrated_fit` gives them."""
+
+    def __init__(
+        self,
+        own: Record,
+        name: str,
+        calibrated: Record,
+        gls: Record | None = None,
+        context: Context = None,
+    ) -> None:
+        self.own, self.name, self.calibrated, self.gls = own, name, calibrated, gls
+        self.gap, self.root = Gap.between(own, calibrated), doubts.persistence(own)
+        self.strained = doubts.is_strained(own, self.root, context) & (name != "robust")
+        persistent = self.root > doubts.LEAST_PERSISTENCE
+        self.narrow = self.gap.wider > np.where(persistent, _WIDER, _MUCH_WIDER)
+        self.untimed = doubts.lacks_time_effects(own)
+
+    @cached_property
+    def differs(self) -> Array:
+        """Whether the calibrated fit is the one to read."""
+        unconverged = ~self.own.arrays["converged"]
+        return self.gap.apart.any(axis=1) | self.strained | self.narrow | unconverged
+
+    @cached_property
+    def trusted(self) -> Array:
+        usable = self.calibrated.arrays["converged"]
+        biased = self._gls_differs & self.needs_gls & (self.own.method != "dgls")
+        return usable & ~self.differs & ~self.untimed & ~biased
+
+    @cached_property
+    def needs_gls(self) -> Array:
+        """Whether smooth DOLS may be biased here, so that dynamic GLS is worth a look."""
+        if self.gls is None or self.name != "sdols":
+            return np.zeros(len(self.root), bool)
+        short = doubts.size(self.own)[1] * (1 - self.root) < _FEW_MEMORIES
+        telling = short & self._gls_differs & (self._to_gls.wider <= _WIDER)
+        return doubts.is_short_and_wide(self.own, self.root) | telling
+
+    @cached_property
+    def _to_gls(self) -> Gap:
+        return Gap.between(self.calibrated, self.gls or self.calibrated)
+
+    @cached_property
+    def _gls_differs(self) -> Array:
+        return self._to_gls.apart.any(axis=1) & (self.gls or self.own).arrays["converged"]
+
+    def text(self, index: int) -> str:
+        tests, other = f"The {self.own.method} tests", NAMES[self.name]
+        if np.isnan(self.own.params[index]).any() or np.isnan(self.calibrated.params[index]).any():
+            return f"{tests} cannot be checked: this slice has no estimate by one of the methods."
+        if not self.calibrated.arrays["converged"][index]:
+            return f"{tests} should not be trusted, nor those of {other}, which did not converge."
+        if self.trusted[index]:
+            agreement = f"{other} agrees with them"
+            if self.own.method == self.name:
+                agreement = "nothing here speaks against them"
+            sentences = [f"{tests} can be trusted: {agreement}."]
+            if self.name == "robust":
+                sentences.append("The regressors look stationary, so no long-run bias arises.")
+        else:
+            sentences = [f"{tests} should not be trusted: {self._reason(index)}"]
+        if self.needs_gls[index]:
+            sentences.append(self._on_gls(index))
+        if self.differs[index] and not self.prefers_gls(index):
+            how = f" (method={self.name!r})" * (self.name != "robust")
+            sentences.append(f"Report {other}{how}{_less_precise(self.gap.wider[index])}.")
+        if self.untimed[index] and self._reason(index) != ADD_TIME_EFFECTS:
+            sentences.append(f"But first: {ADD_TIME_EFFECTS}")
+        return " ".join(sentences)
+
+    def _reason(self, index: int) -> str:
+        other, apart = NAMES[self.name], self.gap.apart[index]
+        if not self.own.arrays["converged"][index]:
+            return "the fit did not converge."
+        if apart.any():
+            terms = listing(self.gap.terms[apart])
+            return f"the estimate of {terms} is far from that of {other}, a sign of bias."
+        if self.strained[index]:
+            return (
+                f"with a residual autocorrelation of {self.root[index]:.2f} in a panel of this "
+                "shape they tend to over-reject."
+            )
+        if self.narrow[index]:
+            return (
+                f"the standard errors are far smaller than those of {other}, which allow for "
+                "persistence, unequal slopes and common shocks."
+            )
+        if self.untimed[index]:
+            return ADD_TIME_EFFECTS
+        return "dynamic GLS gives another estimate, a sign of bias."
+
+    def prefers_gls(self, index: int) -> bool:
+        if self.gls is None or not (self.needs_gls[index] and self.gls.arrays["converged"][index]):
+            return False
+        return bool(self._to_gls.wider[index] <= _WIDER)
+
+    def _on_gls(self, index: int) -> str:
+        assert self.gls is not None
+        why = "With this many units and so few periods, smooth DOLS can keep a bias"
+        if not self.gls.arrays["converged"][index]:
+            return (
+                f"{why}. Dynamic GLS would remove it, but did not converge: the errors may have a "
+                "unit root."
+            )
+        if not self.prefers_gls(index):
+            return (
+                f"{why}. Dynamic GLS removes it, but is far less precise: its intervals are up to "
+                f"{self._to_gls.wider[index]:.1f} times as wide."
+            )
+        if self.trusted[index]:
+            return f"{why}, but dynamic GLS, which removes it, agrees."
+        wider = Gap.between(self.own, self.gls).wider[index]
+        return f"{why}. Report dynamic GLS (method='dgls'){_less_precise(wider)}."
+
+
+def _less_precise(wider: float) -> str:
+    if wider <= _WIDER:
+        return ""
+    return f", which is less precise: its intervals are up to {wider:.1f} times as wide as yours"
