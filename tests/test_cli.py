@@ -265,3 +265,22 @@ def test_the_encoding_goes_to_the_files_that_have_one(run, frame):
     arguments = ["fit", "y ~ x + spatial(W) | entity", "data.dta", *KEYS, "--encoding", "cp1252"]
     assert run(*arguments, "--weights", "W=w.csv")[0] == 0
     assert "does not apply" in run(*arguments)[2]
+
+
+def test_a_trial_is_that_of_the_same_fit_in_python(run, frame):
+    result = xp.fit("y ~ x | entity + time", frame, entity="firm", time="year")
+    expected = result.trial(40, world="spread", seed=3, progress=False)
+    call = ["trial", result.formula, "data.csv", *KEYS, "--replications", 40, "--world", "spread"]
+    status, out, _ = run(*call, "--seed", 3)
+    assert (status, out.strip()) == (0, str(expected).strip())
+    table = pd.read_csv(io.StringIO(run(*call, "--seed", 3, "--format", "csv")[1]))
+    assert_allclose(table["rmse"], expected.tidy()["rmse"])
+    assert json.loads(run(*call, "--seed", 3, "--format", "json")[1])["verdict"] == expected.verdict
+
+
+def test_cluster_given_twice_clusters_both_ways(fit_json, frame):
+    options = {"method": "ols", "cluster": ["entity", "time"], "entity": "firm", "time": "year"}
+    expected = xp.fit("y ~ x | entity", frame, **options)
+    flags = ["--method", "ols", "--cluster", "entity", "--cluster", "time"]
+    answer = fit_json("y ~ x | entity", "data.csv", *KEYS, *flags)
+    assert_allclose(column(answer, "pvalue"), expected.pvalues)

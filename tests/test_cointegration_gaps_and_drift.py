@@ -150,7 +150,7 @@ def test_unlike_drifts_are_bootstrapped_by_default(kind):
     series = {"y": y, "x": x, "z": z}
     data = xr.Dataset({name: (("i", "t"), each.cumsum(axis=1)) for name, each in series.items()})
     found = xp.coint_test("y ~ x + z", data, "westerlund", progress=False)
-    assert "499 bootstrap draws" in repr(found)
+    assert "bootstrap draws that keep" in repr(found)
     assert found.pvalue.min() > 0.01
     with pytest.warns(xp.PanelWarning, match="The series drift"):
         xp.coint_test("y ~ x + z", data, "westerlund", bootstrap=0)

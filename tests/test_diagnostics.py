@@ -290,8 +290,10 @@ def test_the_bootstrap_is_seeded_and_keeps_its_size_under_dependence():
 def test_p_values_are_never_clipped():
     data = walks(20, 50).diff("t")
     pvalues = [
-        xp.unit_root(data.y + weight * data.x.cumsum("t"), lags=0).pvalue for weight in (0, 0.3, 1)
+        xp.unit_root(data.y + weight * data.x.cumsum("t"), lags=0, bootstrap=0).pvalue
+        for weight in (0, 0.3, 1)
     ]
+    assert 0 < xp.unit_root(data.y, lags=0, bootstrap=99).pvalue < 1e-6
     assert 0 < pvalues[0] < pvalues[1] < pvalues[2] < 1
     assert pvalues[1] < 1e-6
 

@@ -150,7 +150,8 @@ def test_a_doubtful_summary_shows_smooth_dols(formula, options, monkeypatch):
     assert f"{smooth.params.item():.4f}" in result.summary().partition("in doubt")[2]
     assert "likely over-reject" in xp.compare([result]).to_latex()
     xr.testing.assert_allclose(result.check().calibrated.pvalues, smooth.pvalues)
-    assert "in doubt" not in xp.fit(formula, endogenous(30, 40, 0), **options).summary()
+    sound = data.assign(y=data.x + np.random.default_rng(1).normal(size=(30, 40)))
+    assert "in doubt" not in xp.fit(formula, sound, **options).summary()
     monkeypatch.setattr("xpanel.results.second_opinion.MAX_OBSERVATIONS", 1000)
     assert "in doubt" not in result.summary()
     assert "Run result.check()" in result.summary()

@@ -209,6 +209,12 @@ def test_a_result_stored_in_format_1_still_opens():
     assert again.summary() == result.summary()
 
 
+def test_a_result_stored_in_format_2_keeps_its_t_law():
+    stored = Path(__file__).parent / "stored" / "result_format_2.pickle"
+    table = pickle.loads(stored.read_bytes()).tidy()
+    assert_allclose(table[["estimate", "pvalue", "df"]], [[17.91270745, 0.0339572866, 2.05199958]])
+
+
 def through_netcdf(result, folder):
     """The result's Dataset, once both of xarray's writers have returned it unchanged."""
     data = result.to_dataset()

@@ -30,13 +30,15 @@ def robust(fit):
 
     follows = (np.diff(ids) == 0) & (np.diff(t) == 1)
     root = e[1:][follows] @ e[:-1][follows] / (e[:-1][follows] ** 2).sum() + 2 * n / len(e)
-    root, scores = min(root, 0.99), np.zeros(w.shape)
-    for rows in units:
-        for place, row in enumerate(rows):
-            last = rows[place - 1]
-            shock = e[row] - (root ** (t[row] - t[last]) * e[last] if place else 0)
-            scores[row] = shock * (root ** (t[rows[place:]] - t[row]) @ w[rows[place:]])
-    between = scores.T @ ((t[:, None] == t) & (ids[:, None] != ids)) @ scores
+    root, scores = min(root, 0.99), []
+    for unit, rows in enumerate(units):
+        span = np.arange(t[rows].min(), t[rows].max() + 1)
+        filled = np.interp(span, t[rows], e[rows])
+        for period, shock in zip(span, filled - root * np.r_[0, filled[:-1]], strict=True):
+            later = rows[t[rows] >= period]
+            scores.append([unit, period, *(shock * root ** (t[later] - period) @ w[later])])
+    unit, period, scores = np.split(np.array(scores), [1, 2], axis=1)
+    between = scores.T @ ((period == period.T) & (unit != unit.T)) @ scores
     values, vectors = linalg.eigh(between, within)
     lifted = within @ vectors
     shares = np.array([(w[rows] ** 2).sum(axis=0) for rows in units]) / (w**2).sum(axis=0)

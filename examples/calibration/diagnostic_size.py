@@ -1,4 +1,4 @@
-"""Size and power of every diagnostic at its default settings, as a Markdown table."""
+"""Size and power of the diagnostics without a bootstrap, on textbook designs."""
 
 import argparse
 import warnings
@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import xpanel as xp
 
-SIZES = [(20, 30), (20, 50), (100, 100)]
+SIZES = [(20, 30), (100, 50)]
 AT_ONCE = 100
 
 
@@ -64,19 +64,22 @@ def causality(rng, shape, serial, false):
 
 
 def cases():
-    for test in ("cd", "lm", "sclm", "bcsclm"):
+    unit_root_test, coint_test, slope_test, granger_test = (
+        partial(test, bootstrap=0)
+        for test in (xp.unit_root, xp.coint_test, xp.slope_test, xp.granger_test)
+    )
+    for test in ("cd", "lm"):
         yield "", dependence, lambda d, test=test: xp.cd_test(d.y, test=test)
     for test in ("llc", "ips", "fisher"):
-        yield test.title(), unit_root, lambda d, test=test: xp.unit_root(d.y, test=test)
+        yield test.title(), unit_root, lambda d, test=test: unit_root_test(d.y, test=test)
     yield "Hadri", stationarity, lambda d: xp.unit_root(d.y, test="hadri")
-    yield "", unit_root_with_factor, lambda d: xp.unit_root(d.y)
-    coint_test = partial(xp.coint_test, progress=False)
+    yield "", unit_root_with_factor, lambda d: unit_root_test(d.y)
     for test in ("pedroni", "kao", "westerlund"):
         yield test.title(), cointegration, partial(coint_test, "y ~ x", test=test)
     yield "Pedroni, quadratic", cointegration, partial(coint_test, "y ~ x + x**2")
-    yield "Slopes", slopes, lambda d: xp.slope_test("y ~ x", d)
-    yield "Slopes, robust", slopes, lambda d: xp.slope_test("y ~ x", d, robust=True)
-    yield "Granger", causality, lambda d: xp.granger_test("y ~ x", d)
+    yield "Slopes", slopes, lambda d: slope_test("y ~ x", d)
+    yield "Slopes, robust", slopes, lambda d: slope_test("y ~ x", d, robust=True)
+    yield "Granger", causality, lambda d: granger_test("y ~ x", d)
 
 
 def rejections(design, test, n, t, serial, false, replications):

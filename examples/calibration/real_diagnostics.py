@@ -89,4 +89,4 @@ if __name__ == "__main__":
         for name in size["statistic"].values:
             a, b = size.sel(statistic=name).values, power.sel(statistic=name).values
             shown = f"{np.median(a):.1f} | {a.max():.1f} | {np.median(b):.0f} | {b.min():.0f}"
-            print(f"| {label} {name}".rstrip(), f"| {shown} |", a.round(), flush=True)
+            print(f"| {label} {name}".rstrip(), f"| {shown} |", flush=True)

@@ -18,7 +18,7 @@ from scipy import special
 
 from xpanel.arrays import Array, ratio
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated
 from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
 from xpanel.diagnostics.core.inputs import observed_periods, only_units
 from xpanel.diagnostics.core.null import SCORES, normal_scores
@@ -99,6 +99,7 @@ def cips(
 
 
 def _null(level: Array, trend: str, rule: LagRule, truncated: bool, drifting: bool) -> Statistics:
+    level = as_if_integrated(level, unit.deterministics(trend, level.shape[2]))
     process = UnrelatedWalks([level], tied=drifting, timed=False, order=1 + spare_lags(level))
 
     def statistics(streams: Streams) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from xpanel.arrays import ONE, Array, ratio
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, statistics_of
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated, statistics_of
 from xpanel.diagnostics.core.cointegration_test import CointegrationTest
 from xpanel.diagnostics.core.common_shocks import less_common_path
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
@@ -242,6 +242,9 @@ def _null(
     timed: bool,
     prepared: Callable[[list[Array]], list[Array]],
 ) -> Statistics:
+    response, *regressors = prepared(levels)
+    own = [*unit.deterministics(experiment.shape.trend, response.shape[2]), *regressors]
+    levels = [levels[0] + as_if_integrated(response, own) - response, *levels[1:]]
     order = min(1 + spare_lags(levels[0]), 2)  # a third lag would cost most of the power
     # With the response last, adding the regressors to it changes nothing in the null.
     process = UnrelatedWalks(levels[::-1], tied=True, timed=timed, order=order)

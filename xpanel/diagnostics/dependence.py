@@ -66,7 +66,7 @@ def cd_test(
     Diagnostic
         ``details`` has ``mean_correlation`` and ``mean_absolute_correlation``; CD leaves the latter
         out in balanced panels of more than 250 units. Correlations are over each pair's common
-        periods. The series should not be serially correlated: difference trending ones first.
+        periods. For serially correlated series ``pvalue`` is that of each unit's AR(2) shocks.
     """
     if isinstance(data, str):
         test, data = data, None

@@ -10,7 +10,7 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.diagnostics import cips
 from xpanel.diagnostics.core import null
-from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, statistics_of
+from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated, statistics_of
 from xpanel.diagnostics.core.common_shocks import (
     less_common_path,
     less_period_effects,
@@ -20,7 +20,12 @@ from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.diagnostics.core.dickey_fuller import LagRule
 from xpanel.diagnostics.core.inputs import observed_periods, only_units, open_series
 from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
-from xpanel.diagnostics.core.unit_regression import TREND_NAMES, TRENDS, about_its_terms
+from xpanel.diagnostics.core.unit_regression import (
+    TREND_NAMES,
+    TRENDS,
+    about_its_terms,
+    deterministics,
+)
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.diagnostics.first_generation import (
     Fisher,
@@ -201,6 +206,7 @@ def _first_generation(
 
 
 def _null(experiment: UnitRootTest, level: Array, demeaned: bool) -> Statistics:
+    level = as_if_integrated(level, deterministics(experiment.trend, level.shape[2]))
     process = UnrelatedWalks([level], tied=False, timed=False, order=1 + spare_lags(level))
     prepared = less_common_path if demeaned else list
     return lambda streams: statistics_of(experiment, prepared(process.draw(streams)))

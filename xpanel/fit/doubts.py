@@ -29,6 +29,10 @@ def size(record: Record) -> tuple[Array, Array]:
     return n_units, ratio(periods.sum(axis=1), n_units, np.nan)
 
 
+def squares(record: Record) -> Array:
+    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.arrays["resids"])
+
+
 def persistence(record: Record) -> Array:
     """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
     root, spec = autocorrelation(record.arrays["resids"], 0.0), record.spec
@@ -78,7 +82,6 @@ def lacks_time_effects(record: Record) -> Array:
         return np.zeros(len(resids), bool)
     known = resids == resids
     means, counts = period_means(resids, known), period_counts(known)
-    squares = sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), resids)
     between = ratio(np.nansum(counts * means[:, 0] ** 2, axis=1), np.count_nonzero(counts, axis=1))
-    overall = ratio(squares, counts.sum(axis=1))
+    overall = ratio(squares(record), counts.sum(axis=1))
     return (between > _SHARED_VARIANCE * overall) & (autocorrelation(means, 0.0) > 0.5)

@@ -20,7 +20,7 @@ from xpanel.arrays import Array, ratio
 from xpanel.inference.sandwich import Covariance, clustered, dispersion, larger
 from xpanel.transforms.blocks import gather_units, sum_units
 from xpanel.transforms.linalg import inverse_root
-from xpanel.transforms.series import discounted_sums
+from xpanel.transforms.series import bridged, discounted_sums
 
 MAX_PERSISTENCE = 0.99
 # With more than this share of a direction's variation, a unit alone decides the estimate in it.
@@ -87,15 +87,12 @@ def _shock_sums(
     influence: Array, residuals: Array, mask: Array, corrections: Array | None, persistence: Array
 ) -> tuple[Array, Array]:
     """The shocks' scores summed within each period, and the sum of their own products."""
-    expected = np.zeros(residuals.shape)
-    expected[..., 1:] = persistence * residuals[..., :-1]
     if (mask[..., 1:] & ~mask[..., :-1]).any():
-        # After a gap, the last residual has faded for as many periods as have passed.
-        periods = np.arange(mask.shape[2])
-        last = np.maximum.accumulate(np.where(mask, periods, 0), axis=2)[..., :-1]
-        faded = persistence ** (periods[1:] - last)
-        expected[..., 1:] = faded * np.take_along_axis(residuals, last, axis=2)
-    shocks = (residuals - expected) * mask
+        # A shock across a gap belongs to all of its periods, in which other units had theirs.
+        residuals = bridged(np.where(mask, residuals, np.nan))
+        mask, residuals = residuals == residuals, np.nan_to_num(residuals)
+    shocks = residuals.copy()
+    shocks[..., 1:] -= persistence * residuals[..., :-1] * mask[..., 1:]
     scores = discounted_sums(influence.mT, persistence[..., None], ahead=True) * shocks[:, :, None]
     if corrections is not None:
         scores = scores + corrections.mT

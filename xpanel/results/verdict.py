@@ -16,8 +16,8 @@ from xpanel.inference.hypothesis import critical_value
 from xpanel.results.cautions import ADD_TIME_EFFECTS
 
 NAMES = {"sdols": "smooth DOLS", "dgls": "dynamic GLS", "robust": "the fit with cov='robust'"}
-# How much wider calibrated intervals may be before they cast doubt, with and without persistence.
-_WIDER, _MUCH_WIDER = 1.5, 2.0
+# How much wider calibrated intervals may be before they cast doubt.
+_WIDER = 1.5
 # A series spans this many of its errors' memories, or fewer, where smooth DOLS was seen to fail.
 _FEW_MEMORIES = 8
 
@@ -83,8 +83,11 @@ class Verdict:
         self.own, self.name, self.calibrated, self.gls = own, name, calibrated, gls
         self.gap, self.root = Gap.between(own, calibrated), doubts.persistence(own)
         self.strained = doubts.is_strained(own, self.root, context) & (name != "robust")
-        persistent = self.root > doubts.LEAST_PERSISTENCE
-        self.narrow = self.gap.wider > np.where(persistent, _WIDER, _MUCH_WIDER)
+        # With white noise for errors, wider intervals only show a noisier estimator.
+        coloured = (self.root > doubts.LEAST_PERSISTENCE) | (_design_effect(calibrated) > _WIDER)
+        self.narrow = coloured & (self.gap.wider > _WIDER)
+        # So they do against standard errors that already compare units.
+        self.narrow &= name == "robust" or own.options["cov"] not in ("nonparametric", "robust")
         self.untimed = doubts.lacks_time_effects(own)
 
     @cached_property
@@ -183,6 +186,15 @@ class Verdict:
             return f"{why}, but dynamic GLS, which removes it, agrees."
         wider = Gap.between(self.own, self.gls).wider[index]
         return f"{why}. Report dynamic GLS (method='dgls'){_less_precise(wider)}."
+
+
+def _design_effect(record: Record) -> Array:
+    """The most by which robust standard errors exceed those that white noise would give."""
+    if record.shares is None:
+        return np.zeros(len(record.params))
+    variance = ratio(doubts.squares(record), record.arrays["df_resid"])
+    classical = np.sqrt(variance[:, None] * (record.shares**2).sum(axis=(1, 3)))
+    return ratio(record.errors, classical).max(axis=1)
 
 
 def _less_precise(wider: float) -> str:

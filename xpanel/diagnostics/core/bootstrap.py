@@ -11,15 +11,18 @@ from scipy import special
 
 from xpanel.arrays import Array, ratio
 from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.errors import require_integer
 from xpanel.lazy import needs_memory
 from xpanel.methods.core.contract import Report
+from xpanel.methods.core.persistence import highest_root
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Panel
 from xpanel.repeats import in_blocks, stream
 from xpanel.resampling.var import Streams
 from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.series import autocorrelation, shift
 
 BLOCK_CELLS = 200_000
 DEFAULT_DRAWS, MAX_CELLS_BY_DEFAULT = 499, 50_000
@@ -114,6 +117,23 @@ class Bootstrap:
 def statistics_of(experiment: null.Experiment, series: list[Array]) -> Array:
     pieces, used = gather_units(experiment.pieces, series)
     return experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
+
+
+def as_if_integrated(level: Array, own: list[Array]) -> Array:
+    """One slice's `level`, with a unit root put into what each unit's `own` columns leave of it.
+
+    The differences of a stationary series undo each other. A null that copied them would look as
+    stationary as the data, and the test would have no power.
+    """
+    left = unit.residuals([*own, np.asarray(level)])
+    periods = np.count_nonzero(left == left, axis=2)
+    size = np.sqrt(ratio(np.nansum(left**2, axis=2), periods))[..., None]
+    n_units = np.count_nonzero(periods)
+    pooled = autocorrelation(ratio(left, size, np.nan))
+    root = highest_root(pooled, len(own), n_units, periods.sum() / n_units)
+    if root >= 1:
+        return level
+    return level + (1 - root) * np.cumsum(np.nan_to_num(shift(left, 1)), axis=2)
 
 
 def _beyond_all(stats: Array, draws: Array) -> Array:

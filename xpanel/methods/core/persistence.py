@@ -22,6 +22,12 @@ def looks_stationary(design: Design, level: Array) -> Array:
     root = autocorrelation(masked(projection.residuals([level])[..., 0], mask))
     n_units = np.count_nonzero(design.periods, axis=1) if level.shape[1] > 1 else 1
     length = ratio(design.periods.sum(axis=1), np.count_nonzero(design.periods, axis=1))
+    most = highest_root(root, projection.unit_rank.max(axis=1), n_units, length)
+    return most < 1 - _CLEARLY_BELOW
+
+
+def highest_root(root: Array, own_terms: Array | int, n_units: Array | int, length: Array) -> Array:
+    """The most that a pooled `root` of residuals can be, given its bias and its sampling error."""
     # A constant lowers the root of walks by 3 / T, and each further term of a unit by 4.5 / T.
-    of_walks = 1 - (4.5 * projection.unit_rank.max(axis=1) - 1.5) / (length + 1)
-    return root < of_walks - _CLEARLY_BELOW - 13 / (length * np.sqrt(n_units))
+    bias = np.maximum(4.5 * own_terms - 1.5, 0) / (length + 1)
+    return root + bias + 13 / (length * np.sqrt(n_units))
