@@ -19,18 +19,18 @@ print(result.summary())
 fits = {
     "FM-OLS": result,
     "DOLS": xp.fit(f"{curve} + leads_lags(2) | entity + time", world),
-    "DGLS": xp.fit(f"{curve} | entity + time", world, method="dgls"),
+    "Smooth DOLS": xp.fit(f"{curve} | entity + time", world, method="sdols"),
     "CCE": xp.fit(f"{curve} + csa()", world),
 }
 print("\nThe peak, in 2011 US$ per person, with its 95% interval:")
 for name, each in fits.items():
     if each.wald("log(gdppc)**2 = 0").pvalue > 0.05:
-        print(f"  {name:7}no significant curvature")
+        print(f"  {name:13}no significant curvature")
         continue
     point = each.turning_points("log(gdppc)").isel(point=0)
     peak, low, high = (float(np.exp(point[key])) for key in ("estimate", "lower", "upper"))
     where = "inside" if point["in_sample"] else "outside"
-    print(f"  {name:7}{peak:10,.0f}  ({low:,.0f} to {high:,.0f}), {where} the sample")
+    print(f"  {name:13}{peak:10,.0f}  ({low:,.0f} to {high:,.0f}), {where} the sample")
 
 if len(sys.argv) > 1:
     ax = fits["FM-OLS"].plot.curve()

@@ -267,3 +267,24 @@ def test_derived_tests_use_the_t_law_in_any_parametrisation():
 def test_refusals(formula, message):
     with pytest.raises(xp.XPanelError, match=message):
         xp.fit(formula, long_panel(), method="sdols")
+
+
+def test_a_dummy_that_changes_in_one_unit_is_not_trusted(produc):
+    policy = 1.0 * (produc.state == "ALABAMA") * (produc.year > 1980)
+    formula = "log(gsp) ~ log(emp) + policy | entity + time"
+    with pytest.warns(xp.PanelWarning, match="rests on 'ALABAMA' alone"):
+        result = xp.fit(formula, produc.assign(policy=policy), method="sdols")
+    with pytest.warns(xp.PanelWarning, match="rests on"):
+        assert not result.check().trusted
+
+
+@pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
+def test_checks_of_rival_fits_do_not_send_the_user_in_a_circle():
+    world = xp.datasets.load("co2")
+    formula = "log(co2pc) ~ log(gdppc) + log(gdppc)**2 | entity + time"
+    for method in ("fmols", "sdols", "dgls"):
+        result = xp.fit(formula, world, method=method)
+        verdict = result.check().verdict
+        assert "report both" in verdict
+        assert "Report dynamic GLS" not in verdict
+    assert "in doubt" in result.summary()

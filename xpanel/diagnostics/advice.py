@@ -67,7 +67,7 @@ def _or_dynamic_gls(advice: Advice, smooth: Record, try_fit: TryFit) -> Advice:
     if smooth.method != "sdols" or not is_short_and_wide(smooth, persistence(smooth))[0]:
         return advice
     other = advice._replace(options={"method": "dgls"})
-    if Verdict(smooth, "sdols", smooth, try_fit(other)).prefers_gls(0):
+    if Verdict(smooth, "sdols", smooth, try_fit(other)).prefers_gls[0]:
         reasons = [reason for reason in advice.reasons if reason != _SMOOTH]
         why = "With many units and few periods, dynamic GLS has less bias than smooth DOLS."
         return other._replace(reasons=reasons).because(why)

@@ -44,6 +44,7 @@ from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
 from xpanel.results.text import WIDTH, number, probability, table, wrapped
 from xpanel.transforms.series import (
+    autocorrelation,
     common_path,
     difference,
     over_time,
@@ -242,12 +243,15 @@ class _Study:
         verdict = ("I(0)", "I(1)", "I(1) or more")[order]
         if order == 0 and name != "IPS":
             # Those tests remove what the units share, and so cannot see a unit root in it.
-            path = xr.DataArray(common_path(values, values == values)[0, 0], dims="t")
+            mean = common_path(values, values == values)
+            path = xr.DataArray(mean[0, 0], dims="t")
             shared = self._run(
                 f"unit root of the mean of {code}",
                 lambda **_: unit_root(path, test="ips", trend=trend, bootstrap=0),
             )
-            if shared is not None and shared.pvalue >= ALPHA:
+            # One short series gives that test little power, so the mean must also be persistent.
+            persistent = autocorrelation(mean - np.nanmean(mean))[0] > 0.5
+            if shared is not None and shared.pvalue >= ALPHA and persistent:
                 order, verdict = 1, "I(1) in the mean"
         self.evidence.orders[code] = order
         if order == 0 and trend == "ct" and code == self.evidence.response:

@@ -246,9 +246,12 @@ def choose_options(
 
 
 def _read_cluster(given: Any) -> str | tuple[str, str] | None:
-    if isinstance(given, str | None):
-        return given
-    names = list(given) if isinstance(given, list | tuple) else []
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if len(names) == 1 and isinstance(names[0], str) and "," in names[0] and "`" not in names[0]:
+        parts = [part.strip() for part in names[0].split(",")]
+        raise XPanelError(f"To cluster both ways, pass cluster={parts!r}.")
     if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
         raise XPanelError(
             "cluster is one name, an interaction such as 'i^t', or a list of two such as "

@@ -24,7 +24,7 @@ from xpanel.transforms.series import bridged, discounted_sums
 
 MAX_PERSISTENCE = 0.99
 # With more than this share of a direction's variation, a unit alone decides the estimate in it.
-_ALL_THE_LEVERAGE = 1 - 1e-8
+ALL_THE_LEVERAGE = 1 - 1e-8
 
 
 def robust_covariance(
@@ -47,9 +47,9 @@ def robust_covariance(
     # In this basis the units' Gram matrices add up to the identity, so they are their leverages.
     whiten = inverse_root(grams.sum(axis=1, keepdims=True))[0]
     restore = grams.sum(axis=1, keepdims=True) @ whiten
-    leverages, directions = np.linalg.eigh(whiten.mT @ grams @ whiten)
+    leverage, directions = np.linalg.eigh(whiten.mT @ grams @ whiten)
     if deviations is None:
-        inflation = ratio(1.0, np.where(leverages < _ALL_THE_LEVERAGE, 1 - leverages, 0.0))
+        inflation = ratio(1.0, np.where(leverage < ALL_THE_LEVERAGE, 1 - leverage, 0.0))
         along = (scores[:, :, None] @ whiten @ directions) * inflation[:, :, None]
         changes = (along @ directions.mT @ restore.mT)[:, :, 0]
         within = clustered(changes) * ((n_units - 1) / n_units)[:, None, None]
@@ -62,14 +62,14 @@ def robust_covariance(
     by_period, own = sum_units(_shock_sums, influence, residuals, mask, corrections, persistence)
     between = clustered(by_period) - own
 
-    shares = restore @ directions * np.sqrt(np.maximum(leverages, 0))[:, :, None]
+    shares = restore @ directions * np.sqrt(np.maximum(leverage, 0))[:, :, None]
     return Covariance(larger(within, within + between), shares)
 
 
-def decided_by_one_unit(shares: Array) -> Array:
-    """The units without which some combination of the coefficients could not be estimated."""
+def leverages(shares: Array) -> Array:
+    """Each unit's largest share of the variation behind any combination of the coefficients."""
     whiten = inverse_root((shares @ shares.mT).sum(axis=1, keepdims=True))[0]
-    return ((whiten.mT @ shares) ** 2).sum(axis=2).max(axis=2) >= _ALL_THE_LEVERAGE
+    return ((whiten.mT @ shares) ** 2).sum(axis=2).max(axis=2)
 
 
 def _unit_sums(

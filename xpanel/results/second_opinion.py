@@ -9,12 +9,10 @@ from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import smooth_call
 from xpanel.formula.integrated import terms_of_the_response
-from xpanel.results.verdict import Verdict, calibrated_fit
+from xpanel.results.verdict import NEAR_UNIT_ROOT, Verdict, calibrated_fit
 
 # A second fit of more observations than this would hold up a printout.
 MAX_OBSERVATIONS = 250_000
-# Above these residual roots, dynamic GLS is noisy and a common trend may bias smooth DOLS.
-_NOISY_GLS, _ROOM_FOR_A_TREND = 0.7, 0.9
 
 
 class Opinion(NamedTuple):
@@ -40,7 +38,7 @@ def second_opinion(record: Record) -> Opinion | None:
 def _opinion(record: Record) -> Opinion | None:
     root = doubts.persistence(record)[0]
     if record.method == "sdols" and record.options["cov"] == "robust":
-        if record.spec.csa or root <= _ROOM_FOR_A_TREND:
+        if record.spec.csa or root <= NEAR_UNIT_ROOT:
             return None
         heading = (
             f"The residuals are close to a unit root ({root:.2f}). If units respond differently "
@@ -48,8 +46,8 @@ def _opinion(record: Record) -> Opinion | None:
         )
         return Opinion(heading, smooth_call(record, averages=True).fit(record, None))
     name, calibrated = calibrated_fit(record, None)
-    noisy = record.method == "dgls" and root > _NOISY_GLS
-    if not (noisy or Verdict(record, name, calibrated).differs[0]):
+    gls = record if record.method == "dgls" else None
+    if not Verdict(record, name, calibrated, gls).differs[0]:
         return None
     how = {"sdols": "by smooth DOLS (method='sdols')", "dgls": "by dynamic GLS (method='dgls')"}
     heading = f"These tests are in doubt. The same model {how.get(name, 'with cov=' + repr(name))}"

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from xpanel.arrays import Array, ratio
-from xpanel.errors import XPanelError, collected_warnings, listing
+from xpanel.errors import FormulaError, XPanelError, collected_warnings, listing
 from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import Context, gls_call, own_call, smooth_call
+from xpanel.formula.integrated import terms_of_the_response
 from xpanel.inference.hypothesis import critical_value
 from xpanel.results.cautions import ADD_TIME_EFFECTS
 
@@ -20,6 +21,10 @@ NAMES = {"sdols": "smooth DOLS", "dgls": "dynamic GLS", "robust": "the fit with 
 _WIDER = 1.5
 # A series spans this many of its errors' memories, or fewer, where smooth DOLS was seen to fail.
 _FEW_MEMORIES = 8
+# Intervals this much wider than the user's say that the data hardly pin the coefficient down.
+_UNINFORMATIVE = 5
+# Above these residual roots dynamic GLS is noisy, and the errors may hide a common trend.
+_NOISY_GLS, NEAR_UNIT_ROOT = 0.7, 0.9
 
 
 def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
@@ -28,6 +33,11 @@ def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
         plain = dict.fromkeys(["cluster", "small_sample"])
         if record.method not in ("bcols", "mols"):  # these have only their papers' covariances
             return "robust", own_call(record, cov="robust", **plain).fit(record, context)
+    if dynamic := terms_of_the_response(record.spec):
+        raise FormulaError(
+            f"No calibrated estimator takes {dynamic[0].label} beside trending regressors. Drop "
+            "it, and check the long-run relation."
+        )
     try:
         return "sdols", smooth_call(record).fit(record, context)
     except XPanelError as error:
@@ -94,13 +104,16 @@ class Verdict:
     def differs(self) -> Array:
         """Whether the calibrated fit is the one to read."""
         unconverged = ~self.own.arrays["converged"]
-        return self.gap.apart.any(axis=1) | self.strained | self.narrow | unconverged
+        differs = self.gap.apart.any(axis=1) | self.strained | self.narrow | unconverged
+        if self.own.method == "dgls":
+            return (differs | (self.root > _NOISY_GLS)) & ~self.prefers_gls
+        return differs
 
     @cached_property
     def trusted(self) -> Array:
         usable = self.calibrated.arrays["converged"]
         biased = self._gls_differs & self.needs_gls & (self.own.method != "dgls")
-        return usable & ~self.differs & ~self.untimed & ~biased
+        return usable & ~self.differs & ~self.untimed & ~biased & ~self._rests_on_one_unit
 
     @cached_property
     def needs_gls(self) -> Array:
@@ -109,7 +122,20 @@ class Verdict:
             return np.zeros(len(self.root), bool)
         short = doubts.size(self.own)[1] * (1 - self.root) < _FEW_MEMORIES
         telling = short & self._gls_differs & (self._to_gls.wider <= _WIDER)
+        telling &= ~self.untimed  # a trend in the errors sets the two apart as well
         return doubts.is_short_and_wide(self.own, self.root) | telling
+
+    @cached_property
+    def prefers_gls(self) -> Array:
+        """Dynamic GLS is the better where it is needed and precise, and its errors stationary."""
+        if self.gls is None:
+            return self.needs_gls
+        precise = self.gls.arrays["converged"] & (self._to_gls.wider <= _WIDER)
+        return self.needs_gls & precise & (doubts.persistence(self.gls) <= NEAR_UNIT_ROOT)
+
+    @cached_property
+    def _rests_on_one_unit(self) -> Array:
+        return np.array(["decisive unit" in said["warnings"] for said in self.own.slices])
 
     @cached_property
     def _to_gls(self) -> Gap:
@@ -126,9 +152,12 @@ class Verdict:
         if not self.calibrated.arrays["converged"][index]:
             return f"{tests} should not be trusted, nor those of {other}, which did not converge."
         if self.trusted[index]:
-            agreement = f"{other} agrees with them"
             if self.own.method == self.name:
-                agreement = "nothing here speaks against them"
+                agreement = "they allow for persistence, unequal slopes and common shocks"
+            elif self.own.method == "dgls" and self.prefers_gls[index]:
+                agreement = "this is the kind of panel that they suit"
+            else:
+                agreement = f"{other} agrees with them"
             sentences = [f"{tests} can be trusted: {agreement}."]
             if self.name == "robust":
                 sentences.append("The regressors look stationary, so no long-run bias arises.")
@@ -136,15 +165,33 @@ class Verdict:
             sentences = [f"{tests} should not be trusted: {self._reason(index)}"]
         if self.needs_gls[index]:
             sentences.append(self._on_gls(index))
-        if self.differs[index] and not self.prefers_gls(index):
-            how = f" (method={self.name!r})" * (self.name != "robust")
-            sentences.append(f"Report {other}{how}{_less_precise(self.gap.wider[index])}.")
+        if self.differs[index] and not (self.prefers_gls[index] or self._undecided[index]):
+            sentences.append(f"Report {self._call()}{_less_precise(self.gap.wider[index])}.")
+        averaged = self.calibrated.spec.csa is not None
+        if self.name == "sdols" and not averaged and self.root[index] > NEAR_UNIT_ROOT:
+            sentences.append(
+                "One doubt remains: residuals this close to a unit root may hide a common trend "
+                "to which units respond differently. Compare with smooth DOLS with csa()."
+            )
         if self.untimed[index] and self._reason(index) != ADD_TIME_EFFECTS:
             sentences.append(f"But first: {ADD_TIME_EFFECTS}")
         return " ".join(sentences)
 
+    @cached_property
+    def _undecided(self) -> Array:
+        """Whether the two calibrated fits disagree, and nothing says which is right."""
+        precise = self._to_gls.wider <= _WIDER
+        return self.needs_gls & self._gls_differs & precise & ~self.prefers_gls
+
+    def _call(self) -> str:
+        if self.name in ("robust", self.own.method):
+            return NAMES["robust"]
+        return f"{NAMES[self.name]} (method={self.name!r})"
+
     def _reason(self, index: int) -> str:
         other, apart = NAMES[self.name], self.gap.apart[index]
+        if self.name == self.own.method:
+            other = NAMES["robust"]
         if not self.own.arrays["converged"][index]:
             return "the fit did not converge."
         if apart.any():
@@ -162,12 +209,14 @@ class Verdict:
             )
         if self.untimed[index]:
             return ADD_TIME_EFFECTS
+        if self._rests_on_one_unit[index]:
+            return "a coefficient rests on one unit alone, as the fit warns."
+        if self.own.method == "dgls":
+            return (
+                f"with a residual autocorrelation of {self.root[index]:.2f}, its filter removes "
+                "most of what the levels say, and its estimate can be far off."
+            )
         return "dynamic GLS gives another estimate, a sign of bias."
-
-    def prefers_gls(self, index: int) -> bool:
-        if self.gls is None or not (self.needs_gls[index] and self.gls.arrays["converged"][index]):
-            return False
-        return bool(self._to_gls.wider[index] <= _WIDER)
 
     def _on_gls(self, index: int) -> str:
         assert self.gls is not None
@@ -177,12 +226,19 @@ class Verdict:
                 f"{why}. Dynamic GLS would remove it, but did not converge: the errors may have a "
                 "unit root."
             )
-        if not self.prefers_gls(index):
+        if self._undecided[index]:
+            return (
+                f"{why}, and with errors this close to a unit root so can dynamic GLS. They "
+                "disagree, so report both."
+            )
+        if self._to_gls.wider[index] > _WIDER:
             return (
                 f"{why}. Dynamic GLS removes it, but is far less precise: its intervals are up to "
                 f"{self._to_gls.wider[index]:.1f} times as wide."
             )
-        if self.trusted[index]:
+        if self.own.method == "dgls" and self.trusted[index]:
+            return f"{why}."
+        if self.trusted[index] or not self.prefers_gls[index]:
             return f"{why}, but dynamic GLS, which removes it, agrees."
         wider = Gap.between(self.own, self.gls).wider[index]
         return f"{why}. Report dynamic GLS (method='dgls'){_less_precise(wider)}."
@@ -200,4 +256,7 @@ def _design_effect(record: Record) -> Array:
 def _less_precise(wider: float) -> str:
     if wider <= _WIDER:
         return ""
-    return f", which is less precise: its intervals are up to {wider:.1f} times as wide as yours"
+    text = f", which is less precise: its intervals are up to {wider:.1f} times as wide as yours"
+    if wider > _UNINFORMATIVE:
+        text += ". Stress the intervals and not the estimates, about which these data say little"
+    return text

@@ -74,10 +74,13 @@ class Bootstrap:
                 departs = departs | (found.pvalue("lm") < _DEPENDENCE_PVALUE)
             if draws is None and small and (needed or shared_choice(departs, "their null")):
                 draws = DEFAULT_DRAWS
+            remedy = f"Pass bootstrap={DEFAULT_DRAWS}."
+            if panel.is_out_of_core:
+                remedy = "The bootstrap, which does, needs data.compute() in place of the chunks."
             report.note(
                 "plain null",
                 "The series are serially correlated or move together, which the null behind these "
-                f"p-values does not copy, so they may be far off. Pass bootstrap={DEFAULT_DRAWS}.",
+                f"p-values does not copy, so they may be far off. {remedy}",
                 departs & (not draws),
             )
         if draws:

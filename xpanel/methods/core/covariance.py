@@ -11,13 +11,14 @@ from xpanel.errors import PanelError
 from xpanel.formula.design import Design
 from xpanel.inference import sandwich
 from xpanel.inference.long_run import LongRun, long_run_covariance
-from xpanel.inference.robust import decided_by_one_unit, robust_covariance
+from xpanel.inference.robust import ALL_THE_LEVERAGE, leverages, robust_covariance
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.clusters import cluster_covariance
 from xpanel.methods.core.contract import Options, Report
 from xpanel.panel.batches import shared_choice
 from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.effects import by_period
+from xpanel.transforms.series import unit_ranges
 
 # Prewhitened quadratic spectral, which has the smallest worst-case size error for DOLS.
 DOLS_RECIPE = LongRun("quadratic_spectral", "andrews", "spc")
@@ -139,7 +140,7 @@ def robust(
     cov = robust_covariance(influence, residuals, design.mask, corrections, deviations)
     within = "jackknife over units" if deviations is None else "dispersion of the units' slopes"
     report.fact("Standard errors", f"robust: {within}, plus the covariance of their shocks")
-    decisive = decided_by_one_unit(cov.shares)
+    decisive = _decisive_units(design, leverages(cov.shares))
     report.warn(
         "decisive unit",
         lambda b: (
@@ -156,6 +157,17 @@ def robust(
         n_units <= k,
     )
     return cov
+
+
+def _decisive_units(design: Design, leverage: Array) -> Array:
+    """The units without which some coefficient could not be estimated, or hardly."""
+    decisive = leverage >= ALL_THE_LEVERAGE
+    if (leverage > 0.5).any():
+        # Time effects spread a little of a one-unit policy dummy over all the other units.
+        low, high = unit_ranges([column.values for column in design.regressors], design.mask)
+        changes = low < high
+        decisive |= (changes & (changes.sum(axis=1, keepdims=True) == 1)).any(axis=2)
+    return decisive
 
 
 def sum_of_squares(residuals: Array) -> Array:
