@@ -35,8 +35,8 @@ def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
             return "robust", own_call(record, cov="robust", **plain).fit(record, context)
     if dynamic := terms_of_the_response(record.spec):
         raise FormulaError(
-            f"No calibrated estimator takes {dynamic[0].label} beside trending regressors. Drop "
-            "it, and check the long-run relation."
+            f"No calibrated estimator takes {dynamic[0].label} beside trending regressors: its "
+            "error already has the response's lags. Drop that term to check the long-run relation."
         )
     try:
         return "sdols", smooth_call(record).fit(record, context)
