@@ -96,8 +96,32 @@ def unit_variances(fit):
     return np.array([found[i] for i in units])
 
 
-def covariance(fit, kind, groups=None):
+def kernel_sum(scores, t):
+    """One unit's quadratic spectral sum of a single score, with Andrews' bandwidth."""
+    pairs = np.flatnonzero(np.diff(t) == 1)
+    r = np.clip(scores[pairs + 1] @ scores[pairs] / (scores[pairs] @ scores[pairs]), -0.97, 0.97)
+    b = min(1.3221 * (4 * r**2 / (1 - r) ** 4 * len(t)) ** 0.2, len(t) - 1)
+    z = 6 * np.pi * np.abs(t[:, None] - t) / (5 * b) + np.eye(len(t))
+    weights = 3 / z**2 * (np.sin(z) / z - np.cos(z))
+    np.fill_diagonal(weights, 1)
+    return scores @ weights @ scores
+
+
+def sandwich_with_control(fit, place):
+    """The long-run sandwich for the regression without one I(0) control, and its kernel sum."""
+    a, own = fit.influence, fit.influence[:, place]
+    knock_on = a.T @ own / (own @ own)
+    rest = a - np.outer(own, knock_on)
+    units, t = unit_ids(fit.frame), fit.frame["t"].to_numpy()
+    variance = sum(kernel_sum((own * fit.resids)[units == i], t[units == i]) for i in set(units))
+    cov = rest.T @ (rest * unit_variances(fit)[:, None]) + variance * np.outer(knock_on, knock_on)
+    return cov * fit.nobs / fit.df
+
+
+def covariance(fit, kind, groups=None, control=None):
     a, u, k = fit.influence, fit.resids, len(fit.params)
+    if control is not None:
+        return sandwich_with_control(fit, control)
     if kind == "iid":
         return a.T @ a * (u @ u) / fit.df
     if kind == "sandwich":
@@ -118,9 +142,9 @@ def by_row(array, frame):
     return array.transpose(*keys).to_series().reindex(pd.MultiIndex.from_frame(frame[keys])).values
 
 
-def assert_same(result, fit, kind, rtol=1e-8):
+def assert_same(result, fit, kind, rtol=1e-8, control=None):
     np.testing.assert_allclose(result.params, fit.params, rtol=rtol)
-    expected = covariance(fit, kind)
+    expected = covariance(fit, kind, control=control)
     np.testing.assert_allclose(result.std_errors, np.sqrt(np.diag(expected)), rtol=rtol)
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     np.testing.assert_allclose(result.cov / scale, expected / scale, atol=rtol)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from xpanel.errors import XPanelError
 from xpanel.fit.batches import fit_slices
-from xpanel.fit.routes import choose_options, choose_route
+from xpanel.fit.options import choose_options, methods_with, own_options
+from xpanel.fit.routes import ROUTES, choose_route
 from xpanel.formula.parser import parse
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
@@ -31,13 +34,7 @@ def fit(
     context: Mapping[str, Any] | None = None,
     cluster: str | Sequence[str] | None = None,
     small_sample: bool | None = None,
-    start: float | Mapping[str, float] | None = None,
-    demean_differences: bool | None = None,
-    max_iter: int | None = None,
-    tol: float | None = None,
-    double_count: bool | None = None,
-    ar_order: int | None = None,
-    all_powers: bool | None = None,
+    **own: Any,
 ) -> Result:
     """Estimate a long-run relation in a panel.
 
@@ -74,26 +71,20 @@ def fit(
     small_sample : bool, optional
         Whether the covariance has a degrees-of-freedom factor. By default it does, except for
         the long-run covariances of FM estimators.
-    start : float or dict, optional
-        FM-OLS and modified OLS: the known level of the I(1) regressors just before the first
-        period, which then stays in the sample.
-    demean_differences : bool, optional
-        FM-OLS: clear the differences of each unit's drift and of the model's period effects.
-        By default this is done with trends and for mean groups.
-    max_iter, tol : optional
-        CUP-FM: the most steps, and the change, in standard errors, below which it stops.
-    double_count : bool, optional
-        Factor FM: count the factors twice, only to replicate Bai and Kao's tables.
-    ar_order : int, optional
-        Dynamic GLS: the order of the errors' autoregression. By default it grows with the sample,
-        and further while its last coefficient is clearly not zero.
-    all_powers : bool, optional
-        Dynamic GLS: control for the differences of every power of a regressor, which a polynomial
-        needs when the response adjusts slowly. By default this is done on strong evidence.
+    **own
+        Options of one estimator. They are listed below, with the methods.
 
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states, method="sdols")
+    >>> round(result.params.item(), 3)
+    0.902
     """
     spec = parse(formula)
     route = choose_route(spec, method)
@@ -103,16 +94,31 @@ def fit(
         "prewhiten": prewhiten,
         "cluster": cluster,
         "small_sample": small_sample,
-        "start": start,
-        "demean_differences": demean_differences,
-        "max_iter": max_iter,
-        "tol": tol,
-        "double_count": double_count,
-        "ar_order": ar_order,
-        "all_powers": all_powers,
-    }
+    } | own
     options = choose_options(route, spec, pooling, cov, given)
     if not isinstance(context, Mapping | None):
         raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
     panel = open_panel(data, spec.names, entity, time, freq)
     return Result(fit_slices(spec, panel, context or {}, route, options))
+
+
+def _list_the_methods() -> None:
+    """Add the routing table, and the options that its estimators declare, to ``help(xp.fit)``."""
+    lines = ["", "Notes", "-----", "The methods:", ""]
+    for method in dict.fromkeys(route.method for route in ROUTES):
+        titles = dict.fromkeys(route.title for route in ROUTES if route.method == method)
+        lines.append(f'- ``"{method}"``: {" or ".join(titles)}')
+    lines += ["", "Their own options:", ""]
+    for name, option in own_options().items():
+        text = f"- ``{name}`` ({', '.join(methods_with(name))}): {option.help}"
+        lines += textwrap.wrap(text, 96, subsequent_indent="  ")
+    fit.__doc__ = "\n".join([inspect.cleandoc(fit.__doc__ or ""), *lines])
+
+    signature = inspect.signature(fit)
+    shared = list(signature.parameters.values())[:-1]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own = [inspect.Parameter(name, keyword, default=None) for name in own_options()]
+    fit.__signature__ = signature.replace(parameters=[*shared, *own])  # type: ignore[attr-defined]
+
+
+_list_the_methods()

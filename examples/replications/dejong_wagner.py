@@ -9,7 +9,7 @@ from xpanel import simulate
 from common import options, published, rate_error, show
 
 PAPER_REPLICATIONS, ROUNDING = 5000, 0.0005
-AS_IN_THE_PAPER = {"start": 0, "bandwidth": "andrews_unscaled"}
+AS_IN_THE_PAPER = {"start": 0, "bandwidth": "andrews_unscaled", "demean_differences": False}
 ESTIMATORS = {
     "lsdv": {"method": "ols", "cov": "iid"},
     "modified": {"method": "mols", "cov": "model_published", **AS_IN_THE_PAPER},

@@ -8,6 +8,7 @@ import re
 from typing import Any, NoReturn
 
 from xpanel import __version__
+from xpanel.fit.options import methods_with, own_options
 
 FIT_OPTIONS = (
     "method",
@@ -18,11 +19,7 @@ FIT_OPTIONS = (
     "bandwidth",
     "prewhiten",
     "small_sample",
-    "demean_differences",
-    "ar_order",
-    "all_powers",
-    "max_iter",
-    "tol",
+    *own_options(),
 )
 FILE_OPTIONS = ("freq", "series", "table", "encoding", "decimal", "dayfirst")
 
@@ -101,11 +98,12 @@ def _add_estimation(add: Any) -> None:
     add("--prewhiten", choices=("ar", "spc"), help="prewhiten the long-run covariance")
     add("--no-prewhiten", dest="prewhiten", action="store_false", default=None, help="do not")
     add("--small-sample", action=argparse.BooleanOptionalAction, help="degrees-of-freedom factor")
-    add("--demean-differences", action=argparse.BooleanOptionalAction, help="in FM-OLS")
-    add("--all-powers", action=argparse.BooleanOptionalAction, help="as controls in dynamic GLS")
-    add("--ar-order", type=int, metavar="N", help="of the errors in dynamic GLS")
-    add("--max-iter", type=int, metavar="N", help="the most steps of CUP-FM")
-    add("--tol", type=float, help="the change below which CUP-FM stops")
+    for name, option in own_options().items():
+        value: dict[str, Any] = {"type": option.kind, "metavar": "N"}
+        if option.kind is bool:
+            value = {"action": argparse.BooleanOptionalAction}
+        text = f"{', '.join(methods_with(name))}: {option.help}"
+        add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"), **value)
 
 
 def _add_trial(add: Any) -> None:

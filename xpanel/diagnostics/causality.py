@@ -29,11 +29,11 @@ from xpanel.errors import FormulaError, listing, require_integer
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import Term
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
+from xpanel.report import Report
 from xpanel.resampling.var import Streams, UnitVAR, spare_lags
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import over_time, shifts

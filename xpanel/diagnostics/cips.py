@@ -27,10 +27,10 @@ from xpanel.diagnostics.core.walks import have_drifts
 from xpanel.diagnostics.first_generation import ALL_HAVE_ONE, SOME_DO_NOT
 from xpanel.diagnostics.tables.simulated import tabulated_cips_cumulants
 from xpanel.errors import PanelError
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Panel
 from xpanel.repeats import stream
+from xpanel.report import Report
 from xpanel.resampling.var import Streams, spare_lags
 from xpanel.resampling.walks import UnrelatedWalks
 from xpanel.transforms.blocks import gather_units, sum_units

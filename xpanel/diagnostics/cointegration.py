@@ -26,12 +26,11 @@ from xpanel.errors import XPanelError, require_choice, require_integer
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.inference.long_run import LongRun
-from xpanel.methods.core.centring import centred
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
+from xpanel.report import Report
 from xpanel.resampling.var import spare_lags
 from xpanel.resampling.walks import UnrelatedWalks
 from xpanel.transforms.blocks import gather_units, map_units
@@ -65,7 +64,9 @@ def coint_test(
     ----------
     formula : str
         Each unit has its own constant, unless the formula removes it with ``- 1``; with
-        ``| entity[time]`` also a trend. ``| entity + time`` first subtracts period means.
+        ``| entity[time]`` or a trend term also a trend. ``| entity + time`` first subtracts period
+        means. Breaks, splines and interactions are first taken off the response, and stationary
+        regressors are left out.
     test : {"pedroni", "kao", "westerlund"}
     lags : int, {"aic", "bic"} or (int, int), optional
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
@@ -112,8 +113,8 @@ def coint_test(
     tails = TESTS[test].hypothesis.tails
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        design = centred(build_design(spec, panel, context or {}))
-        shape, levels, timed = long_run_series(design, trend, report)
+        design = build_design(spec, panel, context or {})
+        shape, levels, timed = long_run_series(design, trend, report, test == "kao")
         if timed:
             report.fact("Period means", "subtracted")
         length = shared_choice(

@@ -22,12 +22,15 @@ from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, kee
 from xpanel.entry import fit
 from xpanel.errors import PanelError, require_choice
 from xpanel.fit.record import Record
+from xpanel.fit.routes import choose_route
+from xpanel.formula.parser import parse
+from xpanel.formula.spec import ModelSpec
 from xpanel.inference.hypothesis import two_sided_pvalue
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
+from xpanel.report import Report
 from xpanel.transforms.components import mean_correlation
 
 TITLES = {
@@ -53,8 +56,9 @@ def cd_test(
     Parameters
     ----------
     x : DataArray, Result or str
-        A variable; a result, for its residuals; or, with `data`, an expression or a formula. A
-        formula is fitted to each unit separately by least squares.
+        A variable; a result, for its residuals less any estimated factors; or, with `data`, an
+        expression or a formula. A formula is fitted to each unit separately by least squares,
+        or pooled if it has ``spatial`` or ``factors``.
     test : {"cd", "lm", "sclm", "bcsclm"}
         Pesaran's CD sums the correlations. The LM tests sum their squares, and so also see
         correlations that cancel.
@@ -72,9 +76,9 @@ def cd_test(
         test, data = data, None
     require_choice("test", test, TITLES)
     if isinstance(x, str) and "~" in x:
-        options = {"entity": entity, "time": time, "freq": freq, "context": context}
-        x, data = fit(x, data, method="ols", pooling="mean_group", cov="iid", **options), None  # type: ignore[arg-type]
-    series = open_series(x, data, entity, time, freq, context)
+        roles: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "context": context}
+        x, data = fit(x, data, **_own_regressions(parse(x)), **roles), None
+    series = open_series(x, data, entity, time, freq, context, less_factors=True)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         found = Correlations(series.read(panel))
@@ -109,16 +113,24 @@ def cd_test(
     return run_test(series.panel, hypothesis, series.name, compute)
 
 
+def _own_regressions(spec: ModelSpec) -> dict[str, Any]:
+    """How to fit a formula to each unit separately; or pooled, if its estimator cannot."""
+    if not spec.directives:
+        return {"method": "ols", "pooling": "mean_group", "cov": "iid"}
+    if "mean_group" in choose_route(spec, "auto").covs:
+        return {"pooling": "mean_group"}
+    return {}
+
+
 def _remark(record: Record | None, report: Report) -> None:
     if record is not None:
-        spec, time = record.spec, record.layout.roles.time_names
-        timed = any(group in time for effect in spec.effects for group in effect.groups)
+        has_factors = record.arrays.get("factors", np.empty(0)).size > 0
         report.note(
             "common removed",
             "The fit removed what is common to the units, which biases CD towards negative values "
             "whatever the truth (Juodis and Reese 2022). Use test='lm', and judge by the size of "
             "the correlations.",
-            bool(timed or spec.csa or record.arrays.get("factors", np.empty(0)).size),
+            record.has_time_effects or record.spec.csa is not None or has_factors,
         )
 
 

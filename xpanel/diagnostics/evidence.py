@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from xpanel.errors import PanelError, listing
 from xpanel.formula.design import Design
-from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.integrated import integrated_regressors, terms_of_the_response, without_dynamics
+from xpanel.formula.drifts import are_linear_trends
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.spec import EffectSpec, Term
-from xpanel.transforms.series import difference, over_time, unit_ranges, varies_between_units
+from xpanel.formula.values import Basis
+from xpanel.panel.panel import Categories
+from xpanel.transforms.series import unit_ranges, varies_between_units
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Evidence:
     for time effects. `dependent` is any dependence between units; `factors` is what time effects do
     not remove. `common` says that a regressor is the same for all units, so that time effects would
     absorb it. `leads` is how many leads and lags a single unit has room for. `curved` says
-    that a regressor has powers, and `trended` that one is a function of time.
+    that a regressor has powers.
     """
 
     response: str
@@ -37,7 +38,6 @@ class Evidence:
     balanced: bool
     leads: int
     curved: bool
-    trended: bool
     remarks: list[str] = field(default_factory=list)
     dependent: bool = False
     factors: bool = False
@@ -80,51 +80,70 @@ class Evidence:
             )
 
 
-def _is_linear(design: Design, codes: list[str]) -> bool:
-    """Whether a product changes by a fixed step in each unit, which unit effects would absorb."""
-    values = over_time(math.prod(design.evaluator.numbers(code) for code in codes), design.layout)
-    low, high = unit_ranges([difference(values)], design.mask)
-    return not (high - low > 1e-9 * np.fmax(np.abs(low), np.abs(high))).any()
+def _changes(term: Term, design: Design) -> list[str]:
+    """A term in differences. A linear trend or a changing category leaves nothing."""
+    meaning = design.meaning
+    if meaning.is_linear_trend(term):
+        return []
+    numbers, groups = [], []
+    for factor in term.factors:
+        value = design.values[factor.code]
+        if isinstance(value, Basis):
+            bases = meaning.of(term).degrees
+            return [
+                f"diff({base}**{degree})" if degree > 1 else f"diff({base})"
+                for base in bases
+                for degree in range(1, meaning.highest_power(base) + 1)
+            ]
+        if not isinstance(value, Categories):
+            numbers.append(factor.code)
+        elif meaning.series(factor.code).is_constant:
+            groups.append(factor.code)
+        else:
+            return []
+    return [":".join([f"diff({' * '.join(numbers)})", *groups])] if numbers else []
 
 
 def read_model(design: Design) -> Evidence:
-    spec, clock = design.spec, design.evaluator.clock
-    dynamic = terms_of_the_response(spec)
-    design = without_dynamics(design)
+    spec, dynamic = design.spec, terms_of_the_response(design.spec)
+    design = design.without_terms(dynamic)
+    meaning = design.meaning
     columns = [(c.term, c.values) for c in design.exogenous if isinstance(c.term, Term)]
     columns = [(term, values) for term, values in columns if term.factors]
     low, high = unit_ranges([values for _, values in columns], design.mask)
     moving = [
         each for each, moves in zip(columns, (low < high).any(axis=(0, 1)), strict=True) if moves
     ]
-    codes = {term: [factor.code for factor in term.factors] for term, _ in moving}
-    numeric = [c for c in codes.values() if all(getattr(design.values[f], "ndim", 0) for f in c)]
-    if not numeric:
+    terms = list(dict.fromkeys(term for term, _ in moving))
+    changes = {term: _changes(term, design) for term in terms}
+    if not (meaning.bases or any(changes.values()) or any(map(meaning.is_trend, terms))):
         raise PanelError(
             "Lags of the response aside, no numeric regressor changes over time, so there is "
             "nothing to diagnose."
         )
-    fixed = dict.fromkeys(term for term, _ in columns if term not in codes)
     left_out = {
         "the long-run relation has no lags of the response": dynamic,
-        "unit effects absorb what never changes": fixed,
+        "unit effects absorb what never changes": dict.fromkeys(
+            term for term, _ in columns if term not in terms
+        ),
     }
 
-    untested, wants_time = [], False
+    untested, wants_time, trend = [], False, False
     for named in design.effects:
-        effect = named.effect
+        effect, slopes = named.effect, named.spec.slopes
+        trend |= any(meaning.series(slope).is_linear for slope in slopes)
         if effect.is_by_period and effect.n_groups == 1:
             wants_time = True
-        elif effect.cells is not None or not set(named.spec.slopes) <= clock:
+        elif effect.cells is not None or not are_linear_trends(slopes, design):
             untested.append(named.spec)
-    trend = any(set(effect.slopes) & clock for effect in spec.effects)
-    bases, periods = list(integrated_regressors(design)), design.periods[design.periods > 0]
+    bases, periods = list(meaning.bases), design.periods[design.periods > 0]
+    in_differences = dict.fromkeys(change for each in changes.values() for change in each)
     # A unit's own regression should keep half of its periods as degrees of freedom.
     room = (np.median(periods) / 2 - len(moving) - 2 - len(bases)) // (2 * len(bases) + 2)
     return Evidence(
         spec.response.code,
-        [":".join(each) for each in codes.values()],
-        [f"diff({' * '.join(each)})" for each in numeric if not _is_linear(design, each)],
+        [":".join(factor.code for factor in term.factors) for term in terms],
+        list(in_differences) or [f"diff({base})" for base in bases],
         bases,
         "entity[time]" if trend else "entity",
         untested,
@@ -132,8 +151,7 @@ def read_model(design: Design) -> Evidence:
         common=not all(varies_between_units(values) for _, values in moving),
         balanced=periods.min() == np.count_nonzero(design.mask.any(axis=1)),
         leads=int(np.clip(room, 0, 2)) * bool(bases),
-        curved=any(factor.base and factor.degree != 1 for factor in spec.regressor_factors),
-        trended=any(set(variables(tree_of(code))) & clock for each in numeric for code in each),
+        curved=any(set(meaning.of(term).degrees.values()) - {1} for term in terms),
         remarks=[
             f"{listing(term.label for term in terms)} is left out: {why}."
             for why, terms in left_out.items()

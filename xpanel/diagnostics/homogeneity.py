@@ -33,17 +33,17 @@ from xpanel.diagnostics.core.relation import (
 from xpanel.diagnostics.dependence import warn_of_dependence
 from xpanel.errors import FormulaError
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.integrated import short_run_terms
 from xpanel.formula.parser import parse
+from xpanel.formula.short_run import short_run_terms
 from xpanel.formula.spec import Term
-from xpanel.methods.cce import averages
+from xpanel.methods.core.averages import averages
 from xpanel.methods.core.centring import centred
-from xpanel.methods.core.contract import Report
-from xpanel.methods.core.dynamic import require_integrated
+from xpanel.methods.core.integrated import require_integrated
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import StoredPanel
+from xpanel.report import Report
 from xpanel.resampling.lookalike import LookAlikes
 from xpanel.resampling.var import Streams
 from xpanel.transforms.blocks import gather_units, map_units

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,14 +15,12 @@ from xpanel.diagnostics.advice import Advice, candidates, with_pooling
 from xpanel.diagnostics.cointegration import coint_test
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic
-from xpanel.diagnostics.core.relation import long_run_series
 from xpanel.diagnostics.dependence import cd_test
 from xpanel.diagnostics.evidence import read_model
 from xpanel.diagnostics.homogeneity import slope_test
 from xpanel.diagnostics.unit_root import unit_root
 from xpanel.entry import fit
 from xpanel.errors import (
-    FormulaError,
     PanelError,
     XPanelError,
     collected_warnings,
@@ -36,9 +33,7 @@ from xpanel.formula.design import Design, build_design
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import bare
 from xpanel.lazy import needs_memory
-from xpanel.methods.core.centring import full_polynomials
-from xpanel.methods.core.contract import Report
-from xpanel.methods.core.fully_modified import drifts, unit_drifts
+from xpanel.methods.core.drift import drifts, unit_drifts
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
@@ -292,20 +287,7 @@ class _Study:
         if not evidence.bases:
             evidence.cointegrated = False
             return ["Not possible: the response appears to have a unit root, and no regressor has."]
-        effects = evidence.effects
-        try:
-            long_run_series(self._design_of(f"{relation} | entity"), None, Report(1))
-        except FormulaError:
-            # What the tests cannot take is left out, and trends become the units' own.
-            polynomials = full_polynomials(self.design)
-            terms = [
-                [t.factors[0].code for t in polynomials.get(b, [])] or [b] for b in evidence.bases
-            ]
-            relation = f"{evidence.response} ~ {' + '.join(itertools.chain(*terms))}"
-            effects = "entity[time]" if evidence.trended else effects
-        except PanelError:
-            pass  # the tests report it
-        formula = f"{relation} | {effects}"
+        formula = f"{relation} | {evidence.effects}"
         # Real series drift or move together, and only the bootstrap allows for both.
         settings = {"bootstrap": self.draws, "progress": False}
         formula += " + time" * evidence.timed
@@ -325,10 +307,6 @@ class _Study:
         how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
         lines = [*table(rows), *self._wrapped(how)] if votes else []
         return lines + self._failures("cointegration")
-
-    def _design_of(self, formula: str) -> Design:
-        evaluator = self.design.evaluator
-        return build_design(parse(formula), evaluator.panel, evaluator.context)
 
     def homogeneity(self) -> list[str]:
         evidence = self.evidence

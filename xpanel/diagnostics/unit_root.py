@@ -36,11 +36,11 @@ from xpanel.diagnostics.first_generation import (
 )
 from xpanel.errors import PanelError, XPanelError, require_choice
 from xpanel.fit.record import Record
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
+from xpanel.report import Report
 from xpanel.resampling.var import spare_lags
 from xpanel.resampling.walks import UnrelatedWalks
 from xpanel.transforms.blocks import gather_units, map_units

@@ -5,28 +5,30 @@ from __future__ import annotations
 import ast
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xpanel import lazy
 from xpanel.arrays import Array, diagonal
-from xpanel.fit.record import EffectLevels, Record
+from xpanel.fit.record import EffectLevels, Record, named_arrays
 from xpanel.fit.routes import Route
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import name_of, spell, tree_of, variables
+from xpanel.formula.polynomials import polynomials
 from xpanel.formula.spec import ModelSpec
 from xpanel.formula.stateful import STATEFUL
 from xpanel.methods.core.centring import centred, uncentred
 from xpanel.methods.core.clusters import cluster_groups
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
+from xpanel.report import Report
 from xpanel.transforms.blocks import map_units
-from xpanel.transforms.series import period_counts, unit_ranges
+from xpanel.transforms.series import period_counts, summarised
 
 _OPTIONAL = ("unit_params", "first_stage", "factors", "loadings", "shares")
 _FULL_SIZE = ("resids", "fitted")
@@ -144,41 +146,32 @@ def _record(
     if estimate.unit_cov is not None:
         variances = diagonal(estimate.unit_cov)
         arrays["unit_std_errors"] = np.sqrt(np.where(variances >= 0, variances, np.nan))
-    arrays |= {f"statistic {name}": values for name, values in report.statistics.items()}
-    arrays |= _curve_ranges(design)
-    effects, coefficients = _effects(estimate)
+    effects, effect_values = _effects(estimate)
+    curved = [each.variable for each in polynomials(design.spec) if max(each.terms) > 1]
+    summaries = {code: summarised(design.evaluator.numbers(code), design.mask) for code in curved}
+    arrays |= named_arrays(report.statistics, effect_values, summaries)
     state = design.state
     return Record(
         formula=design.spec.text,
         method=route.method,
         title=route.title,
-        options=asdict(options),
+        options=options.to_dict(),
         layout=design.layout,
         terms=tuple(column.label for column in design.regressors),
         codes=tuple(column.code for column in design.regressors),
-        arrays=arrays | coefficients,
+        arrays=arrays,
         effects=effects,
         weights=dict(design.evaluator.aligned),
         slices=[{**said, "state": state} for said in report.slices],
     )
 
 
-def _curve_ranges(design: Design) -> dict[str, Array]:
-    """The sample range of each variable that has powers, to place its turning points."""
-    powers = (f for f in design.spec.regressor_factors if f.base and f.degree not in (None, 1))
-    ranges = {}
-    for base in dict.fromkeys(str(factor.base) for factor in powers):
-        low, high = unit_ranges([design.evaluator.numbers(base)], design.mask)
-        ranges[f"range {base}"] = np.hstack([np.fmin.reduce(low, 1), np.fmax.reduce(high, 1)])
-    return ranges
-
-
-def _effects(estimate: Estimate) -> tuple[list[EffectLevels], dict[str, Array]]:
+def _effects(estimate: Estimate) -> tuple[list[EffectLevels], list[Array]]:
     design = estimate.design
-    effects, arrays = [], {}
-    for place, (named, values) in enumerate(zip(design.effects, estimate.effects, strict=True)):
+    effects, arrays = [], []
+    for named, values in zip(design.effects, estimate.effects, strict=True):
         used, labels = named.level_labels()
         occurs = named.effect.level_counts(design.mask)[:, used, None] > 0
-        arrays[f"effect {place}"] = np.where(occurs, values[:, used], np.nan)
+        arrays.append(np.where(occurs, values[:, used], np.nan))
         effects.append(EffectLevels(named.spec.column_labels, labels))
     return effects, arrays

@@ -20,8 +20,9 @@ from xpanel.fit.doubts import is_trending, persistence
 from xpanel.fit.lookalikes import block_size, require_resamplable
 from xpanel.fit.record import Record, values_by_term
 from xpanel.fit.refit import Context, own_call, remembered, smooth_call, stored_design, stored_panel
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.integrated import terms_of_the_response
+from xpanel.formula.identity import calls
 from xpanel.inference.hypothesis import require_level
 from xpanel.panel.stored import StoredPanel
 from xpanel.repeats import in_blocks, stream
@@ -50,7 +51,7 @@ def bootstrap(
     )
     by_unit = record.options["pooling"] == "mean_group" or record.method in ("pc1", "pc2")
     by_unit |= record.spec.csa is not None
-    if "slag(" in record.formula.replace(" ", ""):
+    if any(calls(factor.code, "slag") for factor in record.spec.regressor_factors):
         raise XPanelError("There is no bootstrap for a model with slag(...).")
     if not by_unit and (record.method == "dgls" or record.spec.factors):
         raise XPanelError(
@@ -66,16 +67,19 @@ def bootstrap(
     context = remembered(record, context)
     if by_unit:
         _require_own_data(record, context)
-    if record.method in ("dols", "d2sls") and (persistence(record) > _MOST_PERSISTENT).any():
+    corrected = record.method in ("fmols", "dols", "d2sls") and not by_unit
+    if corrected and (persistence(record) > _MOST_PERSISTENT).any():
         warn(
-            "With errors this persistent, the bootstrap of DOLS and D2SLS still rejected 11-17% of "
-            "true nulls in simulations. Prefer method='sdols'."
+            "With errors this persistent, the bootstrap still rejected up to 14% of true nulls in "
+            "simulations. Prefer method='sdols'."
         )
     gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
         one = record.one_slice(int(index))
         truth, resample = _unit_resampler(one) if by_unit else _sieve_resampler(one, context)
-        params, errors = _refits(one, resample, context, draws, seed, progress, parallel)
+        # The slices of a batch share their groups, so draws that move a group go one at a time.
+        size = 1 if by_unit and _unit_groupings(one)[1] else block_size(one)
+        params, errors = _refits(one, resample, context, draws, size, seed, progress, parallel)
         gaps[index], scores[index] = params - truth, (params - truth) / errors
     table = _table(record, gaps, scores, nulls, level)
     return table.assign_attrs(
@@ -88,6 +92,7 @@ def _refits(
     resample: Resampler,
     context: dict,
     draws: int,
+    size: int,
     seed: int,
     progress: bool,
     parallel: bool,
@@ -95,13 +100,16 @@ def _refits(
     def run(block: range) -> Array:
         with collected_warnings():
             drawn = resample([stream(seed, draw) for draw in block])
-            found = own_call(record).fit(record, context, drawn)
-        if found.terms != record.terms:
+            try:
+                refit = own_call(record).fit(record, context, drawn)
+            except PanelError:
+                refit = None
+        if refit is None or refit.terms != record.terms:
             return np.full((2, len(block), len(record.terms)), np.nan)
-        return np.stack([found.params, found.errors])
+        return np.stack([refit.params, refit.errors])
 
     params, errors = np.concatenate(
-        in_blocks(run, draws, block_size(record), "Bootstrap", progress, parallel), axis=1
+        in_blocks(run, draws, size, "Bootstrap", progress, parallel), axis=1
     )
     failed = np.isnan(params).any(axis=1).sum()
     if failed > draws / 2:
@@ -132,21 +140,34 @@ def _require_own_data(record: Record, context: dict) -> None:
 
 def _unit_resampler(record: Record) -> tuple[Array, Resampler]:
     """Draw whole units with replacement. Averages and period means are formed again each time."""
-    used = np.flatnonzero(record.arrays["unit_nobs"][0])
+    used, names_of_units = np.flatnonzero(record.unit_nobs[0]), _unit_groupings(record)[0]
 
     def resample(streams: Sequence[np.random.Generator]) -> StoredPanel:
         chosen = np.tile(np.arange(record.layout.n_units), (len(streams), 1))
         chosen[:, used] = [each.choice(used, len(used)) for each in streams]
-        grouping = {group for effect in record.spec.effects for group in effect.groups}
         inputs = {
             name: each
-            if each.values.shape[1] == 1 or name in grouping
+            if each.values.shape[1] == 1 or name in names_of_units
             else each._replace(values=np.asarray(each.values)[0, chosen])
             for name, each in record.inputs.items()
         }
         return stored_panel(record, len(streams), inputs)
 
     return record.params[0], resample
+
+
+def _unit_groupings(record: Record) -> tuple[set[str], set[str]]:
+    """The effects' variables that only name the units, and those that move with a drawn unit."""
+    groups = {group for effect in record.spec.effects for group in effect.groups}
+    naming, moving = set(), set()
+    for name in groups & record.inputs.keys():
+        values = np.asarray(record.inputs[name].values)[0]
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        if np.array_equal(low, high, equal_nan=True) and len(np.unique(low)) == len(low):
+            naming.add(name)
+        elif len(values) > 1:
+            moving.add(name)
+    return naming, moving
 
 
 def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:

@@ -24,18 +24,18 @@ _SHARED_VARIANCE = 4.0
 
 def size(record: Record) -> tuple[Array, Array]:
     """The number of units and their mean length."""
-    periods = np.nan_to_num(record.arrays["unit_nobs"])
+    periods = np.nan_to_num(record.unit_nobs)
     n_units = np.count_nonzero(periods, axis=1)
     return n_units, ratio(periods.sum(axis=1), n_units, np.nan)
 
 
 def squares(record: Record) -> Array:
-    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.arrays["resids"])
+    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.resids)
 
 
 def persistence(record: Record) -> Array:
     """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
-    root, spec = autocorrelation(record.arrays["resids"], 0.0), record.spec
+    root, spec = autocorrelation(record.resids, 0.0), record.spec
     own_terms = 1 + len(record.terms) * (record.options["pooling"] == "mean_group")
     own_terms += (len(record.terms) + 1) * bool(spec.csa)
     return np.minimum(root + own_terms * (1 + root) / size(record)[1], 0.99)
@@ -70,15 +70,12 @@ def is_short_and_wide(record: Record, root: Array) -> Array:
 
 def lacks_time_effects(record: Record) -> Array:
     """Whether the residuals share a trend that time effects would remove."""
-    spec, resids = record.spec, record.arrays["resids"]
-    clock = set(record.layout.roles.time_names)
-    timed = any(clock & set(effect.groups) for effect in spec.effects)
-    timed |= any(f"C({name}" in code for name in clock for code in record.codes)
+    spec, resids = record.spec, record.resids
     # Time effects would absorb a regressor that all units share.
     shared = any(
         each.values.shape[1] == 1 < each.values.shape[2] for each in record.inputs.values()
     )
-    if timed or shared or spec.csa or spec.factors:
+    if record.has_time_effects or shared or spec.csa or spec.factors:
         return np.zeros(len(resids), bool)
     known = resids == resids
     means, counts = period_means(resids, known), period_counts(known)

@@ -69,7 +69,63 @@ class Record:
         return np.sqrt(diagonal(self.cov))
 
     @property
-    def roots(self) -> Array:
+    def resids(self) -> Array:
+        return self.arrays["resids"]
+
+    @property
+    def fitted(self) -> Array:
+        return self.arrays["fitted"]
+
+    @property
+    def unit_nobs(self) -> Array:
+        return self.arrays["unit_nobs"]
+
+    @property
+    def period_nobs(self) -> Array:
+        return self.arrays["period_nobs"]
+
+    @property
+    def df_resid(self) -> Array:
+        return self.arrays["df_resid"]
+
+    @property
+    def converged(self) -> Array:
+        return self.arrays["converged"]
+
+    @property
+    def dropped(self) -> Array:
+        return self.arrays["dropped"]
+
+    @property
+    def statistics(self) -> dict[str, Array]:
+        """The estimator's own figures, such as its bandwidth."""
+        return self._named("statistic")
+
+    def effect_values(self, place: int) -> Array:
+        """The coefficients of one of `effects`: ``(batch, level, column)``."""
+        return self._named("effect")[str(place)]
+
+    @property
+    def summaries(self) -> dict[str, Array]:
+        """The least, greatest and mean value in the sample of each variable that has powers."""
+        return {code: np.c_[self.ranges[code], mean] for code, mean in self._named("mean").items()}
+
+    @property
+    def ranges(self) -> dict[str, Array]:
+        return self._named("range")
+
+    @property
+    def has_time_effects(self) -> bool:
+        clock, spec = set(self.layout.roles.time_names), self.spec
+        dummies = {f"C({name})" for name in clock} & {term.label for term in spec.terms}
+        return bool(dummies) or any(clock & set(effect.groups) for effect in spec.effects)
+
+    def _named(self, kind: str) -> dict[str, Array]:
+        pairs = ((key.partition(" "), values) for key, values in self.arrays.items())
+        return {name: values for (first, _, name), values in pairs if first == kind}
+
+    @property
+    def cov_roots(self) -> Array:
         return self.arrays["cov_roots"]
 
     @property
@@ -169,6 +225,18 @@ class Record:
             for name, (values, levels, *flags) in parts["inputs"].items()
         }
         return cls(**parts)
+
+
+def named_arrays(
+    statistics: Mapping[str, Array], effect_values: Sequence[Array], summaries: Mapping[str, Array]
+) -> dict[str, Array]:
+    """These members of a record, under the keys of the stored format."""
+    return {
+        **{f"statistic {name}": values for name, values in statistics.items()},
+        **{f"effect {place}": values for place, values in enumerate(effect_values)},
+        **{f"range {code}": values[:, :2] for code, values in summaries.items()},
+        **{f"mean {code}": values[:, 2] for code, values in summaries.items()},
+    }
 
 
 def values_by_term(option: str, given: Any, terms: Sequence[str]) -> Array:

@@ -16,7 +16,9 @@ from xpanel.fit.batches import fit_slices
 from xpanel.fit.record import Record
 from xpanel.fit.routes import choose_route
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.integrated import integrated_regressors, without_dynamics
+from xpanel.formula.dynamics import terms_of_the_response
+from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.identity import identity
 from xpanel.formula.parser import parse
 from xpanel.formula.rewrite import with_averages
 from xpanel.methods.core.contract import Options
@@ -24,6 +26,7 @@ from xpanel.methods.core.persistence import looks_stationary
 from xpanel.panel.batches import run_in_groups
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import Input, StoredPanel
+from xpanel.transforms.series import summarised
 
 Context = Mapping[str, Any] | None
 
@@ -46,7 +49,9 @@ class Call(NamedTuple):
 
 
 def own_call(record: Record, **changes: Any) -> Call:
-    return Call(record.formula, record.method, replace(Options(**record.options), **changes))
+    return Call(
+        record.formula, record.method, replace(Options.from_dict(record.options), **changes)
+    )
 
 
 def smooth_call(record: Record, averages: bool = False) -> Call:
@@ -80,7 +85,22 @@ def stored_panel(
 def stored_design(record: Record, context: Context) -> Design:
     """The design of a single fit, without the units that were dropped."""
     design = build_design(record.spec, stored_panel(record), remembered(record, context))
-    return design.without(record.arrays["dropped"])
+    return design.without(record.dropped)
+
+
+def sample_summary(record: Record, code: str) -> Array:
+    """The least, greatest and mean value of an expression in the sample: ``(slice, 3)``."""
+    for stored, summary in record.summaries.items():
+        if identity(stored) == identity(code):
+            return summary
+    try:
+        values = Evaluator(stored_panel(record), remembered(record, None), {}).numbers(code)
+    except XPanelError:
+        if code not in record.ranges:
+            raise
+        # Stored without its mean, by an earlier release, and made by a function of the user's.
+        return np.c_[record.ranges[code], np.full(record.layout.n_slices, np.nan)]
+    return summarised(values, record.resids == record.resids)
 
 
 def remembered(record: Record, context: Context) -> dict[str, Any]:
@@ -94,8 +114,9 @@ def has_stochastic_trend(record: Record, context: Context) -> Array:
     """For each slice, whether some regressor is neither declared nor evidently stationary."""
 
     def examine(panel: Panel) -> Array:
-        design = without_dynamics(build_design(record.spec, panel, remembered(record, context)))
-        bases = integrated_regressors(design).values()
+        design = build_design(record.spec, panel, remembered(record, context))
+        design = design.without_terms(terms_of_the_response(record.spec))
+        bases = design.meaning.bases.values()
         stationary = [looks_stationary(design, base.level) for base in bases]
         return ~np.all(stationary, axis=0)
 

@@ -47,7 +47,7 @@ def trial(
         for place, term in enumerate(record.terms):
             if term in fit.terms:
                 at = fit.terms.index(term)
-                found[:, :, place] = fit.params[:, at], margins[:, at], fit.arrays["converged"]
+                found[:, :, place] = fit.params[:, at], margins[:, at], fit.converged
         return found
 
     def run(block: range) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,12 +12,14 @@ import pandas as pd
 from scipy import sparse
 
 from xpanel.arrays import ONE, Array
-from xpanel.errors import PanelError, listing
+from xpanel.errors import FormulaError, PanelError, listing
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.factors import SHIFTS
+from xpanel.formula.functions import SHIFTS
 from xpanel.formula.idioms import refuse_shadowed_aliases
+from xpanel.formula.meaning import Meaning
+from xpanel.formula.orders import Order
 from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
 from xpanel.formula.values import Value, observed
 from xpanel.lazy import refuse_lazy
@@ -71,7 +73,7 @@ class Design:
 
     `units` marks, for each slice, the units that are to be estimated. An estimator narrows the
     sample with `restricted`; categoricals are then coded on what is left. The powers of
-    a variable in `centres` are taken about that point.
+    a variable in `centres` are taken about that point. `meaning` says what each term is.
     """
 
     spec: ModelSpec
@@ -81,6 +83,7 @@ class Design:
     effects: tuple[NamedEffect, ...]
     mask: Array
     units: Array
+    meaning: Meaning
     centres: dict[str, Array] = field(default_factory=dict)
 
     @property
@@ -100,12 +103,13 @@ class Design:
         return replace(self, mask=held(self.mask & keep))
 
     def without(self, units: Array) -> Design:
-        return replace(self, mask=self.mask & ~units[..., None], units=self.units & ~units)
+        mask = self.mask & ~units[..., None]
+        meaning = Meaning(self.spec, self.evaluator, mask)
+        return replace(self, mask=mask, units=self.units & ~units, meaning=meaning)
 
-    def with_regressors(self, kept: Array) -> Design:
-        """The design with only some terms, chosen by a flag for each of its regressors."""
-        terms = dict.fromkeys(c.term for c, flag in zip(self.regressors, kept, strict=True) if flag)
-        return replace(self, spec=replace(self.spec, terms=tuple(terms)))
+    def without_terms(self, terms: Collection[Term | Spatial]) -> Design:
+        spec = replace(self.spec, terms=tuple(t for t in self.spec.terms if t not in terms))
+        return replace(self, spec=spec, meaning=self.meaning.with_spec(spec))
 
     def level(self, base: str) -> Array:
         """The series whose powers are among the regressors."""
@@ -174,6 +178,12 @@ class Design:
                 columns += self._coded[0][term]
         return columns
 
+    @property
+    def stationary(self) -> Array:
+        """Which of the `regressors` are I(0)."""
+        orders = [self.meaning.of(column.term).order for column in self.regressors]
+        return np.array([order is Order.STATIONARY for order in orders])
+
     @cached_property
     def instruments(self) -> list[Column]:
         """Spatial lags of the regressors that vary between units, formed from the raw data."""
@@ -184,12 +194,13 @@ class Design:
         ]
         columns = []
         for term in self.spec.spatial:
-            for column in varying:
+            for column, powers in _instrumenting(term, varying):
                 values, label = column.values, column.code
-                for _ in range(term.order):
+                for power in range(1, max(powers) + 1):
                     values = self._lagged(values, term, label)
                     label = f"slag({label}, {term.label.removeprefix('spatial(')}"
-                    columns.append(Column(label, label, values, term))
+                    if power in powers:
+                        columns.append(Column(label, label, values, term))
         return columns
 
     def _lagged(self, values: Array, term: Spatial, name: str) -> Array:
@@ -199,6 +210,28 @@ class Design:
             subject = f"For {term.label}, the spatial lag of {name}"
             raise series.missing_neighbors(values, holes, weights, self.layout, subject)
         return lagged
+
+
+def _instrumenting(term: Spatial, columns: list[Column]) -> list[tuple[Column, Collection[int]]]:
+    """The regressors whose spatial lags instrument `term`, each with its powers of W."""
+    if not term.instruments:
+        return [(column, range(1, term.order + 1)) for column in columns]
+    powers: dict[int, set[int]] = {}
+    for factor, power in term.instruments:
+        wanted = Term((factor,)).identity
+        places = [
+            place
+            for place, column in enumerate(columns)
+            if isinstance(column.term, Term) and column.term.identity == wanted
+        ]
+        if not places:
+            raise FormulaError(
+                f"The instrument {factor.label} is no regressor that varies between units. Choose "
+                f"from {listing(dict.fromkeys(column.term.label for column in columns))}."
+            )
+        for place in places:
+            powers.setdefault(place, set()).add(power)
+    return [(columns[place], each) for place, each in powers.items()]
 
 
 def build_design(
@@ -246,7 +279,9 @@ def build_design(
     for each in full:
         if not units.all():
             units = units | gather_units(lambda seen: seen.any(axis=2), each)
-    design = Design(spec, evaluator, response, values, effects, mask, units)
+    design = Design(
+        spec, evaluator, response, values, effects, mask, units, Meaning(spec, evaluator, mask)
+    )
     if not design.periods.any(axis=1).all():
         empty = [code for code, each in zip(needed, seen, strict=False) if not each.any()]
         raise PanelError(

@@ -9,7 +9,7 @@ from typing import Any
 from xpanel.errors import FormulaError, require_choice, require_integer
 from xpanel.formula.expression import bind, literal, name_of, number, quote
 from xpanel.formula.factors import read_factors
-from xpanel.formula.spec import Averages, CommonFactors, LeadsLags, Spatial
+from xpanel.formula.spec import Averages, CommonFactors, Factor, LeadsLags, Spatial
 
 MAX_ORDER = 100
 MAX_SPATIAL_ORDER = 5
@@ -35,13 +35,36 @@ def weights_name(arguments: dict[str, ast.expr], usage: str) -> str:
 
 
 def _spatial(call: ast.expr) -> Spatial:
-    arguments = bind(call, "W", "order", "dim")
+    arguments = bind(call, "W", "order", "dim", "instruments", "powers", positional=3)
     weights = weights_name(arguments, "spatial(W)")
-    given = _literals({name: node for name, node in arguments.items() if name != "W"})
+    given = _literals({name: arguments[name] for name in ("order", "dim") if name in arguments})
     order = require_integer("In spatial, order", given.get("order", 1), 1, MAX_SPATIAL_ORDER)
     dim = given.get("dim")
     label = f"spatial({quote(weights)}{'' if dim is None else f', dim={dim!r}'})"
-    return Spatial(label, weights, order, dim)
+    return Spatial(label, weights, order, dim, _instruments(arguments, order))
+
+
+def _instruments(arguments: dict[str, ast.expr], order: int) -> tuple[tuple[Factor, int], ...]:
+    def items(name: str) -> list[ast.expr]:
+        node = arguments.get(name)
+        return [] if node is None else list(getattr(node, "elts", [node]))
+
+    factors = [factor for item in items("instruments") for factor in read_factors(item)]
+    if "instruments" in arguments and not factors:
+        raise FormulaError("Name at least one regressor, as in spatial(W, instruments=[x]).")
+    if "powers" not in arguments:
+        return tuple((factor, power) for factor in factors for power in range(1, order + 1))
+    option = "In spatial, each of powers"
+    powers = [
+        require_integer(option, literal(item, option), 1, MAX_SPATIAL_ORDER)
+        for item in items("powers")
+    ]
+    if len(powers) != len(factors) or not powers or "order" in arguments:
+        raise FormulaError(
+            "powers= takes the place of order=, and gives one power of W for each instrument, as "
+            "in spatial(W, instruments=[x, z], powers=[1, 2])."
+        )
+    return tuple(zip(factors, powers, strict=True))
 
 
 def _leads_lags(call: ast.expr) -> LeadsLags:

@@ -18,8 +18,18 @@ from xpanel.errors import FormulaError, MixedSlicesError, PanelError, require_in
 from xpanel.formula import idioms, stateful
 from xpanel.formula.coding import CONTRASTS, categorical
 from xpanel.formula.directives import DIRECTIVES, weights_name
-from xpanel.formula.expression import ARITHMETIC, bind, literal, name_of, number, spell, tree_of
-from xpanel.formula.factors import SHIFTS
+from xpanel.formula.expression import (
+    ARITHMETIC,
+    bind,
+    is_call,
+    literal,
+    name_of,
+    number,
+    spell,
+    tree_of,
+)
+from xpanel.formula.functions import ELEMENTWISE, SHIFTS, plain_name
+from xpanel.formula.identity import identity
 from xpanel.formula.values import Basis, Value
 from xpanel.lazy import needs_memory
 from xpanel.panel.keys import grouping_keys, period_trend, require_finite
@@ -27,14 +37,6 @@ from xpanel.panel.panel import Categories, Panel
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name)
-    for name in (
-        *("abs", "sign", "sqrt", "cbrt", "square", "floor", "ceil", "minimum", "maximum"),
-        *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p"),
-        *("sin", "cos", "tan", "arctan", "sinh", "cosh", "tanh", "arcsinh"),
-    )
-} | {"exp10": lambda x: 10.0**x, "asinh": np.arcsinh, "ln": np.log}
 _TESTS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
@@ -45,7 +47,7 @@ _TESTS: dict[type, Callable[[Any, Any], Any]] = {
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
 }
-_FUNCTIONS = (*_ELEMENTWISE, *SHIFTS, *stateful.STATEFUL, "slag", "stationary", "C", "I", "Q")
+_FUNCTIONS = (*ELEMENTWISE, *SHIFTS, *stateful.STATEFUL, "slag", "stationary", "C", "I", "Q")
 
 
 class Evaluator:
@@ -104,7 +106,7 @@ class Evaluator:
             return [self._walk(item) for item in node.elts]
         code = spell(node)
         if code not in self._values:
-            preset = self.panel.preset(code)
+            preset = self.panel.preset(identity(code))
             self._values[code] = self._compute(node) if preset is None else preset
         return self._values[code]
 
@@ -192,7 +194,7 @@ class Evaluator:
                 return CONTRASTS[name](*given, **options)
             except TypeError:
                 raise FormulaError(f"{spell(node)} has arguments that it does not take.") from None
-        function = _ELEMENTWISE.get(name.removeprefix("np.").removeprefix("numpy."))
+        function = ELEMENTWISE.get(plain_name(name))
         if function is None:
             order = number(node.args[0]) if node.args and name in self.panel.names else None
             advice = idioms.function_advice(name, order)
@@ -252,17 +254,23 @@ class Evaluator:
         return ast.Constant(calendar.locate(value, name_of(other), self.state["time origin"]))
 
     def _shift(self, node: ast.Call) -> Value:
-        name, arguments = name_of(node), bind(node, "x", "n")
-        x = self._required(node, arguments)
-        option = f"The order of {name}"
-        n = literal(arguments["n"], option) if "n" in arguments else 1
-        n = require_integer(option, n, -series.MAX_SHIFT, series.MAX_SHIFT)
-        n = -n if name == "lead" else n
+        name, (x, n) = name_of(node), self._shift_arguments(node)
+        # One shift for several, so that lead(lag(x)) keeps the last period.
+        while name != "diff" and isinstance(x, ast.Call) and is_call(x, "lag", "lead"):
+            x, further = self._shift_arguments(x)
+            n += further
         value, layout = self._walk(x), self.panel.layout
         if isinstance(value, Categories) and name != "diff":
             return replace(value, codes=series.shift(series.over_time(value.codes, layout), n))
         values = series.over_time(self._operand(x), layout)
         return series.difference(values, n) if name == "diff" else series.shift(values, n)
+
+    def _shift_arguments(self, node: ast.Call) -> tuple[ast.expr, int]:
+        name, arguments = name_of(node), bind(node, "x", "n")
+        option = f"The order of {name}"
+        n = literal(arguments["n"], option) if "n" in arguments else 1
+        n = require_integer(option, n, -series.MAX_SHIFT, series.MAX_SHIFT)
+        return self._required(node, arguments), -n if name == "lead" else n
 
     def _spatial_lag(self, node: ast.Call) -> Array:
         arguments = bind(node, "x", "W", "dim", positional=2)

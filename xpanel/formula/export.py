@@ -14,8 +14,8 @@ from xpanel.arrays import AXES, Array, diagonal, ratio
 from xpanel.errors import FormulaError, PanelError, require_choice, show
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.integrated import integrated_regressors, short_run_terms
 from xpanel.formula.parser import parse
+from xpanel.formula.short_run import short_run_terms
 from xpanel.formula.spec import bare
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
@@ -41,7 +41,7 @@ class LabelledDesign:
             raise FormulaError(
                 "A design needs fixed leads and lags; xp.fit reports those it chose."
             )
-        if order is not None and (bases := integrated_regressors(design)):
+        if order is not None and (bases := design.meaning.bases):
             design, effect = short_run_terms(design, [b.change for b in bases.values()], order)
             window = range(-order.leads, order.lags + 1)
             series = range(len(effect.columns) // len(window)) if order.system else map(bare, bases)

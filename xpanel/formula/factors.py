@@ -5,6 +5,8 @@ from __future__ import annotations
 import ast
 import copy
 import itertools
+import math
+from dataclasses import replace
 
 from xpanel.errors import FormulaError, require_integer
 from xpanel.formula.expression import (
@@ -17,23 +19,24 @@ from xpanel.formula.expression import (
     name_of,
     number,
     spell,
+    tree_of,
     variables,
 )
-from xpanel.formula.spec import Factor
+from xpanel.formula.functions import BASES, SHIFTS, plain_name
+from xpanel.formula.identity import identity
+from xpanel.formula.spec import Factor, Power
 from xpanel.transforms.series import MAX_SHIFT
 
 MAX_EXPANSION = 200
-SHIFTS = ("lag", "lead", "diff")
-BASES = ("poly", "bs", "cr", "cc")
 
 
 def read_factors(tree: ast.expr) -> list[Factor]:
     factors = []
     for each in _expand(tree):
-        base, degree = _as_power(each)
-        declared = any(variables(each)) and not any(variables(each, skip=("stationary",)))
-        code = spell(each)
-        factors.append(Factor(code, None, None) if declared else Factor(code, spell(base), degree))
+        scale, powers = _as_product(each)
+        if not (powers and scale and math.isfinite(scale)):  # evaluating it will say what is wrong
+            scale, powers = 1.0, [_series(each)]
+        factors.append(Factor(spell(each), scale, tuple(powers)))
     return factors
 
 
@@ -94,28 +97,65 @@ def _with_operand(call: ast.Call, operand: ast.expr) -> ast.Call:
     return call
 
 
-def _as_power(tree: ast.expr) -> tuple[ast.expr, float | None]:
-    """The series that a factor is a function of, and its degree if that function is a power."""
+def _as_product(tree: ast.expr) -> tuple[float, list[Power]]:
+    """An expression as a number times powers of series that are no products themselves."""
+    if (constant := number(tree)) is not None:
+        return constant, []
+    if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.USub):
+        scale, powers = _as_product(tree.operand)
+        return -scale, powers
     if isinstance(tree, ast.BinOp):
-        base, degree = _as_power(tree.left)
         if (power := exponent(tree)) is not None:
-            return base, degree and degree * power
-        other, more = _as_power(tree.right)
-        if isinstance(tree.op, ast.Mult) and spell(other) == spell(base):
-            return base, degree and more and degree + more
-        # A rescaled power is still a function of its base, though no longer a plain power.
-        if degree != 1 and number(tree.right) is not None:
-            return base, None
-        if more != 1 and number(tree.left) is not None:
-            return other, None
-    elif isinstance(tree, ast.Call) and tree.args:
-        base, degree = _as_power(tree.args[0])
-        if is_call(tree, "square", "np.square"):
-            return base, degree and 2 * degree
-        if is_call(tree, *BASES):
-            return base, None
-        if is_call(tree, "lag", "lead"):
-            return _with_operand(tree, base), degree
-        if is_call(tree, "slag"):
-            return _with_operand(tree, base), 1 if degree == 1 else None
-    return tree, 1
+            return _raised(tree.left, power)
+        scale, powers = _as_product(tree.left)
+        if isinstance(tree.op, ast.Mult):
+            other_scale, other_powers = _as_product(tree.right)
+            return scale * other_scale, powers + other_powers
+        if isinstance(tree.op, ast.Div) and (divisor := number(tree.right)):
+            return scale / divisor, powers
+    if isinstance(tree, ast.Call) and tree.args:
+        return _call_as_product(tree)
+    return 1.0, [_series(tree)]
+
+
+def _raised(tree: ast.expr, exponent: float) -> tuple[float, list[Power]]:
+    if exponent % 1:  # the root of a square is not the series again
+        return 1.0, [replace(_series(tree), degree=exponent)]
+    scale, powers = _as_product(tree)
+    raised = [replace(power, degree=power.degree * exponent) for power in powers]
+    return math.prod([scale] * int(exponent)), raised
+
+
+def _call_as_product(call: ast.Call) -> tuple[float, list[Power]]:
+    if plain_name(name_of(call)) == "square":
+        return _raised(call.args[0], 2)
+    scale, powers = _as_product(call.args[0])
+
+    def applied(power: Power) -> Power:
+        series = _series(_with_operand(call, tree_of(power.code)))
+        argument = power.argument and applied(power.argument)
+        declared = power.declared
+        return replace(series, degree=power.degree, declared=declared, argument=argument)
+
+    if is_call(call, "stationary"):
+        return scale, [_declared(power) for power in powers]
+    if is_call(call, "lag", "lead"):
+        return scale, [applied(power) for power in powers]
+    inner = powers[0] if len({power.identity for power in powers}) == 1 else None
+    if is_call(call, *BASES):
+        argument = replace(inner, degree=1) if inner else _series(call.args[0])
+        return 1.0, [replace(_series(call), argument=argument.argument or argument)]
+    if is_call(call, "slag") and inner:
+        if len(powers) == 1 and inner.degree == 1:
+            return scale, [applied(inner)]
+        return 1.0, [replace(_series(call), argument=applied(replace(inner, degree=1)))]
+    return 1.0, [_series(call)]
+
+
+def _series(tree: ast.expr) -> Power:
+    declared = any(variables(tree)) and not any(variables(tree, skip=("stationary",)))
+    return Power(spell(tree), identity(spell(tree)), declared=declared)
+
+
+def _declared(power: Power) -> Power:
+    return replace(power, declared=True, argument=power.argument and _declared(power.argument))

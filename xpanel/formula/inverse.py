@@ -11,11 +11,12 @@ from xpanel.arrays import Array
 from xpanel.formula.design import Design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import is_call, name_of, quote, spell, tree_of, variables
+from xpanel.formula.functions import plain_name
 from xpanel.formula.stateful import STATEFUL
 
 _INVERSES: dict[str, Callable[[Array], Array]] = {
-    **dict.fromkeys(["log", "ln"], np.exp),
-    **dict.fromkeys(["asinh", "arcsinh"], np.sinh),
+    "log": np.exp,
+    "arcsinh": np.sinh,
     "log2": np.exp2,
     "log10": lambda values: 10.0**values,
     "log1p": np.expm1,
@@ -66,7 +67,7 @@ def solve(evaluator: Evaluator, code: str, name: str, values: Array) -> Array:
     node = tree_of(code)
     with np.errstate(all="ignore"):
         while not isinstance(node, ast.Name):
-            function = name_of(node).removeprefix("np.").removeprefix("numpy.")
+            function = plain_name(name_of(node))
             own = function in _INVERSES and name_of(node) not in evaluator.context
             if isinstance(node, ast.Call) and own and node.args:
                 node, values = node.args[0], _INVERSES[function](values)

@@ -10,6 +10,7 @@ from typing import Any
 from xpanel.errors import FormulaError
 from xpanel.formula.expression import is_call, read_expression, spell, tree_of, variables
 from xpanel.formula.factors import read_factors
+from xpanel.formula.identity import identity
 from xpanel.formula.idioms import syntax_advice
 from xpanel.formula.lexer import MAX_LENGTH, Lexeme, closing, lex, mark, require_balanced, split
 from xpanel.formula.spec import (
@@ -98,10 +99,11 @@ def _parse_text(text: str) -> ModelSpec:
         raise mark(parts[0], f"More than one term would be labelled {label!r}.")
 
     codes = [f.code for term in terms if isinstance(term, Term) for f in term.factors]
-    if response.code in codes:
+    if identity(response.code) in map(identity, codes):
         raise mark(sides[0], "The response is also a regressor. Did you mean its lag?")
-    for tree in map(tree_of, codes):
-        if is_call(tree, "slag") and response.code in map(spell, getattr(tree, "args", [])[:1]):
+    for tree in (tree_of(identity(code)) for code in codes):
+        operands = getattr(tree, "args", [])[:1]
+        if is_call(tree, "slag") and identity(response.code) in map(spell, operands):
             raise mark(parts[0], "The spatial lag of the response is endogenous: write spatial(W).")
     codes = [response.code, *codes, *(slope for effect in effects for slope in effect.slopes)]
     codes += csa.extra if csa else ()

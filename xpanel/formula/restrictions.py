@@ -8,6 +8,7 @@ import numpy as np
 
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError, listing
+from xpanel.formula.labels import column_identity, read_column
 from xpanel.formula.lexer import Lexeme, lex, mark
 
 
@@ -24,6 +25,7 @@ def read_restrictions(
             raise FormulaError("A hypothesis is text, such as 'x1 + x2 = 1', or a list of texts.")
         hypothesis = ", ".join(hypothesis)
     spellings = _spellings(labels, codes)
+    identities = {column_identity(code): place for place, code in enumerate(codes)}
     lexemes = lex(hypothesis)
     if not lexemes:
         raise FormulaError("The hypothesis is empty.")
@@ -31,18 +33,23 @@ def read_restrictions(
     # patsy matches names letter by letter, so each coefficient goes to it under a plain alias.
     pieces, place = [], 0
     while place < len(lexemes):
-        found = next((s for s in spellings if tuple(texts[place : place + len(s)]) == s), None)
-        if found:
-            pieces.append(f"b{spellings[found]}_")
+        typed = next((s for s in spellings if tuple(texts[place : place + len(s)]) == s), ())
+        identity, end = read_column(lexemes, place)
+        if identity in identities and end > place + len(typed):
+            pieces.append(f"b{identities[identity]}_")
+        elif typed:
+            pieces.append(f"b{spellings[typed]}_")
+            end = place + len(typed)
         elif lexemes[place].kind == "number" or texts[place] in (*"+-*/(),=", "=="):
             pieces.append(texts[place].replace("==", "="))
+            end = place + 1
         else:
             raise mark(
                 lexemes[place],
                 f"This is not one of the coefficients, which are {listing(codes, limit=20)}. "
-                "For a nonlinear function of them use result.delta.",
+                "For a nonlinear function of them pass a function, to result.wald or result.delta.",
             )
-        place += len(found) if found else 1
+        place = end
     try:
         names = [f"b{place}_" for place in range(len(labels))]
         with np.errstate(all="ignore"):
@@ -68,11 +75,5 @@ def _spellings(labels: Sequence[str], codes: Sequence[str]) -> dict[tuple[str, .
     exact = {tuple(_normal(lex(code))): place for place, code in enumerate(codes)}
     for place, (label, code) in enumerate(zip(labels, codes, strict=True)):
         aliases = [f"`{label}`", f"Q({label!r})", f"I({code})"]
-        if code.startswith("stationary(") and code.endswith(")"):
-            aliases.append(code.removeprefix("stationary(")[:-1])
-        if code.startswith(("lag(", "lead(", "diff(")) and code.endswith(")"):
-            aliases.append(code[:-4] + ")" if code.endswith(", 1)") else code[:-1] + ", 1)")
-        if code.count(":") == 1 and "`" not in code:
-            aliases.append(":".join(code.split(":")[::-1]))
         found |= {tuple(_normal(lex(alias))): place for alias in aliases}
     return dict(sorted((found | exact).items(), key=lambda item: -len(item[0])))

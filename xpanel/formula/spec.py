@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+
+@dataclass(frozen=True)
+class Power:
+    """A series to a power. `code` is the series as it is typed; see also `identity.identity`.
+
+    `declared` says that it is marked stationary. A spline, or another function that is no power,
+    is a series of its own, and has the series that it is made from as its `argument`.
+    """
+
+    code: str
+    identity: str
+    degree: float = 1
+    declared: bool = False
+    argument: Power | None = None
 
 
 @dataclass(frozen=True)
 class Factor:
-    """One variable or expression, in canonical spelling.
-
-    It is `base` to the power `degree`. A spline has a base but no degree. A factor that is declared
-    stationary has neither.
-    """
+    """One variable or expression: `scale` times the product of its `powers`."""
 
     code: str
-    base: str | None
-    degree: float | None
+    scale: float
+    powers: tuple[Power, ...]
 
     @property
     def label(self) -> str:
@@ -32,15 +45,38 @@ class Term:
     def label(self) -> str:
         return ":".join(factor.label for factor in self.factors) or "Intercept"
 
+    @property
+    def scale(self) -> float:
+        return math.prod(factor.scale for factor in self.factors)
+
+    @cached_property
+    def powers(self) -> tuple[Power, ...]:
+        """Each series once, so that ``x:d`` and ``I(d * x)`` have the same."""
+        merged: dict[str, Power] = {}
+        for power in (power for factor in self.factors for power in factor.powers):
+            if earlier := merged.get(power.identity):
+                power = replace(earlier, degree=earlier.degree + power.degree)
+            merged[power.identity] = power
+        return tuple(merged.values())
+
+    @property
+    def identity(self) -> tuple[str, frozenset[tuple[str, float]]]:
+        """What all spellings of this term share."""
+        return f"{self.scale:.12g}", frozenset((p.identity, p.degree) for p in self.powers)
+
 
 @dataclass(frozen=True)
 class Spatial:
-    """The spatial lag of the response, instrumented by powers of W up to `order`."""
+    """The spatial lag of the response, instrumented by powers of W up to `order`.
+
+    `instruments`, if given, are pairs of a regressor and the one power of W to take of it.
+    """
 
     label: str
     weights: str
     order: int = 1
     dim: str | None = None
+    instruments: tuple[tuple[Factor, int], ...] = ()
 
 
 @dataclass(frozen=True)

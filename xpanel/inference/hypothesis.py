@@ -38,14 +38,14 @@ def degrees_of_freedom(gradients: Array, shares: Array) -> Array:
     return np.maximum(ratio(1.0, (parts**2).sum(axis=1), np.nan) - 1, 2)
 
 
-def hotelling(wald: Array, restrictions: Array, shares: Array) -> tuple[Array, Array]:
+def hotelling(wald: Array, gradients: Array, shares: Array) -> tuple[Array, Array]:
     """A Wald statistic as an F statistic, and its denominator's degrees of freedom.
 
     The covariance is matched to a Wishart matrix by its total variance. For one restriction this is
     the square of the t test, and for equal clusters it is Hotelling's test.
     """
-    q = len(restrictions)
-    parts = restrictions @ shares
+    q = gradients.shape[1]
+    parts = np.nan_to_num(gradients[:, None]) @ shares
     parts = parts @ parts.mT
     whiten = inverse_root(parts.sum(axis=1, keepdims=True))[0]
     parts = whiten.mT @ parts @ whiten
@@ -54,17 +54,19 @@ def hotelling(wald: Array, restrictions: Array, shares: Array) -> tuple[Array, A
     return wald * (df - q + 1) / (df * q), df - q + 1
 
 
-def wald_statistic(params: Array, roots: Array, restrictions: Array, values: Array) -> Array:
-    """The statistic for ``restrictions @ params = values``; NaN where its variance is singular.
+def wald_statistic(gaps: Array, gradients: Array, cov_roots: Array, accuracy: float) -> Array:
+    """The statistic for restrictions that miss by `gaps`; NaN where their variance is singular.
 
-    `roots` are square roots of one or two covariances, ``(batch, m, k, k)``. Of two, the larger is
-    taken in every direction: in the basis in which both are diagonal, entry by entry.
+    `gradients` are ``(batch or 1, restriction, k)``, to this relative `accuracy`.
+    `cov_roots` are square roots of one or two
+    covariances, ``(batch, m, k, k)``. Of two, the larger is taken in every direction: in the basis
+    in which both are diagonal, entry by entry.
     """
-    gap = params @ restrictions.T - values
-    spread = (restrictions @ np.nan_to_num(roots)).mT
-    stacked = spread.reshape(len(spread), -1, len(values))
-    basis, triangle = orthonormalize(stacked, 1e-13 * lengths(stacked))
-    scores = gap[:, None] @ solve_triangle(triangle, np.eye(len(values)))
+    q = gaps.shape[1]
+    spread = np.nan_to_num(gradients[:, None] @ cov_roots).mT
+    stacked = spread.reshape(len(spread), -1, q)
+    basis, triangle = orthonormalize(stacked, accuracy * lengths(stacked))
+    scores = gaps[:, None] @ solve_triangle(triangle, np.eye(q))
     # The covariances now add up to the identity, so the first one's eigenvalues are its shares.
     first = basis[:, : spread.shape[2]]
     shares, directions = np.linalg.eigh(first.mT @ first)
@@ -72,9 +74,9 @@ def wald_statistic(params: Array, roots: Array, restrictions: Array, values: Arr
     return np.where(diagonal(triangle).all(axis=-1), statistic, np.nan)
 
 
-def delta_std_errors(jacobian: Array, roots: Array) -> Array:
+def delta_std_errors(jacobian: Array, cov_roots: Array) -> Array:
     """Standard errors of functions whose gradients are the rows of ``(batch, row, k)``."""
-    return lengths((jacobian[:, None] @ roots).mT).max(axis=1)
+    return lengths((jacobian[:, None] @ cov_roots).mT).max(axis=1)
 
 
 def numerical_jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:

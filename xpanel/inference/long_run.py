@@ -30,7 +30,7 @@ _PREWHITENING = {"ar": "AR(1)", "spc": "Sul-Phillips-Choi"}
 
 @dataclass(frozen=True)
 class LongRun:
-    """A recipe for a long-run covariance. Lag j has the weight ``kernel(j / bandwidth)``.
+    """How to estimate a long-run (HAC) covariance. Lag j has the weight ``kernel(j / bandwidth)``.
 
     `round_up` and `max_root` hold the conventions of an estimator's own paper: whether a chosen
     bandwidth is rounded up, and the cap on the AR(1) coefficient in Andrews' rule.
@@ -43,16 +43,16 @@ class LongRun:
     max_root: float = MAX_AR_ROOT
 
     def overridden(self, kernel: Any, bandwidth: Any, prewhiten: Any) -> LongRun:
-        """This recipe with the user's choices, where they are not None."""
-        recipe = self
+        """The same with the user's choices, where they are not None."""
+        hac = self
         if kernel is not None:
             name = _spelling(kernel)
             name = "quadratic_spectral" if name == "qs" else name
             require_choice("kernel", name, KERNELS)
-            recipe = replace(recipe, kernel=name)
+            hac = replace(hac, kernel=name)
         if isinstance(bandwidth, str):
             require_choice("bandwidth", _spelling(bandwidth), _RULES)
-            recipe = replace(recipe, bandwidth=_spelling(bandwidth))
+            hac = replace(hac, bandwidth=_spelling(bandwidth))
         elif bandwidth is not None:
             is_number = isinstance(bandwidth, numbers.Real) and not isinstance(bandwidth, bool)
             if not (is_number and 0 <= bandwidth < np.inf):
@@ -60,19 +60,19 @@ class LongRun:
                     f"bandwidth must be a number from 0 up, 'andrews' or 'newey_west', not "
                     f"{bandwidth!r}."
                 )
-            recipe = replace(recipe, bandwidth=float(bandwidth))
+            hac = replace(hac, bandwidth=float(bandwidth))
         if isinstance(prewhiten, bool | np.bool_):
-            recipe = replace(recipe, prewhiten=(self.prewhiten or "ar") if prewhiten else None)
+            hac = replace(hac, prewhiten=(self.prewhiten or "ar") if prewhiten else None)
         elif prewhiten is not None:
             require_choice("prewhiten", prewhiten, _PREWHITENING)
-            recipe = replace(recipe, prewhiten=prewhiten)
-        piloted = str(recipe.bandwidth).startswith("newey_west")
-        if piloted and KERNELS[recipe.kernel].pilot_rate is None:
+            hac = replace(hac, prewhiten=prewhiten)
+        piloted = str(hac.bandwidth).startswith("newey_west")
+        if piloted and KERNELS[hac.kernel].pilot_rate is None:
             raise XPanelError(
                 "The Newey-West rule is not defined for the truncated kernel. Use "
                 "bandwidth='andrews' or a number."
             )
-        return recipe
+        return hac
 
     def describe(self) -> str:
         rule = self.bandwidth
@@ -89,21 +89,21 @@ class LongRunCovariance(NamedTuple):
     bandwidth: Array
 
 
-def long_run_covariance(series: Array, mask: Array, recipe: LongRun) -> LongRunCovariance:
+def long_run_covariance(series: Array, mask: Array, hac: LongRun) -> LongRunCovariance:
     """Two-sided and one-sided long-run covariances of ``(..., time, column)``, not demeaned.
 
     `series` is zero off `mask`, so lags are calendar distances and a gap adds nothing. Sums are
     divided by the number of observations at every lag.
     """
     n = mask.sum(axis=-1)
-    if recipe.prewhiten is None:
-        return _kernel_estimate(series, mask, n, recipe)
+    if hac.prewhiten is None:
+        return _kernel_estimate(series, mask, n, hac)
 
     paired = mask[..., 1:] & mask[..., :-1]
     now, before = series[..., 1:, :], series[..., :-1, :]
     if not paired.all():
         now, before = now * paired[..., None], before * paired[..., None]
-    if recipe.prewhiten == "spc":
+    if hac.prewhiten == "spc":
         filter_, divisor = _recursive_roots(series, mask, paired), paired.sum(axis=-1)
     else:
         filter_, divisor = _autoregression(now, before), n
@@ -112,7 +112,7 @@ def long_run_covariance(series: Array, mask: Array, recipe: LongRun) -> LongRunC
     else:
         noise = now - before @ filter_.mT
         recolor = np.linalg.inv(np.eye(series.shape[-1]) - filter_)
-    white = _kernel_estimate(noise, paired, divisor, recipe)
+    white = _kernel_estimate(noise, paired, divisor, hac)
     variance = ratio(series.mT @ series, n[..., None, None])
     omega = recolor @ white.omega @ recolor.mT
     # Exact for a VAR(1) with white noise (Hansen 1992), and split so that delta + delta' - variance
@@ -126,10 +126,10 @@ def long_run_covariance(series: Array, mask: Array, recipe: LongRun) -> LongRunC
     )
 
 
-def _kernel_estimate(series: Array, mask: Array, n: Array, recipe: LongRun) -> LongRunCovariance:
-    bandwidth = _bandwidth(series, mask, n, recipe)
+def _kernel_estimate(series: Array, mask: Array, n: Array, hac: LongRun) -> LongRunCovariance:
+    bandwidth = _bandwidth(series, mask, n, hac)
     variance = series.mT @ series
-    later = _weighted_lags(series, KERNELS[recipe.kernel].weights(bandwidth, series.shape[-2] - 1))
+    later = _weighted_lags(series, KERNELS[hac.kernel].weights(bandwidth, series.shape[-2] - 1))
     divisor = np.maximum(n, 1)[..., None, None]
     return LongRunCovariance(
         (variance + later + later.mT) / divisor,
@@ -157,18 +157,18 @@ def _weighted_lags(series: Array, weights: Array) -> Array:
     return series.mT @ fft.irfft(spectrum * fft.rfft(taps), length)[..., :size].mT
 
 
-def _bandwidth(series: Array, mask: Array, n: Array, recipe: LongRun) -> Array:
-    if not isinstance(recipe.bandwidth, str):
-        return np.array(recipe.bandwidth)
-    kernel = KERNELS[recipe.kernel]
-    if not recipe.bandwidth.endswith("_unscaled") and series.shape[-1] > 1:
+def _bandwidth(series: Array, mask: Array, n: Array, hac: LongRun) -> Array:
+    if not isinstance(hac.bandwidth, str):
+        return np.array(hac.bandwidth)
+    kernel = KERNELS[hac.kernel]
+    if not hac.bandwidth.endswith("_unscaled") and series.shape[-1] > 1:
         # Otherwise the column in the largest units would decide alone.
         series = series * ratio(1.0, lengths(series))[..., None, :]
-    if recipe.bandwidth.startswith("newey_west"):
-        chosen = newey_west(series, n, kernel, recipe.prewhiten is not None)
+    if hac.bandwidth.startswith("newey_west"):
+        chosen = newey_west(series, n, kernel, hac.prewhiten is not None)
     else:
-        chosen = andrews(series, mask, kernel, recipe.max_root, "intercept" in recipe.bandwidth)
-    if recipe.round_up:
+        chosen = andrews(series, mask, kernel, hac.max_root, "intercept" in hac.bandwidth)
+    if hac.round_up:
         chosen = np.maximum(np.ceil(chosen), 1)
     return np.asarray(np.minimum(chosen, np.maximum(mask.sum(axis=-1) - 1, 0)))
 

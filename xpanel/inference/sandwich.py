@@ -39,9 +39,9 @@ def clustered(scores: Array) -> Array:
     return np.asarray(scores.mT @ scores)
 
 
-def driscoll_kraay(scores: Array, periods: Array, recipe: LongRun) -> tuple[Array, Array]:
+def driscoll_kraay(scores: Array, periods: Array, hac: LongRun) -> tuple[Array, Array]:
     """From scores summed within each of the observed `periods`; also the bandwidth used."""
-    estimate = long_run_covariance(scores, periods, recipe)
+    estimate = long_run_covariance(scores, periods, hac)
     return estimate.omega * periods.sum(axis=-1)[..., None, None], estimate.bandwidth
 
 

@@ -2,8 +2,8 @@ r"""Common correlated effects: cross-section averages stand in for unobserved fa
 
 .. math:: y_{it} = a_i' d_t + \beta_i' x_{it} + g_i' (\bar y_t, \bar x_t) + e_{it}
 
-Averages are over the units present in each period, the unit itself included, and are formed before
-they are lagged.
+With M the residual maker of the averages H and the effects d, :math:`S_i = X_i' M X_i` and
+:math:`s_i = X_i' M y_i`.
 
 References
 ----------
@@ -14,111 +14,118 @@ Chudik and Pesaran (2015), Journal of Econometrics 188, 393-420, for lagged aver
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array
-from xpanel.errors import PanelError, count, listing
-from xpanel.formula.coding import Column
+from xpanel.arrays import Array, ratio
+from xpanel.errors import count
 from xpanel.formula.design import Design
-from xpanel.formula.expression import bind, is_call, number, spell, tree_of
-from xpanel.formula.spec import Term, bare
-from xpanel.methods.core.contract import Estimate, Options, Report
-from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
-from xpanel.methods.core.sample import precision
-from xpanel.transforms.blocks import map_units
-from xpanel.transforms.effects import by_period, unit_specific
-from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import all_observed, period_counts, period_means, shifts, unit_ranges
+from xpanel.inference.sandwich import dispersion
+from xpanel.methods.core.averages import averages, require_unit_effects, with_effects_alone
+from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.covariance import require_variation, sum_of_squares
+from xpanel.methods.core.mean_group import mean_group_of, own_regressions, require_several
+from xpanel.methods.core.pooled import fit_pooled, pooled_regression, residuals_of
+from xpanel.methods.core.regression import Regression
+from xpanel.methods.core.sample import Sample, project
+from xpanel.report import Report
+from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.effects import unit_specific
 
-FEW_UNITS = 10
+FEW_UNITS_WITH_A_SLOPE = 10
 
 
 def cce(design: Design, options: Options, report: Report) -> Estimate:
     require_unit_effects(design, "csa()")
-    return fit_with_loadings(*averages(design, report), options, report)
+    design, H = averages(design, report)
+    return with_effects_alone(common_effects(design, H, options, report))
 
 
-def averages(design: Design, report: Report, within: bool = False) -> tuple[Design, list[Array]]:
-    """The design on the periods that have every average, and those averages."""
-    assert design.spec.csa is not None
-    asked = replace(design.spec.csa, within=design.spec.csa.within or within)
-    n_units = design.units.sum(axis=1)
-    if (n_units < 3).any():
-        raise PanelError("Cross-section averages need at least three units.")
-    if asked.lags >= design.shape[2] - 1:
-        raise PanelError(f"csa(lags={asked.lags}) leaves none of the {design.shape[2]} periods.")
+def common_effects(
+    design: Design, H: Sequence[Array], options: Options, report: Report
+) -> Estimate:
+    """Regress on the regressors and on common series H, with each unit's own loadings on H."""
+    loadings = [unit_specific(design.shape[1], H)] if len(H) else []
+    if options.pooling == "mean_group":
+        # b_MG = mean of b_i, and V = sum (b_i - b_MG)(b_i - b_MG)' / (N (N - 1))
+        sample = project(design, loadings, report, spare=len(design.regressors) + 1)
+        return mean_group_of(sample, options, report, long_run=False)
+    if options.cov != "nonparametric":
+        return fit_pooled(design, loadings, options, report)
+
+    sample = project(design, loadings, report)  # M X_i and M y_i
+    N = design.units.sum(axis=1)
+    S_i, s_i = _moments(sample)
+    own = own_regressions(sample)
+    b_i = own.params  # S_i^-1 s_i
+    b_MG = np.mean(b_i, axis=1, where=design.units[..., None])
+    pooled = pooled_regression(sample, report)[0]
+    b_P, S_inverse = pooled.params, pooled.bread  # (sum S_i)^-1 sum s_i
+
+    # A unit without slopes of its own still counts for b_P, but then there is no b_MG.
+    has_slopes = own.identified.all(axis=-1) & (sample.unit_df > 0)
+    centre: Array = np.where((has_slopes.sum(axis=1) == N)[:, None], b_MG, b_P)
+    scores = s_i - np.vecdot(S_i, centre[:, None, None])  # S_i (b_i - b_MG)
+    require_several(design)
+    V = dispersion(scores @ S_inverse, N)  # N / (N - 1) S^-1 (sum of scores scores') S^-1
+    return _pooled_estimate(sample, pooled, V, own, has_slopes, options, report)
+
+
+def _moments(sample: Sample) -> tuple[Array, Array]:
+    products = gather_units(lambda data: data[..., :-1].mT @ data, sample.data)
+    return products[..., :-1], products[..., -1]
+
+
+def _pooled_estimate(
+    sample: Sample,
+    pooled: Regression,
+    cov: Array,
+    own: Regression,
+    has_slopes: Array,
+    options: Options,
+    report: Report,
+) -> Estimate:
+    design, residuals = sample.design, residuals_of(sample.data, pooled)
+    rss = sum_of_squares(residuals).sum(axis=1)
+    require_variation(cov, pooled.bread, rss / sample.nobs)
+    report.statistic("rss", rss)
+    _describe_covariance(design, own, has_slopes, report)
+    divisor = sample.unit_df if options.corrects_small_sample else design.periods
+    variances = ratio(sum_of_squares(residuals_of(sample.data, own)), divisor)
+    unit_cov = own.bread * variances[..., None, None]
+    return Estimate(
+        design,
+        pooled.params,
+        cov,
+        residuals,
+        sample.df_resid,
+        effects=[],
+        unit_params=np.where(has_slopes[..., None], own.params, np.nan),
+        unit_cov=np.where(has_slopes[..., None, None], unit_cov, np.nan),
+    )
+
+
+def _describe_covariance(
+    design: Design, own: Regression, has_slopes: Array, report: Report
+) -> None:
+    report.fact("Standard errors", "nonparametric, from the dispersion of the units' slopes")
+    without = design.units & ~has_slopes
     report.note(
-        "few units",
-        lambda b: f"Averages of only {n_units[b]} units are a poor stand-in for the factors.",
-        n_units < FEW_UNITS,
+        "no own slopes",
+        lambda b: (
+            f"Not every unit has slopes of its own ({design.layout.name_units(without[b])}). All "
+            "are kept, and the dispersion is taken about the pooled estimate."
+        ),
+        without.any(axis=1),
     )
-
-    current = {design.spec.response.code: design.response}
-    current |= {code: design.evaluator.numbers(code) for code in asked.extra}
-    current |= {column.code: column.values for column in design.exogenous}
-    # A lag of an averaged series is averaged only if the lagged averages do not reach back to it.
-    lags = {c.code: order for c in design.regressors if (order := _lag_of(c, current))}
-    current = {
-        code: values for code, values in current.items() if lags.get(code, np.inf) > asked.lags
-    }
-    present = design.mask
-    if len(current) <= len(design.exogenous) + len(asked.extra):
-        present = map_units(all_observed, design.units[..., None], list(current.values()))
-
-    counts = period_counts(present)
-    average = (
-        _net_of_levels(present, counts) if asked.within else partial(period_means, mask=present)
-    )
-    common = []
-    for code, values in current.items():
-        window = range(1 if code in lags else asked.lags + 1)
-        means = average(values)
-        # The average of deviations from period means is only rounding error, and no factor.
-        size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
-        real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
-        common += shifts(means * real, window)
-    lagged = f", with {count(asked.lags, 'lag')}" * bool(asked.lags)
-    net = ", net of the units' levels" * asked.within
-    report.fact("Averages", f"of {listing(map(bare, current), limit=20)}{net}{lagged}")
+    by_term = (own.identified & design.units[..., None]).sum(axis=1)
+    fewest, labels = by_term.min(axis=1), [column.label for column in design.regressors]
     report.warn(
-        "changing units",
-        "The averages jump when units enter or leave, so the result depends on the units' levels "
-        "and can be biased. Compare with csa(within=True), which does not depend on them.",
-        ((counts > 0) & (counts < n_units[:, None])).any(axis=1) & (not asked.within),
+        "few own slopes",
+        lambda b: (
+            f"{labels[by_term[b].argmin()]} varies in only {count(fewest[b], 'unit')}, so its "
+            "standard error can be far too small. Use cov='robust'."
+        ),
+        (fewest > 0) & (fewest < np.minimum(design.units.sum(axis=1) / 2, FEW_UNITS_WITH_A_SLOPE)),
     )
-    if any(_lag_of(c, {design.spec.response.code: None}) for c in design.regressors):
-        advised = int(design.periods.max() ** (1 / 3))
-        report.note(
-            "dynamic",
-            "With a lagged response the estimates have a bias of order 1/T"
-            + f"; Chudik and Pesaran advise csa(lags={advised}) here" * (asked.lags < advised)
-            + ".",
-        )
-    return design.restricted(~np.isnan(sum(common))), common
-
-
-def _net_of_levels(mask: Array, counts: Array) -> Callable[[Array], Array]:
-    """Period means net of the units' own levels: the time effects of a two-way fit."""
-    _, n_units, n_periods = mask.shape
-    projection = Projection(mask, [by_period(n_units, n_periods), unit_specific(n_units, [ONE])])
-
-    def average(values: Array) -> Array:
-        return np.where(counts[:, None] > 0, projection.coefficients(values, 1)[0].mT, np.nan)
-
-    return average
-
-
-def _lag_of(column: Column, series: dict) -> float:
-    """The order, if a regressor is a lag of one of `series`; otherwise 0."""
-    if not isinstance(column.term, Term) or len(column.term.factors) != 1:
-        return 0
-    tree = tree_of(column.term.factors[0].code)
-    if not is_call(tree, "lag"):
-        return 0
-    arguments = bind(tree, "x", "n")
-    order = number(arguments["n"]) if "n" in arguments else 1
-    return max(order or 0, 0) if spell(arguments["x"]) in series else 0

@@ -12,7 +12,7 @@ The parts are known. Their combination is ours, and rests on simulation and not 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -20,19 +20,21 @@ from scipy import fft, special
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import FormulaError, PanelError, listing
 from xpanel.formula.design import Design
-from xpanel.formula.integrated import is_part_of, terms_of_the_response
-from xpanel.formula.spec import Term, bare
+from xpanel.formula.dynamics import terms_of_the_response
+from xpanel.formula.spec import bare
 from xpanel.inference.sandwich import clustered, covering
 from xpanel.methods.core import autoregression as ar
-from xpanel.methods.core.contract import Estimate, Options, Report
-from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
-from xpanel.methods.core.fully_modified import drifts_differ, unit_drifts
+from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.drift import drifts_differ, unit_drifts
+from xpanel.methods.core.integrated import require_integrated, warn_unless_integrated
+from xpanel.methods.core.options import Option
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
 from xpanel.methods.core.regression import first_stage
 from xpanel.methods.core.sample import Sample, project, require_units
 from xpanel.methods.dgls_iteration import Filtered, Solver
 from xpanel.methods.spatial import check_spatial
 from xpanel.panel.batches import shared_choice
+from xpanel.report import Report
 from xpanel.transforms import series
 from xpanel.transforms.blocks import each_block, map_units, stack_columns, sum_units
 from xpanel.transforms.linalg import inverse_root, square_root
@@ -41,6 +43,24 @@ from xpanel.transforms.projection import Deferred
 ROUNDS = 3
 # The default model grows only on strong evidence, so that growing does not distort its tests.
 _LAST_LAG_T, _POWERS_PVALUE = 4.0, 1e-4
+
+ArOrder = Annotated[
+    int | None,
+    Option(
+        int,
+        "The order of the errors' autoregression. By default it grows with the sample, and further "
+        "while its last coefficient is clearly not zero.",
+        (1, 50),
+    ),
+]
+AllPowers = Annotated[
+    bool | None,
+    Option(
+        bool,
+        "Control for the differences of every power of a regressor, which a polynomial needs when "
+        "the response adjusts slowly. By default this is done on strong evidence.",
+    ),
+]
 
 
 class Attempt(NamedTuple):
@@ -51,7 +71,41 @@ class Attempt(NamedTuple):
     missed: Array
 
 
-def dgls(design: Design, options: Options, report: Report) -> Estimate:
+def dgls(
+    design: Design,
+    options: Options,
+    report: Report,
+    *,
+    ar_order: ArOrder = None,
+    all_powers: AllPowers = None,
+) -> Estimate:
+    levels, powers = _integrated(design, report)
+    changes = [base.change for base in design.meaning.bases.values()]
+    cells = design.restricted(ar.with_lags(design.mask, changes, 0)).periods.sum(axis=1)
+    length = np.maximum(cells / design.units.sum(axis=1), 3)
+    least = np.maximum(np.minimum(cells ** (1 / 6) + 1e-9, length / 8).astype(int), 1)
+    order = ar_order or shared_choice(least, "their autoregressive order")
+    if all_powers:
+        levels, powers = levels | powers, {}
+
+    while True:
+        attempt = _attempt(design, levels, list(powers), order, 1 - 2 / length, report)
+        state, df = attempt.state, attempt.estimate.df_resid
+        slow = attempt.missed * df > special.chdtri(max(len(powers), 1), _POWERS_PVALUE)
+        slow |= (state.on_cap | ~state.settled) & bool(powers)
+        short = (np.abs(state.ar_params[:, -1]) * np.sqrt(df) > _LAST_LAG_T) & (order > 1)
+        if all_powers is None and shared_choice(slow, "their controls"):
+            levels, powers = levels | powers, {}
+        elif ar_order is None and shared_choice(short & (order + 2 <= length / 6), "their order"):
+            order += 2
+        else:
+            break
+    _describe(attempt, list(levels), bool(powers), short, report)
+    return attempt.estimate
+
+
+def _integrated(design: Design, report: Report) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The I(1) variables, and the other regressors that are made from them, by their labels."""
     ar.require_filterable_effects(design, "Dynamic GLS")
     bases = require_integrated(design, "Use method='ols'.")
     if dynamic := terms_of_the_response(design.spec):
@@ -60,63 +114,42 @@ def dgls(design: Design, options: Options, report: Report) -> Estimate:
             "lags, and could not be told from them. Drop it, which leaves the long-run relation."
         )
     warn_unless_integrated(design, bases, report)
-    levels = {bare(name): base.level for name, base in bases.items()}
-    powers = {
-        column.label: series.over_time(column.values, design.layout)
-        for column in design.exogenous
-        if isinstance(column.term, Term) and column.label not in levels
-        if any(f.base and is_part_of(name, f.base) for f in column.term.factors for name in bases)
-    }
-    differenced = design.restricted(
-        ar.with_lags(design.mask, [b.change for b in bases.values()], 0)
-    )
-    cells = differenced.periods.sum(axis=1)
-    length = np.maximum(cells / design.units.sum(axis=1), 3)
-    least = np.maximum(np.minimum(cells ** (1 / 6) + 1e-9, length / 8).astype(int), 1)
-    order = options.ar_order or shared_choice(least, "their autoregressive order")
-    if options.all_powers:
-        levels, powers = levels | powers, {}
+    powers = {}
+    for column in design.exogenous:
+        meaning = design.meaning.of(column.term)
+        if meaning.degrees and (meaning.other or list(meaning.degrees.values()) != [1]):
+            powers[column.label] = series.over_time(column.values, design.layout)
+    return {bare(name): base.level for name, base in bases.items()}, powers
 
-    while True:
-        estimate, state, missed = _attempt(
-            design, levels, list(powers), order, 1 - 2 / length, report
-        )
-        df = estimate.df_resid
-        slow = missed * df > special.chdtri(max(len(powers), 1), _POWERS_PVALUE)
-        slow |= (state.on_cap | ~state.settled) & bool(powers)
-        short = (np.abs(state.roots[:, -1]) * np.sqrt(df) > _LAST_LAG_T) & (order > 1)
-        longer = short & (order + 2 <= length / 6)
-        if options.all_powers is None and shared_choice(slow, "their controls"):
-            levels, powers = levels | powers, {}
-        elif options.ar_order is None and shared_choice(longer, "their order"):
-            order += 2
-        else:
-            break
 
+def _describe(
+    attempt: Attempt, controls: list[str], has_powers: bool, short: Array, report: Report
+) -> None:
+    estimate, ar_params = attempt.estimate, attempt.state.ar_params
+    spec, order = estimate.design.spec, ar_params.shape[1]
     report.fact("Error filter", f"AR({order}), pooled and bias-corrected")
-    report.fact("Controls", f"lags and filtered leads of the differences of {listing(levels)}")
+    report.fact("Controls", f"lags and filtered leads of the differences of {listing(controls)}")
     report.fact("Standard errors", "the larger of those clustered by unit and by period")
     report.statistic("ar_order", order)
-    report.statistic("ar_sum", state.roots.sum(axis=1))
-    if design.spec.leads_lags:
+    report.statistic("ar_sum", ar_params.sum(axis=1))
+    if spec.leads_lags:
         report.note("no leads_lags", "leads_lags(...) is ignored: dynamic GLS has its own.")
-    report.warn(
-        "unit root",
+    unit_root = (
         "The error filter ended at its largest allowed root or did not converge. The errors may "
         "be integrated, and these tests are then unreliable."
-        + " If the response adjusts slowly, pass all_powers=True."
-        * bool(powers),
-        ~estimate.converged,  # type: ignore[operator]
     )
+    if has_powers:
+        unit_root += " If the response adjusts slowly, pass all_powers=True."
+    report.warn("unit root", unit_root, ~estimate.converged)  # type: ignore[operator]
     report.warn(
         "short filter",
         f"The errors need a longer filter than AR({order}), whose last coefficient is far from "
         "zero, so these tests may over-reject. Compare with a larger ar_order.",
         short,
     )
-    if design.spec.spatial:
+    if spec.spatial:
+        report.fact("Instruments", listing(each.label for each in estimate.design.instruments))
         check_spatial(estimate, report)
-    return estimate
 
 
 def _attempt(
@@ -154,28 +187,27 @@ def _attempt(
         )
     state = solver.start(order)
     for _ in range(ROUNDS):
-        leads = projection.deferred(_filtered_leads(innovations, state.roots))
+        leads = projection.deferred(_filtered_leads(innovations, state.ar_params))
         cross, own = _products_with_leads(design.mask, lags, leads)
         gram, partial = solver.without_controls(np.block([[fixed, cross], [cross.mT, own]]), order)
         _require_independent(design, gram, fixed)
         state = solver.solve(gram, state)
 
-    roots = _covariance_roots(sample, lagged, leads, partial, solver.influence(gram, state), df)
+    cov_roots = _covariance_roots(sample, lagged, leads, partial, solver.influence(gram, state), df)
     fit = replace(static, params=static.params + state.step)
     strength = None
     if sample.spatial:
         strength = first_stage(rows, static, sample.spatial, sample.df_resid)
-        report.fact("Instruments", listing(column.label for column in design.instruments))
     estimate = Estimate(
         design,
         fit.params,
-        covering(roots),
+        covering(cov_roots),
         residuals_of(sample.data, fit),
         df,
         sample.effects(fit.params[:, None]),
         first_stage=strength,
         converged=state.settled & ~state.on_cap,
-        roots=roots,
+        rival_roots=cov_roots,
     )
     places = [at for at, column in enumerate(design.regressors) if column.label in powers]
     missed = solver.share_of_changes(gram, state, places) if places else np.zeros(len(df))
@@ -207,19 +239,19 @@ def _innovations(level: Array, design: Design) -> Array:
         means = np.nansum(means * counts, axis=2, keepdims=True) / counts.sum(axis=2, keepdims=True)
     drifts, scores = unit_drifts(change - means, known)
     own = drifts_differ(scores, design.units)
-    own |= any(named.effect.is_unit_specific and named.spec.slopes for named in design.effects)
+    own |= any(named.spec.slopes for named in design.effects)
     drifts = drifts * own[:, None]
     return map_units(lambda v, own: np.nan_to_num(v - means - own[..., None]), change, drifts)
 
 
-def _filtered_leads(innovations: list[Array], roots: Array) -> list[Array]:
+def _filtered_leads(innovations: list[Array], ar_params: Array) -> list[Array]:
     """Leads 1 to p of ``g[t] = v[t] + a1 g[t+1] + ... + ap g[t+p]``, zero after the end."""
-    order, n_periods = roots.shape[1], innovations[0].shape[2]
+    order, n_periods = ar_params.shape[1], innovations[0].shape[2]
     # The recursion is a product with the triangular matrix of the impulse response.
-    response = np.zeros((len(roots), order + n_periods))
+    response = np.zeros((len(ar_params), order + n_periods))
     response[:, order] = 1
     for period in range(order + 1, order + n_periods):
-        response[:, period] = np.vecdot(response[:, period - order : period], roots[:, ::-1])
+        response[:, period] = np.vecdot(response[:, period - order : period], ar_params[:, ::-1])
     size = fft.next_fast_len(2 * n_periods + order, real=True)
     spectrum = fft.rfft(response[:, None, order:], size).conj()
 

@@ -19,14 +19,14 @@ class Filtered:
     """The state of the iteration: the step from the static slopes, and the AR coefficients."""
 
     step: Array
-    roots: Array
+    ar_params: Array
     bias: Array
     on_cap: Array
     settled: Array
 
     @property
     def polynomial(self) -> Array:
-        return np.hstack([np.ones((len(self.roots), 1)), -self.roots])
+        return np.hstack([np.ones((len(self.ar_params), 1)), -self.ar_params])
 
 
 class Solver:
@@ -59,19 +59,19 @@ class Solver:
         for _ in range(MAX_STEPS):
             weights, f = self._error_weights(state.step), state.polynomial
             of_u = np.einsum("bs,bslm->blm", weights, np.einsum("bsltm,bt->bslm", gram, weights))
-            bias = ar.lag_bias(state.roots[:, None], self.tau)[..., 0]
+            bias = ar.lag_bias(state.ar_params[:, None], self.tau)[..., 0]
             right = of_u[:, 1:, 0] + bias * np.einsum("bl,blm,bm->b", f, of_u, f)[:, None]
-            roots, on_cap = ar.capped(right[:, None] @ inverse(of_u[:, 1:, 1:]), self.cap)
-            roots = roots[:, 0]
-            filtered = self._filtered(gram, np.hstack([f[:, :1], -roots]))
+            ar_params, on_cap = ar.capped(right[:, None] @ inverse(of_u[:, 1:, 1:]), self.cap)
+            ar_params = ar_params[:, 0]
+            filtered = self._filtered(gram, np.hstack([f[:, :1], -ar_params]))
             fit = self._first_stage(filtered)
             normal = fit.mT @ filtered
             step = (inverse(normal @ fit) @ normal[..., -1:])[..., 0]
-            new = (step, roots, bias, on_cap)
-            old = (state.step, state.roots, state.bias, state.on_cap)
+            new = (step, ar_params, bias, on_cap)
+            old = (state.step, state.ar_params, state.bias, state.on_cap)
             # A slice that has settled stays put, so that it does not depend on the others.
             kept = [np.where(settled, a.T, b.T).T for a, b in zip(old, new, strict=True)]
-            settled = settled | (np.abs(roots - state.roots).max(axis=1) < TOLERANCE)
+            settled = settled | (np.abs(ar_params - state.ar_params).max(axis=1) < TOLERANCE)
             state = Filtered(kept[0], kept[1], kept[2], kept[3], settled)
             if settled.all():
                 break
@@ -79,7 +79,7 @@ class Solver:
 
     def influence(self, gram: Array, state: Filtered) -> tuple[Array, Array, Array]:
         """Maps from the lagged series to e and to the influence on the slopes; and that of e**2."""
-        n, k, order = len(gram), self.k, state.roots.shape[1]
+        n, k, order = len(gram), self.k, state.ar_params.shape[1]
         weights, f = self._error_weights(state.step), state.polynomial
         lags = np.einsum("bs,lj->bslj", weights, np.eye(order + 1)[:, 1:])
 

@@ -16,10 +16,11 @@ from __future__ import annotations
 from functools import partial
 
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.dynamic import with_leads_and_lags
 from xpanel.methods.core.mean_group import fit_mean_group, for_mean_group
 from xpanel.methods.core.pooled import fit_pooled
+from xpanel.report import Report
 
 
 def dols(design: Design, options: Options, report: Report) -> Estimate:

@@ -1,36 +1,42 @@
 r"""Modified OLS: the within estimate less its asymptotic bias (de Jong and Wagner 2018, eq. 22).
 
+.. math:: \hat\beta = \hat\beta_{OLS} - A^{-1} \Big( S \bar\Delta_{vu} + \sum_i L_i e \Big)
+
 Unlike FM-OLS it leaves the response alone, and relies on the regressor having no drift.
 """
 
 from __future__ import annotations
 
 from xpanel.formula.design import Design
-from xpanel.methods.core import fully_modified as fm
-from xpanel.methods.core.contract import Estimate, Options, Report
-from xpanel.methods.core.covariance import require_positive
-from xpanel.methods.core.pooled import pooled_regression, residuals_of
-from xpanel.methods.core.sample import project
-from xpanel.methods.fmols import net_of_period_effects, residual_covariances
+from xpanel.inference.sandwich import Covariance
+from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.covariance import report_hac, require_positive
+from xpanel.methods.core.differences import DemeanDifferences, Start, differences
+from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, times, unit_covariances
+from xpanel.methods.core.modified_inference import pooled_estimate
 from xpanel.methods.polynomial_moments import PolynomialModel
+from xpanel.report import Report
 
 
-def modified_ols(design: Design, options: Options, report: Report) -> Estimate:
-    design, integration = fm.differenced(design, options, report)
-    model = PolynomialModel(design, integration, "Modified OLS")
-    fm.warn_of_drift(design, integration, report, "Use method='fmols'.")
-    integration = net_of_period_effects(design, integration, options, report)
-    sample = project(design, [], report, spare=2)
-    fit, _ = pooled_regression(sample, report)
-    covariances = residual_covariances(sample, fit, integration, options, report)
-    omega, delta = (fm.over_units(each, design) for each in covariances[:2])
+def modified_ols(
+    design: Design,
+    options: Options,
+    report: Report,
+    *,
+    start: Start = None,
+    demean_differences: DemeanDifferences = None,
+) -> Estimate:
+    changes, hac = differences(design, report, start, demean_differences), options.hac(FM_HAC)
+    model = PolynomialModel(changes, "Modified OLS")
+    X = Within.pooled(changes.design, report, spare=2)
 
-    derivatives = fm.unit_moments(sample, integration)[1].sum(axis=1)[..., 0]
-    bias = delta[..., 1, 0] * derivatives + model.demeaning_bias(omega)
-    fit = fm.corrected(fit, integration.controls, bias)
+    u = X.residuals(X.ols.params)
+    long_run = unit_covariances([u, *changes.v], changes.design.mask, hac, changes.demeaned)
+    Omega, Delta = X.pool(Blocks(long_run.omega)), X.pool(Blocks(long_run.delta))
+    beta = X.ols.params - X.solve(times(changes.S, Delta.vu) + model.demeaning_bias(Omega.matrix))
 
-    cov = model.covariance(covariances.omega, options, report, modified=True)
+    changes.warn_of_drift(report, "Use method='fmols'.")
+    report_hac(hac, long_run.bandwidth, changes.design.periods, report)
+    cov = model.covariance(long_run.omega, options, report, modified=True)
     require_positive(cov)
-    residuals = residuals_of(sample.data, fit)
-    effects = sample.effects(fit.params[:, None])
-    return Estimate(design, fit.params, cov, residuals, sample.df_resid, effects)
+    return pooled_estimate(X, beta, Covariance(cov))

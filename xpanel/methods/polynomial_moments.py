@@ -13,11 +13,9 @@ import numpy as np
 
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError, MixedSlicesError
-from xpanel.formula.design import Design
-from xpanel.formula.spec import Term
-from xpanel.methods.core.centring import full_polynomials
-from xpanel.methods.core.contract import Options, Report
-from xpanel.methods.core.fully_modified import Integration, require_unit_varying
+from xpanel.methods.core.contract import Options
+from xpanel.methods.core.differences import Differences
+from xpanel.report import Report
 from xpanel.transforms.linalg import inverse
 
 MAX_DEGREE = 4
@@ -40,14 +38,17 @@ MEAN = np.array([-1 / 2, 0, -1, 0])
 class PolynomialModel:
     """A design that the theory covers. `subject` names, in errors, what needs it to be so."""
 
-    def __init__(self, design: Design, integration: Integration, subject: str) -> None:
-        name = next(iter(integration.bases))
-        terms = full_polynomials(design).get(name, [])
+    def __init__(self, changes: Differences, subject: str) -> None:
+        design, name = changes.design, next(iter(changes.bases))
+        meanings = [design.meaning.of(term) for term in design.spec.terms]
+        degrees = [int(each.degrees.get(name) or 0) for each in meanings]
+        alone = len(changes.bases) == 1 and not any(each.other for each in meanings)
+        p = len(degrees)
         effects = [named.effect for named in design.effects]
         own = [e for e in effects if e.is_unit_specific and e.cells is None]
         timed = [e for e in effects if e.is_by_period and e.n_groups == 1]
         plain = all(named.spec.intercept and not named.spec.slopes for named in design.effects)
-        if set(terms) != set(design.spec.terms) or len(terms) > MAX_DEGREE:
+        if not alone or sorted(degrees) != list(range(1, p + 1)) or p > MAX_DEGREE:
             raise FormulaError(
                 f"{subject} is defined only for powers 1 to p of a single I(1) regressor, with p "
                 f"at most {MAX_DEGREE}. Use method='fmols' with its default covariance."
@@ -57,30 +58,31 @@ class PolynomialModel:
                 f"{subject} is defined only for '| entity' and '| entity + time'. Use "
                 "method='fmols' with its default covariance."
             )
-        require_unit_varying(integration, subject)
+        changes.require_unit_varying(subject)
         periods = design.require_balanced(subject, consecutive=True)
         if (periods != periods[:1]).any():
             raise MixedSlicesError("their periods")
         first = int(periods[0].argmax())
-        start = design.level(name)[..., first] - integration.changes[0][..., first]
+        start = design.level(name)[..., first] - changes.raw[0][..., first]
         start = np.where(design.units, start, 0.0)
 
         self.two_way, self.n_periods, self.used = bool(timed), periods[0].sum(), design.units
-        self.degrees = np.arange(1, len(terms) + 1)
+        self.degrees = np.arange(1, p + 1)
         # The regressors come in formula order; the theory is in order of degree.
-        self.order = [terms.index(term) for term in design.spec.terms if isinstance(term, Term)]
+        self.order = [degree - 1 for degree in degrees]
         # Powers of x in terms of powers of its distance from each unit's starting level.
-        self.expansion = np.zeros((*start.shape, len(terms), len(terms)))
+        self.expansion = np.zeros((*start.shape, p, p))
         for a in self.degrees:
             for j in range(1, a + 1):
                 self.expansion[..., a - 1, j - 1] = comb(a, j) * start ** (a - j) * design.units
+            self.expansion[..., a - 1, :] *= meanings[degrees.index(int(a))].scale
 
     def demeaning_bias(self, omega: Array) -> Array:
-        """The mean of X'u that demeaning adds, from the averaged long-run covariance."""
+        """Each unit's mean of X'u that demeaning adds, from the averaged long-run covariance."""
         a = self.degrees
         size = omega[..., 1, 1, None] ** ((a - 1) / 2) * self.n_periods ** ((a + 1) / 2)
         term = MEAN[: len(a)] * omega[..., 0, 1, None] * size
-        return np.asarray(np.vecdot(self.expansion, term[..., None, :]).sum(axis=1)[:, self.order])
+        return np.asarray(np.vecdot(self.expansion, term[..., None, :])[..., self.order])
 
     def covariance(
         self, omega: Array, options: Options, report: Report, modified: bool = False

@@ -18,9 +18,11 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.cce import common_effects
+from xpanel.methods.core.averages import require_unit_effects, with_effects_alone
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.factors import as_columns, common_factors, count_factors, report_factors
-from xpanel.methods.core.heterogeneous import fit_with_loadings, require_unit_effects
+from xpanel.report import Report
 from xpanel.transforms.blocks import map_units, stack_columns
 from xpanel.transforms.components import factor_loadings, standardized
 from xpanel.transforms.effects import unit_specific
@@ -34,7 +36,7 @@ def pc1(design: Design, options: Options, report: Report) -> Estimate:
     columns = [design.response, *(column.values for column in design.regressors)]
     factors = _factors(design, columns, design.spec.factors.count, report)
     report_factors(design, factors.shape[-1], "the standardised response and regressors", report)
-    return _with_factors(fit_with_loadings(design, as_columns(factors), options, report), factors)
+    return _with_factors(common_effects(design, as_columns(factors), options, report), factors)
 
 
 def pc2(design: Design, options: Options, report: Report) -> Estimate:
@@ -50,9 +52,8 @@ def pc2(design: Design, options: Options, report: Report) -> Estimate:
     effects = [named.effect for named in design.effects]
     effects += [unit_specific(design.shape[1], as_columns(of_y))] if of_y.size else []
     cleared = Projection(design.mask, effects).residuals([design.response])[..., 0]
-    return _with_factors(
-        fit_with_loadings(design, as_columns(of_x), options, report, cleared), of_x
-    )
+    estimate = common_effects(replace(design, response=cleared), as_columns(of_x), options, report)
+    return _with_factors(replace(estimate, design=design), of_x)
 
 
 def _factors(design: Design, columns: list[Array], count: int | None, report: Report) -> Array:
@@ -64,7 +65,7 @@ def _factors(design: Design, columns: list[Array], count: int | None, report: Re
 
 def _with_factors(estimate: Estimate, factors: Array) -> Estimate:
     """Add the factors, and the loadings on them of what the regressors leave of the response."""
-    design = estimate.design
+    design, estimate = estimate.design, with_effects_alone(estimate)
     left = design.response_less(estimate.effect_slopes)
     left = map_units(lambda mask, left: stack_columns(mask, [left])[..., 0], design.mask, left)
     loadings = factor_loadings(left, factors, design.periods.max(axis=1))

@@ -17,18 +17,23 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import FormulaError, listing
 from xpanel.formula.design import Design
-from xpanel.formula.expression import is_call, tree_of
-from xpanel.formula.integrated import Integrated, is_shift_of, terms_of_the_response
+from xpanel.formula.drifts import absorbed_paths
+from xpanel.formula.dynamics import terms_of_the_response
+from xpanel.formula.identity import identity, unshifted
+from xpanel.formula.orders import Series
 from xpanel.formula.spec import bare
-from xpanel.methods.cce import averages
-from xpanel.methods.core.contract import Estimate, Options, Report
-from xpanel.methods.core.dynamic import require_integrated, warn_unless_integrated
-from xpanel.methods.core.heterogeneous import with_effects_alone
+from xpanel.methods.core.averages import averages, with_effects_alone
+from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.integrated import (
+    require_integrated,
+    warn_if_stationary,
+    warn_unless_integrated,
+)
 from xpanel.methods.core.linked_mean_group import fit_linked_mean_group
-from xpanel.methods.core.persistence import looks_stationary
 from xpanel.methods.core.pooled import fit_pooled
 from xpanel.methods.spatial import check_spatial
 from xpanel.panel.batches import shared_choice
+from xpanel.report import Report
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.components import centred_by_unit
 from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
@@ -47,9 +52,11 @@ def sdols(design: Design, options: Options, report: Report) -> Estimate:
         design, common = averages(design, report, within=True)
         loadings, periods = [unit_specific(n_units, common)], [by_period(n_units, n_periods)]
 
-    # Net of the effects, so that nothing which the model absorbs can enter through the controls.
-    effects = Projection(design.mask, [*(named.effect for named in design.effects), *periods])
-    levels = effects.residuals([base.level for base in bases.values()])
+    # Net of effects and trends, so that nothing which the model absorbs enters the controls.
+    absorbed = absorbed_paths(design, own_slopes=options.pooling == "mean_group")
+    levels = Projection(design.mask, [*absorbed, *periods]).residuals(
+        [base.level for base in bases.values()]
+    )
     rates = decay_rates(design.periods.sum(axis=1) / design.units.sum(axis=1))
     controls = [
         column
@@ -89,29 +96,26 @@ def _controls(level: Array, rates: Array) -> tuple[Array, ...]:
     return v, *sums
 
 
-def _integrated(design: Design, report: Report) -> dict[str, Integrated]:
+def _integrated(design: Design, report: Report) -> dict[str, Series]:
     if dynamic := terms_of_the_response(design.spec):
         raise FormulaError(
             f"Smooth DOLS cannot take {dynamic[0].label}: the error of a long-run relation already "
             "has the response's lags. Drop it, or for a dynamic model use method='ols'."
         )
     bases = require_integrated(design, "Use method='ols', cov='robust'.")
-    for factor in design.spec.regressor_factors:
-        code = factor.base or factor.code
-        for other in bases.keys() - {code}:
-            if is_shift_of(code, other):
-                raise FormulaError(
-                    f"Smooth DOLS cannot tell {factor.label} from the short-run dynamics of "
-                    f"{bare(other)}, which it adds itself. Keep one of them for the long run."
-                )
+    for term in design.spec.plain_terms:
+        for power in term.powers:
+            series = power.argument or power
+            for base in bases:
+                if unshifted(base) == unshifted(series.code) and identity(base) != series.identity:
+                    raise FormulaError(
+                        f"Smooth DOLS cannot tell {term.label} from the short-run dynamics of "
+                        f"{bare(base)}, which it adds itself. Keep one of them for the long run."
+                    )
     warn_unless_integrated(design, bases, report)
-    for name, base in bases.items():
-        report.warn(
-            f"stationary {name}",
-            f"{bare(name)} looks stationary. Its controls then take up most of it, and its "
-            f"estimate is needlessly noisy. Write stationary({name}).",
-            looks_stationary(design, base.level) & (not is_call(tree_of(name), "diff")),
-        )
+    for name, values in bases.items():
+        harm = "Its controls then take up most of it, and its estimate is needlessly noisy."
+        warn_if_stationary(design, name, values, harm, report)
     return bases
 
 

@@ -21,10 +21,11 @@ from scipy import sparse
 from xpanel.arrays import Array
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.dynamic import with_leads_and_lags
 from xpanel.methods.core.pooled import fit_pooled
 from xpanel.methods.time_invariant import fit_in_two_steps, time_invariant_terms
+from xpanel.report import Report
 from xpanel.transforms.effects import Effect
 
 WEAK_INSTRUMENTS = 10

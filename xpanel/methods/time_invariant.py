@@ -15,11 +15,12 @@ from xpanel.arrays import ONE, Array, ratio
 from xpanel.errors import MixedSlicesError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Term
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import pooled_covariance, unit_long_run_variances
 from xpanel.methods.core.dynamic import Regressor
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
 from xpanel.methods.core.sample import project
+from xpanel.report import Report
 from xpanel.transforms.effects import Effect, unit_specific
 from xpanel.transforms.series import unit_ranges
 
@@ -47,11 +48,12 @@ def fit_in_two_steps(
 ) -> Estimate:
     later = np.array([column.term in invariant for column in design.regressors])
     units = unit_specific(design.shape[1], [ONE])
-    first = regressor(design.with_regressors(~later), [units, *nuisance], options, report)
+    first = regressor(design.without_terms(invariant), [units, *nuisance], options, report)
 
     left = first.design.response_less(first.params[:, None])
     aside = Report(report.n_slices)
-    sample = project(replace(design.with_regressors(later), response=left), [], aside)
+    changing = [term for term in design.spec.terms if term not in invariant]
+    sample = project(replace(design.without_terms(changing), response=left), [], aside)
     fit, _ = pooled_regression(sample, aside)
     residuals = residuals_of(sample.data, fit)
     means = ratio(residuals.sum(axis=2), design.periods)[..., None] * design.mask
@@ -61,7 +63,7 @@ def fit_in_two_steps(
         second = fit.bread * np.mean(variances, axis=1, where=design.units)[:, None, None]
     else:
         second, later_shares = pooled_covariance(
-            design, sample.data, fit.lever, residuals, sample.df_resid, options, aside
+            design, sample.data, fit, residuals, sample.df_resid, options, aside
         )
 
     # The first step converges faster, so the two are uncorrelated in the limit.

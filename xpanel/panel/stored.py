@@ -47,7 +47,7 @@ def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict
 
 @dataclass(frozen=True)
 class StoredPanel(Panel):
-    """A panel of stored inputs. `presets` replace expressions, by their code, and weights."""
+    """A panel of stored inputs. `presets` replace expressions, by their identity, and weights."""
 
     inputs: Mapping[str, Input] = field(default_factory=dict)
     presets: Mapping[Any, Any] = field(default_factory=dict)

@@ -6,15 +6,15 @@ The effects, the missing cells and the regressors that are not redrawn keep thei
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from xpanel.arrays import ONE, Array
 from xpanel.errors import PanelError, XPanelError
 from xpanel.formula.design import Design, build_design
+from xpanel.formula.dynamics import terms_with
 from xpanel.formula.expression import bind, is_call, literal, spell, tree_of, variables
-from xpanel.formula.integrated import integrated_regressors, source_of, terms_with
+from xpanel.formula.identity import identity, source_of
 from xpanel.methods.core.persistence import looks_stationary
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.var import Streams, UnitVAR, anchored, unit_means
@@ -47,8 +47,7 @@ class LookAlikes:
         self.params = np.array([[truth.get(column.label, 0.0) for column in design.regressors]])
         self.response, self.response_lag = _undifferenced(spec.response.code)
         self.dynamic = terms_with(spec, self.response)
-        static = tuple(term for term in spec.terms if term not in self.dynamic)
-        bases = integrated_regressors(replace(design, spec=replace(spec, terms=static)))
+        bases = design.without_terms(self.dynamic).meaning.bases
         self.bases = list(bases)
 
         self.walks = {}
@@ -161,7 +160,7 @@ class LookAlikes:
     def _panel(self, n_draws: int, paths: Mapping[str, Array]) -> StoredPanel:
         panel = self.design.evaluator.panel
         assert isinstance(panel, StoredPanel)
-        return panel.repeated(n_draws, paths)
+        return panel.repeated(n_draws, {identity(code): path for code, path in paths.items()})
 
     def _evaluated(self, n_draws: int, paths: Mapping[str, Array]) -> Design:
         design = self.design

@@ -73,7 +73,7 @@ class UnitVAR:
         n, (size, width) = self.known.sum(axis=1), self.matrices.shape[1:]
         order = width // size
         # In each unit's basis of uncorrelated shocks, all coefficients are about equally noisy.
-        triangle = np.linalg.qr(self.shocks, mode="r").mT
+        triangle = np.asarray(np.linalg.qr(self.shocks, mode="r")).mT
         sizes = np.sqrt((self.shocks**2).sum(axis=1))
         # The others' past may give a series exactly, as that of x gives lag(x).
         explained = (np.abs(self.matrices) @ np.tile(sizes, order)[..., None])[..., 0]

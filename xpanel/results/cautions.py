@@ -5,7 +5,7 @@ from __future__ import annotations
 from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import gls_call
-from xpanel.formula.integrated import terms_of_the_response
+from xpanel.formula.dynamics import terms_of_the_response
 
 ADD_TIME_EFFECTS = (
     "the residuals share a trend, which the regressors may be standing in for. Add time effects, "

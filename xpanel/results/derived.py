@@ -1,4 +1,4 @@
-"""Tests and estimates derived from the coefficients: Wald, the delta method, turning points."""
+"""Tests and estimates derived from the coefficients: Wald tests and the delta method."""
 
 from __future__ import annotations
 
@@ -13,11 +13,7 @@ from scipy import special
 from xpanel.arrays import Array, ratio
 from xpanel.errors import FormulaError, XPanelError, suggest
 from xpanel.fit.record import Record
-from xpanel.formula.expression import read_expression, spell, tree_of, variables
-from xpanel.formula.integrated import is_part_of
-from xpanel.formula.lexer import lex
 from xpanel.formula.restrictions import read_restrictions
-from xpanel.formula.spec import bare
 from xpanel.inference.hypothesis import (
     critical_value,
     delta_std_errors,
@@ -28,6 +24,8 @@ from xpanel.inference.hypothesis import (
 )
 from xpanel.results import markup
 from xpanel.results.text import number, probability
+
+Function = Callable[[xr.DataArray], Any]
 
 
 @dataclass(frozen=True)
@@ -69,19 +67,25 @@ class WaldTest:
         return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"
 
 
-def wald(record: Record, hypothesis: str | Sequence[str]) -> WaldTest:
-    matrix, values = read_restrictions(hypothesis, record.terms, record.codes)
-    stat = wald_statistic(record.params, record.roots, matrix, values)
+def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldTest:
+    if callable(hypothesis):
+        gaps, gradients, _ = _linearised(record, hypothesis)
+        null, accuracy = "a function of the coefficients = 0", 1e-7
+    else:
+        matrix, values = read_restrictions(hypothesis, record.terms, record.codes)
+        gaps, gradients = record.params @ matrix.T - values, matrix[None]
+        accuracy = 1e-13
+        null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
+    stat, q = wald_statistic(gaps, gradients, record.cov_roots, accuracy), gaps.shape[1]
     if np.isnan(stat).all():
         raise XPanelError(
-            "The covariance of these restrictions is singular, as with fewer clusters than "
-            "restrictions. Test fewer at once, or choose another cov."
+            "The covariance of these restrictions is singular, as when one follows from the "
+            "others, or with fewer clusters than restrictions. Test fewer at once, or choose "
+            "another cov."
         )
-    null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-    q = len(values)
     if record.shares is None:
         return WaldTest(null, record.scalar(stat), q, record.scalar(special.chdtrc(q, stat)))
-    stat, df = hotelling(stat, matrix, record.shares)
+    stat, df = hotelling(stat, gradients, record.shares)
     pvalue = special.fdtrc(q, df, stat)
     return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), record.scalar(df))
 
@@ -95,7 +99,7 @@ def function_table(
 ) -> xr.Dataset:
     """Functions of the coefficients, by the delta method. `gradients` has one more axis."""
     rows = gradients.reshape(len(values), -1, len(record.terms))
-    errors, df = delta_std_errors(rows, record.roots).reshape(values.shape), record.df_of(rows)
+    errors, df = delta_std_errors(rows, record.cov_roots).reshape(values.shape), record.df_of(rows)
     df = None if df is None else df.reshape(values.shape)
     return _table(record, values, errors, df, level, *axes, **coords)
 
@@ -143,96 +147,32 @@ class _Coefficients(xr.DataArray):
         return self.sel(term=key, drop=True)
 
 
-def delta(record: Record, function: Callable[[xr.DataArray], Any], level: float) -> xr.Dataset:
+def delta(record: Record, function: Function, level: float) -> xr.Dataset:
     if not callable(function):
         raise XPanelError("delta takes a function, as in result.delta(lambda b: b['x'] / b['z']).")
-    template = xr.DataArray(np.zeros(len(record.terms)), {"term": list(record.terms)})
-    shapes = []
-
-    def on_rows(params: Array) -> Array:
-        found = [function(_Coefficients(template.copy(data=row))) for row in params]
-        try:
-            numbers = np.array(found, dtype=float)
-        except (TypeError, ValueError):
-            raise XPanelError("The function must return a number or a list of numbers.") from None
-        shapes.append(numbers.shape[1:])
-        return numbers.reshape(len(params), -1)
-
-    values = on_rows(record.params)
-    gradients = numerical_jacobian(on_rows, record.params, record.cov)
-    if shapes[0] == ():
+    values, gradients, is_scalar = _linearised(record, function)
+    if is_scalar:
         return function_table(record, values[:, 0], gradients, level)
     return function_table(record, values, gradients, level, "value", value=range(values.shape[1]))
 
 
-def curved_variables(record: Record) -> list[str]:
-    """The variables that have powers among the terms."""
-    return [name.removeprefix("range ") for name in record.arrays if name.startswith("range ")]
+def _linearised(record: Record, function: Function) -> tuple[Array, Array, bool]:
+    """A function's values and gradients at the estimate, and whether it gives a single number."""
+    template = xr.DataArray(np.zeros(len(record.terms)), {"term": list(record.terms)})
+    shapes = []
 
+    def on_rows(params: Array) -> Array:
+        returned = [function(_Coefficients(template.copy(data=row))) for row in params]
+        try:
+            numbers = np.array(returned, dtype=float)
+        except (TypeError, ValueError):
+            numbers = np.empty(0)
+        if not numbers.size or any(each is None for each in returned):
+            raise XPanelError("The function must return a number or a list of numbers.")
+        if np.asarray(returned).dtype == bool:
+            raise XPanelError("The function must return numbers: write b['x'] - 1 for b['x'] == 1.")
+        shapes.append(numbers.shape[1:])
+        return numbers.reshape(len(params), -1)
 
-def polynomial_terms(record: Record, variable: str) -> tuple[str, dict[int, int]]:
-    """The canonical spelling of `variable`, and the place among the terms of each of its powers."""
-    spec = record.spec
-    if not isinstance(variable, str) or not variable.strip():
-        raise FormulaError("Name the variable as it is typed in the formula, such as 'log(gdp)'.")
-    bases = {bare(f.base): f.base for f in spec.regressor_factors if f.base is not None}
-    base = bases.get(variable) or spell(read_expression(lex(variable)))
-    if base not in bases.values():
-        raise FormulaError(
-            f"{variable!r} is not a regressor of the model. {suggest(variable, bases)}"
-        )
-    own, clock = set(variables(tree_of(base))), set(record.layout.roles.time_names)
-    own |= clock if own & clock else set()
-
-    def moves_with(code: str) -> bool:
-        names = set(variables(tree_of(code), skip=("slag",)))
-        return bool(names) and (names <= own or is_part_of(base, code))
-
-    powers = {}
-    slopes = [slope for effect in spec.effects for slope in effect.slopes]
-    others = [slope for slope in slopes if moves_with(slope)]
-    for term in spec.plain_terms:
-        plain = len(term.factors) == 1 and term.factors[0].base == base
-        degree = term.factors[0].degree if plain else None
-        if degree is not None and not degree % 1:
-            powers[int(degree)] = record.terms.index(term.label)
-        elif any(moves_with(factor.code) for factor in term.factors):
-            others.append(term.label)
-    if others:
-        raise FormulaError(
-            f"{variable} also enters through {others[0]}, so its curve is not a plain polynomial. "
-            "Use result.delta for a function of the coefficients."
-        )
-    return base, powers
-
-
-def turning_points(record: Record, variable: str, level: float) -> xr.Dataset:
-    base, powers = polynomial_terms(record, variable)
-    if max(powers) < 2:
-        raise FormulaError(f"The model is linear in {variable}. Add {base}**2 for a turning point.")
-    degrees, places = np.array(list(powers)), list(powers.values())
-    slopes = np.zeros((len(record.params), degrees.max()))
-    slopes[:, degrees - 1] = degrees * record.params[:, places]
-    points = np.full((len(slopes), degrees.max() - 1), np.nan)
-    for row, coefficients in zip(points, slopes, strict=True):
-        if np.isfinite(coefficients).all():
-            roots = np.roots(coefficients[::-1])
-            real = np.sort(roots[roots.imag == 0].real)
-            row[: len(real)] = real
-    if not record.layout.batch:
-        points = points[:, ~np.isnan(points[0])]
-
-    # Implicit differentiation of p'(x) = 0 gives the gradient of each root.
-    at = points[..., None]
-    second = degrees * (degrees - 1) * at ** np.maximum(degrees - 2, 0)
-    curvature = (second * record.params[:, None, places]).sum(axis=-1)
-    jacobian = np.zeros((*points.shape, len(record.terms)))
-    jacobian[..., places] = -ratio(degrees * at ** (degrees - 1), curvature[..., None], np.nan)
-    coords = {"point": range(1, points.shape[1] + 1)}
-    table = function_table(record, points, jacobian, level, "point", **coords)
-    low, high = record.arrays[f"range {base}"].T[..., None]
-    kinds = np.select([curvature < 0, curvature > 0], ["maximum", "minimum"], "")
-    return table.drop_vars(["tstat", "pvalue"]).assign(
-        kind=record.label(kinds, "point", **coords),
-        in_sample=record.label((low <= points) & (points <= high), "point", **coords),
-    )
+    values = on_rows(record.params)
+    return values, numerical_jacobian(on_rows, record.params, record.cov), shapes[0] == ()

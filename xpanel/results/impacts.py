@@ -2,135 +2,160 @@ r"""Average direct, indirect and total impacts in a spatial model (LeSage and Pa
 
 With :math:`S = (I - \sum_k \rho_k W_k)^{-1}`, a regressor's matrix of impacts is
 :math:`S (\beta I + \sum_m \theta_m W_m)`, where :math:`\theta` are the coefficients of its spatial
-lags. The direct impact is the mean of the diagonal and the total is the mean row sum.
+lags. The direct impact is the mean of the diagonal and the total is the mean row sum. In the long
+run the response's own lags feed back too, and all lags of a regressor act together.
 """
 
 from __future__ import annotations
 
-import ast
-from dataclasses import dataclass
+from dataclasses import replace
+from math import comb
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from xpanel.arrays import Array
-from xpanel.errors import XPanelError
+from xpanel.errors import XPanelError, warn
 from xpanel.fit.record import Record
-from xpanel.formula.expression import bind, is_call, literal, name_of, spell, tree_of, variables
-from xpanel.formula.factors import SHIFTS
+from xpanel.fit.refit import sample_summary
+from xpanel.formula.dynamics import terms_of_the_response
+from xpanel.formula.identity import WeightsKey, shifted
 from xpanel.formula.spec import bare
+from xpanel.methods.spatial import spectral_radii
+from xpanel.results.channels import Channel, channels
 from xpanel.results.derived import function_table
 
 MAX_UNITS = 50_000
 _COLUMNS_AT_ONCE = 128
 
 KINDS = ("direct", "indirect", "total")
+LONG_RUN_KINDS = tuple(f"long-run {kind}" for kind in KINDS)
+_AS_KINDS = np.array([[1, 0], [-1, 1], [0, 1]])  # from the mean diagonal and the mean row sum
 
-# Weights, by their name and dim.
-Key = tuple[str, str | None]
 
+class Feedback(NamedTuple):
+    """The coefficient at `place` is that of `matrix` times the response."""
 
-@dataclass(frozen=True)
-class Channel:
-    """A coefficient through which `regressor` acts, after the weights named in `through`."""
-
-    regressor: str
     place: int
-    through: tuple[Key, ...]
-
-
-def channels(record: Record) -> list[Channel]:
-    """Refuses a model in which a regressor and its spatial lags cannot be joined."""
-    plain, lagged = {}, {}
-    for term in record.spec.plain_terms:
-        trees = [tree_of(factor.code) for factor in term.factors]
-        through: list[Key] = []
-        if len(trees) == 1:
-            trees = [_without_spatial_lags(trees[0], through)]
-        if any(_calls(tree, "slag") for tree in trees):
-            raise XPanelError(
-                f"{term.label} is not linear in its spatial lag, so its impacts vary with the "
-                "data. Make slag the outer function, as in slag(log(x), W)."
-            )
-        if through:
-            lagged[term.label] = trees[0], tuple(through)
-        elif len(trees) == 1:
-            plain[term.label] = trees[0]
-
-    # A categorical or a basis has columns with other labels, and so is no spatial lag's partner.
-    partners = {spell(tree): label for label, tree in plain.items() if label in record.terms}
-    joined = {partners.get(spell(tree)) for tree, _ in lagged.values()}
-    alone = {_sources(tree): label for label, tree in plain.items() if label not in joined}
-    skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
-    found = []
-    for place, label in enumerate(record.terms):
-        if label in lagged:
-            tree, keys = lagged[label]
-            if spell(tree) not in partners and (other := alone.get(_sources(tree))):
-                raise XPanelError(
-                    f"The impacts of {other} and {label} cannot be added up. Write the same "
-                    "numeric expression inside and outside slag."
-                )
-            found.append(Channel(partners.get(spell(tree), bare(spell(tree))), place, keys))
-        elif label not in skipped:
-            found.append(Channel(label, place, ()))
-    return found
-
-
-def _without_spatial_lags(tree: ast.expr, through: list[Key]) -> ast.expr:
-    """Peel off stationary() and slag(), which commute with shifts; `through` gets the weights."""
-    if is_call(tree, "slag", "stationary"):
-        arguments = bind(tree, "x", "W", "dim")
-        if is_call(tree, "slag"):
-            dim = literal(arguments["dim"], "dim") if "dim" in arguments else None
-            through.append((name_of(arguments["W"]), dim))
-        return _without_spatial_lags(arguments["x"], through)
-    if isinstance(tree, ast.Call) and is_call(tree, *SHIFTS) and tree.args:
-        operand = _without_spatial_lags(tree.args[0], through)
-        return ast.Call(tree.func, [operand, *tree.args[1:]], tree.keywords)
-    return tree
-
-
-def _sources(tree: ast.expr) -> tuple[frozenset[str], bool]:
-    """What two spellings of one regressor share: the variables, and whether they are shifted."""
-    return frozenset(variables(tree)), _calls(tree, *SHIFTS)
-
-
-def _calls(tree: ast.expr, *names: str) -> bool:
-    return any(is_call(node, *names) for node in ast.walk(tree) if isinstance(node, ast.Call))
+    matrix: sparse.csr_array
 
 
 def impacts(record: Record, level: float) -> xr.Dataset:
-    routes, n = channels(record), record.layout.n_units
-    if not record.spec.spatial and not any(route.through for route in routes):
+    acting, n = channels(record), record.layout.n_units
+    if not record.spec.spatial and not any(channel.weights for channel in acting):
         raise XPanelError("Impacts need spatial(W) or slag(x, W) in the formula.")
     if n > MAX_UNITS:
         raise XPanelError(f"Exact impacts are limited to {MAX_UNITS:,} units; the panel has {n:,}.")
-    names = list(dict.fromkeys(route.regressor for route in routes))
-    paths = list(dict.fromkeys(route.through for route in routes))
-    inputs = []
-    for keys in paths:
-        inputs.append(sparse.eye_array(n, format="csc"))
-        for key in keys:
-            inputs[-1] = sparse.csc_array(inputs[-1] @ record.weights[key])
-    places = [record.terms.index(term.label) for term in record.spec.spatial]
-    feedback = [record.weights[term.weights, term.dim] for term in record.spec.spatial]
+    rows = impact_rows(acting)
+    shares = _shares(record, rows, acting)
+    same_lag = np.array([[row.lag == channel.lag for channel in acting] for row in rows])
+    feedback = [
+        Feedback(record.terms.index(term.label), record.weights[term.weights, term.dim])
+        for term in record.spec.spatial
+    ]
+    values, jacobian = _impacts(record, acting, shares * same_lag, feedback)
+    kinds: tuple[str, ...] = KINDS
 
-    values = np.zeros((len(record.params), len(names), 2))
+    if own_lags := _own_lags(record, acting):
+        feedback += [Feedback(c.place, c.scale * _product(record, c.weights)) for c in own_lags]
+        long_values, long_jacobian = _impacts(record, acting, shares, feedback)
+        long_values[:, ~_has_long_run(rows, own_lags)] = np.nan
+        long_values[~_is_stable(record, feedback)] = np.nan
+        long_jacobian[np.isnan(long_values)] = np.nan
+        values = np.concatenate([values, long_values], axis=2)
+        jacobian = np.concatenate([jacobian, long_jacobian], axis=2)
+        kinds += LONG_RUN_KINDS
+    names = [row.name for row in rows]
+    return function_table(
+        record, values, jacobian, level, "term", "impact", term=names, impact=list(kinds)
+    )
+
+
+def impact_rows(acting: list[Channel]) -> list[Channel]:
+    """One channel for each regressor, which gives the row its name and its unit of measure."""
+    rows: dict[tuple[str, int, int], Channel] = {}
+    for channel in acting:
+        if channel.regressor not in rows or not channel.weights:
+            rows[channel.regressor] = channel
+    for variable, lag, _ in list(rows):  # a square without its linear term has a slope too
+        linear = Channel("", -1, variable, lag=lag)
+        rows.setdefault(linear.regressor, replace(linear, name=bare(linear.lagged_variable)))
+    return list(rows.values())
+
+
+def _shares(record: Record, rows: list[Channel], acting: list[Channel]) -> Array:
+    """What each channel's coefficient adds to each row: ``(slice, row, channel)``.
+
+    A polynomial is expanded about the sample mean, so that its linear row is the marginal effect.
+    """
+    shares = np.zeros((len(record.params), len(rows), len(acting)))
+    for place, channel in enumerate(acting):
+        mean = sample_summary(record, channel.lagged_variable)[:, 2] if channel.degree > 1 else 1
+        for at, row in enumerate(rows):
+            if row.variable == channel.variable and row.degree <= channel.degree:
+                binomial = comb(channel.degree, row.degree) * mean ** (channel.degree - row.degree)
+                shares[:, at, place] = binomial * channel.scale / row.scale
+    return shares
+
+
+def _impacts(
+    record: Record, acting: list[Channel], shares: Array, feedback: list[Feedback]
+) -> tuple[Array, Array]:
+    """``(slice, row, kind)``, and their gradients in the coefficients."""
+    paths = list(dict.fromkeys(channel.weights for channel in acting))
+    inputs = [sparse.csc_array(_product(record, path)) for path in paths]
+    places, matrices = [each.place for each in feedback], [each.matrix for each in feedback]
+    values = np.zeros((*shares.shape[:2], 2))
     jacobian = np.zeros((*values.shape, len(record.terms)))
     for index, params in enumerate(record.params):
-        means, slopes = _multipliers(params[places], feedback, inputs)
-        for route in routes:
-            row, path = names.index(route.regressor), paths.index(route.through)
-            values[index, row] += params[route.place] * means[path]
-            jacobian[index, row, :, route.place] += means[path]
-            jacobian[index, row][:, places] += params[route.place] * slopes[path]
-    as_kinds = np.array([[1, 0], [-1, 1], [0, 1]])
-    values, jacobian = values @ as_kinds.T, as_kinds @ jacobian
-    return function_table(
-        record, values, jacobian, level, "term", "impact", term=names, impact=KINDS
-    )
+        means, slopes = _multipliers(params[places], matrices, inputs)
+        for channel, share in zip(acting, shares[index].T[..., None], strict=True):
+            path, beta = paths.index(channel.weights), params[channel.place]
+            values[index] += share * beta * means[path]
+            jacobian[index, ..., channel.place] += share * means[path]
+            jacobian[index][..., places] += share[..., None] * beta * slopes[path]
+    return values @ _AS_KINDS.T, _AS_KINDS @ jacobian
+
+
+def _product(record: Record, weights: tuple[WeightsKey, ...]) -> sparse.csr_array:
+    matrix = sparse.eye_array(record.layout.n_units, format="csr")
+    for key in weights:
+        matrix = matrix @ record.weights[key]
+    return matrix
+
+
+def _own_lags(record: Record, acting: list[Channel]) -> list[Channel]:
+    """The lags of the response, if it enters the right-hand side in no other way."""
+    response = shifted(record.spec.response.code)
+    lags = [
+        channel
+        for channel in acting
+        if (channel.variable, channel.degree) == (response.series, 1) and channel.lag > response.lag
+    ]
+    return lags if len(lags) == len(terms_of_the_response(record.spec)) else []
+
+
+def _has_long_run(rows: list[Channel], own_lags: list[Channel]) -> Array:
+    """The long run of all a regressor's lags stands in the row of its most recent one."""
+
+    def is_first(row: Channel) -> bool:
+        lags = [each.lag for each in rows if each.regressor[::2] == row.regressor[::2]]
+        return row.lag == min(lags, key=abs) and row.variable != own_lags[0].variable
+
+    return np.array([is_first(row) for row in rows])
+
+
+def _is_stable(record: Record, feedback: list[Feedback]) -> Array:
+    coefficients = np.nan_to_num(record.params[:, [each.place for each in feedback]])
+    stable = spectral_radii(coefficients, [each.matrix for each in feedback]) < 1
+    if not stable.all():
+        warn(
+            "Together, the lags and spatial lags of the response feed back by 1 or more, so the "
+            "model has no long run. Its long-run impacts are NaN."
+        )
+    return stable
 
 
 def _multipliers(

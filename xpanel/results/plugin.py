@@ -43,7 +43,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        stopped = not self._record.arrays["converged"].all()
+        stopped = not self._record.converged.all()
         return ["method", "se_type", "n_units", "N", *["converged"] * stopped]
 
     def __maketables_stat__(self, key: str) -> Any:

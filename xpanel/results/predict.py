@@ -13,22 +13,25 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.fit.record import Record
+from xpanel.fit.refit import stored_design, stored_panel
 from xpanel.formula.design import Design, build_design
+from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
+from xpanel.formula.functions import SHIFTS
+from xpanel.formula.identity import calls
+from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
-from xpanel.panel.panel import open_panel
+from xpanel.panel.panel import Categories, open_panel
 from xpanel.panel.weights import Weights
+from xpanel.transforms.series import summarised
+
+_ROW = "<row>"
 
 
 def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
     layout = record.layout
     if not isinstance(context, Mapping):
         raise XPanelError("context is a dict of the names in the formula.")
-    if effects and len(record.effects) < len(record.spec.effects):
-        raise XPanelError(
-            "This mean-group fit removed time effects by period means and has no estimate of "
-            "them. Pass effects=False."
-        )
     found = []
     complaints: set[str] = set()
     for index in range(layout.n_slices):
@@ -42,7 +45,10 @@ def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]
                     f"The data lack {absent[0]}={show(labels[absent[0]])}, which the fit has."
                 )
             part = data.sel({dim: at for dim, at in labels.items() if dim in data.dims}, drop=True)
-        found.append(_predict_slice(record, index, part, effects, context, complaints))
+        if (grid := _bare_grid(part, record)) is not None:
+            found.append(_predict_grid(record, index, grid, effects, context, complaints))
+        else:
+            found.append(_predict_slice(record, index, part, effects, context, complaints))
     for complaint in sorted(complaints):
         warn(complaint)
     like = found[0]
@@ -64,6 +70,11 @@ def _predict_slice(
     complaints: set[str],
 ) -> xr.DataArray:
     layout, spec = record.layout, record.spec
+    if effects and len(record.effects) < len(spec.effects):
+        raise XPanelError(
+            "This mean-group fit removed time effects by period means and has no estimate of "
+            "them. Pass effects=False."
+        )
     spec = spec if effects else replace(spec, effects=())
     codes = [factor.code for factor in spec.regressor_factors]
     codes += [slope for effect in spec.effects for slope in effect.slopes]
@@ -87,6 +98,7 @@ def _predict_slice(
         if name not in panel.names
     }
     design = build_design(spec, panel, stored | dict(context), state, with_response=False)
+    design = _without_unfitted_levels(design, record, complaints)
     if changed := [c.label for c in design.exogenous if c.label not in record.terms]:
         raise PanelError(f"{changed[0]} is no term of the fit. Has a variable changed its type?")
 
@@ -106,6 +118,79 @@ def _predict_slice(
     return panel.layout.restore(total)
 
 
+def _without_unfitted_levels(design: Design, record: Record, complaints: set[str]) -> Design:
+    """Periods, and levels that the fit's sample left out, have no coefficient. Others are wrong."""
+    for code, fitted in design.evaluator.state.get("levels", {}).items():
+        value = design.values.get(code)
+        if not isinstance(value, Categories):
+            continue
+        unfitted = ~value.levels.isin(fitted)
+        if unfitted.any() and not set(variables(tree_of(code))) <= design.evaluator.clock:
+            own = Evaluator(stored_panel(record), design.evaluator.context, {}).value(code)
+            unfitted &= value.levels.isin(getattr(own, "levels", []))
+        cells = np.isin(value.codes, np.flatnonzero(unfitted))
+        if (cells & design.mask).any():
+            design = design.restricted(~cells)
+            complaints.add(
+                f"{bare(code)} has no estimate for {listing(map(show, value.levels[unfitted]))}, "
+                "so their predictions are NaN."
+            )
+    return design
+
+
+def _bare_grid(data: Any, record: Record) -> pd.DataFrame | None:
+    """The data as a frame, if they hold regressors alone, with no units and no periods."""
+    keys, spec = set(record.layout.roles.keys), record.spec
+    if isinstance(data, xr.DataArray | pd.Series) and data.name is not None:
+        data = data.to_dataset() if isinstance(data, xr.DataArray) else data.to_frame()
+    if isinstance(data, xr.Dataset):
+        if keys & {*data.dims, *data.variables} or not set(data.variables) <= set(spec.names):
+            return None
+        table = data.assign({_ROW: sum(xr.ones_like(data[d], float) for d in data.dims)})
+        data = table.to_dataframe().drop(columns=_ROW)
+        return data.assign(**{str(d): data.index.get_level_values(d) for d in table.coords})
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise PanelError(
+                f"A grid needs equally many values of each variable: {error}."
+            ) from None
+    if not isinstance(data, pd.DataFrame) or keys & {*data.columns, *data.index.names}:
+        return None
+    return data if set(data.columns) <= set(spec.names) else None
+
+
+def _predict_grid(
+    record: Record,
+    index: int,
+    grid: pd.DataFrame,
+    effects: bool,
+    context: Mapping[str, Any],
+    complaints: set[str],
+) -> xr.DataArray:
+    """Each row as a unit of its own, in one period."""
+    spec, layout, roles = record.spec, record.layout, record.layout.roles
+    needs_panel = [term.label for term in spec.spatial] + [
+        factor.label
+        for factor in spec.regressor_factors
+        if calls(factor.code, *SHIFTS, "slag")
+        or set(variables(tree_of(factor.code))) & {*roles.keys, *roles.time_names, "entity"}
+    ]
+    if needs_panel:
+        raise PanelError(
+            f"{needs_panel[0]} needs units and periods. Give the data {listing(roles.keys)}."
+        )
+    keys = dict.fromkeys(roles.entity, 0) | {roles.entity[0]: np.arange(len(grid))}
+    rows = grid.reset_index(drop=True).assign(**keys, **{roles.time: layout.calendar.labels[0]})
+    values = _predict_slice(record, index, rows, False, context, complaints).to_numpy().ravel()
+    if effects and spec.effects and "state" in record.slices[index]:
+        one = record.one_slice(index)
+        design = stored_design(one, context).restricted(one.resids == one.resids)
+        values = values + summarised(design.response_less(one.params[:, None]), design.mask)[0, 2]
+    return xr.DataArray.from_series(pd.Series(values, grid.index))
+
+
 def _looked_up(table: Array, rows: Array) -> Array:
     """Rows of `table`, and NaN for the row -1."""
     return np.asarray(np.vstack([table, np.full(table.shape[1], np.nan)])[rows])
@@ -118,7 +203,7 @@ def _effect(record: Record, index: int, design: Design, place: int, complaints: 
         _by_period(labels, design.layout)
     )
     values = np.full((named.effect.levels.max() + 1, len(named.effect.columns)), np.nan)
-    values[used] = _looked_up(record.arrays[f"effect {place}"][index], known)
+    values[used] = _looked_up(record.effect_values(place)[index], known)
     if (known < 0).any():
         unseen = labels[known < 0]
         unseen = unseen.get_level_values(0) if unseen.nlevels == 1 else unseen

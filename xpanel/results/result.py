@@ -15,7 +15,7 @@ from xpanel.fit.record import Record
 from xpanel.fit.trial import trial
 from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
-from xpanel.results import derived
+from xpanel.results import curves, derived
 from xpanel.results.impacts import impacts
 from xpanel.results.plots import Plots
 from xpanel.results.plugin import MaketablesPlugin
@@ -96,12 +96,12 @@ class Result(MaketablesPlugin):
     @property
     def resids(self) -> xr.DataArray:
         """The residuals of the full regression, with its effects and its leads and lags."""
-        return self._record.label(self._record.arrays["resids"], UNIT, TIME).rename("resids")
+        return self._record.label(self._record.resids, UNIT, TIME).rename("resids")
 
     @property
     def fitted(self) -> xr.DataArray:
         """The response less `resids`."""
-        return self._record.label(self._record.arrays["fitted"], UNIT, TIME).rename("fitted")
+        return self._record.label(self._record.fitted, UNIT, TIME).rename("fitted")
 
     @property
     def unit_params(self) -> xr.DataArray | None:
@@ -134,7 +134,7 @@ class Result(MaketablesPlugin):
             shape = [len(level) for level in labels.levels]
             cells = np.ravel_multi_index(labels.codes, shape)
             coords = dict(zip(labels.names, labels.levels, strict=True))
-            by_column = np.moveaxis(record.arrays[f"effect {place}"], -1, 0)
+            by_column = np.moveaxis(record.effect_values(place), -1, 0)
             for name, values in zip(columns, by_column, strict=True):
                 grid = np.stack([scatter(each, cells, shape) for each in values])
                 array = record.layout.restore(grid, [BATCH, *coords], coords, name)
@@ -154,22 +154,22 @@ class Result(MaketablesPlugin):
 
     @property
     def nobs(self) -> Any:
-        return self._record.scalar(self._record.arrays["unit_nobs"].sum(axis=1))
+        return self._record.scalar(self._record.unit_nobs.sum(axis=1))
 
     @property
     def df_resid(self) -> Any:
         """Observations less all coefficients, those of effects and of leads and lags included."""
-        return self._record.scalar(self._record.arrays["df_resid"])
+        return self._record.scalar(self._record.df_resid)
 
     @property
     def converged(self) -> Any:
         """False if an iterative method stopped early, or a slice could not be estimated."""
-        return self._record.scalar(self._record.arrays["converged"])
+        return self._record.scalar(self._record.converged)
 
     @property
     def dropped(self) -> Any:
         """The labels of the units that were dropped: a list, or for a batch an array of lists."""
-        return self._record.layout.unit_lists(self._record.arrays["dropped"])
+        return self._record.layout.unit_lists(self._record.dropped)
 
     @property
     def plot(self) -> Plots:
@@ -185,8 +185,18 @@ class Result(MaketablesPlugin):
             "conf_int"
         )
 
-    def wald(self, hypothesis: str | Sequence[str]) -> derived.WaldTest:
-        """Test linear restrictions such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``."""
+    def wald(self, hypothesis: str | Sequence[str] | derived.Function) -> derived.WaldTest:
+        """Test restrictions on the coefficients, jointly.
+
+        Linear ones are text, such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``. Nonlinear ones
+        are a function, as for `delta`, whose values are all zero under the null:
+        ``lambda b: [b["x"] * b["z"] - 1, b["x"] / b["w"] - 2]``. That test depends on how the
+        restrictions are written, so prefer products to ratios.
+
+        References
+        ----------
+        Bai and Kao (2006), Remark 6.
+        """
         return derived.wald(self._record, hypothesis)
 
     def delta(self, function: Callable[[xr.DataArray], Any], level: float = 0.95) -> xr.Dataset:
@@ -197,19 +207,33 @@ class Result(MaketablesPlugin):
         """
         return derived.delta(self._record, function, level)
 
-    def turning_points(self, variable: str, level: float = 0.95) -> xr.Dataset:
+    def turning_points(
+        self, variable: str, level: float = 0.95, *, square: str | None = None
+    ) -> xr.Dataset:
         """Where the fitted polynomial in `variable` is flat, with delta-method intervals.
 
         Over ``point``, in increasing order and on the scale of `variable` as it is typed. ``kind``
         says whether a point is a maximum or a minimum, and ``in_sample`` whether the data reach it.
+
+        Powers that are variables of their own are recognised from the data. Name the `square` if
+        it was rounded too coarsely for that.
         """
-        return derived.turning_points(self._record, variable, level)
+        curve = curves.curve_in(self._record, variable, square)
+        return curves.turning_points(self._record, curve, level)
 
     def impacts(self, level: float = 0.95) -> xr.Dataset:
         """Average direct, indirect and total impacts, over ``term`` and ``impact``.
 
-        A power counts as a regressor of its own: with ``x + x**2``, the impact of x at a level is
-        that of ``x`` plus twice the level times that of ``x**2``.
+        With ``x + x**2``, the row ``x`` is the marginal effect at the sample mean. Elsewhere, add
+        twice the distance from the mean times the row ``x**2``.
+
+        With lags of the response these are short-run impacts, and ``impact`` also has
+        ``"long-run direct"``, ``"long-run indirect"`` and ``"long-run total"``. Those of all the
+        lags of x stand in the row ``x``.
+
+        References
+        ----------
+        LeSage and Pace (2009), Introduction to Spatial Econometrics.
         """
         return impacts(self._record, level)
 
@@ -221,6 +245,9 @@ class Result(MaketablesPlugin):
         A spatial model is solved for the response, which `data` need not have. A mean-group fit
         uses each unit's own slopes. With ``effects=False`` the prediction is the regressors times
         `params` alone. `context` is as in `xp.fit`; weights and constants are remembered.
+
+        `data` may also be a bare grid: a frame or dict of the regressors alone. The effects are
+        then taken at their sample mean.
         """
         return predict(self._record, data, effects, context or {})
 
@@ -311,20 +338,19 @@ class Result(MaketablesPlugin):
 
     def glance(self) -> pd.DataFrame:
         """One row per fit: the method, the sample and the method's own statistics."""
-        record, arrays = self._record, self._record.arrays
+        record = self._record
         columns = {
             "method": record.method,
             "pooling": record.options["pooling"],
             "cov": record.options["cov"],
-            "nobs": arrays["unit_nobs"].sum(axis=1),
-            "n_units": (arrays["unit_nobs"] > 0).sum(axis=1),
-            "n_periods": (arrays["period_nobs"] > 0).sum(axis=1),
-            "n_dropped": arrays["dropped"].sum(axis=1),
-            "df_resid": arrays["df_resid"],
-            "converged": arrays["converged"],
+            "nobs": record.unit_nobs.sum(axis=1),
+            "n_units": (record.unit_nobs > 0).sum(axis=1),
+            "n_periods": (record.period_nobs > 0).sum(axis=1),
+            "n_dropped": record.dropped.sum(axis=1),
+            "df_resid": record.df_resid,
+            "converged": record.converged,
         }
-        prefix = "statistic "
-        columns |= {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
+        columns |= record.statistics
         batch = record.layout.batch
         if not batch:
             return pd.DataFrame(columns)
@@ -343,10 +369,10 @@ class Result(MaketablesPlugin):
         arrays = {name: each for name in names if (each := getattr(self, name)) is not None}
         if record.df is not None:
             arrays["df"] = record.label(record.df, "term")
-        arrays["nobs"] = record.label(record.arrays["unit_nobs"].sum(axis=1))
-        arrays["df_resid"] = record.label(record.arrays["df_resid"])
-        arrays["converged"] = record.label(record.arrays["converged"])
-        arrays["dropped"] = record.label(record.arrays["dropped"], UNIT)
+        arrays["nobs"] = record.label(record.unit_nobs.sum(axis=1))
+        arrays["df_resid"] = record.label(record.df_resid)
+        arrays["converged"] = record.label(record.converged)
+        arrays["dropped"] = record.label(record.dropped, UNIT)
         attrs = {"formula": record.formula, "method": record.method}
         attrs |= {name: record.options[name] for name in ("pooling", "cov")}
         if warnings := [

@@ -8,7 +8,7 @@ from xpanel.errors import XPanelError, collected_warnings
 from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import smooth_call
-from xpanel.formula.integrated import terms_of_the_response
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.results.verdict import NEAR_UNIT_ROOT, Verdict, calibrated_fit
 
 # A second fit of more observations than this would hold up a printout.
@@ -22,7 +22,7 @@ class Opinion(NamedTuple):
 
 def second_opinion(record: Record) -> Opinion | None:
     """For a single fit. None if it needs none, or cannot have one."""
-    too_large = record.arrays["unit_nobs"].sum() > MAX_OBSERVATIONS or record.chunked == "units"
+    too_large = record.unit_nobs.sum() > MAX_OBSERVATIONS or record.chunked == "units"
     if too_large or "exact fit" in record.slices[0]["warnings"]:
         return None
     try:

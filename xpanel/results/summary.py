@@ -8,12 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError, XPanelError, count
+from xpanel.errors import FormulaError, XPanelError, collected_warnings, count
 from xpanel.fit.record import Record
+from xpanel.fit.refit import sample_summary
 from xpanel.formula.spec import bare
 from xpanel.results import markup
-from xpanel.results.derived import coefficient_table, curved_variables, turning_points
-from xpanel.results.impacts import KINDS, impacts
+from xpanel.results.channels import channels
+from xpanel.results.curves import curve_in, curved_variables, turning_points
+from xpanel.results.derived import coefficient_table
+from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, impact_rows, impacts
 from xpanel.results.second_opinion import second_opinion
 from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
 from xpanel.results.wording import effect_names, remarks
@@ -131,7 +134,7 @@ def _sample(record: Record) -> dict[str, str]:
 
 
 def _degrees(record: Record) -> dict[str, str]:
-    df, nobs = int(record.arrays["df_resid"][0]), int(record.arrays["unit_nobs"].sum())
+    df, nobs = int(record.df_resid[0]), int(record.unit_nobs.sum())
     k = len(record.terms)
     law = "the normal law" if record.shares is None else "Student's t, with the df of each row"
     return {
@@ -181,10 +184,10 @@ def _turning_points(record: Record) -> Block:
     sentences = []
     for base in curved_variables(record):
         try:
-            points = turning_points(record, base, 0.95)
+            points = turning_points(record, curve_in(record, base), 0.95)
         except FormulaError:
             continue
-        low, high = map(number, record.arrays[f"range {base}"][0])
+        low, high = map(number, sample_summary(record, base)[0, :2])
         if not points.sizes["point"]:
             sentences.append(f"The curve in {bare(base)} has no turning point.")
         sentences += [
@@ -202,11 +205,26 @@ def _impacts(record: Record) -> Block:
     if record.layout.n_units > MAX_UNITS_FOR_IMPACTS:
         return ("Direct, indirect and total impacts: see result.impacts().",)
     try:
-        found = impacts(record, 0.95)
+        with collected_warnings():
+            table = impacts(record, 0.95)
     except XPanelError as error:
         return (f"No impacts. {error}",)
+    listed = impact_rows(channels(record))
+    curved = {(row.variable, row.lag) for row in listed if row.degree > 1}
+    labels = {
+        row.name: f"{row.name}, at its mean" if (row.variable, row.lag) in curved else row.name
+        for row in listed
+        if row.degree == 1
+    }
+    horizons: dict[str, tuple[str, ...]] = {"": KINDS}
+    if table.sizes["impact"] > len(KINDS):
+        horizons = {", short run": KINDS, ", long run": LONG_RUN_KINDS}
     rows: list[Sequence[str]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
-    rows += [[str(term), *_with_errors(found.sel(term=term))] for term in found["term"].values]
+    for term, label in labels.items():
+        for horizon, kinds in horizons.items():
+            figures = table.sel(term=term, impact=list(kinds))
+            if figures["estimate"].notnull().all():
+                rows.append([label + horizon, *_with_errors(figures)])
     return rows
 
 

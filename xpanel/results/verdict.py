@@ -12,7 +12,7 @@ from xpanel.errors import FormulaError, XPanelError, collected_warnings, listing
 from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import Context, gls_call, own_call, smooth_call
-from xpanel.formula.integrated import terms_of_the_response
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.inference.hypothesis import critical_value
 from xpanel.results.cautions import ADD_TIME_EFFECTS
 
@@ -103,7 +103,7 @@ class Verdict:
     @cached_property
     def differs(self) -> Array:
         """Whether the calibrated fit is the one to read."""
-        unconverged = ~self.own.arrays["converged"]
+        unconverged = ~self.own.converged
         differs = self.gap.apart.any(axis=1) | self.strained | self.narrow | unconverged
         if self.own.method == "dgls":
             return (differs | (self.root > _NOISY_GLS)) & ~self.prefers_gls
@@ -111,7 +111,7 @@ class Verdict:
 
     @cached_property
     def trusted(self) -> Array:
-        usable = self.calibrated.arrays["converged"]
+        usable = self.calibrated.converged
         biased = self._gls_differs & self.needs_gls & (self.own.method != "dgls")
         return usable & ~self.differs & ~self.untimed & ~biased & ~self._rests_on_one_unit
 
@@ -130,7 +130,7 @@ class Verdict:
         """Dynamic GLS is the better where it is needed and precise, and its errors stationary."""
         if self.gls is None:
             return self.needs_gls
-        precise = self.gls.arrays["converged"] & (self._to_gls.wider <= _WIDER)
+        precise = self.gls.converged & (self._to_gls.wider <= _WIDER)
         return self.needs_gls & precise & (doubts.persistence(self.gls) <= NEAR_UNIT_ROOT)
 
     @cached_property
@@ -143,13 +143,13 @@ class Verdict:
 
     @cached_property
     def _gls_differs(self) -> Array:
-        return self._to_gls.apart.any(axis=1) & (self.gls or self.own).arrays["converged"]
+        return self._to_gls.apart.any(axis=1) & (self.gls or self.own).converged
 
     def text(self, index: int) -> str:
         tests, other = f"The {self.own.method} tests", NAMES[self.name]
         if np.isnan(self.own.params[index]).any() or np.isnan(self.calibrated.params[index]).any():
             return f"{tests} cannot be checked: this slice has no estimate by one of the methods."
-        if not self.calibrated.arrays["converged"][index]:
+        if not self.calibrated.converged[index]:
             return f"{tests} should not be trusted, nor those of {other}, which did not converge."
         if self.trusted[index]:
             if self.own.method == self.name:
@@ -192,7 +192,7 @@ class Verdict:
         other, apart = NAMES[self.name], self.gap.apart[index]
         if self.name == self.own.method:
             other = NAMES["robust"]
-        if not self.own.arrays["converged"][index]:
+        if not self.own.converged[index]:
             return "the fit did not converge."
         if apart.any():
             terms = listing(self.gap.terms[apart])
@@ -221,7 +221,7 @@ class Verdict:
     def _on_gls(self, index: int) -> str:
         assert self.gls is not None
         why = "With this many units and so few periods, smooth DOLS can keep a bias"
-        if not self.gls.arrays["converged"][index]:
+        if not self.gls.converged[index]:
             return (
                 f"{why}. Dynamic GLS would remove it, but did not converge: the errors may have a "
                 "unit root."
@@ -248,7 +248,7 @@ def _design_effect(record: Record) -> Array:
     """The most by which robust standard errors exceed those that white noise would give."""
     if record.shares is None:
         return np.zeros(len(record.params))
-    variance = ratio(doubts.squares(record), record.arrays["df_resid"])
+    variance = ratio(doubts.squares(record), record.df_resid)
     classical = np.sqrt(variance[:, None] * (record.shares**2).sum(axis=(1, 3)))
     return ratio(record.errors, classical).max(axis=1)
 

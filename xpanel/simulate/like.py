@@ -16,6 +16,7 @@ from xpanel.fit.lookalikes import look_alikes
 from xpanel.fit.record import Record
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote
+from xpanel.formula.identity import identity
 from xpanel.formula.inverse import solve, solving_order
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
@@ -85,7 +86,7 @@ def like(
     for code, name in order.items():
         panel = replace(drawn, inputs=dict(inputs), presets=record.weights, _cache={})
         evaluator = Evaluator(panel, design.evaluator.context, design.state)
-        values = solve(evaluator, code, name, drawn.presets[code])
+        values = solve(evaluator, code, name, drawn.presets[identity(code)])
         real = evaluator.numbers(quote(name))
         inputs[name] = Input(np.where(np.isnan(values), real, values))
     return _dataset(record, inputs, set(order.values()), pd.Index(draws.replications))

@@ -103,6 +103,22 @@ def unit_ranges(columns: list[Array], mask: Array) -> tuple[Array, Array]:
     return gather_units(extremes, columns, mask)
 
 
+def summarised(values: Array, mask: Array) -> Array:
+    """The least, greatest and mean value on `mask`: ``(batch, 3)``."""
+
+    def by_unit(values: Array, mask: Array) -> tuple[Array, ...]:
+        values, mask = np.broadcast_arrays(values, mask)
+        low, high = (
+            values.min(2, where=mask, initial=np.inf),
+            values.max(2, where=mask, initial=-np.inf),
+        )
+        return low, high, values.sum(axis=2, where=mask), mask.sum(axis=2)
+
+    low, high, sums, counts = gather_units(by_unit, values, mask)
+    means = ratio(sums.sum(axis=1), counts.sum(axis=1), np.nan)
+    return np.stack([low.min(axis=1), high.max(axis=1), means], axis=1)
+
+
 def autocorrelation(values: Array, of_zeros: float = 1.0) -> Array:
     """The pooled AR(1) coefficient of series that are NaN where missing."""
 

@@ -15,11 +15,11 @@ from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.errors import require_integer
 from xpanel.lazy import needs_memory
-from xpanel.methods.core.contract import Report
 from xpanel.methods.core.persistence import highest_root
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Panel
 from xpanel.repeats import in_blocks, stream
+from xpanel.report import Report
 from xpanel.resampling.var import Streams
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.series import autocorrelation, shift

@@ -24,6 +24,8 @@ from xpanel.panel.roles import Entity
 from xpanel.panel.stored import Input
 from xpanel.results.result import Result
 from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.effects import unit_specific
+from xpanel.transforms.projection import Projection
 
 _VALUES = "<values>"
 
@@ -45,6 +47,7 @@ def open_series(
     time: str | None,
     freq: Freq,
     context: Mapping[str, Any] | None,
+    less_factors: bool = False,
 ) -> Series:
     if isinstance(x, str):
         if data is None:
@@ -63,7 +66,8 @@ def open_series(
         )
     if isinstance(x, Result):
         record = x._record
-        stored = stored_panel(record, inputs={_VALUES: Input(record.arrays["resids"])})
+        resids = _less_factors(record) if less_factors else record.resids
+        stored = stored_panel(record, inputs={_VALUES: Input(resids)})
         return Series(
             f"the residuals of {record.formula}", stored, lambda part: part.get(_VALUES), record
         )
@@ -86,6 +90,20 @@ def open_series(
         return _spread(values, part)
 
     return Series(name, open_panel(x.to_dataset(name=_VALUES), [_VALUES], entity, time, freq), read)
+
+
+def _less_factors(record: Record) -> Array:
+    """The factor FM estimators count their factors as part of the error."""
+    factors = record.arrays.get("factors", np.empty(0))
+    if not factors.size:
+        return record.resids
+    resids = np.asarray(record.resids)
+    mask = (resids == resids) & ~np.isnan(factors[:, None, :, 0])
+    columns = list(np.moveaxis(np.nan_to_num(factors), -1, 0)[:, :, None])
+    cleared = Projection(mask, [unit_specific(resids.shape[1], columns)]).residuals([resids])
+    # In a batch, some slices may have no factors.
+    has_none = np.isnan(factors).all(axis=(1, 2))[:, None, None]
+    return np.where(has_none, resids, np.where(mask, cleared[..., 0], np.nan))
 
 
 def _spread(values: Array, panel: Panel) -> Array:

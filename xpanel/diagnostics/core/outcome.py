@@ -11,10 +11,10 @@ import xarray as xr
 
 from xpanel.arrays import BATCH, UNIT, Array
 from xpanel.errors import PanelError, count
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
+from xpanel.report import Report
 from xpanel.results import markup
 from xpanel.results.text import number, probability, table, wrapped
 

@@ -16,7 +16,9 @@ from xpanel.errors import FormulaError
 from xpanel.formula.design import Design
 from xpanel.formula.expression import tree_of
 from xpanel.formula.factors import read_factors
+from xpanel.formula.spec import Factor, Term
 from xpanel.transforms.blocks import map_units
+from xpanel.transforms.effects import Effect
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import all_observed, shifts
 
@@ -25,13 +27,32 @@ def require_filterable_effects(design: Design, subject: str) -> None:
     """A lag filter must turn each effect into one of the same kind."""
     for named in design.effects:
         slopes = [read_factors(tree_of(slope))[0] for slope in named.spec.slopes]
-        degrees = [f.degree if f.base in design.evaluator.clock else None for f in slopes]
-        trends = set(degrees) == set(range(1, len(degrees) + 1)) and named.spec.intercept
+        degrees = [_degree_in_time(slope, design) for slope in slopes]
+        has_intercepts = any(
+            other.spec.intercept and _refines(other.effect, named.effect)
+            for other in design.effects
+        )
+        trends = set(degrees) == set(range(1, len(degrees) + 1)) and has_intercepts
         if not (trends and (named.effect.cells is None or named.effect.is_by_period)):
             raise FormulaError(
                 f"{subject} takes effects of units, groups and periods, and their trends, but not "
                 f"{named.spec.column_labels[-1]}. Make it a regressor, or use FM-OLS or DOLS."
             )
+
+
+def _refines(fine: Effect, coarse: Effect) -> bool:
+    """Whether each level of one effect lies within a level of the other."""
+    if fine is coarse:
+        return True
+    pairs = np.unique(np.stack([fine.groups, coarse.groups]), axis=1)
+    return coarse.cells is None and pairs.shape[1] == fine.n_groups
+
+
+def _degree_in_time(slope: Factor, design: Design) -> float | None:
+    powers = Term((slope,)).powers
+    if len(powers) == 1 and design.meaning.series(powers[0].code).is_linear:
+        return powers[0].degree
+    return None
 
 
 def with_lags(mask: Array, columns: Sequence[Array], order: int) -> Array:

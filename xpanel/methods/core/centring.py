@@ -13,26 +13,11 @@ import numpy as np
 
 from xpanel.arrays import Array
 from xpanel.formula.design import Design
+from xpanel.formula.polynomials import full_polynomials
 from xpanel.formula.spec import Term
 from xpanel.inference.sandwich import covering
 from xpanel.methods.core.contract import Estimate
 from xpanel.transforms.series import unit_ranges
-
-
-def full_polynomials(design: Design) -> dict[str, list[Term]]:
-    """For each variable that enters only as powers 1 to p, the terms of those powers in order."""
-    by_base: dict[str, list[Term]] = {}
-    for term in design.spec.plain_terms:
-        for factor in term.factors:
-            if factor.base is not None:
-                by_base.setdefault(factor.base, []).append(term)
-    found = {}
-    for base, terms in by_base.items():
-        terms = sorted(terms, key=lambda term: term.factors[0].degree or 0)
-        degrees = [term.factors[0].degree if len(term.factors) == 1 else None for term in terms]
-        if degrees == list(range(1, len(terms) + 1)):
-            found[base] = terms
-    return found
 
 
 def centred(design: Design) -> Design:
@@ -42,15 +27,17 @@ def centred(design: Design) -> Design:
     if not spec.has_constant or (spec.spatial and not by_unit):
         return design
     values, centres = dict(design.values), {}
-    for base, terms in full_polynomials(design).items():
-        if len(terms) > 1:
-            level = design.evaluator.numbers(base)
+    for polynomial in full_polynomials(spec):
+        if len(polynomial.terms) > 1:
+            variable = polynomial.variable
+            level = design.evaluator.numbers(variable)
             low, high = unit_ranges([level], design.mask)
-            centres[base] = np.nanmean(low + high, axis=1, keepdims=True) / 2
-            power = deviation = level - centres[base]
-            for degree, term in enumerate(terms):
-                power = power * deviation if degree else power
-                values[term.factors[0].code] = power
+            centres[variable] = np.nanmean(low + high, axis=1, keepdims=True) / 2
+            power = deviation = level - centres[variable]
+            for degree, term in polynomial.terms.items():
+                power = power * deviation if degree > 1 else power
+                multiple = polynomial.multiple(degree)
+                values[term.factors[0].code] = power if multiple == 1 else multiple * power
     return replace(design, values=values, centres=centres) if centres else design
 
 
@@ -64,23 +51,24 @@ def uncentred(estimate: Estimate) -> Estimate:
     # Rows are the raw coefficients, and last the constant that the effects take up.
     mapping: Array = np.tile(np.eye(k + 1, k), (design.shape[0], 1, 1))
     constant = terms.index(Term(())) if Term(()) in terms else k
-    polynomials = full_polynomials(design)
-    for base, centre in design.centres.items():
-        places = [constant, *map(terms.index, polynomials[base])]
+    for polynomial in full_polynomials(design.spec):
+        if (centre := design.centres.get(polynomial.variable)) is None:
+            continue
+        places = [constant, *map(terms.index, polynomial.terms.values())]
+        multiples = [1.0, *map(polynomial.multiple, polynomial.terms)]
         for degree, column in list(enumerate(places))[1:]:
             for lower, row in enumerate(places[:degree]):
-                mapping[:, row, column] = comb(degree, lower) * (-centre[:, 0, 0]) ** (
-                    degree - lower
-                )
+                binomial = comb(degree, lower) * (-centre[:, 0, 0]) ** (degree - lower)
+                mapping[:, row, column] = binomial * multiples[degree] / multiples[lower]
     square = mapping[:, :k]
     changes = {
         "params": np.vecdot(square, estimate.params[:, None]),
         "cov": square @ estimate.cov @ square.mT,
-        "roots": square[:, None] @ estimate.cov_roots,
+        "rival_roots": square[:, None] @ estimate.cov_roots,
         "effects": _with_constant(estimate, mapping[:, k]),
     }
-    if estimate.roots is not None:
-        changes["cov"] = covering(changes["roots"])
+    if estimate.rival_roots is not None:
+        changes["cov"] = covering(changes["rival_roots"])
     if estimate.shares is not None:
         changes["shares"] = square[:, None] @ estimate.shares
     if estimate.unit_params is not None:

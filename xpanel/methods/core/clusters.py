@@ -17,8 +17,9 @@ from xpanel.errors import PanelError, count
 from xpanel.formula.design import Design, group_effect
 from xpanel.formula.parser import parse_groups
 from xpanel.inference.sandwich import Covariance, clustered, larger, scaled_by
-from xpanel.methods.core.contract import Options, Report
+from xpanel.methods.core.contract import Options
 from xpanel.panel.panel import Panel
+from xpanel.report import Report
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import square_root
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,10 @@ from xpanel.transforms.linalg import square_root
 
 @dataclass(frozen=True)
 class Options:
-    """The user's choices, already checked against the method. None leaves a choice to it."""
+    """The user's choices, already checked against the method. None leaves a choice to it.
+
+    `own` has the options that the estimator itself declares.
+    """
 
     pooling: str = "pooled"
     cov: str = "sandwich"
@@ -25,15 +28,18 @@ class Options:
     prewhiten: bool | str | None = None
     cluster: str | tuple[str, str] | None = None
     small_sample: bool | None = None
-    start: float | Mapping[str, float] | None = None
-    demean_differences: bool | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    double_count: bool | None = None
-    ar_order: int | None = None
-    all_powers: bool | None = None
+    own: Mapping[str, Any] = field(default_factory=dict)
 
-    def recipe(self, default: LongRun) -> LongRun:
+    @classmethod
+    def from_dict(cls, given: Mapping[str, Any]) -> Options:
+        shared = {each.name for each in fields(cls)} - {"own"}
+        own = {name: v for name, v in given.items() if name not in shared and v is not None}
+        return cls(**{name: v for name, v in given.items() if name in shared}, own=own)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "own"} | dict(self.own)
+
+    def hac(self, default: LongRun) -> LongRun:
         return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
 
     @property
@@ -52,7 +58,7 @@ class Estimate:
 
     `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
     the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
-    `shares` are those of a `Covariance`.
+    `shares` are those of a `Covariance`. See `cov_roots` for `rival_roots`.
     """
 
     design: Design
@@ -68,7 +74,7 @@ class Estimate:
     factors: Array | None = None
     loadings: Array | None = None
     converged: Array | None = None
-    roots: Array | None = None
+    rival_roots: Array | None = None
     shares: Array | None = None
 
     @property
@@ -84,41 +90,8 @@ class Estimate:
 
         Functions of nearly collinear coefficients lose half as many digits through a root.
         """
-        return square_root(self.cov)[:, None] if self.roots is None else self.roots
+        return square_root(self.cov)[:, None] if self.rival_roots is None else self.rival_roots
 
 
-@dataclass
-class Report:
-    """What an estimator has to say about each slice, beside its numbers.
-
-    `facts` become lines of the summary and `statistics` entries of ``glance()``. `notes` are
-    printed with the summary; `warnings` are printed and also issued.
-    """
-
-    n_slices: int
-    slices: list[dict[str, dict[str, str]]] = field(init=False)
-    statistics: dict[str, Array] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self.slices = [{"facts": {}, "notes": {}, "warnings": {}} for _ in range(self.n_slices)]
-
-    def fact(self, name: str, text: str | Iterable[str]) -> None:
-        texts = [text] * self.n_slices if isinstance(text, str) else text
-        for said, each in zip(self.slices, texts, strict=True):
-            said["facts"][name] = each
-
-    def statistic(self, name: str, values: Any) -> None:
-        self.statistics[name] = np.broadcast_to(values, self.n_slices)
-
-    def note(self, topic: str, text: str | Callable[[int], str], where: Any = True) -> None:
-        self._say("notes", topic, text, where)
-
-    def warn(self, topic: str, text: str | Callable[[int], str], where: Any = True) -> None:
-        self._say("warnings", topic, text, where)
-
-    def _say(self, kind: str, topic: str, text: str | Callable[[int], str], where: Any) -> None:
-        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)):
-            self.slices[index][kind][topic] = text if isinstance(text, str) else text(int(index))
-
-
-Backend = Callable[[Design, Options, Report], Estimate]
+# From a design, options and a report. Options of the estimator's own follow as keywords.
+Backend = Callable[..., Estimate]

@@ -14,40 +14,43 @@ from xpanel.inference.long_run import LongRun, long_run_covariance
 from xpanel.inference.robust import ALL_THE_LEVERAGE, leverages, robust_covariance
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.clusters import cluster_covariance
-from xpanel.methods.core.contract import Options, Report
+from xpanel.methods.core.contract import Options
+from xpanel.methods.core.controls import control_covariances, without_controls
+from xpanel.methods.core.regression import Regression
 from xpanel.panel.batches import shared_choice
+from xpanel.report import Report
 from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.effects import by_period
 from xpanel.transforms.series import unit_ranges
 
 # Prewhitened quadratic spectral, which has the smallest worst-case size error for DOLS.
-DOLS_RECIPE = LongRun("quadratic_spectral", "andrews", "spc")
+DOLS_HAC = LongRun("quadratic_spectral", "andrews", "spc")
 
 
 def unit_long_run_variances(
     residuals: Array, mask: Array, options: Options, report: Report
 ) -> Array:
     """Each unit's long-run variance of `residuals`, ``(batch, unit)``."""
-    recipe = options.recipe(DOLS_RECIPE)
+    hac = options.hac(DOLS_HAC)
 
     def estimate(residuals: Array, mask: Array) -> tuple[Array, Array, Array]:
-        found = long_run_covariance(residuals[..., None], mask, recipe)
+        found = long_run_covariance(residuals[..., None], mask, hac)
         return found.omega[..., 0, 0], found.bandwidth, mask.sum(axis=2)
 
     variances, bandwidths, periods = gather_units(estimate, residuals, mask)
-    report_recipe(recipe, bandwidths, periods, report)
+    report_hac(hac, bandwidths, periods, report)
     return variances
 
 
-def report_recipe(recipe: LongRun, bandwidths: Array, periods: Array, report: Report) -> None:
+def report_hac(hac: LongRun, bandwidths: Array, periods: Array, report: Report) -> None:
     """Record the kernel and, if it was chosen unit by unit, the range of the bandwidth."""
     used = periods > 0
-    if not isinstance(recipe.bandwidth, str):
+    if not isinstance(hac.bandwidth, str):
         report.warn(
             "wide bandwidth",
-            f"A bandwidth of {recipe.bandwidth:g} exceeds the number of periods, which makes the "
+            f"A bandwidth of {hac.bandwidth:g} exceeds the number of periods, which makes the "
             "standard errors far too small. Use a small fraction of that number.",
-            recipe.bandwidth > periods.max(axis=1),
+            hac.bandwidth > periods.max(axis=1),
         )
     ordered = np.sort(np.where(used, bandwidths, np.inf), axis=1)
     last = used.sum(axis=1, keepdims=True) - 1
@@ -55,8 +58,8 @@ def report_recipe(recipe: LongRun, bandwidths: Array, periods: Array, report: Re
     low, below, above, high = np.take_along_axis(ordered, places, axis=1).T
     median = (below + above) / 2
     report.statistic("bandwidth", median)
-    text: str | Iterable[str] = recipe.describe()
-    if isinstance(recipe.bandwidth, str):
+    text: str | Iterable[str] = hac.describe()
+    if isinstance(hac.bandwidth, str):
         text = [
             f"{text}; bandwidth {m:.3g}" + (f" at the median, from {a:.3g} to {b:.3g}" * int(a < b))
             for a, m, b in zip(low, median, high, strict=True)
@@ -64,9 +67,9 @@ def report_recipe(recipe: LongRun, bandwidths: Array, periods: Array, report: Re
     report.fact("Long-run variance", text)
 
 
-def influence_sandwich(data: Array, lever: Array, variances: Array) -> Array:
+def influence_sandwich(data: Array, influence_map: Array, variances: Array) -> Array:
     def meat(data: Array, variances: Array) -> Array:
-        influence = lever.mT[:, None] @ data.mT
+        influence = influence_map.mT[:, None] @ data.mT
         grams = np.vecdot(influence[..., None, :], influence[..., None, :, :])
         return sandwich.scaled_sandwich(grams, variances)
 
@@ -76,24 +79,25 @@ def influence_sandwich(data: Array, lever: Array, variances: Array) -> Array:
 def pooled_covariance(
     design: Design,
     data: Array,
-    lever: Array,
+    fit: Regression,
     residuals: Array,
     df_resid: Array,
     options: Options,
     report: Report,
     variances: Array | None = None,
     corrections: Array | None = None,
+    hac: LongRun | None = None,
 ) -> Covariance:
-    """The covariance of an estimate whose influence is ``data @ lever``.
+    """The covariance of an estimate whose influence is ``data @ fit.influence_map``.
 
-    `variances` are the units' long-run variances, if the estimator has its own. `corrections` are
-    its further terms of each observation's score, beside influence times residual.
+    `variances` are the units' long-run variances, if the estimator has its own, made by `hac`.
+    `corrections` are further terms of each observation's score, beside influence times residual.
     """
-    nobs = design.periods.sum(axis=1)
+    nobs, influence_map = design.periods.sum(axis=1), fit.influence_map
     factor = nobs / df_resid if options.corrects_small_sample else np.ones(len(nobs))
-    scores = (data, lever[:, None], residuals, corrections)
+    scores = (data, influence_map[:, None], residuals, corrections)
     if options.cov == "robust":
-        influence = map_units(_influence, data, lever[:, None])
+        influence = map_units(_influence, data, influence_map[:, None])
         return robust(design, influence, residuals, report, corrections)
     if options.cov == "cluster":
         return cluster_covariance(design, lambda e: e.level_sums(_scores, *scores), options, report)
@@ -108,7 +112,7 @@ def pooled_covariance(
     elif options.cov == "iid":
         title = "classical (iid)"
         variances = sum_of_squares(residuals).sum(axis=1, keepdims=True) / nobs[:, None]
-        cov = influence_sandwich(data, lever, variances)
+        cov = influence_sandwich(data, influence_map, variances)
     else:
         title = "long-run sandwich, with each unit's own long-run variance"
         if variances is None:
@@ -116,7 +120,12 @@ def pooled_covariance(
         if options.cov == "standard":
             title = "standard, with the mean of the units' long-run variances"
             variances = np.mean(variances, axis=1, keepdims=True, where=design.units)
-        cov = influence_sandwich(data, lever, variances)
+        controls = design.stationary
+        cov = influence_sandwich(data, without_controls(fit, controls), variances)
+        if controls.any():
+            title += ", and a kernel sum of scores for I(0) regressors"
+            hac = hac or options.hac(DOLS_HAC)
+            cov += control_covariances(data, fit, controls, residuals, design.mask, hac).sum(axis=1)
     require_positive(cov)
     report.fact("Standard errors", [title + sandwich.scaled_by(each, "n / df") for each in factor])
     return Covariance(cov * factor[:, None, None])
@@ -193,12 +202,14 @@ def require_variation(cov: Array, bread: Array, variance: Array) -> None:
         )
 
 
-def _influence(data: Array, lever: Array) -> Array:
-    return (lever.mT @ data.mT).mT
+def _influence(data: Array, influence_map: Array) -> Array:
+    return (influence_map.mT @ data.mT).mT
 
 
-def _scores(data: Array, lever: Array, residuals: Array, corrections: Array | None) -> Array:
-    scores = _influence(data, lever) * residuals[..., None]
+def _scores(
+    data: Array, influence_map: Array, residuals: Array, corrections: Array | None
+) -> Array:
+    scores = _influence(data, influence_map) * residuals[..., None]
     return scores if corrections is None else scores + corrections
 
 
@@ -209,8 +220,8 @@ def _driscoll_kraay(design: Design, scores: tuple, options: Options, report: Rep
     if (lengths < 3).any():
         raise PanelError("Driscoll-Kraay errors need at least three periods. Use cov='cluster'.")
     lags = shared_choice(np.floor(4 * (lengths / 100) ** (2 / 9)), "their default bandwidth")
-    recipe = options.recipe(LongRun("bartlett", lags + 1))
-    cov, bandwidth = sandwich.driscoll_kraay(periods.level_sums(_scores, *scores), observed, recipe)
+    hac = options.hac(LongRun("bartlett", lags + 1))
+    cov, bandwidth = sandwich.driscoll_kraay(periods.level_sums(_scores, *scores), observed, hac)
     report.fact("Standard errors", "Driscoll-Kraay; no small-sample factor")
-    report_recipe(recipe, bandwidth[:, None], lengths[:, None], report)
+    report_hac(hac, bandwidth[:, None], lengths[:, None], report)
     return cov

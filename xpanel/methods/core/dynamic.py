@@ -9,22 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError, MixedSlicesError, PanelError, listing
+from xpanel.errors import FormulaError, MixedSlicesError
 from xpanel.formula.design import Design
-from xpanel.formula.expression import is_call, tree_of
-from xpanel.formula.integrated import (
-    Integrated,
-    describe_short_run,
-    integrated_regressors,
-    short_run_terms,
-)
-from xpanel.formula.spec import LeadsLags, bare
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.formula.short_run import describe_short_run, short_run_terms
+from xpanel.formula.spec import LeadsLags
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import sum_of_squares
-from xpanel.methods.core.mean_group import PeriodDemeaned
+from xpanel.methods.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.methods.core.sample import estimate_fit_units
+from xpanel.report import Report
 from xpanel.transforms.effects import Effect
-from xpanel.transforms.series import difference
 
 Regressor = Callable[[Design, Sequence[Effect], Options, Report], Estimate]
 
@@ -33,45 +27,6 @@ _PENALTIES: dict[str, Callable[[float], float]] = {
     "bic": np.log,
     "hqic": lambda n: 2 * np.log(np.log(n)),
 }
-
-
-def require_integrated(design: Design, remedy: str) -> dict[str, Integrated]:
-    """The I(1) regressors, as the estimator sees them; there must be at least one."""
-    bases = integrated_regressors(design)
-    if not bases:
-        labels = listing(column.label for column in design.exogenous)
-        raise PanelError(
-            f"No regressor is I(1): each of {labels} is declared stationary, categorical, constant "
-            f"or a function of time, at a time step of {design.layout.calendar.describe()}. "
-            + remedy
-        )
-    if isinstance(design, PeriodDemeaned):
-        levels = {name: design.demeaned(base.level) for name, base in bases.items()}
-        return {
-            name: Integrated(level, difference(level), bases[name].flat)
-            for name, level in levels.items()
-        }
-    return bases
-
-
-def warn_unless_integrated(design: Design, bases: dict[str, Integrated], report: Report) -> None:
-    for name, base in bases.items():
-        report.warn(
-            f"differenced {name}",
-            f"{name} is treated as I(1), like any regressor. If it is stationary, as differences "
-            f"usually are, write stationary({name}).",
-            is_call(tree_of(name), "diff"),
-        )
-        flat = base.flat & design.units
-        report.warn(
-            f"flat {name}",
-            lambda b, name=name, flat=flat: (  # type: ignore[misc]
-                f"{bare(name)} is constant or exactly linear over time in "
-                f"{design.layout.name_units(flat[b])}, so it is not I(1) there. These units are "
-                f"kept; check their data, or write stationary({name})."
-            ),
-            flat.any(axis=1),
-        )
 
 
 def with_leads_and_lags(

@@ -7,8 +7,8 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import PanelError
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Report
 from xpanel.panel.batches import shared_choice
+from xpanel.report import Report
 from xpanel.transforms.components import bai_ng_count, components
 
 DEFAULT_MAX_FACTORS = 5

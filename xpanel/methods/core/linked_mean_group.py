@@ -13,15 +13,17 @@ import numpy as np
 
 from xpanel.arrays import ratio
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import (
+    DOLS_HAC,
     robust,
     sum_of_squares,
     unit_long_run_variances,
 )
-from xpanel.methods.core.mean_group import mean_influence, unit_regressions
+from xpanel.methods.core.mean_group import mean_influence, unit_regressions, unit_sandwiches
 from xpanel.methods.core.pooled import pooled_regression, warn_of_exact_fit
 from xpanel.methods.core.sample import project
+from xpanel.report import Report
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import Effect, unit_specific
 from xpanel.transforms.linalg import lengths
@@ -52,8 +54,8 @@ def fit_linked_mean_group(
     cov = robust(design, influence, residuals, report, deviations=deviations)
 
     variances = unit_long_run_variances(residuals, design.mask, options, Report(len(n)))
-    variances = variances * ratio(design.periods, design.periods - joint.unit_rank)
-    unit_cov = fit.bread * variances[..., None, None]
+    unit_cov = unit_sandwiches(alone, fit, residuals, variances, options.hac(DOLS_HAC))
+    unit_cov = unit_cov * ratio(design.periods, design.periods - joint.unit_rank)[..., None, None]
     rss = sum_of_squares(residuals).sum(axis=1)
     report.statistic("rss", rss)
     warn_of_exact_fit(np.sqrt(rss), lengths(alone.noise)[:, -1], report)

@@ -12,9 +12,12 @@ from xpanel.arrays import Array, ratio
 from xpanel.errors import FormulaError, PanelError
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design
+from xpanel.inference.long_run import LongRun
 from xpanel.inference.sandwich import dispersion
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.controls import control_covariances, without_controls
 from xpanel.methods.core.covariance import (
+    DOLS_HAC,
     require_variation,
     robust,
     sum_of_squares,
@@ -22,11 +25,12 @@ from xpanel.methods.core.covariance import (
 )
 from xpanel.methods.core.pooled import residuals_of, warn_of_exact_fit
 from xpanel.methods.core.regression import Regression, lost_term_error, regress
-from xpanel.methods.core.sample import Sample, project, require_units
+from xpanel.methods.core.sample import Sample, project, require_units, rounding_errors
+from xpanel.report import Report
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths
-from xpanel.transforms.series import period_means
+from xpanel.transforms.series import period_means, unit_ranges
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,26 +95,53 @@ def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run:
     """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
     design, fit = sample.design, unit_regressions(sample)
     residuals = residuals_of(sample.data, fit)
-    df = design.periods - sample.projection.unit_rank - sample.n_regressors
     if long_run or options.cov == "sandwich":
         variances = unit_long_run_variances(residuals, design.mask, options, report)
+        covariances = unit_sandwiches(sample, fit, residuals, variances, options.hac(DOLS_HAC))
     else:
-        variances = ratio(sum_of_squares(residuals), design.periods)
+        covariances = fit.bread * ratio(sum_of_squares(residuals), design.periods)[..., None, None]
     if options.corrects_small_sample:
-        variances = variances * ratio(design.periods, df)
-    covariances = fit.bread * variances[..., None, None]
+        covariances = covariances * ratio(design.periods, sample.unit_df)[..., None, None]
     return average(sample, fit, covariances, residuals, options, report)
+
+
+def unit_sandwiches(
+    sample: Sample, fit: Regression, residuals: Array, variances: Array, hac: LongRun
+) -> Array:
+    """The covariance of each unit's own slopes, from its errors' long-run variance."""
+    design, controls = sample.design, sample.design.stationary
+    bread = without_controls(fit, controls)[..., : sample.n_regressors, :]
+    covariances = bread * variances[..., None, None]
+    if controls.any():
+        covariances += control_covariances(sample.data, fit, controls, residuals, design.mask, hac)
+    return covariances
+
+
+def own_regressions(sample: Sample) -> Regression:
+    """Each unit's own least squares, whether it has a solution or not."""
+
+    def solve(data: Array, noise: Array) -> tuple[Array, ...]:
+        fit = regress(data, noise, sample.n_regressors)
+        return fit.params, fit.influence_map, fit.bread, fit.identified, fit.n_instruments
+
+    return Regression(*gather_units(solve, sample.data, sample.noise))
 
 
 def unit_regressions(sample: Sample) -> Regression:
     """Each unit's own least squares; a unit in which it has no solution is rejected."""
-    design, k = sample.design, sample.n_regressors
+    design = sample.design
+    if isinstance(design, PeriodDemeaned):
+        # Period means lend a unit the others' variation, which says nothing about its own slopes.
+        raw = [column.values for column in design.original.restricted(design.mask).regressors]
+        data = sample.projection.residuals([*raw, design.response])
+        noise = rounding_errors(design, *unit_ranges([*raw, design.response], design.mask))
+        sample = replace(sample, noise=noise)
+        _solved_by_all(replace(sample, data=data))
+    return _solved_by_all(sample)
 
-    def solve(data: Array, noise: Array) -> tuple[Array, ...]:
-        fit = regress(data, noise, k)
-        return fit.params, fit.lever, fit.bread, fit.identified, fit.n_instruments
 
-    fit = Regression(*gather_units(solve, sample.data, sample.noise))
+def _solved_by_all(sample: Sample) -> Regression:
+    design, fit = sample.design, own_regressions(sample)
     solved = fit.identified.all(axis=-1)
     if (failed := ~solved.any(axis=1)).any():
         index = int(failed.argmax())
@@ -176,8 +207,10 @@ def average(
 
 def mean_influence(sample: Sample, fit: Regression) -> Array:
     """Each observation's weight in the mean of the units' own slopes."""
-    lever = fit.lever / sample.design.units.sum(axis=1)[:, None, None, None]
-    return map_units(lambda data, lever: (lever.mT @ data.mT).mT, sample.data, lever)
+    influence_map = fit.influence_map / sample.design.units.sum(axis=1)[:, None, None, None]
+    return map_units(
+        lambda data, influence_map: (influence_map.mT @ data.mT).mT, sample.data, influence_map
+    )
 
 
 def require_several(design: Design) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from xpanel.arrays import ONE, Array, ratio
 from xpanel.formula.design import Design
+from xpanel.formula.drifts import absorbed_paths
 from xpanel.transforms.effects import unit_specific
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import autocorrelation, masked
@@ -15,9 +16,9 @@ _CLEARLY_BELOW = 0.15
 
 
 def looks_stationary(design: Design, level: Array) -> Array:
-    """For each slice, whether what the model's effects leave of `level` is far from a walk."""
+    """For each slice, whether what the effects and trends leave of `level` is far from a walk."""
     mask = design.mask & (level == level)
-    effects = [unit_specific(design.shape[1], [ONE]), *(named.effect for named in design.effects)]
+    effects = [unit_specific(design.shape[1], [ONE]), *absorbed_paths(design)]
     projection = Projection(mask, effects)
     root = autocorrelation(masked(projection.residuals([level])[..., 0], mask))
     n_units = np.count_nonzero(design.periods, axis=1) if level.shape[1] > 1 else 1

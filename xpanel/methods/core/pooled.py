@@ -10,7 +10,7 @@ import numpy as np
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import PanelError, listing
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options, Report
+from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import (
     pooled_covariance,
     require_variation,
@@ -27,6 +27,7 @@ from xpanel.methods.core.regression import (
     unidentified_error,
 )
 from xpanel.methods.core.sample import Sample, project, require_units
+from xpanel.report import Report
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths, orthonormalize
@@ -63,7 +64,7 @@ def fit_pooled(
 
     df = sample.df_resid
     cov, shares = pooled_covariance(
-        design, sample.data, fit.lever, weighted, df, options, report, variances
+        design, sample.data, fit, weighted, df, options, report, variances
     )
     left = lengths(rows @ fit.residual_map)[:, 0]
     require_variation(cov, fit.bread, left**2 / df)

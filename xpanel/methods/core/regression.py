@@ -23,19 +23,19 @@ _TOLERANCE = 1e-8
 class Regression:
     """The estimate, and the maps from a row of data to its residual and its influence.
 
-    `data @ lever` is ``H (H'H)^-1``, where H is the regressors or their first-stage fit, so
+    `data @ influence_map` is ``H (H'H)^-1``, where H is the regressors or their first-stage fit, so
     `bread` is ``(H'H)^-1``. `identified` is False for each regressor that is lost.
     """
 
     params: Array
-    lever: Array
+    influence_map: Array
     bread: Array
     identified: Array
     n_instruments: Array
 
     @property
     def residual_map(self) -> Array:
-        weights = np.zeros((*self.lever.shape[:-1], 1))
+        weights = np.zeros((*self.influence_map.shape[:-1], 1))
         weights[..., : self.params.shape[-1], 0], weights[..., -1, 0] = -self.params, 1.0
         return weights
 
@@ -90,7 +90,7 @@ def first_stage(rows: Array, fit: Regression, endogenous: Sequence[int], df: Arr
     observations less the absorbed rank and the regressors.
     """
     k = fit.params.shape[-1]
-    explained = lengths(rows @ fit.lever[..., endogenous]) ** 2
+    explained = lengths(rows @ fit.influence_map[..., endogenous]) ** 2
     share = explained / lengths(rows[..., :k] @ fit.bread[..., endogenous]) ** 2
     top = (fit.n_instruments - len(endogenous) + 1)[..., None]
     bottom = df[..., None] - top + 1

@@ -11,7 +11,8 @@ from xpanel.arrays import Array
 from xpanel.errors import PanelError, count
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial
-from xpanel.methods.core.contract import Backend, Estimate, Options, Report
+from xpanel.methods.core.contract import Backend, Estimate, Options
+from xpanel.report import Report
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import unit_ranges
@@ -43,7 +44,7 @@ def estimate_fit_units(
         report = Report(design.shape[0])
         try:
             require_units(design, design.periods > 0, "no period with every variable observed")
-            estimate = backend(design, options, report)
+            estimate = backend(design, options, report, **options.own)
         except UnfitUnitsError as unfit:
             dropped.append(unfit)
             design = design.without(unfit.units)
@@ -107,6 +108,11 @@ class Sample:
     @property
     def df_resid(self) -> Array:
         return np.asarray(self.nobs - self.projection.rank - self.n_regressors)
+
+    @property
+    def unit_df(self) -> Array:
+        """The residual degrees of freedom of each unit's own regression."""
+        return np.asarray(self.design.periods - self.projection.unit_rank - self.n_regressors)
 
     def effects(self, params: Array) -> list[Array]:
         return effect_coefficients(self.design, self.projection, params)

@@ -67,7 +67,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], ncols: int = 4) -> None
 
 def flagged(title: str, record: Record) -> str:
     """A legend entry, with the reason if there is one to doubt the intervals drawn."""
-    if not record.arrays["converged"][0]:
+    if not record.converged[0]:
         return f"{title} (not converged)"
     return f"{title} (tests likely over-reject)" if over_rejection(record) else title
 

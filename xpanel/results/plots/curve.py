@@ -8,9 +8,10 @@ import numpy as np
 
 from xpanel.errors import FormulaError
 from xpanel.fit.record import Record
+from xpanel.fit.refit import sample_summary
 from xpanel.formula.spec import bare
 from xpanel.inference.hypothesis import critical_value, delta_std_errors
-from xpanel.results.derived import curved_variables, polynomial_terms, turning_points
+from xpanel.results.curves import curve_in, curved_variables, turning_points
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
 from xpanel.results.text import number
@@ -22,23 +23,23 @@ if TYPE_CHECKING:
 
 def curve(record: Record, variable: str | None, level: float, ax: Axes | None) -> Axes:
     variable = _only_curve(record) if variable is None else variable
-    points = turning_points(record, variable, level).to_dataframe()
-    base, powers = polynomial_terms(record, variable)
-    low, high = record.arrays[f"range {base}"][0]
+    fitted = curve_in(record, variable)
+    base, degrees = fitted.variable, fitted.degrees
+    points = turning_points(record, fitted, level).to_dataframe()
+    low, high, _ = sample_summary(record, base)[0]
     grid = np.linspace(low, high, 201)
-    degrees = np.array(list(powers))
     # The effects absorb the curve's height. Measured from zero, the band would show little but
     # the uncertainty of extrapolating to zero.
     centre = (grid[:, None] ** degrees).mean(axis=0)
 
     def gradient(at: Any) -> Any:
-        rows = np.zeros((len(at), len(record.terms)))
-        rows[:, list(powers.values())] = np.asarray(at)[:, None] ** degrees - centre
-        return rows
+        return (np.asarray(at)[:, None] ** degrees - centre) @ fitted.weights[0].T
 
     values = gradient(grid) @ record.params[0]
     rows = gradient(grid)[None]
-    margin = (critical_value(level, record.df_of(rows)) * delta_std_errors(rows, record.roots))[0]
+    margin = (critical_value(level, record.df_of(rows)) * delta_std_errors(rows, record.cov_roots))[
+        0
+    ]
     ax, percent = canvas.axes(ax), canvas.percent(level)
     line = ax.plot(grid, values)[0]
     colour = line.get_color()

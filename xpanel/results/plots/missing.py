@@ -28,7 +28,7 @@ _MAX_SHARP = 300
 
 
 def sample_map(record: Record, ax: Axes | None) -> Axes:
-    used = ~np.isnan(np.asarray(record.arrays["resids"])[0])
+    used = ~np.isnan(np.asarray(record.resids)[0])
     variables = (each.values for name, each in record.inputs.items() if name != PRESENT)
     complete = _count_known(variables, record.layout) == len(record.inputs.keys() - {PRESENT})
     kinds = np.select([used, complete], [0, 1], 2)

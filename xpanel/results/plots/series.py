@@ -22,7 +22,7 @@ _MAX_COLOURED, _MAX_LINES = 10, 300
 
 
 def residuals(record: Record, ax: Axes | None) -> Axes:
-    layout, values = record.layout, np.asarray(record.arrays["resids"])[0]
+    layout, values = record.layout, np.asarray(record.resids)[0]
     observed = ~np.isnan(values)
     units, periods = np.flatnonzero(observed.any(axis=1)), observed.any(axis=0)
     ax, times = canvas.axes(ax), _times(layout.calendar)

@@ -35,7 +35,7 @@ class Comparison(Exports):
     ) -> Axes:
         """Each model's coefficients with their intervals. This needs the ``plot`` extra."""
         records = {title: each._record for title, each in self._results.items()}
-        names = {title: term_labels(each, self._labels) for title, each in records.items()}
+        names = dict(zip(records, term_labels(list(records.values()), self._labels), strict=True))
         return coefficients(records, names, terms, level, ax)
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from xpanel.errors import XPanelError
 from xpanel.fit.record import Record
+from xpanel.formula.labels import column_identity
 from xpanel.results.tables.grid import Figure, Grid, Row, decimal
 from xpanel.results.wording import covariance_name, effect_names, method_name, remarks
 
@@ -31,14 +32,25 @@ def build_grid(
     return Grid(["", *records], [_estimates(models, labels, digits, stars), setting, sample], notes)
 
 
-def term_labels(record: Record, labels: Mapping[str, str]) -> list[str]:
-    shown = [labels.get(term, term) for term in record.terms]
-    if repeated := [name for name in shown if shown.count(name) > 1]:
-        raise XPanelError(
-            f"labels gives the name {repeated[0]!r} to two terms of {record.formula!r}. Give each "
-            "its own."
-        )
-    return shown
+def term_labels(records: Sequence[Record], labels: Mapping[str, str]) -> list[list[str]]:
+    """The text to show for each model's terms. Spellings of one term get that of the first."""
+    spellings: dict[Hashable, list[str]] = {}
+    for record in records:
+        for term, code in zip(record.terms, record.codes, strict=True):
+            spellings.setdefault(column_identity(code), []).append(term)
+
+    def shown(term: str, code: str) -> str:
+        alike = spellings[column_identity(code)]
+        return next((labels[each] for each in (term, *alike) if each in labels), alike[0])
+
+    by_model = [list(map(shown, record.terms, record.codes)) for record in records]
+    for record, names in zip(records, by_model, strict=True):
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise XPanelError(
+                f"labels gives the name {repeated[0]!r} to two terms of {record.formula!r}. Give "
+                "each its own."
+            )
+    return by_model
 
 
 def _distinct(lists: Iterable[Iterable[str]]) -> list[str]:
@@ -49,7 +61,7 @@ def _estimates(
     models: Sequence[Record], labels: Mapping[str, str], digits: int, stars: Sequence[float]
 ) -> list[Row]:
     columns = []
-    for record in models:
+    for record, names in zip(models, term_labels(models, labels), strict=True):
         values, errors, pvalues = record.params[0], record.errors[0], record.pvalues()[0]
         cells = [
             (
@@ -58,7 +70,7 @@ def _estimates(
             )
             for value, error, p in zip(values, errors, pvalues, strict=True)
         ]
-        columns.append(dict(zip(term_labels(record, labels), cells, strict=True)))
+        columns.append(dict(zip(names, cells, strict=True)))
     return [
         ["" if line else name, *(each[name][line] if name in each else "" for each in columns)]
         for name in _distinct(columns)
@@ -92,12 +104,11 @@ def _estimator(record: Record) -> dict[str, str]:
 
 
 def _sample(record: Record) -> dict[str, str]:
-    arrays = record.arrays
     return {
-        "Units": f"{np.count_nonzero(arrays['unit_nobs']):,}",
-        "Periods": f"{np.count_nonzero(arrays['period_nobs']):,}",
-        "Observations": f"{int(arrays['unit_nobs'].sum()):,}",
-        "Converged": "yes" if arrays["converged"][0] else "no",
+        "Units": f"{np.count_nonzero(record.unit_nobs):,}",
+        "Periods": f"{np.count_nonzero(record.period_nobs):,}",
+        "Observations": f"{int(record.unit_nobs.sum()):,}",
+        "Converged": "yes" if record.converged[0] else "no",
     }
 
 

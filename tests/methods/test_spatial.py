@@ -289,7 +289,7 @@ def test_impacts_join_a_regressor_and_its_spatial_lag_however_spelt(frame, W, wr
 
 
 @pytest.mark.parametrize(
-    "terms", ["slag(z, W)**2", "s:slag(z, W)", "C(d) + slag(d, W)", "np.exp(s) + slag(exp(s), W)"]
+    "terms", ["slag(z, W)**2", "s:slag(z, W)", "C(d) + slag(d, W)", "s + slag(exp(s), W)"]
 )
 def test_impacts_that_cannot_be_added_up_are_refused(frame, W, terms):
     frame = frame.assign(d=(frame.s > 0) * 1)

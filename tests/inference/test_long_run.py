@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from xpanel.inference.long_run import LongRun, long_run_covariance
-from xpanel.methods.core.covariance import DOLS_RECIPE
+from xpanel.methods.core.covariance import DOLS_HAC
 
 WEIGHTS = {
     "bartlett": lambda x: max(1 - x, 0),
@@ -18,7 +18,7 @@ WEIGHTS = {
 
 def test_default_recipe_on_a_worked_example():
     u = np.array([1.0, 2, 1, 3, 0, -1, -2, 0, -3, -1, 1, -1])
-    found = long_run_covariance(u[:, None], np.ones(12, bool), DOLS_RECIPE)
+    found = long_run_covariance(u[:, None], np.ones(12, bool), DOLS_HAC)
     assert (found.bandwidth, found.omega.item()) == pytest.approx((1.3295872160, 6.1713800070))
 
 

@@ -98,7 +98,7 @@ def test_common_short_run_coefficients_unequal_orders_and_stationary_controls(sh
     nuisance = [dummies(frame, "i"), dummies(frame, "t"), *short_run(frame, "x", 2, 1, keys=[])]
     formula = "y ~ x + stationary(s) + leads_lags(lags=2, leads=1, common=True) | i + t"
     expected = regression(frame, frame.y, [frame.x, frame.s], nuisance)
-    assert_same(xp.fit(formula, frame), expected, "sandwich")
+    assert_same(xp.fit(formula, frame), expected, "sandwich", control=1)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -108,7 +108,7 @@ def test_no_bar_gives_one_intercept_and_only_i1_regressors_get_leads_and_lags(sh
     columns += [frame.g == "south", frame.g == "west", (frame.t - 2000) ** 2, frame.age]
     expected = regression(frame, frame.y, columns, short_run(frame, ["x", "oil"], 1, 1))
     formula = "y ~ x + oil + size + late + g + I((t - 2000)**2) + age + leads_lags(1)"
-    assert_same(xp.fit(formula, frame), expected, "sandwich")
+    assert_same(xp.fit(formula, frame), expected, "sandwich", control=4)
 
 
 @pytest.mark.filterwarnings("ignore:Some weights rest on")

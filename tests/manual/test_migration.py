@@ -14,7 +14,7 @@ pytestmark = [
     pytest.mark.usefixtures("no_simulation"),
 ]
 
-PAGE = (Path(__file__).parents[1] / "docs" / "migration.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "migration.md").read_text(encoding="utf-8")
 ROWS = {
     theirs: (ours.replace("\\|", "|"), same)
     for theirs, ours, same in re.findall(r"^\| `(.+?)` \| `(xp\..+?)` \| (.+) \|$", PAGE, re.M)

@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -26,34 +25,42 @@ def one_sided(w, t, bandwidth):
     return delta, delta + delta.T - w.T @ w / len(t)
 
 
-def written_out(frame, effects, bandwidth=None, weighted=False, demean=False, timed=False):
-    """FM-OLS of y on x, x**2 and z, with dummies and a loop over units."""
+def written_out(
+    frame, effects, bandwidth=None, weighted=False, demean=False, absorbed=(), rounds=1, cross=False
+):
+    """FM-OLS of y on x, x**2 (or x z) and z, with dummies and a loop over units."""
     v = np.column_stack([frame[name] - lagged(frame, frame[name], 1) for name in "xz"])
-    y, columns = frame.y.where(np.isfinite(v).all(axis=1)), [frame.x, frame.x**2, frame.z]
+    y = frame.y.where(np.isfinite(v).all(axis=1))
+    columns = [frame.x, frame.x * (frame.z if cross else frame.x), frame.z]
     fit = regression(frame, y, columns, effects)
-    v, rows, units = v[fit.keep], fit.frame, unit_ids(fit.frame)
-    if demean and timed:
-        v = v - pd.DataFrame(v).groupby(rows.t.to_numpy()).transform("mean").to_numpy()
-    deltas, omegas = [], []
-    for unit in range(units.max() + 1):
-        own = units == unit
-        w = np.column_stack([fit.resids[own], v[own] - demean * v[own].mean(axis=0)])
-        delta, omega = one_sided(w, rows.t.to_numpy()[own], bandwidth)
-        deltas.append(delta)
-        omegas.append(omega)
-    c = np.array([1 / np.linalg.inv(omega)[0, 0] for omega in omegas])[units]
-    delta, omega = np.array(deltas)[units], np.array(omegas)[units]
-    weights = np.ones(len(frame))
-    if weighted:
-        weights[fit.keep] = 1 / c
-        fit = regression(frame, y, columns, effects, weights=weights)
-    else:
-        delta, omega = (np.broadcast_to(each.mean(axis=0), each.shape) for each in (delta, omega))
-    rho = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])
-    plus, w = (delta[:, 1:, :1] - delta[:, 1:, 1:] @ rho)[..., 0], weights[fit.keep]
-    bias = w @ np.column_stack([plus[:, 0], 2 * rows.x * plus[:, 0], plus[:, 1]])
-    a = fit.influence
-    params = fit.params - a.T @ (np.sqrt(w) * (v * rho[..., 0]).sum(axis=1)) - a.T @ a @ bias
+    keep, rows, units = fit.keep, fit.frame, unit_ids(fit.frame)
+    v, X = v[keep], np.column_stack(columns)[keep]
+    if absorbed:
+        drifts = np.column_stack(absorbed)[keep]
+        v = v - drifts @ np.linalg.lstsq(drifts, v, rcond=None)[0]
+    params, weights, nuisance = fit.params, np.ones(len(frame)), np.column_stack(effects)[keep]
+    for _ in range(rounds):
+        root, u = np.sqrt(weights[keep]), y.to_numpy()[keep] - X @ params
+        u = u - nuisance @ np.linalg.lstsq(nuisance * root[:, None], u * root, rcond=None)[0]
+        deltas, omegas = [], []
+        for unit in range(units.max() + 1):
+            own = units == unit
+            w = np.column_stack([u[own], v[own] - demean * v[own].mean(axis=0)])
+            delta, omega = one_sided(w, rows.t.to_numpy()[own], bandwidth)
+            deltas.append(delta)
+            omegas.append(omega)
+        c = np.array([1 / np.linalg.inv(omega)[0, 0] for omega in omegas])[units]
+        delta, omega = np.array(deltas)[units], np.array(omegas)[units]
+        if weighted:
+            weights[keep] = 1 / c
+            fit = regression(frame, y, columns, effects, weights=weights)
+        else:
+            delta, omega = (np.broadcast_to(m.mean(axis=0), m.shape) for m in (delta, omega))
+        rho = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])
+        plus, w = (delta[:, 1:, :1] - delta[:, 1:, 1:] @ rho)[..., 0], weights[keep]
+        middle = rows.z * plus[:, 0] + rows.x * plus[:, 1] if cross else 2 * rows.x * plus[:, 0]
+        bias, a = w @ np.column_stack([plus[:, 0], middle, plus[:, 1]]), fit.influence
+        params = fit.params - a.T @ (np.sqrt(w) * (v * rho[..., 0]).sum(axis=1)) - a.T @ a @ bias
     return params, a.T @ (a * (c * w)[:, None]), fit
 
 
@@ -66,11 +73,14 @@ def written_out(frame, effects, bandwidth=None, weighted=False, demean=False, ti
 )
 def test_equals_the_written_out_estimator(shape, pooling, effects, j):
     frame = long_panel(shape, j=j, periods=45)
-    nuisance = [dummies(frame, roles(frame)["entity"])] + [dummies(frame, "t")] * ("+ t" in effects)
-    nuisance += [dummies(frame, "i", frame.t - 2000)] * ("[t]" in effects)
+    timed, trends = "+ t" in effects, "[t]" in effects
+    nuisance = [dummies(frame, roles(frame)["entity"])] + [dummies(frame, "t")] * timed
+    nuisance += [dummies(frame, "i", frame.t - 2000)] * trends
+    absorbed = [dummies(frame, "t")] * timed + [dummies(frame, "i")] * trends
+    rounds = 4 if effects == "entity[t]" else 1
     for bandwidth in (None, 4):
         params, cov, fit = written_out(
-            frame, nuisance, bandwidth, pooling == "weighted", "[" in effects, "+ t" in effects
+            frame, nuisance, bandwidth, pooling == "weighted", trends, absorbed, rounds
         )
         result = xp.fit(
             f"y ~ x + x**2 + z | {effects}", frame, pooling=pooling, bandwidth=bandwidth
@@ -81,6 +91,24 @@ def test_equals_the_written_out_estimator(shape, pooling, effects, j):
     assert_allclose(by_row(result.predict(frame), fit.frame), by_row(result.fitted, fit.frame))
 
 
+@pytest.mark.filterwarnings("ignore:The changes in")
+def test_the_papers_two_way_estimator_takes_the_differences_as_they_are():
+    frame = long_panel("gaps", periods=45)
+    params, cov, _ = written_out(frame, [dummies(frame, "i"), dummies(frame, "t")])
+    result = xp.fit("y ~ x + x**2 + z | entity + time", frame, demean_differences=False)
+    assert_allclose(result.params, params, rtol=1e-8)
+    assert_allclose(result.cov, cov, rtol=1e-7)
+
+
+def test_a_product_of_integrated_variables_is_corrected_through_both():
+    frame = long_panel("ragged", periods=45)
+    params, cov, _ = written_out(frame, [dummies(frame, "i")], cross=True)
+    result = xp.fit("y ~ x + x:z + z | entity", frame)
+    assert_allclose(result.params, params, rtol=1e-8)
+    assert_allclose(result.cov, cov, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:With unit trends")
 @pytest.mark.parametrize("name", ["all97", "rich19"])
 def test_mean_group_matches_its_authors_code(reference, read, name):
     panel = reference("polynomial")["panels"][name]
@@ -130,7 +158,7 @@ def test_equivariant_to_shifting_and_rescaling_the_regressor(options, shift, sca
 
 
 def test_the_discriminating_cell_of_de_jong_and_wagner():
-    paper = {"start": 0, "bandwidth": "andrews_unscaled"}
+    paper = {"start": 0, "bandwidth": "andrews_unscaled", "demean_differences": False}
     estimators = {
         "within": {"method": "ols"},
         "modified": {"method": "mols", "cov": "model_published", **paper},
@@ -198,8 +226,8 @@ def test_a_stationary_control_is_unbiased_and_its_test_has_the_right_size():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x*z | entity", {}, "which x:z is not.*leads_lags"),
-        ("y ~ x + z + I(x * z) | entity", {}, "whole powers"),
+        ("y ~ x + exp(x / 9) | entity", {}, r"which exp\(x / 9\) is not.*leads_lags"),
+        ("y ~ x + z + I(x / (z + 99)) | entity", {}, "whole powers"),
         ("y ~ bs(x, df=4) | entity", {}, "whole powers"),
         ("y ~ x + lag(y) | entity", {}, "lag or lead of the response"),
         ("y ~ x + z | entity", {"method": "mols"}, "single I\\(1\\) regressor"),
@@ -220,11 +248,10 @@ def test_a_common_trend_that_time_effects_absorb():
     moved = data.assign(
         x=data.x + 2 * simulate.bai_kao(2, 50).x.isel(i=0, replication=0, drop=True)
     )
-    with pytest.warns(xp.PanelWarning, match="share a common part.*demean_differences=True"):
-        xp.fit("y ~ x | entity + time", moved)
-    fits = [
-        xp.fit("y ~ x | entity + time", each, demean_differences=True) for each in (data, moved)
-    ]
+    for each in (moved, data.assign(x=data.x + data.t)):
+        with pytest.warns(xp.PanelWarning, match="that the model absorbs.*demean_differences"):
+            xp.fit("y ~ x | entity + time", each, demean_differences=False)
+    fits = [xp.fit("y ~ x | entity + time", each) for each in (data, moved)]
     assert_allclose(fits[0].tstats, fits[1].tstats, rtol=1e-9)
 
 

@@ -308,7 +308,12 @@ def test_p_values_are_never_clipped():
         (lambda d: xp.unit_root(d.y, test="ips", truncated=True), "no meaning"),
         (lambda d: xp.unit_root(d), "takes a DataArray"),
         (lambda d: xp.cd_test(d.y.isel(i=[0])), "at least 2 units"),
-        (lambda d: xp.coint_test("y ~ x + x**3", d), "powers 1 to p"),
+        (
+            lambda d: xp.coint_test(
+                "y ~ x + spatial(W)", d, context={"W": 1 - np.eye(d.sizes["i"])}
+            ),
+            "no spatial lag",
+        ),
         (lambda d: xp.coint_test("y ~ x", d, "kao", lags="aic"), "only fixed lags"),
     ],
 )

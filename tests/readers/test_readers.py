@@ -373,7 +373,7 @@ def test_netcdf_remembers_the_roles(tmp_path):
 
 @pytest.mark.parametrize("name", ["scaled", "pdata_frame"])
 def test_frames_that_r_saved_with_a_matrix_column_or_plms_index(name):
-    panel = xp.read_panel(Path(__file__).parent / "files" / f"{name}.rds", "firm", "year")
+    panel = xp.read_panel(Path(__file__).parents[1] / "files" / f"{name}.rds", "firm", "year")
     assert panel["x"].sel(firm="b").values.tolist() == [4, 5, 9]
     if name == "scaled":
         np.testing.assert_allclose(panel["z"], (panel["x"] - 4) / 8**0.5)

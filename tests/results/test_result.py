@@ -95,7 +95,7 @@ def test_a_cubic_has_two_turning_points_or_none(frame):
 
 @pytest.mark.parametrize(
     "other",
-    ["+ x:z", "+ I(x**3 / 100)", "+ stationary(x**3)", "+ abs(x)", "+ lag(x)", "| g[[exp(x)]]"],
+    ["+ x:z", "+ I(x**3 * z)", "+ abs(x)", "+ lag(x)", "| g[[exp(x)]]"],
 )
 def test_no_turning_point_when_the_variable_enters_elsewhere_too(frame, other):
     result = xp.fit(f"y ~ x + x**2 {other}", frame, method="ols", cov="iid")
@@ -195,12 +195,15 @@ class OnlyStableClasses(pickle.Unpickler):
 
 def test_a_result_stored_in_format_1_still_opens():
     """Never write this file again: a new format gets a new file beside it."""
-    stored = Path(__file__).parent / "stored" / "result_format_1.pickle"
+    stored = Path(__file__).parents[1] / "stored" / "result_format_1.pickle"
     result = pickle.loads(stored.read_bytes())
     assert result.formula == "y ~ x + x**2 + scale(z) + C(k) + spatial(W) | entity"
     assert_allclose(result.params[:2], [0.7656727809666873, -0.025189653982202985])
     assert_allclose(result.std_errors[:2], [0.21352420145447387, 0.014844745870925978])
-    assert_allclose(result.impacts()["estimate"][0, 2], 0.79065613197666)
+    # The file has no mean of x, at which the impact of a polynomial is taken. It has x itself.
+    linear, square = result.impacts()["estimate"][:2, 2].values
+    mean = result._record.inputs["x"].values.mean()
+    assert_allclose(linear - 2 * mean * square, 0.79065613197666)
     assert "6 units (i), 20 periods each, 2000Q1 to 2004Q4" in result.summary()
     assert "0.766***" in str(xp.compare([result]))
     new = {"i": result.resids["i"].values, "t": pd.Period("2010Q1"), "x": 1.0, "z": 2.0, "k": "b"}
@@ -210,7 +213,7 @@ def test_a_result_stored_in_format_1_still_opens():
 
 
 def test_a_result_stored_in_format_2_keeps_its_t_law():
-    stored = Path(__file__).parent / "stored" / "result_format_2.pickle"
+    stored = Path(__file__).parents[1] / "stored" / "result_format_2.pickle"
     table = pickle.loads(stored.read_bytes()).tidy()
     assert_allclose(table[["estimate", "pvalue", "df"]], [[17.91270745, 0.0339572866, 2.05199958]])
 

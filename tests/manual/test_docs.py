@@ -14,7 +14,7 @@ from xpanel.cli import main
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
 PAGES = {
     page.relative_to(ROOT).as_posix(): blocks

@@ -176,6 +176,7 @@ def test_check_replays_weights_categories_and_batches(produc):
     assert check.trusted.dims == ("kind",)
 
 
+@pytest.mark.filterwarnings("ignore:With errors this persistent")
 def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     data = simulate.dejong_wagner(60, 50, 0.8).squeeze()
     result = xp.fit(data.attrs["formula"], data)

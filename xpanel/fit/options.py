@@ -1,0 +1,116 @@
+"""The user's options, checked against an estimator. One without effect is an error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from xpanel.errors import XPanelError, require_choice, suggest
+from xpanel.fit.routes import ROUTES, Route
+from xpanel.formula.spec import ModelSpec
+from xpanel.methods.core.contract import Options
+from xpanel.methods.core.covariance import DOLS_HAC
+from xpanel.methods.core.options import Option, read_switch
+
+POOLINGS = ("pooled", "weighted", "mean_group")
+_KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
+_SHARED = (*_KERNEL_OPTIONS, "cluster", "small_sample")
+
+
+def own_options() -> dict[str, Option]:
+    """Every option that some estimator declares."""
+    return {name: option for route in ROUTES for name, option in route.options.items()}
+
+
+def methods_with(name: str) -> list[str]:
+    return list(
+        dict.fromkeys(
+            route.method
+            for route in ROUTES
+            if name in route.options or (route.uses_kernel and name in _KERNEL_OPTIONS)
+        )
+    )
+
+
+def choose_options(
+    route: Route, spec: ModelSpec, pooling: str, cov: str | None, given: Mapping[str, Any]
+) -> Options:
+    for name in given.keys() - {*_SHARED, *own_options()}:
+        known = [*_SHARED, *own_options(), "method", "pooling", "cov"]
+        raise TypeError(
+            f"fit() got an unexpected keyword argument {name!r}. {suggest(name, known)}"
+        )
+    given = {name: value for name, value in given.items() if value is not None}
+    cov = _choose_cov(route, spec, pooling, cov, "cluster" in given)
+    for name in given:
+        _require_used(name, route, pooling, cov)
+        if name in route.options:
+            given[name] = route.options[name].read(name, given[name])
+    if "small_sample" in given:
+        given["small_sample"] = read_switch("small_sample", given["small_sample"])
+    given["cluster"] = _read_cluster(given.get("cluster"))
+    options = Options.from_dict({"pooling": pooling, "cov": cov, **given})
+    options.hac(DOLS_HAC)  # reject a bad kernel before any work is done
+    return options
+
+
+def _choose_cov(
+    route: Route, spec: ModelSpec, pooling: str, cov: str | None, has_cluster: bool
+) -> str:
+    require_choice("pooling", pooling, POOLINGS)
+    if pooling not in route.covs:
+        raise XPanelError(
+            f"{route.title} has no pooling={pooling!r}. Use "
+            f"{' or '.join(f'pooling={name!r}' for name in route.covs)}."
+        )
+    offered = route.covs[pooling]
+    if cov is None and has_cluster and "cluster" in offered:
+        return "cluster"
+    if cov is None:
+        return route.default_cov(spec) if route.default_cov else offered[0]
+    if cov not in offered:
+        raise XPanelError(
+            f"{route.title} with pooling={pooling!r} has no cov={cov!r}. Choose from "
+            f"{', '.join(map(repr, offered))}."
+        )
+    return cov
+
+
+def _require_used(name: str, route: Route, pooling: str, cov: str) -> None:
+    if name in _used_options(route, pooling, cov):
+        return
+    advice = "Leave it out"
+    if covs := [c for c in route.covs[pooling] if name in _used_options(route, pooling, c)]:
+        advice += f", or pass cov={covs[0]!r}"
+    elif methods := methods_with(name):
+        advice += f"; it belongs to {', '.join(map(repr, methods))}"
+    raise XPanelError(
+        f"{name}= has no effect on method={route.method!r} with cov={cov!r}. {advice}."
+    )
+
+
+def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
+    used = set(route.options)
+    kernel_based = cov in ("sandwich", "standard", "driscoll_kraay") or pooling == "weighted"
+    if route.uses_kernel or kernel_based or (pooling == "mean_group" and route.method == "dols"):
+        used |= set(_KERNEL_OPTIONS)
+    if cov == "cluster":
+        used.add("cluster")
+    if cov in ("sandwich", "standard", "iid", "hetero", "cluster", "nonparametric"):
+        used.add("small_sample")
+    return used
+
+
+def _read_cluster(given: Any) -> str | tuple[str, str] | None:
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if len(names) == 1 and isinstance(names[0], str) and "," in names[0] and "`" not in names[0]:
+        parts = [part.strip() for part in names[0].split(",")]
+        raise XPanelError(f"To cluster both ways, pass cluster={parts!r}.")
+    if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
+        raise XPanelError(
+            "cluster is one name, an interaction such as 'i^t', or a list of two such as "
+            "['entity', 'time']."
+        )
+    return names[0] if len(set(names)) == 1 else (names[0], names[1])
