@@ -51,7 +51,7 @@ def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
         elapsed = time.monotonic() - start
         if done == total or elapsed - last > _PAUSE:
             last, bar = elapsed, "#" * (_WIDTH * done // total)
-            left = f"{elapsed * (total - done) / done:.0f} s left"
-            line = f"\r{label} [{bar:<{_WIDTH}}] {done / total:4.0%} {left:<12}"
+            countdown = f"{elapsed * (total - done) / done:.0f} s left"
+            line = f"\r{label} [{bar:<{_WIDTH}}] {done / total:4.0%} {countdown:<12}"
             print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
         yield item

@@ -27,6 +27,7 @@ from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
@@ -98,9 +99,9 @@ def _require_out_of_core(
 ) -> None:
     """Say what cannot be done chunk by chunk, before any data are read."""
     if not route.out_of_core:
-        raise lazy.needs_memory(f"method={route.method!r}")
+        raise lazy.needs_memory(option(method=route.method))
     if options.cov in ("model", "cross_section"):
-        raise lazy.needs_memory(f"cov={options.cov!r}")
+        raise lazy.needs_memory(option(cov=options.cov))
     if spec.leads_lags and spec.leads_lags.system:
         raise lazy.needs_memory("system=True")
     full = {name for name in spec.names if panel.is_full(name)}

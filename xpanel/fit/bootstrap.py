@@ -27,6 +27,7 @@ from xpanel.inference.hypothesis import require_level
 from xpanel.panel.stored import StoredPanel
 from xpanel.repeats import in_blocks, stream
 from xpanel.resampling.lookalike import LookAlikes
+from xpanel.spelling import option, option_name
 
 _MOST_PERSISTENT = 0.65
 
@@ -55,8 +56,8 @@ def bootstrap(
         raise XPanelError("There is no bootstrap for a model with slag(...).")
     if not by_unit and (record.method == "dgls" or record.spec.factors):
         raise XPanelError(
-            f"There is no bootstrap for method={record.method!r}. It serves pooled OLS, FM-OLS, "
-            "DOLS, smooth DOLS and spatial fits, and mean-group and CCE fits."
+            f"There is no bootstrap for {option(method=record.method)}. It serves pooled OLS, "
+            "FM-OLS, DOLS, smooth DOLS and spatial fits, and mean-group and CCE fits."
         )
     if not by_unit and (dynamic := terms_of_the_response(record.spec)):
         raise FormulaError(
@@ -71,7 +72,7 @@ def bootstrap(
     if corrected and (persistence(record) > _MOST_PERSISTENT).any():
         warn(
             "With errors this persistent, the bootstrap still rejected up to 14% of true nulls in "
-            "simulations. Prefer method='sdols'."
+            f"simulations. Prefer {option(method='sdols')}."
         )
     gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
@@ -135,7 +136,10 @@ def _require_own_data(record: Record, context: dict) -> None:
                 f"To resample units, {name!r} must be a variable of its own in the data."
             )
     if record.options["cluster"] is not None:
-        raise XPanelError("This bootstrap draws units, not clusters of them. Fit without cluster=.")
+        raise XPanelError(
+            "This bootstrap draws units, not clusters of them. Fit without "
+            f"{option_name('cluster')}."
+        )
 
 
 def _unit_resampler(record: Record) -> tuple[Array, Resampler]:

@@ -36,8 +36,11 @@ def squares(record: Record) -> Array:
 def persistence(record: Record) -> Array:
     """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
     root, spec = autocorrelation(record.resids, 0.0), record.spec
-    own_terms = 1 + len(record.terms) * (record.options["pooling"] == "mean_group")
-    own_terms += (len(record.terms) + 1) * bool(spec.csa)
+    own_terms = 1
+    if record.options["pooling"] == "mean_group":
+        own_terms += len(record.terms)
+    if spec.csa:
+        own_terms += len(record.terms) + 1
     return np.minimum(root + own_terms * (1 + root) / size(record)[1], 0.99)
 
 

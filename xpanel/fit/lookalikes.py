@@ -9,6 +9,7 @@ from xpanel.fit.record import Record
 from xpanel.fit.refit import Context, stored_design
 from xpanel.lazy import needs_memory
 from xpanel.resampling.lookalike import WORLDS, LookAlikes
+from xpanel.spelling import option
 
 BLOCK_CELLS, MOST_IN_A_BLOCK = 500_000, 100
 
@@ -24,8 +25,8 @@ def look_alikes(
     timed = any(named.effect.is_by_period for named in design.effects)
     if world == "swap" and not (timed or design.spec.csa or design.spec.factors):
         warn(
-            "world='swap' keeps the errors' common path the same in every panel, so it says "
-            "little about a model without time effects. Use world='mimic'."
+            f"{option(world='swap')} keeps the errors' common path the same in every panel, "
+            f"so it says little about a model without time effects. Use {option(world='mimic')}."
         )
     return LookAlikes(design, dict(zip(record.terms, record.params[0], strict=True)), world, held)
 

@@ -11,6 +11,7 @@ from xpanel.formula.spec import ModelSpec
 from xpanel.methods.core.contract import Options
 from xpanel.methods.core.covariance import DOLS_HAC
 from xpanel.methods.core.options import Option, read_switch
+from xpanel.spelling import option, option_name
 
 POOLINGS = ("pooled", "weighted", "mean_group")
 _KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
@@ -19,7 +20,7 @@ _SHARED = (*_KERNEL_OPTIONS, "cluster", "small_sample")
 
 def own_options() -> dict[str, Option]:
     """Every option that some estimator declares."""
-    return {name: option for route in ROUTES for name, option in route.options.items()}
+    return {name: declared for route in ROUTES for name, declared in route.options.items()}
 
 
 def methods_with(name: str) -> list[str]:
@@ -59,10 +60,8 @@ def _choose_cov(
 ) -> str:
     require_choice("pooling", pooling, POOLINGS)
     if pooling not in route.covs:
-        raise XPanelError(
-            f"{route.title} has no pooling={pooling!r}. Use "
-            f"{' or '.join(f'pooling={name!r}' for name in route.covs)}."
-        )
+        choices = " or ".join(option(pooling=name) for name in route.covs)
+        raise XPanelError(f"{route.title} has no {option(pooling=pooling)}. Use {choices}.")
     offered = route.covs[pooling]
     if cov is None and has_cluster and "cluster" in offered:
         return "cluster"
@@ -70,7 +69,7 @@ def _choose_cov(
         return route.default_cov(spec) if route.default_cov else offered[0]
     if cov not in offered:
         raise XPanelError(
-            f"{route.title} with pooling={pooling!r} has no cov={cov!r}. Choose from "
+            f"{route.title} with {option(pooling=pooling)} has no {option(cov=cov)}. Choose from "
             f"{', '.join(map(repr, offered))}."
         )
     return cov
@@ -81,11 +80,12 @@ def _require_used(name: str, route: Route, pooling: str, cov: str) -> None:
         return
     advice = "Leave it out"
     if covs := [c for c in route.covs[pooling] if name in _used_options(route, pooling, c)]:
-        advice += f", or pass cov={covs[0]!r}"
+        advice += f", or pass {option(cov=covs[0])}"
     elif methods := methods_with(name):
         advice += f"; it belongs to {', '.join(map(repr, methods))}"
     raise XPanelError(
-        f"{name}= has no effect on method={route.method!r} with cov={cov!r}. {advice}."
+        f"{option_name(name)} has no effect on {option(method=route.method)} with "
+        f"{option(cov=cov)}. {advice}."
     )
 
 
@@ -107,7 +107,7 @@ def _read_cluster(given: Any) -> str | tuple[str, str] | None:
     names = list(given) if isinstance(given, list | tuple) else [given]
     if len(names) == 1 and isinstance(names[0], str) and "," in names[0] and "`" not in names[0]:
         parts = [part.strip() for part in names[0].split(",")]
-        raise XPanelError(f"To cluster both ways, pass cluster={parts!r}.")
+        raise XPanelError(f"To cluster both ways, pass {option(cluster=parts)}.")
     if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
         raise XPanelError(
             "cluster is one name, an interaction such as 'i^t', or a list of two such as "

@@ -120,7 +120,7 @@ def has_stochastic_trend(record: Record, context: Context) -> Array:
         stationary = [looks_stationary(design, base.level) for base in bases]
         return ~np.all(stationary, axis=0)
 
-    found = np.zeros(record.layout.n_slices, bool)
+    trending = np.zeros(record.layout.n_slices, bool)
     for slices, part in run_in_groups(stored_panel(record), examine)[0]:
-        found[slices] = part
-    return found
+        trending[slices] = part
+    return trending

@@ -20,6 +20,7 @@ from xpanel.methods.ols import ols
 from xpanel.methods.principal_components import pc1, pc2
 from xpanel.methods.sdols import sdols
 from xpanel.methods.spatial import spatial_least_squares, spatial_two_stage
+from xpanel.spelling import option
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ def choose_route(spec: ModelSpec, method: str) -> Route:
         f"add {_EXAMPLES[name]}" for name in nearest.directives if name not in spec.directives
     ]
     changes += [f"remove {name}(...)" for name in sorted(spec.directives - set(nearest.directives))]
-    advice = f"For method={nearest.method!r}, {' and '.join(changes)}."
+    advice = f"For {option(method=nearest.method)}, {' and '.join(changes)}."
     valid = [route.method for route in ROUTES if spec.directives == set(route.directives)]
     if not valid:
         raise XPanelError(
@@ -177,9 +178,9 @@ def choose_route(spec: ModelSpec, method: str) -> Route:
     if method == "auto":
         raise XPanelError(
             f"No standard estimator combines {' and '.join(sorted(spec.directives))}. {advice} As "
-            f"it stands, use method={valid[0]!r}."
+            f"it stands, use {option(method=valid[0])}."
         )
     raise XPanelError(
-        f"method={method!r} cannot fit this formula. {advice} As it stands, use "
-        f"{' or '.join(f'method={name!r}' for name in valid)}."
+        f"{option(method=method)} cannot fit this formula. {advice} As it stands, use "
+        f"{' or '.join(option(method=name) for name in valid)}."
     )

@@ -37,18 +37,18 @@ def trial(
     refusals: dict[str, str] = {}
 
     def outcomes(name: str, call: Call, drawn: StoredPanel) -> np.ndarray:
-        found = np.full((3, drawn.shape[0], len(record.terms)), np.nan)
+        by_term = np.full((3, drawn.shape[0], len(record.terms)), np.nan)
         try:
             fit = call.fit(record, context, drawn)
         except XPanelError as error:
             refusals[name] = str(error).rpartition("draw=0: ")[2]
-            return found
+            return by_term
         margins = critical_value(1 - ALPHA, fit.df) * fit.errors
         for place, term in enumerate(record.terms):
             if term in fit.terms:
                 at = fit.terms.index(term)
-                found[:, :, place] = fit.params[:, at], margins[:, at], fit.converged
-        return found
+                by_term[:, :, place] = fit.params[:, at], margins[:, at], fit.converged
+        return by_term
 
     def run(block: range) -> np.ndarray:
         with collected_warnings():

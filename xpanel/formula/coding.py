@@ -49,12 +49,12 @@ def categorical(value: Array | Categories, contrasts: Any = None, levels: Any = 
     """The value of ``C(value, contrasts, levels)``."""
     if contrasts is not None and not isinstance(contrasts, formulaic_contrasts.Contrasts):
         raise FormulaError(f"The second argument of C must be one of {', '.join(CONTRASTS)}.")
-    found = as_categories(value)
+    categories = as_categories(value)
     if levels is None:
-        return Coded(found.codes, found.levels, contrasts)
+        return Coded(categories.codes, categories.levels, contrasts)
     if not isinstance(levels, list) or len(set(levels)) < len(levels):
         raise FormulaError("levels must be a list without repeats, as in levels=['a', 'b'].")
-    codes = _recode(found, levels, ~np.isnan(found.codes), "levels= leaves out")
+    codes = _recode(categories, levels, ~np.isnan(categories.codes), "levels= leaves out")
     return Coded(codes, pd.Index(levels), contrasts)
 
 
@@ -74,7 +74,8 @@ def code_terms(
     is_categorical = tuple(isinstance(values[factor.code], Categories) for factor in factors)
     places = [tuple(factors.index(factor) for factor in term.factors) for term in terms]
     if any(is_categorical):
-        scopes = _scopes(tuple(places + [()] * spans_constant), is_categorical)
+        spanned = [*places, ()] if spans_constant else places
+        scopes = _scopes(tuple(spanned), is_categorical)
     else:
         scopes = {term: [dict.fromkeys(term, False)] for term in places}
 

@@ -26,6 +26,7 @@ from xpanel.lazy import refuse_lazy
 from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, Panel
+from xpanel.spelling import either, option_name
 from xpanel.transforms import series
 from xpanel.transforms.blocks import gather_units, held, map_units
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect
@@ -127,10 +128,11 @@ class Design:
             periods = (periods.cumsum(axis=1) > 0) & (periods[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
         if ((self.periods != periods.sum(axis=1, keepdims=True)) & self.units).any():
             holes = periods[:, None] & self.units[..., None] & ~self.mask
+            how = either(" with xp.balance(panel)")
             raise PanelError(
                 f"{subject} needs every unit in every period, but these are missing or lack a "
-                f"lag: {self.layout.name_cells(holes)}. Keep the complete units with "
-                "xp.balance(panel), after selecting a span without gaps."
+                f"lag: {self.layout.name_cells(holes)}. Keep the complete units{how}, "
+                "after selecting a span without gaps."
             )
         return periods
 
@@ -287,22 +289,24 @@ def build_design(
         raise PanelError(
             (f"{listing(empty)} is missing everywhere" if empty else "No observation is complete")
             + f". The panel has {panel.shape[2]:,} periods with a time step of "
-            f"{panel.layout.calendar.describe()}; check the lags, and freq= if that step is wrong."
+            f"{panel.layout.calendar.describe()}; check the lags, and {option_name('freq')} if "
+            "that step is wrong."
         )
     return design
 
 
 def group_effect(panel: Panel, groups: Sequence[str], columns: Sequence[Array]) -> NamedEffect:
-    found = {name: key for group in groups for name, key in grouping_keys(panel, group).items()}
-    for name, key in found.items():
+    variables = {name: key for group in groups for name, key in grouping_keys(panel, group).items()}
+    for name, key in variables.items():
         refuse_lazy(key, f"Grouping by {name!r}, which varies over units and time,")
         if panel.varies_by_slice(name):
             raise PanelError(f"The group {name!r} must be the same in every slice of the batch.")
-    keys = {name: as_categories(key) for name, key in found.items()}
+    keys = {name: as_categories(key) for name, key in variables.items()}
     effect = grouped_effect([key.codes for key in keys.values()], columns, panel.shape[1])
     return NamedEffect(EffectSpec(tuple(groups)), keys, effect)
 
 
 def _named_effect(spec: EffectSpec, evaluator: Evaluator) -> NamedEffect:
-    columns = [ONE] * spec.intercept + [evaluator.numbers(slope) for slope in spec.slopes]
+    slopes = [evaluator.numbers(slope) for slope in spec.slopes]
+    columns = [ONE, *slopes] if spec.intercept else slopes
     return replace(group_effect(evaluator.panel, spec.groups, columns), spec=spec)

@@ -35,6 +35,7 @@ from xpanel.lazy import needs_memory
 from xpanel.panel.keys import grouping_keys, period_trend, require_finite
 from xpanel.panel.panel import Categories, Panel
 from xpanel.panel.weights import align_weights
+from xpanel.spelling import either
 from xpanel.transforms import series
 
 _TESTS: dict[type, Callable[[Any, Any], Any]] = {
@@ -78,17 +79,17 @@ class Evaluator:
             source = self.panel.source
             labelled = isinstance(source, xr.Dataset)
             if isinstance(source, xr.Dataset) and name in source.variables:
-                found = source[name]
+                given = source[name]
             elif name in self.context:
-                found = self.context[name]
+                given = self.context[name]
             else:
+                how = either(f"context={{{name!r}: ...}}", f"--weights {name}=FILE")
                 raise FormulaError(
-                    f"There is no weights matrix {name!r} in the data. Pass it with "
-                    f"context={{{name!r}: ...}}."
+                    f"There is no weights matrix {name!r} in the data. Pass it with {how}."
                 )
             layout = self.panel.layout
-            matrix = align_weights(found, name, layout, ordered=labelled, dim=dim)
-            if found is not self.context.get(name, found):
+            matrix = align_weights(given, name, layout, ordered=labelled, dim=dim)
+            if given is not self.context.get(name, given):
                 other = align_weights(self.context[name], name, layout, ordered=True, dim=dim)
                 if abs(other - matrix).max() > 1e-12 * abs(matrix).max():
                     _warn_of_shadowing(name)
@@ -199,10 +200,8 @@ class Evaluator:
             order = number(node.args[0]) if node.args and name in self.panel.names else None
             advice = idioms.function_advice(name, order)
             advice = advice or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
-            raise FormulaError(
-                f"There is no function {name!r}. {advice} "
-                f"Your own can be passed with context={{{name!r}: function}}."
-            )
+            advice += either(f" Your own can be passed with context={{{name!r}: function}}.")
+            raise FormulaError(f"There is no function {name!r}. {advice}")
         if node.keywords or len(node.args) != getattr(function, "nin", 1):
             raise FormulaError(f"{name} takes {getattr(function, 'nin', 1)} argument(s).")
         return self._apply(function, node, node.args)

@@ -55,7 +55,7 @@ def variable_advice(name: str) -> str | None:
             code = "diff(" * min(order, 9) + code + ")" * min(order, 9)
         else:
             function = {"L": "lag", "F": "lead", "S": "diff"}[letter]
-            code = f"{function}({code}{f', {order}' * (order != 1)})"
+            code = f"{function}({code})" if order == 1 else f"{function}({code}, {order})"
     return f"For Stata's {name} write {code}."
 
 

@@ -52,11 +52,11 @@ def solving_order(design: Design, codes: Collection[str]) -> dict[str, str]:
         return None
 
     last_first: dict[str, str] = {}
-    while left := [code for code in codes if code not in last_first]:
-        free = {c: name for c in left if (name := free_variable(c, set(left) - {c}))}
+    while unsolved := [code for code in codes if code not in last_first]:
+        free = {c: name for c in unsolved if (name := free_variable(c, set(unsolved) - {c}))}
         if not free:
             # One stays as it is, and so then do its variables. That may free the others.
-            stuck = next((c for c in reversed(left) if not free_variable(c, ())), left[-1])
+            stuck = next((c for c in reversed(unsolved) if not free_variable(c, ())), unsolved[-1])
             return solving_order(design, [code for code in codes if code != stuck])
         last_first |= free
     return dict(reversed(last_first.items()))

@@ -123,11 +123,11 @@ def _parse_text(text: str) -> ModelSpec:
 
 
 def _at_most_one(terms: Sequence[Any], kind: type, name: str, lexemes: Sequence[Lexeme]) -> Any:
-    found = [term for term in terms if isinstance(term, kind)]
-    if len(found) > 1:
+    directives = [term for term in terms if isinstance(term, kind)]
+    if len(directives) > 1:
         last = [lexeme for lexeme in lexemes if lexeme.text == name][-1]
         raise mark(last, f"A formula may have only one {name}(...).")
-    return found[0] if found else None
+    return directives[0] if directives else None
 
 
 def _read_response(lexemes: Sequence[Lexeme]) -> Factor:

@@ -71,9 +71,9 @@ def _normal(lexemes: Sequence[Lexeme]) -> list[str]:
 
 def _spellings(labels: Sequence[str], codes: Sequence[str]) -> dict[tuple[str, ...], int]:
     """Each way to type each coefficient, longest first."""
-    found: dict[tuple[str, ...], int] = {}
+    by_alias: dict[tuple[str, ...], int] = {}
     exact = {tuple(_normal(lex(code))): place for place, code in enumerate(codes)}
     for place, (label, code) in enumerate(zip(labels, codes, strict=True)):
         aliases = [f"`{label}`", f"Q({label!r})", f"I({code})"]
-        found |= {tuple(_normal(lex(alias))): place for alias in aliases}
-    return dict(sorted((found | exact).items(), key=lambda item: -len(item[0])))
+        by_alias |= {tuple(_normal(lex(alias))): place for alias in aliases}
+    return dict(sorted((by_alias | exact).items(), key=lambda item: -len(item[0])))

@@ -33,9 +33,10 @@ def short_run_terms(
 
 def describe_short_run(bases: list[str], order: LeadsLags) -> str:
     sharing = "common to all units" if order.common else "specific to each unit"
+    whose = " of every unit" if order.system else ""
     return (
         f"{count(order.lags, 'lag')}, {count(order.leads, 'lead')} and the current value of the "
-        f"difference of {', '.join(map(bare, bases))}{' of every unit' * order.system}; "
+        f"difference of {', '.join(map(bare, bases))}{whose}; "
         f"coefficients {sharing}"
     )
 
@@ -46,11 +47,12 @@ def _of_every_unit(design: Design, changes: list[Array], order: LeadsLags) -> li
     units = np.flatnonzero(design.units[0])
     n_series = sum(1 if change.shape[1] == 1 else len(units) for change in changes)
     needed = (order.lags + order.leads + 1) * n_series + 1
-    left = int(design.periods.max()) - order.lags - order.leads - 1
-    if needed >= left:
+    remaining_periods = int(design.periods.max()) - order.lags - order.leads - 1
+    if needed >= remaining_periods:
         raise PanelError(
-            f"system=True gives each unit up to {needed:,} coefficients, but only {left} periods "
-            "are left to fit them. Use each unit's own leads and lags: leave out system=True."
+            f"system=True gives each unit up to {needed:,} coefficients, but only "
+            f"{remaining_periods} periods are left to fit them. Use each unit's own leads and "
+            "lags: leave out system=True."
         )
     design.require_balanced("system=True")
     return [

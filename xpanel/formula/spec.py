@@ -125,7 +125,7 @@ class EffectSpec:
     @property
     def column_labels(self) -> list[str]:
         slopes = [f"{self.group_label}[{slope}]" for slope in self.slopes]
-        return [self.group_label] * self.intercept + slopes
+        return [self.group_label, *slopes] if self.intercept else slopes
 
 
 @dataclass(frozen=True)

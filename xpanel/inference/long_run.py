@@ -13,6 +13,7 @@ from xpanel.arrays import Array, column_dots, ratio
 from xpanel.errors import XPanelError, require_choice
 from xpanel.inference.bandwidth import andrews, newey_west
 from xpanel.inference.kernels import KERNELS
+from xpanel.spelling import option
 from xpanel.transforms.linalg import inverse, lengths
 
 MAX_AR_ROOT = 0.97
@@ -70,7 +71,7 @@ class LongRun:
         if piloted and KERNELS[hac.kernel].pilot_rate is None:
             raise XPanelError(
                 "The Newey-West rule is not defined for the truncated kernel. Use "
-                "bandwidth='andrews' or a number."
+                f"{option(bandwidth='andrews')} or a number."
             )
         return hac
 
@@ -104,7 +105,7 @@ def long_run_covariance(series: Array, mask: Array, hac: LongRun) -> LongRunCova
     if not paired.all():
         now, before = now * paired[..., None], before * paired[..., None]
     if hac.prewhiten == "spc":
-        filter_, divisor = _recursive_roots(series, mask, paired), paired.sum(axis=-1)
+        filter_, divisor = _recursive_ar_params(series, mask, paired), paired.sum(axis=-1)
     else:
         filter_, divisor = _autoregression(now, before), n
     if series.shape[-1] == 1:
@@ -173,7 +174,7 @@ def _bandwidth(series: Array, mask: Array, n: Array, hac: LongRun) -> Array:
     return np.asarray(np.minimum(chosen, np.maximum(mask.sum(axis=-1) - 1, 0)))
 
 
-def _recursive_roots(series: Array, mask: Array, paired: Array) -> Array:
+def _recursive_ar_params(series: Array, mask: Array, paired: Array) -> Array:
     """Sul, Phillips and Choi (2005): each column's AR(1) root about its running mean, capped."""
     complete = mask.all()
     counts = np.arange(1.0, mask.shape[-1] + 1) if complete else np.cumsum(mask, axis=-1)

@@ -70,13 +70,13 @@ def larger(first: Array, second: Array) -> Array:
     return np.asarray(first + root @ root.mT)
 
 
-def covering(roots: Array) -> Array:
+def covering(cov_roots: Array) -> Array:
     """One matrix for rival covariances, given by their roots ``(batch, m, k, k)``.
 
     Its diagonal is the largest of theirs. It is one of them plus what that takes, so that a test
     made from it alone is never bolder than that one's.
     """
-    covs = roots @ roots.mT
+    covs = cov_roots @ cov_roots.mT
     variances = diagonal(covs)
     largest = variances.max(axis=1)
     nearest = ratio(variances, largest[:, None]).sum(axis=-1).argmax(axis=1)

@@ -30,6 +30,7 @@ from xpanel.methods.core.pooled import fit_pooled, pooled_regression, residuals_
 from xpanel.methods.core.regression import Regression
 from xpanel.methods.core.sample import Sample, project
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
 
@@ -125,7 +126,7 @@ def _describe_covariance(
         "few own slopes",
         lambda b: (
             f"{labels[by_term[b].argmin()]} varies in only {count(fewest[b], 'unit')}, so its "
-            "standard error can be far too small. Use cov='robust'."
+            f"standard error can be far too small. Use {option(cov='robust')}."
         ),
         (fewest > 0) & (fewest < np.minimum(design.units.sum(axis=1) / 2, FEW_UNITS_WITH_A_SLOPE)),
     )

@@ -35,6 +35,7 @@ from xpanel.methods.dgls_iteration import Filtered, Solver
 from xpanel.methods.spatial import check_spatial
 from xpanel.panel.batches import shared_choice
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms import series
 from xpanel.transforms.blocks import each_block, map_units, stack_columns, sum_units
 from xpanel.transforms.linalg import inverse_root, square_root
@@ -107,7 +108,7 @@ def dgls(
 def _integrated(design: Design, report: Report) -> tuple[dict[str, Array], dict[str, Array]]:
     """The I(1) variables, and the other regressors that are made from them, by their labels."""
     ar.require_filterable_effects(design, "Dynamic GLS")
-    bases = require_integrated(design, "Use method='ols'.")
+    bases = require_integrated(design, f"Use {option(method='ols')}.")
     if dynamic := terms_of_the_response(design.spec):
         raise FormulaError(
             f"Dynamic GLS cannot take {dynamic[0].label}: its filter already has the response's "
@@ -139,7 +140,7 @@ def _describe(
         "be integrated, and these tests are then unreliable."
     )
     if has_powers:
-        unit_root += " If the response adjusts slowly, pass all_powers=True."
+        unit_root += f" If the response adjusts slowly, pass {option(all_powers=True)}."
     report.warn("unit root", unit_root, ~estimate.converged)  # type: ignore[operator]
     report.warn(
         "short filter",
@@ -207,7 +208,7 @@ def _attempt(
         sample.effects(fit.params[:, None]),
         first_stage=strength,
         converged=state.settled & ~state.on_cap,
-        rival_roots=cov_roots,
+        rival_cov_roots=cov_roots,
     )
     places = [at for at, column in enumerate(design.regressors) if column.label in powers]
     missed = solver.share_of_changes(gram, state, places) if places else np.zeros(len(df))
@@ -273,8 +274,8 @@ def _products_with_leads(mask: Array, lags: list[Array], leads: Deferred) -> tup
     project_leads, arguments = leads
 
     def products(mask: Array, lags: list[Array], arguments: list[Any]) -> tuple[Array, Array]:
-        left = project_leads(*arguments)
-        return (stack_columns(mask, lags).mT @ left).sum(axis=1), _gram(left)
+        projected_leads = project_leads(*arguments)
+        return (stack_columns(mask, lags).mT @ projected_leads).sum(axis=1), _gram(projected_leads)
 
     return sum_units(products, mask, lags, arguments)
 

@@ -50,9 +50,9 @@ class Solver:
         partialled out; and the map from all columns to those residuals."""
         size = self.width * (order + 1)
         slopes = inverse(gram[:, size:, size:]) @ gram[:, size:, :size]
-        left = gram[:, :size, :size] - gram[:, :size, size:] @ slopes
-        partial = np.concatenate([np.broadcast_to(np.eye(size), left.shape), -slopes], axis=1)
-        return left.reshape(len(left), *(self.width, order + 1) * 2), partial
+        moments = gram[:, :size, :size] - gram[:, :size, size:] @ slopes
+        partial = np.concatenate([np.broadcast_to(np.eye(size), moments.shape), -slopes], axis=1)
+        return moments.reshape(len(moments), *(self.width, order + 1) * 2), partial
 
     def solve(self, gram: Array, state: Filtered) -> Filtered:
         settled = np.zeros(len(gram), bool)

@@ -30,6 +30,7 @@ from xpanel.methods.core.modified_inference import pooled_estimate, sample_covar
 from xpanel.methods.core.options import Option
 from xpanel.methods.factor_model import FactorModel
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.linalg import inverse
 from xpanel.transforms.series import less_columns
 
@@ -51,7 +52,7 @@ def cup_fm(
     tol: Tol = 1e-3,
     double_count: DoubleCount = False,
 ) -> Estimate:
-    model = FactorModel(design, options, report, "Use cov='sandwich'.", double_count)
+    model = FactorModel(design, options, report, f"Use {option(cov='sandwich')}.", double_count)
     estimate, steps, moving = _updated(model, max_iter, tol, options, report)
     _describe_iteration(steps, moving, report)
     return replace(estimate, converged=~moving)
@@ -60,7 +61,7 @@ def cup_fm(
 def two_step_fm(
     design: Design, options: Options, report: Report, *, double_count: DoubleCount = False
 ) -> Estimate:
-    model = FactorModel(design, options, report, "Use cov='sandwich'.", double_count)
+    model = FactorModel(design, options, report, f"Use {option(cov='sandwich')}.", double_count)
     return _updated(model, 1, 0.0, options, report)[0]
 
 
@@ -100,7 +101,7 @@ def _updated(
 
 def bias_corrected_ols(design: Design, options: Options, report: Report) -> Estimate:
     """Within OLS on all periods, less its asymptotic bias (the paper's Remark 3)."""
-    model = FactorModel(design, options, report, "Use method='cupfm', cov='sandwich'.")
+    model = FactorModel(design, options, report, f"Use {option(method='cupfm', cov='sandwich')}.")
     X: Within = model.whole
     N, T = design.units.sum(axis=1)[:, None], design.periods.max(axis=1)[:, None]
 
@@ -141,7 +142,7 @@ def _describe_iteration(steps: Array, moving: Array, report: Report) -> None:
         "not converged",
         lambda b: (
             f"CUP-FM did not converge in {steps[b]} steps, so the estimate is unreliable. Raise "
-            "max_iter, use fewer factors, or use method='2sfm'."
+            f"max_iter, use fewer factors, or use {option(method='2sfm')}."
         ),
         moving,
     )

@@ -16,6 +16,7 @@ from xpanel.methods.core.differences import differences
 from xpanel.methods.core.factors import as_columns, common_factors, count_factors, report_factors
 from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, over_units, unit_covariances
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.components import factor_loadings
 from xpanel.transforms.linalg import inverse
 
@@ -45,7 +46,7 @@ class FactorModel:
     ) -> None:
         assert design.spec.factors is not None
         if design.spec.factors.response_count is not None:
-            raise FormulaError("factors(response=...) belongs to method='pc2'.")
+            raise FormulaError(f"factors(response=...) belongs to {option(method='pc2')}.")
         design.require_balanced("Estimating factors by principal components")
         self.report, self.hac, self.double_count = report, options.hac(HAC), double_count
         self.whole = Within.pooled(design, report, spare=3)
@@ -88,8 +89,8 @@ class FactorModel:
         )
         report.warn(
             "double count",
-            "double_count=True counts the factors twice, as Bai and Kao's tables do. It is for "
-            "replicating them, and is not a valid estimator.",
+            f"{option(double_count=True)} counts the factors twice, as Bai and Kao's tables do. "
+            "It is for replicating them, and is not a valid estimator.",
             self.double_count,
         )
         return replace(
@@ -104,7 +105,7 @@ class FactorModel:
         if any(sum(degree or 0 for degree in each.degrees.values()) > 1 for each in meanings):
             raise FormulaError(
                 "Factor FM estimators are defined for linear relations. For a polynomial use "
-                "csa() in place of factors(...), or method='fmols' without it."
+                f"csa() in place of factors(...), or {option(method='fmols')} without it."
             )
         if options.cov != "model":
             return

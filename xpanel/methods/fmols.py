@@ -42,6 +42,7 @@ from xpanel.methods.core.modified_inference import (
 )
 from xpanel.methods.polynomial_moments import PolynomialModel
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.series import less_columns
 
 # Unit trends raise the bias of least squares 2.5 times. Its residuals then hold enough of x to bias
@@ -117,8 +118,8 @@ def _estimate(
             _warn_of_remaining_bias(X, estimate, report)
         return estimate
     if options.cov == "model":
-        model = PolynomialModel(changes, "cov='model'")
-        changes.warn_of_drift(report, "Use the default cov='sandwich'.")
+        model = PolynomialModel(changes, option(cov="model"))
+        changes.warn_of_drift(report, f"Use the default {option(cov='sandwich')}.")
         cov = Covariance(model.covariance(long_run.omega, options, report))
     else:
         cov = sample_covariance(X, beta, changes, correction, hac, options, report)
@@ -136,6 +137,7 @@ def _warn_of_remaining_bias(X: Within, estimate: Estimate, report: Report) -> No
     report.warn(
         "remaining bias",
         "With unit trends, each unit's estimate keeps a bias that averaging does not remove. Here "
-        "it may exceed the standard error, so these tests over-reject. Use method='sdols'.",
+        "it may exceed the standard error, so these tests over-reject. Use "
+        f"{option(method='sdols')}.",
         (remaining > np.sqrt(diagonal(estimate.cov))).any(axis=1),
     )

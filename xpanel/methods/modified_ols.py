@@ -16,6 +16,7 @@ from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, times, un
 from xpanel.methods.core.modified_inference import pooled_estimate
 from xpanel.methods.polynomial_moments import PolynomialModel
 from xpanel.report import Report
+from xpanel.spelling import option
 
 
 def modified_ols(
@@ -35,7 +36,7 @@ def modified_ols(
     Omega, Delta = X.pool(Blocks(long_run.omega)), X.pool(Blocks(long_run.delta))
     beta = X.ols.params - X.solve(times(changes.S, Delta.vu) + model.demeaning_bias(Omega.matrix))
 
-    changes.warn_of_drift(report, "Use method='fmols'.")
+    changes.warn_of_drift(report, f"Use {option(method='fmols')}.")
     report_hac(hac, long_run.bandwidth, changes.design.periods, report)
     cov = model.covariance(long_run.omega, options, report, modified=True)
     require_positive(cov)

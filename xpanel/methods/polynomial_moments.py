@@ -16,6 +16,7 @@ from xpanel.errors import FormulaError, MixedSlicesError
 from xpanel.methods.core.contract import Options
 from xpanel.methods.core.differences import Differences
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.linalg import inverse
 
 MAX_DEGREE = 4
@@ -51,12 +52,12 @@ class PolynomialModel:
         if not alone or sorted(degrees) != list(range(1, p + 1)) or p > MAX_DEGREE:
             raise FormulaError(
                 f"{subject} is defined only for powers 1 to p of a single I(1) regressor, with p "
-                f"at most {MAX_DEGREE}. Use method='fmols' with its default covariance."
+                f"at most {MAX_DEGREE}. Use {option(method='fmols')} with its default covariance."
             )
         if not (plain and own and len(own) + len(timed) == len(effects)):
             raise FormulaError(
                 f"{subject} is defined only for '| entity' and '| entity + time'. Use "
-                "method='fmols' with its default covariance."
+                f"{option(method='fmols')} with its default covariance."
             )
         changes.require_unit_varying(subject)
         periods = design.require_balanced(subject, consecutive=True)
@@ -107,6 +108,6 @@ class PolynomialModel:
             rest = (Q - np.outer(MEAN, MEAN) - M)[:p, :p]
             meat = meat + explained * (gram(cross) + h @ rest @ h.mT)
         bread = inverse(gram(K).sum(axis=1))
-        printed = ", as published" * (options.cov == "model_published")
+        printed = ", as published" if options.cov == "model_published" else ""
         report.fact("Standard errors", f"model-based sandwich{printed}; no small-sample factor")
         return np.asarray((bread @ meat.sum(axis=1) @ bread)[:, self.order][:, :, self.order])

@@ -23,6 +23,7 @@ from xpanel.methods.core.averages import require_unit_effects, with_effects_alon
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.factors import as_columns, common_factors, count_factors, report_factors
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units, stack_columns
 from xpanel.transforms.components import factor_loadings, standardized
 from xpanel.transforms.effects import unit_specific
@@ -32,7 +33,7 @@ from xpanel.transforms.projection import Projection
 def pc1(design: Design, options: Options, report: Report) -> Estimate:
     assert design.spec.factors is not None
     if design.spec.factors.response_count is not None:
-        raise FormulaError("factors(response=...) belongs to method='pc2'.")
+        raise FormulaError(f"factors(response=...) belongs to {option(method='pc2')}.")
     columns = [design.response, *(column.values for column in design.regressors)]
     factors = _factors(design, columns, design.spec.factors.count, report)
     report_factors(design, factors.shape[-1], "the standardised response and regressors", report)
@@ -66,9 +67,11 @@ def _factors(design: Design, columns: list[Array], count: int | None, report: Re
 def _with_factors(estimate: Estimate, factors: Array) -> Estimate:
     """Add the factors, and the loadings on them of what the regressors leave of the response."""
     design, estimate = estimate.design, with_effects_alone(estimate)
-    left = design.response_less(estimate.effect_slopes)
-    left = map_units(lambda mask, left: stack_columns(mask, [left])[..., 0], design.mask, left)
-    loadings = factor_loadings(left, factors, design.periods.max(axis=1))
+    residuals = design.response_less(estimate.effect_slopes)
+    residuals = map_units(
+        lambda mask, values: stack_columns(mask, [values])[..., 0], design.mask, residuals
+    )
+    loadings = factor_loadings(residuals, factors, design.periods.max(axis=1))
     return replace(
         estimate,
         factors=np.where(design.require_balanced("")[..., None], factors, np.nan),

@@ -34,6 +34,7 @@ from xpanel.methods.core.pooled import fit_pooled
 from xpanel.methods.spatial import check_spatial
 from xpanel.panel.batches import shared_choice
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.components import centred_by_unit
 from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
@@ -100,9 +101,9 @@ def _integrated(design: Design, report: Report) -> dict[str, Series]:
     if dynamic := terms_of_the_response(design.spec):
         raise FormulaError(
             f"Smooth DOLS cannot take {dynamic[0].label}: the error of a long-run relation already "
-            "has the response's lags. Drop it, or for a dynamic model use method='ols'."
+            f"has the response's lags. Drop it, or for a dynamic model use {option(method='ols')}."
         )
-    bases = require_integrated(design, "Use method='ols', cov='robust'.")
+    bases = require_integrated(design, f"Use {option(method='ols', cov='robust')}.")
     for term in design.spec.plain_terms:
         for power in term.powers:
             series = power.argument or power

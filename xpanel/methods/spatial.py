@@ -26,6 +26,7 @@ from xpanel.methods.core.dynamic import with_leads_and_lags
 from xpanel.methods.core.pooled import fit_pooled
 from xpanel.methods.time_invariant import fit_in_two_steps, time_invariant_terms
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.effects import Effect
 
 WEAK_INSTRUMENTS = 10
@@ -33,10 +34,11 @@ _DENSE_EIGENVALUES = 600
 
 
 def spatial_least_squares(design: Design, options: Options, report: Report) -> Estimate:
+    instrumented_method = "d2sls" if design.spec.leads_lags else "2sls"
     report.note(
         "bias",
         "The spatial lag is not instrumented, so its coefficient is biased. Compare with "
-        f"method={'d2sls' if design.spec.leads_lags else '2sls'!r}.",
+        f"{option(method=instrumented_method)}.",
     )
     return _estimate(design, options, report, instrumented=False)
 

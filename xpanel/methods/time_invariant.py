@@ -50,10 +50,10 @@ def fit_in_two_steps(
     units = unit_specific(design.shape[1], [ONE])
     first = regressor(design.without_terms(invariant), [units, *nuisance], options, report)
 
-    left = first.design.response_less(first.params[:, None])
+    unexplained = first.design.response_less(first.params[:, None])
     aside = Report(report.n_slices)
     changing = [term for term in design.spec.terms if term not in invariant]
-    sample = project(replace(design.without_terms(changing), response=left), [], aside)
+    sample = project(replace(design.without_terms(changing), response=unexplained), [], aside)
     fit, _ = pooled_regression(sample, aside)
     residuals = residuals_of(sample.data, fit)
     means = ratio(residuals.sum(axis=2), design.periods)[..., None] * design.mask

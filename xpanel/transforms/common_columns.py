@@ -23,10 +23,10 @@ class CommonColumns:
         self._columns, self._residuals = list(columns), residuals
         self._mask, self._weights = mask, weights
 
-        def sums(columns: list[Array], left: Array, mask: Array, weights: Array) -> tuple:
+        def sums(columns: list[Array], residuals: Array, mask: Array, weights: Array) -> tuple:
             raw = stack_columns(mask, columns).mT
             sizes = (np.vecdot(raw, raw) * weights[..., None]).sum(axis=1)
-            return _cross_products(left, left, weights), sizes
+            return _cross_products(residuals, residuals, weights), sizes
 
         gram, sizes = sum_units(sums, list(columns), residuals, mask, weights)
         self._root, self.rank = inverse_root(gram, _TOLERANCE, sizes)

@@ -40,9 +40,9 @@ def factor_loadings(values: Array, factors: Array, n_periods: Array) -> Array:
 
 def bai_ng_count(values: Array, n_series: Array, n_periods: Array, most: int) -> Array:
     """The number of factors from 0 to `most` that minimises Bai and Ng's (2002) IC1."""
-    left = np.cumsum(values[:, ::-1], axis=1)[:, ::-1][:, : most + 1]
+    unexplained = np.cumsum(values[:, ::-1], axis=1)[:, ::-1][:, : most + 1]
     size = (n_series * n_periods / (n_series + n_periods))[:, None]
-    fit = np.log(np.maximum(left, 1e-14 * left[:, :1] + 1e-300))
+    fit = np.log(np.maximum(unexplained, 1e-14 * unexplained[:, :1] + 1e-300))
     return np.asarray((fit + np.arange(most + 1) * np.log(size) / size).argmin(axis=1))
 
 

@@ -102,9 +102,9 @@ def as_categories(values: Array | Categories) -> Categories:
         return values
     values = np.asarray(values)
     known = ~np.isnan(values)
-    levels, found = np.unique(values[known], return_inverse=True)
+    levels, known_codes = np.unique(values[known], return_inverse=True)
     codes = np.full(values.shape, np.nan)
-    codes[known] = found
+    codes[known] = known_codes
     whole = (levels % 1 == 0).all() and np.abs(levels).max(initial=0) < 2**53
     return Categories(codes, pd.Index(levels.astype(np.int64) if whole else levels))
 

@@ -15,6 +15,7 @@ from xpanel.panel.keys import grouping_keys, period_trend, require_finite
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.weights import align_weights
+from xpanel.spelling import either
 from xpanel.transforms import series
 from xpanel.transforms.components import components, factor_loadings, standardized
 from xpanel.transforms.effects import as_categories, grouped_effect
@@ -140,15 +141,15 @@ def absorb(
         raise PanelError("slopes maps a group to its variables, as in {'entity': 'time'}.")
 
     def keys(group: Group) -> list[Array]:
-        found = []
+        categories = []
         for name in group if isinstance(group, tuple) else (group,):
             if isinstance(name, xr.DataArray):
-                found.append(as_categories(panel.adopt(name, str(name.name))))
+                categories.append(as_categories(panel.adopt(name, str(name.name))))
             else:
-                found += [as_categories(key) for key in grouping_keys(panel, name).values()]
-        if any(len(key.codes) > 1 for key in found):
+                categories += [as_categories(key) for key in grouping_keys(panel, name).values()]
+        if any(len(key.codes) > 1 for key in categories):
             raise PanelError("A group must be the same in every slice of the batch.")
-        return [key.codes for key in found]
+        return [key.codes for key in categories]
 
     def column(name: Name) -> Array:
         if isinstance(name, xr.DataArray):
@@ -191,23 +192,27 @@ def principal_components(
     layout, mask = panel.layout, ~np.isnan(values)
     units, periods = mask.any(axis=2), mask.any(axis=1)
     if (holes := units[..., None] & periods[:, None] & ~mask).any():
+        how = either(" with xp.balance(panel)")
         raise PanelError(
             f"Principal components need every unit in every period, but these are missing: "
-            f"{layout.name_cells(holes)}. Keep the complete units with xp.balance(panel)."
+            f"{layout.name_cells(holes)}. Keep the complete units{how}."
         )
     n = periods.sum(axis=1)
     count = require_integer("count", count, 1, min(units.sum(axis=1).min(), n.min() - 1))
     vectors, sizes = components(standardized([values], mask, standardize), count)
     factors = vectors * np.sqrt(n)[:, None, None]
     loadings = factor_loadings(np.where(mask, values, 0.0), factors, n)
-    found = {
+    variables = {
         "factors": (np.where(periods[..., None], factors, np.nan), [TIME]),
         "loadings": (np.where(units[..., None], loadings, np.nan), [UNIT]),
         "share": (ratio(sizes[:, :count], sizes.sum(axis=1, keepdims=True)), []),
     }
     labels = {"factor": range(1, count + 1)}
     return xr.Dataset(
-        {k: layout.restore(v, [BATCH, *axes, "factor"], labels) for k, (v, axes) in found.items()}
+        {
+            k: layout.restore(v, [BATCH, *axes, "factor"], labels)
+            for k, (v, axes) in variables.items()
+        }
     )
 
 

@@ -35,10 +35,10 @@ def orthonormalize(columns: Array, floor: Array | None = None) -> tuple[Array, A
             overlap = column @ earlier.mT
             column -= overlap @ earlier
             triangle[..., :place, place] += overlap[..., 0, :]
-        left = lengths(column.mT)[..., 0]
-        left = np.where(left > floor[..., place], left, 0.0)
-        triangle[..., place, place] = left
-        column *= ratio(1.0, left)[..., None, None]
+        pivot = lengths(column.mT)[..., 0]
+        pivot = np.where(pivot > floor[..., place], pivot, 0.0)
+        triangle[..., place, place] = pivot
+        column *= ratio(1.0, pivot)[..., None, None]
     return basis.mT, triangle
 
 
@@ -60,9 +60,9 @@ def quick_orthonormalize(columns: Array) -> tuple[Array, Array]:
     It is several times faster for many columns. Matrices that are not well conditioned, and only
     those, take the careful way.
     """
-    if columns.shape[-1] < 4 or (found := _cholesky(columns)) is None:
+    if columns.shape[-1] < 4 or (cholesky := _cholesky(columns)) is None:
         return orthonormalize(columns)
-    triangle, scale = found
+    triangle, scale = cholesky
     inverse = solve_triangle(triangle, np.eye(columns.shape[-1]))
     doubtful = np.abs(inverse).max(axis=(-2, -1)) > _MAX_CHOLESKY_INVERSE
     basis = ((inverse * scale[..., None]).mT @ columns.mT).mT
@@ -74,10 +74,11 @@ def quick_orthonormalize(columns: Array) -> tuple[Array, Array]:
 
 def quick_triangle(columns: Array) -> Array:
     """The R of `orthonormalize` alone, to about ten digits."""
-    if (found := _cholesky(columns)) is None:
+    if (cholesky := _cholesky(columns)) is None:
         return orthonormalize(columns)[1]
-    doubtful = diagonal(found[0]).min(axis=-1) < _LEAST_CHOLESKY_PIVOT
-    triangle = found[0] * ratio(1.0, found[1])[..., None, :]
+    triangle, scale = cholesky
+    doubtful = diagonal(triangle).min(axis=-1) < _LEAST_CHOLESKY_PIVOT
+    triangle = triangle * ratio(1.0, scale)[..., None, :]
     if doubtful.any():
         triangle[doubtful] = orthonormalize(columns[doubtful])[1]
     return triangle

@@ -107,8 +107,8 @@ class Projection:
 
         def within(basis: Array, mask: Array, columns: list[Array], groups: Array) -> Array:
             effects = theta if theta.shape[1] == 1 else theta[:, groups[0]]
-            left = stack_columns(mask, columns).mT - effects * mask[..., None, :]
-            return remove_span(basis, left.mT)
+            demeaned = stack_columns(mask, columns).mT - effects * mask[..., None, :]
+            return remove_span(basis, demeaned.mT)
 
         return within, [*arguments, self._periods.groups[None]]
 
@@ -117,19 +117,19 @@ class Projection:
 
         Where effects overlap this is one of many solutions; only their sums are identified.
         """
-        found: dict[int, Array] = {}
+        by_effect: dict[int, Array] = {}
         wanted = [id(effect) for effect in self.effects[:count]]
         if self._common is not None:
-            left = self._without_groups(self._within_units([values]))[0]
-            slopes = self._without_common(left)[1].mT
+            residuals = self._without_groups(self._within_units([values]))[0]
+            slopes = self._without_common(residuals)[1].mT
             for effect in self._common_effects:
-                found[id(effect)], slopes = np.split(slopes, [len(effect.columns)], axis=-1)
-                values = less_columns(values, found[id(effect)], list(effect.columns))
+                by_effect[id(effect)], slopes = np.split(slopes, [len(effect.columns)], axis=-1)
+                values = less_columns(values, by_effect[id(effect)], list(effect.columns))
         if self._shared is not None:
             solution = self._without_groups(self._within_units([values]))[1]
             values = values - self._shared.fitted(solution)[..., 0]
             solved = self._shared.by_effect(solution[..., 0])
-            found |= dict(zip(map(id, self._shared.effects), solved, strict=True))
+            by_effect |= dict(zip(map(id, self._shared.effects), solved, strict=True))
         if self._periods is not None:
             theta = self._period_effects(self._within_units([values]))[..., 0]
             values = map_units(
@@ -139,7 +139,7 @@ class Projection:
                 values,
                 self._periods.groups[None],
             )
-            found[id(self._periods)] = theta.reshape(len(theta), -1, 1)
+            by_effect[id(self._periods)] = theta.reshape(len(theta), -1, 1)
         reported = [effect for effect in self._own if id(effect) in wanted]
         needed = sum(effect.n_cells * len(effect.columns) for effect in reported)
 
@@ -152,8 +152,8 @@ class Projection:
         for effect in reported:
             part, own = np.split(own, [effect.n_cells * len(effect.columns)], axis=-1)
             by_group = part[:, np.argsort(effect.groups)]
-            found[id(effect)] = by_group.reshape(len(part), -1, len(effect.columns))
-        return [found[key] for key in wanted]
+            by_effect[id(effect)] = by_group.reshape(len(part), -1, len(effect.columns))
+        return [by_effect[key] for key in wanted]
 
     def unit_lag_sums(self) -> Array:
         """Over all units, the sum of each diagonal of the projection on a unit's own columns."""
@@ -208,11 +208,11 @@ class Projection:
         n_groups = self._periods.n_groups
 
         def sums(weights: Array, groups: Array, *arguments: Any) -> Array:
-            left = residuals(*arguments)
+            within = residuals(*arguments)
             if n_groups == 1:
-                rows = left.mT.reshape(*left.shape[:2], -1)
-                return (weights[:, None] @ rows).reshape(left[:, :1].mT.shape).mT
-            return group_sums(left.mT * weights[..., None, None], groups[0], n_groups).mT
+                rows = within.mT.reshape(*within.shape[:2], -1)
+                return (weights[:, None] @ rows).reshape(within[:, :1].mT.shape).mT
+            return group_sums(within.mT * weights[..., None, None], groups[0], n_groups).mT
 
         right = sum_units(sums, self.weights, self._periods.groups[None], *arguments)
         return np.asarray(self._period_root @ (self._period_root.mT @ right))

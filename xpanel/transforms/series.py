@@ -11,6 +11,7 @@ from xpanel import lazy
 from xpanel.arrays import Array, ratio
 from xpanel.errors import PanelError
 from xpanel.panel.layout import Layout
+from xpanel.spelling import either
 from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 
 MAX_SHIFT = 1_000
@@ -66,10 +67,14 @@ def missing_neighbors(
 ) -> PanelError:
     """The error for a spatial lag of `values` that is undefined at the cells in `holes`."""
     needed = spatial_lag(np.asarray(holes, dtype=float), sparse.csr_array(abs(weights).T)) > 0
+    advice = either(
+        "Keep the complete units with xp.balance(panel), or the complete periods with "
+        "xp.balance(panel, drop='periods').",
+        "Keep the complete units, or the complete periods.",
+    )
     return PanelError(
         f"{subject} needs every neighbour's value, but it is missing for "
-        f"{layout.name_cells(needed & np.isnan(np.asarray(values)))}. Keep the complete units "
-        "with xp.balance(panel), or the complete periods with xp.balance(panel, drop='periods')."
+        f"{layout.name_cells(needed & np.isnan(np.asarray(values)))}. {advice}"
     )
 
 

@@ -85,15 +85,15 @@ class SharedEffects:
 
     def by_effect(self, solution: Array) -> list[Array]:
         """A solution as coefficients on each effect's own columns: ``(batch, level, column)``."""
-        found = []
+        coefficients = []
         parts = np.split(solution, self._starts[1:-1], axis=1)
         for effect, used, mix, part in zip(
             self.effects, self._levels, self._mixes, parts, strict=True
         ):
             values = np.zeros((len(part), effect.n_groups * effect.n_cells, mix.shape[-1]))
             values[:, used] = (mix @ part.reshape(*mix.shape[:-1], 1))[..., 0]
-            found.append(values)
-        return found
+            coefficients.append(values)
+        return coefficients
 
     def _whitening(self, place: int) -> Array:
         n_levels = len(self._levels[place])

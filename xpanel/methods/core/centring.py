@@ -64,11 +64,11 @@ def uncentred(estimate: Estimate) -> Estimate:
     changes = {
         "params": np.vecdot(square, estimate.params[:, None]),
         "cov": square @ estimate.cov @ square.mT,
-        "rival_roots": square[:, None] @ estimate.cov_roots,
+        "rival_cov_roots": square[:, None] @ estimate.cov_roots,
         "effects": _with_constant(estimate, mapping[:, k]),
     }
-    if estimate.rival_roots is not None:
-        changes["cov"] = covering(changes["rival_roots"])
+    if estimate.rival_cov_roots is not None:
+        changes["cov"] = covering(changes["rival_cov_roots"])
     if estimate.shares is not None:
         changes["shares"] = square[:, None] @ estimate.shares
     if estimate.unit_params is not None:

@@ -20,6 +20,7 @@ from xpanel.inference.sandwich import Covariance, clustered, larger, scaled_by
 from xpanel.methods.core.contract import Options
 from xpanel.panel.panel import Panel
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import square_root
 
@@ -50,7 +51,7 @@ def cluster_covariance(
     report.warn(
         "too few clusters",
         "There are no more clusters than coefficients, so the covariance is singular and "
-        "unreliable. Use cov='driscoll_kraay' or cov='sandwich'.",
+        f"unreliable. Use {option(cov='driscoll_kraay')} or {option(cov='sandwich')}.",
         fewest <= k,
     )
     if len(ways) == 2:
@@ -86,7 +87,7 @@ def _one_way(
     if (n_clusters < 2).any():
         raise PanelError(
             f"Clustering by {'^'.join(groups)} needs at least two clusters. Use "
-            "cov='driscoll_kraay' or cov='sandwich'."
+            f"{option(cov='driscoll_kraay')} or {option(cov='sandwich')}."
         )
     cov = clustered(score_sums(clusters.effect))
     nobs, k = design.periods.sum(axis=1), cov.shape[-1]

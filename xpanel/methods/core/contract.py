@@ -58,7 +58,7 @@ class Estimate:
 
     `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
     the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
-    `shares` are those of a `Covariance`. See `cov_roots` for `rival_roots`.
+    `shares` are those of a `Covariance`. See `cov_roots` for `rival_cov_roots`.
     """
 
     design: Design
@@ -74,7 +74,7 @@ class Estimate:
     factors: Array | None = None
     loadings: Array | None = None
     converged: Array | None = None
-    rival_roots: Array | None = None
+    rival_cov_roots: Array | None = None
     shares: Array | None = None
 
     @property
@@ -90,7 +90,9 @@ class Estimate:
 
         Functions of nearly collinear coefficients lose half as many digits through a root.
         """
-        return square_root(self.cov)[:, None] if self.rival_roots is None else self.rival_roots
+        return (
+            square_root(self.cov)[:, None] if self.rival_cov_roots is None else self.rival_cov_roots
+        )
 
 
 # From a design, options and a report. Options of the estimator's own follow as keywords.

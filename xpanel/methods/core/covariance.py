@@ -19,6 +19,7 @@ from xpanel.methods.core.controls import control_covariances, without_controls
 from xpanel.methods.core.regression import Regression
 from xpanel.panel.batches import shared_choice
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.effects import by_period
 from xpanel.transforms.series import unit_ranges
@@ -34,8 +35,8 @@ def unit_long_run_variances(
     hac = options.hac(DOLS_HAC)
 
     def estimate(residuals: Array, mask: Array) -> tuple[Array, Array, Array]:
-        found = long_run_covariance(residuals[..., None], mask, hac)
-        return found.omega[..., 0, 0], found.bandwidth, mask.sum(axis=2)
+        long_run = long_run_covariance(residuals[..., None], mask, hac)
+        return long_run.omega[..., 0, 0], long_run.bandwidth, mask.sum(axis=2)
 
     variances, bandwidths, periods = gather_units(estimate, residuals, mask)
     report_hac(hac, bandwidths, periods, report)
@@ -61,7 +62,8 @@ def report_hac(hac: LongRun, bandwidths: Array, periods: Array, report: Report) 
     text: str | Iterable[str] = hac.describe()
     if isinstance(hac.bandwidth, str):
         text = [
-            f"{text}; bandwidth {m:.3g}" + (f" at the median, from {a:.3g} to {b:.3g}" * int(a < b))
+            f"{text}; bandwidth {m:.3g}"
+            + (f" at the median, from {a:.3g} to {b:.3g}" if a < b else "")
             for a, m, b in zip(low, median, high, strict=True)
         ]
     report.fact("Long-run variance", text)
@@ -143,8 +145,8 @@ def robust(
     n_units, k = design.units.sum(axis=1), influence.shape[-1]
     if (n_units < 3).any():
         raise PanelError(
-            "cov='robust' compares units with each other, and needs at least three. Use "
-            "cov='sandwich'."
+            f"{option(cov='robust')} compares units with each other, and needs at least three. Use "
+            f"{option(cov='sandwich')}."
         )
     cov = robust_covariance(influence, residuals, design.mask, corrections, deviations)
     within = "jackknife over units" if deviations is None else "dispersion of the units' slopes"
@@ -155,14 +157,14 @@ def robust(
         lambda b: (
             f"A coefficient rests on {design.layout.name_units(decisive[b])} alone, so no "
             "comparison of units can measure its error, and its standard error is too small. "
-            "For that coefficient use cov='sandwich'."
+            f"For that coefficient use {option(cov='sandwich')}."
         ),
         decisive.any(axis=1),
     )
     report.warn(
         "too few clusters",
         "There are no more units than coefficients, so the covariance is singular and unreliable. "
-        "Use cov='sandwich', or put categoricals after the bar.",
+        f"Use {option(cov='sandwich')}, or put categoricals after the bar.",
         n_units <= k,
     )
     return cov
@@ -218,7 +220,9 @@ def _driscoll_kraay(design: Design, scores: tuple, options: Options, report: Rep
     observed = periods.level_counts(design.mask) > 0
     lengths = observed.sum(axis=1)
     if (lengths < 3).any():
-        raise PanelError("Driscoll-Kraay errors need at least three periods. Use cov='cluster'.")
+        raise PanelError(
+            f"Driscoll-Kraay errors need at least three periods. Use {option(cov='cluster')}."
+        )
     lags = shared_choice(np.floor(4 * (lengths / 100) ** (2 / 9)), "their default bandwidth")
     hac = options.hac(LongRun("bartlett", lags + 1))
     cov, bandwidth = sandwich.driscoll_kraay(periods.level_sums(_scores, *scores), observed, hac)

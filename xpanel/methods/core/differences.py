@@ -28,6 +28,7 @@ from xpanel.methods.core.mean_group import PeriodDemeaned
 from xpanel.methods.core.options import Option
 from xpanel.methods.core.sample import require_units
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns
 from xpanel.transforms.components import mean_correlation
 from xpanel.transforms.projection import Projection
@@ -101,7 +102,8 @@ class Differences:
             if not varies_between_units(base.level):
                 raise FormulaError(
                     f"{subject} assumes that each unit has its own regressors, but {bare(name)} is "
-                    "common to all. Use cov='driscoll_kraay' with FM-OLS, or method='dgls'."
+                    f"common to all. Use {option(cov='driscoll_kraay')} with FM-OLS, or "
+                    f"{option(method='dgls')}."
                 )
 
     def warn_of_drift(self, report: Report, remedy: str) -> None:
@@ -124,7 +126,7 @@ def differences(
     demean: DemeanDifferences = None,
     by_unit: bool = False,
 ) -> Differences:
-    bases = require_integrated(design, "Use method='ols'.")
+    bases = require_integrated(design, f"Use {option(method='ols')}.")
     _require_whole_powers(design)
     starts = _starts(start, bases)
     raw = []
@@ -164,7 +166,7 @@ def _require_whole_powers(design: Design) -> None:
         if any(degree is None or degree % 1 for degree in design.meaning.of(term).degrees.values()):
             raise FormulaError(
                 "Fully modified estimators are defined for whole powers of I(1) variables and "
-                f"their products, which {term.label} is not. Use method='sdols', or add "
+                f"their products, which {term.label} is not. Use {option(method='sdols')}, or add "
                 "leads_lags(2) to the formula for DOLS."
             )
 
@@ -224,6 +226,6 @@ def _warn_of_absorbed_drift(design: Design, changes: dict[str, Array], report: R
             f"common trend {name}",
             f"The changes in {bare(name)} have a drift or a common part that the model absorbs. "
             "The bias correction assumes that there is none, and is then too weak. Leave out "
-            "demean_differences=False.",
+            f"{option(demean_differences=False)}.",
             common | drifts(unit_drifts(change, design.mask)[1], design.units, change),
         )

@@ -18,6 +18,7 @@ from xpanel.methods.core.covariance import sum_of_squares
 from xpanel.methods.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.effects import Effect
 
 Regressor = Callable[[Design, Sequence[Effect], Options, Report], Estimate]
@@ -39,7 +40,7 @@ def with_leads_and_lags(
         raise FormulaError("A mean-group estimate fits each unit alone. Leave out common=True.")
     if order.criterion is not None and design.shape[0] > 1:
         raise MixedSlicesError("their leads and lags")
-    bases = require_integrated(design, "Remove leads_lags(...) and use method='ols'.")
+    bases = require_integrated(design, f"Remove leads_lags(...) and use {option(method='ols')}.")
     changes = [base.change for base in bases.values()]
     chosen = ""
     if order.criterion is not None:

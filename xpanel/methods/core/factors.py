@@ -43,7 +43,7 @@ def count_factors(design: Design, series: Array, report: Report, given: int | No
 
 def report_factors(design: Design, count: int, source: str, report: Report) -> None:
     chosen = design.spec.factors is not None and design.spec.factors.count is None
-    how = "; the number was chosen by Bai and Ng's IC1" * chosen
+    how = "; the number was chosen by Bai and Ng's IC1" if chosen else ""
     report.fact("Factors", f"{count}, by principal components of {source}{how}")
     report.statistic("n_factors", count)
 

@@ -14,6 +14,7 @@ from xpanel.formula.spec import bare
 from xpanel.methods.core.mean_group import PeriodDemeaned
 from xpanel.methods.core.persistence import looks_stationary
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.series import autocorrelation, difference
 
 _SCREENED_UNITS = 50
@@ -26,7 +27,8 @@ def require_integrated(design: Design, remedy: str) -> dict[str, Series]:
         if unshifted(name) == unshifted(design.spec.response.code):
             raise FormulaError(
                 f"{name} is a lag or lead of the response, which cannot be an I(1) regressor of "
-                "its own long-run relation. For a dynamic model use csa(lags=...) or method='ols'."
+                "its own long-run relation. For a dynamic model use csa(lags=...) or "
+                f"{option(method='ols')}."
             )
     if not bases:
         labels = listing(column.label for column in design.exogenous)

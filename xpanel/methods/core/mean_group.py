@@ -27,6 +27,7 @@ from xpanel.methods.core.pooled import residuals_of, warn_of_exact_fit
 from xpanel.methods.core.regression import Regression, lost_term_error, regress
 from xpanel.methods.core.sample import Sample, project, require_units, rounding_errors
 from xpanel.report import Report
+from xpanel.spelling import either, option
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths
@@ -60,14 +61,15 @@ def for_mean_group(design: Design, report: Report) -> Design:
         raise FormulaError(
             "A mean-group estimate fits each unit alone, so its effects must be those of units, "
             "such as entity and entity[time], with or without time. Write '| entity + time', or "
-            "use pooling='pooled'."
+            f"use {option(pooling='pooled')}."
         )
     periods = others[0].effect.level_counts(design.mask)
     report.fact("Time effects", "removed first, by subtracting each period's mean over units")
+    balanced = either("xp.balance(panel)", "the complete units alone")
     report.warn(
         "changing units",
         "The units in the period means change over time, which shifts those means and can bias "
-        "a mean-group estimate. Compare with xp.balance(panel) or pooling='pooled'.",
+        f"a mean-group estimate. Compare with {balanced} or {option(pooling='pooled')}.",
         ((periods > 0) & (periods < periods.max(axis=1, keepdims=True))).any(axis=1),
     )
     parts = {field.name: getattr(design, field.name) for field in fields(Design)}
@@ -215,4 +217,6 @@ def mean_influence(sample: Sample, fit: Regression) -> Array:
 
 def require_several(design: Design) -> None:
     if (design.units.sum(axis=1) < 2).any():
-        raise PanelError("The dispersion of slopes needs at least two units. Use cov='sandwich'.")
+        raise PanelError(
+            f"The dispersion of slopes needs at least two units. Use {option(cov='sandwich')}."
+        )

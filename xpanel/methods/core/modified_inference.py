@@ -18,6 +18,7 @@ from xpanel.methods.core.fully_modified import Correction, Within
 from xpanel.methods.core.mean_group import average, unit_sandwiches
 from xpanel.methods.core.pooled import weigh
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units, stack_columns
 from xpanel.transforms.components import centred_by_unit
 
@@ -119,8 +120,8 @@ def _cross_section(
     design = X.sample.design
     if design.shape[1] > MAX_UNITS_CROSS_SECTION or design.stationary.any():
         raise PanelError(
-            f"cov='cross_section' takes at most {MAX_UNITS_CROSS_SECTION:,} units and no "
-            "stationary controls. Use cov='nonparametric'."
+            f"{option(cov='cross_section')} takes at most {MAX_UNITS_CROSS_SECTION:,} units and no "
+            f"stationary controls. Use {option(cov='nonparametric')}."
         )
     mask, n_units = np.asarray(design.mask), design.units.sum(axis=1)
     v = stack_columns(mask, [np.asarray(change) for change in differences.v])

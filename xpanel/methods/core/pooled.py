@@ -28,6 +28,7 @@ from xpanel.methods.core.regression import (
 )
 from xpanel.methods.core.sample import Sample, project, require_units
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths, orthonormalize
@@ -66,11 +67,13 @@ def fit_pooled(
     cov, shares = pooled_covariance(
         design, sample.data, fit, weighted, df, options, report, variances
     )
-    left = lengths(rows @ fit.residual_map)[:, 0]
-    require_variation(cov, fit.bread, left**2 / df)
-    report.statistic("rss", left**2 if variances is None else sum_of_squares(residuals).sum(axis=1))
+    residual_norm = lengths(rows @ fit.residual_map)[:, 0]
+    require_variation(cov, fit.bread, residual_norm**2 / df)
+    report.statistic(
+        "rss", residual_norm**2 if variances is None else sum_of_squares(residuals).sum(axis=1)
+    )
     if sample.projection.effects:
-        report.statistic("r2_within", 1 - (left / lengths(rows)[:, -1]) ** 2)
+        report.statistic("r2_within", 1 - (residual_norm / lengths(rows)[:, -1]) ** 2)
     strength = None
     if instrumented:
         strength = first_stage(rows, fit, sample.spatial, df)
@@ -122,11 +125,11 @@ def pooled_regression(
     return fit, rows
 
 
-def warn_of_exact_fit(left: Array, noise: Array, report: Report) -> None:
+def warn_of_exact_fit(residual_norm: Array, noise: Array, report: Report) -> None:
     report.warn(
         "exact fit",
         "The regressors fit the response exactly, so the standard errors are only rounding error.",
-        left <= noise,
+        residual_norm <= noise,
     )
 
 
@@ -154,7 +157,7 @@ def inverse_variances(sample: Sample, variances: Array, report: Report) -> Array
         lambda b: (
             f"Some weights rest on only {spare[b]} residual degrees of freedom, but "
             f"are treated as known. With fewer than {MIN_DF_FOR_WEIGHTS} the standard errors can "
-            "be far too small: use pooling='pooled'."
+            f"be far too small: use {option(pooling='pooled')}."
         ),
         spare < MIN_DF_FOR_WEIGHTS,
     )
@@ -167,5 +170,5 @@ def lengths_by_unit(data: Array) -> Array:
 
 
 def weigh(sample: Sample, weights: Array) -> Sample:
-    roots = np.sqrt(weights)[..., None]
-    return replace(sample, data=sample.data * roots[..., None], noise=sample.noise * roots)
+    scale = np.sqrt(weights)[..., None]
+    return replace(sample, data=sample.data * scale[..., None], noise=sample.noise * scale)
