@@ -15,6 +15,8 @@ from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
 
+from xpanel.spelling import option
+
 _PACKAGE = str(Path(__file__).parent)
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -99,15 +101,17 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(map(show, by_case.values()), limit=20)}."
 
 
-def require_choice(option: str, value: Any, choices: Collection[str]) -> None:
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """`name` is a keyword, or a phrase for part of a formula, which has no flag."""
     if not isinstance(value, str) or value not in choices:
-        raise XPanelError(f"{option}={value!r} is not valid. {suggest(value, choices)}")
+        given = option(**{name: value}) if name.isidentifier() else f"{name}={value!r}"
+        raise XPanelError(f"{given} is not valid. {suggest(value, choices)}")
 
 
-def require_integer(option: str, value: Any, low: int, high: int) -> int:
+def require_integer(name: str, value: Any, low: int, high: int) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and low <= value <= high and value == int(value)):
-        raise XPanelError(f"{option} must be a whole number from {low} to {high:,}, not {value!r}.")
+        raise XPanelError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
     return int(value)
 
 

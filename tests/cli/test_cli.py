@@ -60,9 +60,9 @@ def test_text_is_the_summary_of_the_same_fit_in_python(run, frame):
         bandwidth=4,
         pooling="mean_group",
     )
-    found = run("fit", "y ~ x | entity", "data.csv", *KEYS, *options)
+    printed = run("fit", "y ~ x | entity", "data.csv", *KEYS, *options)
     flagged = expected.summary().replace("method='sdols'", "--method sdols")
-    assert found == (0, flagged.replace("Run result.check()", "Try --method sdols") + "\n", "")
+    assert printed == (0, flagged.replace("Run result.check()", "Try --method sdols") + "\n", "")
 
 
 def test_names_in_the_formula_match_any_case_unless_two_columns_do(fit_json, frame, run):
@@ -149,8 +149,8 @@ def test_diagnose_recommends_what_the_library_does(run, frame):
     ],
 )
 def test_a_mistake_gets_a_short_message_in_terms_of_flags(run, arguments, status, message):
-    found, out, err = run(*arguments)
-    assert (found, out) == (status, "")
+    returned, out, err = run(*arguments)
+    assert (returned, out) == (status, "")
     assert err.startswith("xpanel: error: ")
     assert message in err
     assert len(err.splitlines()) <= 3
@@ -159,6 +159,32 @@ def test_a_mistake_gets_a_short_message_in_terms_of_flags(run, arguments, status
 def test_an_ambiguous_date_names_the_flags(run):
     Path("data.csv").write_text("firm,year,y,x\na,01/02/1990,1,2\na,01/03/1990,3,5\n")
     assert run("fit", "y ~ x", "data.csv", *KEYS)[2].endswith("--dayfirst or --no-dayfirst.\n")
+
+
+@pytest.mark.parametrize("text", ["time='x'", "dayfirst=True", "Say so in this call"])
+def test_the_users_own_text_is_printed_unchanged_though_it_looks_like_advice(run, frame, text):
+    renamed = frame.replace({"firm": {"a": text}})
+    pd.concat([renamed, renamed[:1]]).to_csv(f"{text}.csv", index=False)
+    status, _, err = run("fit", "y ~ x", f"{text}.csv", *KEYS)
+    assert status == 1
+    assert err.startswith(f"xpanel: error: {text}.csv: Duplicate keys")
+    assert f"both have firm {text!r}, year 1990" in err
+
+
+def test_an_option_inside_a_formula_is_not_spelt_as_a_flag(run):
+    err = run("fit", "y ~ x + leads_lags('aicc')", "data.csv", *KEYS)[2]
+    assert "In leads_lags, order='aicc' is not valid" in err
+
+
+def test_weights_among_several_tables_are_not_sent_to_the_flag_of_the_data(run):
+    ring = pd.DataFrame(np.roll(np.eye(6), 1, axis=1), list("abcdef"), list("abcdef"))
+    with pd.ExcelWriter("w.xlsx") as book:
+        ring.to_excel(book, sheet_name="near")
+        ring.to_excel(book, sheet_name="far")
+    assert run("fit", "y ~ x + spatial(W)", "data.csv", *KEYS, "--weights", "W=w.xlsx")[2] == (
+        "xpanel: error: w.xlsx: The file holds several tables: 'near', 'far'. Save the weights "
+        "in a file of their own.\n"
+    )
 
 
 def test_output_is_written_whole_or_not_at_all(run, monkeypatch):
@@ -239,9 +265,9 @@ def test_real_panels_fit_as_they_do_from_pandas(shared, read, fit_json, file, ke
 )
 def test_switches_that_warnings_advise_have_flags(fit_json, frame, flags, options):
     formula = "y ~ x + x**2 | entity + time"
-    found = fit_json(formula, "data.csv", *KEYS, *flags)["coefficients"]
+    rows = fit_json(formula, "data.csv", *KEYS, *flags)["coefficients"]
     expected = xp.fit(formula, frame, entity="firm", time="year", **options)
-    assert_allclose([row["estimate"] for row in found], expected.params, rtol=1e-9)
+    assert_allclose([row["estimate"] for row in rows], expected.params, rtol=1e-9)
 
 
 @pytest.mark.parametrize("form", ["text", "csv", "json", "latex"])

@@ -6,10 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from xpanel.cli.arguments import build_parser, with_flags
+from xpanel.cli.arguments import build_parser
 from xpanel.cli.commands import run
 from xpanel.cli.output import check_destination, emit, save
 from xpanel.errors import XPanelError, collected_warnings
+from xpanel.spelling import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     error, status = None, 1
-    with collected_warnings() as said, warnings.catch_warnings():
+    with as_flags(), collected_warnings() as said, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: said.append(str(message))
         try:
             if arguments.output is not None:
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 save(text, arguments.output)
             status = 0
         except (XPanelError, ImportError) as fault:
-            error = with_flags(str(fault))
+            error = str(fault)
         except OSError as fault:
             error = f"{fault.filename}: {fault.strerror}." if fault.filename else str(fault)
         except MemoryError:
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 "'python -X dev -m xpanel ...' shows where."
             )
     for message in dict.fromkeys(said):
-        emit(f"xpanel: warning: {with_flags(message)}\n", sys.stderr)
+        emit(f"xpanel: warning: {message}\n", sys.stderr)
     if error is not None:
         emit(f"xpanel: error: {error}\n", sys.stderr)
     return status

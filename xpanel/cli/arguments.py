@@ -1,10 +1,8 @@
-"""The command line's options, and the library's messages in its terms."""
+"""The command line's options."""
 
 from __future__ import annotations
 
 import argparse
-import ast
-import re
 from typing import Any, NoReturn
 
 from xpanel import __version__
@@ -22,23 +20,6 @@ FIT_OPTIONS = (
     *own_options(),
 )
 FILE_OPTIONS = ("freq", "series", "table", "encoding", "decimal", "dayfirst")
-
-_NAMES = "|".join((*FIT_OPTIONS, *FILE_OPTIONS, "entity", "time", "missing", "text", "world"))
-_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_OPTION = re.compile(
-    rf"(?:(?<=['\"\]]),(?= ))?(?P<space> ?)(?<![\w'`-])(?P<name>{_NAMES})="
-    rf"(?P<value>{_STRING}|\[(?:{_STRING}|, )*\]|True|False|-?\d+(?:\.\d+)?)?"
-)
-# Advice that only makes sense in Python.
-_REWORDED = {
-    r"context=\{'([^']*)': \.\.\.\}": r"--weights \1=FILE",
-    r" in xp\.read_panel, or convert the column with pandas\S+ dayfirst=\.\.\.\)": "",
-    r", or once with xp\.as_panel\(.*\)": "",
-    r" Your own can be passed with context=\{.*\}\.": "",
-    r"Say so in this call": "Say so",
-    r" with xp\.balance\(panel[^)]*\)": "",
-    r"xp\.balance\(panel\)": "the complete units alone",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -135,34 +116,3 @@ def _named_file(text: str) -> tuple[str, str]:
     if not (name.strip() and file):
         raise argparse.ArgumentTypeError(f"expected a name and a file, as in W=w.csv, not {text!r}")
     return name.strip(), file
-
-
-def with_flags(message: str) -> str:
-    """A message with ``dayfirst=True`` spelt ``--dayfirst``, and so on."""
-    # Later lines quote the user's formula.
-    first, newline, rest = message.partition("\n")
-    for pattern, replacement in _REWORDED.items():
-        first = re.sub(pattern, replacement, first)
-    return _OPTION.sub(_flag, without_check(first)) + newline + rest
-
-
-def without_check(text: str) -> str:
-    """The summary names Python calls, which are commands and flags here."""
-    text = re.sub(r"\(method='(sdols|dgls)'\)", r"(--method \1)", text)
-    return text.replace("Run result.check().", "Try --method sdols.")
-
-
-def _flag(match: re.Match[str]) -> str:
-    name = match["name"].replace("_", "-")
-    try:
-        value = ast.literal_eval(match["value"] or "True")
-    except (SyntaxError, ValueError):
-        return match[0]
-    if isinstance(value, bool):
-        return f"{match['space']}--{'' if value else 'no-'}{name}"
-    flags = []
-    for word in map(str, value if isinstance(value, list) else [value]):
-        # Double quotes work in every shell. After a space, a leading dash would be an option.
-        quoted = word if re.fullmatch(r"\w([\w.]*\w)?", word) else f'"{word}"'
-        flags.append(f"--{name}{'=' if word.startswith('-') else ' '}{quoted}")
-    return match["space"] + " ".join(flags)

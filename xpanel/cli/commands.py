@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Collection
@@ -12,15 +11,15 @@ import pandas as pd
 
 import xpanel as xp
 from xpanel.cli import formats
-from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS, with_flags, without_check
-from xpanel.errors import PanelError, XPanelError, warn
+from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
+from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
 from xpanel.readers import read_weights
 from xpanel.readers.names import find
 from xpanel.readers.panel import read_data
 from xpanel.readers.request import Request
-from xpanel.readers.source import locate, naming
+from xpanel.readers.source import SeveralTablesError, locate, naming
 from xpanel.results.wording import remarks
 
 
@@ -35,8 +34,8 @@ def run(arguments: Namespace, warnings: list[str]) -> str:
     if arguments.command == "diagnose":
         report = xp.diagnose(formula, data, context=context, **roles)
         if arguments.format == "text":
-            return _diagnosis_text(report)
-        return formats.diagnosis_json(report, _worded(warnings))
+            return f"{report!r}\n"
+        return formats.diagnosis_json(report, warnings)
     options = {
         name: given for name in FIT_OPTIONS if (given := getattr(arguments, name)) is not None
     }
@@ -46,18 +45,18 @@ def run(arguments: Namespace, warnings: list[str]) -> str:
     if arguments.format in ("json", "csv"):
         warnings += _cautions_and_notes(result)
     if arguments.format == "json":
-        return formats.result_json(result, _worded(warnings))
+        return formats.result_json(result, warnings)
     if arguments.format == "csv":
         return formats.csv_of(result.tidy())
     text = xp.compare([result]).to_latex() if arguments.format == "latex" else result.summary()
-    return without_check(text).rstrip("\n") + "\n"
+    return text.rstrip("\n") + "\n"
 
 
 def _trial(result: xp.Result, arguments: Namespace, warnings: list[str]) -> str:
     settings = {"world": arguments.world, "seed": arguments.seed, "progress": sys.stderr.isatty()}
     trial = result.trial(arguments.replications, **settings)
     if arguments.format == "json":
-        return formats.trial_json(result, trial, _worded(warnings))
+        return formats.trial_json(result, trial, warnings)
     if arguments.format == "csv":
         return formats.csv_of(trial.tidy())
     return (trial.to_latex() if arguments.format == "latex" else trial.to_text()) + "\n"
@@ -73,17 +72,6 @@ def _cautions_and_notes(result: xp.Result) -> list[str]:
         for kind, text in remarks(record.one_slice(index))
         if kind != "Warning"
     ]
-
-
-def _diagnosis_text(report: xp.Diagnosis) -> str:
-    """The report, with a command in place of the call on its last line."""
-    findings = repr(report).rpartition("\n")[0]
-    flags = with_flags(" ".join(f"{name}={value!r}" for name, value in report.options.items()))
-    return f"{findings}\n  xpanel fit {shlex.quote(report.formula)} ... {flags}\n"
-
-
-def _worded(warnings: list[str]) -> list[str]:
-    return [with_flags(message) for message in dict.fromkeys(warnings)]
 
 
 def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, Any]]:
@@ -103,9 +91,11 @@ def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, 
     is_frame = isinstance(data, pd.DataFrame)
     present = [str(name) for name in (data.columns if is_frame else data.variables)]
     spelt = {
-        found: name
+        column: name
         for name in names
-        if name not in ("entity", "time") and (found := find(name, present)) and found not in names
+        if name not in ("entity", "time")
+        and (column := find(name, present))
+        and column not in names
     }
     data = data.rename(columns=spelt) if is_frame else data.rename(spelt)
     *entity, time = (spelt.get(key, key) for key in roles.keys)
@@ -132,10 +122,12 @@ def _read_weights(file: str, arguments: Namespace) -> xp.Weights:
     options = {"encoding": _encoding(file, arguments)}
     try:
         return read_weights(file, **options)
-    except PanelError as error:
-        if "table=" in str(error):
-            several = str(error).partition(" Choose one")[0]
-            raise PanelError(f"{several} Save the weights in a file of their own.") from None
+    except SeveralTablesError as error:
+        raise PanelError(
+            f"{file}: The file holds several tables: {listing(map(show, error.tables))}. Save the "
+            "weights in a file of their own."
+        ) from None
+    except PanelError:
         if arguments.decimal is None:
             raise
     return read_weights(file, decimal=arguments.decimal, **options)

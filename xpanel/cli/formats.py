@@ -71,8 +71,9 @@ def diagnosis_json(report: Diagnosis, warnings: list[str]) -> str:
     )
 
 
-def _json(**fields: Any) -> str:
-    return json.dumps(_plain({"xpanel": __version__, **fields}), indent=2, allow_nan=False) + "\n"
+def _json(*, warnings: list[str], **fields: Any) -> str:
+    answer = {"xpanel": __version__, **fields, "warnings": list(dict.fromkeys(warnings))}
+    return json.dumps(_plain(answer), indent=2, allow_nan=False) + "\n"
 
 
 def _plain(value: Any) -> Any:

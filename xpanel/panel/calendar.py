@@ -12,6 +12,7 @@ import pandas as pd
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, count, listing, show
 from xpanel.panel.periods import read_periods
+from xpanel.spelling import option, option_name
 
 Freq = str | float | None
 
@@ -119,7 +120,7 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     off_grid = np.abs(places - np.round(places)) > (0.1 if step < 0.1 else 0.002)
     if off_grid.any():
         raise PanelError(
-            f"With freq={freq!r}, these values of {name!r} fall between periods: "
+            f"With {option(freq=freq)}, these values of {name!r} fall between periods: "
             f"{listing(map(show, labels[off_grid]))}. Choose a smaller step or drop them."
         )
     return Calendar(labels, np.round(places).astype(np.intp), unit, float(ordinals.min()), step)
@@ -134,7 +135,7 @@ def _read_freq(freq: Freq) -> tuple[str, float | None]:
     if match and match[2] in _UNIT_SPELLINGS:
         return _UNIT_SPELLINGS[match[2]], float(match[1] or 1)
     raise XPanelError(
-        f"freq={freq!r} is not a time step. Use a positive number, or one of "
+        f"{option(freq=freq)} is not a time step. Use a positive number, or one of "
         f"{', '.join(map(repr, _UNIT_NAMES))} with an optional multiple, as in '5Y'."
     )
 
@@ -160,8 +161,8 @@ def _interpret_numbers(
         if several:
             raise PanelError(
                 f"{name!r} has values such as {values.min():.10g} and {values.max():.10g}, which "
-                f"look like a year joined to a {_UNIT_NAMES[code]}. Pass freq={code!r} to read "
-                "them so, or a numeric freq to read them as plain numbers."
+                f"look like a year joined to a {_UNIT_NAMES[code]}. Pass {option(freq=code)} to "
+                "read them so, or a numeric freq to read them as plain numbers."
             )
     return values, "", step
 
@@ -209,7 +210,7 @@ def _ordinals(dates: Array, unit: str, labels: pd.Index, name: str) -> Array:
         if (weekend := ~np.is_busday(days)).any():
             raise PanelError(
                 f"{name!r} has weekend dates, which are no business days: "
-                f"{listing(map(show, labels[weekend]))}. Drop them or pass freq='D'."
+                f"{listing(map(show, labels[weekend]))}. Drop them or pass {option(freq='D')}."
             )
         return np.busday_count(np.datetime64("1970-01-01"), days).astype(float)
     if unit == "W":
@@ -229,7 +230,9 @@ def _infer_step(offsets: Array, name: str) -> float:
         slack = 0.1 if parts in (12, 52, 365) else 0.002
         if np.abs(scaled - whole).max() < slack and np.diff(whole).all():
             return float(np.gcd.reduce(np.minimum(whole, 2**62).astype(np.int64)) / parts)
-    raise PanelError(f"The periods of {name!r} have no common step. Pass freq= or renumber them.")
+    raise PanelError(
+        f"The periods of {name!r} have no common step. Pass {option_name('freq')} or renumber them."
+    )
 
 
 def _require_modest_span(places: Array, labels: pd.Index, name: str) -> None:
@@ -243,5 +246,5 @@ def _require_modest_span(places: Array, labels: pd.Index, name: str) -> None:
         f"The {len(labels):,} values of {name!r} span {places.max() + 1:,.0f} periods; the limit "
         f"is {limit:,} ({_MAX_GRID_PER_LABEL} for each distinct value, at least {_SMALL_GRID:,} "
         f"and at most {MAX_PERIODS:,}). The widest gap is from {before} to {after}. Correct a "
-        "stray value, or set the step with freq=."
+        f"stray value, or set the step with {option_name('freq')}."
     )

@@ -88,11 +88,15 @@ class Layout:
 
         def name(index: Any) -> str:
             unit, period = divmod(index, cells.shape[1])
-            parts = [show(self.unit_label(unit))] * by_unit
-            return " in ".join(parts + [self.calendar.label(period)] * by_period) or "every cell"
+            parts = []
+            if by_unit:
+                parts.append(show(self.unit_label(unit)))
+            if by_period:
+                parts.append(self.calendar.label(period))
+            return " in ".join(parts) or "every cell"
 
-        found = np.flatnonzero(cells)
-        return listing(map(name, found), len(found), limit=6)
+        places = np.flatnonzero(cells)
+        return listing(map(name, places), len(places), limit=6)
 
     def restore(
         self,

@@ -16,6 +16,7 @@ from xpanel.errors import PanelError, count, listing, show
 from xpanel.panel.calendar import Calendar, Freq, read_calendar
 from xpanel.panel.layout import require_modest_grid
 from xpanel.panel.roles import Entity, choose_roles
+from xpanel.spelling import option
 
 
 class LongTable:
@@ -80,13 +81,13 @@ class LongTable:
     def _index_periods(self) -> Calendar:
         time = self.roles.time
         codes, labels = sorted_codes(self.frame[time], time)
-        found = read_calendar(labels, time, self.roles.freq)
+        calendar = read_calendar(labels, time, self.roles.freq)
         # Several labels may fall in one period; the first stands for it.
         positions, first, merged = np.unique(
-            found.positions, return_index=True, return_inverse=True
+            calendar.positions, return_index=True, return_inverse=True
         )
         self.codes[time], self.levels[time] = merged[codes], labels[first]
-        return Calendar(labels[first], positions, found.unit, found.origin, found.step)
+        return Calendar(labels[first], positions, calendar.unit, calendar.origin, calendar.step)
 
     def _require_unique_keys(self) -> None:
         keys = self.roles.keys
@@ -106,7 +107,7 @@ class LongTable:
         ]:
             advice = (
                 f"{separating[0]!r} tells them apart, so it may be a missing dim: pass "
-                f"entity={[*self.roles.entity, separating[0]]!r}, or keep one of its values."
+                f"{option(entity=[*self.roles.entity, separating[0]])}, or keep one of its values."
             )
         shown = map(show, repeated.itertuples(index=False, name=None))
         raise PanelError(

@@ -87,9 +87,9 @@ def distance_weights(
         raise XPanelError(f"radius must be positive, not {radius!r}.")
     elif lonlat:
         reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2)
-    found = tree.query_ball_point(points, reach * (1 + 1e-9))
-    rows = np.repeat(np.arange(len(points)), [len(each) for each in found])
-    columns = np.concatenate(found)
+    neighbors = tree.query_ball_point(points, reach * (1 + 1e-9))
+    rows = np.repeat(np.arange(len(points)), [len(each) for each in neighbors])
+    columns = np.concatenate(neighbors)
     rows, columns = rows[rows != columns], columns[rows != columns]
     distance = np.linalg.norm(points[rows] - points[columns], axis=1)
     if lonlat:

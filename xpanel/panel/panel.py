@@ -124,12 +124,12 @@ class Panel:
         if isinstance(self.source, LongTable):
             return self._scatter_rows(self.source, self.source.present.astype(float)) == 1
         keys = set(self.layout.roles.keys)
-        found = [
+        masks = [
             self._flatten(variable.notnull().variable.astype(float)) == 1
             for variable in self.source.values()
             if keys <= set(variable.dims) <= keys | set(self.layout.batch)
         ]
-        return sum(found[1:], start=found[0]) > 0 if found else np.ones((1, *self.shape[1:]), bool)
+        return sum(masks[1:], start=masks[0]) > 0 if masks else np.ones((1, *self.shape[1:]), bool)
 
     def _convert(self, name: Hashable) -> Array | Categories:
         layout = self.layout

@@ -13,6 +13,7 @@ import pandas as pd
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, show
+from xpanel.spelling import either, option
 
 _MONTHS = (
     {
@@ -104,40 +105,43 @@ def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]
 
 
 def _read_text(texts: list[str], name: str, dayfirst: bool | None) -> Array:
-    if found := _match_all(_NUMBER, texts):
-        return np.array([float(match[1]) for match in found])
-    if found := _match_all(_STATA_WEEK, texts):
-        return np.array([int(match[1]) + (int(match[2]) - 1) / 52 for match in found])
-    found = _match_all(_YEAR_RANGE, texts)
-    if found and all(len(m[2]) == 4 or int(m[2]) == (int(m[1]) + 1) % 100 for m in found):
-        return np.array([float(match[1]) for match in found])
-    if found := _match_all(_DAY_AND_MONTH, texts):
-        texts = _settle_day_and_month(found, name, dayfirst)
+    if matches := _match_all(_NUMBER, texts):
+        return np.array([float(match[1]) for match in matches])
+    if matches := _match_all(_STATA_WEEK, texts):
+        return np.array([int(match[1]) + (int(match[2]) - 1) / 52 for match in matches])
+    matches = _match_all(_YEAR_RANGE, texts)
+    if matches and all(len(m[2]) == 4 or int(m[2]) == (int(m[1]) + 1) % 100 for m in matches):
+        return np.array([float(match[1]) for match in matches])
+    if matches := _match_all(_DAY_AND_MONTH, texts):
+        texts = _settle_day_and_month(matches, name, dayfirst)
     dates = [_read_date(text) for text in texts]
     if None not in dates:
         return np.array(dates, dtype="datetime64[us]")
-    found = _match_all(_NUMBERED, texts)
-    if len({match[1] for match in found}) == 1:
-        return np.array([float(match[2]) for match in found])
+    matches = _match_all(_NUMBERED, texts)
+    if len({match[1] for match in matches}) == 1:
+        return np.array([float(match[2]) for match in matches])
     unread = [text for text, date in zip(texts, dates, strict=True) if date is None]
     raise _unreadable(name, [text for text in unread if not _NUMBER.fullmatch(text)] or unread)
 
 
 def _settle_day_and_month(
-    found: list[re.Match[str]], name: str, dayfirst: bool | None
+    matches: list[re.Match[str]], name: str, dayfirst: bool | None
 ) -> list[str]:
     if dayfirst is None:
-        first, second = (max(int(match[place]) for match in found) for place in (1, 2))
-        if first <= 12 and second <= 12 and any(int(m[1]) != int(m[2]) for m in found):
-            example = next(m[0] for m in found if int(m[1]) != int(m[2]))
+        first, second = (max(int(match[place]) for match in matches) for place in (1, 2))
+        if first <= 12 and second <= 12 and any(int(m[1]) != int(m[2]) for m in matches):
+            example = next(m[0] for m in matches if int(m[1]) != int(m[2]))
+            in_python = either(
+                " in xp.read_panel, or convert the column with "
+                "pandas.to_datetime(..., dayfirst=...)"
+            )
             raise PanelError(
                 f"In {name!r}, a date such as {example!r} may have the day or the month first. "
-                "Say which with dayfirst=True or dayfirst=False in xp.read_panel, or convert "
-                "the column with pandas.to_datetime(..., dayfirst=...)."
+                f"Say which with {option(dayfirst=True)} or {option(dayfirst=False)}{in_python}."
             )
         dayfirst = first > 12
     day, month = (1, 2) if dayfirst else (2, 1)
-    return [f"{match[3]}-{match[month]}-{match[day]}" for match in found]
+    return [f"{match[3]}-{match[month]}-{match[day]}" for match in matches]
 
 
 def _read_date(text: str) -> dt.datetime | None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xpanel.errors import PanelError, suggest
 from xpanel.panel.calendar import Freq
+from xpanel.spelling import either, option, option_name
 
 Entity = str | Sequence[str] | None
 
@@ -47,7 +48,7 @@ def choose_roles(
     keys = as_names(entity)
     for role, name in (*(("entity", key) for key in keys), ("time", time)):
         if name is not None and (not isinstance(name, Hashable) or name not in names):
-            raise PanelError(f"{role}={name!r} is not in the data. {suggest(name, names)}")
+            raise PanelError(f"{option(**{role: name})} is not in the data. {suggest(name, names)}")
     if time is None:
         time = _only([name for name in ("t", "time") if name in names and name not in keys])
     if not keys:
@@ -64,7 +65,9 @@ def choose_roles(
     if not keys or time is None:
         raise _ambiguous([str(name) for name in dims or names], keys, time)
     if len({*keys, time}) <= len(keys):
-        raise PanelError(f"entity={list(keys)!r} and time={time!r} must all be different names.")
+        raise PanelError(
+            f"{option(entity=list(keys))} and {option(time=time)} must all be different names."
+        )
     return Roles(keys, time, freq)
 
 
@@ -81,7 +84,8 @@ def dataset_roles(
     if not entity and recorded_names(data, "entity") and not {"i", "entity"} & set(names):
         raise PanelError(
             f"The data no longer have the unit dim {recorded_names(data, 'entity')[0]!r}. Name the "
-            "one to use with entity=, or select single units with a list: data.sel(dim=[label])."
+            f"one to use with {option_name('entity')}, or select single units with a list: "
+            "data.sel(dim=[label])."
         )
     known = [*names, *(name for name in ("i", "t", "entity", "time") if name in data.dims)]
     roles = choose_roles(names if len(names) > 1 else known, entity, time, freq, dims=names)
@@ -135,9 +139,9 @@ def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> P
         )
     time = time or next((name for name in names if name.lower() in _TIME_LIKE), names[-1])
     guess = entity or (next(name for name in names if name != time),)
-    shown = guess[0] if len(guess) == 1 else list(guess)
-    return PanelError(
-        f"Cannot tell which of {names[:12]} are the unit and the period. Say so in this call, as "
-        f"in entity={shown!r}, time={time!r}, or once with "
-        f"xp.as_panel(data, entity={shown!r}, time={time!r})."
+    example = option(entity=guess[0] if len(guess) == 1 else list(guess), time=time)
+    advice = either(
+        f"Say so in this call, as in {example}, or once with xp.as_panel(data, {example}).",
+        f"Say so, as in {example}.",
     )
+    return PanelError(f"Cannot tell which of {names[:12]} are the unit and the period. {advice}")

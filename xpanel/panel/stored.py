@@ -34,9 +34,9 @@ def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict
                 variable = panel.source.variables[name]
                 if variable.dtype.kind in "biuf" and "levels" not in variable.attrs:
                     source = replace(panel, chunked="units", _cache={})
-            found = source.get(name)
+            column = source.get(name)
             values, levels = (
-                (found.codes, found.levels) if isinstance(found, Categories) else (found, None)
+                (column.codes, column.levels) if isinstance(column, Categories) else (column, None)
             )
             # A copy, since the user may change the data between fitting and checking.
             stored[name] = Input(
@@ -77,8 +77,8 @@ class StoredPanel(Panel):
         return sum(~np.isnan(values) for values in full) > 0
 
     def preset(self, key: Any) -> Any:
-        found = self.presets.get(key)
-        return self._in_view(found) if isinstance(key, str) and found is not None else found
+        preset = self.presets.get(key)
+        return self._in_view(preset) if isinstance(key, str) and preset is not None else preset
 
     def varies_by_slice(self, name: Any) -> bool:
         return name in self.inputs and len(self.inputs[name].values) > 1

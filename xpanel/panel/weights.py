@@ -190,14 +190,14 @@ def _between_cells(
         cells = layout.cells[:, links.row]
         cells[place] = links.col
         targets = np.ravel_multi_index(tuple(cells), sizes)
-    found = np.minimum(np.searchsorted(known, targets), len(known) - 1)
-    if (absent := known[found] != targets).any():
+    columns = np.minimum(np.searchsorted(known, targets), len(known) - 1)
+    if (absent := known[columns] != targets).any():
         empty = pd.MultiIndex(layout.levels, np.unravel_index(np.unique(targets[absent]), sizes))
         raise PanelError(
             f"{name!r} gives weight to cells that have no data: {listing(map(show, empty))}. "
             "Pass weights between the cells that exist, labelled by pairs."
         )
-    return sparse.csr_array((links.data, (links.row, found)), shape=(len(known),) * 2)
+    return sparse.csr_array((links.data, (links.row, columns)), shape=(len(known),) * 2)
 
 
 def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Array:
@@ -217,8 +217,11 @@ def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Arra
             have, want = codes
     missing, extra = wanted[~want.isin(have)], labels[~have.isin(want)]
     if len(missing) or len(extra) or have.has_duplicates:
-        faults = [f"missing {listing(map(show, missing))}"] * bool(len(missing))
-        faults += [f"extra {listing(map(show, extra))}"] * bool(len(extra))
+        faults = []
+        if len(missing):
+            faults.append(f"missing {listing(map(show, missing))}")
+        if len(extra):
+            faults.append(f"extra {listing(map(show, extra))}")
         raise PanelError(
             f"{subject} do not match {other}: {'; '.join(faults) or 'some are repeated'}. Correct "
             "the labels, or select the same units in both and standardise the rows again."

@@ -21,6 +21,7 @@ from xpanel.readers.source import (
     refuse_options,
     require_cells,
 )
+from xpanel.spelling import option_name
 
 
 def read_binary(file: Path, kind: str, table: str | None, encoding: str | None) -> Any:
@@ -76,7 +77,8 @@ def _read_stata(file: Path) -> pd.DataFrame:
                 if labels:
                     warn(
                         f"Only some values of {name!r} have labels ({listing(map(show, labels))}), "
-                        "so it is read as numbers. List any codes for no data in missing=."
+                        "so it is read as numbers. List any codes for no data in "
+                        f"{option_name('missing')}."
                     )
     return frame
 

@@ -16,6 +16,7 @@ from xpanel.errors import PanelError, XPanelError, warn
 from xpanel.readers import source
 from xpanel.readers.names import fold
 from xpanel.readers.sheet import HEAD, Sheet
+from xpanel.spelling import option
 
 # UTF-32's little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -42,7 +43,7 @@ def read_text(file: Path, encoding: str | None) -> str:
         text = raw.decode(known or "utf-8")
     except LookupError:
         raise XPanelError(
-            f"encoding={encoding!r} is not known. Use a name such as 'utf-8' or 'cp1252'."
+            f"{option(encoding=encoding)} is not known. Use a name such as 'utf-8' or 'cp1252'."
         ) from None
     except UnicodeDecodeError as error:
         # Some valid UTF-8 beyond ASCII means a mixture, or a code page that is not Western.
@@ -51,7 +52,7 @@ def read_text(file: Path, encoding: str | None) -> str:
             raise PanelError(
                 f"Line {line} has the byte {raw[error.start]:#x}, which is not valid in "
                 f"{known or 'utf-8'}. Save the file as UTF-8, or name its encoding, as in "
-                "encoding='cp1252'."
+                f"{option(encoding='cp1252')}."
             ) from None
         text = _guess_code_page(raw)
     return text.removeprefix("\ufeff").replace("\0", "")
@@ -70,7 +71,7 @@ def _guess_code_page(raw: bytes) -> str:
     except UnicodeDecodeError:
         raise PanelError(
             "The text is neither UTF-8 nor Western European. Name its encoding, as in "
-            "encoding='cp1250' or encoding='shift_jis'."
+            f"{option(encoding='cp1250')} or {option(encoding='shift_jis')}."
         ) from None
     if match := re.search("[^\0-\x7f\xa0]", text):
         before = re.split('[,;"\t\r\n]', text[max(match.start() - 20, 0) : match.start()])[-1]
@@ -78,7 +79,7 @@ def _guess_code_page(raw: bytes) -> str:
         warn(
             "The file is not in UTF-8, so its encoding is a guess: Western European, which gives "
             f"text such as {before + after!r}. If that is right, confirm it with "
-            "encoding='cp1252'; if not, name the right one."
+            f"{option(encoding='cp1252')}; if not, name the right one."
         )
     return text
 

@@ -146,14 +146,14 @@ def _has_row_numbers(rows: Collection[list[Any]], width: int) -> bool:
 def _check_overflow(sheet: Sheet, body: dict[int, list[Any]], width: int) -> None:
     for number, row in body.items():
         if len(row) > width and (extra := filled(row[width:])):
-            found = f"{sheet.row_word.title()} {number} has {show(extra[0])} beyond the header"
+            overflow = f"{sheet.row_word.title()} {number} has {show(extra[0])} beyond the header"
             if not sheet.delimiter:
-                warn(f"{found}. Columns without a name are left out there.")
+                warn(f"{overflow}. Columns without a name are left out there.")
                 return
             # In a text file the other cells may have moved, unless this is only a remark.
             if any(map(is_number, row)):
                 raise PanelError(
-                    f"{found}, which names {width} columns. Put values that contain "
+                    f"{overflow}, which names {width} columns. Put values that contain "
                     f"{sheet.delimiter!r} in quotes, or give every column a name."
                 )
 

@@ -15,6 +15,7 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.periods import is_period, read_periods, without_code
 from xpanel.readers.names import as_labels, as_text, likeness
 from xpanel.readers.numbers import Column, NumberReader, is_number
+from xpanel.spelling import option
 
 _DAYS_PER_MONTH = 365.25 / 12
 
@@ -64,7 +65,7 @@ def _numbered(values: Array, name: str, freq: Freq) -> pd.Index:
             raise PanelError(
                 f"{name!r} has values such as {days[0]} and {days[1]}, which look like dates "
                 "stored as serial numbers of days. Format them as dates and save the file again, "
-                "or pass freq=1 to read them as plain numbers."
+                f"or pass {option(freq=1)} to read them as plain numbers."
             )
     return pd.Index(values.astype(np.int64))
 
@@ -91,12 +92,14 @@ def require_one_spelling(keys: pd.DataFrame, name: str, column: str, row_word: s
             )
             raise PanelError(
                 f"{column!r} has {spellings}, which look like spellings of one label. Make them "
-                f"the same or, if they do differ, pass text={[column]!r}."
+                f"the same or, if they do differ, pass {option(text=[column])}."
             )
 
 
-def require_unique(keys: pd.DataFrame, rest: pd.DataFrame, row_word: str, advice: str) -> None:
-    """`advice` is what to do about a column of `rest`, ``{0}``, that tells repeated rows apart."""
+def require_unique(
+    keys: pd.DataFrame, rest: pd.DataFrame, row_word: str, advice: Callable[[str], str]
+) -> None:
+    """`advice` says what to do about a column of `rest` that tells repeated rows apart."""
     repeated = keys.duplicated().to_numpy()
     if not repeated.any():
         return
@@ -112,5 +115,5 @@ def require_unique(keys: pd.DataFrame, rest: pd.DataFrame, row_word: str, advice
     raise PanelError(
         f"Duplicate keys: {row_word}s {rows[0]} and {rows[1]} both have {shared} "
         f"({count(repeated.sum(), 'repeat')} in all). "
-        + (advice.replace("{0}", repr(separating[0])) if separating else "Remove or combine them.")
+        + (advice(separating[0]) if separating else "Remove or combine them.")
     )

@@ -71,9 +71,9 @@ def _declared_size(lines: Iterator[tuple[int, list[str]]], kind: str) -> int:
     return int(size)
 
 
-def _require_size(declared: int, found: int, advice: str = "") -> None:
-    if declared != found:
+def _require_size(declared: int, listed: int, advice: str = "") -> None:
+    if declared != listed:
         raise PanelError(
-            f"The first line announces {count(declared, 'unit')}, but the file has {found:,}."
-            + advice * (found < declared)
+            f"The first line announces {count(declared, 'unit')}, but the file has {listed:,}."
+            + (advice if listed < declared else "")
         )

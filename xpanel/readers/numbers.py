@@ -14,6 +14,7 @@ import pandas as pd
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, count
+from xpanel.spelling import option
 
 # A lone dash is not among these: in accounts it means zero.
 MISSING = frozenset(
@@ -103,7 +104,7 @@ class NumberReader:
         point_is_usual: bool,
     ) -> None:
         if decimal not in (None, *_OTHER):
-            raise XPanelError(f"decimal={decimal!r} is not valid. Use '.' or ','.")
+            raise XPanelError(f"{option(decimal=decimal)} is not valid. Use '.' or ','.")
         self.decimal, self.point_is_usual = decimal, point_is_usual
         self.missing = MISSING | {str(each).strip().casefold() for each in missing}
         self.codes = [float(each) for each in self.missing if _PLAIN.fullmatch(each)]
@@ -170,8 +171,8 @@ class NumberReader:
             text = _tidy(distinct[doubtful[0]])
             raise PanelError(
                 f"In {column.name!r}, {cite(doubtful[0])} may mean {text[:-4]}.{text[-3:]} or "
-                f"{text[:-4]}{text[-3:]}. Say which mark is the decimal one, with decimal='.' or "
-                "decimal=','."
+                f"{text[:-4]}{text[-3:]}. Say which mark is the decimal one, with "
+                f"{option(decimal='.')} or {option(decimal=',')}."
             )
         values[np.isin(values, self.codes)] = np.nan
         return _whole_if_possible(values, distinct)[codes]
@@ -184,22 +185,24 @@ class NumberReader:
     def _groups_thousands(self, cells: Array, mark: str) -> bool:
         """Whether 1,234 in this column is a grouped number, and no slip of the decimal mark."""
         texts = [_tidy(cell) for cell in cells if isinstance(cell, str)]
-        found = [m for t in texts if not _EITHER.fullmatch(t) and (m := _STYLES[mark].fullmatch(t))]
-        if any(match["group"] == _OTHER[mark] for match in found):
+        unambiguous = [
+            m for t in texts if not _EITHER.fullmatch(t) and (m := _STYLES[mark].fullmatch(t))
+        ]
+        if any(match["group"] == _OTHER[mark] for match in unambiguous):
             return True
         if not all(isinstance(cell, str) for cell in cells):
             return False
         fractions = any(t[-4] == mark for t in texts if _EITHER.fullmatch(t))
-        unlike = any(match["fraction"] or len(match[0].lstrip("+-")) > 3 for match in found)
+        unlike = any(match["fraction"] or len(match[0].lstrip("+-")) > 3 for match in unambiguous)
         return self.evidence == {mark} and not (fractions or unlike)
 
     def _way_out(self, cell: str, mark: str | None, advice: str) -> str:
         if _marks(_tidy(cell)):
-            cause = f"decimal={mark!r} was given" if self.decimal else f"others use {mark!r}"
+            cause = f"{option(decimal=mark)} was given" if self.decimal else f"others use {mark!r}"
             return f"Its decimal mark does not fit, as {cause}. Write them all in one way."
         if is_number(cell):
             return "Save the values as plain numbers, without signs or flags." + advice
-        return f"Correct it or, if it means no data, pass missing={[cell[:60]]!r}.{advice}"
+        return f"Correct it or, if it means no data, pass {option(missing=[cell[:60]])}.{advice}"
 
 
 def _usual_mark(cells: Array) -> str | None:

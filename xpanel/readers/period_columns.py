@@ -33,18 +33,18 @@ def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     bare |= {name: ("", match[1]) for name in names if (match := _R_WORLD_BANK.fullmatch(name))}
     if len(bare) > 1:
         return bare
-    found, months = {}, _packed_months(names)
+    stubbed, months = {}, _packed_months(names)
     for name in names:
         if name in months:
-            found[name] = months[name]
+            stubbed[name] = months[name]
         elif match := _STUBS[0].fullmatch(name) or _STUBS[1].fullmatch(name):
-            found[name] = (match["stub"], match["period"])
+            stubbed[name] = (match["stub"], match["period"])
     # Spellings of a stub are one variable, unless they meet in a period as r1990 and R1990 do.
-    if len({(fold(stub), period) for stub, period in found.values()}) == len(found):
-        spelling = {fold(stub): stub for stub, _ in reversed(found.values())}
-        found = {name: (spelling[fold(stub)], period) for name, (stub, period) in found.items()}
-    sizes = Counter(stub for stub, _ in found.values())
-    return {name: parts for name, parts in found.items() if sizes[parts[0]] > 1}
+    if len({(fold(stub), period) for stub, period in stubbed.values()}) == len(stubbed):
+        spelling = {fold(stub): stub for stub, _ in reversed(stubbed.values())}
+        stubbed = {name: (spelling[fold(stub)], period) for name, (stub, period) in stubbed.items()}
+    sizes = Counter(stub for stub, _ in stubbed.values())
+    return {name: parts for name, parts in stubbed.items() if sizes[parts[0]] > 1}
 
 
 def _packed_months(names: Sequence[str]) -> dict[str, tuple[str, str]]:

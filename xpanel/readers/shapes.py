@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from xpanel.readers.request import Request
 from xpanel.readers.rows import TOTAL, keep_data
 from xpanel.readers.source import refuse_options, require_cells
 from xpanel.readers.variables import column_of, number_reader, read_variable, warn_of_na
+from xpanel.spelling import option, option_name
 
 # Codes come first, because a formula can name NY.GDP.PCAP.KD without backticks.
 _SERIES = [
@@ -41,10 +43,11 @@ def long_frame(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
     return _without_totals(frame, roles, request), roles
 
 
-def _column(option: str, name: str, names: Collection[str]) -> str:
-    if (found := find(name, names)) is None:
-        raise PanelError(f"{option}={name!r} is not among the columns. {suggest(name, names)}")
-    return found
+def _column(keyword: str, name: str, names: Collection[str]) -> str:
+    if (column := find(name, names)) is None:
+        given = option(**{keyword: name})
+        raise PanelError(f"{given} is not among the columns. {suggest(name, names)}")
+    return column
 
 
 def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
@@ -72,7 +75,7 @@ def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
     else:
         time = Column(time.name, np.asarray(time.cells), time.where)
         keys[roles.time] = read_time(time, numbers, request.dayfirst, request.freq)
-    advice = f"{{0}} tells them apart: if it is part of the unit, pass {_with_another(roles)}."
+    advice = partial(_advice_on_repeats, roles=roles, may_be_series=False)
     _check_keys(table, keys, sources, table.frame[values], advice, request)
     variables = {column.name: read_variable(column, numbers, request) for column in columns}
     return _assemble(keys, variables), roles
@@ -84,15 +87,15 @@ def _from_wide(
     others = [name for name in table.frame.columns if name not in periods]
     roles, sources, series = _wide_roles(others, request)
     check_other_columns(table.frame, periods, [*sources.values(), series])
-    keep_data(table, [*sources.values(), *[series] * bool(series)], list(periods), None)
+    key_columns = [*sources.values(), series] if series else list(sources.values())
+    keep_data(table, key_columns, list(periods), None)
     frame = table.frame
     keys = _units(table, sources, request)
     unit_codes, units = pd.MultiIndex.from_frame(keys).factorize()
     others = [name for name in others if name not in (*sources.values(), series)]
     if series:
         keys[series], sources[series] = relabel(frame[series], list), series
-    advice = f"{{0}} tells them apart: if it is part of the unit, pass {_with_another(roles)}"
-    advice += "." if series else "; if it names the variable, pass series={0}."
+    advice = partial(_advice_on_repeats, roles=roles, may_be_series=not series)
     _check_keys(table, keys, sources, frame[others], advice, request)
 
     first = np.unique(unit_codes, return_index=True)[1]
@@ -100,7 +103,7 @@ def _from_wide(
     if series and len(stubs) > 1:
         raise PanelError(
             f"Both {series!r} and the header ({listing(map(show, stubs))}) name variables. If "
-            "that column is part of the unit, add it to entity=."
+            f"that column is part of the unit, add it to {option_name('entity')}."
         )
     written = [column_of(table, name) for name in (*periods, *others)]
     numbers = number_reader(table, written, request)
@@ -171,7 +174,7 @@ def _wide_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, st
         if len(free) != 1:
             raise PanelError(
                 f"The periods are columns, but which of {free[:12]} is the unit? Say so, as in "
-                f"entity={free[0] if free else 'country'!r}."
+                f"{option(entity=free[0] if free else 'country')}."
             )
         sources = {free[0]: free[0]}
     time = request.time or "time"
@@ -195,7 +198,7 @@ def _check_keys(
     keys: pd.DataFrame,
     sources: Mapping[str, str],
     rest: pd.DataFrame,
-    advice: str,
+    advice: Callable[[str], str],
     request: Request,
 ) -> None:
     require_unique(keys, rest, table.row_word, advice)
@@ -204,8 +207,12 @@ def _check_keys(
             require_one_spelling(keys, key, name, table.row_word)
 
 
-def _with_another(roles: Roles) -> str:
-    return f"entity=[{', '.join(map(repr, roles.entity))}, {{0}}]"
+def _advice_on_repeats(column: str, *, roles: Roles, may_be_series: bool) -> str:
+    as_unit = option(entity=[*roles.entity, column])
+    advice = f"{column!r} tells them apart: if it is part of the unit, pass {as_unit}"
+    if may_be_series:
+        advice += f"; if it names the variable, pass {option(series=column)}"
+    return f"{advice}."
 
 
 def _is_constant(column: pd.Series, groups: Array) -> bool:
@@ -232,6 +239,6 @@ def _without_totals(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.D
             else:
                 warn(
                     f"{show(label)} in {key!r} is read as a unit. Delete any aggregates from the "
-                    f"file or, if it is a unit, confirm that with text={[key]!r}."
+                    f"file or, if it is a unit, confirm that with {option(text=[key])}."
                 )
     return frame

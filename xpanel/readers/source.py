@@ -11,6 +11,7 @@ from pathlib import Path
 
 from xpanel.errors import PanelError, XPanelError, listing, show, suggest
 from xpanel.readers.names import find
+from xpanel.spelling import option
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
@@ -29,6 +30,14 @@ _SIGNATURES = {
 }
 _SUFFIXES = {".dta": "stata", ".rds": "r", ".rdata": "r", ".rda": "r", ".parquet": "parquet"}
 _FORMATS = "CSV or TSV, Excel, Stata, R, Parquet, netCDF or Zarr"
+
+
+class SeveralTablesError(PanelError):
+    """Any of a file's `tables` could be meant, and none was chosen."""
+
+    def __init__(self, message: str, tables: Collection[str] = ()) -> None:
+        super().__init__(message)
+        self.tables = tuple(tables)
 
 
 def locate(path: str | os.PathLike[str]) -> tuple[Path, str]:
@@ -84,15 +93,16 @@ def _too_large(limit: str) -> PanelError:
 def choose_table(names: Collection[str], table: str | None, fitting: Collection[str]) -> str:
     """The sheet or object that was asked for, or else the only one that could be meant."""
     if table is not None:
-        if (found := find(str(table), names)) is None:
-            raise PanelError(f"table={table!r} is not in the file. {suggest(table, names)}")
-        return found
+        if (name := find(str(table), names)) is None:
+            raise PanelError(f"{option(table=table)} is not in the file. {suggest(table, names)}")
+        return name
     if not fitting:
         raise PanelError("The file holds no table.")
     if len(fitting) > 1:
-        raise PanelError(
+        raise SeveralTablesError(
             f"The file holds several tables: {listing(map(show, fitting))}. Choose one, as in "
-            f"table={next(iter(fitting))!r}."
+            f"{option(table=next(iter(fitting)))}.",
+            tables=fitting,
         )
     return next(iter(fitting))
 
@@ -100,7 +110,7 @@ def choose_table(names: Collection[str], table: str | None, fitting: Collection[
 def refuse_options(kind: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None and value != ():
-            raise XPanelError(f"{name}={value!r} does not apply to {kind}. Leave it out.")
+            raise XPanelError(f"{option(**{name: value})} does not apply to {kind}. Leave it out.")
 
 
 @contextmanager
@@ -123,4 +133,6 @@ def naming(path: object) -> Iterator[None]:
     try:
         yield
     except PanelError as error:
-        raise PanelError(f"{path}: {error}") from error.__cause__
+        # The same error goes on, so that it keeps its class and its attributes.
+        error.args = (f"{path}: {error}",)
+        raise

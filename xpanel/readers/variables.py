@@ -15,6 +15,7 @@ from xpanel.readers.keys import look_alikes, relabel
 from xpanel.readers.names import as_text
 from xpanel.readers.numbers import MISSING, Column, NumberReader, is_number
 from xpanel.readers.request import Request
+from xpanel.spelling import option
 
 # Among labels these may be real: Namibia, North America, no treatment.
 _POSSIBLE_LABELS = {"na", "none", "null", "nan"}
@@ -49,7 +50,7 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
         return values
     if not _holds_codes(column, request) and numbers.is_numeric(column):
         try:
-            return numbers.read(column, f" If the values are labels, pass text={[name]!r}.")
+            return numbers.read(column, f" If the values are labels, pass {option(text=[name])}.")
         except PanelError:
             if request.needs(name):
                 raise
@@ -63,12 +64,12 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
     labels = _labels(cells, absent)
     if request.needs(name):
         distinct = [label for label in pd.unique(labels) if isinstance(label, str)]
-        warn_of_na(distinct, name, "pass missing=['NA']")
+        warn_of_na(distinct, name, f"pass {option(missing=['NA'])}")
         if alike := look_alikes(distinct):
             warn(
                 f"{name!r} has labels that look alike but count as different: "
                 f"{listing(map(show, alike[0]))}. Make them the same, or confirm with "
-                f"text={[name]!r}."
+                f"{option(text=[name])}."
             )
     return labels
 
@@ -84,7 +85,7 @@ def _holds_codes(column: Column, request: Request) -> bool:
     if len(set(map(len, codes))) > 1 and request.needs(column.name):
         warn(
             f"{column.name!r} is read as labels, because {padded!r} has a leading zero. Confirm "
-            f"that with text={[column.name]!r}, or remove the zeros if they are numbers."
+            f"that with {option(text=[column.name])}, or remove the zeros if they are numbers."
         )
     return True
 
@@ -96,7 +97,7 @@ def warn_of_na(labels: list[Any], name: str, remedy: str) -> None:
     others = [label for label in labels if label != "NA"]
     if 2 * sum(bool(re.fullmatch("[A-Z]{2}", label)) for label in others) < len(others):
         warn(
-            f"In {name!r}, 'NA' is kept as a label. Confirm that with text={[name]!r}, or "
+            f"In {name!r}, 'NA' is kept as a label. Confirm that with {option(text=[name])}, or "
             f"{remedy} if it means no data."
         )
 

@@ -165,7 +165,9 @@ def _column_order(labels: list[str], names: list[str]) -> list[int]:
 
 
 def _r_name(name: str) -> str:
-    dotted = "".join(c if c.isalnum() else "." for c in f"{'X' * name[:1].isdigit()}{name}")
+    if name[:1].isdigit():
+        name = f"X{name}"
+    dotted = "".join(c if c.isalnum() else "." for c in name)
     return dotted.lower().rstrip(".")
 
 
