@@ -12,6 +12,7 @@ from xpanel.fit.record import Record
 from xpanel.formula.expression import quote
 from xpanel.formula.spec import ModelSpec, bare
 from xpanel.results.verdict import Gap, Verdict
+from xpanel.spelling import option
 
 # A mean group whose intervals are wider than the pooled ones by more than this is too noisy.
 _NOISIER = 1.5
@@ -35,28 +36,30 @@ class Advice(NamedTuple):
 TryFit = Callable[[Advice], Record | None]
 
 
-def candidates(spec: ModelSpec, found: Evidence) -> Iterator[Advice]:
+def candidates(spec: ModelSpec, evidence: Evidence) -> Iterator[Advice]:
     """The pooled calls that the evidence supports, best first. The model may not allow them all."""
-    for formula, options, reasons in _models(spec, found):
-        yield Advice(formula, options, [*reasons, *_doubts(found)])
+    for formula, options, reasons in _models(spec, evidence):
+        yield Advice(formula, options, [*reasons, *_doubts(evidence)])
 
 
-def with_pooling(advice: Advice, found: Evidence, pooled: Record, try_fit: TryFit) -> Advice:
+def with_pooling(advice: Advice, evidence: Evidence, pooled: Record, try_fit: TryFit) -> Advice:
     """The advice once the slopes, and the precision of the alternatives, are taken into account."""
-    if not found.heterogeneous:
-        untested = found.heterogeneous is None
+    if not evidence.heterogeneous:
+        untested = evidence.heterogeneous is None
         why = "The slopes could not be tested" if untested else "Equal slopes are not rejected"
         advice = advice.because(f"{why}, so the units are pooled.")
         return _or_dynamic_gls(advice, pooled, try_fit)
     by_unit = advice._replace(options=advice.options | {"pooling": "mean_group"})
     averaged = try_fit(by_unit)
     # Period means jump as units come and go, which biases the own slopes of units fitted alone.
-    jumpy = found.timed and not found.balanced and advice.options["method"] in ("dols", "fmols")
+    jumpy = (
+        evidence.timed and not evidence.balanced and advice.options["method"] in ("dols", "fmols")
+    )
     if averaged is None or jumpy:
         why = "this model can only be pooled"
     elif (wider := Gap.between(pooled, averaged).wider[0]) > _NOISIER:
         why = f"the units' own are too noisy to average (intervals {wider:.1f} times as wide)"
-    elif found.curved:
+    elif evidence.curved:
         why = "a unit's own curve holds only over its own range, so their average means little"
     else:
         return by_unit.because("The slopes differ, so the units' own are averaged.")
@@ -74,70 +77,77 @@ def _or_dynamic_gls(advice: Advice, smooth: Record, try_fit: TryFit) -> Advice:
     return advice
 
 
-def _models(spec: ModelSpec, found: Evidence) -> Iterator[Advice]:
-    timed, lags = " + time" * found.timed, "".join(map(_spatial_term, spec.spatial))
-    factors = found.factors and not (spec.spatial or found.common)
+def _models(spec: ModelSpec, evidence: Evidence) -> Iterator[Advice]:
+    timed = " + time" if evidence.timed else ""
+    lags = "".join(map(_spatial_term, spec.spatial))
+    factors = evidence.factors and not (spec.spatial or evidence.common)
     static = {"method": "2sls" if spec.spatial else "ols"}
-    together = ["The units move together, so the model has time effects."]
-    together *= found.timed and found.dependent
+    together = []
+    if evidence.timed and evidence.dependent:
+        together.append("The units move together, so the model has time effects.")
 
     def stationary(relation: str, effects: str, why: str) -> Iterator[Advice]:
         if factors:
-            formula = f"{relation} + {found.averages} | {effects}"
+            formula = f"{relation} + {evidence.averages} | {effects}"
             yield Advice(formula, {"method": "cce"}, [_FACTORS, why])
         formula = f"{relation}{lags} | {effects}{timed}"
         yield Advice(formula, static | {"cov": "robust"}, [*together, why])
         yield Advice(formula, static, [*together, why])
 
-    relation, effects = found.relation, found.effects + _untested(found)
-    if found.all_stationary:
+    relation, effects = evidence.relation, evidence.effects + _untested(evidence)
+    if evidence.all_stationary:
         why = "No variable appears to have a unit root, so no long-run correction is needed."
         yield from stationary(relation, effects, why)
         return
-    if factors and found.bases and not found.beyond_first_order:
-        reasons = [_FACTORS, _verdict(found), _SMOOTH]
+    if factors and evidence.bases and not evidence.beyond_first_order:
+        reasons = [_FACTORS, _verdict(evidence), _SMOOTH]
         yield Advice(f"{relation} + csa() | {effects}", {"method": "sdols"}, reasons)
-        yield Advice(f"{relation} + {found.averages} | {effects}", {"method": "cce"}, reasons[:2])
-    if not found.cointegrated or found.beyond_first_order:
-        effects = "entity" + _untested(found, True)
-        yield from stationary(found.in_differences, effects, _why_differences(found))
+        yield Advice(
+            f"{relation} + {evidence.averages} | {effects}", {"method": "cce"}, reasons[:2]
+        )
+    if not evidence.cointegrated or evidence.beyond_first_order:
+        effects = "entity" + _untested(evidence, True)
+        yield from stationary(evidence.in_differences, effects, _why_differences(evidence))
         return
-    reasons, rest = [*together, _verdict(found)], f"| {effects}{timed}"
+    reasons, rest = [*together, _verdict(evidence)], f"| {effects}{timed}"
     yield Advice(f"{relation}{lags} {rest}", {"method": "sdols"}, [*reasons, _SMOOTH])
-    if found.leads or spec.spatial:
-        leads, method = f"leads_lags({max(found.leads, 1)})", "d2sls" if spec.spatial else "dols"
+    if evidence.leads or spec.spatial:
+        leads, method = f"leads_lags({max(evidence.leads, 1)})", "d2sls" if spec.spatial else "dols"
         yield Advice(f"{relation}{lags} + {leads} {rest}", {"method": method}, reasons)
     if not spec.spatial:
         yield Advice(f"{relation} {rest}", {"method": "fmols"}, reasons)
 
 
-def _why_differences(found: Evidence) -> str:
-    if names := found.beyond_first_order:
+def _why_differences(evidence: Evidence) -> str:
+    if names := evidence.beyond_first_order:
         why = (
             f"A unit root in the differences of {listing(map(bare, names))} is not rejected. The "
             "cointegration tests and the long-run estimators assume that there is none."
         )
     else:
         outcome = (
-            "no test of cointegration runs" if found.cointegrated is None else "no cointegration"
+            "no test of cointegration runs" if evidence.cointegrated is None else "no cointegration"
         )
         why = f"A unit root was found, but {outcome}: a regression in levels could be spurious."
     why += " In differences the coefficients are short-run effects."
-    if len(found.changes) < len(found.terms):
+    if len(evidence.changes) < len(evidence.terms):
         why += " Categoricals and linear trends are left out."
-    if found.bases and not names:
-        why += " In levels, method='sdols' would estimate the units' long-run average slope."
+    if evidence.bases and not names:
+        why += (
+            f" In levels, {option(method='sdols')} would estimate the units' long-run average "
+            "slope."
+        )
     return why
 
 
-def _verdict(found: Evidence) -> str:
-    if not found.cointegrated:
-        outcome = "could not be tested" if found.cointegrated is None else "was not found"
+def _verdict(evidence: Evidence) -> str:
+    if not evidence.cointegrated:
+        outcome = "could not be tested" if evidence.cointegrated is None else "was not found"
         return (
             f"Cointegration {outcome} without the factors. Unless they are what is missing, the "
             "slope is a long-run average and no equilibrium relation."
         )
-    if found.orders.get(found.response) == 0:
+    if evidence.orders.get(evidence.response) == 0:
         return (
             "The errors appear stationary. So does the response, and that alone would explain it: "
             "this is no evidence of a long-run relation."
@@ -145,19 +155,20 @@ def _verdict(found: Evidence) -> str:
     return "The variables are cointegrated."
 
 
-def _doubts(found: Evidence) -> list[str]:
-    mixed = [bare(name) for name, order in found.orders.items() if order == 0]
-    doubts = [f"{listing(mixed)} may be stationary, in some units at least."]
-    doubts *= bool(mixed) and not found.all_stationary
-    if found.untested:
-        kept = _untested(found).removeprefix(" + ")
+def _doubts(evidence: Evidence) -> list[str]:
+    mixed = [bare(name) for name, order in evidence.orders.items() if order == 0]
+    doubts = []
+    if mixed and not evidence.all_stationary:
+        doubts.append(f"{listing(mixed)} may be stationary, in some units at least.")
+    if evidence.untested:
+        kept = _untested(evidence).removeprefix(" + ")
         doubts.append(f"The tests could not take the effects {kept}, which are kept as given.")
-    return [*doubts, *found.remarks]
+    return [*doubts, *evidence.remarks]
 
 
-def _untested(found: Evidence, differenced: bool = False) -> str:
+def _untested(evidence: Evidence, differenced: bool = False) -> str:
     codes = []
-    for effect in found.untested:
+    for effect in evidence.untested:
         group = "^".join(map(quote, effect.groups))
         slopes = [f"diff({slope})" if differenced else slope for slope in effect.slopes]
         slopes = [slope if effect.intercept else f"[{slope}]" for slope in slopes]
@@ -166,5 +177,9 @@ def _untested(found: Evidence, differenced: bool = False) -> str:
 
 
 def _spatial_term(term: Any) -> str:
-    options = f", order={term.order}" * (term.order > 1) + f", dim={term.dim!r}" * bool(term.dim)
-    return f" + spatial({quote(term.weights)}{options})"
+    arguments = [quote(term.weights)]
+    if term.order > 1:
+        arguments.append(f"order={term.order}")
+    if term.dim:
+        arguments.append(f"dim={term.dim!r}")
+    return f" + spatial({', '.join(arguments)})"

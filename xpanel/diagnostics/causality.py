@@ -97,7 +97,7 @@ def granger_test(
         experiment = Granger(lags, trend, len(series) - 1)
         pieces, used = gather_units(experiment.pieces, series)
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
-        left = map_units(lambda series: unit.residuals(experiment.columns(series)), series)
+        residuals = map_units(lambda series: unit.residuals(experiment.columns(series)), series)
         dynamics = gather_units(experiment.dynamics, series)
         dynamics = np.mean(dynamics, axis=1, where=used[..., None])
         report.warn(
@@ -111,14 +111,16 @@ def granger_test(
         stats = experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
         # The simulated null has one set of rounded roots, which is too rough for real dynamics.
         serial = Correlations(np.broadcast_to(series[0], panel.shape), used).are_serial
-        draws = chosen.number(left, used, panel, report, shared_choice(serial, "their dynamics"))
+        draws = chosen.number(
+            residuals, used, panel, report, shared_choice(serial, "their dynamics")
+        )
         if draws:
             kept = [only_units(np.broadcast_to(each, panel.shape), used) for each in series]
             slices = ([each[index, None] for each in kept] for index in range(len(stats)))
             nulls = (_null(experiment, each, timed) for each in slices)
             pvalues = chosen.pvalues(stats, nulls, ["upper"] * 3, draws, kept[0][0].size)
         else:
-            warn_of_dependence(left, used, report, "Pass bootstrap=499.")
+            warn_of_dependence(residuals, used, report, "Pass bootstrap=499.")
             kinds = zip(dynamics, null.patterns_of(series[0], used), strict=True)
             laws = [null.simulated_law(experiment.resembling(row), each) for row, each in kinds]
             pvalues = null.simulated_pvalues(stats, laws, ["upper"] * 3)
@@ -159,13 +161,14 @@ class Granger:
     """The test with its settings.
 
     A Wald statistic is an F only with strictly exogenous regressors. So the null is simulated from
-    AR(1) series with the data's `roots`, and the causes' `correlations` with the response's shocks.
+    AR(1) series with the data's `ar_params`, and the causes' `correlations` with the response's
+    shocks.
     """
 
     lags: int
     trend: str
     n_causes: int
-    roots: tuple[float, ...] = ()
+    ar_params: tuple[float, ...] = ()
     correlations: tuple[float, ...] = ()
 
     @property
@@ -195,29 +198,29 @@ class Granger:
 
     def dynamics(self, series: list[Array]) -> Array:
         """Each unit's bias-corrected AR(1) roots, and then the correlations of its shocks."""
-        roots, shocks = [], []
+        ar_params, shocks = [], []
         for each in series:
             columns = replace(self, lags=1).columns([each])
             fit = unit.fit_units(columns)
             root = fit.params[..., -1]
-            roots.append(root + (1 + 3 * root) / np.maximum(fit.df, 5))
+            ar_params.append(root + (1 + 3 * root) / np.maximum(fit.df, 5))
             shocks.append(np.nan_to_num(columns[-1] - unit.fitted(columns[:-1], fit.params)))
         shocks = [ratio(each, np.linalg.norm(each, axis=2, keepdims=True)) for each in shocks]
         correlations = [np.vecdot(shocks[0], each) for each in shocks[1:]]
-        return np.stack(np.broadcast_arrays(*roots, *correlations), axis=-1)
+        return np.stack(np.broadcast_arrays(*ar_params, *correlations), axis=-1)
 
     def resembling(self, dynamics: Array) -> Granger:
         """Rounding lets similar panels share one simulation."""
-        roots, correlations = np.split(dynamics, [self.n_causes + 1])
+        ar_params, correlations = np.split(dynamics, [self.n_causes + 1])
         correlations = np.round(5 * correlations) / 5
         correlations /= max(np.linalg.norm(correlations) / 0.95, 1)
-        roots = np.clip(np.round(roots, 1), -0.9, 1)
-        return replace(self, roots=tuple(roots), correlations=tuple(correlations))
+        ar_params = np.clip(np.round(ar_params, 1), -0.9, 1)
+        return replace(self, ar_params=tuple(ar_params), correlations=tuple(correlations))
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
         series = rng.standard_normal((_BURN_IN + shape[-1], *shape[:-1], self.n_causes + 1))
         shares = np.array(self.correlations)
         series[..., 0] = series @ np.r_[np.sqrt(1 - shares @ shares), shares]
         for period in range(1, len(series)):
-            series[period] += np.array(self.roots) * series[period - 1]
+            series[period] += np.array(self.ar_params) * series[period - 1]
         return list(np.ascontiguousarray(series[_BURN_IN:].swapaxes(0, -1)))

@@ -134,8 +134,8 @@ def coint_test(
         n = used.sum(axis=1)
         stats = experiment.combine(null.sum_pieces(pieces, used), n)
         changes = [difference(each) for each in (*shape.bases(series), series[0])]
-        left = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
-        draws = chosen.number(left, used, panel, report, needed=bool(doubt))
+        shocks = map_units(lambda changes: unit.residuals([ONE, *changes]), changes)
+        draws = chosen.number(shocks, used, panel, report, needed=bool(doubt))
         # Pedroni's statistics are standardised by the simulated law even when bootstrapped.
         laws = _laws(experiment, series, used) if test == "pedroni" or not draws else []
         if draws:
@@ -157,10 +157,11 @@ def coint_test(
                 "far off. Pass bootstrap=499.",
                 bool(doubt),
             )
-            warn_of_dependence(left, used, report, "Pass bootstrap=499.")
+            warn_of_dependence(shocks, used, report, "Pass bootstrap=499.")
 
         report.fact("Deterministic terms", unit.TREND_NAMES[shape.trend])
-        report.fact("Lags", experiment.rule.describe() + f", and {leads} leads" * bool(leads))
+        and_leads = f", and {leads} leads" if leads else ""
+        report.fact("Lags", experiment.rule.describe() + and_leads)
         report.fact("Long-run variances", f"Bartlett kernel, bandwidth {window:g}")
         scores = experiment.asymptotic_scores(stats, n)
         details = {

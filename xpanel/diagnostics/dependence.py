@@ -81,13 +81,13 @@ def cd_test(
     series = open_series(x, data, entity, time, freq, context, less_factors=True)
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        found = Correlations(series.read(panel))
-        used, periods = found.used, found.periods
+        correlations = Correlations(series.read(panel))
+        used, periods = correlations.used, correlations.periods
         dropped = keep_units(used, periods, panel.layout, report, least=2)
-        sums = found.sums(test)
+        sums = correlations.sums(test)
         if (sums.pairs < 1).any():
             raise PanelError(f"No two units have {MIN_PERIODS} periods in common.")
-        persistence = np.mean(found.autocorrelation, axis=1, where=used)
+        persistence = np.mean(correlations.autocorrelation, axis=1, where=used)
         _remark(series.record, report)
         report.fact("Mean correlation", [f"{each:.3f}" for each in sums.r / sums.pairs])
         details = {"mean_correlation": sums.r / sums.pairs, "autocorrelation": persistence}
@@ -95,9 +95,9 @@ def cd_test(
             details["mean_squared_correlation"] = sums.r2 / sums.pairs
         if not np.isnan(sums.absolute).any():
             details["mean_absolute_correlation"] = sums.absolute / sums.pairs
-        stat, limit = _statistic(test, sums, found.n_units, periods.max(axis=1))
-        if shared_choice(found.are_serial, "their serial correlation"):
-            found = found.filtered()
+        stat, limit = _statistic(test, sums, correlations.n_units, periods.max(axis=1))
+        if shared_choice(correlations.are_serial, "their serial correlation"):
+            correlations = correlations.filtered()
             report.note(
                 "persistent",
                 lambda b: (
@@ -105,7 +105,7 @@ def cd_test(
                     "p-value is that of each unit's AR(2) shocks. The asymptotic one is too small."
                 ),
             )
-        pvalue = found.pvalue(test)
+        pvalue = correlations.pvalue(test)
         return Outcome(stat[:, None], pvalue[:, None], limit[:, None], used, dropped, {}, details)
 
     tails = {test.upper(): "both" if test == "cd" else "upper"}

@@ -107,11 +107,11 @@ def slope_test(
         design = build_design(spec, panel, context or {})
         slopes = plain = _Slopes(*_columns(centred(design), report))
         errors = plain.residuals()
-        roots = _shrunk_roots(errors)
+        ar_params = _shrunk_ar_params(errors)
         if robust:
             report.fact("Filter", "each unit's AR(1), bias-corrected and shrunk towards their mean")
             both = (plain.own, plain.columns)
-            slopes = _Slopes(*([_filtered(c, roots, design) for c in each] for each in both))
+            slopes = _Slopes(*([_filtered(c, ar_params, design) for c in each] for each in both))
         used = slopes.used
         dropped = keep_units(
             used, np.maximum(design.periods, design.units), panel.layout, report, 2
@@ -126,7 +126,7 @@ def slope_test(
             observed = plain.statistics()[:, 1:]
             pvalue = chosen.pvalues(observed, nulls, ["upper"], draws, errors[0].size)[:, 0]
         else:
-            typical = np.nanmean(roots, axis=1)
+            typical = np.nanmean(ar_params, axis=1)
             report.warn(
                 "persistent",
                 lambda b: (
@@ -136,8 +136,8 @@ def slope_test(
                 (typical > 0.05 + 3 / np.sqrt(design.periods.sum(axis=1))) & (not robust),
             )
             if not spec.csa:
-                left = slopes.residuals() if robust else errors
-                warn_of_dependence(left, used, report, "Add csa() to the formula.")
+                residuals = slopes.residuals() if robust else errors
+                warn_of_dependence(residuals, used, report, "Add csa() to the formula.")
             pvalue = slopes.pvalue()
         pvalues, by_unit = np.stack([pvalue, pvalue], axis=1), {"distance": slopes.distances}
         return Outcome(stats, pvalues, special.ndtr(-stats), used, dropped, by_unit)
@@ -217,8 +217,8 @@ class _Slopes:
 
     @cached_property
     def distances(self) -> Array:
-        left = np.vecdot(self.triangles, self.pooled(self.used * 1.0)[:, :, None])
-        weights = ratio(self.df, np.vecdot(left, left))
+        rotated_residuals = np.vecdot(self.triangles, self.pooled(self.used * 1.0)[:, :, None])
+        weights = ratio(self.df, np.vecdot(rotated_residuals, rotated_residuals))
         gaps = np.vecdot(self.triangles, self.pooled(weights)[:, :, None])[..., :-1]
         return weights * np.vecdot(gaps, gaps)
 
@@ -249,19 +249,20 @@ class _Slopes:
         return only_units(errors, self.used)
 
 
-def _shrunk_roots(errors: Array) -> Array:
+def _shrunk_ar_params(errors: Array) -> Array:
     def first_order(errors: Array) -> tuple[Array, Array]:
         fit = unit.fit_units([shift(errors, 1), errors])
         return np.clip(fit.params[..., 0], -1, 1), fit.n
 
-    roots, n = gather_units(first_order, errors)
-    roots, share = roots + ratio(1 + 3 * roots, n), n / np.maximum(n.sum(axis=1, keepdims=True), 1)
-    mean = (share * roots).sum(axis=1, keepdims=True)
+    ar_params, n = gather_units(first_order, errors)
+    ar_params = ar_params + ratio(1 + 3 * ar_params, n)
+    share = n / np.maximum(n.sum(axis=1, keepdims=True), 1)
+    mean = (share * ar_params).sum(axis=1, keepdims=True)
     noise = np.maximum(1 - mean**2, 0.05) / np.maximum(n, 1)
-    signal = np.maximum((share * ((roots - mean) ** 2 - noise)).sum(axis=1, keepdims=True), 0)
-    return np.clip(mean + signal / (signal + noise) * (roots - mean), -0.98, 0.98)
+    signal = np.maximum((share * ((ar_params - mean) ** 2 - noise)).sum(axis=1, keepdims=True), 0)
+    return np.clip(mean + signal / (signal + noise) * (ar_params - mean), -0.98, 0.98)
 
 
-def _filtered(column: Array, roots: Array, design: Design) -> Array:
+def _filtered(column: Array, ar_params: Array, design: Design) -> Array:
     column = over_time(column, design.layout)
-    return column - roots[..., None] * shift(column, 1)
+    return column - ar_params[..., None] * shift(column, 1)

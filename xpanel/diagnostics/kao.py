@@ -57,9 +57,11 @@ class Kao(CointegrationTest):
         )
         weights = np.hstack([np.ones_like(n), -_slopes(levels)])
         adf = np.einsum("bs,bsltm,bt->blm", weights, lagged, weights, optimize=True)
-        error = _left(adf) / (n[:, 0] - width + 1) * inverse(adf[:, 1:, 1:])[:, -1, -1]
+        error = (
+            _residual_variation(adf) / (n[:, 0] - width + 1) * inverse(adf[:, 1:, 1:])[:, -1, -1]
+        )
         t = _slopes(adf)[:, -1] / np.sqrt(error)
-        share = ratio(_left(short_run), _left(long_run))
+        share = ratio(_residual_variation(short_run), _residual_variation(long_run))
         shifted = t + np.sqrt(6 * n_units * share) / 2
         return (shifted / np.sqrt(1 / (2 * share) + 3 * share / 10))[:, None]
 
@@ -78,5 +80,5 @@ def _slopes(gram: Array) -> Array:
     return np.vecdot(inverse(gram[:, 1:, 1:]), gram[:, None, 0, 1:])
 
 
-def _left(gram: Array) -> Array:
+def _residual_variation(gram: Array) -> Array:
     return gram[:, 0, 0] - np.vecdot(_slopes(gram), gram[:, 0, 1:])

@@ -3,56 +3,24 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Mapping
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
-from xpanel.arrays import Array
-from xpanel.diagnostics.advice import Advice, candidates, with_pooling
-from xpanel.diagnostics.cointegration import coint_test
-from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic
-from xpanel.diagnostics.dependence import cd_test
-from xpanel.diagnostics.evidence import read_model
-from xpanel.diagnostics.homogeneity import slope_test
-from xpanel.diagnostics.unit_root import unit_root
-from xpanel.entry import fit
+from xpanel.diagnostics.study import Study
 from xpanel.errors import (
     PanelError,
-    XPanelError,
-    collected_warnings,
-    count,
-    listing,
-    show,
 )
-from xpanel.fit.record import Record
-from xpanel.formula.design import Design, build_design
+from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
-from xpanel.formula.spec import bare
 from xpanel.lazy import needs_memory
-from xpanel.methods.core.drift import drifts, unit_drifts
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
-from xpanel.results.text import WIDTH, number, probability, table, wrapped
-from xpanel.transforms.series import (
-    autocorrelation,
-    common_path,
-    difference,
-    over_time,
-)
-
-ALPHA = 0.05
-# Mistaking a trend for a stationary series is the costlier error.
-STATIONARY_ALPHA = 0.01
-# With 39 draws a p-value can just reach 0.025, each test's share of the level.
-FEWEST_DRAWS, MOST_DRAWS, BOOTSTRAP_CELLS = 39, 199, 10_000_000
-# Mean squared correlation, beyond what chance and demeaning give, that time effects leave.
-STRONG_EXCESS = 0.02
-FEWEST_FOR_CIPS = 10
+from xpanel.results.text import WIDTH, wrapped
+from xpanel.spelling import either, option
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,7 +73,7 @@ def diagnose(
     if panel.is_out_of_core:
         raise needs_memory("xp.diagnose")
     design = build_design(spec, panel, context or {})
-    study = _Study(design, data, {"entity": entity, "time": time, "freq": freq, "context": context})
+    study = Study(design, data, {"entity": entity, "time": time, "freq": freq, "context": context})
     sections = {
         "Panel": study.shape(),
         "Cross-section dependence": study.dependence(),
@@ -114,281 +82,15 @@ def diagnose(
         "Slope homogeneity": study.homogeneity(),
     }
     advice = study.advice()
-    call = ", ".join(
-        [repr(advice.formula), "data", *(f"{k}={v!r}" for k, v in advice.options.items())]
+    options = option(**advice.options)
+    call = either(
+        f"xp.fit({advice.formula!r}, data, {options})",
+        f"xpanel fit {shlex.quote(advice.formula)} ... {options}",
     )
     reasons = [line for reason in advice.reasons for line in wrapped(reason, "- ", "  ")]
-    sections["Recommendation"] = [*reasons, f"xp.fit({call})"]
+    sections["Recommendation"] = [*reasons, call]
     blocks = [
         "\n".join([title, *(f"  {line}" for line in lines)]) for title, lines in sections.items()
     ]
     text = f"Diagnosis of {spec.text}\n{'=' * WIDTH}\n" + "\n\n".join(blocks)
     return Diagnosis(advice.formula, advice.options, study.tests, text)
-
-
-class _Study:
-    """Each method runs one group of tests, adds to the evidence and returns its lines."""
-
-    def __init__(self, design: Design, data: Any, options: dict[str, Any]) -> None:
-        self.design, self.data, self.options = design, data, options
-        self.tests: dict[str, Diagnostic | str] = {}
-        self.evidence = read_model(design)
-        cells = design.periods.sum()
-        self.draws = int(np.clip(BOOTSTRAP_CELLS // cells, FEWEST_DRAWS, MOST_DRAWS))
-        self.variables = [self.evidence.response, *self.evidence.bases]
-
-    def shape(self) -> list[str]:
-        design, layout = self.design, self.design.layout
-        mask = np.asarray(design.mask)[0]
-        periods = design.periods[0]
-        observed = np.flatnonzero(mask.any(axis=0))
-        spans = mask.shape[1] - mask.argmax(axis=1) - mask[:, ::-1].argmax(axis=1)
-        gappy, lengths = (periods > 0) & (spans > periods), periods[periods > 0]
-        span = " to ".join(layout.calendar.label(position) for position in observed[[0, -1]])
-        text = (
-            f"{count(len(lengths), 'unit')} ({' x '.join(layout.roles.entity)}), {span}, time step "
-            f"{layout.calendar.describe()}; {count(lengths.sum(), 'complete observation')}. "
-        )
-        if lengths.min() == len(observed):
-            text += f"Balanced, with {count(len(observed), 'period')}. "
-        else:
-            text += f"Unbalanced: {lengths.min()} to {lengths.max()} periods per unit. "
-        text += f"Gaps within {layout.name_units(gappy)}." if gappy.any() else "No gaps."
-        if (empty := design.units[0] & (periods == 0)).any():
-            text += f" No complete observation for {layout.name_units(empty)}."
-        return self._wrapped(text)
-
-    def dependence(self) -> list[str]:
-        rows = [["CD test of", "Statistic", "p-value", "Mean correlation"]]
-        for code in self.variables:
-            found = self._run(f"dependence of {code}", cd_test, f"diff({code})", self.data)
-            if found is not None:
-                correlation = float(found.details["mean_correlation"])
-                rows.append(
-                    [
-                        f"diff({bare(code)})",
-                        number(found.stat),
-                        probability(found.pvalue),
-                        f"{correlation:.3f}",
-                    ]
-                )
-                self.evidence.dependent |= found.pvalue < ALPHA and abs(correlation) > 0.05
-        lines = table(rows) if len(rows) > 1 else []
-
-        def left_by_time_effects(**options: Any) -> Diagnostic:
-            evidence = self.evidence
-            effects = "entity" if evidence.common else "entity + time"
-            formula = f"diff({evidence.response}) ~ {' + '.join(evidence.changes)} | {effects}"
-            return cd_test(fit(formula, self.data, method="ols", cov="iid", **options), test="lm")
-
-        found = self._run("dependence after time effects", left_by_time_effects)
-        if found is not None:
-            n, t = (
-                float(found.details["n_units"]),
-                self.design.periods[self.design.periods > 0].mean() - 1,
-            )
-            serial = float(found.details["autocorrelation"])
-            excess = (
-                float(found.details["mean_squared_correlation"])
-                - (1 + 2 * serial**2) / (t - 1)
-                - 1 / (n - 1) ** 2
-            )
-            self.evidence.factors = found.pvalue < ALPHA and excess > STRONG_EXCESS and n >= 10
-            verdict = (
-                "strong dependence remains"
-                if self.evidence.factors
-                else "little dependence remains"
-            )
-            lines += self._wrapped(
-                f"After {'the common regressors' if self.evidence.common else 'time effects'}, "
-                f"{verdict}: the differenced residuals' mean squared correlation "
-                f"is {excess:.3f} above chance (LM test, p {_equals(found.pvalue)})."
-            )
-        return lines + self._failures("dependence")
-
-    def integration(self) -> list[str]:
-        rows = [["", "Test", "Trend", "p, level", "p, difference", "Order"]]
-        rows += filter(None, map(self._order, self.variables))
-        lines = [
-            *table(rows),
-            "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
-        ]
-        return (lines if len(rows) > 1 else []) + self._failures("unit root")
-
-    def _order(self, code: str) -> list[str] | None:
-        design = self.design
-        values = over_time(design.evaluator.numbers(code), design.layout)
-        change = difference(values)
-        scores = unit_drifts(change, design.mask & (change == change))[1]
-        trend = "ct" if drifts(scores, design.units, change)[0] else "c"
-        name, series, test = self._unit_root_test(code, values)
-        level = self._run(f"unit root of {code}", test, series, trend=trend)
-        if level is None and name != "IPS":
-            name, series, test = "IPS, demeaned", values, self._test_by("ips", code, demean=True)
-            level = self._run(f"unit root of {code}", test, series, trend=trend)
-        changed = self._run(f"unit root of diff({code})", test, difference(series))
-        if level is None or changed is None:
-            return None
-        if changed.pvalue >= ALPHA:
-            # The bootstrap has little power on differences, and I(2) is too grave to rest on that.
-            plain = self._test_by("ips", code, demean=name != "IPS", bootstrap=0)
-            again = self._run(f"unit root of diff({code}), plain", plain, change)
-            changed = again if again and again.pvalue < STATIONARY_ALPHA else changed
-        order = 0 if level.pvalue < STATIONARY_ALPHA else 1 if changed.pvalue < ALPHA else 2
-        verdict = ("I(0)", "I(1)", "I(1) or more")[order]
-        if order == 0 and name != "IPS":
-            # Those tests remove what the units share, and so cannot see a unit root in it.
-            mean = common_path(values, values == values)
-            path = xr.DataArray(mean[0, 0], dims="t")
-            shared = self._run(
-                f"unit root of the mean of {code}",
-                lambda **_: unit_root(path, test="ips", trend=trend, bootstrap=0),
-            )
-            # One short series gives that test little power, so the mean must also be persistent.
-            persistent = autocorrelation(mean - np.nanmean(mean))[0] > 0.5
-            if shared is not None and shared.pvalue >= ALPHA and persistent:
-                order, verdict = 1, "I(1) in the mean"
-        self.evidence.orders[code] = order
-        if order == 0 and trend == "ct" and code == self.evidence.response:
-            self.evidence.add_trends()
-        pvalues = [probability(each.pvalue) for each in (level, changed)]
-        return [bare(code), name, "yes" if trend == "ct" else "no", *pvalues, verdict]
-
-    def _unit_root_test(self, code: str, values: Array) -> tuple[str, Array, Callable]:
-        """The test's name, the part of the series that it is given, and the test."""
-        evidence, known = self.evidence, ~np.isnan(values)
-        distinct = len(np.unique(np.nan_to_num(values[0]), axis=0))
-        if not (evidence.dependent or evidence.factors) or distinct <= 2:
-            return "IPS", values, self._test_by("ips", code)
-        # CIPS's averages would jump as units enter or leave.
-        complete = (known == known.any(axis=1, keepdims=True)).all(axis=2)
-        n_complete, n_units = complete.sum(), known.any(axis=2).sum()
-        if n_complete == n_units:
-            return "CIPS", values, self._test_by("cips", code)
-        if n_complete >= max(n_units / 3, FEWEST_FOR_CIPS):
-            name = f"CIPS, {n_complete:,} complete units"
-            return name, only_units(values, complete), self._test_by("cips", code)
-        return "IPS, demeaned", values, self._test_by("ips", code, demean=True)
-
-    def _test_by(self, test: str, code: str, **settings: Any) -> Callable[..., Diagnostic]:
-        settings.setdefault("bootstrap", self.draws)
-
-        def run(values: Array, trend: str = "c", **_: Any) -> Diagnostic:
-            values = np.broadcast_to(values, self.design.shape)
-            series = self.design.layout.restore(values, name=code)
-            return unit_root(series, test=test, trend=trend, **settings)
-
-        return run
-
-    def cointegration(self) -> list[str]:
-        evidence, relation = self.evidence, self.evidence.relation
-        if evidence.all_stationary:
-            return ["Not needed: no variable appears to have a unit root."]
-        if not evidence.bases:
-            evidence.cointegrated = False
-            return ["Not possible: the response appears to have a unit root, and no regressor has."]
-        formula = f"{relation} | {evidence.effects}"
-        # Real series drift or move together, and only the bootstrap allows for both.
-        settings = {"bootstrap": self.draws, "progress": False}
-        formula += " + time" * evidence.timed
-        rows, votes = [["", "Statistic", "p-value"]], []
-        for test, statistic in (("pedroni", "group ADF"), ("westerlund", "Gt")):
-            found = self._run(
-                f"cointegration by {test}", coint_test, formula, self.data, test=test, **settings
-            )
-            if found is not None:
-                stat, pvalue = (
-                    float(each.sel(statistic=statistic)) for each in (found.stat, found.pvalue)
-                )
-                rows.append([f"{test.title()} {statistic}", number(stat), probability(pvalue)])
-                votes.append(pvalue)
-        # Either test may reject, so each is held to its share of the level.
-        evidence.cointegrated = min(votes) <= ALPHA / len(votes) if votes else None
-        how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
-        lines = [*table(rows), *self._wrapped(how)] if votes else []
-        return lines + self._failures("cointegration")
-
-    def homogeneity(self) -> list[str]:
-        evidence = self.evidence
-        relation, effects = evidence.relation, evidence.effects
-        if evidence.factors and not evidence.common:
-            relation += f" + {evidence.averages}"
-        else:
-            if not (evidence.cointegrated or evidence.all_stationary):
-                relation, effects = evidence.in_differences, "entity"
-            elif evidence.leads and not evidence.all_stationary:
-                # Endogenous regressors would otherwise pass for slopes that differ.
-                relation += f" + leads_lags({evidence.leads})"
-            effects += " + time" * evidence.timed
-        formula = f"{relation} | {effects}"
-        found = self._run("slope homogeneity", slope_test, formula, self.data, bootstrap=self.draws)
-        if found is None:
-            return self._failures("slope")
-        stat, pvalue = (
-            float(each.sel(statistic="Delta_adj")) for each in (found.stat, found.pvalue)
-        )
-        evidence.heterogeneous = pvalue < ALPHA
-        return self._wrapped(
-            f"Pesaran-Yamagata, with a bootstrap p-value, of {formula}: {number(stat)}, "
-            f"p {_equals(pvalue)}. "
-            + (
-                "The slopes differ between units."
-                if pvalue < ALPHA
-                else "Equal slopes are not rejected."
-            )
-        ) + self._failures("slope")
-
-    def advice(self) -> Advice:
-        """The best supported call that runs on these data."""
-        failures = []
-        for advice in candidates(self.design.spec, self.evidence):
-            try:
-                pooled = self._fit(advice)
-            except XPanelError as error:
-                failures.append(advice.because(f"It fails: {error}"))
-            else:
-                return with_pooling(advice, self.evidence, pooled, self._try_fit)
-        return failures[0]
-
-    def _fit(self, advice: Advice) -> Record:
-        with collected_warnings():
-            return fit(advice.formula, self.data, **advice.options, **self.options)._record
-
-    def _try_fit(self, advice: Advice) -> Record | None:
-        try:
-            return self._fit(advice)
-        except XPanelError:
-            return None
-
-    def _run(
-        self, name: str, function: Callable[..., Diagnostic], *arguments: Any, **settings: Any
-    ) -> Diagnostic | None:
-        try:
-            with collected_warnings():
-                found = self.tests[name] = function(*arguments, **settings, **self.options)
-        except XPanelError as error:
-            self.tests[name] = str(error)
-            return None
-        return found
-
-    def _failures(self, topic: str) -> list[str]:
-        lines = []
-        tests = {name: found for name, found in self.tests.items() if name.startswith(topic)}
-        for name, found in tests.items():
-            if isinstance(found, str):
-                lines += self._wrapped(f"Not computed, {name}: {found}")
-        dropped = dict.fromkeys(
-            u for found in tests.values() for u in getattr(found, "dropped", ())
-        )
-        if dropped:
-            lines += self._wrapped(
-                f"Left out as constant or too short: {listing(map(show, dropped))}."
-            )
-        return lines
-
-    def _wrapped(self, text: str) -> list[str]:
-        return [line[2:] for line in wrapped(text, "  ", "  ")]
-
-
-def _equals(pvalue: float) -> str:
-    return "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"

@@ -213,12 +213,12 @@ def _null(experiment: UnitRootTest, level: Array, demeaned: bool) -> Statistics:
 
 
 def _remark_on_persistence(level: Array, used: Array, trend: str, report: Report) -> None:
-    left = map_units(lambda level: about_its_terms(level, trend), level)
+    detrended = map_units(lambda level: about_its_terms(level, trend), level)
     report.note(
         "persistent",
         "The series are serially correlated. This test then does not hold its size, even with "
         "lags: it rejects stationary series too. Use test='cips', whose null is a unit root.",
-        Correlations(left, used).are_serial,
+        Correlations(detrended, used).are_serial,
     )
 
 

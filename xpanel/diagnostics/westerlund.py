@@ -104,14 +104,14 @@ class _Model:
 
     def fit(self, lags: Array) -> tuple[unit.UnitFit, Array]:
         """The regression, and the root of the ratio of long-run variances that scales its alpha."""
-        long_run, found = self._regress(lags)
-        params = found.params
-        left = self.change - unit.fitted(long_run, params) - params[..., -1:] * self.before
+        long_run, regression = self._regress(lags)
+        params = regression.params
+        residuals = self.change - unit.fitted(long_run, params) - params[..., -1:] * self.before
         change = unit.about_its_mean(self.change, "c" if self.test.shape.trend == "ct" else "n")
-        of_left, of_change = (
-            unit.bartlett([e], self.test.bandwidth)[..., 0, 0] for e in (left, change)
+        of_residuals, of_change = (
+            unit.bartlett([e], self.test.bandwidth)[..., 0, 0] for e in (residuals, change)
         )
-        return found, np.sqrt(np.abs(ratio(of_left, of_change)))
+        return regression, np.sqrt(np.abs(ratio(of_residuals, of_change)))
 
     def choose_lags(self) -> Array:
         rule, fewest = self.test.rule, self.test.fewest

@@ -18,6 +18,7 @@ from xpanel.formula.identity import identity, source_of
 from xpanel.methods.core.persistence import looks_stationary
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.var import Streams, UnitVAR, anchored, unit_means
+from xpanel.spelling import option
 from xpanel.transforms import series
 from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
 from xpanel.transforms.linalg import square_root
@@ -59,18 +60,18 @@ class LookAlikes:
                 self.walks[code] = _Walk(design, design.level(code))
         if world == "trends" and not self.walks:
             raise XPanelError(
-                "world='trends' adds a trend to the I(1) regressors that are redrawn, and this "
-                "model has none. Use world='mimic'."
+                f"{option(world='trends')} adds a trend to the I(1) regressors that are redrawn, "
+                f"and this model has none. Use {option(world='mimic')}."
             )
 
         effects = [named.effect for named in design.effects]
         if unknown := [c.values for c in design.regressors if c.label not in truth]:
             effects.append(shared_by_all(design.shape[1], unknown))
         constants = unit_specific(design.shape[1], [ONE])
-        left = design.response_less(self.params[:, None])
-        errors = _residuals(mask, effects, left)
-        self.effects = left - errors
-        self.errors = _residuals(mask, [*effects, constants], left)
+        unexplained = design.response_less(self.params[:, None])
+        errors = _residuals(mask, effects, unexplained)
+        self.effects = unexplained - errors
+        self.errors = _residuals(mask, [*effects, constants], unexplained)
         self.unit_means = errors - self.errors  # zero if the model has unit effects
         if world == "swap":
             return
@@ -80,9 +81,9 @@ class LookAlikes:
             own = unit_specific(design.shape[1], [ONE, *(base.level for base in bases.values())])
             joint = Projection(mask, [own, *effects])
             long = design.periods >= joint.unit_rank + 3
-            own_errors = series.masked(joint.residuals([left])[..., 0], mask)
+            own_errors = series.masked(joint.residuals([unexplained])[..., 0], mask)
             errors = np.where(long[..., None] & (not pooled_errors), own_errors, errors)
-            self.spread = _spread(joint.coefficients(left, 1)[0][long][:, 1:])
+            self.spread = _spread(joint.coefficients(unexplained, 1)[0][long][:, 1:])
         var = UnitVAR.fit([errors, *(walk.changes for walk in self.walks.values())])
         if not var.known.any():
             raise PanelError("No unit has two consecutive periods, so there is nothing to mimic.")

@@ -6,6 +6,7 @@ from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import gls_call
 from xpanel.formula.dynamics import terms_of_the_response
+from xpanel.spelling import either, option
 
 ADD_TIME_EFFECTS = (
     "the residuals share a trend, which the regressors may be standing in for. Add time effects, "
@@ -18,14 +19,18 @@ def over_rejection(record: Record) -> list[str]:
     root = doubts.persistence(record)
     if not doubts.is_strained(record, root)[0]:
         return []
-    advice = "" if terms_of_the_response(record.spec) else " Run result.check()."
+    advice = ""
+    if not terms_of_the_response(record.spec):
+        advice = either(" Run result.check().", f" Try {option(method='sdols')}.")
     return [f"residual autocorrelation {root[0]:.2f}, so these tests likely over-reject.{advice}"]
 
 
 def cautions(record: Record) -> list[str]:
-    found = over_rejection(record) + [ADD_TIME_EFFECTS] * bool(doubts.lacks_time_effects(record)[0])
+    sentences = over_rejection(record)
+    if doubts.lacks_time_effects(record)[0]:
+        sentences.append(ADD_TIME_EFFECTS)
     if record.method == "sdols" and doubts.is_short_and_wide(record, doubts.persistence(record))[0]:
-        rival = " Compare with dynamic GLS (method='dgls')." if gls_call(record) else ""
+        rival = f" Compare with dynamic GLS ({option(method='dgls')})." if gls_call(record) else ""
         why = "with many units, few periods and persistent errors, smooth DOLS can keep a bias."
-        found.append(why + rival)
-    return found
+        sentences.append(why + rival)
+    return sentences

@@ -43,8 +43,10 @@ class MaketablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        stopped = not self._record.converged.all()
-        return ["method", "se_type", "n_units", "N", *["converged"] * stopped]
+        keys = ["method", "se_type", "n_units", "N"]
+        if not self._record.converged.all():
+            keys.append("converged")
+        return keys
 
     def __maketables_stat__(self, key: str) -> Any:
         record, arrays = self._record, self._record.arrays

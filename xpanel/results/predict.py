@@ -13,26 +13,22 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.fit.record import Record
-from xpanel.fit.refit import stored_design, stored_panel
+from xpanel.fit.refit import stored_panel
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.functions import SHIFTS
-from xpanel.formula.identity import calls
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, open_panel
 from xpanel.panel.weights import Weights
-from xpanel.transforms.series import summarised
-
-_ROW = "<row>"
+from xpanel.results.bare_grid import as_long_frame, bare_grid, mean_effect
 
 
 def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
     layout = record.layout
     if not isinstance(context, Mapping):
         raise XPanelError("context is a dict of the names in the formula.")
-    found = []
+    predictions = []
     complaints: set[str] = set()
     for index in range(layout.n_slices):
         labels = layout.slice_labels(index)
@@ -45,14 +41,14 @@ def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]
                     f"The data lack {absent[0]}={show(labels[absent[0]])}, which the fit has."
                 )
             part = data.sel({dim: at for dim, at in labels.items() if dim in data.dims}, drop=True)
-        if (grid := _bare_grid(part, record)) is not None:
-            found.append(_predict_grid(record, index, grid, effects, context, complaints))
+        if (grid := bare_grid(part, record)) is not None:
+            predictions.append(_predict_grid(record, index, grid, effects, context, complaints))
         else:
-            found.append(_predict_slice(record, index, part, effects, context, complaints))
+            predictions.append(_predict_slice(record, index, part, effects, context, complaints))
     for complaint in sorted(complaints):
         warn(complaint)
-    like = found[0]
-    values = np.stack([each.values for each in found])
+    like = predictions[0]
+    values = np.stack([each.values for each in predictions])
     shaped = values.reshape(*map(len, layout.batch.values()), *like.shape)
     coords: dict[Any, Any] = {
         **{dim: (dim, labels.rename(None)) for dim, labels in layout.batch.items()},
@@ -138,29 +134,6 @@ def _without_unfitted_levels(design: Design, record: Record, complaints: set[str
     return design
 
 
-def _bare_grid(data: Any, record: Record) -> pd.DataFrame | None:
-    """The data as a frame, if they hold regressors alone, with no units and no periods."""
-    keys, spec = set(record.layout.roles.keys), record.spec
-    if isinstance(data, xr.DataArray | pd.Series) and data.name is not None:
-        data = data.to_dataset() if isinstance(data, xr.DataArray) else data.to_frame()
-    if isinstance(data, xr.Dataset):
-        if keys & {*data.dims, *data.variables} or not set(data.variables) <= set(spec.names):
-            return None
-        table = data.assign({_ROW: sum(xr.ones_like(data[d], float) for d in data.dims)})
-        data = table.to_dataframe().drop(columns=_ROW)
-        return data.assign(**{str(d): data.index.get_level_values(d) for d in table.coords})
-    if isinstance(data, Mapping):
-        try:
-            data = pd.DataFrame(data)
-        except ValueError as error:
-            raise PanelError(
-                f"A grid needs equally many values of each variable: {error}."
-            ) from None
-    if not isinstance(data, pd.DataFrame) or keys & {*data.columns, *data.index.names}:
-        return None
-    return data if set(data.columns) <= set(spec.names) else None
-
-
 def _predict_grid(
     record: Record,
     index: int,
@@ -169,25 +142,10 @@ def _predict_grid(
     context: Mapping[str, Any],
     complaints: set[str],
 ) -> xr.DataArray:
-    """Each row as a unit of its own, in one period."""
-    spec, layout, roles = record.spec, record.layout, record.layout.roles
-    needs_panel = [term.label for term in spec.spatial] + [
-        factor.label
-        for factor in spec.regressor_factors
-        if calls(factor.code, *SHIFTS, "slag")
-        or set(variables(tree_of(factor.code))) & {*roles.keys, *roles.time_names, "entity"}
-    ]
-    if needs_panel:
-        raise PanelError(
-            f"{needs_panel[0]} needs units and periods. Give the data {listing(roles.keys)}."
-        )
-    keys = dict.fromkeys(roles.entity, 0) | {roles.entity[0]: np.arange(len(grid))}
-    rows = grid.reset_index(drop=True).assign(**keys, **{roles.time: layout.calendar.labels[0]})
+    rows = as_long_frame(grid, record)
     values = _predict_slice(record, index, rows, False, context, complaints).to_numpy().ravel()
-    if effects and spec.effects and "state" in record.slices[index]:
-        one = record.one_slice(index)
-        design = stored_design(one, context).restricted(one.resids == one.resids)
-        values = values + summarised(design.response_less(one.params[:, None]), design.mask)[0, 2]
+    if effects and record.spec.effects and "state" in record.slices[index]:
+        values = values + mean_effect(record.one_slice(index), context)
     return xr.DataArray.from_series(pd.Series(values, grid.index))
 
 

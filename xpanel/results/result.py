@@ -129,7 +129,7 @@ class Result(MaketablesPlugin):
         effects overlap, only their sums are identified.
         """
         record = self._record
-        found: dict[str, xr.DataArray] = {}
+        effects: dict[str, xr.DataArray] = {}
         for place, (columns, labels) in enumerate(record.effects):
             shape = [len(level) for level in labels.levels]
             cells = np.ravel_multi_index(labels.codes, shape)
@@ -138,8 +138,8 @@ class Result(MaketablesPlugin):
             for name, values in zip(columns, by_column, strict=True):
                 grid = np.stack([scatter(each, cells, shape) for each in values])
                 array = record.layout.restore(grid, [BATCH, *coords], coords, name)
-                found[name] = found[name] + array if name in found else array
-        return found
+                effects[name] = effects[name] + array if name in effects else array
+        return effects
 
     @property
     def first_stage(self) -> xr.Dataset | None:
@@ -272,7 +272,7 @@ class Result(MaketablesPlugin):
             "dgls" in fits and "dgls" not in (name, record.method) and not verdict.needs_gls.any()
         )
         trusted, said = record.scalar(verdict.trusted), record.scalar(texts)
-        return Check(Result(calibrated), table, trusted, said, ("dgls",) * idle)
+        return Check(Result(calibrated), table, trusted, said, ("dgls",) if idle else ())
 
     def trial(
         self,
@@ -376,14 +376,14 @@ class Result(MaketablesPlugin):
         attrs = {"formula": record.formula, "method": record.method}
         attrs |= {name: record.options[name] for name in ("pooling", "cov")}
         if warnings := [
-            f"{record.layout.name_slice(index)}: " * bool(record.layout.batch) + text
+            f"{record.layout.name_slice(index)}: {text}" if record.layout.batch else text
             for index, said in enumerate(record.slices)
             for text in said["warnings"].values()
         ]:
             attrs["warnings"] = "\n".join(warnings)
         # A dim of the user's may have the name of one of our arrays.
         dims = {dim for array in arrays.values() for dim in array.dims}
-        arrays = {name + "_" * (name in dims): array for name, array in arrays.items()}
+        arrays = {(f"{name}_" if name in dims else name): array for name, array in arrays.items()}
         return storable(xr.Dataset(arrays, attrs=attrs))
 
     def _table(self, level: float = 0.95) -> xr.Dataset:

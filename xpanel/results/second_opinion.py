@@ -9,7 +9,8 @@ from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import smooth_call
 from xpanel.formula.dynamics import terms_of_the_response
-from xpanel.results.verdict import NEAR_UNIT_ROOT, Verdict, calibrated_fit
+from xpanel.results.verdict import NEAR_UNIT_ROOT, Verdict, calibrated_fit, fit_name
+from xpanel.spelling import option
 
 # A second fit of more observations than this would hold up a printout.
 MAX_OBSERVATIONS = 250_000
@@ -49,7 +50,11 @@ def _opinion(record: Record) -> Opinion | None:
     gls = record if record.method == "dgls" else None
     if not Verdict(record, name, calibrated, gls).differs[0]:
         return None
-    how = {"sdols": "by smooth DOLS (method='sdols')", "dgls": "by dynamic GLS (method='dgls')"}
-    heading = f"These tests are in doubt. The same model {how.get(name, 'with cov=' + repr(name))}"
-    heading += ", with csa() for the factors" * bool(record.spec.factors and name == "sdols")
+    if name == "robust":
+        how = f"with {option(cov='robust')}"
+    else:
+        how = f"by {fit_name(name)} ({option(method=name)})"
+    heading = f"These tests are in doubt. The same model {how}"
+    if record.spec.factors and name == "sdols":
+        heading += ", with csa() for the factors"
     return Opinion(f"{heading}:", calibrated)

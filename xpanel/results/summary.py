@@ -88,7 +88,7 @@ def _facts(facts: dict[str, str]) -> list[str]:
 def _equation(record: Record) -> str:
     spec, roles = record.spec, record.layout.roles
     spatial = {term.label: term for term in spec.spatial}
-    own = f"[{','.join(roles.entity)}]" * (record.options["pooling"] == "mean_group")
+    own = f"[{','.join(roles.entity)}]" if record.options["pooling"] == "mean_group" else ""
     parts, slopes = [], 0
     for label in record.terms:
         if label in spatial:
@@ -144,18 +144,18 @@ def _degrees(record: Record) -> dict[str, str]:
 
 
 def _coefficients(record: Record) -> Block:
-    found = coefficient_table(record)
+    estimates = coefficient_table(record)
     columns = [
         record.terms,
-        *(map(number, found[name].values) for name in ("estimate", "std_error")),
-        (f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}" for z in found["tstat"].values),
-        map(probability, found["pvalue"].values),
-        *(map(number, found[name].values) for name in ("lower", "upper")),
+        *(map(number, estimates[name].values) for name in ("estimate", "std_error")),
+        (f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}" for z in estimates["tstat"].values),
+        map(probability, estimates["pvalue"].values),
+        *(map(number, estimates[name].values) for name in ("lower", "upper")),
     ]
     header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95% conf.", "interval]"]
-    if "df" in found:
+    if "df" in estimates:
         header[3:5] = ["t", "df", "P>|t|"]
-        columns.insert(4, (f"{df:.1f}" for df in found["df"].values))
+        columns.insert(4, (f"{df:.1f}" for df in estimates["df"].values))
     return [header, *zip(*columns, strict=True)]
 
 

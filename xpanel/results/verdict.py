@@ -15,8 +15,8 @@ from xpanel.fit.refit import Context, gls_call, own_call, smooth_call
 from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.inference.hypothesis import critical_value
 from xpanel.results.cautions import ADD_TIME_EFFECTS
+from xpanel.spelling import option
 
-NAMES = {"sdols": "smooth DOLS", "dgls": "dynamic GLS", "robust": "the fit with cov='robust'"}
 # How much wider calibrated intervals may be before they cast doubt.
 _WIDER = 1.5
 # A series spans this many of its errors' memories, or fewer, where smooth DOLS was seen to fail.
@@ -27,8 +27,15 @@ _UNINFORMATIVE = 5
 _NOISY_GLS, NEAR_UNIT_ROOT = 0.7, 0.9
 
 
+def fit_name(key: str) -> str:
+    """What a sentence calls one of the calibrated fits."""
+    if key == "robust":
+        return f"the fit with {option(cov='robust')}"
+    return {"sdols": "smooth DOLS", "dgls": "dynamic GLS"}[key]
+
+
 def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
-    """The fit whose tests hold for this model and these data, with its key in `NAMES`."""
+    """The fit whose tests hold for this model and these data, with its key for `fit_name`."""
     if record.method != "dgls" and not doubts.is_trending(record, context).any():
         plain = dict.fromkeys(["cluster", "small_sample"])
         if record.method not in ("bcols", "mols"):  # these have only their papers' covariances
@@ -146,7 +153,7 @@ class Verdict:
         return self._to_gls.apart.any(axis=1) & (self.gls or self.own).converged
 
     def text(self, index: int) -> str:
-        tests, other = f"The {self.own.method} tests", NAMES[self.name]
+        tests, other = f"The {self.own.method} tests", fit_name(self.name)
         if np.isnan(self.own.params[index]).any() or np.isnan(self.calibrated.params[index]).any():
             return f"{tests} cannot be checked: this slice has no estimate by one of the methods."
         if not self.calibrated.converged[index]:
@@ -185,13 +192,13 @@ class Verdict:
 
     def _call(self) -> str:
         if self.name in ("robust", self.own.method):
-            return NAMES["robust"]
-        return f"{NAMES[self.name]} (method={self.name!r})"
+            return fit_name("robust")
+        return f"{fit_name(self.name)} ({option(method=self.name)})"
 
     def _reason(self, index: int) -> str:
-        other, apart = NAMES[self.name], self.gap.apart[index]
+        other, apart = fit_name(self.name), self.gap.apart[index]
         if self.name == self.own.method:
-            other = NAMES["robust"]
+            other = fit_name("robust")
         if not self.own.converged[index]:
             return "the fit did not converge."
         if apart.any():
@@ -241,7 +248,7 @@ class Verdict:
         if self.trusted[index] or not self.prefers_gls[index]:
             return f"{why}, but dynamic GLS, which removes it, agrees."
         wider = Gap.between(self.own, self.gls).wider[index]
-        return f"{why}. Report dynamic GLS (method='dgls'){_less_precise(wider)}."
+        return f"{why}. Report dynamic GLS ({option(method='dgls')}){_less_precise(wider)}."
 
 
 def _design_effect(record: Record) -> Array:

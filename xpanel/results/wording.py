@@ -27,7 +27,8 @@ def method_name(record: Record) -> str:
 def estimator_name(record: Record) -> str:
     """The method, with its pooling unless that is the usual one."""
     pooling = record.options["pooling"].replace("_", " ")
-    return method_name(record) + f" ({pooling})" * (pooling != "pooled")
+    name = method_name(record)
+    return name if pooling == "pooled" else f"{name} ({pooling})"
 
 
 def covariance_name(record: Record) -> str:
@@ -45,7 +46,8 @@ def effect_names(record: Record) -> list[str]:
     names = []
     for effect in record.spec.effects:
         group = "-".join(roles.get(name, name) for name in effect.groups)
-        names += [f"{group} effects"] * effect.intercept
+        if effect.intercept:
+            names.append(f"{group} effects")
         names += [
             f"{group} trends" if slope in clock else f"{group} slopes on {bare(slope)}"
             for slope in effect.slopes
@@ -56,9 +58,9 @@ def effect_names(record: Record) -> list[str]:
 def remarks(record: Record) -> list[tuple[str, str]]:
     """All that a reader of one slice's numbers should be told, as pairs of a kind and a text."""
     said = record.slices[0]
-    found = [("Caution", text) for text in (cautions(record) if "facts" in said else [])]
-    found += [("Warning", text) for text in said["warnings"].values()]
-    return found + [("Note", text) for text in said.get("notes", {}).values()]
+    pairs = [("Caution", text) for text in (cautions(record) if "facts" in said else [])]
+    pairs += [("Warning", text) for text in said["warnings"].values()]
+    return pairs + [("Note", text) for text in said.get("notes", {}).values()]
 
 
 def _role_names(record: Record) -> dict[str, str]:

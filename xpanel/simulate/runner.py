@@ -108,16 +108,16 @@ def _estimates(
 ) -> xr.Dataset:
     with collected_warnings() as said:
         result = fit(data=data, **call)
-    found = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
-    found["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params
-    if not found.indexes["term"].isin(truth.indexes["term"]).any():
+    estimates = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
+    estimates["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params
+    if not estimates.indexes["term"].isin(truth.indexes["term"]).any():
         raise XPanelError(
             f"{result.formula!r} has none of the terms {list(truth.indexes['term'])}."
         )
-    terms = [term for term in truth.indexes["term"] if term in found.indexes["term"]]
+    terms = [term for term in truth.indexes["term"] if term in estimates.indexes["term"]]
     try:
         null = [f"Q({term!r}) = {truth.sel(term=term).item()!r}" for term in terms]
-        found["joint_pvalue"] = result.wald(null).pvalue
+        estimates["joint_pvalue"] = result.wald(null).pvalue
     except XPanelError:  # more coefficients than clusters
-        found["joint_pvalue"] = found["estimate"].sum("term") * np.nan
-    return found.reindex(term=truth["term"]).assign(warning=said[0] if said else "")
+        estimates["joint_pvalue"] = estimates["estimate"].sum("term") * np.nan
+    return estimates.reindex(term=truth["term"]).assign(warning=said[0] if said else "")

@@ -60,18 +60,20 @@ class Bootstrap:
         """The draws to make. The plain null has `shocks` of white noise, `independent` or not."""
         draws = self.draws
         if not draws:
-            found = Correlations(shocks, used)
-            small = shared_choice(found.periods.sum(axis=1) <= MAX_CELLS_BY_DEFAULT, "their size")
+            correlations = Correlations(shocks, used)
+            small = shared_choice(
+                correlations.periods.sum(axis=1) <= MAX_CELLS_BY_DEFAULT, "their size"
+            )
             small &= not panel.is_out_of_core
-            departs = found.are_serial
+            departs = correlations.are_serial
             if (
                 independent
                 and small
                 and not needed
                 and not departs.all()
-                and (found.n_units > 1).all()
+                and (correlations.n_units > 1).all()
             ):
-                departs = departs | (found.pvalue("lm") < _DEPENDENCE_PVALUE)
+                departs = departs | (correlations.pvalue("lm") < _DEPENDENCE_PVALUE)
             if draws is None and small and (needed or shared_choice(departs, "their null")):
                 draws = DEFAULT_DRAWS
             remedy = f"Pass bootstrap={DEFAULT_DRAWS}."
@@ -107,12 +109,12 @@ class Bootstrap:
 
             size = BLOCK_CELLS // cells
             parts = in_blocks(run, draws, size, "Bootstrap", self.progress, self.parallel)
-            found = np.concatenate(parts)
+            null_stats = np.concatenate(parts)
             # A draw that could not be computed counts against rejecting.
-            beyond = (~(found > stats)).sum(axis=0)
+            beyond = (~(null_stats > stats)).sum(axis=0)
             pvalue = (1 + beyond) / (1 + draws)
-            if extrapolate and np.isfinite(found).all():
-                pvalue = np.where(beyond, pvalue, _beyond_all(stats, found))
+            if extrapolate and np.isfinite(null_stats).all():
+                pvalue = np.where(beyond, pvalue, _beyond_all(stats, null_stats))
             pvalues.append(pvalue)
         return np.array(pvalues)
 
@@ -128,15 +130,15 @@ def as_if_integrated(level: Array, own: list[Array]) -> Array:
     The differences of a stationary series undo each other. A null that copied them would look as
     stationary as the data, and the test would have no power.
     """
-    left = unit.residuals([*own, np.asarray(level)])
-    periods = np.count_nonzero(left == left, axis=2)
-    size = np.sqrt(ratio(np.nansum(left**2, axis=2), periods))[..., None]
+    residuals = unit.residuals([*own, np.asarray(level)])
+    periods = np.count_nonzero(residuals == residuals, axis=2)
+    size = np.sqrt(ratio(np.nansum(residuals**2, axis=2), periods))[..., None]
     n_units = np.count_nonzero(periods)
-    pooled = autocorrelation(ratio(left, size, np.nan))
+    pooled = autocorrelation(ratio(residuals, size, np.nan))
     root = highest_root(pooled, len(own), n_units, periods.sum() / n_units)
     if root >= 1:
         return level
-    return level + (1 - root) * np.cumsum(np.nan_to_num(shift(left, 1)), axis=2)
+    return level + (1 - root) * np.cumsum(np.nan_to_num(shift(residuals, 1)), axis=2)
 
 
 def _beyond_all(stats: Array, draws: Array) -> Array:

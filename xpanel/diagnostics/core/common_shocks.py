@@ -23,15 +23,17 @@ def less_common_path(series: list[Array]) -> list[Array]:
 def less_period_effects(values: Array, mask: Array, trend: str) -> Array:
     """For a stationary null: period effects are fitted jointly with each unit's own terms."""
     known = mask & (values == values)
-    left = nuisance(known, trend, timed=True).residuals([values])[..., 0]
-    return masked(left, known)
+    residuals = nuisance(known, trend, timed=True).residuals([values])[..., 0]
+    return masked(residuals, known)
 
 
 def nuisance(mask: Array, trend: str, timed: bool) -> Projection:
     _, n_units, n_periods = mask.shape
     own = deterministics(trend, n_periods)
     effects = [unit_specific(n_units, own)] if own else []
-    return Projection(mask, effects + [by_period(n_units, n_periods)] * timed)
+    if timed:
+        effects.append(by_period(n_units, n_periods))
+    return Projection(mask, effects)
 
 
 def without_constant_units(values: Array) -> Array:

@@ -14,6 +14,7 @@ from xpanel.diagnostics.core.inputs import observed_periods
 from xpanel.errors import PanelError
 from xpanel.inference.hypothesis import two_sided_pvalue
 from xpanel.panel.batches import shared_choice
+from xpanel.spelling import either
 from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.components import standardized
 from xpanel.transforms.series import shifts
@@ -55,8 +56,7 @@ class Correlations:
 
     def sums(self, test: str) -> PairSums:
         if (test == "cd") not in self._sums:
-            found = _pair_sums(self.scaled, self.mask, self.used, test)
-            self._sums[test == "cd"] = found
+            self._sums[test == "cd"] = _pair_sums(self.scaled, self.mask, self.used, test)
         return self._sums[test == "cd"]
 
     @cached_property
@@ -105,8 +105,8 @@ def _autocorrelation_sums(scaled: Array, used: Array) -> tuple[Array, Array]:
     """Over units, at each lag from 1: of the autocorrelations and of their squares."""
     n_periods = scaled.shape[2]
     spectrum = np.abs(np.fft.rfft(scaled * used[..., None], 2 * n_periods)) ** 2
-    found = np.fft.irfft(spectrum)[..., 1:n_periods]
-    return found.sum(axis=1), (found**2).sum(axis=1)
+    autocorrelations = np.fft.irfft(spectrum)[..., 1:n_periods]
+    return autocorrelations.sum(axis=1), (autocorrelations**2).sum(axis=1)
 
 
 def _shocks(values: Array) -> Array:
@@ -143,9 +143,10 @@ def _pair_sums(scaled: Array, mask: Array, used: Array, test: str) -> PairSums:
             pairs, r, r2, absolute, np.sqrt(t) * r, t * r2, *(pairs * m for m in _null_moments(t))
         )
     if n.max() > MAX_UNITS_IN_PAIRS:
+        how = either(" with xp.balance(panel)")
         raise PanelError(
             f"In an unbalanced panel this test visits every pair of units, and is limited to "
-            f"{MAX_UNITS_IN_PAIRS:,} units. Keep the complete ones with xp.balance(panel)."
+            f"{MAX_UNITS_IN_PAIRS:,} units. Keep the complete ones{how}."
         )
     return _over_pairs(scaled, mask, used, balanced)
 

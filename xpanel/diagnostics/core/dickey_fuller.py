@@ -34,8 +34,9 @@ class LagRule:
         return cls(require_integer("max_lags", most, 0, MAX_LAGS), lags.lower())
 
     def describe(self) -> str:
-        chosen = f"chosen for each unit by {str(self.criterion).upper()}, up to "
-        return chosen * (self.criterion is not None) + str(self.most)
+        if self.criterion is None:
+            return str(self.most)
+        return f"chosen for each unit by {self.criterion.upper()}, up to {self.most}"
 
     def limits(self, periods: Array, fixed: int, per_lag: int) -> Array:
         """Each unit's most lags: a choice leaves at least half of its rows to spare."""

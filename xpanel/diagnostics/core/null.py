@@ -89,14 +89,14 @@ def patterns_of(values: Array, used: Array) -> list[Patterns]:
         kind = known.sum(axis=2) * known.shape[2] + (known[..., 1:] & known[..., :-1]).sum(axis=2)
         return kind, np.packbits(known, axis=2)
 
-    found = []
+    patterns = []
     for kinds, rows, kept in zip(*gather_units(describe, values), used, strict=True):
         kinds, rows = kinds[kept], rows[kept]
         order = np.lexsort([*rows.T, kinds])
         _, first, counts = np.unique(kinds[order], return_index=True, return_counts=True)
         masks = (np.trim_zeros(row).tobytes() for row in np.unpackbits(rows[order[first]], axis=1))
-        found.append(tuple(zip(masks, counts.tolist(), strict=True)))
-    return found
+        patterns.append(tuple(zip(masks, counts.tolist(), strict=True)))
+    return patterns
 
 
 def effective_share(scales: Array, used: Array) -> Array:

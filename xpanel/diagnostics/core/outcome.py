@@ -88,20 +88,18 @@ Diagnostic.__module__ = "xpanel"
 def run_test(
     panel: Panel, hypothesis: Hypothesis, subject: str, compute: Callable[[Panel, Report], Outcome]
 ) -> Diagnostic:
-    def run(group: Panel) -> tuple[dict[str, Array], Report]:
+    def run(group: Panel) -> tuple[Outcome, Report]:
         report = Report(group.shape[0])
-        found = compute(group, report)
-        arrays = {
-            name: getattr(found, name)
-            for name in ("stat", "pvalue", "asymptotic_pvalue", "dropped")
-        }
-        arrays |= {f"unit {k}": np.where(found.used, v, np.nan) for k, v in found.by_unit.items()}
-        details = {"n_units": found.used.sum(axis=1), **found.details}
-        return arrays | {f"detail {name}": values for name, values in details.items()}, report
+        return compute(group, report), report
 
     layout = panel.layout
     parts, failures = run_in_groups(panel, run)
-    arrays = join_slices([(slices, found) for slices, (found, _) in parts], layout.n_slices)
+
+    def joined(arrays_of: Callable[[Outcome], dict[str, Array]]) -> dict[str, Array]:
+        groups = [(slices, arrays_of(outcome)) for slices, (outcome, _) in parts]
+        return join_slices(groups, layout.n_slices)
+
+    arrays, by_unit, details = joined(_main_arrays), joined(_unit_figures), joined(_details)
     said: list[dict[str, Any]] = [{} for _ in range(layout.n_slices)]
     for index, reason in failures.items():
         said[index] = {"warnings": {"failed": f"This slice cannot be tested and is NaN. {reason}"}}
@@ -115,8 +113,7 @@ def run_test(
             return layout.restore(values, [BATCH, "statistic"], {"statistic": hypothesis.tails})
         return layout.restore(values[:, 0], [BATCH]) if layout.batch else values.item()
 
-    def dataset(prefix: str, *axes: str) -> xr.Dataset:
-        named = {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
+    def dataset(named: dict[str, Array], *axes: str) -> xr.Dataset:
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
     return Diagnostic(
@@ -126,11 +123,24 @@ def run_test(
         labelled(arrays["stat"]),
         labelled(arrays["pvalue"]),
         labelled(arrays["asymptotic_pvalue"]),
-        dataset("unit ", UNIT),
-        dataset("detail "),
+        dataset(by_unit, UNIT),
+        dataset(details),
         layout.unit_lists(arrays["dropped"]),
-        *_describe(hypothesis, subject, layout, arrays, said),
+        *_describe(hypothesis, subject, layout, arrays, details["n_units"], said),
     )
+
+
+def _main_arrays(outcome: Outcome) -> dict[str, Array]:
+    names = ("stat", "pvalue", "asymptotic_pvalue", "dropped")
+    return {name: getattr(outcome, name) for name in names}
+
+
+def _unit_figures(outcome: Outcome) -> dict[str, Array]:
+    return {name: np.where(outcome.used, each, np.nan) for name, each in outcome.by_unit.items()}
+
+
+def _details(outcome: Outcome) -> dict[str, Array]:
+    return {"n_units": outcome.used.sum(axis=1), **outcome.details}
 
 
 def _describe(
@@ -138,6 +148,7 @@ def _describe(
     subject: str,
     layout: Layout,
     arrays: dict[str, Array],
+    n_units: Array,
     said: Sequence[dict],
 ) -> tuple[str, str]:
     """The printout, as text and as HTML."""
@@ -165,13 +176,13 @@ def _describe(
                 ]
             )
         lines += [line.rstrip() for line in table(rows)]
-        facts = {"Units": f"{arrays['detail n_units'][index]:,.0f}", **words.get("facts", {})}
+        facts = {"Units": f"{n_units[index]:,.0f}", **words.get("facts", {})}
         remarks = [f"{name}: {text}" for name, text in facts.items()]
         for kind in ("warnings", "notes"):
             remarks += [f"{kind[:-1].title()}: {text}" for text in words.get(kind, {}).values()]
         lines += [line for text in remarks for line in wrapped(text, rest="  ")]
         html += [markup.table(rows), markup.paragraphs(remarks)]
-    more = [f"... and {layout.n_slices - shown:,} more slices."] * (layout.n_slices > shown)
+    more = [f"... and {layout.n_slices - shown:,} more slices."] if layout.n_slices > shown else []
     return "\n".join(lines + more), markup.frame(*html, markup.paragraphs(more))
 
 

@@ -50,8 +50,8 @@ class UnitFit:
     @property
     def usable(self) -> Array:
         """Whether there is residual variance, and the last regressor adds to the others."""
-        left = diagonal(self.triangle)[..., -2:] > 1e-9 * lengths(self.triangle[..., -2:])
-        return left.all(axis=-1) & (self.df >= MIN_DF)
+        independent = diagonal(self.triangle)[..., -2:] > 1e-9 * lengths(self.triangle[..., -2:])
+        return independent.all(axis=-1) & (self.df >= MIN_DF)
 
     def ssr_with_first(self, size: int) -> Array:
         return (self.triangle[..., size:, -1] ** 2).sum(axis=-1)

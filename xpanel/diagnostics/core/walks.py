@@ -72,14 +72,14 @@ def _steps(levels: list[Array], length: int) -> tuple[Array, Array, Array]:
         fit = unit.fit_units(columns)
         errors = columns[-1] - unit.fitted(columns[:-1], fit.params)
         triangle = fit.triangle[..., :-1, :-1]
-        lever = diagonal(inverse(triangle.mT @ triangle))[..., 0]
+        intercept_bread = diagonal(inverse(triangle.mT @ triangle))[..., 0]
         variance = unit.bartlett([errors], bandwidth)[..., 0, 0]
         # The median of a kernel estimate from residuals is too low by about this factor.
         variance /= np.maximum(1 - (1.45 * bandwidth + len(levels) - 1) / np.maximum(fit.n, 1), 0.3)
-        t = ratio(fit.params[..., 0], np.sqrt(np.abs(variance * lever)), np.nan)
+        t = ratio(fit.params[..., 0], np.sqrt(np.abs(variance * intercept_bread)), np.nan)
         spread = np.linalg.norm(fit.triangle[..., 1:, 1:-1], axis=-2)
         slopes = ratio(fit.params[..., 1:] * spread, np.sqrt(fit.ssr)[..., None], np.nan)
-        return np.where(fit.df >= unit.MIN_DF, t, np.nan), lever * fit.n, slopes
+        return np.where(fit.df >= unit.MIN_DF, t, np.nan), intercept_bread * fit.n, slopes
 
     return gather_units(regress, levels)  # type: ignore[no-any-return]
 

@@ -114,11 +114,11 @@ def _read(text: str) -> Array:
 def ips_moments(trend: str, periods: Array, lags: Array) -> Array:
     """The mean and variance for each unit, interpolated in T; the nearest entry off the table."""
     moments = np.zeros((2, *periods.shape))
-    for found, table in zip(moments, np.split(_read(_IPS[trend]), 2), strict=True):
+    for moment, table in zip(moments, np.split(_read(_IPS[trend]), 2), strict=True):
         for order in np.unique(lags).astype(int):
             row = table[min(order, len(table) - 1)]
             known, chosen = ~np.isnan(row), lags == order
-            found[chosen] = np.interp(periods[chosen], np.array(_IPS_PERIODS)[known], row[known])
+            moment[chosen] = np.interp(periods[chosen], np.array(_IPS_PERIODS)[known], row[known])
     return moments
 
 

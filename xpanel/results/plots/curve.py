@@ -68,7 +68,7 @@ def curve(record: Record, variable: str | None, level: float, ax: Axes | None) -
         )
     ax.margins(x=0)
     ax.set_xlabel(literal(bare(base)))
-    feedback = ",\nbefore spatial feedback" * bool(record.spec.spatial)
+    feedback = ",\nbefore spatial feedback" if record.spec.spatial else ""
     ax.set_ylabel(f"{literal(record.spec.response.label)}, less the curve's mean{feedback}")
     canvas.legend(ax, entries, 1)
     return ax

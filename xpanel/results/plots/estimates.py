@@ -14,6 +14,7 @@ from xpanel.inference.hypothesis import critical_value
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
 from xpanel.results.wording import estimator_name
+from xpanel.spelling import option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,8 @@ def coefficients(
             fmt=marker,
             markersize=5,
         )
-        title += f", {record.spec.response.label}" * several_responses
+        if several_responses:
+            title += f", {record.spec.response.label}"
         entries.append((drawn, canvas.flagged(title, record)))
     ax.axvline(0, **canvas.GUIDE)
     ax.set_yticks(range(len(rows)), list(map(literal, rows)))
@@ -56,7 +58,8 @@ def coefficients(
 def unit_estimates(record: Record, term: str | None, level: float, ax: Axes | None) -> Axes:
     if "unit_params" not in record.arrays:
         raise XPanelError(
-            "This fit has no unit-level estimates. Fit the model with pooling='mean_group'."
+            "This fit has no unit-level estimates. "
+            f"Fit the model with {option(pooling='mean_group')}."
         )
     if term is None:
         term = next((name for name in record.terms if name != "Intercept"), record.terms[0])
@@ -88,7 +91,8 @@ def unit_estimates(record: Record, term: str | None, level: float, ax: Axes | No
     ax.set_ylabel("" if named else f"{count(len(units), 'unit')}, in order of their estimates")
     ax.set_xlabel(literal(f"Coefficient of {term}"))
     panel = canvas.flagged(estimator_name(record), record) + interval
-    entries = [(own, "Unit estimate" + interval * (errors is not None)), ((band, line), panel)]
+    own_label = "Unit estimate" if errors is None else f"Unit estimate{interval}"
+    entries = [(own, own_label), ((band, line), panel)]
     canvas.legend(ax, entries, 1)
     return ax
 

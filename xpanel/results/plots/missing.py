@@ -56,8 +56,10 @@ def data_map(
         raise PanelError(
             f"The map shows one slice. Select it, as in data.sel({panel.layout.name_slice(0)})."
         )
-    found = map(panel.get, names)
-    known = _count_known((v.codes if isinstance(v, Categories) else v for v in found), panel.layout)
+    columns = map(panel.get, names)
+    known = _count_known(
+        (v.codes if isinstance(v, Categories) else v for v in columns), panel.layout
+    )
     kinds = np.select([known == len(names), known > 0], [0, 1], 2)
     return _draw(kinds, ("Complete", "Partly missing", "Missing"), panel.layout, ax)
 
@@ -94,7 +96,7 @@ def _draw(kinds: Array, titles: Sequence[str], layout: Layout, ax: Axes | None) 
     rows = range(0, n_units, 1 if n_units <= canvas.MAX_NAMED_UNITS else -(-n_units // 25))
     names = [literal(canvas.unit_name(layout, unit)) for unit in rows]
     ax.set_yticks(rows, names, fontsize="x-small")
-    some = f" ({count(n_units, 'unit')}, one in {rows.step:,} named)" * (rows.step > 1)
+    some = f" ({count(n_units, 'unit')}, one in {rows.step:,} named)" if rows.step > 1 else ""
     ax.set_ylabel(literal(", ".join(layout.roles.entity) + some))
     ax.set_xlabel(literal(layout.roles.time))
     ax.grid(False)

@@ -91,7 +91,10 @@ def _estimator(record: Record) -> dict[str, str]:
     elif (given := spec.leads_lags) is not None:
         orders = f"{given.leads}, {given.lags}"
         orders = f"by {given.criterion.upper()}" if given.criterion else orders
-        orders += ", common" * given.common + ", system" * given.system
+        if given.common:
+            orders += ", common"
+        if given.system:
+            orders += ", system"
     averages = f"lags 0 to {spec.csa.lags}" if spec.csa and spec.csa.lags else "yes"
     factors = record.arrays.get("factors")
     return {

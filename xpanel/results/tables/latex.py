@@ -73,9 +73,10 @@ def _row(row: Row) -> str:
 def _cell(cell: Cell) -> str:
     if not isinstance(cell, Figure):
         return escape(cell)
-    text = re.sub(r"e([-+]\d+)", lambda found: rf"\times10^{{{int(found[1])}}}", cell.text)
+    text = re.sub(r"e([-+]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", cell.text)
     text = re.sub("nan|inf", r"\\mathrm{\g<0>}", text).replace(",", "{,}")
-    return f"${text}$" + rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
+    stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
+    return f"${text}${stars}"
 
 
 def _character(char: str) -> str:

@@ -72,20 +72,24 @@ def _verdict(table: xr.Dataset) -> str:
     sizes = table["size"].max("term")
     own, several = float(sizes.sel(estimator=OWN)), table.sizes["term"] > 1
     worst = table["size"].sel(estimator=OWN).idxmax("term").item()
-    found = f"On panels like yours, your {ALPHA:.0%} test"
-    found += f" of {worst}, the worst," * several + f" rejects the truth {own:.0%} of the time"
+    finding = f"On panels like yours, your {ALPHA:.0%} test"
+    if several:
+        finding += f" of {worst}, the worst,"
+    finding += f" rejects the truth {own:.0%} of the time"
     if own <= _TOLERABLE:
-        return f"{found}, so it holds there."
+        return f"{finding}, so it holds there."
     rmse = (table["rmse"] / table["rmse"].sel(estimator=OWN)).max("term")
     sound = [name for name in table["estimator"].values if sizes.sel(estimator=name) <= _TOLERABLE]
     if not sound:
-        others = " No other estimator here holds its size either." * (table.sizes["estimator"] > 1)
-        return f"{found}: do not rely on its p-values.{others}"
+        has_rivals = table.sizes["estimator"] > 1
+        others = " No other estimator here holds its size either." if has_rivals else ""
+        return f"{finding}: do not rely on its p-values.{others}"
     best = rmse.sel(estimator=sound).idxmin("estimator").item()
+    at_most = "at most " if several else ""
     return (
-        f"{found}: do not rely on its p-values. {_RIVALS[best]} rejects it "
-        f"{'at most ' * several}{float(sizes.sel(estimator=best)):.0%} of the time, with "
-        f"{'at most ' * several}{float(rmse.sel(estimator=best)):.1f} times your RMSE."
+        f"{finding}: do not rely on its p-values. {_RIVALS[best]} rejects it "
+        f"{at_most}{float(sizes.sel(estimator=best)):.0%} of the time, with "
+        f"{at_most}{float(rmse.sel(estimator=best)):.1f} times your RMSE."
     )
 
 

@@ -20,4 +20,5 @@ def to_html(grid: Grid) -> str:
 def _cell(cell: Cell) -> str:
     if not isinstance(cell, Figure):
         return escape(cell)
-    return cell.text.replace("-", "&minus;") + _STARS.format(cell.stars) * bool(cell.stars)
+    stars = _STARS.format(cell.stars) if cell.stars else ""
+    return cell.text.replace("-", "&minus;") + stars
