@@ -35,6 +35,7 @@ nav:
   - Models:
       - formulas.md
       - choosing.md
+      - estimators/sdols.md
       - estimators/fmols.md
       - estimators/dols.md
       - estimators/dgls.md

@@ -12,8 +12,7 @@ import xpanel as xp
 world = xp.balance(xp.datasets.load("co2"))  # the 97 countries with every year from 1960 to 2010
 curve = "log(co2pc) ~ log(gdppc) + log(gdppc)**2"
 
-# Incomes share a world trend, which the FM correction must leave to the time effects.
-result = xp.fit(f"{curve} | entity + time", world, demean_differences=True)
+result = xp.fit(f"{curve} | entity + time", world)
 print(result.summary())
 
 fits = {

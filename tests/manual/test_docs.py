@@ -1,5 +1,6 @@
 """The examples in the manual, the README and the examples folder run as they are printed."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -9,7 +10,9 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+import xpanel as xp
 from xpanel.cli import main
+from xpanel.fit.routes import ROUTES
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
@@ -56,3 +59,30 @@ def test_the_readme_shows_what_the_quickstart_prints(capsys):
     printed = capsys.readouterr().out
     shown = re.search(r"^```text\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.M | re.S)
     assert [line for line in shown[1].splitlines() if line not in printed] == []
+
+
+def test_the_guides_estimator_needs_one_file_and_one_row(produc):
+    scope = {}
+    for _, code in PAGES["docs/architecture.md"]:
+        exec(code, scope)  # noqa: S102
+    ROUTES.append(scope["row"])
+    try:
+        result = xp.fit("log(gsp) ~ log(emp) | entity", produc, method="detrended", trend_degree=2)
+        with pytest.raises(xp.XPanelError, match="trend_degree must be a whole number from 1 to 3"):
+            xp.fit("gsp ~ emp | entity", produc, method="detrended", trend_degree=9)
+        with pytest.raises(xp.XPanelError, match="it belongs to 'detrended'"):
+            xp.fit("gsp ~ emp | entity", produc, trend_degree=2)
+    finally:
+        ROUTES.pop()
+    expected = xp.fit("log(gsp) ~ log(emp) | entity[time, time**2]", produc, method="ols")
+    assert result.params.item() == pytest.approx(expected.params.item())
+
+
+def test_the_help_of_fit_lists_the_methods_and_their_options():
+    for route in ROUTES:
+        assert f'"{route.method}"' in xp.fit.__doc__
+        for name in route.options:
+            assert name in xp.fit.__doc__
+            assert name in inspect.signature(xp.fit).parameters
+    with pytest.raises(TypeError, match="Did you mean 'ar_order'"):
+        xp.fit("y ~ x", None, ar_ordr=2)

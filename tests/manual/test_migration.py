@@ -82,7 +82,8 @@ def parity(read):
 
 def test_every_row_that_claims_agreement_is_compared():
     claimed = {row for row, (_, same) in ROWS.items() if same != "-"}
-    assert claimed == {*PLM, *SINGLE_SERIES, FULLY_MODIFIED, *STATA}
+    fixest = {row for row in ROWS if row.startswith("feols")}  # see peers/test_peers_r.py
+    assert claimed == {*PLM, *SINGLE_SERIES, FULLY_MODIFIED, *STATA, *fixest}
     assert len(ROWS) == PAGE.count("| `xp.")
 
 

@@ -69,6 +69,7 @@ def test_a_lagged_response_gives_a_short_and_a_long_run(frame, W):
     assert_allclose(found["estimate"].sel(term="lag(x, 0)"), expected["estimate"], rtol=1e-10)
     assert_allclose(found["std_error"].sel(term="lag(x, 0)"), expected["std_error"], rtol=1e-6)
     assert found["estimate"].sel(term="lag(x, 1)", impact="long-run total").isnull()
+    assert list(found["term"]) == ["lag(x, 0)", "lag(x, 1)"]
     assert "lag(x, 0), long run" in result.summary()
 
 

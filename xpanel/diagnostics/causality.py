@@ -39,6 +39,9 @@ from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import over_time, shifts
 
 _BURN_IN, _MAX_ROOT = 20, 0.98
+# With the units' dynamics fully shrunk the test over-rejects in wide panels, and with none it
+# hardly ever rejects.
+_RAW_SHARE = 1 / 3
 
 
 def granger_test(
@@ -145,7 +148,7 @@ def _null(experiment: Granger, series: list[Array], timed: bool) -> Statistics:
     series = [unit.about_its_terms(each, experiment.trend) for each in series]
     causes = np.arange(len(series)) > 0
     order = experiment.lags + spare_lags(series[0])
-    process = UnitVAR.fit(series, order, causes).shrunk().stable(_MAX_ROOT)
+    process = UnitVAR.fit(series, order, causes).shrunk(_RAW_SHARE).stable(_MAX_ROOT)
 
     def statistics(streams: Streams) -> Array:
         drawn = [path + 0 * real for path, real in zip(process.draw(streams), series, strict=True)]

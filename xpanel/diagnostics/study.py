@@ -114,7 +114,9 @@ class Study:
                 - (1 + 2 * serial**2) / (t - 1)
                 - 1 / (n - 1) ** 2
             )
-            self.evidence.factors = lm.pvalue < ALPHA and excess > STRONG_EXCESS and n >= 10
+            self.evidence.factors = (
+                lm.pvalue < ALPHA and excess > STRONG_EXCESS and n >= FEWEST_FOR_CIPS
+            )
             verdict = (
                 "strong dependence remains"
                 if self.evidence.factors

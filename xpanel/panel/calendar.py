@@ -119,8 +119,9 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     # Twelfths of a year are stored to two or three decimals.
     off_grid = np.abs(places - np.round(places)) > (0.1 if step < 0.1 else 0.002)
     if off_grid.any():
+        given = f"a step of {step:g}" if freq is None else option(freq=freq)
         raise PanelError(
-            f"With {option(freq=freq)}, these values of {name!r} fall between periods: "
+            f"With {given}, these values of {name!r} fall between periods: "
             f"{listing(map(show, labels[off_grid]))}. Choose a smaller step or drop them."
         )
     return Calendar(labels, np.round(places).astype(np.intp), unit, float(ordinals.min()), step)

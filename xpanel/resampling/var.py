@@ -65,10 +65,11 @@ class UnitVAR:
         scale = np.sqrt(n / np.maximum(n - lost, 1))
         return replace(self, shocks=self.shocks * scale[:, None, None])
 
-    def shrunk(self) -> UnitVAR:
+    def shrunk(self, raw_share: float = 0.0) -> UnitVAR:
         """The coefficients less their bias, and with only the spread that chance does not explain.
 
-        Summed over many units, either error would shift a test's statistic in every draw.
+        Summed over many units, either error would shift a test's statistic in every draw. The
+        result keeps a `raw_share` of each unit's own estimate.
         """
         n, (size, width) = self.known.sum(axis=1), self.matrices.shape[1:]
         order = width // size
@@ -94,7 +95,7 @@ class UnitVAR:
         matrices = self.matrices.copy()
         restored = basis @ shrunk @ np.linalg.inv(basis)
         matrices[usable] = restored.swapaxes(1, 2).reshape(-1, size, width)
-        return replace(self, matrices=matrices)
+        return replace(self, matrices=matrices + raw_share * (self.matrices - matrices))
 
     def stable(self, cap: float = MAX_ROOT) -> UnitVAR:
         """With each unit's roots shrunk to at most `cap`."""

@@ -48,7 +48,9 @@ def impacts(record: Record, level: float) -> xr.Dataset:
         raise XPanelError("Impacts need spatial(W) or slag(x, W) in the formula.")
     if n > MAX_UNITS:
         raise XPanelError(f"Exact impacts are limited to {MAX_UNITS:,} units; the panel has {n:,}.")
-    rows = impact_rows(acting)
+    rows = impact_rows(record, acting)
+    if not rows:
+        raise XPanelError("Impacts need a regressor besides the lags of the response.")
     shares = _shares(record, rows, acting)
     same_lag = np.array([[row.lag == channel.lag for channel in acting] for row in rows])
     feedback = [
@@ -61,7 +63,7 @@ def impacts(record: Record, level: float) -> xr.Dataset:
     if own_lags := _own_lags(record, acting):
         feedback += [Feedback(c.place, c.scale * _product(record, c.weights)) for c in own_lags]
         long_values, long_jacobian = _impacts(record, acting, shares, feedback)
-        long_values[:, ~_has_long_run(rows, own_lags)] = np.nan
+        long_values[:, ~_has_long_run(rows)] = np.nan
         long_values[~_is_stable(record, feedback)] = np.nan
         long_jacobian[np.isnan(long_values)] = np.nan
         values = np.concatenate([values, long_values], axis=2)
@@ -73,10 +75,14 @@ def impacts(record: Record, level: float) -> xr.Dataset:
     )
 
 
-def impact_rows(acting: list[Channel]) -> list[Channel]:
-    """One channel for each regressor, which gives the row its name and its unit of measure."""
+def impact_rows(record: Record, acting: list[Channel]) -> list[Channel]:
+    """One channel for each regressor, which gives the row its name and its unit of measure.
+
+    The response's own lags have none, since nothing can change them from outside.
+    """
+    dynamic = {term.label for term in terms_of_the_response(record.spec)}
     rows: dict[tuple[str, int, int], Channel] = {}
-    for channel in acting:
+    for channel in (each for each in acting if record.terms[each.place] not in dynamic):
         if channel.regressor not in rows or not channel.weights:
             rows[channel.regressor] = channel
     for variable, lag, _ in list(rows):  # a square without its linear term has a slope too
@@ -137,12 +143,12 @@ def _own_lags(record: Record, acting: list[Channel]) -> list[Channel]:
     return lags if len(lags) == len(terms_of_the_response(record.spec)) else []
 
 
-def _has_long_run(rows: list[Channel], own_lags: list[Channel]) -> Array:
+def _has_long_run(rows: list[Channel]) -> Array:
     """The long run of all a regressor's lags stands in the row of its most recent one."""
 
     def is_first(row: Channel) -> bool:
         lags = [each.lag for each in rows if each.regressor[::2] == row.regressor[::2]]
-        return row.lag == min(lags, key=abs) and row.variable != own_lags[0].variable
+        return row.lag == min(lags, key=abs)
 
     return np.array([is_first(row) for row in rows])
 

@@ -11,6 +11,7 @@ from xpanel.arrays import Array
 from xpanel.errors import FormulaError, XPanelError, collected_warnings, count
 from xpanel.fit.record import Record
 from xpanel.fit.refit import sample_summary
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.spec import bare
 from xpanel.results import markup
 from xpanel.results.channels import channels
@@ -209,7 +210,7 @@ def _impacts(record: Record) -> Block:
             table = impacts(record, 0.95)
     except XPanelError as error:
         return (f"No impacts. {error}",)
-    listed = impact_rows(channels(record))
+    listed = impact_rows(record, channels(record))
     curved = {(row.variable, row.lag) for row in listed if row.degree > 1}
     labels = {
         row.name: f"{row.name}, at its mean" if (row.variable, row.lag) in curved else row.name
@@ -217,8 +218,10 @@ def _impacts(record: Record) -> Block:
         if row.degree == 1
     }
     horizons: dict[str, tuple[str, ...]] = {"": KINDS}
+    if terms_of_the_response(record.spec):
+        horizons = {", short run": KINDS}
     if table.sizes["impact"] > len(KINDS):
-        horizons = {", short run": KINDS, ", long run": LONG_RUN_KINDS}
+        horizons[", long run"] = LONG_RUN_KINDS
     rows: list[Sequence[str]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
     for term, label in labels.items():
         for horizon, kinds in horizons.items():

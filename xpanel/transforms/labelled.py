@@ -228,7 +228,7 @@ def _require_array(x: Any) -> xr.DataArray:
     if not isinstance(x, xr.DataArray):
         raise PanelError(
             f"Expected a DataArray, not {type(x).__name__}. Take one variable of a panel, as in "
-            "xp.as_panel(frame, entity=..., time=...)['gdp']."
+            "xp.as_panel(frame, ...)['gdp']."
         )
     return x
 
