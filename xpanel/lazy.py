@@ -39,6 +39,7 @@ def by_units(values: Array) -> Array:
     sizes = [
         len(part)
         for size in values.chunks[1]
+        if size  # a selection may leave a chunk empty
         for part in np.array_split(np.empty((size, 0)), -(-size // most))
     ]
     return values.rechunk((-1, tuple(sizes), -1))

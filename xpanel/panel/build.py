@@ -9,10 +9,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, require_choice, show, suggest, warn
-from xpanel.panel.calendar import Calendar, Freq, read_calendar
+from xpanel.panel.calendar import Calendar, read_calendar
+from xpanel.panel.categories import with_owner
+from xpanel.panel.freq import OBSERVED, Freq
 from xpanel.panel.long import LongTable, is_frame
-from xpanel.panel.roles import Entity, Roles, as_names, dataset_roles, record_roles, recorded_names
+from xpanel.panel.roles import (
+    Entity,
+    Roles,
+    as_names,
+    dataset_roles,
+    record_roles,
+    recorded_names,
+    stacked_dims,
+)
+from xpanel.spelling import option
 
 
 def as_panel(
@@ -30,6 +42,7 @@ def as_panel(
         What identifies a period: numbers, dates, or text such as ``"1990Q1"``.
     freq : str or number, optional
         The step between periods, such as ``5``, ``"Q"`` or ``"5Y"``. Inferred by default.
+        ``"observed"`` counts the periods that the data have as consecutive, as for trading days.
 
     Returns
     -------
@@ -48,7 +61,7 @@ def as_panel(
     variables = {}
     for name in table.names:
         values, attrs = table.column(name)
-        variables[name] = table.gridded(values, table.dims_of(name), attrs)
+        variables[name] = table.gridded(values, table.dims_of(name), with_owner(attrs, name))
     coords = {key: (key, labels) for key, labels in table.levels.items()}
     return record_roles(xr.Dataset(variables, coords), table.roles)
 
@@ -103,10 +116,24 @@ def balance(
         )
     step = dataset_calendar(data, roles).freq
     kept = _keep_units(data, roles, units).isel({roles.time: periods.values})
+    if step == OBSERVED:
+        _warn_of_closed_gaps(data.get_index(roles.time), periods.values, roles.time)
+    if roles.freq is not None:
+        return record_roles(kept, roles)
     if dataset_calendar(kept, roles).freq != step:
         # The periods that were dropped remain gaps.
         return record_roles(kept, Roles(roles.entity, roles.time, step))
     return kept
+
+
+def _warn_of_closed_gaps(labels: pd.Index, kept: Array, time: str) -> None:
+    first, last = np.flatnonzero(kept)[[0, -1]]
+    inner = labels[first:last][~kept[first:last]]
+    if len(inner):
+        warn(
+            f"With {option(freq=OBSERVED)}, lags now reach across the dropped periods of {time!r}: "
+            f"{listing(map(show, inner))}. To keep them as gaps, fit the panel as it was."
+        )
 
 
 def _keep_units(data: xr.Dataset, roles: Roles, units: xr.DataArray) -> xr.Dataset:
@@ -133,24 +160,40 @@ def frame_or_dataset(data: Any, entity: Entity, time: str | None) -> Any:
     if isinstance(data, xr.DataArray) and data.name is not None:
         data = data.to_dataset()
     if isinstance(data, xr.Dataset):
-        keys = [key for key in (*as_names(entity), time) if isinstance(key, str)]
-        keys += [name for role in ("entity", "time") for name in recorded_names(data, role)]
-        # Selecting one unit or period leaves a scalar label; it is still a panel of size one.
-        single = [key for key in dict.fromkeys(keys) if key in data.coords and not data[key].ndim]
-        data = data.expand_dims(single) if single else data
-        along = {
-            key: data[key].dims[0]
-            for key in keys
-            if key in data.variables and key not in data.dims and data[key].ndim == 1
-        }
-        if len(data.sizes) == 1 and len(along) > 1:
-            return data.to_dataframe()
-        return data.swap_dims({dim: key for key, dim in along.items()}) if along else data
+        return _keys_as_dims(data, entity, time)
     if not is_frame(data):
         raise PanelError(
             "The data must be an xarray Dataset or a long pandas or polars DataFrame, not "
             f"{type(data).__name__}."
         )
+    return data
+
+
+def _keys_as_dims(data: xr.Dataset, entity: Entity, time: str | None) -> xr.Dataset | pd.DataFrame:
+    given = [key for key in (*as_names(entity), time) if isinstance(key, str)]
+    recorded_times = recorded_names(data, "time")
+    keys = list(dict.fromkeys([*given, *recorded_names(data, "entity"), *recorded_times]))
+    # Selecting one unit or period leaves a scalar label; it is still a panel of size one.
+    single = [key for key in keys if key in data.coords and not data[key].ndim]
+    data = data.expand_dims(single) if single else data
+    along: dict[Hashable, list[str]] = {}
+    for key in keys:
+        if key in data.variables and key not in data.dims and data[key].ndim == 1:
+            along.setdefault(data[key].dims[0], []).append(key)
+    for dim, held in along.items():
+        if dim in given and not set(held) & set(given):
+            continue
+        if len(data.sizes) == 1 and len(held) > 1:
+            return data.to_dataframe()
+        if dim not in stacked_dims(data) and len(held) == 1:
+            data = data.swap_dims({dim: held[0]})
+            continue
+        if dim not in stacked_dims(data):
+            data = data.set_index({dim: tuple(held)})
+        if set(held) & {*given, *recorded_times, "t", "time"}:
+            labels = data.get_index(dim)
+            _require_distinct(labels, labels, str(dim))
+            data = data.unstack([dim])
     return data
 
 

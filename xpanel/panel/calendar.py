@@ -2,41 +2,23 @@
 
 from __future__ import annotations
 
-import numbers
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, count, listing, show
-from xpanel.panel.periods import read_periods
+from xpanel.panel.clocks import has_model_calendar, model_clock
+from xpanel.panel.freq import CLOCK_UNITS, OBSERVED, UNIT_NAMES, Freq, read_freq
+from xpanel.panel.periods import has_offset, read_periods, unit_after_colon
 from xpanel.spelling import option, option_name
-
-Freq = str | float | None
 
 MAX_PERIODS = 1_000_000
 # A long grid that is nearly all gaps comes from a stray label, not from a study.
 _SMALL_GRID, _MAX_GRID_PER_LABEL = 1_000, 20
 
-_UNIT_NAMES = {
-    "Y": "year",
-    "Q": "quarter",
-    "M": "month",
-    "W": "week",
-    "B": "business day",
-    "D": "day",
-    "h": "hour",
-    "min": "minute",
-    "s": "second",
-}
-_UNIT_SPELLINGS = (
-    {code.lower(): code for code in _UNIT_NAMES}
-    | {name + ending: code for code, name in _UNIT_NAMES.items() for ending in ("", "s", "ly")}
-    | {(code + edge).lower(): code for code in "YQM" for edge in "SE"}
-    | {"a": "Y", "annual": "Y", "daily": "D"}
-)
+_WHOLE_MONTHS = ("Y", "Q", "M")
 # For each unit, the larger units in which a multiple of it is shown.
 _LARGER = {"D": (("W", 7),), "s": (("h", 3600), ("min", 60))}
 
@@ -48,7 +30,8 @@ _PACKINGS = {"D": ((10_000,), 1231), "Q": ((10, 100), 4), "M": ((100,), 12), "W"
 class Calendar:
     """Period labels placed on a regular grid.
 
-    `origin` and `step` count in `unit`, which is empty when the labels are plain numbers.
+    `origin` and `step` count in `unit`, which is empty when the labels are plain numbers. With
+    the unit `OBSERVED`, they count the labels themselves, whether dates or numbers.
     """
 
     labels: pd.Index
@@ -64,15 +47,25 @@ class Calendar:
     @property
     def freq(self) -> str | float:
         """The `freq` argument that gives other labels this step."""
+        if self.unit == OBSERVED:
+            return OBSERVED
         return f"{self.step:.0f}{self.unit}" if self.unit else self.step
 
+    @property
+    def is_dated(self) -> bool:
+        if self.unit == OBSERVED:
+            return bool(read_periods(self.labels, "time").dtype.kind == "M")
+        return bool(self.unit)
+
     def describe(self) -> str:
+        if self.unit == OBSERVED:
+            return "1 observed period"
         if not self.unit:
             return f"{self.step:g}"
         for unit, size in _LARGER.get(self.unit, ()):
             if self.step % size == 0:
-                return count(self.step / size, _UNIT_NAMES[unit])
-        return count(self.step, _UNIT_NAMES[self.unit])
+                return count(self.step / size, UNIT_NAMES[unit])
+        return count(self.step, UNIT_NAMES[self.unit])
 
     def trend(self, origin: float) -> Array:
         """Time as a regressor: numeric labels as they are, dates as 1, 2, ... from `origin`."""
@@ -81,13 +74,51 @@ class Calendar:
 
     def locate(self, text: str, name: str, origin: float) -> float:
         """The value that `trend` has in the period that `text` names."""
-        labels = pd.Index([f"{text}-01-01" if self.unit and text.isdigit() else text])
-        period = read_periods(labels, name)
-        if (period.dtype.kind == "M") != bool(self.unit):
+        is_dated = self.is_dated
+        labels = pd.Index([f"{text}-01-01" if is_dated and text.isdigit() else text])
+        unit = self._observed_unit(name) if self.unit == OBSERVED else self.unit
+        period = read_periods(labels, name, freq=unit or None)
+        if (period.dtype.kind == "M") != is_dated:
             raise PanelError(f"{text!r} is not a period like those of {name!r}.")
         if not self.unit:
             return float(period[0])
-        return float((_ordinals(period, self.unit, labels, name)[0] - origin) / self.step + 1)
+        if is_dated:
+            labels = self._like_labels(period, text, name, unit)
+        ordinal = _period_numbers(labels, name, unit)[0]
+        if self.unit == OBSERVED:
+            own = _period_numbers(self.labels, name, unit)
+            earlier = self.positions[own <= ordinal].max(initial=-1)
+            # A period that the data lack lies between its neighbours.
+            ordinal = self.origin + earlier + (0 if ordinal in own else 0.5)
+        return float((ordinal - origin) / self.step + 1)
+
+    def align(self, other: Calendar, name: str) -> Calendar:
+        """`other`, which was read with this step, counted on the same axis as these periods."""
+        if self.unit == OBSERVED:
+            return self._align_observed(other, name)
+        if self.unit and (getattr(self.labels, "tz", None) or has_model_calendar(self.labels)):
+            # Results stored by earlier releases counted such days in UTC, or on our calendar.
+            shift = self.origin - _period_numbers(self.labels, name, self.unit).min()
+            return replace(other, origin=other.origin + shift)
+        return other
+
+    def times(self) -> Array:
+        """The number or first day of every period on the grid, gaps included."""
+        ordinals = self.origin + self.step * np.arange(self.size)
+        if not self.unit:
+            return ordinals
+        if self.unit == OBSERVED:
+            return np.sort(read_periods(self.labels, "time"))
+        whole = np.round(ordinals).astype(np.int64)
+        if self.unit == "B":
+            return np.busday_offset(np.datetime64("1970-01-01"), whole)
+        if self.unit not in _WHOLE_MONTHS and has_model_calendar(self.labels):
+            seconds = np.sort(read_periods(self.labels, "time")).astype("datetime64[s]")
+            filled = np.interp(range(self.size), np.sort(self.positions), seconds.astype(float))
+            return filled.astype(np.int64).astype("datetime64[s]")
+        multiples = {"Q": (3 * whole, "M"), "W": (7 * whole - 3, "D"), "min": (whole, "m")}
+        counts, unit = multiples.get(self.unit, (whole, self.unit))
+        return counts.astype(f"datetime64[{unit}]").astype("datetime64[s]")
 
     def label(self, position: int) -> str:
         earlier = np.flatnonzero(self.positions <= position)
@@ -95,20 +126,61 @@ class Calendar:
         text = show(self.labels[nearest]).strip("'")
         return text if self.positions[nearest] == position else f"the gap after {text}"
 
+    def _observed_unit(self, name: str) -> str:
+        """The unit in which two labels are the same observed period."""
+        periods = read_periods(self.labels, name)
+        if periods.dtype.kind != "M":
+            return ""
+        # A weekend is a day like any other here.
+        return _unit_of(self.labels, periods, name).replace("B", "D")
+
+    def _align_observed(self, other: Calendar, name: str) -> Calendar:
+        unit = self._observed_unit(name)
+        own = np.sort(_period_numbers(self.labels, name, unit))
+        new = _period_numbers(other.labels, name, unit)
+        strange = ~np.isin(new, own) & (own[0] < new) & (new < own[-1])
+        strange |= pd.Index(new).duplicated()
+        if strange.any():
+            raise PanelError(
+                f"With {option(freq=OBSERVED)}, the fit's periods are consecutive, which leaves no "
+                f"place for these values of {name!r}: {listing(map(show, other.labels[strange]))}. "
+                "Drop them, or fit again with them."
+            )
+        axis = np.union1d(own, new)
+        ranks = np.searchsorted(axis, new) - np.searchsorted(axis, own[0])
+        first = int(ranks.min())
+        return replace(other, positions=ranks - first, origin=self.origin + first)
+
+    def _like_labels(self, period: Array, text: str, name: str, unit: str) -> pd.Index:
+        """A date that the user wrote, in the zone or the calendar of the labels."""
+        dates, first = pd.DatetimeIndex(period), self.labels[0]
+        try:
+            if has_model_calendar(self.labels):
+                parts = ("year", "month", "day", "hour", "minute", "second")
+                return pd.Index([first.replace(**{p: getattr(dates[0], p) for p in parts})])
+            zone = getattr(first, "tzinfo", None)
+            if zone and unit in CLOCK_UNITS and not has_offset(text):
+                return pd.Index([dates[0].to_pydatetime().replace(tzinfo=zone)])
+        except ValueError:
+            raise PanelError(f"{text!r} is no date in the calendar of {name!r}.") from None
+        return dates
+
 
 def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     """Place distinct labels, in any order, on a grid whose step is `freq` or is inferred."""
-    periods = read_periods(labels, name)
+    periods = read_periods(labels, name, freq=freq)
     if not np.isfinite(periods).all():
         raise PanelError(f"{name!r} has missing or infinite periods. Remove or correct them.")
-    unit, step = _read_freq(freq)
+    unit, step = read_freq(freq)
+    if unit == OBSERVED:
+        return _rank_periods(labels, name, periods)
     if periods.dtype.kind == "f":
         periods, unit, step = _interpret_numbers(periods, name, unit, step)
     elif step is not None and not unit:
         raise XPanelError(f"{name!r} holds dates, so freq needs a unit, as in 'M', 'Q' or '5Y'.")
 
     if periods.dtype.kind == "M":
-        unit = unit or _infer_unit(np.unique(periods))
+        unit = unit or _unit_of(labels, periods, name)
         ordinals = _ordinals(periods, unit, labels, name)
     else:
         ordinals = periods
@@ -127,18 +199,9 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     return Calendar(labels, np.round(places).astype(np.intp), unit, float(ordinals.min()), step)
 
 
-def _read_freq(freq: Freq) -> tuple[str, float | None]:
-    if freq is None:
-        return "", None
-    if isinstance(freq, numbers.Real) and 0 < float(freq) < np.inf:
-        return "", float(freq)
-    match = re.fullmatch(r"([1-9]\d*)? ?([a-z ]+)(?:-[a-z]{3})?", str(freq).strip().lower())
-    if match and match[2] in _UNIT_SPELLINGS:
-        return _UNIT_SPELLINGS[match[2]], float(match[1] or 1)
-    raise XPanelError(
-        f"{option(freq=freq)} is not a time step. Use a positive number, or one of "
-        f"{', '.join(map(repr, _UNIT_NAMES))} with an optional multiple, as in '5Y'."
-    )
+def _rank_periods(labels: pd.Index, name: str, periods: Array) -> Calendar:
+    instants = model_clock(labels) if has_model_calendar(labels) else periods
+    return Calendar(labels, np.unique(instants, return_inverse=True)[1], OBSERVED, 1.0, 1.0)
 
 
 def _interpret_numbers(
@@ -162,7 +225,7 @@ def _interpret_numbers(
         if several:
             raise PanelError(
                 f"{name!r} has values such as {values.min():.10g} and {values.max():.10g}, which "
-                f"look like a year joined to a {_UNIT_NAMES[code]}. Pass {option(freq=code)} to "
+                f"look like a year joined to a {UNIT_NAMES[code]}. Pass {option(freq=code)} to "
                 "read them so, or a numeric freq to read them as plain numbers."
             )
     return values, "", step
@@ -189,6 +252,14 @@ def _unpack(values: Array, unit: str) -> Array | None:
     return None
 
 
+def _unit_of(labels: pd.Index, dates: Array, name: str) -> str:
+    unit = unit_after_colon(labels, name) or _infer_unit(np.unique(dates))
+    if unit not in _WHOLE_MONTHS and has_model_calendar(labels):
+        instants = np.unique(model_clock(labels))
+        return "D" if len(np.unique(instants.astype("datetime64[D]"))) == len(instants) else "s"
+    return unit
+
+
 def _infer_unit(dates: Array) -> str:
     days, months = dates.astype("datetime64[D]"), dates.astype("datetime64[M]")
     if len(np.unique(days)) < len(dates):
@@ -205,7 +276,15 @@ def _infer_unit(dates: Array) -> str:
     return "B" if skips_weekends else "D"
 
 
+def _period_numbers(labels: pd.Index, name: str, unit: str) -> Array:
+    """Labels counted in `unit`, or as they are if they are numbers."""
+    periods = read_periods(labels, name, freq=unit or None)
+    return _ordinals(periods, unit, labels, name) if unit else periods
+
+
 def _ordinals(dates: Array, unit: str, labels: pd.Index, name: str) -> Array:
+    if unit not in (*_WHOLE_MONTHS, "B") and has_model_calendar(labels):
+        dates = model_clock(labels)
     days = dates.astype("datetime64[D]")
     if unit == "B":
         if (weekend := ~np.is_busday(days)).any():

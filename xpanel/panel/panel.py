@@ -15,7 +15,8 @@ from xpanel import lazy
 from xpanel.arrays import AXES, Array
 from xpanel.errors import PanelError, listing, show
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
-from xpanel.panel.calendar import Freq
+from xpanel.panel.categories import plain_variable
+from xpanel.panel.freq import Freq
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
 from xpanel.panel.roles import Entity, dataset_roles
@@ -107,7 +108,8 @@ class Panel:
                     "Add them, as NaN if they are missing."
                 )
         aligned = array.sel({dim: labels[str(dim)].to_numpy() for dim in array.dims})
-        return self._typed(self._flatten(aligned.variable), aligned.attrs, name)
+        variable = plain_variable(aligned.variable, array.name, {})
+        return self._typed(self._flatten(variable), variable.attrs, name)
 
     @property
     def present(self) -> Array:
@@ -138,7 +140,7 @@ class Panel:
             labels = layout.levels[place].to_numpy()[layout.cells[place]]
             return self._typed(labels[None, :, None], {}, name)
         if isinstance(self.source, xr.Dataset):
-            variable = self.source.variables[name]
+            variable = plain_variable(self.source.variables[name], name, self.source.variables)
             if strange := set(variable.dims) - {*layout.batch, *layout.roles.keys}:
                 raise PanelError(f"{name!r} has the dim {strange.pop()!r}, which the model lacks.")
         else:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import calendar
 import datetime as dt
 import numbers
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ import pandas as pd
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, show
+from xpanel.panel.clocks import local_or_universal, read_stamps
+from xpanel.panel.freq import Freq, read_freq
 from xpanel.spelling import either, option
 
 _MONTHS = (
@@ -27,6 +29,9 @@ _MONTHS = (
     }
     | {"sept": 9}
 )
+_CHINESE_NUMBERS = {
+    word: number for number, word in enumerate([*"一二三四五六七八九十", "十一", "十二"], start=1)
+} | {"上": 1, "下": 2}
 _YEAR, _GAP = r"(?P<year>\d{4})", r"[-_/:., ]*"
 _MONTH_NAME = rf"(?P<name>{'|'.join(_MONTHS)})"
 _DATE_PATTERNS = [
@@ -42,6 +47,11 @@ _DATE_PATTERNS = [
         rf"{_MONTH_NAME}{_GAP}(?P<day>\d\d?)[-, ]+{_YEAR}",
         rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
         rf"{_YEAR}-w(?P<week>\d\d)",
+        rf"{_YEAR} ?年 ?(?P<month>\d\d?|[一二三四五六七八九十]|十[一二]) ?月份?",
+        rf"{_YEAR} ?年 ?(?P<month>\d\d?) ?月 ?(?P<day>\d\d?) ?日",
+        rf"{_YEAR} ?年 ?(?:第 ?|q)?(?P<quarter>[1-4一二三四]) ?(?:季度?|四半期)",
+        rf"{_YEAR} ?年 ?q(?P<quarter>[1-4])",
+        rf"{_YEAR} ?年 ?(?P<half>[上下])半年",
     )
 ]
 _DAY_AND_MONTH = re.compile(
@@ -51,11 +61,16 @@ _NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)")
 _WORLD_BANK_CODE = re.compile(r"\s*\[(?:YR)?\d{4}\w*\]$|^YR(?=\d{4})", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")
 _YEAR_RANGE = re.compile(r"(\d{4})[-/\u2013](\d{4}|\d\d)")
+_YEAR_SIGN = re.compile(r"(?<=^\d{4}) ?年度?$")
+_YEAR_AND_PART = re.compile(r"(\d{4}):(0?[1-9]|1[0-2])")
 _STATA_WEEK = re.compile(r"(\d{4})w(\d\d?)")
 
 
-def read_periods(labels: pd.Index, name: str, dayfirst: bool | None = None) -> Array:
-    """Distinct period labels as floats or as ``datetime64[us]``."""
+def read_periods(
+    labels: pd.Index, name: str, dayfirst: bool | None = None, freq: Freq = None
+) -> Array:
+    """Period labels as floats or as ``datetime64[us]``. `freq` settles what they leave open."""
+    unit = read_freq(freq)[0]
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(list(labels))
     if isinstance(labels, pd.PeriodIndex):
@@ -63,40 +78,69 @@ def read_periods(labels: pd.Index, name: str, dayfirst: bool | None = None) -> A
     if isinstance(labels, pd.TimedeltaIndex):
         return np.asarray(labels / pd.Timedelta(days=1))
     if isinstance(labels, pd.DatetimeIndex):
-        if labels.tz is not None:
-            # Days follow the local clock; shorter steps must not see daylight saving.
-            daily = (labels == labels.normalize()).all()
-            labels = labels.tz_localize(None) if daily else labels.tz_convert(None)
-        return labels.to_numpy().astype("datetime64[us]")
+        local = labels.tz_localize(None).to_numpy().astype("datetime64[us]")
+        if labels.tz is None:
+            return local
+        universal = labels.tz_convert(None).to_numpy().astype("datetime64[us]")
+        return local_or_universal(local, universal, unit)
     if labels.dtype.kind in "iuf":
         return labels.to_numpy(dtype=float)
     values = list(labels)
     if all(isinstance(value, pd.Period) for value in values):
         return np.array([value.start_time for value in values], dtype="datetime64[us]")
     if all(hasattr(value, "year") and hasattr(value, "day") for value in values):
-        return np.array([_as_datetime(value) for value in values], dtype="datetime64[us]")
+        return read_stamps(values, name, unit)
     if all(isinstance(value, str | numbers.Real) for value in values):
-        return _read_text([without_code(str(value).strip()) for value in values], name, dayfirst)
+        texts = [without_code(str(value).strip()) for value in values]
+        return _read_text(texts, name, dayfirst, unit)
     raise _unreadable(name, values)
 
 
 def without_code(text: str) -> str:
-    """A period without the World Bank's code for it, as in ``1990 [YR1990]``."""
-    return _WORLD_BANK_CODE.sub("", text)
+    """A period without what follows the year in ``1990 [YR1990]`` and ``1990年``."""
+    return _YEAR_SIGN.sub("", _WORLD_BANK_CODE.sub("", text))
 
 
 def is_period(text: str) -> bool:
     """Whether `text`, taken alone, spells a period."""
     text = without_code(text)
-    patterns = (_NUMBER, _STATA_WEEK, _YEAR_RANGE, _DAY_AND_MONTH)
+    patterns = (_NUMBER, _STATA_WEEK, _YEAR_RANGE, _YEAR_AND_PART, _DAY_AND_MONTH)
     return any(pattern.fullmatch(text) for pattern in patterns) or _read_date(text) is not None
 
 
-def _as_datetime(value: Any) -> dt.datetime:
-    # Climate models' calendars have days, such as 30 February, that ours lacks.
-    day = min(value.day, calendar.monthrange(value.year, value.month)[1])
-    clock = [getattr(value, part, 0) for part in ("hour", "minute", "second")]
-    return dt.datetime(value.year, value.month, day, clock[0], clock[1], clock[2])
+def has_offset(text: str) -> bool:
+    """Whether `text` is a time with its offset from UTC."""
+    date = _read_date(text.strip())
+    return date is not None and date.tzinfo is not None
+
+
+def unit_after_colon(labels: Iterable[Any], name: str, unit: str = "") -> str:
+    """Whether labels such as ``1999:1`` count quarters or months. Empty for any other labels."""
+    matches = []
+    for label in labels:
+        if not (isinstance(label, str) and (match := _YEAR_AND_PART.fullmatch(label.strip()))):
+            return ""
+        matches.append(match)
+    if not matches:
+        return ""
+    highest = max(matches, key=lambda match: int(match[2]))
+    if int(highest[2]) > 4 and unit == "Q":
+        raise PanelError(
+            f"In {name!r}, {highest[0]!r} is no quarter. Pass {option(freq='M')} for months, or "
+            f"{option(freq='3M')} for quarters that are named by a month."
+        )
+    if unit in ("Q", "M"):
+        return unit
+    if int(highest[2]) > 4:
+        return "M"
+    # A leading zero is no evidence: some programs write the first quarter as 1999:01.
+    periods = {(int(match[1]), int(match[2])) for match in matches}
+    if any(part == 4 and (year + 1, 1) in periods for year, part in periods):
+        return "Q"
+    raise PanelError(
+        f"In {name!r}, a period such as {highest[0]!r} may be a quarter or a month. Say which "
+        f"with {option(freq='Q')} or {option(freq='M')}."
+    )
 
 
 def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]]:
@@ -104,7 +148,7 @@ def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]
     return matches if len(matches) == len(texts) else []
 
 
-def _read_text(texts: list[str], name: str, dayfirst: bool | None) -> Array:
+def _read_text(texts: list[str], name: str, dayfirst: bool | None, unit: str) -> Array:
     if matches := _match_all(_NUMBER, texts):
         return np.array([float(match[1]) for match in matches])
     if matches := _match_all(_STATA_WEEK, texts):
@@ -114,9 +158,11 @@ def _read_text(texts: list[str], name: str, dayfirst: bool | None) -> Array:
         return np.array([float(match[1]) for match in matches])
     if matches := _match_all(_DAY_AND_MONTH, texts):
         texts = _settle_day_and_month(matches, name, dayfirst)
+    if letter := unit_after_colon(texts, name, unit):
+        texts = [re.sub(":0?", letter, text) for text in texts]
     dates = [_read_date(text) for text in texts]
     if None not in dates:
-        return np.array(dates, dtype="datetime64[us]")
+        return read_stamps(dates, name, unit)
     matches = _match_all(_NUMBERED, texts)
     if len({match[1] for match in matches}) == 1:
         return np.array([float(match[2]) for match in matches])
@@ -149,7 +195,7 @@ def _read_date(text: str) -> dt.datetime | None:
         for pattern in _DATE_PATTERNS:
             if match := pattern.fullmatch(text):
                 return _date_from(match.groupdict())
-        return dt.datetime.fromisoformat(text).replace(tzinfo=None)
+        return dt.datetime.fromisoformat(text)
     except ValueError:
         return None
 
@@ -159,14 +205,18 @@ def _date_from(parts: dict[str, str]) -> dt.datetime:
     if "week" in parts:
         return dt.datetime.fromisocalendar(year, int(parts["week"]), 1)
     if "quarter" in parts:
-        month = 3 * int(parts["quarter"]) - 2
+        month = 3 * _number(parts["quarter"]) - 2
     elif "half" in parts:
-        month = 6 * int(parts["half"]) - 5
+        month = 6 * _number(parts["half"]) - 5
     elif "name" in parts:
         month = _MONTHS[parts["name"].lower()]
     else:
-        month = int(parts["month"])
+        month = _number(parts["month"])
     return dt.datetime(year, month, int(parts.get("day") or 1))
+
+
+def _number(text: str) -> int:
+    return _CHINESE_NUMBERS.get(text) or int(text)
 
 
 def _unreadable(name: str, values: list[Any]) -> PanelError:

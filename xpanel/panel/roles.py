@@ -6,10 +6,14 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xpanel.errors import PanelError, suggest
-from xpanel.panel.calendar import Freq
+from xpanel.panel.calendar import read_calendar
+from xpanel.panel.freq import Freq
+from xpanel.panel.periods import unit_after_colon
+from xpanel.panel.recorded_step import STEP_ATTRS, recorded_step, step_attrs
 from xpanel.spelling import either, option, option_name
 
 Entity = str | Sequence[str] | None
@@ -90,7 +94,7 @@ def dataset_roles(
     known = [*names, *(name for name in ("i", "t", "entity", "time") if name in data.dims)]
     roles = choose_roles(names if len(names) > 1 else known, entity, time, freq, dims=names)
     if freq is None and roles.time in data.coords:
-        return Roles(roles.entity, roles.time, data[roles.time].attrs.get("step"))
+        return Roles(roles.entity, roles.time, recorded_step(data, roles.time))
     return roles
 
 
@@ -102,10 +106,17 @@ def record_roles(data: xr.Dataset, roles: Roles) -> xr.Dataset:
     for name in roles.keys:
         if name in data.coords:
             data[name].attrs["panel_role"] = "time" if name == roles.time else "entity"
-    if roles.freq is not None:
+    labels, freq = data.get_index(roles.time), roles.freq
+    if freq is None and unit_after_colon(labels, roles.time):
+        # A selection of these labels may no longer show whether they are quarters or months.
+        freq = read_calendar(labels, roles.time).freq
+    if freq is not None:
         if roles.time not in data.coords:
             data = data.assign_coords({roles.time: data[roles.time]})
-        data[roles.time].attrs["step"] = roles.freq
+        data[roles.time].attrs.update(step_attrs(read_calendar(labels, roles.time, freq), freq))
+    elif roles.time in data.coords:
+        for attr in STEP_ATTRS:
+            data[roles.time].attrs.pop(attr, None)
     entity = roles.entity[0] if len(roles.entity) == 1 else list(roles.entity)
     return data.assign_attrs(entity=entity, time=roles.time)
 
@@ -123,8 +134,21 @@ def recorded_names(data: xr.Dataset, role: str) -> list[str]:
     return list(dict.fromkeys([*listed, *marked]))
 
 
+def stacked_dims(data: xr.Dataset) -> dict[str, list[str]]:
+    """Each dim that has a MultiIndex, with the names of its levels."""
+    indexes = {str(dim): data.indexes.get(dim) for dim in data.dims}
+    return {
+        dim: list(index.names) for dim, index in indexes.items() if isinstance(index, pd.MultiIndex)
+    }
+
+
 def _recorded(data: xr.Dataset, role: str) -> list[str]:
-    return [name for name in recorded_names(data, role) if name in data.dims]
+    names = recorded_names(data, role)
+    if role == "entity":
+        # Units that were stacked, with each other or with a batch, make the stacked dim the unit.
+        stacked = {level: dim for dim, levels in stacked_dims(data).items() for level in levels}
+        names = [stacked.get(name, name) for name in names]
+    return [name for name in dict.fromkeys(names) if name in data.dims]
 
 
 def _only(names: Sequence[Any]) -> Any:

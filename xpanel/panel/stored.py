@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import Array
+from xpanel.panel.categories import plain_variable
 from xpanel.panel.panel import PRESENT, Categories, Panel
 
 
@@ -31,7 +32,8 @@ def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict
         if name in panel.names and name not in panel.layout.roles.keys:
             source = panel
             if keeps_chunks and isinstance(panel.source, xr.Dataset):
-                variable = panel.source.variables[name]
+                variables = panel.source.variables
+                variable = plain_variable(variables[name], name, variables)
                 if variable.dtype.kind in "biuf" and "levels" not in variable.attrs:
                     source = replace(panel, chunked="units", _cache={})
             column = source.get(name)

@@ -77,11 +77,13 @@ def _predict_slice(
     names = [name for code in codes for name in variables(tree_of(code))]
     names += [group for effect in spec.effects for group in effect.groups]
     panel = open_panel(data, names, layout.roles.entity, layout.roles.time, layout.calendar.freq)
-    if bool(panel.layout.calendar.unit) != bool(layout.calendar.unit):
+    if panel.layout.calendar.is_dated != layout.calendar.is_dated:
         raise PanelError(
             f"The fit has periods such as {layout.calendar.label(0)}, and these data such as "
             f"{panel.layout.calendar.label(0)}. Give both as dates, or both as numbers."
         )
+    calendar = layout.calendar.align(panel.layout.calendar, layout.roles.time)
+    panel = replace(panel, layout=replace(panel.layout, calendar=calendar))
     if "state" not in record.slices[index]:
         return panel.layout.restore(np.full(panel.shape, np.nan))
     stored = {
