@@ -3,6 +3,11 @@
 The public interface is the names in ``__all__``. The other modules are private and may change.
 """
 
+# ruff: noqa: E402  (the guard must stand before the slow imports)
+from xpanel.cli.startup import guard_command as _guard_command
+
+_guard_command()
+
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 

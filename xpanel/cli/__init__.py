@@ -6,15 +6,18 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from xpanel.cli.arguments import build_parser
-from xpanel.cli.commands import run
-from xpanel.cli.output import check_destination, emit, save
-from xpanel.errors import XPanelError, collected_warnings
-from xpanel.spelling import as_flags
+from xpanel.cli.startup import INTERRUPTED, interruptible
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 for a fault in the input, 2 in the usage."""
+    # The package imports this folder before anything slow, to guard against an early Ctrl-C.
+    from xpanel.cli.arguments import build_parser
+    from xpanel.cli.commands import run
+    from xpanel.cli.output import check_destination, emit, save
+    from xpanel.errors import XPanelError, collected_warnings
+    from xpanel.spelling import as_flags
+
     try:
         arguments = build_parser().parse_args(argv)
     except SystemExit as stop:
@@ -23,14 +26,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     with as_flags(), collected_warnings() as said, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: said.append(str(message))
         try:
-            if arguments.output is not None:
-                inputs = [arguments.file, *(file for _, file in arguments.weights)]
-                check_destination(arguments.output, inputs)
-            text = run(arguments, said)
-            if arguments.output is None:
-                emit(text, sys.stdout, exact=arguments.format != "text")
-            else:
-                save(text, arguments.output)
+            with interruptible():
+                if arguments.output is not None:
+                    inputs = [*arguments.files, *(file for _, file in arguments.weights)]
+                    check_destination(arguments.output, inputs)
+                text = run(arguments, said)
+                if arguments.output is None:
+                    emit(text, sys.stdout, exact=arguments.format != "text")
+                else:
+                    save(text, arguments.output)
             status = 0
         except (XPanelError, ImportError) as fault:
             error = str(fault)
@@ -39,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             error = "There is not enough memory for these data and this model."
         except KeyboardInterrupt:
-            error, status = "Interrupted.", 130
+            error, status = "Interrupted.", INTERRUPTED
         except Exception as fault:
             if sys.flags.dev_mode:
                 raise
