@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,6 +25,8 @@ from xpanel.methods.core.clusters import cluster_groups
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
+from xpanel.panel.long import LongTable
+from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
 from xpanel.report import Report
@@ -35,6 +38,7 @@ _OPTIONAL = ("unit_params", "first_stage", "factors", "loadings", "shares")
 _FULL_SIZE = ("resids", "fitted")
 
 
+@within_memory("The fit")
 def fit_slices(
     spec: ModelSpec,
     panel: Panel,
@@ -66,6 +70,8 @@ def fit_slices(
 
     if panel.is_out_of_core:
         _require_out_of_core(spec, panel, context, route, options)
+    if not panel.chunked:
+        _require_room_for_result(spec, panel)
     parts, failures = run_in_groups(
         panel, fit_and_let_go if panel.chunked == "slices" else fit_group
     )
@@ -92,6 +98,20 @@ def fit_slices(
     )
     issue_warnings(panel.layout, [each["warnings"] for each in record.slices])
     return record
+
+
+def _require_room_for_result(spec: ModelSpec, panel: Panel) -> None:
+    """A result holds residuals, fitted values and a copy of each variable."""
+    n_slices, *grid = panel.shape
+    full = [name for name in spec.names if panel.is_full(name)]
+    n_grids = sum(n_slices if panel.varies_by_slice(name) else 1 for name in full)
+    if isinstance(panel.source, LongTable):
+        n_grids *= 2  # Its columns are not laid out yet.
+    n_grids += len(_FULL_SIZE) * n_slices
+    slices = f" in {n_slices:,} slices" if n_slices > 1 else ""
+    require_memory(
+        FLOAT_BYTES * n_grids * math.prod(grid), f"A fit of {panel.layout.describe_grid()}{slices}"
+    )
 
 
 def _require_out_of_core(

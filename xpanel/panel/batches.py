@@ -11,6 +11,8 @@ from xpanel import lazy
 from xpanel.arrays import Array
 from xpanel.errors import MixedSlicesError, PanelError, listing, warn
 from xpanel.panel.layout import Layout
+from xpanel.panel.long import LongTable
+from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Panel
 
 GROUP_CELLS = 2**16
@@ -25,6 +27,7 @@ def shared_choice(choices: Array, subject: str) -> Any:
     return choices[0].item()
 
 
+@within_memory("The computation")
 def run_in_groups(
     panel: Panel, compute: Callable[[Panel], Part]
 ) -> tuple[list[tuple[Array, Part]], dict[int, str]]:
@@ -35,6 +38,10 @@ def run_in_groups(
     """
     n_slices, n_units, n_periods = panel.shape
     errors: dict[int, str] = {}
+    if isinstance(panel.source, LongTable):
+        # The least that anything does is to lay out one variable and derive another.
+        grid_bytes = FLOAT_BYTES * n_units * n_periods
+        require_memory(2 * grid_bytes, f"Working on {panel.layout.describe_grid()}")
 
     def attempt(slices: Array) -> Iterator[tuple[Array, Part]]:
         try:
@@ -64,6 +71,7 @@ def run_in_groups(
     return parts, errors
 
 
+@within_memory("Joining the slices", "Select fewer slices of the batch at a time.")
 def join_slices(
     parts: Sequence[tuple[Array, Mapping[str, Array]]], n_slices: int
 ) -> dict[str, Array]:

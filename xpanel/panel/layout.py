@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import AXES, BATCH, TIME, UNIT, Array
-from xpanel.errors import PanelError, listing, show
+from xpanel.errors import PanelError, count, listing, show
 from xpanel.panel.calendar import Calendar
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.roles import Roles
 
 MAX_CELLS = 500_000_000
@@ -46,6 +47,9 @@ class Layout:
         if len(self.levels) == 1:
             return self.levels[0][self.cells[0]].rename(self.roles.entity[0])
         return pd.MultiIndex(levels=self.levels, codes=self.cells, names=self.roles.entity)
+
+    def describe_grid(self) -> str:
+        return f"{count(self.n_units, 'unit')} x {count(self.calendar.size, 'period')}"
 
     def without_batch(self) -> Layout:
         return replace(self, batch={})
@@ -130,6 +134,8 @@ class Layout:
             raise PanelError(
                 f"A dim of the data clashes with one of the result's {dims}. Rename it."
             )
+        if isinstance(values, np.ndarray):
+            require_memory(values.nbytes, f"An array over {', '.join(dims)}")
         restored = xr.DataArray(values.copy(), dims=dims, coords=_coordinates(labels), name=name)
         for dim in set(dims) & set(self.roles.keys):
             restored[dim].attrs["panel_role"] = "time" if dim == self.roles.time else "entity"
@@ -164,3 +170,8 @@ def require_modest_grid(shape: Sequence[int], roles: Roles) -> None:
             f"limit is {MAX_CELLS:,}. Check that these are the right keys. If few pairs of a "
             "3-D panel exist, pass the long frame itself to xp.fit, which skips the empty ones."
         )
+    require_memory(
+        FLOAT_BYTES * math.prod(shape),
+        f"A grid of {math.prod(shape):,} cells over {', '.join(roles.keys)}",
+        "Check that these are the right keys. Use fewer units, a shorter span or a longer step.",
+    )
