@@ -11,6 +11,7 @@ from xpanel.entry import fit
 from xpanel.formula.export import LabelledDesign, design
 from xpanel.panel.build import balance
 from xpanel.panel.roles import Entity
+from xpanel.panel.subset import subset_units
 from xpanel.results.plots.missing import data_map
 from xpanel.results.result import Result
 
@@ -34,6 +35,44 @@ class PanelAccessor:
     def balance(self, variables: str | Sequence[str] | None = None, **options: Any) -> xr.Dataset:
         """See `xp.balance`."""
         return balance(self._data, variables, **options)
+
+    def select_units(
+        self,
+        units: Any,
+        *,
+        dim: str | None = None,
+        standardize: bool | None = None,
+        entity: Entity = None,
+        time: str | None = None,
+    ) -> xr.Dataset:
+        """The panel of these units alone, in the rows and columns of its weights matrices too.
+
+        `units` and `standardize` are as in `xp.Weights.select`. In a 3-D panel, `dim` names the
+        entity dim that has the labels.
+        """
+        return subset_units(
+            self._data,
+            units,
+            drop=False,
+            dim=dim,
+            standardize=standardize,
+            entity=entity,
+            time=time,
+        )
+
+    def drop_units(
+        self,
+        units: Any,
+        *,
+        dim: str | None = None,
+        standardize: bool | None = None,
+        entity: Entity = None,
+        time: str | None = None,
+    ) -> xr.Dataset:
+        """The panel and its weights matrices without these units. See `select_units`."""
+        return subset_units(
+            self._data, units, drop=True, dim=dim, standardize=standardize, entity=entity, time=time
+        )
 
     def plot_missing(
         self,

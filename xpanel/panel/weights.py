@@ -12,11 +12,15 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xpanel.arrays import Array
-from xpanel.errors import PanelError, count, listing, show, suggest
+from xpanel.arrays import Array, ratio
+from xpanel.errors import PanelError, count, listing, show, suggest, warn
 from xpanel.panel.layout import Layout
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
+from xpanel.spelling import either
 
 _CODE = re.compile(r"^X?0*(?=\d+$)")
+# How far from one the sums of standardised rows may be: as files store them, and if rounded hard.
+_STORED_GAP, _ROUNDED_GAP = 1e-3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +51,138 @@ class Weights:
                 f"{count(len(self.labels), 'label')}: it needs one row and one column for each."
             )
 
+    @classmethod
+    def of(cls, weights: Any) -> Weights:
+        """The same weights, from a labelled DataFrame or DataArray, or from libpysal."""
+        matrix, labels = unpack_weights(weights, "weights")
+        if labels is None:
+            raise PanelError("These weights have no labels. Use xp.Weights(matrix, units).")
+        return cls(matrix, labels)
+
+    def select(self, units: Any, *, standardize: bool | None = None) -> Weights:
+        """The weights between these units alone.
+
+        Parameters
+        ----------
+        units : label or list of labels
+            They are matched as a panel's units are, so ``1001`` finds ``"01001"``.
+        standardize : bool, optional
+            Whether to scale each row to sum to one. By default this is done if the rows summed to
+            one before. A unit that loses all its neighbours keeps a row of zeros, with a warning.
+        """
+        return self._at(kept_positions(self.labels, units, "the weights", drop=False), standardize)
+
+    def drop(self, units: Any, *, standardize: bool | None = None) -> Weights:
+        """The weights without these units. The arguments are those of `select`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> W = xp.Weights.of(xp.datasets.load("produc").W)
+        >>> len(W.drop("TEXAS").labels)
+        47
+        """
+        return self._at(kept_positions(self.labels, units, "the weights", drop=True), standardize)
+
     def to_pandas(self) -> pd.DataFrame:
         """The dense matrix."""
+        require_memory(
+            FLOAT_BYTES * len(self.labels) ** 2,
+            f"A dense matrix between {len(self.labels):,} units",
+            "Use the sparse one, in the attribute matrix.",
+        )
         return pd.DataFrame(self.matrix.toarray(), self.labels, self.labels)
+
+    def _at(self, positions: Array, standardize: bool | None) -> Weights:
+        rows, labels = self.matrix[positions], self.labels[positions]
+        matrix = rows[:, positions]
+        scales = row_scales(
+            self.matrix.sum(axis=1),
+            matrix.sum(axis=1),
+            (rows != 0).sum(axis=1) > 0,
+            (matrix != 0).sum(axis=1) > 0,
+            labels,
+            "the weights",
+            standardize,
+        )
+        matrix.data *= np.repeat(scales, np.diff(matrix.indptr))
+        return Weights(matrix, labels)
+
+
+def kept_positions(labels: pd.Index, units: Any, holder: str, *, drop: bool) -> Array:
+    """The positions in `labels` of `units`, or with `drop` of all the others."""
+    if isinstance(units, xr.DataArray):
+        units = np.atleast_1d(units.to_numpy())
+    is_pair = isinstance(units, tuple) and isinstance(labels, pd.MultiIndex)
+    if not isinstance(units, pd.Index):
+        units = pd.Index(
+            list(units) if pd.api.types.is_list_like(units) and not is_pair else [units]
+        )
+    if units.dtype == bool and labels.dtype != bool:
+        raise PanelError("Units are chosen by their labels, not by True and False.")
+    if labels.has_duplicates:
+        repeated = listing(map(show, labels[labels.duplicated()].unique()))
+        raise PanelError(f"There is more than one row for {repeated} in {holder}.")
+    units = units.unique()
+    positions = positions_in(labels, units)
+    if len(unknown := units[positions < 0]):
+        raise PanelError(
+            f"These units are not in {holder}: {listing(map(show, unknown))}. "
+            f"{suggest(unknown[0], labels)}"
+        )
+    kept = np.delete(np.arange(len(labels)), positions) if drop else pd.unique(positions)
+    if not len(kept):
+        raise PanelError(f"That would leave no unit in {holder}. Keep at least one.")
+    return kept
+
+
+def positions_in(labels: pd.Index, wanted: pd.Index) -> Array:
+    """The position in `labels` of each wanted label; -1 if there is none, or `labels` repeat."""
+    have, want = _comparable(labels, wanted)
+    return have.get_indexer(want) if have.is_unique else np.full(len(want), -1)
+
+
+def row_scales(
+    old_sums: Array,
+    sums: Array,
+    was_linked: Array,
+    is_linked: Array,
+    labels: pd.Index,
+    name: str,
+    standardize: bool | None,
+) -> Array:
+    """What to multiply the rows by after units were dropped. `old_sums` are of the whole matrix."""
+    if (stranded := was_linked & ~is_linked).any():
+        warn(
+            f"In {name}, no neighbour is left for {listing(map(show, labels[stranded]))}. Their "
+            "rows are now zero, and so are their spatial lags. Drop them too, or give them others."
+        )
+    if standardize is None:
+        gap = np.abs(old_sums[old_sums != 0] - 1).max(initial=0)
+        standardize = bool(old_sums.any() and gap <= _ROUNDED_GAP)
+        if standardize and gap > _STORED_GAP:
+            warn(
+                f"The rows of {name} summed to within {gap:.2g} of one, as if they were rounded, "
+                "so they are standardised again. Pass standardize=True or False to decide."
+            )
+    if not standardize:
+        return np.ones(len(sums))
+    if (unsound := ~np.isfinite(sums) | (is_linked & (sums == 0))).any():
+        raise PanelError(
+            f"In {name}, the rows of {listing(map(show, labels[unsound]))} are missing or sum to "
+            "zero, so they cannot be standardised. Pass standardize=False."
+        )
+    return ratio(1.0, sums.astype(float))
+
+
+def how_to_drop(units: pd.Index, name: str = "W") -> str:
+    """The step that takes `units` out of a model, for a message."""
+    shown = f"[{listing(map(show, units))}]" if len(units) <= 8 else "units"
+    return (
+        f"{name}.drop({shown}) for xp.Weights (xp.Weights.of converts other forms), or "
+        f"data.xpanel.drop_units({shown}) for a Dataset that holds the weights; either "
+        "standardises the rows again"
+    )
 
 
 def unpack_weights(
@@ -90,9 +223,13 @@ def unpack_weights(
             "the index."
         ) from None
     if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        advice = "If you selected some units, select the same ones along both of its dims."
+        if rows is not None and columns is not None:
+            rowless = columns[positions_in(rows, columns) < 0]
+            if len(rowless) == len(columns) - len(rows):
+                advice += either(f" Starting from all units, use {how_to_drop(rowless)}.")
         raise PanelError(
-            f"{name!r} must be a square matrix, but its shape is {values.shape}. If you selected "
-            "some units, select the same ones along both of its dims."
+            f"{name!r} must be a square matrix, but its shape is {values.shape}. {advice}"
         )
     matrix = sparse.csr_array(values, dtype=float, copy=True)
     matrix.sum_duplicates()
@@ -139,7 +276,7 @@ def align_weights(
     else:
         units = pd.MultiIndex.from_product(layout.levels)
     if labels is not None:
-        order = _match(labels, units, f"The labels of {name!r}", "the panel's units")
+        order = _match(labels, units, f"The labels of {name!r}", "the panel's units", name)
         matrix = matrix[order][:, order]
     elif matrix.shape[0] != len(units):
         raise PanelError(
@@ -200,12 +337,10 @@ def _between_cells(
     return sparse.csr_array((links.data, (links.row, columns)), shape=(len(known),) * 2)
 
 
-def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Array:
-    """The position in `labels` of each wanted label; they must be the same set."""
+def _comparable(labels: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Both sets of labels, in the spelling in which they agree best."""
     if isinstance(labels, pd.MultiIndex) and set(labels.names) == set(wanted.names) - {None}:
         labels = labels.reorder_levels(wanted.names)
-    if labels.equals(wanted):
-        return np.arange(len(labels))
     have, want = labels.to_flat_index(), wanted.to_flat_index()
     if not want.isin(have).any():
         # Headers of a file are read as text even when the index is read as numbers.
@@ -213,8 +348,22 @@ def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Arra
     if not want.isin(have).all():
         # A code loses its leading zeros as a number, and gains an X as the name of an R column.
         codes = [each.map(lambda label: _CODE.sub("", str(label))) for each in (have, want)]
-        if all(each.is_unique for each in codes) and set(codes[0]) == set(codes[1]):
+        agree_better = codes[1].isin(codes[0]).sum() > want.isin(have).sum()
+        if agree_better and all(each.is_unique for each in codes):
             have, want = codes
+    return have, want
+
+
+def _match(
+    labels: pd.Index, wanted: pd.Index, subject: str, other: str, name: str | None = None
+) -> Array:
+    """The position in `labels` of each wanted label; they must be the same set.
+
+    `name` is that of the weights, if they are being matched with a panel.
+    """
+    if labels.names == wanted.names and labels.equals(wanted):
+        return np.arange(len(labels))
+    have, want = _comparable(labels, wanted)
     missing, extra = wanted[~want.isin(have)], labels[~have.isin(want)]
     if len(missing) or len(extra) or have.has_duplicates:
         faults = []
@@ -222,9 +371,15 @@ def _match(labels: pd.Index, wanted: pd.Index, subject: str, other: str) -> Arra
             faults.append(f"missing {listing(map(show, missing))}")
         if len(extra):
             faults.append(f"extra {listing(map(show, extra))}")
+        advice = "Correct the labels, or select the same units in both and standardise the rows "
+        advice += "again."
+        if name is not None and len(extra) and not len(missing):
+            step = how_to_drop(extra, name if name.isidentifier() else "W")
+            advice = either(f"To leave the extra units out, use {step}.", advice)
+        elif name is not None and len(missing) and not len(extra):
+            advice = "Give these units weights, or drop them from the data too."
         raise PanelError(
-            f"{subject} do not match {other}: {'; '.join(faults) or 'some are repeated'}. Correct "
-            "the labels, or select the same units in both and standardise the rows again."
+            f"{subject} do not match {other}: {'; '.join(faults) or 'some are repeated'}. {advice}"
         )
     return np.asarray(have.get_indexer(want))
 

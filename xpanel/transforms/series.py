@@ -11,6 +11,7 @@ from xpanel import lazy
 from xpanel.arrays import Array, ratio
 from xpanel.errors import PanelError
 from xpanel.panel.layout import Layout
+from xpanel.panel.weights import how_to_drop
 from xpanel.spelling import either
 from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 
@@ -67,14 +68,19 @@ def missing_neighbors(
 ) -> PanelError:
     """The error for a spatial lag of `values` that is undefined at the cells in `holes`."""
     needed = spatial_lag(np.asarray(holes, dtype=float), sparse.csr_array(abs(weights).T)) > 0
+    missing = needed & np.isnan(np.asarray(values))
+    if len(layout.levels) == 1:
+        step = how_to_drop(layout.units[missing.any(axis=(0, 2))])
+        units = f"Drop these units from the data and from the weights: use {step}. Or keep"
+    else:
+        units = "Keep the complete units with xp.balance(panel), or"
     advice = either(
-        "Keep the complete units with xp.balance(panel), or the complete periods with "
-        "xp.balance(panel, drop='periods').",
+        f"{units} the complete periods with xp.balance(panel, drop='periods').",
         "Keep the complete units, or the complete periods.",
     )
     return PanelError(
         f"{subject} needs every neighbour's value, but it is missing for "
-        f"{layout.name_cells(needed & np.isnan(np.asarray(values)))}. {advice}"
+        f"{layout.name_cells(missing)}. {advice}"
     )
 
 
