@@ -1,24 +1,26 @@
-"""Terms to columns. formulaic decides which categoricals lose a level, and supplies contrasts."""
+"""Terms to columns. formulaic supplies the contrasts."""
 
 from __future__ import annotations
 
 import itertools
+import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.formula import SimpleFormula
-from formulaic.parser.types import Factor as FormulaicFactor
-from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import contrasts as formulaic_contrasts
 
 from xpanel.arrays import ONE, Array
-from xpanel.errors import FormulaError, PanelError, listing, show, suggest
+from xpanel.errors import FormulaError, PanelError, count, listing, show, suggest
+from xpanel.formula.scopes import term_scopes
 from xpanel.formula.spec import Factor, Spatial, Term
 from xpanel.formula.values import Basis, Coded, Value
+from xpanel.lazy import is_lazy
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.panel import Categories
 from xpanel.transforms.effects import as_categories
 
@@ -73,9 +75,14 @@ def code_terms(
     factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     is_categorical = tuple(isinstance(values[factor.code], Categories) for factor in factors)
     places = [tuple(factors.index(factor) for factor in term.factors) for term in terms]
+    for factor in factors:
+        value = values[factor.code]
+        if isinstance(value, Categories) and factor.code not in levels:
+            levels[factor.code] = _sample_levels(factor, value, mask)
+    _require_modest_width(terms, values, levels, spans_constant)
     if any(is_categorical):
         spanned = [*places, ()] if spans_constant else places
-        scopes = _scopes(tuple(spanned), is_categorical)
+        scopes = term_scopes(tuple(spanned), is_categorical)
     else:
         scopes = {term: [dict.fromkeys(term, False)] for term in places}
 
@@ -88,8 +95,8 @@ def code_terms(
                 for at in place
                 if at in scope
             ]
-            if sum(map(len, coded.values())) + np.prod([len(p) for p in parts]) > MAX_COLUMNS:
-                raise _too_wide(term.label)
+            if len(parts) > 1:
+                _require_room(term.label, math.prod(map(len, parts)), [p[0][2] for p in parts])
             # As in R, the first factor varies fastest.
             for reverse in itertools.product(*parts[::-1]):
                 labels, codes, arrays = zip(*reverse[::-1], strict=True) if parts else ((), (), ())
@@ -99,35 +106,41 @@ def code_terms(
     return coded
 
 
-@lru_cache(maxsize=64)
-def _scopes(
-    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
-) -> dict[tuple[int, ...], list[dict[int, bool]]]:
-    """For each term, the products that code it, and whether each factor in them drops a level.
+def _require_modest_width(
+    terms: Sequence[Term],
+    values: Mapping[str, Value],
+    levels: Mapping[str, list[Any]],
+    spans_constant: bool,
+) -> None:
+    """Count the columns before the terms are expanded, which doubles with each categorical.
 
-    formulaic works this out on a two-row stand-in whose columns are only ever looked up.
+    A term spans its numeric factors times each subset of its categoricals, each less one level.
     """
-    frame = pd.DataFrame(
-        {
-            f"f{place}": pd.Categorical(["a", "b"]) if flag else [0.0, 1.0]
-            for place, flag in enumerate(is_categorical)
-        }
-    )
-    constant = [FormulaicFactor("1", eval_method="literal")]
-    stand_ins = {
-        FormulaicTerm(
-            [FormulaicFactor(f"f{at}", eval_method="lookup") for at in term] or constant
-        ): term
-        for term in terms
-    }
-    structure = SimpleFormula(list(stand_ins)).get_model_matrix(frame).model_spec.structure
-    return {
-        stand_ins[row.term]: [
-            {int(each.factor.expr[1:]): each.reduced for each in scoped.factors}
-            for scoped in row.scoped_terms
-        ]
-        for row in structure
-    }
+    spanned: dict[frozenset[str], int] = {frozenset(): 0} if spans_constant else {}
+    for term in terms:
+        widths: dict[frozenset[str], int] = {frozenset(): 1}
+        for code in (factor.code for factor in term.factors):
+            value = values[code]
+            if isinstance(value, Categories):
+                widths |= {key | {code}: n * (len(levels[code]) - 1) for key, n in widths.items()}
+            else:
+                width = len(value.columns) if isinstance(value, Basis) else 1
+                widths = {key | {code}: n * width for key, n in widths.items()}
+            if len(widths) > MAX_COLUMNS + 1:
+                raise _too_wide(term.label)
+        spanned = widths | spanned
+        if sum(spanned.values()) > MAX_COLUMNS:
+            raise _too_wide(term.label)
+
+
+def _require_room(label: str, n_columns: int, parts: list[Array]) -> None:
+    if not any(map(is_lazy, parts)):
+        cells = math.prod(np.broadcast_shapes(*(part.shape for part in parts)))
+        require_memory(
+            FLOAT_BYTES * n_columns * cells,
+            f"{label}, with {count(n_columns, 'column')} of {cells:,} cells,",
+            "Put a categorical with many levels after the bar, as an effect, or use fewer terms.",
+        )
 
 
 def _factor_columns(
@@ -141,16 +154,17 @@ def _factor_columns(
     if not isinstance(value, Categories):
         return [(factor.label, factor.code, value)]
 
-    if factor.code not in known:
-        known[factor.code] = _sample_levels(factor, value, mask)
     levels = known[factor.code]
     codes = _recode(value, levels, mask, f"{factor.label} was not fitted with")
     contrasts = getattr(value, "contrasts", None) or formulaic_contrasts.TreatmentContrasts()
     base = getattr(contrasts, "base", formulaic_contrasts.UNSET)
     if base is not formulaic_contrasts.UNSET and base not in levels:
         raise FormulaError(f"In {factor.label}, {base!r} is no level. {suggest(base, levels)}")
+    if reduced and isinstance(contrasts, formulaic_contrasts.PolyContrasts):
+        _require_scores(factor, contrasts.scores, levels)
     matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
     form = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    _require_room(factor.label, len(matrix.columns), [codes])
     rows = np.nan_to_num(codes, nan=-1).astype(np.intp)
     return [
         (
@@ -160,6 +174,20 @@ def _factor_columns(
         )
         for field in matrix.columns
     ]
+
+
+def _require_scores(factor: Factor, scores: Any, levels: list[Any]) -> None:
+    if scores is None or (isinstance(scores, list) and not scores):
+        return
+    are_numbers = isinstance(scores, list) and all(
+        isinstance(score, numbers.Real) and math.isfinite(score) for score in scores
+    )
+    if not are_numbers or not len(set(scores)) == len(scores) == len(levels):
+        raise FormulaError(
+            f"In {factor.label}, Poly needs a list of {len(levels)} different numbers, one score "
+            f"for each level in the sample: {listing(map(show, levels))}. For evenly spaced "
+            "levels, leave the scores out."
+        )
 
 
 def _sample_levels(factor: Factor, value: Categories, mask: Array) -> list[Any]:
