@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from xpanel.arrays import ONE, Array
-from xpanel.errors import FormulaError, PanelError, listing
+from xpanel.errors import FormulaError, PanelError, count, listing
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
@@ -25,6 +25,8 @@ from xpanel.formula.values import Value, observed
 from xpanel.lazy import refuse_lazy
 from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
+from xpanel.panel.long import LongTable
+from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Categories, Panel
 from xpanel.spelling import either, option_name
 from xpanel.transforms import series
@@ -236,6 +238,7 @@ def _instrumenting(term: Spatial, columns: list[Column]) -> list[tuple[Column, C
     return [(columns[place], each) for place, each in powers.items()]
 
 
+@within_memory("Evaluating the formula")
 def build_design(
     spec: ModelSpec,
     panel: Panel,
@@ -245,6 +248,12 @@ def build_design(
 ) -> Design:
     """Evaluate `spec`. `state` is what an earlier design learnt from its data."""
     refuse_shadowed_aliases(spec.text, context)
+    if isinstance(panel.source, LongTable):
+        n_full = sum(map(panel.is_full, spec.names))
+        require_memory(
+            FLOAT_BYTES * n_full * panel.shape[1] * panel.shape[2],
+            f"Laying out {count(n_full, 'variable')} on {panel.layout.describe_grid()}",
+        )
     evaluator = Evaluator(panel, context, dict(state or {}))
     response = evaluator.numbers(spec.response.code) if with_response else ONE
     values = {factor.code: evaluator.value(factor.code) for factor in spec.regressor_factors}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,25 @@ import xarray as xr
 from scipy import linalg
 
 from xpanel.arrays import AXES, Array, diagonal, ratio
-from xpanel.errors import FormulaError, PanelError, require_choice, show
+from xpanel.errors import FormulaError, PanelError, count, require_choice, show
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.parser import parse
 from xpanel.formula.short_run import short_run_terms
 from xpanel.formula.spec import bare
+from xpanel.lazy import is_lazy
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
-from xpanel.transforms.blocks import stack_columns
+from xpanel.transforms.blocks import each_block, stack_columns
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import RANK_TOLERANCE, lengths
 from xpanel.transforms.projection import Projection
 
 MAX_DUMMY_ENTRIES = 100_000_000
+
+_guarded = within_memory("The design")
 
 
 class LabelledDesign:
@@ -51,25 +55,30 @@ class LabelledDesign:
         self._design = design
 
     @property
+    @_guarded
     def terms(self) -> list[str]:
         return [column.label for column in self._design.regressors]
 
     @property
+    @_guarded
     def response(self) -> xr.DataArray:
         design = self._design
         values = np.where(design.mask, design.response, np.nan)
         return design.layout.restore(values, name=design.spec.response.label)
 
     @property
+    @_guarded
     def regressors(self) -> xr.DataArray:
         """Over the panel's dims and ``term``."""
         return self._labelled(self._design.regressors)
 
     @property
+    @_guarded
     def instruments(self) -> xr.DataArray | None:
         """The excluded instruments of the spatial lags, if there are any."""
         return self._labelled(self._design.instruments) if self._design.instruments else None
 
+    @_guarded
     def to_pandas(self, nuisance: str = "dummies") -> tuple[pd.Series, pd.DataFrame]:
         """The response and the regressors, one row per observation, as statsmodels takes them.
 
@@ -88,12 +97,17 @@ class LabelledDesign:
         if nuisance != "omit" and (design.spec.csa or design.spec.factors):
             raise FormulaError("csa() and factors() are not exported. Pass nuisance='omit'.")
         columns = [design.response, *(column.values for column in design.regressors)]
+        n_rows = int(design.periods.sum())
+        require_memory(
+            2 * FLOAT_BYTES * n_rows * len(columns),  # The frame is a copy.
+            f"A frame of {n_rows:,} rows and {count(len(columns), 'column')}",
+            "Use fewer terms, or put a categorical with many levels after the bar.",
+        )
         if nuisance == "absorb":
             effects = [effect for effect, _, _ in self._nuisance]
-            stacked = Projection(design.mask, effects).residuals(columns)
+            rows = _rows(design.mask, *Projection(design.mask, effects).deferred(columns))
         else:
-            stacked = stack_columns(design.mask, columns)
-        rows = np.asarray(stacked)[np.asarray(design.mask)]
+            rows = _rows(design.mask, stack_columns, [design.mask, columns])
         _, units, periods = np.nonzero(np.asarray(design.mask))
         order = np.argsort(layout.calendar.positions)
         times = order[np.searchsorted(layout.calendar.positions[order], periods)]
@@ -119,6 +133,13 @@ class LabelledDesign:
 
     def _labelled(self, columns: list[Column]) -> xr.DataArray:
         mask = self._design.mask
+        if not is_lazy(mask):
+            require_memory(
+                2 * FLOAT_BYTES * mask.size * len(columns),  # Labelling makes a copy.
+                f"An array of {count(len(columns), 'column')} on "
+                f"{self._design.layout.describe_grid()}",
+                "Use fewer terms, or to_pandas(), which has rows only for the observations.",
+            )
         values = np.stack([np.where(mask, column.values, np.nan) for column in columns], axis=-1)
         labels = {"term": [column.label for column in columns]}
         return self._design.layout.restore(values, (*AXES, "term"), labels)
@@ -135,14 +156,25 @@ class LabelledDesign:
                 f"Written out, {names[0]} would exceed the limit of {MAX_DUMMY_ENTRIES:,} "
                 "entries. Pass nuisance='absorb'."
             )
+        require_memory(
+            3 * FLOAT_BYTES * len(index) * len(used) * len(names),  # Finding the rank makes copies.
+            f"Written out, {names[0]}",
+            "Pass nuisance='absorb'.",
+        )
         values = np.zeros((len(index), len(used), len(names)))
-        values[np.arange(len(index)), codes] = stack_columns(mask, effect.columns)[mask]
+        values[np.arange(len(index)), codes] = _rows(mask, stack_columns, [mask, effect.columns])
         labels = levels[1][np.searchsorted(levels[0], used)]
         shown = [
             show(each[0] if isinstance(each, tuple) and len(each) == 1 else each) for each in labels
         ]
         columns = [f"{name}[{label}]" for label in shown for name in names]
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+
+
+def _rows(mask: Array, stacked: Callable[..., Array], arguments: list[Any]) -> Array:
+    """One row for each observation, from a function that stacks the columns of a block of units."""
+    blocks = each_block(lambda mask, block: stacked(*block)[mask], mask, arguments)
+    return np.concatenate(list(blocks))
 
 
 def _independent_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -152,6 +184,7 @@ def _independent_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:, np.sort(order[:rank])]
 
 
+@_guarded
 def design(
     formula: Any,
     data: Any,

@@ -11,11 +11,17 @@ from scipy import sparse
 
 from xpanel.arrays import Array, ratio
 from xpanel.errors import PanelError, XPanelError, listing, require_integer, show, warn
+from xpanel.panel.memory import require_memory, within_memory
 from xpanel.panel.weights import Weights, row_dim, unpack_weights
 
 _EARTH_RADIUS_KM = 6371.0088
+BLOCK_LINKS = 2**18
+# A weight and its column, in the three copies that aligning the matrix with a panel holds.
+_LINK_BYTES = 3 * 12
+_FEWER_LINKS = "Give each unit fewer neighbours: use a smaller radius, or a small k."
 
 
+@within_memory("Standardising the weights", _FEWER_LINKS)
 def row_standardize(weights: Any, *, dim: str | None = None) -> Any:
     """Scale each row of a weights matrix to sum to one.
 
@@ -44,6 +50,7 @@ def row_standardize(weights: Any, *, dim: str | None = None) -> Any:
     return matrix if sparse.issparse(weights) else matrix.toarray()
 
 
+@within_memory("Building the weights", _FEWER_LINKS)
 def distance_weights(
     coordinates: pd.DataFrame,
     *,
@@ -82,26 +89,54 @@ def distance_weights(
     reach: Any = radius
     if k is not None:
         k = require_integer("k", k, 1, len(points) - 1)
+        _require_room(k * len(points), len(points), f"k={k}")
         reach = tree.query(points, [k + 1])[0][:, 0]
     elif not reach > 0:
         raise XPanelError(f"radius must be positive, not {radius!r}.")
     elif lonlat:
         reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2)
-    neighbors = tree.query_ball_point(points, reach * (1 + 1e-9))
-    rows = np.repeat(np.arange(len(points)), [len(each) for each in neighbors])
-    columns = np.concatenate(neighbors)
-    rows, columns = rows[rows != columns], columns[rows != columns]
-    distance = np.linalg.norm(points[rows] - points[columns], axis=1)
+    reach = reach * (1 + 1e-9)
+    if k is None:  # This counts whole branches of the tree at once, so it is quick at any radius.
+        n_links = int(tree.count_neighbors(tree, reach)) - len(points)
+        _require_room(n_links, len(points), f"radius={radius}")
+    counts = tree.query_ball_point(points, reach, return_length=True) - 1
+    if k is not None:
+        _require_room(int(counts.sum()), len(points), f"k={k} and ties")
+    matrix = _distances(tree, np.broadcast_to(reach, len(points)), counts)
     if lonlat:
-        distance = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
-    if power and (distance == 0).any():
-        shared = coordinates.index[np.unique(rows[distance == 0])]
+        matrix.data = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(matrix.data / 2, 1))
+    if power and (matrix.data == 0).any():
+        shared = coordinates.index[np.unique(matrix.indices[matrix.data == 0])]
         raise PanelError(
             f"{listing(map(show, shared))} share a location, so an inverse distance is infinite. "
             "Move them apart or use power=0."
         )
-    matrix = sparse.csr_array((distance ** -float(power), (rows, columns)), (len(points),) * 2)
+    matrix.data **= -float(power)
     return Weights(matrix, coordinates.index)
+
+
+def _require_room(n_links: int, n_units: int, rule: str) -> None:
+    subject = f"With {rule}, a matrix of {n_links:,} links between {n_units:,} units"
+    require_memory(_LINK_BYTES * n_links, subject, _FEWER_LINKS)
+
+
+def _distances(tree: Any, reach: Array, counts: Array) -> sparse.csr_array:
+    """From each point to the `counts` others within its `reach`, with zeros stored."""
+    points, starts = tree.data, np.append(0, np.cumsum(counts))
+    starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
+    neighbors, distances = np.empty(starts[-1], starts.dtype), np.empty(starts[-1])
+    # The tree answers in Python lists, which take many times the room of the matrix.
+    step = max(1, BLOCK_LINKS // (counts.max() + 1))
+    for first in range(0, len(points), step):
+        last = min(first + step, len(points))
+        lists = tree.query_ball_point(points[first:last], reach[first:last], return_sorted=True)
+        rows = np.repeat(np.arange(first, last), counts[first:last] + 1)
+        columns = np.concatenate(lists)
+        rows, columns = rows[rows != columns], columns[rows != columns]
+        links = slice(starts[first], starts[last])
+        neighbors[links] = columns
+        distances[links] = np.linalg.norm(points[rows] - points[columns], axis=1)
+    return sparse.csr_array((distances, neighbors, starts), (len(points),) * 2)
 
 
 def _points(coordinates: pd.DataFrame, lonlat: bool) -> Array:

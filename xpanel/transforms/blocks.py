@@ -18,6 +18,7 @@ from scipy import sparse
 
 from xpanel import lazy
 from xpanel.arrays import Array
+from xpanel.panel.memory import require_memory
 
 BLOCK_CELLS = 2**17
 
@@ -73,7 +74,10 @@ def _join(results: Iterable[Any], n_units: int) -> Any:
     start = 0
     for result in results:
         parts = result if isinstance(result, tuple) else (result,)
-        joined = joined or [np.empty_like(p, shape=(len(p), n_units, *p.shape[2:])) for p in parts]
+        if not joined:
+            unit_bytes = sum(part[:, :1].nbytes for part in parts)
+            require_memory(n_units * unit_bytes, f"The next step for {n_units:,} units")
+            joined = [np.empty_like(p, shape=(len(p), n_units, *p.shape[2:])) for p in parts]
         for whole, part in zip(joined, parts, strict=True):
             whole[:, start : start + part.shape[1]] = part
         start += parts[0].shape[1]

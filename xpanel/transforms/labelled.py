@@ -12,6 +12,7 @@ from xpanel.arrays import AXES, BATCH, ONE, TIME, UNIT, Array, ratio
 from xpanel.errors import PanelError, require_integer, suggest
 from xpanel.panel.calendar import Freq
 from xpanel.panel.keys import grouping_keys, period_trend, require_finite
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.weights import align_weights
@@ -27,6 +28,7 @@ Group = Name | tuple[Name, ...]
 _VALUES, _STAND_IN = "<values>", "<series>"
 
 
+@within_memory("The transform")
 def lag(x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None) -> xr.DataArray:
     """`x` as it was `n` calendar periods earlier; NaN where that period is missing.
 
@@ -56,6 +58,7 @@ def lead(
     )
 
 
+@within_memory("The transform")
 def diff(
     x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None
 ) -> xr.DataArray:
@@ -63,6 +66,7 @@ def diff(
     return x - lag(x, n, time=time, freq=freq)
 
 
+@within_memory("The transform")
 def spatial_lag(
     x: xr.DataArray,
     weights: Any,
@@ -89,6 +93,7 @@ def spatial_lag(
     return _like(x, panel, lagged)
 
 
+@within_memory("The transform")
 def cross_section_mean(
     x: xr.DataArray, *, entity: Entity = None, time: str | None = None
 ) -> xr.DataArray:
@@ -98,6 +103,7 @@ def cross_section_mean(
     return panel.layout.restore(means, (BATCH, TIME)).rename(x.name)
 
 
+@within_memory("The transform")
 def absorb(
     x: xr.DataArray,
     effects: Name | Sequence[Group] = (),
@@ -171,6 +177,7 @@ def absorb(
     return _like(x, panel, np.where(mask, residuals, np.nan))
 
 
+@within_memory("The transform")
 def principal_components(
     x: xr.DataArray,
     count: int,

@@ -17,18 +17,26 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from xpanel import lazy
 from xpanel.arrays import ONE, Array, diagonal
 from xpanel.errors import PanelError
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.common_columns import CommonColumns
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span, solve_triangle
+from xpanel.transforms.packed import Packed, pack
 from xpanel.transforms.series import less_columns, period_counts
 from xpanel.transforms.shared_effects import SharedEffects
 
 MAX_UNIT_COLUMNS = 2_000
 MAX_PERIOD_ENTRIES = 100_000_000
+# Where no unit has more than this share of the periods, only those that it has are held.
+PACKED_SHARE = 0.25
+# An eigensystem holds this many copies of its matrix at once, LAPACK's workspace included.
+_EIGEN_COPIES = 7
 
 Deferred = tuple[Callable[..., Array], list[Any]]
 
@@ -225,15 +233,24 @@ class Projection:
                 f"x periods squared may be at most {MAX_PERIOD_ENTRIES:,}. Use fewer groups or "
                 "a longer time step."
             )
+        require_memory(
+            _EIGEN_COPIES * FLOAT_BYTES * len(self._pattern) * n_groups * n_periods**2,
+            f"Solving for the effects of {n_periods:,} periods in {n_groups:,} group(s)",
+            "Use fewer groups or a longer time step, or a trend in place of the time effects.",
+        )
+        is_sparse = isinstance(self._basis, Packed) and len(self.mask) == n_groups == 1
 
         def sums(basis: Array, mask: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
             totals = group_sums(weights, groups[0], n_groups)
             counts = group_sums(mask * weights[..., None], groups[0], n_groups)
-            if basis.shape[1] == 1:
+            if basis.shape[1] == 1 and not is_sparse:
                 return counts, totals[..., None, None] * (basis @ basis.mT)
             scaled = (
                 basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
             )
+            if is_sparse:  # A block touches few of the pairs of periods.
+                rows = sparse.csr_array(scaled.reshape(-1, n_periods))
+                return counts, rows.T @ rows
             spans = np.zeros((len(scaled), n_groups, n_periods, n_periods))
             for group in np.unique(groups):
                 members = scaled if n_groups == 1 else scaled[:, groups[0] == group]
@@ -271,6 +288,16 @@ def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
         return quick_orthonormalize(stack_columns(mask, own or [0 * ONE]))  # never an empty axis
 
     parts = [(effect.cells, list(effect.columns)) for effect in effects]
+    if not any(map(lazy.is_lazy, lazy.leaves([mask, parts]))) and mask.shape[1] > 1:
+        longest = int(np.count_nonzero(mask, axis=2).max())
+        if longest <= PACKED_SHARE * mask.shape[2]:
+
+            def factor_and_pack(mask: Array, parts: Any) -> tuple[Array, ...]:
+                basis, triangle = factor(mask, parts)
+                return *pack(basis, mask, longest), triangle
+
+            values, periods, triangle = map_units(factor_and_pack, mask, parts)
+            return Packed(values, periods, mask.shape[2]), triangle
     return map_units(factor, mask, parts)
 
 

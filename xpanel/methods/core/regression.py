@@ -17,6 +17,7 @@ from xpanel.transforms.linalg import lengths, orthonormalize, solve_triangle
 
 # A column is lost if the other columns leave this little of it, or only its rounding error.
 _TOLERANCE = 1e-8
+MAX_HELD_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,15 @@ def pooled_rows(data: Array) -> Array:
         # In place, which spares NumPy's two further copies.
         return linalg.qr(rows[0], overwrite_a=True, mode="raw", check_finite=False)[1][None]
 
-    return np.concatenate(list(each_block(triangle, data)), axis=1)
+    triangles: list[Array] = []
+    n_entries = 0
+    for part in each_block(triangle, data):
+        triangles.append(part)
+        n_entries += part[0].size
+        # With many columns, the blocks' triangles together would be as large as the data.
+        if n_entries > MAX_HELD_ENTRIES:
+            triangles, n_entries = [triangle(np.concatenate(triangles, axis=1))], 0
+    return np.concatenate(triangles, axis=1)
 
 
 def rank_floors(rows: Array, noise: Array) -> Array:

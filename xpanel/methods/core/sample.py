@@ -11,7 +11,9 @@ from xpanel.arrays import Array
 from xpanel.errors import PanelError, count
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial
+from xpanel.lazy import is_lazy
 from xpanel.methods.core.contract import Backend, Estimate, Options
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.report import Report
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.projection import Projection
@@ -135,6 +137,7 @@ def project(
 ) -> Sample:
     """Remove the design's effects and `nuisance`. Each unit needs `spare` periods beyond them."""
     require_units(design, design.periods > 0, "too few consecutive periods for the leads and lags")
+    _require_room(design)
     effects = [*(named.effect for named in design.effects), *nuisance]
     projection = Projection(design.mask, effects, weights)
     enough = design.periods >= projection.unit_rank + spare
@@ -159,6 +162,21 @@ def project(
     )
     noise = rounding_errors(design, low, high)
     return Sample(design, projection, projection.residuals(columns), noise)
+
+
+def _require_room(design: Design) -> None:
+    """Each column is projected over the whole grid, even if it varies only by unit or by period."""
+    if is_lazy(design.mask):
+        return
+    n_columns = len(design.regressors) + len(design.instruments)
+    remedy = None
+    if len(design.regressors) > len(design.spec.terms):
+        remedy = "Put a categorical with many levels after the bar, as an effect, or merge levels."
+    require_memory(
+        FLOAT_BYTES * design.mask.size * (n_columns + 2),  # with the response and the residuals
+        f"A regression with {count(n_columns, 'column')} on {design.layout.describe_grid()}",
+        remedy,
+    )
 
 
 def rounding_errors(design: Design, low: Array, high: Array) -> Array:
