@@ -52,16 +52,19 @@ def fit_pooled(
     """
     sample = project(design, nuisance, report)
     fit, rows = pooled_regression(sample, report, instrumented)
-    residuals = weighted = residuals_of(sample.data, fit)
-    variances = None
+    variances, weights = None, np.ones((1, 1))
     if options.pooling == "weighted":
+        residuals = residuals_of(sample.data, fit)
         variances = unit_long_run_variances(residuals, design.mask, options, report)
         weights = inverse_variances(sample, variances, report)
         sample = weigh(project(design, nuisance, report, weights=weights), weights)
         fit, rows = pooled_regression(sample, report, instrumented)
-        weighted = residuals_of(sample.data, fit)
-        residuals = weighted * ratio(1.0, np.sqrt(weights))[..., None]
         variances = variances * weights
+    # The effects come first, so that their work array is gone before the residuals are made.
+    effects = sample.effects(fit.params[:, None])
+    residuals = weighted = residuals_of(sample.data, fit)
+    if options.pooling == "weighted":
+        residuals = weighted * ratio(1.0, np.sqrt(weights))[..., None]
 
     df = sample.df_resid
     cov, shares = pooled_covariance(
@@ -72,16 +75,32 @@ def fit_pooled(
     report.statistic(
         "rss", residual_norm**2 if variances is None else sum_of_squares(residuals).sum(axis=1)
     )
+    if design.spec.has_constant:
+        report.statistic("r2", 1 - ratio(residual_norm**2, _total_squares(design, weights), np.nan))
     if sample.projection.effects:
         report.statistic("r2_within", 1 - (residual_norm / lengths(rows)[:, -1]) ** 2)
     strength = None
     if instrumented:
         strength = first_stage(rows, fit, sample.spatial, df)
         report.fact("Instruments", listing(column.label for column in design.instruments))
-    effects = sample.effects(fit.params[:, None])
     return Estimate(
         design, fit.params, cov, residuals, df, effects, first_stage=strength, shares=shares
     )
+
+
+def _total_squares(design: Design, weights: Array) -> Array:
+    """The response's sum of squares about its mean, with the units' `weights`."""
+
+    def by_unit(response: Array, mask: Array) -> tuple[Array, Array]:
+        values = np.where(mask, response, 0.0)
+        means = ratio(values.sum(axis=2), np.count_nonzero(mask, axis=2))
+        deviations = (values - means[..., None]) * mask
+        return means, np.vecdot(deviations, deviations)
+
+    means, within = gather_units(by_unit, design.response, design.mask)
+    sizes = weights * design.periods
+    mean = np.average(means, axis=1, weights=sizes, keepdims=True)
+    return (weights * within + sizes * (means - mean) ** 2).sum(axis=1)
 
 
 def pooled_regression(
