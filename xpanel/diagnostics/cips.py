@@ -46,6 +46,7 @@ from xpanel.transforms.series import (
 HYPOTHESIS = Hypothesis("Pesaran's CIPS test", ALL_HAVE_ONE, SOME_DO_NOT, {"CIPS": "lower"})
 TRUNCATION = {"n": (-6.12, 4.16), "c": (-6.19, 2.61), "ct": (-6.42, 1.70)}
 SIMULATED_UNITS, SIMULATED_PANELS, FEWEST_FOR_TABLE = 30, 1_000, 15
+FEWEST_UNITS = 3
 
 
 def cips(
@@ -66,7 +67,9 @@ def cips(
         if not (used & ~usable).any():
             break
         used &= usable
-    dropped = keep_units(used, periods, panel.layout, report, least=3)
+    if (used.sum(axis=1) < FEWEST_UNITS).any():
+        _require_own_movement(level)
+    dropped = keep_units(used, periods, panel.layout, report, least=FEWEST_UNITS)
     clipped = np.clip(t, *TRUNCATION[trend])
     means = [np.mean(each, axis=1, where=used) for each in (t, clipped)]
     stat, kept = means[truncated][:, None], only_units(level, used)
@@ -119,6 +122,26 @@ def _require_common_movement(level: Array, used: Array) -> None:
         raise PanelError(
             "The period means have already been removed, as by time effects or csa(), so CIPS has "
             "no averages to use. Use test='ips'."
+        )
+
+
+def _require_own_movement(level: Array) -> None:
+    """Units that are all a + b times one series are explained by their average, at any lag."""
+    changes = difference(level)
+
+    def compare(changes: Array, common: Array) -> tuple[Array, Array]:
+        known = changes == changes
+        own, common = np.where(known, changes, 0.0), np.where(known, common, 0.0)
+        squares = np.vecdot(own, own)
+        explained = ratio(np.vecdot(own, common) ** 2, np.vecdot(common, common))
+        return (known.sum(axis=2) > 2) & (squares > 0), explained > (1 - 1e-10) * squares
+
+    moves, follows = gather_units(compare, changes, period_means(changes, changes == changes))
+    if ((moves.sum(axis=1) > 1) & (follows | ~moves).all(axis=1)).any():
+        raise PanelError(
+            "All units share the same series, but for its level or scale, so CIPS has nothing "
+            "left once their average is removed. Test one unit's series with test='fisher', "
+            "which is then its ADF test."
         )
 
 

@@ -34,10 +34,11 @@ from xpanel.diagnostics.first_generation import (
     LevinLinChu,
     UnitRootTest,
 )
-from xpanel.errors import PanelError, XPanelError, require_choice
+from xpanel.errors import PanelError, XPanelError, count, require_choice
 from xpanel.fit.record import Record
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
 from xpanel.report import Report
@@ -54,6 +55,7 @@ FIRST_GENERATION: dict[str, Any] = {
 }
 
 
+@within_memory("The test")
 def unit_root(
     x: Any,
     data: Any = None,
@@ -127,10 +129,13 @@ def unit_root(
     chosen = Bootstrap.read(bootstrap, seed, series.panel)
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        level = _distinct_series(series.read(panel), report)
+        given = series.read(panel)
+        level = _distinct_series(given, report)
         periods = observed_periods(level)
         if not periods.any(axis=1).all():
             raise PanelError(f"{series.name} is missing everywhere.")
+        if test == "cips" and (np.count_nonzero(periods, axis=1) < cips.FEWEST_UNITS).any():
+            raise _too_few_series(series.name, observed_periods(given), periods)
         length = shared_choice(periods.sum(axis=1) // np.count_nonzero(periods, axis=1), "length")
         default = {"cips": int(np.clip(length ** (1 / 3) + 1e-9 - 1, 0, 4)), "hadri": 0}
         usual = "aic" if max_lags is not None else default.get(test, "aic")
@@ -160,6 +165,22 @@ def unit_root(
 
     hypothesis = cips.HYPOTHESIS if test == "cips" else FIRST_GENERATION[test].hypothesis
     return run_test(series.panel, hypothesis, series.name, compute)
+
+
+def _too_few_series(name: str, given_periods: Array, distinct_periods: Array) -> PanelError:
+    n_distinct = np.count_nonzero(distinct_periods, axis=1)
+    fewest, n_units = n_distinct.min(), np.count_nonzero(given_periods[n_distinct.argmin()])
+    if fewest == n_units:
+        fault = f"{name} is observed in only {count(n_units, 'unit')}"
+    elif fewest == 1:
+        fault = f"All {n_units:,} units share the same series of {name}"
+    else:
+        fault = f"The {n_units:,} units share only {fewest} different series of {name}"
+    return PanelError(
+        f"{fault}. CIPS compares each unit with the average, so it needs at least "
+        f"{cips.FEWEST_UNITS} units that differ. Use test='fisher', which for one series is its "
+        "ADF test."
+    )
 
 
 def _has_unit_slopes(record: Record) -> bool:
