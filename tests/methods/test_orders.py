@@ -111,3 +111,63 @@ def test_the_unit_bootstrap_draws_a_unit_with_its_groups():
     moved = frame.assign(y=frame.y + 30 * frame.regime)
     assert_allclose(*(errors("y ~ x | entity^regime", each) for each in (frame, moved)))
     assert_allclose(errors("y ~ x | name", frame), errors("y ~ x | entity", frame))
+
+
+def assert_alike(first, second, rtol=1e-7):
+    assert_allclose(first.params[0], second.params[0], rtol=rtol)
+    assert_allclose(first.std_errors[0], second.std_errors[0], rtol=rtol)
+
+
+@pytest.mark.parametrize("model", ["x + {} | entity", "x | entity[{}]"])
+def test_a_rounded_trend_is_a_trend(model):
+    frame = long_panel("ragged").assign(exact=lambda f: 1970 + (f.t - 1980) / 12)
+    frame = frame.assign(typed=frame.exact.round(4), single=frame.exact.astype("float32"))
+    exact, *rounded = (
+        xp.fit(f"y ~ {model.format(n)}", frame) for n in ("exact", "typed", "single")
+    )
+    for each in rounded:
+        assert_alike(each, exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["fmols", "sdols"])
+@pytest.mark.parametrize("model", ["x + late | entity", "x | entity + late", "x | entity^late"])
+def test_a_break_that_the_model_absorbs_changes_nothing(model, method):
+    frame = long_panel("ragged").assign(late=lambda f: 1.0 * (f.t > 1998))
+    moved = frame.assign(x=frame.x + 10 * frame.late)
+    assert_alike(*(xp.fit(f"y ~ {model}", each, method=method) for each in (frame, moved)))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("x + C(i):time | entity", "x | entity[time]"),
+        ("x + C(g):time | entity", "x | entity + g[time]"),
+        ("x + I(x**2 / k) | entity", "x + x**2 | entity"),
+        ("x + I(x**p) + leads_lags(1) | entity", "x + x**2 + leads_lags(1) | entity"),
+        ("x + stationary(s) + lag(s) | entity", "x + stationary(s) + stationary(lag(s)) | entity"),
+    ],
+)
+def test_terms_and_effects_that_say_the_same(first, second):
+    context = {"k": 100, "p": 2}
+    assert_alike(
+        *(xp.fit(f"y ~ {each}", long_panel(), context=context) for each in (first, second))
+    )
+
+
+@pytest.mark.parametrize("directive", ["", " + leads_lags(1)"])
+def test_slopes_by_a_switching_category_with_and_without_the_common_one(directive):
+    frame = long_panel().assign(d=lambda f: 1 * (f.s > 0))
+    fits = [xp.fit(f"y ~ {terms}{directive} | entity", frame) for terms in ("x:C(d)", "x + x:C(d)")]
+    assert_alike(*fits)
+    assert fits[0].wald("x:C(d)[0] = x:C(d)[1]").stat == pytest.approx(fits[1].tstats[1] ** 2)
+
+
+@pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
+def test_the_bootstrap_ignores_what_period_dummies_absorb():
+    frame = long_panel(periods=20)
+    moved = frame.assign(x=frame.x + 5 * frame.oil, y=frame.y + (frame.t - 1980) ** 2)
+    draws = [
+        xp.fit("y ~ x + C(time) | entity", each).bootstrap(39, progress=False).sel(term="x")
+        for each in (frame, moved)
+    ]
+    assert_allclose(*(each["bootstrap_std_error"] for each in draws), rtol=1e-6)

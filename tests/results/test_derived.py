@@ -207,3 +207,38 @@ def test_chosen_instruments_with_their_own_powers_of_w(frame, W):
     ]:
         with pytest.raises(xp.FormulaError, match=message):
             xp.fit(f"y ~ x + oil + spatial(W, {term}) | entity", frame, context={"W": W})
+
+
+@pytest.mark.parametrize("terms", ["x + x2", "x2 + x", "poly(x, 2)", "x + I((x - 5)**2)"])
+def test_every_way_to_write_a_parabola_has_its_impact(frame, W, terms):
+    expected, found = (
+        ols(f"{each} + z + spatial(W) | entity", frame, W).impacts() for each in ("x + x**2", terms)
+    )
+    assert found.sizes["term"] == 3
+    for name in ("estimate", "std_error"):
+        assert_allclose(found[name].sel(term="x"), expected[name].sel(term="x"), rtol=1e-6)
+
+
+def test_the_long_run_of_a_response_in_any_spelling(frame, W):
+    def long_run(formula):
+        result = xp.fit(f"{formula} + x + spatial(W) | entity", frame, context={"W": W})
+        return result.impacts()["estimate"].sel(term="x", impact="long-run total")
+
+    assert_allclose(long_run("y ~ lag(y) + lag(diff(y))"), long_run("y ~ lag(y, 1:2)"))
+    assert_allclose(long_run("I(100 * y) ~ lag(100 * y)"), 100 * long_run("y ~ lag(y)"))
+
+
+def test_a_stored_power_is_recognised_on_chunks_and_beside_a_function(frame):
+    data = xp.as_panel(frame.assign(x3=frame.x**3))
+    expected = ols("x + x**2 + x**3 + z | entity", data).turning_points("x")["estimate"]
+    context = {"same": lambda z: z}
+    for formula, each in (("z", data.chunk(i=5)), ("same(z)", data)):
+        result = xp.fit(
+            f"y ~ x + x**2 + x3 + {formula} | entity", each, method="ols", context=context
+        )
+        assert_allclose(result.turning_points("x")["estimate"], expected, rtol=1e-6)
+
+
+def test_a_grid_does_not_pass_over_the_variable_of_an_effect(frame):
+    with pytest.raises(xp.PanelError, match="'g' would have no part"):
+        ols("x | g", frame).predict({"x": [5, 5], "g": ["north", "south"]})

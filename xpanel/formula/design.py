@@ -19,7 +19,6 @@ from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.functions import SHIFTS
 from xpanel.formula.idioms import refuse_shadowed_aliases
 from xpanel.formula.meaning import Meaning
-from xpanel.formula.orders import Order
 from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
 from xpanel.formula.values import Value, observed
 from xpanel.lazy import refuse_lazy
@@ -181,12 +180,6 @@ class Design:
             else:
                 columns += self._coded[0][term]
         return columns
-
-    @property
-    def stationary(self) -> Array:
-        """Which of the `regressors` are I(0)."""
-        orders = [self.meaning.of(column.term).order for column in self.regressors]
-        return np.array([order is Order.STATIONARY for order in orders])
 
     @cached_property
     def instruments(self) -> list[Column]:

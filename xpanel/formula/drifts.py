@@ -15,9 +15,12 @@ from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import Effect, by_period, shared_by_all, unit_specific
 from xpanel.transforms.series import difference, over_time
 
+# With more levels than this in time, an effect's own differences are too many to clear.
+_MOST_REGIMES = 24
+
 
 def absorbed_paths(design: Design, own_slopes: bool = False) -> list[Effect]:
-    """The effects, and the trends and period dummies among the regressors.
+    """The effects, and the trends, breaks and period dummies among the regressors.
 
     With `own_slopes`, each unit has its own coefficients on those regressors.
     """
@@ -25,13 +28,8 @@ def absorbed_paths(design: Design, own_slopes: bool = False) -> list[Effect]:
     paths = [named.effect for named in design.effects]
     if any(is_period_dummies(term, design) for term in design.spec.plain_terms):
         paths.append(by_period(n_units, n_periods))
-    trends = [
-        column.values
-        for column in design.exogenous
-        if isinstance(column.term, Term) and design.meaning.is_trend(column.term)
-    ]
-    if trends:
-        paths.append((unit_specific if own_slopes else shared_by_all)(n_units, trends))
+    if columns := _trends_and_breaks(design):
+        paths.append((unit_specific if own_slopes else shared_by_all)(n_units, columns))
     return paths
 
 
@@ -41,7 +39,13 @@ def absorbed_changes(design: Design, own_slopes: bool = False) -> list[Effect]:
     for path in absorbed_paths(design, own_slopes):
         if path.is_by_period:
             changes.append(path)
-        elif steps := [_steps(column, design) for column in path.columns if column is not ONE]:
+            continue
+        if 1 < path.n_cells <= _MOST_REGIMES:
+            dummies = [1.0 * (path.cells == cell) for cell in range(path.n_cells)]
+            path = Effect(
+                path.groups, tuple(d * column for d in dummies for column in path.columns)
+            )
+        if steps := [_steps(column, design) for column in path.columns if column is not ONE]:
             changes.append(replace(path, columns=tuple(steps)))
     return changes
 
@@ -51,16 +55,33 @@ def are_linear_trends(slopes: Iterable[str], design: Design) -> bool:
 
 
 def has_group_trends(design: Design) -> bool:
-    """Whether an effect gives units or groups a linear trend, as ``entity[time]`` does."""
+    """Whether units or groups have a linear trend, as by ``entity[time]`` or ``time:C(g)``."""
+    meaning = design.meaning
     slopes = (slope for named in design.effects for slope in named.spec.slopes)
-    return any(design.meaning.series(slope).is_linear for slope in slopes)
+    if any(meaning.series(slope).is_linear for slope in slopes):
+        return True
+    terms = [
+        c.term for c in design.exogenous if isinstance(c.term, Term) and c.label != c.term.label
+    ]
+    return any(map(meaning.is_linear_trend, terms))
 
 
-def has_unit_trends(design: Design) -> bool:
-    own = (named for named in design.effects if named.effect.is_unit_specific)
-    return any(
-        design.meaning.series(slope).is_trend for named in own for slope in named.spec.slopes
-    )
+def has_unit_paths(design: Design, own_slopes: bool = False) -> bool:
+    """Whether each unit has more of its own than a constant: a trend, a break or a loading."""
+    own = (named.effect for named in design.effects if named.effect.is_unit_specific)
+    if any(each.cells is not None or each.columns[-1] is not ONE for each in own):
+        return True
+    shared_by = 1 if own_slopes else max(design.units.sum(axis=1).max() - 1, 2)
+    return len(_trends_and_breaks(design)) >= shared_by
+
+
+def _trends_and_breaks(design: Design) -> list[Array]:
+    return [
+        column.values
+        for column in design.exogenous
+        if isinstance(column.term, Term) and design.meaning.is_path(column.term)
+        if not is_period_dummies(column.term, design)
+    ]
 
 
 def is_period_dummies(term: Term, design: Design) -> bool:

@@ -246,8 +246,11 @@ class Evaluator:
             return node
         calendar, value = self.panel.layout.calendar, self._walk(node)
         self._walk(other)
-        if calendar.unit and isinstance(value, int) and max(1_500, calendar.size) < value < 2_500:
+        is_year = isinstance(value, int) and max(1_500, calendar.size) < value < 2_500
+        if calendar.is_dated and is_year:
             raise FormulaError(f"The periods are dates: compare them with '{value}', in quotes.")
+        if calendar.unit and not calendar.is_dated and isinstance(value, int | float):
+            value = str(value)  # with observed periods, time counts labels; this is a label
         if not isinstance(value, str):
             return node
         return ast.Constant(calendar.locate(value, name_of(other), self.state["time origin"]))

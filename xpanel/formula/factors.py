@@ -6,6 +6,7 @@ import ast
 import copy
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from xpanel.errors import FormulaError, require_integer
@@ -38,6 +39,26 @@ def read_factors(tree: ast.expr) -> list[Factor]:
             scale, powers = 1.0, [_series(each)]
         factors.append(Factor(spell(each), scale, tuple(powers)))
     return factors
+
+
+def with_numbers(factor: Factor, numbers: Mapping[str, float]) -> Factor:
+    """A factor with some names replaced by their values."""
+    if numbers.keys().isdisjoint(variables(tree_of(factor.code))):
+        return factor
+
+    class Replace(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            if name_of(node) not in numbers:
+                return node
+            value = numbers[name_of(node)]
+            constant = ast.Constant(abs(value))
+            return ast.UnaryOp(ast.USub(), constant) if value < 0 else constant
+
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            return ast.Call(node.func, list(map(self.visit, node.args)), node.keywords)
+
+    factors = read_factors(tree_of(spell(Replace().visit(copy.deepcopy(tree_of(factor.code))))))
+    return factors[0] if len(factors) == 1 else factor
 
 
 def _expand(tree: ast.expr) -> list[ast.expr]:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 from xpanel.arrays import Array
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import is_call, spell, tree_of, variables
+from xpanel.formula.factors import with_numbers
 from xpanel.formula.functions import SHIFTS
-from xpanel.formula.identity import identity, is_part_of
+from xpanel.formula.identity import identity, is_part_of, shifted
 from xpanel.formula.orders import Order, Series, examine
 from xpanel.formula.polynomials import polynomials, product_code
 from xpanel.formula.spec import ModelSpec, Power, Spatial, Term
@@ -39,7 +41,7 @@ class Meaning:
         mask: Array,
         examined: dict[str, Series] | None = None,
     ) -> None:
-        self._spec, self._evaluator, self._mask = spec, evaluator, mask
+        self._typed, self._evaluator, self._mask = spec, evaluator, mask
         self._examined = {} if examined is None else examined
 
     def with_spec(self, spec: ModelSpec) -> Meaning:
@@ -54,7 +56,7 @@ class Meaning:
     def of(self, term: Term | Spatial) -> TermMeaning:
         if isinstance(term, Spatial):
             return TermMeaning(Order.INTEGRATED if self.bases else Order.STATIONARY)
-        return self._terms[term]
+        return self._terms[self._plain[term]]
 
     @cached_property
     def bases(self) -> dict[str, Series]:
@@ -73,7 +75,7 @@ class Meaning:
 
     def is_polynomial(self, term: Term) -> bool:
         """Whether a term's I(1) part is one or more whole powers of a single base."""
-        each = self.of(term)
+        each, term = self.of(term), self._plain[term]
         if len(each.degrees) != 1:
             return False
         ((base, degree),) = each.degrees.items()
@@ -87,6 +89,15 @@ class Meaning:
         """Whether a term never changes within a unit."""
         return all(self.series(_code(power)).is_constant for power in term.powers)
 
+    def is_stationary(self, power: Power) -> bool:
+        return self._order(power) is Order.STATIONARY
+
+    def is_path(self, term: Term) -> bool:
+        """Whether a term is a trend or a break."""
+        orders = {self.series(_code(power)).order for power in self._plain[term].powers}
+        deterministic = orders | {self.of(term).order} == {Order.DETERMINISTIC}
+        return deterministic and not self.is_constant(term)
+
     def is_trend(self, term: Term) -> bool:
         """Whether a term is deterministic and trending, as time, a stored trend or time:C(g) is."""
         deterministic = self.of(term).order is Order.DETERMINISTIC
@@ -94,10 +105,25 @@ class Meaning:
 
     def is_linear_trend(self, term: Term) -> bool:
         """Whether a term changes by a fixed step within each unit."""
-        moving = [p for p in term.powers if not self.series(_code(p)).is_constant]
+        moving = [p for p in self._plain[term].powers if not self.series(_code(p)).is_constant]
         if len(moving) != 1 or moving[0].argument or moving[0].degree != 1:
             return False
         return self.series(moving[0].code).is_linear
+
+    @cached_property
+    def _plain(self) -> dict[Term, Term]:
+        """Each term with the context's numbers written out, as ``x**2 / 100`` for ``x**2 / k``."""
+        constants = self._evaluator.state.get("constants", {})
+        numbers = {name: each for name, each in constants.items() if isinstance(each, int | float)}
+        plain = {
+            term: Term(tuple(with_numbers(factor, numbers) for factor in term.factors))
+            for term in self._typed.plain_terms
+        }
+        return {term: term for term in plain.values()} | plain
+
+    @cached_property
+    def _spec(self) -> ModelSpec:
+        return replace(self._typed, terms=tuple(self._plain[t] for t in self._typed.plain_terms))
 
     @cached_property
     def _terms(self) -> dict[Term, TermMeaning]:
@@ -131,7 +157,7 @@ class Meaning:
 
     def _order(self, power: Power) -> Order:
         series = power.argument or power
-        if series.declared or series.identity in self._declared:
+        if self._is_declared(series):
             return Order.STATIONARY
         order = self.series(series.code).order
         # A dummy such as I(x > 0) is as persistent as x, however often it switches.
@@ -172,7 +198,12 @@ class Meaning:
         return [self._spelling([power])[0] for power in parts if not self._arguments(power.code)]
 
     def _is_declared(self, power: Power) -> bool:
-        return power.declared or power.identity in self._declared
+        lagged = shifted(power.code)._replace(lag=0)
+        return (
+            power.declared
+            or power.identity in self._declared
+            or lagged in map(shifted, self._declared)
+        )
 
     @cached_property
     def _powers(self) -> list[Power]:
@@ -180,7 +211,7 @@ class Meaning:
 
     @cached_property
     def _declared(self) -> set[str]:
-        """``stationary(z)`` as a term also speaks for z in ``z**2`` and ``x:z``."""
+        """``stationary(z)`` as a term also speaks for z in ``z**2``, ``x:z`` and ``lag(z)``."""
         alone = (term.powers[0] for term in self._spec.plain_terms if len(term.powers) == 1)
         return {power.identity for power in alone if power.declared and power.degree == 1}
 

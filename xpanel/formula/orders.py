@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import Array, ratio
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.values import Basis
@@ -64,6 +64,8 @@ def examine(code: str, evaluator: Evaluator, mask: Array) -> Series:
         constant = holds(largest == 0)
         linear = not constant and holds(spread <= 1e-9 * largest)
         return Series(Order.DETERMINISTIC, level, change, flat, not constant, linear, constant)
+    if holds(_is_rounded_line(level, low, high)):
+        return Series(Order.DETERMINISTIC, level, change, flat, is_trend=True, is_linear=True)
     # The steps of a dummy are all of one size, which spares most series a pass over their levels.
     one_size = ((step == 0) | (step == largest[:, None]) | ~known).all(axis=1) & known.any(axis=1)
     if one_size.any() and holds(one_size & _has_two_values(level)):
@@ -82,6 +84,23 @@ def _categorical(codes: Array, n_levels: int, code: str) -> Series:
     return Series(Order.DETERMINISTIC, is_constant=not most.any())
 
 
+def _is_rounded_line(level: Array, low: Array, high: Array) -> Array:
+    """Whether all units take one step but for rounding, which unlike shocks does not add up."""
+    least, most = np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
+    rounding = most - least
+    if not (rounding < 0.15 * np.abs(most)).any():
+        return np.zeros(len(low), bool)
+
+    def misses(level: Array) -> Array:
+        periods = np.where(level == level, np.arange(level.shape[2]), np.nan)
+        spans = [np.fmax.reduce(a, axis=2) - np.fmin.reduce(a, axis=2) for a in (level, periods)]
+        errors = level - (ratio(*spans) * np.sign(most)[:, None])[..., None] * periods
+        return np.stack([np.fmax.reduce(errors, 2) - np.fmin.reduce(errors, 2), spans[1]], axis=-1)
+
+    widest, longest = np.fmax.reduce(gather_units(misses, level), axis=1).T
+    return (rounding < 0.15 * np.abs(most)) & (widest < 2 * rounding) & (longest >= 12)
+
+
 def _has_two_values(level: Array) -> Array:
     low, high = (each[..., 0] for each in unit_ranges([level], level == level))
     ends = np.fmin.reduce(low, axis=1)[:, None, None], np.fmax.reduce(high, axis=1)[:, None, None]
@@ -93,17 +112,17 @@ def _has_two_values(level: Array) -> Array:
 
 
 def _is_stored_trend(level: Array, mask: Array) -> Array:
-    """Whether each slice is at most quadratic in time, with at most one break."""
+    """Whether each slice is at most cubic in time, with at most one break."""
 
     def bends(level: Array) -> Array:
-        third = np.abs(np.diff(level, n=3, axis=2))
-        bent = third > 1e-11 * np.fmax.reduce(np.abs(level), axis=2, keepdims=True)
-        return np.stack([bent.sum(axis=2), (third == third).sum(axis=2)], axis=-1)
+        fourth = np.abs(np.diff(level, n=4, axis=2))
+        bent = fourth > 1e-11 * np.fmax.reduce(np.abs(level), axis=2, keepdims=True)
+        return np.stack([bent.sum(axis=2), (fourth == fourth).sum(axis=2)], axis=-1)
 
     # One long unit nearly always settles it.
     periods = gather_units(lambda mask: np.count_nonzero(mask, axis=2), mask)
     longest = int(periods.sum(axis=0).argmax()) % level.shape[1]
-    if (gather_units(bends, level[:, longest : longest + 1])[..., 0] > 3).all():
+    if (gather_units(bends, level[:, longest : longest + 1])[..., 0] > 4).all():
         return np.zeros(1, bool)
     bent, known = np.moveaxis(gather_units(bends, level), -1, 0)
-    return (bent <= 3).all(axis=1) & (known >= 8).any(axis=1)
+    return (bent <= 4).all(axis=1) & (known >= 7).any(axis=1)

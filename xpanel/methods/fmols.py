@@ -19,10 +19,11 @@ import numpy as np
 
 from xpanel.arrays import Array, diagonal
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import has_unit_trends
+from xpanel.formula.drifts import has_unit_paths
 from xpanel.inference.long_run import LongRunCovariance
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.controls import with_paths_refitted
 from xpanel.methods.core.covariance import report_hac, sum_of_squares
 from xpanel.methods.core.differences import DemeanDifferences, Differences, Start, differences
 from xpanel.methods.core.fully_modified import (
@@ -62,8 +63,8 @@ def fmols(
     v, S, hac = changes.v, changes.S, options.hac(FM_HAC)
 
     beta = X.ols.params
-    for _ in range(_rounds(X, report)):
-        u = X.residuals(beta)
+    for is_again in range(_rounds(X, report)):
+        u = X.residuals(with_paths_refitted(X.ols, beta, design) if is_again else beta)
         long_run = unit_covariances([u, *v], changes.design.mask, hac, changes.demeaned)
         Omega_i, Delta_i = Blocks(long_run.omega), Blocks(long_run.delta)
         c_i = Omega_i.uu - np.vecdot(Omega_i.vu, solve(Omega_i.vv, Omega_i.vu))
@@ -93,7 +94,7 @@ def _prepare(
 
 
 def _rounds(X: Within, report: Report) -> int:
-    if X.pooling == "mean_group" or not has_unit_trends(X.sample.design):
+    if X.pooling == "mean_group" or not has_unit_paths(X.sample.design):
         return 1
     report.fact("Correction", f"made {ROUNDS_WITH_UNIT_TRENDS} times, from updated residuals")
     return ROUNDS_WITH_UNIT_TRENDS
@@ -114,7 +115,7 @@ def _estimate(
         estimate = mean_group_estimate(
             X, beta, changes, correction, hac, bandwidths, options, report
         )
-        if has_unit_trends(changes.design):
+        if has_unit_paths(changes.design, own_slopes=True):
             _warn_of_remaining_bias(X, estimate, report)
         return estimate
     if options.cov == "model":
@@ -136,8 +137,8 @@ def _warn_of_remaining_bias(X: Within, estimate: Estimate, report: Report) -> No
     remaining = 20 / length * np.abs(estimate.params - ols)
     report.warn(
         "remaining bias",
-        "With unit trends, each unit's estimate keeps a bias that averaging does not remove. Here "
-        "it may exceed the standard error, so these tests over-reject. Use "
+        "With unit trends or breaks, each unit's estimate keeps a bias that averaging does not "
+        "remove. Here it may exceed the standard error, so these tests over-reject. Use "
         f"{option(method='sdols')}.",
         (remaining > np.sqrt(diagonal(estimate.cov))).any(axis=1),
     )

@@ -12,6 +12,7 @@ import numpy as np
 from xpanel.arrays import ONE, Array
 from xpanel.errors import PanelError, XPanelError
 from xpanel.formula.design import Design, build_design
+from xpanel.formula.drifts import absorbed_paths
 from xpanel.formula.dynamics import terms_with
 from xpanel.formula.expression import bind, is_call, literal, spell, tree_of, variables
 from xpanel.formula.identity import identity, source_of
@@ -65,6 +66,7 @@ class LookAlikes:
             )
 
         effects = [named.effect for named in design.effects]
+        effects += [path for path in absorbed_paths(design)[len(effects) :] if path.is_by_period]
         if unknown := [c.values for c in design.regressors if c.label not in truth]:
             effects.append(shared_by_all(design.shape[1], unknown))
         constants = unit_specific(design.shape[1], [ONE])
@@ -180,7 +182,7 @@ class _Walk:
 
     def __init__(self, design: Design, level: Array) -> None:
         self.level = self.rest = level
-        if timed := [named.effect for named in design.effects if named.effect.is_by_period]:
+        if timed := [path for path in absorbed_paths(design) if path.is_by_period]:
             constants = unit_specific(design.shape[1], [ONE])
             self.rest = _residuals(level == level, [constants, *timed], level)
         change = series.difference(series.bridged(self.rest))

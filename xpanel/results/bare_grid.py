@@ -56,6 +56,16 @@ def as_long_frame(grid: pd.DataFrame, record: Record) -> pd.DataFrame:
         raise PanelError(
             f"{needs_panel[0]} needs units and periods. Give the data {listing(roles.keys)}."
         )
+    read = {name for factor in spec.regressor_factors for name in variables(tree_of(factor.code))}
+    in_effects = {
+        name for each in spec.effects for slope in each.slopes for name in variables(tree_of(slope))
+    }
+    in_effects |= {group for each in spec.effects for group in each.groups}
+    if unused := sorted((in_effects - read) & set(grid.columns)):
+        raise PanelError(
+            f"A grid takes the effects at their mean, so {unused[0]!r} would have no part in the "
+            f"prediction. Leave it out, or give the data {listing(roles.keys)} too."
+        )
     keys = dict.fromkeys(roles.entity, 0) | {roles.entity[0]: np.arange(len(grid))}
     return grid.reset_index(drop=True).assign(**keys, **{roles.time: layout.calendar.labels[0]})
 

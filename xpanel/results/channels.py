@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from xpanel.arrays import Array
 from xpanel.errors import XPanelError
 from xpanel.fit.record import Record
 from xpanel.formula.expression import tree_of, variables
@@ -11,9 +14,10 @@ from xpanel.formula.factors import read_factors
 from xpanel.formula.identity import WeightsKey, calls, shifted, without_spatial_lags
 from xpanel.formula.polynomials import product_code
 from xpanel.formula.spec import Term, bare
+from xpanel.results.made_powers import MadePower, made_powers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Channel:
     """The coefficient at `place` is that of `scale` times a power of `variable`, at a `lag`, after
     the spatial lags by `weights`. `name` is the regressor without those spatial lags."""
@@ -22,7 +26,7 @@ class Channel:
     place: int
     variable: str
     degree: int = 1
-    scale: float = 1.0
+    scale: Array = 1.0  # or one for each slice
     lag: int = 0
     weights: tuple[WeightsKey, ...] = ()
 
@@ -47,8 +51,53 @@ def channels(record: Record) -> list[Channel]:
         for place, label in enumerate(record.terms)
         if label not in skipped
     ]
+    listed = _with_made_powers(record, listed)
     _require_partners(listed, terms)
     return listed
+
+
+def response_channel(record: Record) -> Channel:
+    return _channel(Term((record.spec.response,)), -1)
+
+
+def _with_made_powers(record: Record, listed: list[Channel]) -> list[Channel]:
+    """A stored square or a column of poly() acts through each of the powers that it holds."""
+    terms = [
+        t for t in record.spec.plain_terms if not any(calls(f.code, "slag") for f in t.factors)
+    ]
+    made: list[tuple[int, Channel, MadePower]] = []
+    for base in _candidates(terms, listed):
+        own = {each.place for each in listed if each.regressor[:2] == base.regressor[:2]}
+        for power in made_powers(record, base.lagged_variable, terms):
+            if power.place not in own:
+                made.append((int(np.flatnonzero(power.weights.any(axis=0)).max()) + 1, base, power))
+    # Over a narrow range x is also close to a polynomial in its square, but of a higher degree.
+    for most, base, power in sorted(made, key=lambda each: each[0]):
+        replaced = [each for each in listed if each.place == power.place]
+        is_new = base.place < 0 or base in listed
+        if len(replaced) == 1 and np.ndim(replaced[0].scale) == 0 and is_new:
+            at, name = listed.index(replaced[0]), record.terms[power.place]
+            listed[at : at + 1] = [
+                replace(
+                    base,
+                    name=name if degree == most > 1 else "",
+                    place=power.place,
+                    degree=degree,
+                    scale=power.weights[:, degree - 1],
+                )
+                for degree in range(1, most + 1)
+            ]
+    return listed
+
+
+def _candidates(terms: list[Term], listed: list[Channel]) -> list[Channel]:
+    """The variables of which another column might be a power."""
+    labels = {term.label for term in terms}
+    linear = [
+        each for each in listed if each.degree == 1 and each.name in labels and not each.weights
+    ]
+    arguments = (p.argument for term in terms for p in term.powers if p.argument)
+    return linear + [_channel(Term(tuple(read_factors(tree_of(p.code)))), -1) for p in arguments]
 
 
 def _require_linear_in_spatial_lags(term: Term) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xpanel.arrays import Array, ratio
-from xpanel.errors import FormulaError, XPanelError, suggest
+from xpanel.errors import FormulaError, suggest
 from xpanel.fit.record import Record
-from xpanel.fit.refit import sample_summary, stored_design
+from xpanel.fit.refit import sample_summary
 from xpanel.formula.expression import quote, tree_of, variables
 from xpanel.formula.factors import read_factors
 from xpanel.formula.identity import is_part_of
@@ -19,14 +19,11 @@ from xpanel.formula.parser import parse_expression
 from xpanel.formula.polynomials import polynomials
 from xpanel.formula.spec import Term, bare
 from xpanel.results.derived import function_table
-
-# A column counts as a power that the user made if a polynomial of this degree leaves only
-# rounding of it. One that is named as the square may be rounded more coarsely.
-_MOST_DEGREES, _ROUNDING, _ROUNDING_IF_NAMED = 4, 1e-5, 1e-2
+from xpanel.results.made_powers import MOST_DEGREES, made_powers
 
 
 class Curve(NamedTuple):
-    """`weights` give each regressor in powers 1 to p of `variable`: ``(slice or 1, term, p)``."""
+    """`weights` give each regressor in powers 1 to p of `variable`: ``(slice, term, p)``."""
 
     variable: str
     weights: Array
@@ -48,18 +45,22 @@ def curve_in(record: Record, variable: str, square: str | None = None) -> Curve:
     is_plain = all(power.degree == 1 and not power.argument for power in typed.powers)
     powers = next((p.terms for p in polynomials(spec) if is_plain and p.series == series), {})
 
-    weights = np.zeros((1, len(record.terms), max([*powers, _MOST_DEGREES])))
+    weights = np.zeros((1, len(record.terms), max([*powers, MOST_DEGREES])))
     for degree, term in powers.items():
         if term.label in record.terms:
             weights[0, record.terms.index(term.label), degree - 1] = (
                 term.scale / typed.scale**degree
             )
-    taken = set(powers.values())
-    if len(powers) < len(spec.plain_terms) and record.chunked != "units":
-        weights, taken = _with_made_powers(record, code, square, weights, taken)
-    if square is not None and not weights[:, _place(record, square), 1].all():
+    others = [term for term in spec.plain_terms if term not in powers.values()]
+    weights = np.repeat(weights, len(record.params), axis=0)
+    for made in made_powers(
+        record, code, others, None if square is None else _place(record, square)
+    ):
+        weights[:, made.place, :MOST_DEGREES] = made.weights
+        others = [term for term in others if term != made.term]
+    if square is not None and not weights[:, _place(record, square), 1].any():
         raise FormulaError(f"{square} is not the square of {variable} in the fit's data.")
-    _require_no_other_way_in(record, code, [t for t in spec.plain_terms if t not in taken])
+    _require_no_other_way_in(record, code, others)
     if not weights.any():
         raise FormulaError(f"{variable!r} is not a numeric regressor of the model.")
     return Curve(code, weights[..., : np.flatnonzero(weights.any(axis=(0, 1))).max() + 1])
@@ -120,48 +121,6 @@ def _place(record: Record, label: str) -> int:
         if column_identity(spelling) in identities:
             return identities.index(column_identity(spelling))
     raise FormulaError(f"There is no term {label!r}. {suggest(label, record.terms)}")
-
-
-def _with_made_powers(
-    record: Record, code: str, square: str | None, weights: Array, taken: set[Term]
-) -> tuple[Array, set[Term]]:
-    """Add the columns that the data show to be polynomials in a variable, as poly's are."""
-    named = None if square is None else _place(record, square)
-    weights, made = np.repeat(weights, record.layout.n_slices, axis=0), set()
-    for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
-        try:
-            design = stored_design(record.one_slice(int(index)), None)
-            mask = np.asarray(record.resids[index] == record.resids[index])[None]
-            x = np.broadcast_to(design.evaluator.numbers(code), mask.shape)[mask]
-        except XPanelError:  # the formula needs a context, or the variable is no number
-            break
-        for column in design.restricted(mask).exogenous:
-            if column.term in taken or column.label not in record.terms:
-                continue
-            place = record.terms.index(column.label)
-            values = np.broadcast_to(column.values, mask.shape)[mask]
-            rounding = _ROUNDING_IF_NAMED if place == named else _ROUNDING
-            if (fitted := _as_polynomial(values, x, rounding)) is not None:
-                weights[index, place, : len(fitted)] = fitted
-                made.add(column.term)
-        if not made:
-            break
-    return weights, taken | made  # type: ignore[return-value]
-
-
-def _as_polynomial(values: Array, x: Array, rounding: float) -> Array | None:
-    """The coefficients of x to the powers 1 and up, if they give `values` but for `rounding`."""
-    some = slice(None, None, max(len(x) // 5_000, 1))
-    values, x = values[some], x[some]
-    if len(np.unique(x)) <= 2 * _MOST_DEGREES or np.ptp(values) == 0:
-        return None
-    # A power is exact at its own degree, where a smooth function is only ever close.
-    fits = [np.polynomial.Polynomial.fit(x, values, d) for d in range(1, _MOST_DEGREES + 2)]
-    errors = [np.std(fit(x) - values) / np.std(values) for fit in fits]
-    for fit, error in zip(fits[:-1], errors, strict=False):
-        if error < 1e-11 or (error < rounding and error < 1.5 * errors[-1]):
-            return fit.convert().coef[1:]
-    return None
 
 
 def _require_no_other_way_in(record: Record, code: str, others: list[Term]) -> None:

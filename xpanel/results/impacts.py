@@ -16,15 +16,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xpanel.arrays import Array
+from xpanel.arrays import Array, ratio
 from xpanel.errors import XPanelError, warn
 from xpanel.fit.record import Record
 from xpanel.fit.refit import sample_summary
 from xpanel.formula.dynamics import terms_of_the_response
-from xpanel.formula.identity import WeightsKey, shifted
+from xpanel.formula.identity import WeightsKey
 from xpanel.formula.spec import bare
 from xpanel.methods.spatial import spectral_radii
-from xpanel.results.channels import Channel, channels
+from xpanel.results.channels import Channel, channels, response_channel
 from xpanel.results.derived import function_table
 
 MAX_UNITS = 50_000
@@ -83,7 +83,7 @@ def impact_rows(record: Record, acting: list[Channel]) -> list[Channel]:
     dynamic = {term.label for term in terms_of_the_response(record.spec)}
     rows: dict[tuple[str, int, int], Channel] = {}
     for channel in (each for each in acting if record.terms[each.place] not in dynamic):
-        if channel.regressor not in rows or not channel.weights:
+        if channel.name and (channel.regressor not in rows or not channel.weights):
             rows[channel.regressor] = channel
     for variable, lag, _ in list(rows):  # a square without its linear term has a slope too
         linear = Channel("", -1, variable, lag=lag)
@@ -102,7 +102,7 @@ def _shares(record: Record, rows: list[Channel], acting: list[Channel]) -> Array
         for at, row in enumerate(rows):
             if row.variable == channel.variable and row.degree <= channel.degree:
                 binomial = comb(channel.degree, row.degree) * mean ** (channel.degree - row.degree)
-                shares[:, at, place] = binomial * channel.scale / row.scale
+                shares[:, at, place] = ratio(binomial * channel.scale, np.asarray(row.scale))
     return shares
 
 
@@ -133,14 +133,20 @@ def _product(record: Record, weights: tuple[WeightsKey, ...]) -> sparse.csr_arra
 
 
 def _own_lags(record: Record, acting: list[Channel]) -> list[Channel]:
-    """The lags of the response, if it enters the right-hand side in no other way."""
-    response = shifted(record.spec.response.code)
-    lags = [
-        channel
-        for channel in acting
-        if (channel.variable, channel.degree) == (response.series, 1) and channel.lag > response.lag
-    ]
-    return lags if len(lags) == len(terms_of_the_response(record.spec)) else []
+    """The lags of the response, in its own units, if it feeds back in no other way.
+
+    Its lagged differences are zero in the long run.
+    """
+    response, lags = response_channel(record), []
+    dynamic = {term.label for term in terms_of_the_response(record.spec)}
+    for channel in (each for each in acting if record.terms[each.place] in dynamic):
+        if channel.degree != 1 or response.degree != 1:
+            return []
+        if channel.variable == response.variable and channel.lag > response.lag:
+            lags.append(replace(channel, scale=channel.scale / response.scale))
+        elif not channel.variable.startswith(f"diff({response.variable},"):
+            return []
+    return lags
 
 
 def _has_long_run(rows: list[Channel]) -> Array:

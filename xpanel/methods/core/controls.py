@@ -12,18 +12,37 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel.arrays import Array
+from xpanel.formula.design import Design
+from xpanel.formula.orders import Order
+from xpanel.formula.spec import Term
 from xpanel.inference.long_run import LongRun, long_run_covariance
 from xpanel.methods.core.regression import Regression
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse
 
 
+def contrasts(design: Design) -> Array:
+    """The combinations of coefficients that rest on I(0) variation: ``(regressor, contrast)``.
+
+    They are those of I(0) regressors; and for ``x:C(d)`` without x, the differences between the
+    slopes, if d keeps switching.
+    """
+    meaning, terms = design.meaning, [column.term for column in design.regressors]
+    each_alone, columns = np.eye(len(terms)), []
+    for place, term in enumerate(terms):
+        own, first = meaning.of(term), terms.index(term)
+        if own.order is Order.STATIONARY:
+            columns.append(each_alone[place])
+        elif place > first and len(own.other) == 1 and meaning.is_stationary(own.other[0]):
+            columns.append(each_alone[place] - each_alone[first])
+    return np.reshape(columns, (-1, len(terms))).T
+
+
 def without_controls(fit: Regression, controls: Array) -> Array:
-    """The influence map of the regression without the `controls`, with zeros in their place."""
-    if not controls.any():
+    """The influence map of the regression in which the contrasts `controls` are zero."""
+    if not controls.size:
         return fit.influence_map
-    through_controls = fit.influence_map[..., controls] @ _knock_on(fit, controls)
-    return np.asarray((fit.influence_map - through_controls) * ~controls)
+    return np.asarray(fit.influence_map - fit.influence_map @ controls @ _knock_on(fit, controls))
 
 
 def control_covariances(
@@ -36,13 +55,23 @@ def control_covariances(
         omega = long_run_covariance(scores, mask, replace(hac, prewhiten=None)).omega
         return omega * mask.sum(axis=2)[..., None, None]
 
-    influence_map, knock_on = fit.influence_map[..., controls], _knock_on(fit, controls)
+    influence_map, knock_on = fit.influence_map @ controls, _knock_on(fit, controls)
     if influence_map.ndim < data.ndim:  # one regression for all units
         influence_map, knock_on = influence_map[:, None], knock_on[:, None]
     return knock_on.mT @ gather_units(kernel_sums, data, influence_map, residuals, mask) @ knock_on
 
 
+def with_paths_refitted(fit: Regression, params: Array, design: Design) -> Array:
+    """`params`, with those of trends and breaks at least squares given the rest, as effects are."""
+    terms = [column.term for column in design.regressors]
+    is_path = np.array([isinstance(term, Term) and design.meaning.is_path(term) for term in terms])
+    held = np.eye(len(terms))[:, ~is_path]
+    return (
+        fit.params + ((params - fit.params)[..., None, :] @ held @ _knock_on(fit, held))[..., 0, :]
+    )
+
+
 def _knock_on(fit: Regression, controls: Array) -> Array:
-    """How an error in each control's coefficient moves all the coefficients."""
-    rows = fit.bread[..., controls, :]
-    return inverse(rows[..., controls]) @ rows
+    """How an error in each contrast moves all the coefficients."""
+    rows = controls.T @ fit.bread
+    return inverse(rows @ controls) @ rows

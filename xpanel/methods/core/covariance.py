@@ -15,7 +15,7 @@ from xpanel.inference.robust import ALL_THE_LEVERAGE, leverages, robust_covarian
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.clusters import cluster_covariance
 from xpanel.methods.core.contract import Options
-from xpanel.methods.core.controls import control_covariances, without_controls
+from xpanel.methods.core.controls import contrasts, control_covariances, without_controls
 from xpanel.methods.core.regression import Regression
 from xpanel.panel.batches import shared_choice
 from xpanel.report import Report
@@ -122,9 +122,9 @@ def pooled_covariance(
         if options.cov == "standard":
             title = "standard, with the mean of the units' long-run variances"
             variances = np.mean(variances, axis=1, keepdims=True, where=design.units)
-        controls = design.stationary
+        controls = contrasts(design)
         cov = influence_sandwich(data, without_controls(fit, controls), variances)
-        if controls.any():
+        if controls.size:
             title += ", and a kernel sum of scores for I(0) regressors"
             hac = hac or options.hac(DOLS_HAC)
             cov += control_covariances(data, fit, controls, residuals, design.mask, hac).sum(axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.formula.design import Design
 from xpanel.inference.long_run import LongRun, LongRunCovariance, long_run_covariance
-from xpanel.methods.core.controls import without_controls
+from xpanel.methods.core.controls import contrasts, without_controls
 from xpanel.methods.core.mean_group import unit_regressions
 from xpanel.methods.core.pooled import inverse_variances, pooled_regression, residuals_of, weigh
 from xpanel.methods.core.regression import Regression
@@ -140,7 +140,7 @@ class Within:
 
     def solve(self, by_unit: Array) -> Array:
         """``A^-1`` times the sum of the units' vectors; for a mean group, unit by unit."""
-        inverse_gram = without_controls(self.ols, self.sample.design.stationary)[..., :-1, :]
+        inverse_gram = without_controls(self.ols, contrasts(self.sample.design))[..., :-1, :]
         if self.pooling == "mean_group":
             return times(inverse_gram.mT, by_unit)
         if self.weights is not None:

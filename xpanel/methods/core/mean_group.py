@@ -15,7 +15,7 @@ from xpanel.formula.design import Design
 from xpanel.inference.long_run import LongRun
 from xpanel.inference.sandwich import dispersion
 from xpanel.methods.core.contract import Estimate, Options
-from xpanel.methods.core.controls import control_covariances, without_controls
+from xpanel.methods.core.controls import contrasts, control_covariances, without_controls
 from xpanel.methods.core.covariance import (
     DOLS_HAC,
     require_variation,
@@ -111,10 +111,10 @@ def unit_sandwiches(
     sample: Sample, fit: Regression, residuals: Array, variances: Array, hac: LongRun
 ) -> Array:
     """The covariance of each unit's own slopes, from its errors' long-run variance."""
-    design, controls = sample.design, sample.design.stationary
+    design, controls = sample.design, contrasts(sample.design)
     bread = without_controls(fit, controls)[..., : sample.n_regressors, :]
     covariances = bread * variances[..., None, None]
-    if controls.any():
+    if controls.size:
         covariances += control_covariances(sample.data, fit, controls, residuals, design.mask, hac)
     return covariances
 

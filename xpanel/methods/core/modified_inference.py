@@ -11,7 +11,7 @@ from xpanel.errors import PanelError
 from xpanel.inference.long_run import LongRun, long_run_covariance
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.contract import Estimate, Options
-from xpanel.methods.core.controls import without_controls
+from xpanel.methods.core.controls import contrasts, without_controls
 from xpanel.methods.core.covariance import pooled_covariance, require_variation, sum_of_squares
 from xpanel.methods.core.differences import Differences
 from xpanel.methods.core.fully_modified import Correction, Within
@@ -81,7 +81,7 @@ def _further_scores(
 ) -> Array:
     """Each observation's score, beside its influence times its error given v."""
     design, (derivatives, of_regressor, of_base) = X.sample.design, differences.derivatives
-    corrected = without_controls(X.ols, design.stationary)[:, None]
+    corrected = without_controls(X.ols, contrasts(design))[:, None]
     uncorrected = X.ols.influence_map[:, None] - corrected
 
     def scores(data: Array, v_rho: Array, mask: Array, bias: Array, derivatives: list) -> Array:
@@ -118,7 +118,7 @@ def _cross_section(
 ) -> Array:
     """The mean's covariance when errors are correlated between units (Wagner and Reichold 2023)."""
     design = X.sample.design
-    if design.shape[1] > MAX_UNITS_CROSS_SECTION or design.stationary.any():
+    if design.shape[1] > MAX_UNITS_CROSS_SECTION or contrasts(design).size:
         raise PanelError(
             f"{option(cov='cross_section')} takes at most {MAX_UNITS_CROSS_SECTION:,} units and no "
             f"stationary controls. Use {option(cov='nonparametric')}."

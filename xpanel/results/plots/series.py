@@ -9,7 +9,6 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import XPanelError, count
 from xpanel.fit.record import Record
-from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.results.plots import canvas
 from xpanel.results.plots.canvas import literal
@@ -25,7 +24,7 @@ def residuals(record: Record, ax: Axes | None) -> Axes:
     layout, values = record.layout, np.asarray(record.resids)[0]
     observed = ~np.isnan(values)
     units, periods = np.flatnonzero(observed.any(axis=1)), observed.any(axis=0)
-    ax, times = canvas.axes(ax), _times(layout.calendar)
+    ax, times = canvas.axes(ax), layout.calendar.times()
     entries: list[tuple[Any, str]] = []
     if len(units) <= _MAX_COLOURED:
         for unit in units:
@@ -47,7 +46,7 @@ def factors(record: Record, ax: Axes | None) -> Axes:
     values = record.arrays.get("factors")
     if values is None or not values.shape[-1]:
         raise XPanelError("This fit has no estimated factors. Add factors(1) to the formula.")
-    ax, times = canvas.axes(ax), _times(record.layout.calendar)
+    ax, times = canvas.axes(ax), record.layout.calendar.times()
     entries = [(_line(ax, times, each), f"Factor {n}") for n, each in enumerate(values[0].T, 1)]
     ax.set_ylabel("Common factor (sign and scale are arbitrary)")
     return _finished(ax, record.layout, entries)
@@ -64,23 +63,10 @@ def _line(ax: Axes, times: Array, values: Array, **style: Any) -> Any:
 def _finished(ax: Axes, layout: Layout, entries: list[tuple[Any, str]]) -> Axes:
     ax.axhline(0, **canvas.GUIDE)
     ax.set_xlabel(literal(layout.roles.time))
-    if layout.calendar.unit:
+    if layout.calendar.is_dated:
         dates = canvas.matplotlib("dates")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     else:
         canvas.period_ticks(ax, layout.calendar)
     canvas.legend(ax, entries)
     return ax
-
-
-def _times(calendar: Calendar) -> Array:
-    """The number or first day of every period on the grid, those that the data lack included."""
-    ordinals = calendar.origin + calendar.step * np.arange(calendar.size)
-    if not calendar.unit:
-        return ordinals
-    whole = np.round(ordinals).astype(np.int64)
-    if calendar.unit == "B":
-        return np.busday_offset(np.datetime64("1970-01-01"), whole)
-    multiples = {"Q": (3 * whole, "M"), "W": (7 * whole - 3, "D"), "min": (whole, "m")}
-    counts, unit = multiples.get(calendar.unit, (whole, calendar.unit))
-    return counts.astype(f"datetime64[{unit}]").astype("datetime64[s]")
