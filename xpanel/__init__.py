@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from xpanel.diagnostics.homogeneity import slope_test
     from xpanel.diagnostics.report import Diagnosis, diagnose
     from xpanel.diagnostics.unit_root import unit_root
+    from xpanel.panel.join import join
     from xpanel.readers import read_panel, read_weights
     from xpanel.results.tables.comparison import compare
 
@@ -54,6 +55,7 @@ __all__ = [
     "distance_weights",
     "fit",
     "granger_test",
+    "join",
     "read_panel",
     "read_weights",
     "row_standardize",
@@ -73,6 +75,7 @@ _DEFERRED = {
     "datasets": "datasets",
     "diagnose": "diagnostics.report",
     "granger_test": "diagnostics.causality",
+    "join": "panel.join",
     "read_panel": "readers",
     "read_weights": "readers",
     "simulate": "simulate",

@@ -19,7 +19,7 @@ FIT_OPTIONS = (
     "small_sample",
     *own_options(),
 )
-FILE_OPTIONS = ("freq", "series", "table", "encoding", "decimal", "dayfirst")
+FILE_OPTIONS = ("freq", "encoding", "decimal", "dayfirst")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
             name,
             help=purpose,
             description=f"{purpose.capitalize()}.",
-            usage="%(prog)s FORMULA FILE --entity COLUMN --time COLUMN [options]",
+            usage="%(prog)s FORMULA FILE... --entity COLUMN --time COLUMN [options]",
             allow_abbrev=False,
         )
         _add_common(command, formats)
@@ -58,11 +58,16 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_common(command: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
     add = command.add_argument
     add("formula", metavar="FORMULA", help='in quotes, such as "log(y) ~ log(x) | entity"')
-    add("file", metavar="FILE", help="CSV, TSV, Excel, Stata, R, Parquet, netCDF or Zarr")
+    add(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="CSV, TSV, Excel, Stata, SPSS, R, Parquet, netCDF, Zarr or a zip; several are joined",
+    )
     many: dict[str, Any] = {"action": "append", "default": []}
     add("--entity", metavar="COLUMN", help="the unit; give it twice for a 3-D panel", **many)
-    add("--time", metavar="COLUMN", help="the period; for a wide file, the name to give it")
-    add("--freq", type=_number_or_word, help="the time step, such as 5, Q or M")
+    add("--time", metavar="COLUMN", help="the period; give it twice for year and quarter", **many)
+    add("--freq", type=_number_or_word, help="the time step, such as 5, Q, M or observed")
     add("--weights", metavar="W=FILE", type=_named_file, help="spatial weights", **many)
     add("--row-standardize", action="store_true", help="scale the weights' rows to sum to one")
     add("--format", choices=formats, default="text", help="the default is text")
@@ -95,8 +100,9 @@ def _add_trial(add: Any) -> None:
 
 def _add_reading(add: Any) -> None:
     many = {"action": "append", "default": []}
-    add("--series", metavar="COLUMN", help="in a wide file, the column that names the variables")
-    add("--table", metavar="NAME", help="the Excel sheet, R object or netCDF group")
+    add("--series", metavar="COLUMN", help="a column that names the variables", **many)
+    add("--name", help="of a variable that the file leaves unnamed; one for each such file", **many)
+    add("--table", metavar="NAME", help="an Excel sheet, R object or netCDF group", **many)
     add("--encoding", help="such as cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/1990 is in February")

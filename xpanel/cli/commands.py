@@ -5,9 +5,12 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 import xpanel as xp
 from xpanel.cli import formats
@@ -15,12 +18,16 @@ from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
 from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
+from xpanel.panel.join import join_titled
+from xpanel.panel.roles import dataset_roles
 from xpanel.readers import read_weights
 from xpanel.readers.names import find
-from xpanel.readers.panel import read_data
+from xpanel.readers.panel import read_data, read_one, read_tables
 from xpanel.readers.request import Request
 from xpanel.readers.source import SeveralTablesError, locate, naming
 from xpanel.results.wording import remarks
+
+_UNNAMED = "<unnamed>"
 
 
 def run(arguments: Namespace, warnings: list[str]) -> str:
@@ -76,18 +83,27 @@ def _cautions_and_notes(result: xp.Result) -> list[str]:
 
 def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, Any]]:
     """The data, with its variables spelt as in the formula, and the arguments for its roles."""
-    options = {name: getattr(arguments, name) for name in FILE_OPTIONS}
-    options["encoding"] = _encoding(arguments.file, arguments)
     request = Request(
         entity=tuple(arguments.entity),
-        time=arguments.time,
+        time=tuple(arguments.time),
+        series=tuple(arguments.series),
         missing=tuple(arguments.missing),
         text=tuple(arguments.text),
         needed=names,
-        **options,
+        **{name: getattr(arguments, name) for name in FILE_OPTIONS},
     )
-    # A long frame goes to the estimator as it is, so a sparse 3-D panel needs no grid.
-    data, roles, _ = read_data(arguments.file, request)
+    data: Any
+    if len(arguments.files) > 1 or len(arguments.table) > 1:
+        data = _joined(arguments, request)
+        roles = dataset_roles(data, (), None, None, None)
+    else:
+        (file,), named = arguments.files, arguments.name
+        if len(named) > 1:
+            raise XPanelError("--name is given more often than there are files.")
+        table, name = next(iter(arguments.table), None), next(iter(named), None)
+        request = replace(request, table=table, name=name, encoding=_encoding(file, arguments))
+        # A long frame goes to the estimator as it is, so a sparse 3-D panel needs no grid.
+        data, roles, _ = read_data(file, request)
     is_frame = isinstance(data, pd.DataFrame)
     present = [str(name) for name in (data.columns if is_frame else data.variables)]
     spelt = {
@@ -100,6 +116,37 @@ def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, 
     data = data.rename(columns=spelt) if is_frame else data.rename(spelt)
     *entity, time = (spelt.get(key, key) for key in roles.keys)
     return data, {"entity": entity, "time": time, "freq": roles.freq}
+
+
+def _joined(arguments: Namespace, request: Request) -> xr.Dataset:
+    """Each file is read by those of the named columns that it has."""
+    panels: dict[str, xr.Dataset] = {}
+    names = list(arguments.name)
+    for file in dict.fromkeys(arguments.files):
+        own = replace(request, among_several=True, encoding=_encoding(file, arguments))
+        if arguments.table and (len(arguments.files) == 1 or _kind(file) in ("xlsx", "xls", "r")):
+            tables = read_tables(file, own, arguments.table)
+            panels |= {f"{title} of {file}": panel for title, panel in tables.items()}
+            continue
+        panel = read_one(file, replace(own, usual_name=_UNNAMED))
+        if _UNNAMED in panel:
+            panel = panel.rename(
+                {_UNNAMED: names.pop(0) if names else Path(file).name.split(".")[0]}
+            )
+        panels[file] = panel
+    if names:
+        raise XPanelError(
+            f"--name {names[0]} is left over: no further file has an unnamed variable."
+        )
+    dims = [str(dim) for panel in panels.values() for dim in panel.dims]
+    if unused := [name for name in arguments.entity if not find(name, set(dims))]:
+        raise XPanelError(f"--entity {unused[0]} is a column of none of the files.")
+    return join_titled(panels, "outer")
+
+
+def _kind(file: str) -> str:
+    with naming(file):
+        return locate(file)[1]
 
 
 def _read_context(arguments: Namespace) -> dict[str, Any]:
@@ -137,9 +184,8 @@ def _encoding(file: str, arguments: Namespace) -> str | None:
     """--encoding goes to the files that have one; if none has, the data's reader refuses it."""
 
     def is_encoded(file: str) -> bool:
-        with naming(file):
-            return locate(file)[1] in ("text", "r")
+        return _kind(file) in ("text", "r", "zip", "spss")
 
-    files = [arguments.file, *(each for _, each in arguments.weights)]
+    files = [*arguments.files, *(each for _, each in arguments.weights)]
     applies = arguments.encoding and (is_encoded(file) or not any(map(is_encoded, files)))
     return arguments.encoding if applies else None

@@ -31,6 +31,7 @@ from xpanel.formula.parser import parse
 from xpanel.formula.spec import Term
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.report import Report
@@ -44,6 +45,7 @@ _BURN_IN, _MAX_ROOT = 20, 0.98
 _RAW_SHARE = 1 / 3
 
 
+@within_memory("The test")
 def granger_test(
     formula: Any,
     data: Any,

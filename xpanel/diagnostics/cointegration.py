@@ -28,6 +28,7 @@ from xpanel.formula.parser import parse
 from xpanel.inference.long_run import LongRun
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.report import Report
@@ -39,6 +40,7 @@ from xpanel.transforms.series import difference
 TESTS: dict[str, Any] = {"pedroni": Pedroni, "kao": Kao, "westerlund": Westerlund}
 
 
+@within_memory("The test")
 def coint_test(
     formula: Any,
     data: Any,

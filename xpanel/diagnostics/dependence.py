@@ -28,6 +28,7 @@ from xpanel.formula.spec import ModelSpec
 from xpanel.inference.hypothesis import two_sided_pvalue
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
 from xpanel.report import Report
@@ -41,6 +42,7 @@ TITLES = {
 }
 
 
+@within_memory("The test")
 def cd_test(
     x: Any,
     data: Any = None,

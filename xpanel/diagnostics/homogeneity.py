@@ -40,6 +40,7 @@ from xpanel.methods.core.averages import averages
 from xpanel.methods.core.centring import centred
 from xpanel.methods.core.integrated import require_integrated
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import StoredPanel
@@ -60,6 +61,7 @@ HYPOTHESIS = Hypothesis(
 )
 
 
+@within_memory("The test")
 def slope_test(
     formula: Any,
     data: Any,

@@ -17,6 +17,7 @@ from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.lazy import needs_memory
 from xpanel.panel.calendar import Freq
+from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
 from xpanel.results.text import WIDTH, wrapped
@@ -51,6 +52,7 @@ class Diagnosis:
 Diagnosis.__module__ = "xpanel"
 
 
+@within_memory("The test")
 def diagnose(
     formula: Any,
     data: Any,

@@ -15,6 +15,7 @@ from xpanel.arrays import AXES, BATCH, TIME, UNIT, Array
 from xpanel.errors import PanelError, count, listing, show
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
+from xpanel.panel.recorded_step import step_attrs
 from xpanel.panel.roles import Roles
 
 MAX_CELLS = 500_000_000
@@ -140,7 +141,7 @@ class Layout:
         for dim in set(dims) & set(self.roles.keys):
             restored[dim].attrs["panel_role"] = "time" if dim == self.roles.time else "entity"
         if self.roles.freq is not None and self.roles.time in dims:
-            restored[self.roles.time].attrs["step"] = self.roles.freq
+            restored[self.roles.time].attrs.update(step_attrs(self.calendar, self.roles.freq))
         return restored
 
     def _with_empty_cells(self, values: Array, axis: int) -> Array:

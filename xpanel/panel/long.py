@@ -14,9 +14,10 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count, listing, show
 from xpanel.panel.calendar import Calendar, Freq, read_calendar
+from xpanel.panel.duplicates import divides_years, separating_columns
 from xpanel.panel.layout import require_modest_grid
 from xpanel.panel.roles import Entity, choose_roles
-from xpanel.spelling import option
+from xpanel.spelling import option, option_name
 
 
 class LongTable:
@@ -29,6 +30,7 @@ class LongTable:
         self.codes: dict[str, Array] = {}
         self.levels: dict[str, pd.Index] = {}
         self._dims: dict[Hashable, tuple[str, ...]] = {}
+        self._flat: dict[tuple[str, ...], Array] = {}
         for key in self.roles.entity:
             self.codes[key], self.levels[key] = sorted_codes(self.frame[key], key)
         self.calendar = self._index_periods()
@@ -41,7 +43,11 @@ class LongTable:
     @cached_property
     def present(self) -> Array:
         """Rows with any value: one with none means the same as an absent row."""
-        return np.asarray(self.frame[self.names].notna().any(axis=1))
+        present = np.zeros(len(self.frame), bool)
+        for name in sorted(self.names, key=lambda name: self.frame[name].dtype.kind == "O"):
+            if not present.all():
+                present |= self.frame[name].notna().to_numpy()
+        return present
 
     def column(self, name: Hashable) -> tuple[Array, dict[str, Any]]:
         """A column's values, and the attrs that keep a categorical's order."""
@@ -52,6 +58,9 @@ class LongTable:
             return series.to_numpy(_float_like(series.dtype), na_value=np.nan), {}
         if series.dtype.kind in "biufcmM" and isinstance(series.dtype, np.dtype):
             return series.to_numpy(), {}
+        if isinstance(series.dtype, pd.StringDtype):  # each distinct label is made only once
+            codes, labels = pd.factorize(series)
+            return np.append(labels.to_numpy(object), np.nan)[codes], {}
         return series.to_numpy(object, na_value=np.nan), {}
 
     def dims_of(self, name: Hashable) -> tuple[str, ...]:
@@ -60,7 +69,7 @@ class LongTable:
             dims, values = self.roles.keys, self.column(name)[0]
             rows = slice(None) if self.present.all() else self.present
             if values.dtype.kind not in "biuf":
-                values = sorted_codes(values, name)[0]
+                values = _factorized(values, name)[0]
             for key in reversed(self.roles.keys):
                 rest = tuple(dim for dim in dims if dim != key)
                 if rest and _constant_within(values[rows], self.flat_codes(rest)[rows]):
@@ -69,13 +78,17 @@ class LongTable:
         return self._dims[name]
 
     def flat_codes(self, keys: tuple[str, ...]) -> Array:
-        sizes = [len(self.levels[key]) for key in keys]
-        return np.asarray(np.ravel_multi_index([self.codes[key] for key in keys], sizes))
+        if keys not in self._flat:
+            flat = self.codes[keys[-1]]
+            if len(keys) > 1:
+                flat = self.flat_codes(keys[:-1]) * len(self.levels[keys[-1]]) + flat
+            self._flat[keys] = flat
+        return self._flat[keys]
 
     def gridded(self, values: Array, dims: tuple[str, ...], attrs: dict[str, Any]) -> xr.Variable:
         shape = [len(self.levels[dim]) for dim in dims]
         require_modest_grid(shape, self.roles)
-        rows = self.present
+        rows = slice(None) if self.present.all() else self.present
         return xr.Variable(dims, scatter(values[rows], self.flat_codes(dims)[rows], shape), attrs)
 
     def _index_periods(self) -> Calendar:
@@ -86,33 +99,39 @@ class LongTable:
         positions, first, merged = np.unique(
             calendar.positions, return_index=True, return_inverse=True
         )
-        self.codes[time], self.levels[time] = merged[codes], labels[first]
+        is_sorted = np.array_equal(merged, np.arange(len(merged)))
+        self.codes[time], self.levels[time] = codes if is_sorted else merged[codes], labels[first]
         return Calendar(labels[first], positions, calendar.unit, calendar.origin, calendar.step)
 
     def _require_unique_keys(self) -> None:
         keys = self.roles.keys
         flat = self.flat_codes(keys)
-        if (np.diff(flat) > 0).all() or pd.Index(flat).is_unique:
+        if _are_distinct(flat):
             return
         rows = self.frame[pd.Index(flat).duplicated(keep=False)]
         repeated = rows[list(keys)].drop_duplicates()
         advice = "Remove or combine the repeated rows."
-        if rows.duplicated().sum() == len(rows) - len(repeated):
+        if rows.astype(str).duplicated().sum() == len(rows) - len(repeated):
             advice = "The rows are exact copies: remove them with data.drop_duplicates()."
-        elif separating := [
-            name
-            for name in sorted(self.names, key=lambda name: self.frame[name].nunique())
-            if self.frame[name].nunique() <= len(self.frame) / 3
-            and not rows.duplicated([*keys, name]).any()
-        ]:
-            advice = (
-                f"{separating[0]!r} tells them apart, so it may be a missing dim: pass "
-                f"{option(entity=[*self.roles.entity, separating[0]])}, or keep one of its values."
-            )
+        elif columns := separating_columns(self.frame[list(keys)], self.frame[self.names]):
+            advice = self._advice_on(columns)
         shown = map(show, repeated.itertuples(index=False, name=None))
         raise PanelError(
             f"Duplicate keys: {len(rows):,} rows share their ({', '.join(keys)}) with another: "
             f"{listing(shown, len(repeated), limit=5)}. {advice}"
+        )
+
+    def _advice_on(self, columns: list[Hashable]) -> str:
+        said = f"{listing(map(show, columns))} tells them apart"
+        if parts := [name for name in columns if divides_years(name)]:
+            return (
+                f"{said}. Make one period of {self.roles.time!r} and {parts[0]!r}, such as "
+                f"'1990Q1', and pass that as {option_name('time')}."
+            )
+        return (
+            f"{said}, so it may be a missing dim. If each value is a unit of its own, pass "
+            f"{option(entity=[*self.roles.entity, *columns])}. Otherwise keep one value, or pivot "
+            "the values to columns."
         )
 
 
@@ -125,10 +144,7 @@ def is_frame(data: Any) -> bool:
 
 def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
     """Codes (-1 if missing) and the distinct values in an order that ignores the order of rows."""
-    try:
-        codes, levels = pd.factorize(values)
-    except TypeError:
-        raise PanelError(f"{name!r} holds lists or the like, not single values. Drop it.") from None
+    codes, levels = _factorized(values, name)
     try:
         order = np.asarray(levels.argsort())
     except TypeError:
@@ -136,7 +152,34 @@ def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
     levels = levels[order]
     if isinstance(levels.dtype, pd.CategoricalDtype) or hasattr(levels.dtype, "numpy_dtype"):
         levels = list(levels)
-    return np.append(np.argsort(order), -1)[codes], pd.Index(levels, tupleize_cols=False)
+    if (np.diff(order) != 1).any():
+        codes = np.append(np.argsort(order), -1)[codes]
+    return codes, pd.Index(levels, tupleize_cols=False)
+
+
+def has_duplicates(keys: pd.DataFrame) -> bool:
+    flat, size = 0, 1
+    for name, column in keys.items():
+        codes, levels = _factorized(column, name)
+        flat, size = flat * len(levels) + codes, size * len(levels)
+    return not _are_distinct(flat) if size < 2**62 else bool(keys.duplicated().any())
+
+
+def _are_distinct(flat: Array) -> bool:
+    if (flat[1:] > flat[:-1]).all():
+        return True
+    if flat.max() > 8 * len(flat):
+        return bool(pd.Index(flat).is_unique)
+    seen = np.zeros(flat.max() + 1, bool)
+    seen[flat] = True
+    return bool(np.count_nonzero(seen) == len(flat))
+
+
+def _factorized(values: Any, name: Hashable) -> tuple[Array, Any]:
+    try:
+        return pd.factorize(values)  # type: ignore[no-any-return]
+    except TypeError:
+        raise PanelError(f"{name!r} holds lists or the like, not single values. Drop it.") from None
 
 
 def scatter(values: Array, places: Array, shape: list[int]) -> Array:
@@ -171,6 +214,10 @@ def _float_like(dtype: Any) -> type:
 def _constant_within(values: Array, groups: Array) -> bool:
     if not len(groups):
         return False
+    # The first group nearly always settle it for a variable that varies.
+    first = values[groups == groups[0]]
+    if ((first != first[0]) & (first == first)).any():
+        return False
     if groups.max() > 4 * len(groups):
         groups = pd.factorize(groups)[0]
     last = np.empty(groups.max() + 1, values.dtype)
@@ -202,7 +249,8 @@ def _from_polars(data: Any) -> pd.DataFrame:
     columns = {}
     for series in data.iter_columns():
         kind = type(series.dtype).__name__
-        values = pd.Series(series.to_list()) if kind.endswith("Int128") else series.to_numpy()
+        is_nested = kind.endswith("Int128") or kind in ("Struct", "Array")
+        values = pd.Series(series.to_list()) if is_nested else series.to_numpy()
         if kind == "Enum":
             values = pd.Categorical(values, categories=series.dtype.categories.to_list())
         elif zone := getattr(series.dtype, "time_zone", None):

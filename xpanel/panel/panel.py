@@ -16,6 +16,7 @@ from xpanel.arrays import AXES, Array
 from xpanel.errors import PanelError, listing, show
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.categories import plain_variable
+from xpanel.panel.crossed import refuse_crossed
 from xpanel.panel.freq import Freq
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
@@ -227,6 +228,7 @@ def open_panel(
     used = [data.variables[name] for name in names if name in data.variables]
     dims = list(dict.fromkeys(dim for variable in used for dim in variable.dims))
     roles = dataset_roles(data, dims or list(data.dims), entity, time, freq)
+    refuse_crossed(data, roles, dims)
     calendar = dataset_calendar(data, roles)
     levels = tuple(data.get_index(key) for key in roles.entity)
     batch = {str(dim): data.get_index(dim) for dim in dims if dim not in roles.keys}

@@ -13,6 +13,7 @@ from itertools import islice
 from pathlib import Path
 
 from xpanel.errors import PanelError, XPanelError, warn
+from xpanel.panel.memory import require_memory
 from xpanel.readers import source
 from xpanel.readers.names import fold
 from xpanel.readers.sheet import HEAD, Sheet
@@ -27,6 +28,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SAMPLE = 2_000_000
+_BYTES_PER_CELL = 70  # a Python string, and the references to it
 
 
 def read_text(file: Path, encoding: str | None) -> str:
@@ -47,15 +49,25 @@ def read_text(file: Path, encoding: str | None) -> str:
         ) from None
     except UnicodeDecodeError as error:
         # Some valid UTF-8 beyond ASCII means a mixture, or a code page that is not Western.
-        if known or not raw.decode("utf-8", "ignore").isascii():
+        if (
+            known
+            or (_is_western(raw) and not raw.decode("utf-8", "ignore").isascii())
+            or _is_mixed(raw)
+        ):
             line = raw.count(b"\n", 0, error.start) + 1
             raise PanelError(
                 f"Line {line} has the byte {raw[error.start]:#x}, which is not valid in "
                 f"{known or 'utf-8'}. Save the file as UTF-8, or name its encoding, as in "
-                f"{option(encoding='cp1252')}."
+                f"{_other_encodings(raw)}."
             ) from None
         text = _guess_code_page(raw)
     return text.removeprefix("\ufeff").replace("\0", "")
+
+
+def _is_mixed(raw: bytes) -> bool:
+    """Whether most of the text beyond ASCII is valid UTF-8, as that of no other encoding is."""
+    text = raw[:_SAMPLE].decode("utf-8", "replace")
+    return 4 * text.count("\ufffd") <= len(re.findall("[^\0-\x7f]", text))
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
@@ -65,21 +77,40 @@ def _unmarked_utf16(start: bytes) -> str | None:
     return None
 
 
+def _is_western(raw: bytes) -> bool:
+    """Accented letters stand alone among plain ones. Other scripts come in runs of high bytes."""
+    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", raw[:_SAMPLE])]
+    return sum(length for length in runs if length > 3) <= sum(runs) / 4
+
+
+def _other_encodings(raw: bytes) -> str:
+    if _is_western(raw):
+        return f"{option(encoding='cp1252')} or {option(encoding='cp1250')}"
+    return f"{option(encoding='gbk')} for Chinese; or 'big5', 'shift_jis', 'cp949' or 'cp1251'"
+
+
 def _guess_code_page(raw: bytes) -> str:
+    # GB 2312, the common characters of GBK, is narrow enough for most other text to fail it.
+    script, test, name = (
+        ("Western European", "cp1252", "cp1252")
+        if _is_western(raw)
+        else ("Chinese", "gb2312", "gbk")
+    )
     try:
-        text = raw.decode("cp1252")
+        raw.decode(test)
     except UnicodeDecodeError:
         raise PanelError(
             "The text is neither UTF-8 nor Western European. Name its encoding, as in "
-            f"{option(encoding='cp1250')} or {option(encoding='shift_jis')}."
+            f"{_other_encodings(raw)}."
         ) from None
+    text = raw.decode(name)
     if match := re.search("[^\0-\x7f\xa0]", text):
         before = re.split('[,;"\t\r\n]', text[max(match.start() - 20, 0) : match.start()])[-1]
         after = re.split('[,;"\t\r\n]', text[match.start() : match.end() + 20])[0]
         warn(
-            "The file is not in UTF-8, so its encoding is a guess: Western European, which gives "
+            f"The file is not in UTF-8, so its encoding is a guess: {script}, which gives "
             f"text such as {before + after!r}. If that is right, confirm it with "
-            f"{option(encoding='cp1252')}; if not, name the right one."
+            f"{option(encoding=name)}; if not, name the right one."
         )
     return text
 
@@ -88,9 +119,17 @@ def split_text(text: str, keys: Collection[str] = ()) -> Sheet:
     """Cut text into cells. `keys` are names that the header should have."""
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() :]
+    elif re.match(r"[\w ,]+\\\w+\t", text):  # Eurostat's keys are packed with commas
+        delimiter = "\t"
     else:
         delimiter = _choose_delimiter(text[:_SAMPLE], keys)
-    source.require_cells(text.count(delimiter) if delimiter != " " else 0)
+    cells = text.count(delimiter) if delimiter != " " else 0
+    source.require_cells(cells)
+    require_memory(
+        _BYTES_PER_CELL * cells + 4 * len(text),
+        "Reading this text line by line",
+        "Give every line the same number of cells, which needs far less, or save it as Parquet.",
+    )
     try:
         rows = dict(_records(text, delimiter, strict=True))
     except PanelError:

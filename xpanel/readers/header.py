@@ -5,17 +5,21 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise, zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xpanel.errors import PanelError, listing, show, warn
-from xpanel.readers.names import as_text, fold
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, listing, show, suggest, warn
+from xpanel.panel.periods import is_period, without_code
+from xpanel.readers.names import as_text, find, fold
 from xpanel.readers.numbers import is_number
+from xpanel.readers.period_columns import period_columns
 from xpanel.readers.sheet import HEAD, Sheet, filled
 from xpanel.readers.source import require_cells
+from xpanel.spelling import option
 
 
 @dataclass
@@ -24,6 +28,7 @@ class Table:
 
     `point_is_usual` says that 1.234 needs no other evidence to be read with a decimal point.
     `short` are the rows that end before the header does. `skipped` describes what is not data.
+    `is_parsed` says that pandas has turned text into numbers, in which it saw the decimal `marks`.
     """
 
     frame: pd.DataFrame
@@ -31,10 +36,11 @@ class Table:
     point_is_usual: bool = True
     short: Collection[int] = ()
     skipped: list[str] = field(default_factory=list)
+    is_parsed: bool = False
+    marks: Collection[str] = ()
 
     def describe(self, number: int, cells: Sequence[Any]) -> str:
-        text = ", ".join(as_text(cell) for cell in cells if not (pd.isna(cell) or cell == ""))
-        return f"{self.row_word} {number}: {text[:100]}"
+        return _describe(self.row_word, number, cells)
 
 
 def find_header(sheet: Sheet, keys: Collection[str]) -> int:
@@ -53,17 +59,58 @@ def find_header(sheet: Sheet, keys: Collection[str]) -> int:
     return max(head, key=merit)
 
 
-def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
-    start = find_header(sheet, keys)
+def read_header(sheet: Sheet, keys: Collection[str]) -> tuple[int, list[str], list[str]]:
+    """The header's last row, the columns' names, and what is left out above them."""
+    start = end = find_header(sheet, keys)
     names = [as_text(cell) for cell in sheet.rows[start]]
+    numbers = list(islice(sheet.rows, HEAD + 1))
+    for upper, lower in pairwise(numbers):
+        if start in (upper, lower) and (
+            joined := _joined(sheet.rows[upper], sheet.rows[lower], names)
+        ):
+            start, end, names = upper, lower, joined
+            break
+    while names and not names[-1]:
+        names.pop()
+    body = [row for number, row in sheet.rows.items() if number > end]
+    if sheet.delimiter and body and _has_row_numbers(body, len(names)):
+        names.insert(0, "")
+    above = {number: sheet.rows[number] for number in numbers if number < start}
+    if numeric := [n for n, row in above.items() if sum(map(is_number, row)) > 1]:
+        warn(
+            f"The header is in {sheet.row_word} {start}, and what is above it is left out, though "
+            f"it has numbers ({_describe(sheet.row_word, numeric[0], above[numeric[0]])})."
+        )
+    return end, names, [_describe(sheet.row_word, n, row) for n, row in above.items()]
+
+
+def _joined(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] | None:
+    """Names such as ``gdp 1990``, from periods above variables or variables above periods."""
+    while names and not names[-1]:
+        names = names[:-1]
+    if len(set(names)) == len(names) >= len(lower) and "" not in names[1:]:
+        return None  # one row is enough
+    joined, periods, above = [], set(), ""
+    for top, bottom in zip_longest(map(as_text, upper), map(as_text, lower), fillvalue=""):
+        above = top or above  # a merged cell has its value in its first column
+        pair = sorted([above, bottom], key=is_period)
+        if all(pair) and is_period(pair[1]) and not is_number(pair[0]) and not is_period(pair[0]):
+            joined.append(f"{pair[0]} {without_code(pair[1])}")
+            periods.add(pair[1])
+        elif periods and bottom and is_number(bottom):
+            return None
+        else:
+            joined.append(bottom or top)
+    paired = period_columns(joined)
+    return joined if len(periods) > 1 and len(paired) > len(periods) else None
+
+
+def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
+    start, names, skipped = read_header(sheet, keys)
     end = _find_appendix(sheet, start)
     body = {number: row for number, row in sheet.rows.items() if start < number < end}
     if not body:
         raise PanelError(f"There are no data below the header ({listing(map(show, names))}).")
-    while names and not names[-1]:
-        names.pop()
-    if sheet.delimiter and _has_row_numbers(body.values(), len(names)):
-        names.insert(0, "")
     width = len(names)
     require_cells(width * len(body))
     _check_overflow(sheet, body, width)
@@ -72,37 +119,61 @@ def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
     for place, row in enumerate(body.values()):
         cells[place, : len(row)] = row[:width]
     kept = [place for place, name in enumerate(names) if name or (cells[:, place] != "").any()]
-    names = _distinct([names[place] or f"column_{place + 1}" for place in kept])
-    table = Table(
+    names = distinct_names([names[place] or f"column_{place + 1}" for place in kept])
+    return Table(
         pd.DataFrame(cells[:, kept], list(body), names, dtype=object),
         sheet.row_word,
         sheet.delimiter in (",", " "),
         [number for number, row in body.items() if sheet.delimiter and len(row) < width],
+        skipped + [_describe(sheet.row_word, n, row) for n, row in sheet.rows.items() if n >= end],
     )
-    above = {number: row for number, row in sheet.rows.items() if number < start}
-    table.skipped += [
-        table.describe(n, row) for n, row in sheet.rows.items() if n < start or n >= end
-    ]
-    if numeric := [n for n, row in above.items() if sum(map(is_number, row)) > 1]:
-        warn(
-            f"The header is in {sheet.row_word} {start}, and what is above it is left out, though "
-            f"it has numbers ({table.describe(numeric[0], above[numeric[0]])})."
-        )
-    return table
 
 
 def table_of_frame(frame: pd.DataFrame) -> Table:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame.index += 1
-    frame.columns = _distinct([as_text(name) for name in frame.columns])
+    frame.columns = distinct_names([as_text(name) for name in frame.columns])
     for name, column in frame.items():
         if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
-            cells = [_plain_cell(cell) for cell in column.to_numpy(object, na_value="")]
-            frame[name] = pd.Series(cells, frame.index, dtype=object)
+            frame[name] = pd.Series(as_cells(column), frame.index, dtype=object, copy=False)
     if frame.empty:
         raise PanelError("The table has no rows.")
     return Table(frame)
+
+
+def as_cells(column: pd.Series) -> Array:
+    """A column of text or objects as cells, with each distinct one held once."""
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # lists or the like
+        codes, distinct = np.where(column.isna(), -1, np.arange(len(column))), column
+    return np.array([*map(_plain_cell, distinct.to_numpy(object)), ""], object)[codes]
+
+
+def named_column(
+    keyword: str, name: str, names: Collection[str], header: Collection[str] = ()
+) -> str:
+    """The column that an option names."""
+    if (column := find(name, names)) is not None:
+        return column
+    advice, header = suggest(name, names), list(header or names)
+    numbers = [each for each in header if is_number(each)]
+    if 2 * len(numbers) >= len(header) and any(not 1000 < _year(each) < 3000 for each in numbers):
+        advice = (
+            f"The first row ({listing(header, limit=5)}) looks like data: add a header that names "
+            "the columns."
+        )
+    raise PanelError(f"{option(**{keyword: name})} is not among the columns. {advice}")
+
+
+def _year(text: str) -> int:
+    return int(text[:4]) if text[:4].isdecimal() else 0
+
+
+def _describe(row_word: str, number: int, cells: Sequence[Any]) -> str:
+    text = ", ".join(as_text(cell) for cell in cells if not (pd.isna(cell) or cell == ""))
+    return f"{row_word} {number}: {text[:100]}"
 
 
 def _plain_cell(cell: Any) -> Any:
@@ -126,11 +197,11 @@ def _find_appendix(sheet: Sheet, start: int) -> int:
     return end
 
 
-def _distinct(names: list[str]) -> list[str]:
+def distinct_names(names: list[str]) -> list[str]:
     if repeated := [name for name, copies in Counter(names).items() if copies > 1]:
         raise PanelError(
             f"More than one column is called {listing(map(show, repeated))}. Give each its own "
-            "name, in a header of one row."
+            "name."
         )
     return names
 

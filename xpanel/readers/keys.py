@@ -4,55 +4,101 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xpanel.arrays import Array
-from xpanel.errors import PanelError, count, show
+from xpanel.errors import PanelError, XPanelError, show
 from xpanel.panel.calendar import Freq
+from xpanel.panel.duplicates import part_of_year
 from xpanel.panel.periods import is_period, read_periods, without_code
-from xpanel.readers.names import as_labels, as_text, likeness
+from xpanel.readers.header import Table
+from xpanel.readers.names import as_labels, as_text, find, likeness
 from xpanel.readers.numbers import Column, NumberReader, is_number
-from xpanel.spelling import option
+from xpanel.readers.request import Request
+from xpanel.spelling import option, option_name
 
 _DAYS_PER_MONTH = 365.25 / 12
+_ORDER_OF_PARTS = [None, "half", "quarter", "month", "week", "day"]
+_LETTERS = {"half": "H", "quarter": "Q", "month": "M", "week": "-W"}
 
 
-def relabel(cells: Any, convert: Callable[[list[str]], Any] = as_labels) -> pd.Index:
-    """Apply `convert` to the text of the distinct cells."""
+def relabel(cells: Any, convert: Callable[[list[str]], Any] = as_labels) -> pd.Categorical:
+    """Apply `convert` to the text of the distinct cells. It may return None for a missing one."""
     codes, distinct = pd.factorize(np.asarray(cells, object))
-    return pd.Index(convert([as_text(cell) for cell in distinct]))[codes]
+    labels = pd.Categorical(convert([as_text(cell) for cell in distinct]))
+    return pd.Categorical.from_codes(labels.codes[codes], dtype=labels.dtype, validate=False)
 
 
-def read_time(column: Column, numbers: NumberReader, dayfirst: bool | None, freq: Freq) -> pd.Index:
+def read_time(column: Column, numbers: NumberReader, request: Request) -> Any:
     """Periods as numbers or dates, however they are spelt. Others, such as 1990-91, stay text."""
+    name, freq = column.name, request.freq
+    if column.cells.dtype.kind == "M" or isinstance(column.cells.dtype, pd.PeriodDtype):
+        codes, stamps = pd.factorize(pd.Index(column.cells))
+        return read_periods(stamps, name, freq=freq)[codes]
     if column.cells.dtype.kind in "iuf":
-        return _numbered(column.cells, column.name, freq)
+        return _numbered(np.asarray(column.cells), name, freq)
     texts = relabel(column.cells, lambda texts: list(map(without_code, texts)))
-    codes, distinct = pd.factorize(texts)
+    codes, distinct = texts.codes, texts.categories
     if all(map(is_number, distinct)):
         if all(re.fullmatch(r"[0-9]+\.?[0-9]*", t) and t[-4:-3] != "." for t in distinct):
-            return _numbered(np.array(distinct, float)[codes], column.name, freq)
-        values = numbers.read(Column(column.name, texts.to_numpy(object), column.where))
+            return _numbered(np.array(distinct, float)[codes], name, freq)
+        values = numbers.read(Column(name, np.asarray(texts, object), column.where))
         if not np.isnan(values).any():
-            return _numbered(values, column.name, freq)
+            return _numbered(values, name, freq)
     try:
-        periods = read_periods(distinct, column.name, dayfirst)
+        periods = read_periods(distinct, name, request.dayfirst, freq)
     except PanelError as error:
         odd = [place for place, text in enumerate(distinct) if not is_period(text)]
         if not odd:
             raise
-        place = column.where(int(np.argmax(codes == odd[0])))
-        raise PanelError(f"{error} See {show(distinct[odd[0]])} in {place}.") from None
+        row = int(np.isin(codes, odd).argmax())
+        raise PanelError(f"{error} See {show(texts[row])} in {column.where(row)}.") from None
     return pd.Index(periods)[codes] if periods.dtype.kind == "M" else texts
 
 
+def combined_time(table: Table, columns: list[str], request: Request) -> Request:
+    """Add a column of periods, made from a year and its parts. The parts stay as variables."""
+    frame = table.frame
+    name = next(each for each in ("time", "period", "time_") if not find(each, frame.columns))
+    columns = sorted(columns, key=lambda each: _ORDER_OF_PARTS.index(part_of_year(each)))
+    if len(columns) > 3:
+        raise XPanelError(f"{option_name('time')} takes a year, a part of it, and perhaps a day.")
+    year, part, *day = (relabel(frame[each].fillna("").astype(object), list) for each in columns)
+    numbers = [int(text) for text in part.categories if text.isdecimal()]
+    kind = "month" if day else part_of_year(columns[1])
+    if kind is None and max(numbers, default=4) in (4, 12):
+        kind = "month" if max(numbers, default=4) == 12 else "quarter"
+    if kind not in _LETTERS:
+        raise PanelError(
+            f"Cannot tell which part of a year {columns[1]!r} is. Call it 'quarter' or 'month'."
+        )
+
+    def spelt(year: str, part: str, day: str = "") -> str:
+        if not (year and part):
+            return ""
+        if not part.isdecimal():  # Q1, M01 or January
+            return f"{day} {part} {year}" if day else f"{year} {part}"
+        return (
+            f"{year}-{part}-{day}"
+            if day
+            else f"{year}{_LETTERS[kind]}{int(part):0{1 + (kind == 'week')}}"
+        )
+
+    codes, parts = pd.MultiIndex.from_arrays([year, part, *day]).factorize()
+    periods = np.array([spelt(*each) for each in parts], object)[codes]
+    table.frame = frame.assign(**{name: pd.Series(periods, frame.index, object)})
+    return replace(request, time=(name,))
+
+
 def _numbered(values: Array, name: str, freq: Freq) -> pd.Index:
-    if not (np.abs(values) < 2**53).all() or (values % 1).any():
+    distinct = np.sort(pd.unique(values))
+    if not (np.abs(distinct) < 2**53).all() or (distinct % 1).any():
         return pd.Index(values)
-    days = np.unique(values).astype(np.int64)
+    days = distinct.astype(np.int64)
     gaps = np.diff(days)
     if len(set(gaps)) > 1 and not isinstance(freq, int | float):
         months = np.round(gaps / _DAYS_PER_MONTH)
@@ -67,53 +113,13 @@ def _numbered(values: Array, name: str, freq: Freq) -> pd.Index:
                 "stored as serial numbers of days. Format them as dates and save the file again, "
                 f"or pass {option(freq=1)} to read them as plain numbers."
             )
-    return pd.Index(values.astype(np.int64))
+    return pd.Index(values.astype(np.int64, copy=False), copy=False)
 
 
-def look_alikes(labels: Iterable[Any]) -> list[list[str]]:
+def look_alikes(labels: Iterable[Any], key: Callable[[str], str] = likeness) -> list[list[str]]:
     """Groups of distinct labels that differ only in case, accents, punctuation or zeros."""
     groups: dict[str, list[str]] = {}
     for label in labels:
         if isinstance(label, str):
-            groups.setdefault(likeness(label), []).append(label)
+            groups.setdefault(key(label), []).append(label)
     return [group for group in groups.values() if len(group) > 1]
-
-
-def require_one_spelling(keys: pd.DataFrame, name: str, column: str, row_word: str) -> None:
-    """Labels that look alike, and never meet in a cell of the other keys, are one thing split."""
-    labels = keys[name]
-    for group in look_alikes(labels.unique()):
-        rows = keys[labels.isin(group)]
-        others = rows.drop(columns=name)
-        if others.shape[1] and not others.duplicated().any():
-            spellings = " and ".join(
-                f"{show(label)} ({row_word} {rows.index[rows[name] == label][0]})"
-                for label in group[:3]
-            )
-            raise PanelError(
-                f"{column!r} has {spellings}, which look like spellings of one label. Make them "
-                f"the same or, if they do differ, pass {option(text=[column])}."
-            )
-
-
-def require_unique(
-    keys: pd.DataFrame, rest: pd.DataFrame, row_word: str, advice: Callable[[str], str]
-) -> None:
-    """`advice` says what to do about a column of `rest` that tells repeated rows apart."""
-    repeated = keys.duplicated().to_numpy()
-    if not repeated.any():
-        return
-    key = keys[repeated].iloc[[0]]
-    rows = keys.index[(keys == key.iloc[0]).all(axis=1)]
-    shared = ", ".join(f"{name} {show(key[name].iloc[0])}" for name in keys)
-    separating = [
-        name
-        for name in sorted(rest, key=lambda name: rest[name].nunique())
-        if rest[name].nunique() <= len(rest) / 2
-        and not pd.concat([keys, rest[name]], axis=1, ignore_index=True).duplicated().any()
-    ]
-    raise PanelError(
-        f"Duplicate keys: {row_word}s {rows[0]} and {rows[1]} both have {shared} "
-        f"({count(repeated.sum(), 'repeat')} in all). "
-        + (advice(separating[0]) if separating else "Remove or combine them.")
-    )

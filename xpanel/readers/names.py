@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import html
 import re
 import unicodedata
 from collections.abc import Collection
@@ -10,6 +11,9 @@ from typing import Any
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\ufeff\xad\x1a"))
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_MARKUP = re.compile(
+    r"<sup>.*?</sup>|<[^<>]*>|\[\w{1,2}\]|(?<=\D)\(\d\)$|_x00[0-9A-F]{2}_|\\[nrt]|[*\u2020\u2021\xb9\xb2\xb3\s]"
+)
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0+)?")
 # R writes 100000 as 1e+05. A spreadsheet's 1.23457E+11 has lost digits, and is no such label.
 _R_ROUND = re.compile(r"[1-9](?:\.[0-9]{1,3})?e\+(?:0[5-9]|1[0-5])")
@@ -21,6 +25,8 @@ def as_text(cell: Any) -> str:
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
+    if isinstance(cell, str) and cell.isalnum() and cell.isascii():
+        return str(cell)
     return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
 
 
@@ -32,8 +38,17 @@ def fold(name: str) -> str:
 
 def likeness(label: str) -> str:
     """A key shared by labels that are probably spellings of one thing."""
+    if label.isalnum() and label.isascii():
+        return label.lower().lstrip("0")
     letters = unicodedata.normalize("NFD", fold(label))
     return re.sub("[\u0300-\u036f]", "", letters).rstrip(".").lstrip("0")
+
+
+def without_markup(label: str) -> str:
+    """As `likeness`, and without tags, footnote marks and spaces."""
+    if not (label.isalnum() and label.isascii()):
+        label = _MARKUP.sub("", html.unescape(label))
+    return likeness(label)
 
 
 def find(name: str, names: Collection[str]) -> str | None:
@@ -47,6 +62,8 @@ def find(name: str, names: Collection[str]) -> str | None:
 
 def as_labels(texts: list[str]) -> list[Any]:
     """Integers if every label is one, and otherwise text: ``01001`` keeps its zero."""
+    if not all(text[:1] in "-0123456789" for text in texts[:10]):
+        return texts
     plain = (f"{float(text):.0f}" if _R_ROUND.fullmatch(text) else text for text in texts)
     matches = [match for text in plain if (match := _WHOLE.fullmatch(text))]
     return [int(match[1]) for match in matches] if len(matches) == len(texts) else texts

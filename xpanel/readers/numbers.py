@@ -58,11 +58,15 @@ _STYLES = {
 
 @dataclass(frozen=True)
 class Column:
-    """A variable's cells. `where` says where in the file the cell at a position is."""
+    """A variable's cells. `where` says where in the file the cell at a position is.
+
+    If only the distinct cells are given, `counts` says how often each occurs.
+    """
 
     name: str
     cells: Array
     where: Callable[[int], str]
+    counts: Array = None
 
 
 def is_number(cell: Any) -> bool:
@@ -73,6 +77,11 @@ def is_number(cell: Any) -> bool:
         return True
     text = _tidy(cell)
     return any(pattern.fullmatch(text) for pattern in (*_STYLES.values(), _DECORATED))
+
+
+def is_plain(cell: str, mark: str) -> bool:
+    """Whether a cell is a number as a program writes it, with this decimal mark."""
+    return _OTHER[mark] not in cell and bool(_PLAIN.fullmatch(cell.replace(mark, ".")))
 
 
 def _tidy(text: str) -> str:
@@ -102,13 +111,15 @@ class NumberReader:
         decimal: str | None,
         missing: Collection[Any],
         point_is_usual: bool,
+        marks: Collection[str] = (),
     ) -> None:
         if decimal not in (None, *_OTHER):
             raise XPanelError(f"{option(decimal=decimal)} is not valid. Use '.' or ','.")
         self.decimal, self.point_is_usual = decimal, point_is_usual
         self.missing = MISSING | {str(each).strip().casefold() for each in missing}
         self.codes = [float(each) for each in self.missing if _PLAIN.fullmatch(each)]
-        self.evidence = {mark for column in columns if (mark := _usual_mark(column.cells))}
+        self.evidence = {mark for column in columns if (mark := usual_mark(column.cells))}
+        self.evidence |= set(marks)
 
     def is_missing(self, cell: Any) -> bool:
         return isinstance(cell, str) and cell.casefold() in self.missing
@@ -117,7 +128,7 @@ class NumberReader:
         """A shortcut for the usual column, of nothing but decimals as a program writes them."""
         cells = column.cells
         try:
-            if _NOT_PLAIN.search("".join(cells)) or (self.decimal or _usual_mark(cells)) != ".":
+            if _NOT_PLAIN.search("".join(cells)) or (self.decimal or usual_mark(cells)) != ".":
                 return None
             values = np.where(cells == "", "nan", cells).astype(float)
         except (TypeError, ValueError):
@@ -131,13 +142,13 @@ class NumberReader:
         numeric = np.array(list(map(is_number, distinct)), bool)
         text = ~numeric
         text[text] = [not self.is_missing(cell) for cell in distinct[text]]
-        counts = np.bincount(codes, minlength=len(distinct))
+        counts = np.bincount(codes, column.counts, minlength=len(distinct))
         return bool(numeric.sum() >= text.sum() or counts[numeric].sum() >= counts[text].sum())
 
     def read(self, column: Column, advice: str = "") -> Array:
         """Floats, or integers if every cell is one. A cell that is no number is an error."""
         codes, distinct = pd.factorize(column.cells)
-        mark = self.decimal or _usual_mark(distinct) or self._mark_of_file()
+        mark = self.decimal or usual_mark(distinct) or self._mark_of_file()
         values = np.empty(len(distinct))
         stray, doubtful = [], []
         for place, cell in enumerate(distinct):
@@ -161,7 +172,7 @@ class NumberReader:
             return f"{cell!r} ({column.where(int(np.argmax(codes == place)))})"
 
         if stray:
-            others = np.isin(codes, stray).sum() - 1
+            others = np.bincount(codes, column.counts)[stray].sum() - 1
             more = f" and {count(others, 'other cell')}" if others else ""
             raise PanelError(
                 f"{column.name!r} holds numbers, but also {cite(stray[0])}{more}. "
@@ -200,15 +211,16 @@ class NumberReader:
         if _marks(_tidy(cell)):
             cause = f"{option(decimal=mark)} was given" if self.decimal else f"others use {mark!r}"
             return f"Its decimal mark does not fit, as {cause}. Write them all in one way."
-        if is_number(cell):
+        # Marking a number with a flag or a unit as missing would lose it.
+        if is_number(cell) or any(map(str.isdecimal, cell)):
             return "Save the values as plain numbers, without signs or flags." + advice
         return f"Correct it or, if it means no data, pass {option(missing=[cell[:60]])}.{advice}"
 
 
-def _usual_mark(cells: Array) -> str | None:
+def usual_mark(cells: Array) -> str | None:
     """The decimal mark that most of the first telling cells have."""
     votes = dict.fromkeys(_OTHER, 0)
-    for cell in cells:
+    for cell in cells if len(cells) <= 10_000 else pd.unique(np.asarray(cells, object)):
         if isinstance(cell, str) and ("." in cell or "," in cell):
             if len(marks := _marks(_tidy(cell))) == 1:
                 votes[marks[0]] += 1

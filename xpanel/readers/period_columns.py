@@ -24,7 +24,7 @@ _STUBS = (
 _SIX_DIGITS = re.compile(r"(.*?[^\W\d].*?)[-_. ]*((?:19|20)\d\d)(\d\d)")
 _R_WORLD_BANK = re.compile(r"X(\d{4}\w*)\.\.(?:YR)?\d{4}\w*\.")
 # What this package, pandas, readxl and R call a column with an empty header cell.
-_UNNAMED = re.compile(r"column_\d+|Unnamed: \d+|\.\.\.\d+|X(?:\.\d+)?")
+UNNAMED = re.compile(r"column_\d+|Unnamed: \d+|\.\.\.\d+|X(?:\.\d+)?")
 
 
 def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
@@ -74,11 +74,11 @@ def check_other_columns(frame: pd.DataFrame, periods: Collection[str], keys: Seq
     for place, name in enumerate(names):
         if name in (*periods, *keys) or not places[0] - 1 <= place <= places[-1] + 1:
             continue
-        if _UNNAMED.fullmatch(name):
+        if UNNAMED.fullmatch(name):
             if places[0] < place < places[-1] and any(map(is_number, frame[name])):
                 raise PanelError(
                     f"The column after {names[place - 1]!r} has numbers but no name, as under a "
-                    "merged cell. Give each column its own name in a header of one row, such as "
+                    "merged cell. Give each column its own name, such as "
                     "male1990 and female1990, or 1990H1 and 1990H2."
                 )
         elif re.search(r"\d{3}", name):

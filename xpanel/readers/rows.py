@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xpanel.errors import PanelError, count, warn
+from xpanel.arrays import Array
+from xpanel.errors import PanelError, count, listing, show, warn
 from xpanel.panel.periods import is_period
 from xpanel.readers.header import Table
 from xpanel.readers.names import as_text
 from xpanel.readers.numbers import is_number
+from xpanel.spelling import option
 
 TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum:?|average:?|mean:?|world|wld", re.IGNORECASE)
-_REMARK = re.compile(r"#\s|```|(?:data )?(?:sources?|notes?|last updated)\s*:", re.IGNORECASE)
+_REMARK = re.compile(
+    r"#\s|```|(?:data )?(?:sources?|notes?|last updated)\s*:|(?:数据)?来源|注\s*[:\uff1a]",
+    re.IGNORECASE,
+)
 
 
 def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: str | None) -> None:
@@ -25,9 +30,11 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
     `keys` are the columns that identify a row; `time` is among them in a long table.
     """
     frame = table.frame
-    blank = frame[list(keys)].isna() | frame[list(keys)].astype(object).eq("")
-    keyless = blank.any(axis=1).to_numpy()
-    repeats = np.logical_and.reduce([frame[key].astype(object).eq(key) for key in keys])
+    blank = pd.DataFrame({key: _is_blank(frame[key]) for key in keys})
+    keyless = np.logical_or.reduce([blank[key].to_numpy() for key in keys])
+    repeats = np.zeros(len(frame), bool)
+    if all(frame[key].dtype.kind == "O" for key in keys):
+        repeats = np.logical_and.reduce([np.asarray(frame[key], object) == key for key in keys])
     dropped: dict[int, str] = {}
 
     def drop(place: int) -> str:
@@ -48,7 +55,8 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
             if any(numeric) or not keyless[0]:
                 warn(f"The row below the header is taken for units and left out ({text}).")
 
-    for place in np.flatnonzero(keyless | repeats).tolist():
+    uncoded = _named_but_uncoded(table, keys[0], blank, list(dropped))
+    for place in np.flatnonzero((keyless | repeats) & ~uncoded).tolist():
         row = frame.iloc[place]
         if place in dropped:
             continue
@@ -67,14 +75,55 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
                 "the row; a merged cell counts only for its first row."
             )
     table.skipped += [dropped[place] for place in sorted(dropped)]
-    table.frame = frame.drop(frame.index[list(dropped)]) if dropped else frame
+    if gone := [*dropped, *np.flatnonzero(uncoded)]:
+        table.frame = frame.drop(frame.index[gone])
     if table.frame.empty:
         raise PanelError(f"No row has both a value and its {' and '.join(map(repr, keys))}.")
-    if len(short := table.frame.index.intersection(pd.Index(list(table.short)))):
+    if table.short and len(short := table.frame.index.intersection(pd.Index(list(table.short)))):
         warn(
             f"Line {short[0]} has fewer cells than the header ({count(len(short), 'such line')}). "
             "Its last columns are taken to be missing: check that the file is not cut short."
         )
+
+
+def _is_blank(column: pd.Series) -> Array:
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    return (
+        column.to_numpy() == ""
+        if column.dtype == object
+        else np.asarray(column.isna() | (column == ""))
+    )
+
+
+def _named_but_uncoded(table: Table, key: str, blank: pd.DataFrame, dropped: list[int]) -> Array:
+    """The rows of regions and the like, which have a name in another column but no code."""
+    frame, lacks_code = table.frame, blank[key].to_numpy()
+    rows = (
+        lacks_code & ~blank.drop(columns=key).any(axis=1).to_numpy()
+        if lacks_code.any()
+        else lacks_code
+    )
+    rows = rows.copy()
+    rows[dropped] = False
+    coded = frame[~lacks_code] if rows.any() else frame[:0]
+    for name in (name for name in coded if name not in blank and len(coded)):
+        labels, pairs = frame[name][rows], coded[[key, name]].drop_duplicates()
+        are_names = all(
+            isinstance(each, str) and each and not is_number(each) for each in labels.unique()
+        )
+        if (
+            are_names
+            and pairs[key].is_unique
+            and pairs[name].is_unique
+            and not labels.isin(pairs[name]).any()
+        ):
+            text = f"{count(rows.sum(), 'row')} without a {key!r}: "
+            text += listing(map(show, labels.unique()))
+            table.skipped.append(text)
+            warn(f"Left out {text}. To keep them, pass {option(entity=name)}.")
+            return rows
+    return np.zeros(len(frame), bool)
 
 
 def _might_be_data(cell: Any) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -27,9 +29,17 @@ _SIGNATURES = {
     b"CDF\x01": "netcdf",
     b"CDF\x02": "netcdf",
     b"CDF\x05": "netcdf",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
 }
 _SUFFIXES = {".dta": "stata", ".rds": "r", ".rdata": "r", ".rda": "r", ".parquet": "parquet"}
-_FORMATS = "CSV or TSV, Excel, Stata, R, Parquet, netCDF or Zarr"
+# What the World Bank, the FAO and macOS put into a zip with the data.
+_BESIDE_THE_DATA = re.compile(
+    r"(?:^|/)(?:__MACOSX/|\.\w|metadata_|readme|licen[cs]e)|(?:codes|elements|flags|metadata)\.\w+$"
+    r"|\.(?:pdf|md|json|html?|docx?)$",
+    re.IGNORECASE,
+)
+_FORMATS = "CSV or TSV, Excel, Stata, SPSS, R, Parquet, netCDF or Zarr"
 
 
 class SeveralTablesError(PanelError):
@@ -67,10 +77,40 @@ def locate(path: str | os.PathLike[str]) -> tuple[Path, str]:
         with library_errors("an Excel workbook"), zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
             if "xl/workbook.xml" not in archive.namelist():
-                raise PanelError(f"This archive is no .xlsx. Unpack it, or save it as {_FORMATS}.")
+                return file, "zip"
     if kind != "netcdf":
         require_bytes(size, MAX_BYTES if kind in ("text", "xlsx", "xls") else MAX_BINARY_BYTES)
     return file, kind
+
+
+@contextmanager
+def opened(
+    path: str | os.PathLike[str], table: str | None
+) -> Iterator[tuple[Path, str, str | None]]:
+    """A file, its kind and its `table`. From a zip it is the data file, which `table` may name."""
+    file, kind = locate(path)
+    if kind != "zip":
+        yield file, kind, table
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        with library_errors("a zip archive"), zipfile.ZipFile(file) as archive:
+            members = {each.filename: each for each in archive.infolist() if not each.is_dir()}
+            if "mimetype" in members or "[Content_Types].xml" in members:
+                raise PanelError(f"This document is no .xlsx. Save it as {_FORMATS}.")
+            data = [name for name in members if not _BESIDE_THE_DATA.search(name)] or list(members)
+            is_sheet = table is not None and len(data) == 1 and find(table, members) is None
+            member = members[choose_table(members, None if is_sheet else table, data)]
+            suffix = re.sub(r"[^\w.]", "", Path(member.filename).suffix)
+            require_bytes(
+                member.file_size, MAX_BINARY_BYTES if suffix.lower() in _SUFFIXES else MAX_BYTES
+            )
+            copy = Path(folder) / f"member{suffix}"
+            with archive.open(member) as packed, copy.open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+        copy, kind = locate(copy)
+        if kind == "zip":
+            raise PanelError("This archive holds another. Unpack it first.")
+        yield copy, kind, table if is_sheet else None
 
 
 def require_bytes(size: int, limit: int = MAX_BYTES) -> None:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, show, warn
+from xpanel.panel.roles import Roles
 from xpanel.readers.header import Table
 from xpanel.readers.keys import look_alikes, relabel
 from xpanel.readers.names import as_text
@@ -26,21 +29,59 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 def column_of(table: Table, name: str) -> Column:
     series = table.frame[name]
     cells: Any = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    if (
+        table.is_parsed
+        and cells.dtype.kind == "f"
+        and _are_whole(cells[:100])
+        and _are_whole(cells)
+    ):
+        cells = cells.astype(np.int64)  # as they would be, were they read one by one
     return Column(name, cells, lambda place: f"{table.row_word} {series.index[place]}")
+
+
+def _are_whole(values: Array) -> bool:
+    return bool(np.isfinite(values).all() and (values == np.round(values)).all())
 
 
 def number_reader(table: Table, columns: list[Column], request: Request) -> NumberReader:
     written = [c for c in columns if c.cells.dtype == object and not request.keeps_as_text(c.name)]
-    return NumberReader(written, request.decimal, request.missing, table.point_is_usual)
+    return NumberReader(
+        written, request.decimal, request.missing, table.point_is_usual, table.marks
+    )
+
+
+def assemble(keys: pd.DataFrame, variables: Mapping[str, Any], roles: Roles) -> pd.DataFrame:
+    if clash := set(roles.keys) & set(variables):
+        raise PanelError(f"{clash.pop()!r} is the name of both a variable and a key. Rename one.")
+    columns = {name: keys[name].array for name in keys} | dict(variables)
+    # Text stays as it is, each distinct label held once.
+    series = {
+        name: pd.Series(values, dtype=object if values.dtype == object else None, copy=False)
+        for name, values in columns.items()
+    }
+    return pd.DataFrame(series, copy=False)
 
 
 def read_variable(column: Column, numbers: NumberReader, request: Request) -> Any:
+    if column.cells.dtype != object:
+        return _read_cells(column, numbers, request)
+    codes, distinct = pd.factorize(column.cells, use_na_sentinel=False)
+
+    def where(place: int) -> str:
+        return column.where(int(np.argmax(codes == place)))
+
+    return _read_cells(Column(column.name, distinct, where, np.bincount(codes)), numbers, request)[
+        codes
+    ]
+
+
+def _read_cells(column: Column, numbers: NumberReader, request: Request) -> Any:
     cells, name = column.cells, column.name
     if request.keeps_as_text(name):
         cells = pd.Series(cells).to_numpy(object, na_value="")
         return _labels(cells, {"", *map(str, request.missing)})
     if cells.dtype != object:
-        series = pd.Series(cells)
+        series = pd.Series(cells, copy=False)
         if request.missing:
             series = series.mask(series.isin([*request.missing, *numbers.codes]))
         return (
@@ -105,4 +146,4 @@ def warn_of_na(labels: list[Any], name: str, remedy: str) -> None:
 def _labels(cells: Any, absent: Any) -> Any:
     absent = {text.casefold() for text in absent}
     labels = relabel(cells, lambda texts: [None if t.casefold() in absent else t for t in texts])
-    return labels.to_numpy(object, na_value=np.nan)
+    return np.append(labels.categories.to_numpy(object), np.nan)[labels.codes]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from xpanel.readers.links import Link, gal_links, gwt_links
 from xpanel.readers.names import as_labels, as_text, fold
 from xpanel.readers.numbers import Column, NumberReader, is_number
 from xpanel.readers.sheet import Sheet, filled
-from xpanel.readers.source import choose_table, locate, naming, refuse_options
+from xpanel.readers.source import choose_table, naming, opened, refuse_options
 
 
 def read_weights(
@@ -49,8 +50,7 @@ def read_weights(
     Weights
         Sparse, and aligned with a panel by its labels.
     """
-    with naming(path):
-        file, kind = locate(path)
+    with naming(path), opened(path, table) as (file, kind, table):
         if kind == "text":
             refuse_options("a text file", table=table)
             text = read_text(file, encoding)
@@ -112,8 +112,12 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
     if sheet.delimiter and ragged:
         header = rows[full[0]] = ["", *header[:-1]]  # R's write.table leaves the corner out
     names, firsts = [as_text(cell) for cell in header], [as_text(row[0]) for row in body]
-    if names[1:] == [f"V{place}" for place in range(1, len(body) + 1)]:
-        names[1:] = firsts  # R's names for columns that have none
+    stub = re.sub(r"\d+$", "", names[-1])
+    numbered_columns = [f"{stub}{place}" for place in range(1, len(body) + 1)]
+    if stub and names[1:] == numbered_columns and not set(names[1:]) & set(firsts):
+        # R's and Stata's names for columns that have none; but X7 is R's name for the unit 7.
+        by_number = stub == "X" and set(firsts) == {name[1:] for name in numbered_columns}
+        names[1:] = [name[1:] for name in names[1:]] if by_number else firsts
     is_matrix = set(names[1:]) == set(firsts) or _has_zero_diagonal(names, body)
     numbered = has_row_numbers(names, firsts) and not (is_square and len(used) == 4)
     if len(used) <= 3 + numbered and not is_matrix:

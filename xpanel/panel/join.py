@@ -1,0 +1,325 @@
+"""`xp.join`."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel.errors import PanelError, XPanelError, count, listing, require_choice, show, warn
+from xpanel.panel.build import as_panel
+from xpanel.panel.calendar import read_calendar
+from xpanel.panel.freq import OBSERVED
+from xpanel.panel.periods import read_periods
+from xpanel.panel.recorded_step import recorded_step
+from xpanel.panel.roles import Roles, as_names, dataset_roles, recorded_names
+from xpanel.spelling import either, option
+
+_MOST_SUGGESTIONS = 8
+_PARTS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
+
+
+class Source(NamedTuple):
+    title: str
+    data: xr.Dataset
+
+
+def join(*panels: Any, how: str = "outer") -> xr.Dataset:
+    """Put the variables of several panels into one.
+
+    Dims are matched by their roles, whatever they are called, and take the first panel's names.
+    Units are matched by label and periods by the calendar: 1990 is the year of 1990-12-31.
+
+    Parameters
+    ----------
+    *panels : Dataset or DataArray
+        As from `read_panel` or `as_panel`. After the first, one may have only units or only
+        periods.
+    how : {"outer", "inner", "left"}
+        Keep the units and periods that any panel has, that all have, or that the first has. Units
+        that some panel lacks are named in a warning.
+
+    Returns
+    -------
+    Dataset
+        Panels of different frequencies, or with a variable of the same name, are refused.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> list(xp.join(states[["gsp"]], states[["emp"]].rename(state="name")))
+    ['gsp', 'emp']
+    """
+    if len(panels) == 1 and isinstance(panels[0], list | tuple):
+        panels = tuple(panels[0])
+    if not panels:
+        raise XPanelError("There is nothing to join. Pass two or more panels.")
+    return join_titled({f"panel {place}": each for place, each in enumerate(panels, 1)}, how)
+
+
+def join_titled(panels: dict[str, Any], how: str) -> xr.Dataset:
+    require_choice("how", how, ("outer", "inner", "left"))
+    (title, data), *others = panels.items()
+    first = as_panel(data)
+    roles = dataset_roles(first, (), None, None, None)
+    sources = [Source(title, first)]
+    sources += [Source(title, _in_roles(data, roles, title)) for title, data in others]
+    for dim in roles.entity:
+        sources = _on_common_units(sources, dim, how)
+    sources, freq = _on_common_periods(sources, roles, how)
+    joined = _merged(sources, roles)
+    skipped = "\n".join(filter(None, (each.data.attrs.get("skipped") for each in sources)))
+    if skipped:
+        joined.attrs["skipped"] = skipped
+    return as_panel(joined, roles.entity, roles.time, freq)
+
+
+def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
+    """A further panel, with the first one's names for its dims."""
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        data = data.to_dataset()
+    if isinstance(data, xr.Dataset) and len(data.dims) == 1:
+        (dim,) = data.dims
+        if dim in roles.keys:
+            return data
+        if dim in recorded_names(data, "time"):
+            return data.rename({dim: roles.time})
+        if dim in recorded_names(data, "entity") and len(roles.entity) == 1:
+            return data.rename({dim: roles.entity[0]})
+        raise PanelError(f"Rename the dim {dim!r} of {title} to one of {list(roles.keys)}.")
+    try:
+        data = as_panel(data)
+    except PanelError as error:
+        raise PanelError(f"In {title}: {error}") from None
+    entity, time = as_names(data.attrs["entity"]), data.attrs["time"]
+    unnamed = [name for name in entity if name not in roles.entity]
+    free = [name for name in roles.entity if name not in entity]
+    if unnamed and len(entity) != len(roles.entity):
+        raise PanelError(
+            f"The units of {title} are {list(entity)}, and those of the first {list(roles.entity)}."
+            " Put the panel with more dims first, and rename the other's dim to the one meant."
+        )
+    names = dict(zip(unnamed, free, strict=False)) | {time: roles.time}
+    names = {old: new for old, new in names.items() if old != new}
+    if taken := [new for new in names.values() if new in data.variables and new not in names]:
+        raise PanelError(
+            f"{taken[0]!r} is a dim of the first panel and a variable of {title}. If it is the "
+            "same key, read both by it; otherwise rename or drop that variable."
+        )
+    return data.rename(names)
+
+
+def _on_common_units(sources: list[Source], dim: str, how: str) -> list[Source]:
+    own = [each for each in sources if dim in each.data.dims]
+    for each in own:
+        if dim not in each.data.indexes or each.data.indexes[dim].has_duplicates:
+            raise PanelError(f"In {each.title}, {dim!r} needs a distinct label for each unit.")
+    indexes = _in_one_spelling([each.data.indexes[dim] for each in own])
+    for each, index in zip(own[1:], indexes[1:], strict=True):
+        if not index.isin(indexes[0]).any():
+            raise PanelError(
+                f"No unit of {each.title} ({listing(map(show, index), limit=3)}) is in "
+                f"{own[0].title} ({listing(map(show, indexes[0]), limit=3)}). Read both by the "
+                "same kind of label, such as the ISO code."
+            )
+    kept = _combined(indexes, how)
+    _warn_of_unmatched([each.title for each in own], indexes, kept)
+    labels = dict(zip((each.title for each in own), indexes, strict=True))
+    return [_reindexed(each, dim, labels.get(each.title), kept) for each in sources]
+
+
+def _in_one_spelling(indexes: list[pd.Index]) -> list[pd.Index]:
+    """Codes that one file holds as numbers and another as text, as 1001 and "01001"."""
+
+    def code(label: Any) -> Any:
+        return int(label) if isinstance(label, str) and label.isdecimal() else label
+
+    spelling: dict[Any, Any] = {}
+    respelt = []
+    for index in indexes:
+        labels = list(index)
+        if len(set(map(code, labels))) == len(labels):
+            labels = [spelling.setdefault(code(label), label) for label in labels]
+        respelt.append(index if labels == list(index) else pd.Index(labels, tupleize_cols=False))
+    return respelt
+
+
+def _combined(indexes: list[pd.Index], how: str) -> pd.Index:
+    kept = indexes[0]
+    for index in indexes[1:]:
+        if how == "inner":
+            kept = kept[kept.isin(index)]
+        elif how == "outer" and not index.isin(kept).all():
+            kept = kept.append(index[~index.isin(kept)])
+    return kept
+
+
+def _warn_of_unmatched(titles: list[str], indexes: list[pd.Index], kept: pd.Index) -> None:
+    everywhere = _combined(indexes, "inner")
+    unmatched = [index[~index.isin(everywhere)] for index in indexes]
+    sentences = [
+        f"{count(len(labels), 'unit')} of {title}: {listing(map(show, labels), limit=12)}."
+        for title, labels in zip(titles, unmatched, strict=True)
+        if len(labels)
+    ]
+    if not sentences:
+        return
+    if alike := _near_spellings(unmatched):
+        sentences.append(f"Perhaps {listing(alike, limit=_MOST_SUGGESTIONS)}; if so, rename them.")
+    fate = "left out" if len(kept) == len(everywhere) else "kept, with missing values"
+    if len(everywhere) < len(kept) < len(_combined(indexes, "outer")):
+        fate += f", only if {titles[0]} has them"
+    warn(f"Some units are not in every panel, and are {fate}. {' '.join(sentences)}")
+
+
+def _near_spellings(unmatched: list[pd.Index]) -> list[str]:
+    def words(label: str) -> str:
+        return " ".join(re.findall(r"\w+", label.casefold()))
+
+    pairs = []
+    for place, labels in enumerate(unmatched):
+        later = (label for index in unmatched[place + 1 :] for label in index[:2_000])
+        others = {words(each): each for each in later if isinstance(each, str)}
+        others = {key: each for key, each in others.items() if each not in labels}
+        for label in (each for each in labels[:200] if isinstance(each, str)):
+            own = words(label)
+            # 'Korea' and 'Korea, Rep.' differ by a word, and 'Viet Nam' and 'Vietnam' by a letter.
+            close = difflib.get_close_matches(own, others, n=1, cutoff=0.8) or [
+                key for key in others if _is_within(own, key) or _is_within(key, own)
+            ]
+            if close:
+                pairs.append(f"{show(label)} is {show(others[close[0]])}")
+    return pairs
+
+
+def _is_within(part: str, whole: str) -> bool:
+    return len(part) > 3 and set(part.split()) <= set(whole.split())
+
+
+class Periods(NamedTuple):
+    """A panel's periods, counted in `unit` from an origin that all panels share."""
+
+    unit: str
+    step: float
+    ordinals: pd.Index
+    description: str
+
+
+def _periods(data: xr.Dataset, time: str) -> Periods:
+    freq = recorded_step(data, time) if time in data.variables else None
+    calendar = read_calendar(data.get_index(time), time, None if freq == OBSERVED else freq)
+    unit, step = calendar.unit, calendar.step
+    ordinals = calendar.origin + step * calendar.positions
+    if not unit and ordinals.min() >= 1000 and ordinals.max() < 3000:  # years, or parts of them
+        for name, parts in _PARTS_PER_YEAR.items():
+            if np.allclose(ordinals * parts, np.round(ordinals * parts), atol=0.05, rtol=0):
+                unit, step = name, round(step * parts)
+                ordinals = np.round((ordinals - 1970) * parts)
+                break
+    elif unit == "D" and step % 7 == 0:  # a week has one label or another
+        unit, step, ordinals = "W", step / 7, (ordinals + 3) // 7
+    description = replace(calendar, unit=unit, step=step).describe()
+    return Periods(unit, step, pd.Index(np.round(ordinals, 6)), description)
+
+
+def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[list[Source], Any]:
+    time = roles.time
+    own = [each for each in sources if time in each.data.dims]
+    periods = [_periods(each.data, time) for each in own]
+    first = periods[0]
+    for each, other in zip(own[1:], periods[1:], strict=True):
+        has_steps = len(first.ordinals) > 1 and len(other.ordinals) > 1
+        if first.unit != other.unit or (has_steps and not np.isclose(first.step, other.step)):
+            raise PanelError(
+                f"{own[0].title} has a time step of {first.description}, and {each.title} of "
+                f"{other.description}. Convert one of them first"
+                + either(", as in data.resample(time='YS').mean()")
+                + f". If the longer step only comes from gaps, read that one with the shorter, as "
+                f"in {option(freq='Y')}."
+            )
+        if not other.ordinals.isin(first.ordinals).any():
+            raise PanelError(f"{own[0].title} and {each.title} have no period in common.")
+    kept = _combined([each.ordinals for each in periods], how).sort_values()
+    if not len(kept):
+        raise PanelError("No period is in every panel. Use how='outer'.")
+    ordinals = {each.title: other.ordinals for each, other in zip(own, periods, strict=True)}
+    labels = _period_labels([each.data.get_index(time) for each in own], periods, kept, time)
+    aligned = [_reindexed(each, time, ordinals.get(each.title), kept) for each in sources]
+    aligned = [
+        each._replace(data=each.data.assign_coords({time: labels}))
+        if each.title in ordinals
+        else each
+        for each in aligned
+    ]
+    freq = roles.freq
+    step = read_calendar(own[0].data.get_index(time), time, freq).freq
+    if freq is None and len(first.ordinals) > 1 and read_calendar(labels, time).freq != step:
+        freq = step  # the periods that were left out remain gaps
+    return aligned, freq
+
+
+def _period_labels(
+    indexes: Sequence[pd.Index], periods: Sequence[Periods], kept: pd.Index, time: str
+) -> pd.Index:
+    """The first panel's own labels if it has every period; otherwise labels of its kind."""
+    places, unit = periods[0].ordinals.get_indexer(kept), periods[0].unit
+    if (places >= 0).all():
+        return indexes[0][places].rename(None)
+    if indexes[0].dtype.kind in "iuf":
+        is_dated = indexes[0].max() > 3000  # as 199001
+    else:
+        is_dated = read_calendar(indexes[0], time).is_dated
+    if unit in _PARTS_PER_YEAR and is_dated:
+        months = kept.to_numpy().astype(int) * (12 // _PARTS_PER_YEAR[unit])
+        return pd.DatetimeIndex(months.astype("datetime64[M]").astype("datetime64[us]"))
+    if unit in _PARTS_PER_YEAR or not unit:
+        numbers = 1970 + kept / _PARTS_PER_YEAR[unit] if unit else kept
+        return numbers if (numbers % 1).to_numpy().any() else numbers.astype(int)
+    if unit == "W":  # on the first panel's day of the week
+        weeks = (kept - periods[0].ordinals[0]).to_numpy().astype(int)
+        return pd.DatetimeIndex(read_periods(indexes[0], time)[0] + weeks * np.timedelta64(7, "D"))
+    dates = np.concatenate([read_periods(index, time) for index in indexes])
+    ordinals = np.concatenate([each.ordinals for each in periods])
+    known, first = np.unique(ordinals, return_index=True)
+    return pd.DatetimeIndex(dates[first][np.searchsorted(known, kept)])
+
+
+def _reindexed(source: Source, dim: str, labels: pd.Index | None, kept: pd.Index) -> Source:
+    if labels is None:
+        return source
+    data = source.data.assign_coords({dim: labels.rename(None)})
+    if not labels.equals(kept):
+        # Missing values would turn long codes into floats, and merge them.
+        long = [n for n, v in data.items() if v.dtype.kind in "iu" and abs(v).max() > 2**53]
+        data = data.assign({name: data[name].astype(object) for name in long})
+        data = data.reindex({dim: kept.rename(None)})
+    return source._replace(data=data)
+
+
+def _merged(sources: list[Source], roles: Roles) -> xr.Dataset:
+    """Only a description of the units or periods, such as a name, may be in several panels."""
+    joined, owners = sources[0].data, dict.fromkeys(sources[0].data.variables, sources[0].title)
+    for title, data in sources[1:]:
+        for name in [name for name in data.variables if name in owners and name not in data.dims]:
+            ours, theirs = joined[name].variable, data[name].variable
+            both = ours.notnull() & theirs.notnull()
+            describes = ours.dims == theirs.dims and not set(roles.keys) <= set(ours.dims)
+            if not (describes and both.any() and (ours.values[both] == theirs.values[both]).all()):
+                raise PanelError(
+                    f"Both {owners[name]} and {title} have a variable {name!r}. Rename or drop one"
+                    + either(f", as in data.rename({{{name!r}: 'other'}})")
+                    + "."
+                )
+            joined = joined.assign({name: ours.where(ours.notnull(), theirs).copy()})
+            joined[name].attrs = ours.attrs
+            data = data.drop_vars([name])
+        owners |= dict.fromkeys(data.variables, title)
+        joined = xr.merge([joined, data], compat="override", join="outer", combine_attrs="override")
+    return joined

@@ -1,0 +1,115 @@
+"""Units, and the checks that each row has keys of its own in one spelling."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from xpanel.errors import PanelError, count, listing, show, warn
+from xpanel.panel.duplicates import divides_years, separating_columns
+from xpanel.panel.long import has_duplicates
+from xpanel.panel.roles import Roles
+from xpanel.readers.header import Table
+from xpanel.readers.keys import look_alikes, relabel
+from xpanel.readers.names import without_markup
+from xpanel.readers.request import Request
+from xpanel.readers.series import value_column
+from xpanel.readers.variables import warn_of_na
+from xpanel.spelling import option
+
+
+def read_units(table: Table, sources: Mapping[str, str], request: Request) -> pd.DataFrame:
+    keys = pd.DataFrame(index=table.frame.index)
+    for key, name in sources.items():
+        cells = table.frame[name]
+        if request.keeps_as_text(name):
+            keys[key] = relabel(cells, list)
+        elif cells.dtype.kind == "i" and isinstance(cells.array, pd.arrays.NumpyExtensionArray):
+            keys[key] = cells.astype("int64")
+        else:
+            keys[key] = relabel(cells)
+            warn_of_na(list(keys[key].cat.categories), name, "delete its rows")
+    return keys
+
+
+def check_keys(
+    table: Table,
+    keys: pd.DataFrame,
+    sources: Mapping[str, str],
+    others: Sequence[str],
+    roles: Roles,
+    request: Request,
+    series: Sequence[str] = (),
+    is_wide: bool = False,
+) -> None:
+    """`others` are the columns that might tell repeated rows apart."""
+    if has_duplicates(keys):
+        repeated = keys.duplicated().to_numpy()
+        key = keys[repeated].iloc[0]
+        rows = keys.index[(keys == key).all(axis=1)]
+        shared = ", ".join(f"{name} {show(keys[name][repeated].iloc[0])}" for name in keys)
+        value = None if is_wide else value_column(others)
+        columns = separating_columns(keys, table.frame[[name for name in others if name != value]])
+        advice = _advice(list(map(str, columns)), roles, series, is_wide, has_value=bool(value))
+        raise PanelError(
+            f"Duplicate keys: {table.row_word}s {rows[0]} and {rows[1]} both have {shared} "
+            f"({count(repeated.sum(), 'repeat')} in all). {advice}"
+        )
+    for key in keys:
+        column = sources.get(key, key)
+        if isinstance(keys[key].dtype, pd.CategoricalDtype) and not request.keeps_as_text(column):
+            _require_one_spelling(keys, key, column, table.row_word)
+
+
+def _advice(
+    columns: list[str], roles: Roles, series: Sequence[str], is_wide: bool, has_value: bool
+) -> str:
+    if not columns:
+        return "Remove or combine them."
+    parts = [] if is_wide else [name for name in columns if divides_years(name)]
+    rest = [name for name in columns if name not in parts]
+    verb = "tells" if len(columns) == 1 else "tell"
+    ways = []
+    if parts:
+        ways.append(f"for the period, pass {option(time=[roles.time, *parts])}")
+    if rest and (is_wide or has_value or series):
+        named = [*series, *rest]
+        ways.append(
+            f"to name the variables, pass {option(series=named if named[1:] else named[0])}"
+        )
+    if rest:
+        ways.append(
+            f"only if each value of {rest[0]!r} is a unit of its own, such as a sector or a "
+            f"partner, pass {option(entity=[*roles.entity, *rest])}"
+        )
+    return f"{listing(map(show, columns))} {verb} them apart: {'; '.join(ways)}."
+
+
+def _require_one_spelling(keys: pd.DataFrame, name: str, column: str, row_word: str) -> None:
+    """Labels that look alike, and never meet in a cell of the other keys, are one thing split."""
+    labels = keys[name]
+
+    def spellings(group: list[str]) -> str:
+        lines = (keys.index[labels == label][0] for label in group[:3])
+        return " and ".join(
+            f"{show(label)} ({row_word} {line})" for label, line in zip(group, lines, strict=False)
+        )
+
+    remedy = f"Make them the same or, if they do differ, pass {option(text=[column])}."
+    distinct = list(labels.cat.categories)
+    by_case = look_alikes(distinct)
+    for group in by_case:
+        others = keys[labels.isin(group)].drop(columns=name)
+        if others.shape[1] and not others.duplicated().any():
+            raise PanelError(
+                f"{column!r} has {spellings(group)}, which look like spellings of one label. "
+                + remedy
+            )
+    if by_markup := [
+        group for group in look_alikes(distinct, without_markup) if group not in by_case
+    ]:
+        warn(
+            f"{column!r} has {spellings(by_markup[0])}, which differ only in markup or spaces, but "
+            f"count as different. {remedy}"
+        )
