@@ -58,10 +58,10 @@ def as_panel(
             data = data.isel({roles.time: order})
         return record_roles(data, roles)
     table = LongTable(data, entity, time, freq)
-    variables = {}
+    variables, dims = {}, {name: table.dims_of(name) for name in table.names}
     for name in table.names:
         values, attrs = table.column(name)
-        variables[name] = table.gridded(values, table.dims_of(name), with_owner(attrs, name))
+        variables[name] = table.gridded(values, dims[name], with_owner(attrs, name))
     coords = {key: (key, labels) for key, labels in table.levels.items()}
     return record_roles(xr.Dataset(variables, coords), table.roles)
 

@@ -30,9 +30,11 @@ class LongTable:
         self.codes: dict[str, Array] = {}
         self.levels: dict[str, pd.Index] = {}
         self._dims: dict[Hashable, tuple[str, ...]] = {}
+        self._labels: dict[Hashable, tuple[Array, Any]] = {}
         self._flat: dict[tuple[str, ...], Array] = {}
         for key in self.roles.entity:
-            self.codes[key], self.levels[key] = sorted_codes(self.frame[key], key)
+            codes, self.levels[key] = sorted_codes(self.frame[key], key)
+            self.codes[key] = codes.astype(np.int32)
         self.calendar = self._index_periods()
         self._require_unique_keys()
 
@@ -58,18 +60,17 @@ class LongTable:
             return series.to_numpy(_float_like(series.dtype), na_value=np.nan), {}
         if series.dtype.kind in "biufcmM" and isinstance(series.dtype, np.dtype):
             return series.to_numpy(), {}
-        if isinstance(series.dtype, pd.StringDtype):  # each distinct label is made only once
-            codes, labels = pd.factorize(series)
-            return np.append(labels.to_numpy(object), np.nan)[codes], {}
+        if pd.api.types.infer_dtype(series) == "string":
+            codes, labels = self._coded(name)  # each distinct label is made only once
+            return np.append(np.asarray(labels, object), np.nan)[codes], {}
         return series.to_numpy(object, na_value=np.nan), {}
 
     def dims_of(self, name: Hashable) -> tuple[str, ...]:
         """The keys over which a column varies. A key is dropped only on evidence."""
         if name not in self._dims:
-            dims, values = self.roles.keys, self.column(name)[0]
+            dims, is_number = self.roles.keys, self.frame[name].dtype.kind in "biuf"
+            values = self.column(name)[0] if is_number else self._coded(name)[0]
             rows = slice(None) if self.present.all() else self.present
-            if values.dtype.kind not in "biuf":
-                values = _factorized(values, name)[0]
             for key in reversed(self.roles.keys):
                 rest = tuple(dim for dim in dims if dim != key)
                 if rest and _constant_within(values[rows], self.flat_codes(rest)[rows]):
@@ -81,7 +82,7 @@ class LongTable:
         if keys not in self._flat:
             flat = self.codes[keys[-1]]
             if len(keys) > 1:
-                flat = self.flat_codes(keys[:-1]) * len(self.levels[keys[-1]]) + flat
+                flat = self.flat_codes(keys[:-1]) * np.int64(len(self.levels[keys[-1]])) + flat
             self._flat[keys] = flat
         return self._flat[keys]
 
@@ -90,6 +91,15 @@ class LongTable:
         require_modest_grid(shape, self.roles)
         rows = slice(None) if self.present.all() else self.present
         return xr.Variable(dims, scatter(values[rows], self.flat_codes(dims)[rows], shape), attrs)
+
+    def _coded(self, name: Hashable) -> tuple[Array, Any]:
+        if name not in self._labels:
+            series = self.frame[name]
+            codes, labels = factorized(
+                series.to_numpy() if series.dtype == object else series, name
+            )
+            self._labels[name] = codes.astype(np.int32), labels
+        return self._labels[name]
 
     def _index_periods(self) -> Calendar:
         time = self.roles.time
@@ -100,7 +110,8 @@ class LongTable:
             calendar.positions, return_index=True, return_inverse=True
         )
         is_sorted = np.array_equal(merged, np.arange(len(merged)))
-        self.codes[time], self.levels[time] = codes if is_sorted else merged[codes], labels[first]
+        self.codes[time] = (codes if is_sorted else merged[codes]).astype(np.int32)
+        self.levels[time] = labels[first]
         return Calendar(labels[first], positions, calendar.unit, calendar.origin, calendar.step)
 
     def _require_unique_keys(self) -> None:
@@ -144,7 +155,7 @@ def is_frame(data: Any) -> bool:
 
 def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
     """Codes (-1 if missing) and the distinct values in an order that ignores the order of rows."""
-    codes, levels = _factorized(values, name)
+    codes, levels = factorized(values, name)
     try:
         order = np.asarray(levels.argsort())
     except TypeError:
@@ -160,8 +171,9 @@ def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
 def has_duplicates(keys: pd.DataFrame) -> bool:
     flat, size = 0, 1
     for name, column in keys.items():
-        codes, levels = _factorized(column, name)
-        flat, size = flat * len(levels) + codes, size * len(levels)
+        codes, levels = factorized(column, name)
+        codes += flat * len(levels)
+        flat, size = codes, size * len(levels)
     return not _are_distinct(flat) if size < 2**62 else bool(keys.duplicated().any())
 
 
@@ -175,9 +187,20 @@ def _are_distinct(flat: Array) -> bool:
     return bool(np.count_nonzero(seen) == len(flat))
 
 
-def _factorized(values: Any, name: Hashable) -> tuple[Array, Any]:
+def factorized(values: Any, name: Hashable) -> tuple[Array, Any]:
+    if isinstance(values.dtype, pd.CategoricalDtype) and not pd.isna(values).any():
+        codes, used = factorized(pd.Categorical(values).codes, name)
+        return codes, pd.CategoricalIndex(pd.Categorical.from_codes(used, dtype=values.dtype))
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        numbers = np.asarray(values, np.int64)
+        lowest = int(numbers.min())
+        if (span := int(numbers.max()) - lowest + 1) <= len(numbers):  # a table beats hashing
+            offsets, seen = numbers - lowest, np.zeros(span, bool)
+            seen[offsets] = True
+            codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
+            return codes, pd.Index((lowest + np.flatnonzero(seen)).astype(values.dtype))
     try:
-        return pd.factorize(values)  # type: ignore[no-any-return]
+        return pd.factorize(values, size_hint=1_024)  # type: ignore[no-any-return]
     except TypeError:
         raise PanelError(f"{name!r} holds lists or the like, not single values. Drop it.") from None
 

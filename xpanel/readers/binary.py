@@ -9,10 +9,13 @@ import pandas as pd
 
 from xpanel.errors import import_extra
 from xpanel.panel.layout import MAX_CELLS
+from xpanel.readers.header import TEXT_COLUMNS
 from xpanel.readers.netcdf import read_arrays
 from xpanel.readers.r_data import read_r
 from xpanel.readers.source import library_errors, refuse_options, require_cells
 from xpanel.readers.stata_spss import read_spss, read_stata
+
+_ARROW_TEXT = ("string", "large_string")
 
 
 def read_binary(
@@ -34,10 +37,13 @@ def read_binary(
 
 def _read_parquet(file: Path) -> pd.DataFrame:
     parquet = import_extra("pyarrow.parquet", "io", "Reading a Parquet file")
-    with library_errors("Parquet"), parquet.ParquetFile(file) as opened:
-        require_cells(opened.metadata.num_rows * opened.metadata.num_columns, MAX_CELLS)
-        table = opened.read()
-        frame = table.to_pandas()
+    with library_errors("Parquet"):
+        texts = [each.name for each in parquet.read_schema(file) if str(each.type) in _ARROW_TEXT]
+        with parquet.ParquetFile(file, read_dictionary=texts) as opened:
+            require_cells(opened.metadata.num_rows * opened.metadata.num_columns, MAX_CELLS)
+            table = opened.read()
+        frame = table.to_pandas(split_blocks=True)
+    frame.attrs = {TEXT_COLUMNS: texts}
     # Arrow makes floats of whole numbers that have nulls, which rounds the long ones.
     for name, column in zip(table.column_names, table.columns, strict=True):
         exact = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}.get(str(column.type))

@@ -37,6 +37,7 @@ def unpack_eurostat(table: Table) -> None:
     values = frame.iloc[:, 1:]
     cells = np.frompyfunc(bare, 1, 1)(values.to_numpy(object, na_value=""))
     cells = np.hstack([keys.to_numpy(object), cells])
+    table.coded = {}
     table.frame = pd.DataFrame(cells, frame.index, distinct_names([*names, *values]), dtype=object)
     if flags:
         kinds = listing(f"{flag} ({count(n, 'value')})" for flag, n in flags.most_common())

@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xpanel.arrays import Array
 from xpanel.errors import PanelError, listing, show, suggest, warn
+from xpanel.panel.long import factorized
 from xpanel.panel.periods import is_period, without_code
 from xpanel.readers.names import as_text, find, fold
 from xpanel.readers.numbers import is_number
 from xpanel.readers.period_columns import period_columns
-from xpanel.readers.sheet import HEAD, Sheet, filled
+from xpanel.readers.sheet import HEAD, Coded, Sheet, filled
 from xpanel.readers.source import require_cells
 from xpanel.spelling import option
+
+# The attribute of a frame that lists the columns which are categorical only to save time.
+TEXT_COLUMNS = "text columns"
 
 
 @dataclass
@@ -38,6 +41,12 @@ class Table:
     skipped: list[str] = field(default_factory=list)
     is_parsed: bool = False
     marks: Collection[str] = ()
+    coded: dict[str, Coded] = field(default_factory=dict)
+
+    def known_codes(self, name: str) -> Coded | None:
+        """Those of a text column as it was read, unless rows have since been dropped."""
+        coded = self.coded.get(name)
+        return coded if coded and len(coded.codes) == len(self.frame) else None
 
     def describe(self, number: int, cells: Sequence[Any]) -> str:
         return _describe(self.row_word, number, cells)
@@ -130,25 +139,32 @@ def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
 
 
 def table_of_frame(frame: pd.DataFrame) -> Table:
+    texts = set(map(as_text, frame.attrs.pop(TEXT_COLUMNS, ())))
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame.index += 1
     frame.columns = distinct_names([as_text(name) for name in frame.columns])
+    coded = {}
     for name, column in frame.items():
-        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
-            frame[name] = pd.Series(as_cells(column), frame.index, dtype=object, copy=False)
+        if name in texts or column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+            coded[name] = as_coded(column)
+            frame[name] = pd.Series(coded[name].cells, frame.index, dtype=object, copy=False)
     if frame.empty:
         raise PanelError("The table has no rows.")
-    return Table(frame)
+    return Table(frame, coded=coded)
 
 
-def as_cells(column: pd.Series) -> Array:
-    """A column of text or objects as cells, with each distinct one held once."""
+def as_coded(column: pd.Series) -> Coded:
+    """A column of text or objects as cells."""
     try:
-        codes, distinct = pd.factorize(column)
-    except TypeError:  # lists or the like
+        codes, distinct = factorized(column, column.name)
+    except PanelError:  # lists or the like
         codes, distinct = np.where(column.isna(), -1, np.arange(len(column))), column
-    return np.array([*map(_plain_cell, distinct.to_numpy(object)), ""], object)[codes]
+    plain = distinct.to_numpy(object)
+    if (codes < 0).any():
+        plain = np.append(plain, "")
+    merged, cells = pd.factorize(np.frompyfunc(_plain_cell, 1, 1)(plain))
+    return Coded(merged.astype(np.int32)[codes], cells)
 
 
 def named_column(

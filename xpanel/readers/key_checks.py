@@ -24,12 +24,12 @@ def read_units(table: Table, sources: Mapping[str, str], request: Request) -> pd
     for key, name in sources.items():
         cells = table.frame[name]
         if request.keeps_as_text(name):
-            keys[key] = relabel(cells, list)
+            keys[key] = relabel(table.known_codes(name) or cells, list)
         elif cells.dtype.kind == "i" and isinstance(cells.array, pd.arrays.NumpyExtensionArray):
             keys[key] = cells.astype("int64")
         else:
-            keys[key] = relabel(cells)
-            warn_of_na(list(keys[key].cat.categories), name, "delete its rows")
+            keys[key] = relabel(table.known_codes(name) or cells)
+            warn_of_na(keys[key].cat.categories.tolist(), name, "delete its rows")
     return keys
 
 
@@ -97,8 +97,8 @@ def _require_one_spelling(keys: pd.DataFrame, name: str, column: str, row_word: 
         )
 
     remedy = f"Make them the same or, if they do differ, pass {option(text=[column])}."
-    distinct = list(labels.cat.categories)
-    by_case = look_alikes(distinct)
+    alike = look_alikes(labels.cat.categories.tolist(), without_markup)
+    by_case = look_alikes(label for group in alike for label in group)
     for group in by_case:
         others = keys[labels.isin(group)].drop(columns=name)
         if others.shape[1] and not others.duplicated().any():
@@ -106,9 +106,7 @@ def _require_one_spelling(keys: pd.DataFrame, name: str, column: str, row_word: 
                 f"{column!r} has {spellings(group)}, which look like spellings of one label. "
                 + remedy
             )
-    if by_markup := [
-        group for group in look_alikes(distinct, without_markup) if group not in by_case
-    ]:
+    if by_markup := [group for group in alike if group not in by_case]:
         warn(
             f"{column!r} has {spellings(by_markup[0])}, which differ only in markup or spaces, but "
             f"count as different. {remedy}"

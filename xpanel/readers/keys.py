@@ -14,11 +14,13 @@ from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, show
 from xpanel.panel.calendar import Freq
 from xpanel.panel.duplicates import part_of_year
+from xpanel.panel.long import sorted_codes
 from xpanel.panel.periods import is_period, read_periods, without_code
 from xpanel.readers.header import Table
 from xpanel.readers.names import as_labels, as_text, find, likeness
 from xpanel.readers.numbers import Column, NumberReader, is_number
 from xpanel.readers.request import Request
+from xpanel.readers.sheet import Coded
 from xpanel.spelling import option, option_name
 
 _DAYS_PER_MONTH = 365.25 / 12
@@ -28,7 +30,7 @@ _LETTERS = {"half": "H", "quarter": "Q", "month": "M", "week": "-W"}
 
 def relabel(cells: Any, convert: Callable[[list[str]], Any] = as_labels) -> pd.Categorical:
     """Apply `convert` to the text of the distinct cells. It may return None for a missing one."""
-    codes, distinct = pd.factorize(np.asarray(cells, object))
+    codes, distinct = cells if isinstance(cells, Coded) else pd.factorize(np.asarray(cells, object))
     labels = pd.Categorical(convert([as_text(cell) for cell in distinct]))
     return pd.Categorical.from_codes(labels.codes[codes], dtype=labels.dtype, validate=False)
 
@@ -41,7 +43,7 @@ def read_time(column: Column, numbers: NumberReader, request: Request) -> Any:
         return read_periods(stamps, name, freq=freq)[codes]
     if column.cells.dtype.kind in "iuf":
         return _numbered(np.asarray(column.cells), name, freq)
-    texts = relabel(column.cells, lambda texts: list(map(without_code, texts)))
+    texts = relabel(column.coded or column.cells, lambda texts: list(map(without_code, texts)))
     codes, distinct = texts.codes, texts.categories
     if all(map(is_number, distinct)):
         if all(re.fullmatch(r"[0-9]+\.?[0-9]*", t) and t[-4:-3] != "." for t in distinct):
@@ -95,8 +97,8 @@ def combined_time(table: Table, columns: list[str], request: Request) -> Request
 
 
 def _numbered(values: Array, name: str, freq: Freq) -> pd.Index:
-    distinct = np.sort(pd.unique(values))
-    if not (np.abs(distinct) < 2**53).all() or (distinct % 1).any():
+    distinct = sorted_codes(pd.Series(values, copy=False), name)[1].to_numpy()
+    if not (np.abs(distinct) < 2**53).all() or pd.isna(values).any() or (distinct % 1).any():
         return pd.Index(values)
     days = distinct.astype(np.int64)
     gaps = np.diff(days)
@@ -118,8 +120,11 @@ def _numbered(values: Array, name: str, freq: Freq) -> pd.Index:
 
 def look_alikes(labels: Iterable[Any], key: Callable[[str], str] = likeness) -> list[list[str]]:
     """Groups of distinct labels that differ only in case, accents, punctuation or zeros."""
+    texts = [label for label in labels if isinstance(label, str)]
+    keys = list(map(key, texts))
+    if len(set(keys)) == len(keys):
+        return []
     groups: dict[str, list[str]] = {}
-    for label in labels:
-        if isinstance(label, str):
-            groups.setdefault(key(label), []).append(label)
+    for text, each in zip(texts, keys, strict=True):
+        groups.setdefault(each, []).append(text)
     return [group for group in groups.values() if len(group) > 1]

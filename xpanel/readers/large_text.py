@@ -5,8 +5,10 @@ Columns that pandas cannot be trusted with stay text, and are then read like any
 
 from __future__ import annotations
 
+import io
+import re
 import warnings
-from collections.abc import Callable
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -15,14 +17,16 @@ import pandas as pd
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, collected_warnings, warn
 from xpanel.readers.delimited import split_text
-from xpanel.readers.header import Table, as_cells, distinct_names, read_header
+from xpanel.readers.header import Table, as_coded, distinct_names, read_header
 from xpanel.readers.names import fold
 from xpanel.readers.numbers import MISSING, is_plain, usual_mark
 from xpanel.readers.request import Request
+from xpanel.readers.sheet import Coded
 from xpanel.readers.source import require_cells
 
 LARGE = 1_000_000
-_HEAD_BYTES, _CHUNK_BYTES = 100_000, 2**20
+_HEAD_BYTES, _CHUNK_BYTES = 30_000, 2**18
+_WORD = re.compile(r"[^\W\d]")
 _QUOTE, _NEWLINE, _ZERO = b'"\n0'
 # Before 3.1, pandas' default parser can miss a number's last digit.
 _EXACT = (
@@ -30,8 +34,6 @@ _EXACT = (
     if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
     else {"float_precision": "round_trip"}
 )
-
-Opener = Callable[[], IO[bytes]]
 
 
 class Lines(NamedTuple):
@@ -42,11 +44,11 @@ class Lines(NamedTuple):
     padded: set[int]
 
 
-def parse_regular(open_bytes: Opener, request: Request) -> Table | None:
+def parse_regular(source: Path | bytes, request: Request) -> Table | None:
     """The table in UTF-8 text; or None, if its lines need a closer look."""
     try:
         with collected_warnings() as said:
-            table = _parse(open_bytes, request)
+            table = _parse(source, request)
     except (PanelError, UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError):
         return None
     for message in said if table else ():
@@ -54,8 +56,8 @@ def parse_regular(open_bytes: Opener, request: Request) -> Table | None:
     return table
 
 
-def _parse(open_bytes: Opener, request: Request) -> Table | None:
-    with open_bytes() as stream:
+def _parse(source: Path | bytes, request: Request) -> Table | None:
+    with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as stream:
         head = (stream.read(_HEAD_BYTES) + stream.readline()).decode("utf-8-sig")
         sheet = split_text(head, request.keys)
         if (
@@ -66,8 +68,11 @@ def _parse(open_bytes: Opener, request: Request) -> Table | None:
             return None
         end, names, skipped = read_header(sheet, request.keys)
         stream.seek(0)
-        offset = sum(len(stream.readline()) for _ in range(end))
-        lines = _scan(stream, ord(sheet.delimiter), end + 1)
+        # pandas counts a quoted line break as part of a record.
+        quotes = np.cumsum([stream.readline().count(b'"') for _ in range(end)])
+        n_header_records = int((quotes % 2 == 0).sum())
+        usual_width = len(sheet.rows[max(sheet.rows)])
+        lines = _scan(stream, ord(sheet.delimiter), end + 1, usual_width)
     if lines is None or lines.widths.max() > (width := int(np.bincount(lines.widths).argmax())):
         return None
     require_cells(width * len(lines.numbers))
@@ -89,38 +94,45 @@ def _parse(open_bytes: Opener, request: Request) -> Table | None:
         if all(is_plain(cell, mark or ".") or cell.casefold() in missing for cell in cells)
     ]
 
-    def read(numeric: list[int], columns: list[int]) -> pd.DataFrame:
+    # pandas is quickest when it finds text by itself, and when it has a path to read in parallel.
+    worded = [
+        p for p, cells in enumerate(samples) if p not in numeric and any(map(_WORD.match, cells))
+    ]
+
+    def read(inferred: list[int], columns: list[int]) -> dict[int, pd.Series]:
         spellings = [*missing, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"]
-        with open_bytes() as stream, warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            stream.seek(offset)
-            return pd.read_csv(
-                stream,
+            frame = pd.read_csv(
+                source if isinstance(source, Path) else io.BytesIO(source),
                 sep=sheet.delimiter,
                 header=None,
+                skiprows=n_header_records,
+                compression=None,
                 names=range(width),
                 usecols=columns if len(columns) < width else None,
-                dtype={place: str for place in columns if place not in numeric},
-                na_values=dict.fromkeys(numeric, spellings),
+                dtype={place: str for place in columns if place not in inferred} or None,
+                na_values={place: spellings for place in inferred if place in numeric},
                 keep_default_na=False,
                 decimal=mark if numeric and mark else ".",
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 **_EXACT,
             )
+        if not isinstance(frame.index, pd.RangeIndex) or len(frame) != len(lines.numbers):
+            raise pd.errors.ParserError
+        return dict(frame.items())
 
-    columns = dict(read(numeric, list(range(width))).items())
-    if len(columns[0]) != len(lines.numbers):
-        return None
+    columns = read(numeric + worded, list(range(width)))
     filled = lines.widths > 1
-    if doubtful := [
-        p for p in numeric if _needs_text(columns[p], filled, labels.get(p) in keys, mark)
-    ]:
-        columns |= dict(read([], doubtful).items())
+    doubtful = [p for p in numeric if _needs_text(columns[p], filled, labels.get(p) in keys, mark)]
+    doubtful += [p for p in worded if pd.api.types.infer_dtype(columns[p]) != "string"]
+    if doubtful:
+        columns |= read([], sorted(doubtful))
     cells = {}
     while columns:  # one at a time, so that the text is let go
         place, column = columns.popitem()
-        cells[place] = column.to_numpy() if column.dtype.kind in "if" else as_cells(column)
+        cells[place] = column.to_numpy() if column.dtype.kind in "if" else as_coded(column)
     table = _table(cells, names, lines)
     if table is not None:
         table.point_is_usual, table.marks, table.skipped = point_is_usual, marks, skipped
@@ -138,29 +150,33 @@ def _needs_text(column: pd.Series, filled: Array, is_key: bool, mark: str | None
     return mark is None or bool(largest >= 2**53)
 
 
-def _table(cells: dict[int, Array], names: list[str], lines: Lines) -> Table | None:
-    def is_filled(values: Array) -> Array:
-        return values != "" if values.dtype == object else values == values
+def _table(cells: dict[int, Any], names: list[str], lines: Lines) -> Table | None:
+    def is_filled(values: Array | Coded, rows: Any) -> Array:
+        if isinstance(values, Coded):
+            return (values.distinct != "")[values.codes[rows]]
+        return values[rows] == values[rows]
 
-    blank = np.arange(len(lines.numbers))
-    for values in sorted(cells.values(), key=lambda values: values.dtype == object):
-        blank = blank[~is_filled(values[blank])]
-    rows: Any = np.setdiff1d(np.arange(len(lines.numbers)), blank) if len(blank) else slice(None)
-    columns, index = {}, pd.Index(lines.numbers[rows])
-    for place in range(len(cells)):
-        values, name = cells[place][rows], names[place] if place < len(names) else ""
-        if name or is_filled(values).any():
-            if place >= len(names):
-                return None
-            columns[place] = pd.Series(values, index, values.dtype, copy=False)
-    frame = pd.DataFrame(columns, copy=False)
-    frame.columns = distinct_names([names[place] or f"column_{place + 1}" for place in columns])
+    blank = np.flatnonzero(~is_filled(cells[0], slice(None)))
+    for values in cells.values():
+        blank = blank[~is_filled(values, blank)]
+    rows: Any = np.delete(np.arange(len(lines.numbers)), blank) if len(blank) else slice(None)
+    places = [p for p in sorted(cells) if any(names[p : p + 1]) or is_filled(cells[p], rows).any()]
+    if max(places) >= len(names):
+        return None
+    labels = distinct_names([names[place] or f"column_{place + 1}" for place in places])
+    index, columns, coded = pd.Index(lines.numbers[rows], copy=False), {}, {}
+    for label, place in zip(labels, places, strict=True):
+        values = cells[place]
+        if isinstance(values, Coded):
+            coded[label], values = values, values.cells
+        columns[label] = pd.Series(values[rows], index, values.dtype, copy=False)
+    short = index[lines.widths[rows] < len(names)].tolist()
     return Table(
-        frame, "line", is_parsed=True, short=index[lines.widths[rows] < len(names)].tolist()
+        pd.DataFrame(columns, copy=False), "line", short=short, is_parsed=True, coded=coded
     )
 
 
-def _scan(stream: IO[bytes], delimiter: int, line: int) -> Lines | None:
+def _scan(stream: IO[bytes], delimiter: int, line: int, usual_width: int) -> Lines | None:
     numbers, widths, padded = [], [], set()
     while chunk := stream.read(_CHUNK_BYTES) + stream.readline():
         has_quotes = b'"' in chunk
@@ -170,20 +186,29 @@ def _scan(stream: IO[bytes], delimiter: int, line: int) -> Lines | None:
                 break
         if b"\0" in chunk or (b":" in chunk and b"Data from database:" in chunk):
             return None
-        text = np.frombuffer(b"\n" + chunk.removesuffix(b"\n") + b"\n", np.uint8)
-        breaks = ends = np.flatnonzero(text == _NEWLINE)
-        separators = np.flatnonzero(text == delimiter)
+        text = np.frombuffer(b"".join([b"\n", chunk.removesuffix(b"\n"), b"\n"]), np.uint8)
+        is_break, is_separator = text == _NEWLINE, text == delimiter
+        starts_cell = is_separator[:-2] | (text[:-2] <= _QUOTE)
+        zeros = 1 + np.flatnonzero(starts_cell & (text[1:-1] == _ZERO) & (text[2:] - _ZERO < 10))
+        n_lines = np.count_nonzero(is_break) - 1
+        # No line is short if the total is right, because pandas refuses a long one.
+        is_regular = np.count_nonzero(is_separator) == n_lines * (usual_width - 1)
+        if is_regular and not has_quotes and not len(zeros):
+            numbers.append(np.arange(line, line + n_lines, dtype=np.int32))
+            widths.append(np.full(n_lines, usual_width, np.int32))
+            line += n_lines
+            continue
+        breaks = ends = np.flatnonzero(is_break)
+        separators = np.flatnonzero(is_separator)
         if has_quotes:
             quotes = np.flatnonzero(text == _QUOTE)
             if len(quotes) % 2:
                 return None
             ends, separators = (at[quotes.searchsorted(at) % 2 == 0] for at in (ends, separators))
         before = separators.searchsorted(ends)
-        numbers.append(line + breaks.searchsorted(ends[:-1]))
+        numbers.append((line + breaks.searchsorted(ends[:-1])).astype(np.int32))
         widths.append((np.diff(before) + 1).astype(np.int32))
-        line += len(breaks) - 1
-        starts_cell = (text[:-2] == delimiter) | (text[:-2] <= _QUOTE)
-        zeros = 1 + np.flatnonzero(starts_cell & (text[1:-1] == _ZERO) & (text[2:] - _ZERO < 10))
+        line += n_lines
         padded |= set(
             np.unique(separators.searchsorted(zeros) - before[ends.searchsorted(zeros) - 1])
         )

@@ -14,6 +14,7 @@ import pandas as pd
 
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, count
+from xpanel.readers.sheet import Coded
 from xpanel.spelling import option
 
 # A lone dash is not among these: in accounts it means zero.
@@ -60,13 +61,15 @@ _STYLES = {
 class Column:
     """A variable's cells. `where` says where in the file the cell at a position is.
 
-    If only the distinct cells are given, `counts` says how often each occurs.
+    If only the distinct cells are given, `counts` says how often each occurs. `coded` holds
+    the same cells, if a library has already found the distinct ones.
     """
 
     name: str
     cells: Array
     where: Callable[[int], str]
     counts: Array = None
+    coded: Coded | None = None
 
 
 def is_number(cell: Any) -> bool:
@@ -118,7 +121,7 @@ class NumberReader:
         self.decimal, self.point_is_usual = decimal, point_is_usual
         self.missing = MISSING | {str(each).strip().casefold() for each in missing}
         self.codes = [float(each) for each in self.missing if _PLAIN.fullmatch(each)]
-        self.evidence = {mark for column in columns if (mark := usual_mark(column.cells))}
+        self.evidence = {mark for column in columns if (mark := usual_mark(_few(column)))}
         self.evidence |= set(marks)
 
     def is_missing(self, cell: Any) -> bool:
@@ -215,6 +218,10 @@ class NumberReader:
         if is_number(cell) or any(map(str.isdecimal, cell)):
             return "Save the values as plain numbers, without signs or flags." + advice
         return f"Correct it or, if it means no data, pass {option(missing=[cell[:60]])}.{advice}"
+
+
+def _few(column: Column) -> Array:
+    return column.coded.distinct if column.coded else column.cells
 
 
 def usual_mark(cells: Array) -> str | None:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import io
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -155,16 +153,10 @@ def read_data(path: str | os.PathLike[str], request: Request) -> tuple[Any, Role
 
 def _table_of_text(file: Path, request: Request) -> Table:
     is_large = file.stat().st_size > large_text.LARGE
-    if (
-        is_large
-        and request.encoding is None
-        and (table := parse_regular(lambda: file.open("rb"), request))
-    ):
+    if is_large and request.encoding is None and (table := parse_regular(file, request)):
         return table
     text = read_text(file, request.encoding)
-    if len(text) > large_text.LARGE and (
-        table := parse_regular(partial(io.BytesIO, text.encode()), request)
-    ):
+    if len(text) > large_text.LARGE and (table := parse_regular(text.encode(), request)):
         return table
     return table_of_sheet(split_text(text, request.keys), request.keys)
 

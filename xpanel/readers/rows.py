@@ -30,7 +30,7 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
     `keys` are the columns that identify a row; `time` is among them in a long table.
     """
     frame = table.frame
-    blank = pd.DataFrame({key: _is_blank(frame[key]) for key in keys})
+    blank = pd.DataFrame({key: _is_blank(table, key) for key in keys})
     keyless = np.logical_or.reduce([blank[key].to_numpy() for key in keys])
     repeats = np.zeros(len(frame), bool)
     if all(frame[key].dtype.kind == "O" for key in keys):
@@ -86,7 +86,10 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
         )
 
 
-def _is_blank(column: pd.Series) -> Array:
+def _is_blank(table: Table, name: str) -> Array:
+    if coded := table.known_codes(name):
+        return (coded.distinct == "")[coded.codes]
+    column = table.frame[name]
     if column.dtype.kind != "O":
         return column.isna().to_numpy()
     return (

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+from xpanel.arrays import Array
 
 # How far down a header is looked for.
 HEAD = 200
@@ -26,3 +28,14 @@ class Sheet:
 
 def filled(row: list[Any]) -> list[Any]:
     return [cell for cell in row if cell != ""]
+
+
+class Coded(NamedTuple):
+    """Cells as places among the distinct ones. Finding those is most of the cost of text."""
+
+    codes: Array
+    distinct: Array
+
+    @property
+    def cells(self) -> Array:
+        return self.distinct[self.codes]

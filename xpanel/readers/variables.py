@@ -36,7 +36,12 @@ def column_of(table: Table, name: str) -> Column:
         and _are_whole(cells)
     ):
         cells = cells.astype(np.int64)  # as they would be, were they read one by one
-    return Column(name, cells, lambda place: f"{table.row_word} {series.index[place]}")
+    return Column(
+        name,
+        cells,
+        lambda place: f"{table.row_word} {series.index[place]}",
+        coded=table.known_codes(name),
+    )
 
 
 def _are_whole(values: Array) -> bool:
@@ -65,14 +70,13 @@ def assemble(keys: pd.DataFrame, variables: Mapping[str, Any], roles: Roles) -> 
 def read_variable(column: Column, numbers: NumberReader, request: Request) -> Any:
     if column.cells.dtype != object:
         return _read_cells(column, numbers, request)
-    codes, distinct = pd.factorize(column.cells, use_na_sentinel=False)
+    codes, distinct = column.coded or pd.factorize(column.cells, use_na_sentinel=False)
 
     def where(place: int) -> str:
         return column.where(int(np.argmax(codes == place)))
 
-    return _read_cells(Column(column.name, distinct, where, np.bincount(codes)), numbers, request)[
-        codes
-    ]
+    values = _read_cells(Column(column.name, distinct, where, np.bincount(codes)), numbers, request)
+    return values[codes]
 
 
 def _read_cells(column: Column, numbers: NumberReader, request: Request) -> Any:
