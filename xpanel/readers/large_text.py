@@ -190,7 +190,7 @@ def _scan(stream: IO[bytes], delimiter: int, line: int, usual_width: int) -> Lin
         is_break, is_separator = text == _NEWLINE, text == delimiter
         starts_cell = is_separator[:-2] | (text[:-2] <= _QUOTE)
         zeros = 1 + np.flatnonzero(starts_cell & (text[1:-1] == _ZERO) & (text[2:] - _ZERO < 10))
-        n_lines = np.count_nonzero(is_break) - 1
+        n_lines = int(np.count_nonzero(is_break)) - 1
         # No line is short if the total is right, because pandas refuses a long one.
         is_regular = np.count_nonzero(is_separator) == n_lines * (usual_width - 1)
         if is_regular and not has_quotes and not len(zeros):
