@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from xpanel.diagnostics.cointegration import coint_test
     from xpanel.diagnostics.core.outcome import Diagnostic
     from xpanel.diagnostics.dependence import cd_test
+    from xpanel.diagnostics.hausman import hausman
     from xpanel.diagnostics.homogeneity import slope_test
     from xpanel.diagnostics.report import Diagnosis, diagnose
     from xpanel.diagnostics.unit_root import unit_root
@@ -55,6 +56,7 @@ __all__ = [
     "distance_weights",
     "fit",
     "granger_test",
+    "hausman",
     "join",
     "read_panel",
     "read_weights",
@@ -75,6 +77,7 @@ _DEFERRED = {
     "datasets": "datasets",
     "diagnose": "diagnostics.report",
     "granger_test": "diagnostics.causality",
+    "hausman": "diagnostics.hausman",
     "join": "panel.join",
     "read_panel": "readers",
     "read_weights": "readers",

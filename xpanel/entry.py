@@ -12,6 +12,7 @@ from xpanel.fit.batches import fit_slices
 from xpanel.fit.options import choose_options, methods_with, own_options
 from xpanel.fit.routes import ROUTES, choose_route
 from xpanel.formula.parser import parse
+from xpanel.methods.mmqr import QUANTILE
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
@@ -23,7 +24,7 @@ def fit(
     data: Any,
     *,
     method: str = "auto",
-    pooling: str = "pooled",
+    pooling: str | None = None,
     cov: str | None = None,
     kernel: str | None = None,
     bandwidth: float | str | None = None,
@@ -34,6 +35,7 @@ def fit(
     context: Mapping[str, Any] | None = None,
     cluster: str | Sequence[str] | None = None,
     small_sample: bool | None = None,
+    average: str | None = None,
     **own: Any,
 ) -> Result:
     """Estimate a long-run relation in a panel.
@@ -48,9 +50,9 @@ def fit(
     method : str
         The estimator. By default the formula's terms decide. ``"sdols"``, smooth DOLS, is the one
         whose tests hold best on real panels.
-    pooling : {"pooled", "weighted", "mean_group"}
-        One slope for all units; the same, weighting each unit by its inverse long-run variance; or
-        the mean of the units' own slopes.
+    pooling : {"pooled", "weighted", "mean_group"}, optional
+        One slope for all units, the default; the same, weighting each unit by its inverse
+        long-run variance; or the mean of the units' own slopes.
     cov : str, optional
         ``"robust"``, ``"sandwich"``, ``"standard"``, ``"nonparametric"``, ``"iid"``, ``"hetero"``,
         ``"cluster"`` or ``"driscoll_kraay"``, or a paper's own such as ``"model"``, where the
@@ -71,6 +73,8 @@ def fit(
     small_sample : bool, optional
         Whether the covariance has a degrees-of-freedom factor. By default it does, except for
         the long-run covariances of FM estimators.
+    average : {"mean", "robust"}, optional
+        How a mean group averages its units. A robust mean gives outlying ones little weight.
     **own
         Options of one estimator. They are listed below, with the methods.
 
@@ -87,18 +91,21 @@ def fit(
     0.902
     """
     spec = parse(formula)
-    route = choose_route(spec, method)
+    route = choose_route(spec, method, pooling)
     given = {
         "kernel": kernel,
         "bandwidth": bandwidth,
         "prewhiten": prewhiten,
         "cluster": cluster,
         "small_sample": small_sample,
+        "average": average,
     } | own
     options = choose_options(route, spec, pooling, cov, given)
     if not isinstance(context, Mapping | None):
         raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
     panel = open_panel(data, spec.names, entity, time, freq)
+    if isinstance(quantiles := options.own.get("quantiles"), tuple):
+        panel = panel.repeated_over(QUANTILE, quantiles)
     return Result(fit_slices(spec, panel, context or {}, route, options))
 
 

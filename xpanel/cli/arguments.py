@@ -17,6 +17,7 @@ FIT_OPTIONS = (
     "bandwidth",
     "prewhiten",
     "small_sample",
+    "average",
     *own_options(),
 )
 FILE_OPTIONS = ("freq", "encoding", "decimal", "dayfirst")
@@ -84,8 +85,14 @@ def _add_estimation(add: Any) -> None:
     add("--prewhiten", choices=("ar", "spc"), help="prewhiten the long-run covariance")
     add("--no-prewhiten", dest="prewhiten", action="store_false", default=None, help="do not")
     add("--small-sample", action=argparse.BooleanOptionalAction, help="degrees-of-freedom factor")
+    add("--average", help="of a mean group: mean or robust")
     for name, option in own_options().items():
-        value: dict[str, Any] = {"type": option.kind, "metavar": "N"}
+        value: dict[str, Any] = {
+            "type": option.kind,
+            "metavar": "NAME" if option.kind is str else "N",
+        }
+        if option.kind is list:
+            value = {"type": _numbers, "metavar": "N,N"}
         if option.kind is bool:
             value = {"action": argparse.BooleanOptionalAction}
         text = f"{', '.join(methods_with(name))}: {option.help}"
@@ -115,6 +122,13 @@ def _number_or_word(text: str) -> float | str:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         return text
+
+
+def _numbers(text: str) -> float | list[float]:
+    try:
+        return [float(each) for each in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers, as in 0.1,0.9, not {text!r}") from None
 
 
 def _named_file(text: str) -> tuple[str, str]:

@@ -119,7 +119,7 @@ def _own_regressions(spec: ModelSpec) -> dict[str, Any]:
     """How to fit a formula to each unit separately; or pooled, if its estimator cannot."""
     if not spec.directives:
         return {"method": "ols", "pooling": "mean_group", "cov": "iid"}
-    if "mean_group" in choose_route(spec, "auto").covs:
+    if "mean_group" in choose_route(spec, "auto", "mean_group").covs:
         return {"pooling": "mean_group"}
     return {}
 

@@ -102,6 +102,10 @@ def slope_test(
     refuse_spatial(spec, "The slope test")
     if spec.factors or (spec.leads_lags and (spec.leads_lags.criterion or spec.leads_lags.common)):
         raise FormulaError("The slope test takes csa() and fixed, unit-specific leads and lags.")
+    if spec.ardl:
+        raise FormulaError(
+            "The slope test takes no ardl(...). For a common long run use xp.hausman."
+        )
     panel = open_panel(data, spec.names, entity, time, freq)
     chosen = Bootstrap.read(bootstrap, seed, panel)
 

@@ -188,6 +188,7 @@ def _has_unit_slopes(record: Record) -> bool:
     return bool(
         record.options["pooling"] == "mean_group"
         or spec.csa
+        or record.corrects_errors
         or spec.factors
         or any(effect.slopes for effect in spec.effects)
         or (dynamics and not dynamics.common and record.method not in ("dgls", "sdols"))

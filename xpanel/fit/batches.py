@@ -23,6 +23,7 @@ from xpanel.formula.stateful import STATEFUL
 from xpanel.methods.core.centring import centred, uncentred
 from xpanel.methods.core.clusters import cluster_groups
 from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.outlying_units import with_chosen_average
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.long import LongTable
@@ -34,7 +35,16 @@ from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
-_OPTIONAL = ("unit_params", "first_stage", "factors", "loadings", "shares")
+_OPTIONAL = (
+    "unit_params",
+    "first_stage",
+    "factors",
+    "loadings",
+    "shares",
+    "unit_changes",
+    "classical_cov",
+    "error_root",
+)
 _FULL_SIZE = ("resids", "fitted")
 
 
@@ -53,7 +63,8 @@ def fit_slices(
         design = build_design(spec, group, context, state)
         working = centred(design) if route.centres else design
         estimate, report = estimate_fit_units(route.backend, working, options)
-        record = _record(design, uncentred(estimate), report, route, options)
+        estimate = with_chosen_average(uncentred(estimate), options, report)
+        record = _record(design, estimate, report, route, options)
         needs_present.append(group.used_present)
         return record
 
@@ -120,7 +131,7 @@ def _require_out_of_core(
     """Say what cannot be done chunk by chunk, before any data are read."""
     if not route.out_of_core:
         raise lazy.needs_memory(option(method=route.method))
-    if options.cov in ("model", "cross_section"):
+    if options.cov in ("model", "cross_section") and not spec.ardl:
         raise lazy.needs_memory(option(cov=options.cov))
     if spec.leads_lags and spec.leads_lags.system:
         raise lazy.needs_memory("system=True")
@@ -167,6 +178,9 @@ def _record(
     if estimate.unit_cov is not None:
         variances = diagonal(estimate.unit_cov)
         arrays["unit_std_errors"] = np.sqrt(np.where(variances >= 0, variances, np.nan))
+    auxiliary = vars(estimate.auxiliary).copy() if estimate.auxiliary else {"labels": ()}
+    auxiliary_terms = auxiliary.pop("labels")
+    arrays |= {f"auxiliary {name}": each for name, each in auxiliary.items() if each is not None}
     effects, effect_values = _effects(estimate)
     curved = [each.variable for each in polynomials(design.spec) if max(each.terms) > 1]
     summaries = {code: summarised(design.evaluator.numbers(code), design.mask) for code in curved}
@@ -184,6 +198,7 @@ def _record(
         effects=effects,
         weights=dict(design.evaluator.aligned),
         slices=[{**said, "state": state} for said in report.slices],
+        auxiliary_terms=auxiliary_terms,
     )
 
 

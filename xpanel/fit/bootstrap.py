@@ -19,14 +19,26 @@ from xpanel.errors import (
 from xpanel.fit.doubts import is_trending, persistence
 from xpanel.fit.lookalikes import block_size, require_resamplable
 from xpanel.fit.record import Record, values_by_term
-from xpanel.fit.refit import Context, own_call, remembered, smooth_call, stored_design, stored_panel
+from xpanel.fit.refit import (
+    Call,
+    Context,
+    own_call,
+    remembered,
+    smooth_call,
+    stored_design,
+    stored_panel,
+)
 from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.identity import calls
 from xpanel.inference.hypothesis import require_level
+from xpanel.methods.core.averages import averages
+from xpanel.methods.core.contract import Options
 from xpanel.panel.stored import StoredPanel
 from xpanel.repeats import in_blocks, stream
+from xpanel.report import Report
 from xpanel.resampling.lookalike import LookAlikes
+from xpanel.resampling.wild import WildDraws
 from xpanel.spelling import option, option_name
 
 _MOST_PERSISTENT = 0.65
@@ -51,13 +63,14 @@ def bootstrap(
         values_by_term("null", null, record.terms),
     )
     by_unit = record.options["pooling"] == "mean_group" or record.method in ("pc1", "pc2")
-    by_unit |= record.spec.csa is not None
+    is_wild = record.corrects_errors and not by_unit
+    by_unit |= not is_wild and (record.spec.csa is not None or record.method == "mmqr")
     if any(calls(factor.code, "slag") for factor in record.spec.regressor_factors):
         raise XPanelError("There is no bootstrap for a model with slag(...).")
     if not by_unit and (record.method == "dgls" or record.spec.factors):
         raise XPanelError(
             f"There is no bootstrap for {option(method=record.method)}. It serves pooled OLS, "
-            "FM-OLS, DOLS, smooth DOLS and spatial fits, and mean-group and CCE fits."
+            "FM-OLS, DOLS, smooth DOLS and spatial fits, and mean-group, CCE and ardl fits."
         )
     if not by_unit and (dynamic := terms_of_the_response(record.spec)):
         raise FormulaError(
@@ -77,19 +90,29 @@ def bootstrap(
     gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
         one = record.one_slice(int(index))
-        truth, resample = _unit_resampler(one) if by_unit else _sieve_resampler(one, context)
+        call = own_call(one)
+        if is_wild:
+            truth, resample, call = _wild_resampler(one, context)
+        else:
+            truth, resample = _unit_resampler(one) if by_unit else _sieve_resampler(one, context)
         # The slices of a batch share their groups, so draws that move a group go one at a time.
         size = 1 if by_unit and _unit_groupings(one)[1] else block_size(one)
-        params, errors = _refits(one, resample, context, draws, size, seed, progress, parallel)
+        params, errors = _refits(
+            one, call, resample, context, draws, size, seed, progress, parallel
+        )
         gaps[index], scores[index] = params - truth, (params - truth) / errors
-    table = _table(record, gaps, scores, nulls, level)
+    table = _table(record, gaps, scores, nulls, level, symmetric=is_wild)
     return table.assign_attrs(
-        kind="unit" if by_unit else "sieve", draws=draws, seed=seed, level=level
+        kind="wild" if is_wild else "unit" if by_unit else "sieve",
+        draws=draws,
+        seed=seed,
+        level=level,
     )
 
 
 def _refits(
     record: Record,
+    call: Call,
     resample: Resampler,
     context: dict,
     draws: int,
@@ -102,12 +125,13 @@ def _refits(
         with collected_warnings():
             drawn = resample([stream(seed, draw) for draw in block])
             try:
-                refit = own_call(record).fit(record, context, drawn)
+                refit = call.fit(record, context, drawn)
             except PanelError:
                 refit = None
         if refit is None or refit.terms != record.terms:
             return np.full((2, len(block), len(record.terms)), np.nan)
-        return np.stack([refit.params, refit.errors])
+        usable = refit.converged[:, None] | (not record.corrects_errors)
+        return np.where(usable, np.stack([refit.params, refit.errors]), np.nan)
 
     params, errors = np.concatenate(
         in_blocks(run, draws, size, "Bootstrap", progress, parallel), axis=1
@@ -190,20 +214,42 @@ def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
     return np.array([truth.get(term, np.nan) for term in record.terms]), process.draw
 
 
-def _table(record: Record, gaps: Array, scores: Array, nulls: Array, level: float) -> xr.Dataset:
-    """Equal-tailed percentile-t intervals, and the p-values that go with them."""
+def _wild_resampler(record: Record, context: dict) -> tuple[Array, Resampler, Call]:
+    """The residuals go with the estimates before any correction of bias, so those are the truth."""
+    own = Options.from_dict(record.options).own
+    plain = record
+    if "bias" in own:
+        with collected_warnings():
+            plain = own_call(record, own={}).fit(record, context)
+    design, dynamics = stored_design(record, context), plain.auxiliary
+    assert dynamics is not None
+    by_unit = dynamics.params[:, None] if dynamics.by_unit is None else dynamics.by_unit
+    theta = dict(zip(plain.terms, plain.params[0], strict=True))
+    process = WildDraws(design, theta, dynamics.labels, by_unit, np.asarray(plain.resids))
+    held = averages(design, Report(1))[1] if record.spec.csa else []
+    return plain.params[0], process.draw, own_call(record, own={**own, "draw": held})
+
+
+def _table(
+    record: Record, gaps: Array, scores: Array, nulls: Array, level: float, symmetric: bool
+) -> xr.Dataset:
+    """Percentile-t intervals, equal-tailed or `symmetric`, and the p-values that go with them."""
     params, errors = record.params, record.errors
     t, n = ((params - nulls) / errors)[:, None], np.count_nonzero(~np.isnan(scores), axis=1)
     tails = np.minimum((scores <= t).sum(axis=1), (scores >= t).sum(axis=1))
     # A slice without an estimate has no draws; zeros spare it NumPy's complaints.
     gaps, scores = (np.where(n[:, None] > 0, each, 0.0) for each in (gaps, scores))
     low, high = np.nanquantile(scores, [(1 - level) / 2, (1 + level) / 2], axis=1, method="weibull")
+    pvalue = np.minimum(2 * (tails + 1) / (n + 1), 1)
+    if symmetric:
+        high = np.nanquantile(np.abs(scores), level, axis=1, method="weibull")
+        low, pvalue = -high, ((np.abs(scores) >= np.abs(t)).sum(axis=1) + 1) / (n + 1)
     columns = {
         "estimate": params,
         "std_error": errors,
         "bias": np.nanmean(gaps, axis=1),
         "bootstrap_std_error": np.nanstd(gaps, axis=1, ddof=1),
-        "pvalue": np.minimum(2 * (tails + 1) / (n + 1), 1),
+        "pvalue": pvalue,
         "lower": params - errors * high,
         "upper": params - errors * low,
     }

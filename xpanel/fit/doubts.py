@@ -17,7 +17,7 @@ LEAST_PERSISTENCE = 0.2
 # autocorrelation. These are the values at which simulated 5% tests reject about 10% of the time.
 _STRAIN, _STRAIN_WITH_LEADS = 0.3, 0.75
 # These estimators serve stationary data too, on which persistent errors cause no bias.
-_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2")
+_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2", "amg", "mmqr")
 # Independent random walks pass this in about 1% of panels.
 _SHARED_VARIANCE = 4.0
 
@@ -35,13 +35,23 @@ def squares(record: Record) -> Array:
 
 def persistence(record: Record) -> Array:
     """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
-    root, spec = autocorrelation(record.resids, 0.0), record.spec
+    spec = record.spec
+    if record.auxiliary is not None and record.corrects_errors:  # that of the gap to the long run
+        root = 1 + record.auxiliary.params[:, 0]
+    elif (root := record.arrays.get("error_root")) is None:
+        root = autocorrelation(record.resids, 0.0)
     own_terms = 1
     if record.options["pooling"] == "mean_group":
         own_terms += len(record.terms)
     if spec.csa:
         own_terms += len(record.terms) + 1
     return np.minimum(root + own_terms * (1 + root) / size(record)[1], 0.99)
+
+
+def persistence_text(record: Record, root: Array, index: int) -> str:
+    if record.auxiliary is not None and record.corrects_errors:
+        return f"an adjustment of only {record.auxiliary.params[index, 0]:.2f}"
+    return f"a residual autocorrelation of {root[index]:.2f}"
 
 
 def is_strained(record: Record, root: Array, context: Context = None) -> Array:
@@ -51,7 +61,7 @@ def is_strained(record: Record, root: Array, context: Context = None) -> Array:
     n_units, length = size(record)
     limit = _STRAIN_WITH_LEADS if record.spec.leads_lags else _STRAIN
     strained = (root > LEAST_PERSISTENCE) & (root / (1 - root) * np.sqrt(n_units / length) > limit)
-    if strained.any() and record.method in _ALSO_FOR_STATIONARY:
+    if strained.any() and record.method in _ALSO_FOR_STATIONARY and not record.corrects_errors:
         strained &= is_trending(record, context)
     return strained
 
@@ -82,6 +92,8 @@ def lacks_time_effects(record: Record) -> Array:
         return np.zeros(len(resids), bool)
     known = resids == resids
     means, counts = period_means(resids, known), period_counts(known)
+    if record.method == "mmqr":  # its residuals are about a quantile
+        means = means - ratio(np.nansum(counts * means[:, 0], 1), counts.sum(1))[:, None, None]
     between = ratio(np.nansum(counts * means[:, 0] ** 2, axis=1), np.count_nonzero(counts, axis=1))
     overall = ratio(squares(record), counts.sum(axis=1))
     return (between > _SHARED_VARIANCE * overall) & (autocorrelation(means, 0.0) > 0.5)

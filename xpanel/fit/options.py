@@ -11,11 +11,12 @@ from xpanel.formula.spec import ModelSpec
 from xpanel.methods.core.contract import Options
 from xpanel.methods.core.covariance import DOLS_HAC
 from xpanel.methods.core.options import Option, read_switch
+from xpanel.methods.mmqr import QUARTILES, read_quantiles
 from xpanel.spelling import option, option_name
 
 POOLINGS = ("pooled", "weighted", "mean_group")
 _KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
-_SHARED = (*_KERNEL_OPTIONS, "cluster", "small_sample")
+_SHARED = (*_KERNEL_OPTIONS, "cluster", "small_sample", "average")
 
 
 def own_options() -> dict[str, Option]:
@@ -34,7 +35,7 @@ def methods_with(name: str) -> list[str]:
 
 
 def choose_options(
-    route: Route, spec: ModelSpec, pooling: str, cov: str | None, given: Mapping[str, Any]
+    route: Route, spec: ModelSpec, pooling: str | None, cov: str | None, given: Mapping[str, Any]
 ) -> Options:
     for name in given.keys() - {*_SHARED, *own_options()}:
         known = [*_SHARED, *own_options(), "method", "pooling", "cov"]
@@ -42,6 +43,11 @@ def choose_options(
             f"fit() got an unexpected keyword argument {name!r}. {suggest(name, known)}"
         )
     given = {name: value for name, value in given.items() if value is not None}
+    pooling = next(iter(route.covs)) if pooling is None else pooling
+    if (average := given.pop("average", None)) is not None:
+        _require_average(average, route, pooling, cov)
+    if "quantiles" in route.options:
+        given["quantiles"] = read_quantiles(given.get("quantiles", QUARTILES))
     cov = _choose_cov(route, spec, pooling, cov, "cluster" in given)
     for name in given:
         _require_used(name, route, pooling, cov)
@@ -50,7 +56,7 @@ def choose_options(
     if "small_sample" in given:
         given["small_sample"] = read_switch("small_sample", given["small_sample"])
     given["cluster"] = _read_cluster(given.get("cluster"))
-    options = Options.from_dict({"pooling": pooling, "cov": cov, **given})
+    options = Options.from_dict({"pooling": pooling, "cov": cov, "average": average, **given})
     options.hac(DOLS_HAC)  # reject a bad kernel before any work is done
     return options
 
@@ -75,6 +81,14 @@ def _choose_cov(
     return cov
 
 
+def _require_average(average: Any, route: Route, pooling: str, cov: str | None) -> None:
+    require_choice("average", average, ("mean", "robust"))
+    if pooling != "mean_group":
+        raise XPanelError(f"{option_name('average')} needs {option(pooling='mean_group')}.")
+    if average == "robust" and cov not in (None, *route.covs.get(pooling, ())[:1]):
+        raise XPanelError(f"A robust mean has its own errors. Leave out {option_name('cov')}.")
+
+
 def _require_used(name: str, route: Route, pooling: str, cov: str) -> None:
     if name in _used_options(route, pooling, cov):
         return
@@ -96,7 +110,10 @@ def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
         used |= set(_KERNEL_OPTIONS)
     if cov == "cluster":
         used.add("cluster")
-    if cov in ("sandwich", "standard", "iid", "hetero", "cluster", "nonparametric"):
+    if cov in ("sandwich", "standard", "iid", "hetero", "cluster", "nonparametric") or (
+        cov,
+        route.method,
+    ) == ("model", "pmg"):
         used.add("small_sample")
     return used
 

@@ -13,14 +13,18 @@ from scipy import sparse
 
 from xpanel.arrays import BATCH, Array, diagonal, ratio
 from xpanel.errors import XPanelError, suggest
+from xpanel.formula.dynamics import ADJUSTMENT
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
 from xpanel.inference.hypothesis import degrees_of_freedom, two_sided_pvalue
 from xpanel.lazy import is_lazy
+from xpanel.methods.core.contract import Auxiliary
+from xpanel.methods.mmqr import QUANTILE
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.panel.roles import Roles
 from xpanel.panel.stored import Input
+from xpanel.spelling import option
 
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
@@ -51,6 +55,7 @@ class Record:
     weights: dict[tuple[str, str | None], sparse.csr_array]
     slices: list[dict[str, Any]]
     inputs: dict[str, Input] = field(default_factory=dict)
+    auxiliary_terms: tuple[str, ...] = ()
 
     @property
     def spec(self) -> ModelSpec:
@@ -100,6 +105,16 @@ class Record:
     def statistics(self) -> dict[str, Array]:
         """The estimator's own figures, such as its bandwidth."""
         return self._named("statistic")
+
+    @property
+    def auxiliary(self) -> Auxiliary | None:
+        arrays = self._named("auxiliary")
+        return Auxiliary(self.auxiliary_terms, **arrays) if arrays else None
+
+    @property
+    def corrects_errors(self) -> bool:
+        """Whether the fit is an error-correction model, and did not just ignore ``ardl``."""
+        return self.auxiliary_terms[:1] == (ADJUSTMENT,)
 
     def effect_values(self, place: int) -> Array:
         """The coefficients of one of `effects`: ``(batch, level, column)``."""
@@ -160,7 +175,17 @@ class Record:
         """One number per slice: a DataArray for a batch, and otherwise the number itself."""
         return self.label(values) if self.layout.batch else values[0].item()
 
+    @property
+    def has_quantiles(self) -> bool:
+        """Whether the last batch dim is not the data's, but that of several quantiles."""
+        return isinstance(self.options.get("quantiles"), tuple)
+
     def require_single(self, subject: str) -> None:
+        if self.has_quantiles:
+            raise XPanelError(
+                f"{subject} needs a single fit, but this result has a dim {QUANTILE!r}. Fit one "
+                f"quantile, as in {option(quantiles=0.5)}."
+            )
         if self.layout.batch:
             at = self.layout.name_slice(0)
             raise XPanelError(
@@ -170,8 +195,12 @@ class Record:
             )
 
     def one_slice(self, index: int) -> Record:
+        options = self.options
+        if self.has_quantiles:
+            options = options | {"quantiles": float(self.layout.slice_labels(index)[QUANTILE])}
         return replace(
             self,
+            options=options,
             layout=self.layout.without_batch(),
             arrays={name: values[index : index + 1] for name, values in self.arrays.items()},
             slices=[self.slices[index]],

@@ -7,14 +7,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from xpanel.errors import XPanelError, require_choice
-from xpanel.formula.spec import ModelSpec
+from xpanel.formula.spec import Ardl, ModelSpec
 from xpanel.methods import factor_fm
-from xpanel.methods.cce import cce
+from xpanel.methods.amg import amg
+from xpanel.methods.ardl import relatives
+from xpanel.methods.ardl.fixed_effects import dynamic_fixed_effects
+from xpanel.methods.ardl.pmg import pmg
+from xpanel.methods.cce import cce, distributed_lags
 from xpanel.methods.core.contract import Backend
 from xpanel.methods.core.options import Option, declared_options
 from xpanel.methods.dgls import dgls
 from xpanel.methods.dols import dols
 from xpanel.methods.fmols import fmols
+from xpanel.methods.mmqr import mmqr
 from xpanel.methods.modified_ols import modified_ols
 from xpanel.methods.ols import ols
 from xpanel.methods.principal_components import pc1, pc2
@@ -63,6 +68,14 @@ _FM = {
 }
 _FACTOR_FM = {"pooled": ("model", *_LONG_RUN)}
 _LOADINGS = {"pooled": ("nonparametric", *_CLUSTERED), "mean_group": (*_BY_UNIT, "iid")}
+_AVERAGED = ("nonparametric", "robust")
+_ERROR_CORRECTION: list[tuple[str, str, Backend, Mapping[str, tuple[str, ...]]]] = [
+    ("pmg", "Pooled mean group", pmg, {"pooled": ("robust", "model")}),
+    ("mg", "Error correction by unit", relatives.mean_group, {"mean_group": _AVERAGED}),
+    ("dfe", "Dynamic fixed effects", dynamic_fixed_effects, {"pooled": _CLUSTERED[:5]}),
+    ("bewley", "Pooled Bewley", relatives.bewley, {"pooled": ("cluster", "robust")}),
+    ("ols", "Error correction with a common speed", relatives.common_speed, {"pooled": _AVERAGED}),
+]
 
 # For each set of directives, the first row is what method="auto" takes.
 ROUTES = [
@@ -119,6 +132,14 @@ ROUTES = [
         out_of_core=False,
     ),
     Route("cce", "Common correlated effects", ("csa",), cce, _LOADINGS),
+    Route(
+        "csdl", "Cross-section distributed lags", ("csa", "leads_lags"), distributed_lags, _LOADINGS
+    ),
+    *(
+        Route(method, title, directives, backend, covs, centres=False)
+        for directives in (("ardl",), ("ardl", "csa"))
+        for method, title, backend, covs in _ERROR_CORRECTION
+    ),
     Route("fmols", "Fully modified OLS", (), fmols, _FM, uses_kernel=True),
     Route(
         "mols",
@@ -130,9 +151,19 @@ ROUTES = [
         out_of_core=False,
     ),
     Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}),
+    Route("amg", "Augmented mean group", (), amg, {"mean_group": _AVERAGED}, centres=False),
+    Route(
+        "mmqr",
+        "Quantiles by moments",
+        (),
+        mmqr,
+        {"pooled": ("cluster", "hetero", "robust")},
+        centres=False,
+        out_of_core=False,
+    ),
     *(
         Route("dgls", "Dynamic GLS", directives, dgls, {"pooled": ("calibrated",)})
-        for directives in ((), ("leads_lags",), ("spatial",), _BOTH)
+        for directives in ((), ("leads_lags",), ("spatial",), _BOTH, ("ardl",))
     ),
     *(
         Route("sdols", "Smooth DOLS", (*directives, *ignored), sdols, covs, automatic=False)
@@ -142,20 +173,23 @@ ROUTES = [
             (("spatial",), {"pooled": _ROBUST}),
             (("spatial", "csa"), {"pooled": _ROBUST}),
         )
-        for ignored in ((), ("leads_lags",))
+        for ignored in ((), ("leads_lags",), ("ardl",))
     ),
 ]
 
 _EXAMPLES = {
     "spatial": "spatial(W)",
     "leads_lags": "leads_lags(2)",
+    "ardl": "ardl(1, 1)",
     "csa": "csa()",
     "factors": "factors(1)",
 }
 
 
-def choose_route(spec: ModelSpec, method: str) -> Route:
+def choose_route(spec: ModelSpec, method: str, pooling: str | None = None) -> Route:
     require_choice("method", method, ["auto", *dict.fromkeys(route.method for route in ROUTES)])
+    if spec.ardl and spec.directives <= {"ardl", "csa"}:
+        method = _error_correction_method(spec.ardl, method, pooling)
     named = [
         route
         for route in ROUTES
@@ -184,3 +218,13 @@ def choose_route(spec: ModelSpec, method: str) -> Route:
         f"{option(method=method)} cannot fit this formula. {advice} As it stands, use "
         f"{' or '.join(option(method=name) for name in valid)}."
     )
+
+
+def _error_correction_method(order: Ardl, method: str, pooling: str | None) -> str:
+    """The pooling and ``common=True`` each name an estimator of their own."""
+    if order.common and method in ("auto", "ols"):
+        return "dfe"
+    if order.common != (method == "dfe") and method in [row[0] for row in _ERROR_CORRECTION]:
+        change = "Leave out" if order.common else "Add"
+        raise XPanelError(f"{change} common=True in ardl(...) for {option(method=method)}.")
+    return "mg" if pooling == "mean_group" and method in ("auto", "pmg", "ols") else method

@@ -11,6 +11,7 @@ from xpanel.fit.record import Record
 from xpanel.fit.refit import Call, Context, gls_call, own_call, smooth_call
 from xpanel.inference.hypothesis import critical_value
 from xpanel.inference.performance import performance
+from xpanel.methods.amg import COMMON_PROCESS
 from xpanel.panel.stored import StoredPanel
 from xpanel.repeats import in_blocks, stream
 
@@ -62,6 +63,11 @@ def trial(
         for each in np.concatenate(parts, axis=2)
     )
     truth = xr.DataArray(record.params[0], {"term": list(record.terms)}, "term")
+    if record.method == "amg":  # the panels have no true coefficient of the common process
+        estimate, margin, truth = (
+            each.drop_sel(term=COMMON_PROCESS, errors="ignore")
+            for each in (estimate, margin, truth)
+        )
     table = performance(estimate, margin, truth).assign(truth=truth)
     table["unconverged"] = ((converged == 0) & estimate.notnull()).any("term").sum("replication")
     usable = table["failed"] <= replications / 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -207,6 +207,22 @@ class Design:
             subject = f"For {term.label}, the spatial lag of {name}"
             raise series.missing_neighbors(values, holes, weights, self.layout, subject)
         return lagged
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithColumns(Design):
+    """A regression that an estimator derives from a design, with the same effects and sample."""
+
+    columns: list[Column]
+
+    @classmethod
+    def of(cls, design: Design, response: Array, columns: list[Column]) -> WithColumns:
+        parts = {each.name: getattr(design, each.name) for each in fields(Design)}
+        return cls(**parts | {"response": response}, columns=columns)
+
+    @cached_property
+    def regressors(self) -> list[Column]:
+        return self.columns
 
 
 def _instrumenting(term: Spatial, columns: list[Column]) -> list[tuple[Column, Collection[int]]]:

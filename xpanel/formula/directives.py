@@ -9,13 +9,13 @@ from typing import Any
 from xpanel.errors import FormulaError, require_choice, require_integer
 from xpanel.formula.expression import bind, literal, name_of, number, quote
 from xpanel.formula.factors import read_factors
-from xpanel.formula.spec import Averages, CommonFactors, Factor, LeadsLags, Spatial
+from xpanel.formula.spec import Ardl, Averages, CommonFactors, Factor, LeadsLags, Spatial
 
 MAX_ORDER = 100
 MAX_SPATIAL_ORDER = 5
 CRITERIA = ("aic", "bic", "hqic")
 
-Directive = Spatial | LeadsLags | Averages | CommonFactors
+Directive = Spatial | LeadsLags | Ardl | Averages | CommonFactors
 
 
 def _literals(arguments: dict[str, ast.expr]) -> dict[str, Any]:
@@ -88,15 +88,42 @@ def _leads_lags(call: ast.expr) -> LeadsLags:
     return LeadsLags(lags, leads, common=common, system=system)
 
 
+def _ardl(call: ast.expr) -> Ardl:
+    arguments = bind(call, "p", "q", "max", "common", positional=2)
+    listed = getattr(arguments.get("q"), "elts", None)
+    given = _literals(
+        {name: each for name, each in arguments.items() if name != "q" or listed is None}
+    )
+    if not isinstance(common := given.get("common", False), bool):
+        raise FormulaError("In ardl, common is True or False.")
+    if isinstance(given.get("p"), str) and "q" not in arguments:
+        criterion = given["p"].lower()
+        require_choice("In ardl, the criterion", criterion, CRITERIA)
+        if common:
+            raise FormulaError("Lags are chosen unit by unit, so with common=True give the orders.")
+        most = _order(given, "max", "ardl", low=1) or 2
+        return Ardl(most, most, criterion)
+    if "p" not in given or "q" not in arguments or "max" in given:
+        raise FormulaError('Write ardl(1, 1), ardl(2, [0, 1]) or ardl("bic", max=2).')
+    p = require_integer("In ardl, p", given["p"], 1, MAX_ORDER)
+    items = [given["q"]] if listed is None else [literal(item, "q") for item in listed]
+    q = tuple(require_integer("In ardl, q", item, 0, MAX_ORDER) for item in items)
+    return Ardl(p, q[0] if listed is None else q, common=common)
+
+
 def _averages(call: ast.expr) -> Averages:
     assert isinstance(call, ast.Call)
     if any(number(argument) is not None for argument in call.args):
         raise FormulaError("Give the number of lags by name, as in csa(lags=3).")
-    given = _literals(bind(ast.Call(call.func, [], call.keywords), "lags", "within", positional=0))
+    given = _literals(
+        bind(ast.Call(call.func, [], call.keywords), "lags", "within", "response", positional=0)
+    )
     if not isinstance(within := given.get("within", False), bool):
         raise FormulaError("In csa, within is True or False.")
     extra = tuple(factor.code for argument in call.args for factor in read_factors(argument))
-    return Averages(_order(given, "lags", "csa") or 0, extra, within)
+    return Averages(
+        _order(given, "lags", "csa") or 0, extra, within, _order(given, "response", "csa")
+    )
 
 
 def _factors(call: ast.expr) -> CommonFactors:
@@ -111,6 +138,7 @@ def _factors(call: ast.expr) -> CommonFactors:
 DIRECTIVES: dict[str, Callable[[ast.expr], Directive]] = {
     "spatial": _spatial,
     "leads_lags": _leads_lags,
+    "ardl": _ardl,
     "csa": _averages,
     "factors": _factors,
 }

@@ -28,8 +28,9 @@ from xpanel.formula.expression import (
     spell,
     tree_of,
 )
-from xpanel.formula.functions import ELEMENTWISE, SHIFTS, plain_name
+from xpanel.formula.functions import ELEMENTWISE, PARTIAL_SUMS, SHIFTS, plain_name
 from xpanel.formula.identity import identity
+from xpanel.formula.partial_sums import partial_sum
 from xpanel.formula.values import Basis, Value
 from xpanel.lazy import needs_memory
 from xpanel.panel.keys import grouping_keys, period_trend, require_finite
@@ -48,7 +49,17 @@ _TESTS: dict[type, Callable[[Any, Any], Any]] = {
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
 }
-_FUNCTIONS = (*ELEMENTWISE, *SHIFTS, *stateful.STATEFUL, "slag", "stationary", "C", "I", "Q")
+_FUNCTIONS = (
+    *ELEMENTWISE,
+    *SHIFTS,
+    *PARTIAL_SUMS,
+    *stateful.STATEFUL,
+    "slag",
+    "stationary",
+    "C",
+    "I",
+    "Q",
+)
 
 
 class Evaluator:
@@ -187,6 +198,9 @@ class Evaluator:
             )
         if callable(self.context.get(name)):
             return self._call_users(self.context[name], node)
+        if name in PARTIAL_SUMS:
+            level = self._operand(self._required(node, bind(node, "x")))
+            return partial_sum(name, level, spell(node), self.panel.layout, self.state)
         if name in stateful.STATEFUL:
             return self._stateful(node)
         if name in CONTRASTS:

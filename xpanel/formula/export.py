@@ -94,8 +94,10 @@ class LabelledDesign:
         design, layout = self._design, self._design.layout
         if layout.batch:
             raise PanelError(f"Select one slice along {list(layout.batch)} before exporting.")
-        if nuisance != "omit" and (design.spec.csa or design.spec.factors):
-            raise FormulaError("csa() and factors() are not exported. Pass nuisance='omit'.")
+        if nuisance != "omit" and design.spec.directives & {"ardl", "csa", "factors"}:
+            raise FormulaError(
+                "ardl(), csa() and factors() are not exported. Pass nuisance='omit'."
+            )
         columns = [design.response, *(column.values for column in design.regressors)]
         n_rows = int(design.periods.sum())
         require_memory(

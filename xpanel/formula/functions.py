@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 SHIFTS = ("lag", "lead", "diff")
+PARTIAL_SUMS = ("rises", "falls")
 BASES = ("poly", "bs", "cr", "cc")
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)

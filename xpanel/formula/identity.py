@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xpanel.formula.expression import bind, is_call, literal, name_of, number, spell, tree_of
-from xpanel.formula.functions import ELEMENTWISE, SHIFTS, plain_name
+from xpanel.formula.functions import ELEMENTWISE, PARTIAL_SUMS, SHIFTS, plain_name
 
 # A matrix of spatial weights, by its name and dim.
 WeightsKey = tuple[str, str | None]
@@ -51,9 +51,10 @@ def unshifted(code: str) -> str:
 
 
 def source_of(code: str) -> str:
-    """The series, as it is typed, of which an expression is a shift or a spatial lag."""
+    """The series, as it is typed, of which an expression is a shift, a spatial lag or a sum."""
     tree = tree_of(code)
-    while isinstance(tree, ast.Call) and is_call(tree, *SHIFTS, "slag", "stationary") and tree.args:
+    wrappers = (*SHIFTS, *PARTIAL_SUMS, "slag", "stationary")
+    while isinstance(tree, ast.Call) and is_call(tree, *wrappers) and tree.args:
         tree = tree.args[0]
     return spell(tree)
 

@@ -12,7 +12,7 @@ from xpanel.arrays import Array
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import is_call, spell, tree_of, variables
 from xpanel.formula.factors import with_numbers
-from xpanel.formula.functions import SHIFTS
+from xpanel.formula.functions import PARTIAL_SUMS, SHIFTS
 from xpanel.formula.identity import identity, is_part_of, shifted
 from xpanel.formula.orders import Order, Series, examine
 from xpanel.formula.polynomials import polynomials, product_code
@@ -91,6 +91,10 @@ class Meaning:
 
     def is_stationary(self, power: Power) -> bool:
         return self._order(power) is Order.STATIONARY
+
+    def is_declared(self, term: Term) -> bool:
+        """Whether the user has marked some part of a term stationary."""
+        return any(self._is_declared(p.argument or p) for p in self._plain[term].powers)
 
     def is_path(self, term: Term) -> bool:
         """Whether a term is a trend or a break."""
@@ -236,7 +240,7 @@ def _is_function_of(node: ast.expr, series: Collection[str], clock: Collection[s
     """Whether, period by period, an expression depends on nothing but `series` and time."""
     if set(variables(node)) <= set(clock) or identity(spell(node)) in series:
         return True
-    if isinstance(node, ast.Name) or is_call(node, *SHIFTS, "slag"):
+    if isinstance(node, ast.Name) or is_call(node, *SHIFTS, *PARTIAL_SUMS, "slag"):
         return False
     parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
     return all(_is_function_of(p, series, clock) for p in parts if isinstance(p, ast.expr))

@@ -14,6 +14,7 @@ from xpanel.formula.identity import identity
 from xpanel.formula.idioms import syntax_advice
 from xpanel.formula.lexer import MAX_LENGTH, Lexeme, closing, lex, mark, require_balanced, split
 from xpanel.formula.spec import (
+    Ardl,
     Averages,
     CommonFactors,
     EffectSpec,
@@ -82,11 +83,16 @@ def _parse_text(text: str) -> ModelSpec:
     read = read_terms(parts[0])
     effects = _read_effects(parts[1]) if len(parts) == 2 else []
 
-    leads_lags, csa, factors = (
-        _at_most_one(read, kind, name, parts[0])
-        for kind, name in ((LeadsLags, "leads_lags"), (Averages, "csa"), (CommonFactors, "factors"))
+    kinds = {"leads_lags": LeadsLags, "csa": Averages, "factors": CommonFactors, "ardl": Ardl}
+    leads_lags, csa, factors, ardl = (
+        _at_most_one(read, kind, name, parts[0]) for name, kind in kinds.items()
     )
-    if (csa or factors) and not any(e.groups == ("entity",) and e.intercept for e in effects):
+    if ardl and leads_lags:
+        raise mark(
+            parts[0], "ardl(...) has its own lags of the differences. Remove leads_lags(...)."
+        )
+    has_constants = any(effect.groups == ("entity",) and effect.intercept for effect in effects)
+    if (csa or factors or ardl) and not has_constants:
         effects.insert(0, EffectSpec(("entity",)))
     terms = [term for term in read if isinstance(term, Term | Spatial)]
     absorbs_constant = any(effect.intercept for effect in effects)
@@ -119,6 +125,7 @@ def _parse_text(text: str) -> ModelSpec:
         leads_lags,
         csa,
         factors,
+        ardl,
     )
 
 

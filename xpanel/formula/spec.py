@@ -92,15 +92,30 @@ class LeadsLags:
 
 
 @dataclass(frozen=True)
+class Ardl:
+    """Lags in levels: `p` of the response, and `q` of all regressors or of each.
+
+    With a `criterion` they are the most that a unit may choose.
+    """
+
+    p: int
+    q: int | tuple[int, ...]
+    criterion: str | None = None
+    common: bool = False
+
+
+@dataclass(frozen=True)
 class Averages:
     """`extra` are variables to average besides those of the model.
 
-    Averages `within` are net of the units' own levels.
+    Averages `within` are net of the units' own levels. `response_lags` is None if the response's
+    average has the same lags as the others.
     """
 
     lags: int = 0
     extra: tuple[str, ...] = ()
     within: bool = False
+    response_lags: int | None = None
 
 
 @dataclass(frozen=True)
@@ -144,6 +159,7 @@ class ModelSpec:
     leads_lags: LeadsLags | None = None
     csa: Averages | None = None
     factors: CommonFactors | None = None
+    ardl: Ardl | None = None
 
     @property
     def has_constant(self) -> bool:
@@ -163,7 +179,7 @@ class ModelSpec:
 
     @property
     def directives(self) -> frozenset[str]:
-        names = ("spatial", "leads_lags", "csa", "factors")
+        names = ("spatial", "leads_lags", "csa", "factors", "ardl")
         return frozenset(name for name in names if getattr(self, name))
 
 

@@ -44,14 +44,9 @@ def robust_covariance(
     )
     n_units = np.count_nonzero(periods, axis=1)
 
-    # In this basis the units' Gram matrices add up to the identity, so they are their leverages.
-    whiten = inverse_root(grams.sum(axis=1, keepdims=True))[0]
-    restore = grams.sum(axis=1, keepdims=True) @ whiten
-    leverage, directions = np.linalg.eigh(whiten.mT @ grams @ whiten)
+    basis = _, restore, leverage, directions = _leverage_basis(grams)
     if deviations is None:
-        inflation = ratio(1.0, np.where(leverage < ALL_THE_LEVERAGE, 1 - leverage, 0.0))
-        along = (scores[:, :, None] @ whiten @ directions) * inflation[:, :, None]
-        changes = (along @ directions.mT @ restore.mT)[:, :, 0]
+        changes = unit_changes(grams, scores, basis)
         within = clustered(changes) * ((n_units - 1) / n_units)[:, None, None]
     else:
         within = dispersion(deviations, n_units)
@@ -64,6 +59,21 @@ def robust_covariance(
 
     shares = restore @ directions * np.sqrt(np.maximum(leverage, 0))[:, :, None]
     return Covariance(larger(within, within + between), shares)
+
+
+def unit_changes(grams: Array, scores: Array, basis: tuple[Array, ...] | None = None) -> Array:
+    """The estimate less that without each unit, from the units' sums of influences."""
+    whiten, restore, leverage, directions = basis or _leverage_basis(grams)
+    inflation = ratio(1.0, np.where(leverage < ALL_THE_LEVERAGE, 1 - leverage, 0.0))
+    along = (scores[:, :, None] @ whiten @ directions) * inflation[:, :, None]
+    return (along @ directions.mT @ restore.mT)[:, :, 0]
+
+
+def _leverage_basis(grams: Array) -> tuple[Array, ...]:
+    """The basis in which the units' Gram matrices add up to the identity, and are leverages."""
+    whiten = inverse_root(grams.sum(axis=1, keepdims=True))[0]
+    restore = grams.sum(axis=1, keepdims=True) @ whiten
+    return whiten, restore, *np.linalg.eigh(whiten.mT @ grams @ whiten)
 
 
 def leverages(shares: Array) -> Array:

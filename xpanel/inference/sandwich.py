@@ -25,6 +25,10 @@ class Covariance(NamedTuple):
     matrix: Array
     shares: Array | None = None
 
+    def of_first(self, k: int) -> Covariance:
+        shares = None if self.shares is None else self.shares[:, :, :k]
+        return Covariance(self.matrix[:, :k, :k], shares)
+
 
 def scaled_sandwich(grams: Array, variances: Array) -> Array:
     """Each unit's Gram matrix of influences, ``(batch, unit, k, k)``, times its error variance.

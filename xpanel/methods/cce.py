@@ -10,21 +10,26 @@ References
 Pesaran (2006), Econometrica 74, 967-1012.
 Kapetanios, Pesaran and Yamagata (2011), Journal of Econometrics 160, 326-348.
 Chudik and Pesaran (2015), Journal of Econometrics 188, 393-420, for lagged averages.
+Chudik, Mohaddes, Pesaran and Raissi (2016), Advances in Econometrics 36, 85-135, for CS-DL.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from xpanel.arrays import Array, ratio
-from xpanel.errors import count
+from xpanel.errors import FormulaError, PanelError, XPanelError, count
 from xpanel.formula.design import Design
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.inference.sandwich import dispersion
 from xpanel.methods.core.averages import averages, require_unit_effects, with_effects_alone
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import require_variation, sum_of_squares
+from xpanel.methods.core.dynamic import with_leads_and_lags
+from xpanel.methods.core.half_panel import Bias, corrected, half_panels
 from xpanel.methods.core.mean_group import mean_group_of, own_regressions, require_several
 from xpanel.methods.core.pooled import fit_pooled, pooled_regression, residuals_of
 from xpanel.methods.core.regression import Regression
@@ -32,15 +37,62 @@ from xpanel.methods.core.sample import Sample, project
 from xpanel.report import Report
 from xpanel.spelling import option
 from xpanel.transforms.blocks import gather_units
-from xpanel.transforms.effects import unit_specific
+from xpanel.transforms.effects import Effect, unit_specific
 
 FEW_UNITS_WITH_A_SLOPE = 10
 
 
-def cce(design: Design, options: Options, report: Report) -> Estimate:
+def cce(design: Design, options: Options, report: Report, *, bias: Bias = None) -> Estimate:
     require_unit_effects(design, "csa()")
+    if bias is not None and not terms_of_the_response(design.spec):
+        raise XPanelError(
+            f"{option(bias=bias)} is for a model with the lagged response. Remove it."
+        )
     design, H = averages(design, report)
-    return with_effects_alone(common_effects(design, H, options, report))
+    estimate = common_effects(design, H, options, report)
+    if halves := half_panels(design, bias, report):
+        estimate = _without_bias(estimate, halves, H, options, report)
+    return with_effects_alone(estimate)
+
+
+def distributed_lags(design: Design, options: Options, report: Report) -> Estimate:
+    """CS-DL: CCE with each unit's own lags of the regressors' differences."""
+    require_unit_effects(design, "csa()")
+    if design.spec.leads_lags and design.spec.leads_lags.common:
+        raise FormulaError("CS-DL gives each unit its own lags. Leave out common=True.")
+    design, H = averages(design, report)
+
+    def regressor(part: Design, lags: Sequence[Effect], chosen: Options, said: Report) -> Estimate:
+        return common_effects(part, [*H, *lags[0].columns], chosen, said)
+
+    return with_effects_alone(with_leads_and_lags(regressor, design, options, report))
+
+
+def _without_bias(
+    whole: Estimate, halves: list[Design], H: Sequence[Array], options: Options, report: Report
+) -> Estimate:
+    """A mean group is corrected unit by unit, and its covariance follows. A pooled one's stays."""
+    plain = Options(options.pooling, "iid")
+    fits = [common_effects(half, H, plain, Report(len(whole.params))) for half in halves]
+    if any(fit.params.shape != whole.params.shape for fit in fits):
+        raise PanelError("A level of a categorical is missing from one half of the periods.")
+    params = corrected(whole.params, [fit.params for fit in fits])
+    for said in report.slices:
+        said["notes"].pop("dynamic", None)
+    if options.pooling != "mean_group":
+        return replace(whole, params=params)
+    b_i, N = (
+        corrected(whole.unit_params, [fit.unit_params for fit in fits]),
+        whole.design.units.sum(1),
+    )
+
+    def spread(by_unit: Array, mean: Array) -> Array:
+        return dispersion(np.nan_to_num(by_unit - mean[:, None]) / N[:, None, None], N)
+
+    cov = whole.cov
+    if options.cov in ("nonparametric", "robust"):
+        cov = cov - spread(whole.unit_params, whole.params) + spread(b_i, params)
+    return replace(whole, params=params, cov=cov, unit_params=b_i)
 
 
 def common_effects(

@@ -133,6 +133,8 @@ def _describe(
     report.fact("Standard errors", "the larger of those clustered by unit and by period")
     report.statistic("ar_order", order)
     report.statistic("ar_sum", ar_params.sum(axis=1))
+    if spec.ardl:
+        report.note("no ardl", "ardl(...) is ignored: dynamic GLS has its own dynamics.")
     if spec.leads_lags:
         report.note("no leads_lags", "leads_lags(...) is ignored: dynamic GLS has its own.")
     unit_root = (

@@ -129,5 +129,7 @@ def _describe(design: Design, bases: list[str], rates: Array, report: Report) ->
     report.fact("Controls", [f"the difference of {names}{sums(each)}" for each in rates[:, 0]])
     if design.spec.csa:
         report.fact("Time effects", "kept beside the averages")
+    if design.spec.ardl:
+        report.note("no ardl", "ardl(...) is ignored: smooth DOLS has its own dynamics.")
     if design.spec.leads_lags:
         report.note("no leads_lags", "leads_lags(...) is ignored: smooth DOLS has its own.")

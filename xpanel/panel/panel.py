@@ -61,6 +61,13 @@ class Panel:
     def select(self, slices: Array) -> Panel:
         return replace(self, slices=slices, _cache={})
 
+    def repeated_over(self, dim: str, labels: Collection[Any]) -> Panel:
+        """The same data in each slice of a further batch dim."""
+        if dim in (*self.layout.batch, *self.layout.roles.keys):
+            raise PanelError(f"The data have a dim {dim!r}, which the result needs. Rename it.")
+        layout = replace(self.layout, batch={**self.layout.batch, dim: pd.Index(list(labels))})
+        return replace(self, layout=layout, slices=np.arange(layout.n_slices), _cache={})
+
     def preset(self, key: Any) -> Any:
         """The value of an expression or of weights, if it is given and not to be worked out."""
         return None
@@ -158,7 +165,7 @@ class Panel:
         known = np.ravel_multi_index(tuple(layout.cells), sizes)
         units = np.searchsorted(known, table.flat_codes(layout.roles.entity))
         periods = layout.calendar.positions[table.codes[layout.roles.time]]
-        return scatter(values, units * layout.calendar.size + periods, list(self.shape))
+        return scatter(values, units * layout.calendar.size + periods, [1, *self.shape[1:]])
 
     def _flatten(self, variable: xr.Variable) -> Array:
         layout = self.layout

@@ -58,7 +58,7 @@ class LookAlikes:
             is_own = any(map(design.evaluator.panel.is_full, variables(tree_of(code))))
             stationary = is_call(tree_of(name), "diff") or looks_stationary(design, base.level)[0]
             if is_own and not stationary and code not in held and world != "swap":
-                self.walks[code] = _Walk(design, design.level(code))
+                self.walks[code] = Walk(design, design.level(code))
         if world == "trends" and not self.walks:
             raise XPanelError(
                 f"{option(world='trends')} adds a trend to the I(1) regressors that are redrawn, "
@@ -177,7 +177,7 @@ class LookAlikes:
             ) from None
 
 
-class _Walk:
+class Walk:
     """An I(1) series: the part that the model's period effects absorb, drifts, and the rest."""
 
     def __init__(self, design: Design, level: Array) -> None:

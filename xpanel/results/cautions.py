@@ -19,6 +19,10 @@ def over_rejection(record: Record) -> list[str]:
     root = doubts.persistence(record)
     if not doubts.is_strained(record, root)[0]:
         return []
+    if record.corrects_errors:
+        advice = either("Run result.bootstrap() and result.check().", "Try --method sdols.")
+        slow = doubts.persistence_text(record, root, 0)
+        return [f"with {slow}, these tests likely over-reject. {advice}"]
     advice = ""
     if not terms_of_the_response(record.spec):
         advice = either(" Run result.check().", f" Try {option(method='sdols')}.")

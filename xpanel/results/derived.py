@@ -91,7 +91,7 @@ def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldTest
 
 
 def coefficient_table(record: Record, level: float = 0.95) -> xr.Dataset:
-    return _table(record, record.params, record.errors, record.df, level, "term")
+    return estimate_table(record, record.params, record.errors, record.df, level, "term")
 
 
 def function_table(
@@ -101,10 +101,10 @@ def function_table(
     rows = gradients.reshape(len(values), -1, len(record.terms))
     errors, df = delta_std_errors(rows, record.cov_roots).reshape(values.shape), record.df_of(rows)
     df = None if df is None else df.reshape(values.shape)
-    return _table(record, values, errors, df, level, *axes, **coords)
+    return estimate_table(record, values, errors, df, level, *axes, **coords)
 
 
-def _table(
+def estimate_table(
     record: Record,
     values: Array,
     errors: Array,

@@ -13,7 +13,7 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.fit.record import Record
-from xpanel.fit.refit import stored_panel
+from xpanel.fit.refit import stored_design, stored_panel
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
@@ -72,6 +72,11 @@ def _predict_slice(
             "them. Pass effects=False."
         )
     spec = spec if effects else replace(spec, effects=())
+    if (
+        record.corrects_errors and "state" in record.slices[index]
+    ):  # stationary controls are no part of the long run
+        own = stored_design(record.one_slice(index), context).meaning
+        spec = replace(spec, terms=tuple(t for t in spec.plain_terms if not own.is_declared(t)))
     codes = [factor.code for factor in spec.regressor_factors]
     codes += [slope for effect in spec.effects for slope in effect.slopes]
     names = [name for code in codes for name in variables(tree_of(code))]

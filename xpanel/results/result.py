@@ -15,7 +15,7 @@ from xpanel.fit.record import Record
 from xpanel.fit.trial import trial
 from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
-from xpanel.results import curves, derived
+from xpanel.results import curves, derived, dynamics
 from xpanel.results.impacts import impacts
 from xpanel.results.plots import Plots
 from xpanel.results.plugin import MaketablesPlugin
@@ -153,6 +153,35 @@ class Result(MaketablesPlugin):
         return xr.Dataset({name: record.label(each, "term", term=terms) for name, each in columns})
 
     @property
+    def adjustment(self) -> xr.Dataset | None:
+        """With ``ardl``: the mean speed of adjustment, in a table like that of `delta`.
+
+        ``half_life`` is the number of periods in which that speed closes half of a gap, and
+        ``unit_half_life`` each unit's own. They are NaN unless the speed is between -1 and 0.
+        """
+        return dynamics.adjustment(self._record)
+
+    @property
+    def short_run(self) -> xr.Dataset | None:
+        """With ``ardl``: the adjustment and the other short-run coefficients, over ``term``."""
+        return dynamics.short_run(self._record)
+
+    @property
+    def unit_short_run(self) -> xr.DataArray | None:
+        """The units' own values, of which `short_run` is the mean."""
+        return dynamics.unit_short_run(self._record, "by_unit")
+
+    @property
+    def unit_short_run_std_errors(self) -> xr.DataArray | None:
+        """Their classical errors, with what the error of a pooled long run adds."""
+        return dynamics.unit_short_run(self._record, "unit_errors")
+
+    @property
+    def location_scale(self) -> xr.Dataset | None:
+        """With ``method="mmqr"``: the slopes of the location and of the scale, over ``part``."""
+        return dynamics.location_scale(self._record)
+
+    @property
     def nobs(self) -> Any:
         return self._record.scalar(self._record.unit_nobs.sum(axis=1))
 
@@ -174,7 +203,8 @@ class Result(MaketablesPlugin):
     @property
     def plot(self) -> Plots:
         """Plots, which need the ``plot`` extra: ``result.plot.coefficients()``, and likewise
-        ``curve``, ``units``, ``residuals``, ``factors`` and ``missing``."""
+        ``curve``, ``units``, ``residuals``, ``factors``, ``multipliers``, ``quantiles`` and
+        ``missing``."""
         return Plots(self._record)
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
@@ -236,6 +266,14 @@ class Result(MaketablesPlugin):
         LeSage and Pace (2009), Introduction to Spatial Econometrics.
         """
         return impacts(self._record, level)
+
+    def multipliers(self, horizon: int = 20, level: float = 0.95) -> xr.Dataset:
+        """With ``ardl``: the response's path after a lasting unit rise in each regressor.
+
+        Over ``term`` and ``horizon``, from 0. The path is that of the mean coefficients, and tends
+        to `params`. Its intervals are pointwise, by the delta method.
+        """
+        return dynamics.multipliers(self._record, horizon, level)
 
     def predict(
         self, data: Any, *, effects: bool = True, context: Mapping[str, Any] | None = None
@@ -310,7 +348,8 @@ class Result(MaketablesPlugin):
     ) -> xr.Dataset:
         """Bootstrap this estimator's own t statistics.
 
-        Mean-group, CCE and principal-component fits resample whole units. Other pooled fits use a
+        Mean-group, CCE and principal-component fits resample whole units. Pooled ``ardl`` fits
+        flip the sign of each period's shocks, and give symmetric intervals. Other pooled fits use a
         sieve: look-alike panels drawn around the smooth DOLS estimate, so that the draws show
         this estimator's bias. `parallel` spreads the draws over Dask's current scheduler, which
         changes no result. `context` is as in `check`.
@@ -369,6 +408,12 @@ class Result(MaketablesPlugin):
         arrays = {name: each for name in names if (each := getattr(self, name)) is not None}
         if record.df is not None:
             arrays["df"] = record.label(record.df, "term")
+        for name in ("short_run", "location_scale"):
+            if (table := getattr(self, name)) is not None:
+                table = table.rename(term="short_run_term") if name == "short_run" else table
+                arrays |= {name: table["estimate"], f"{name}_std_errors": table["std_error"]}
+        if (by_unit := self.unit_short_run) is not None:
+            arrays["unit_short_run"] = by_unit.rename(term="short_run_term")
         arrays["nobs"] = record.label(record.unit_nobs.sum(axis=1))
         arrays["df_resid"] = record.label(record.df_resid)
         arrays["converged"] = record.label(record.converged)

@@ -13,7 +13,7 @@ from xpanel.fit.record import Record
 from xpanel.fit.refit import sample_summary
 from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.spec import bare
-from xpanel.results import markup
+from xpanel.results import dynamics, markup
 from xpanel.results.channels import channels
 from xpanel.results.curves import curve_in, curved_variables, turning_points
 from xpanel.results.derived import coefficient_table
@@ -52,6 +52,7 @@ def _page(batch: Record, index: int) -> tuple[str, list[Block]]:
     if "facts" in said:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
         blocks = [before | said["facts"] | _degrees(record), _coefficients(record)]
+        blocks += _auxiliary(record)
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
         blocks += _calibrated(record)
     blocks.append(tuple(f"{kind}: {text}" for kind, text in remarks(record)))
@@ -100,13 +101,17 @@ def _equation(record: Record) -> str:
             slopes += 1
             parts.append(f"b{slopes}{own}*{label}")
     parts = parts if len(parts) <= 12 else [*parts[:11], "..."]
+    if record.corrects_errors:
+        long_run = " - ".join([f"lag({spec.response.label})", *parts])
+        parts = [f"adjustment*({long_run})", "short run"]
     parts += effect_names(record)
     extras = {"leads_lags": "leads and lags", "csa": "cross-section averages", "factors": "factors"}
     ignored = record.slices[0].get("notes", {})
     parts += [
         w for name, w in extras.items() if getattr(spec, name) and f"no {name}" not in ignored
     ]
-    return f"{spec.response.label} = {' + '.join(parts)} + u"
+    response = f"diff({spec.response.label})" if record.corrects_errors else spec.response.label
+    return f"{response} = {' + '.join(parts)} + u"
 
 
 def _sample(record: Record) -> dict[str, str]:
@@ -145,15 +150,28 @@ def _degrees(record: Record) -> dict[str, str]:
 
 
 def _coefficients(record: Record) -> Block:
-    estimates = coefficient_table(record)
+    return _estimates(coefficient_table(record), "Long run" if record.corrects_errors else "")
+
+
+def _auxiliary(record: Record) -> list[Block]:
+    if (parts := dynamics.location_scale(record)) is not None:
+        return [_estimates(parts.sel(part="scale"), "Scale")]
+    if (short_run := dynamics.short_run(record)) is None:
+        return []
+    periods = dynamics.half_life(short_run["estimate"][0]).item()
+    closing = () if np.isnan(periods) else (f"Half of a gap closes in {periods:.1f} periods.",)
+    return [_estimates(short_run, "Short run"), closing]
+
+
+def _estimates(estimates: xr.Dataset, title: str) -> Block:
     columns = [
-        record.terms,
+        estimates["term"].values,
         *(map(number, estimates[name].values) for name in ("estimate", "std_error")),
         (f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2e}" for z in estimates["tstat"].values),
         map(probability, estimates["pvalue"].values),
         *(map(number, estimates[name].values) for name in ("lower", "upper")),
     ]
-    header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95% conf.", "interval]"]
+    header = [title, "Estimate", "Std. error", "z", "P>|z|", "[95% conf.", "interval]"]
     if "df" in estimates:
         header[3:5] = ["t", "df", "P>|t|"]
         columns.insert(4, (f"{df:.1f}" for df in estimates["df"].values))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,7 @@ def fit_name(key: str) -> str:
 def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
     """The fit whose tests hold for this model and these data, with its key for `fit_name`."""
     if record.method != "dgls" and not doubts.is_trending(record, context).any():
-        plain = dict.fromkeys(["cluster", "small_sample"])
+        plain = dict.fromkeys(["cluster", "small_sample", "average"])
         if record.method not in ("bcols", "mols"):  # these have only their papers' covariances
             return "robust", own_call(record, cov="robust", **plain).fit(record, context)
     if dynamic := terms_of_the_response(record.spec):
@@ -99,6 +99,12 @@ class Verdict:
     ) -> None:
         self.own, self.name, self.calibrated, self.gls = own, name, calibrated, gls
         self.gap, self.root = Gap.between(own, calibrated), doubts.persistence(own)
+        if own.method == "mmqr" and name != "robust":  # a quantile's slope need not be the mean's
+            assert own.auxiliary is not None
+            location = own.auxiliary.params[:, : len(own.terms)]
+            self.gap = Gap.between(
+                replace(own, arrays=own.arrays | {"params": location}), calibrated
+            )
         self.strained = doubts.is_strained(own, self.root, context) & (name != "robust")
         # With white noise for errors, wider intervals only show a noisier estimator.
         coloured = (self.root > doubts.LEAST_PERSISTENCE) | (_design_effect(calibrated) > _WIDER)
@@ -206,7 +212,7 @@ class Verdict:
             return f"the estimate of {terms} is far from that of {other}, a sign of bias."
         if self.strained[index]:
             return (
-                f"with a residual autocorrelation of {self.root[index]:.2f} in a panel of this "
+                f"with {doubts.persistence_text(self.own, self.root, index)} in a panel of this "
                 "shape they tend to over-reject."
             )
         if self.narrow[index]:

@@ -12,7 +12,9 @@ _METHODS = {
     "cupfm": "CUP-FM",
     "bcols": "BC-OLS",
     "sdols": "Smooth DOLS",
+    "csdl": "CS-DL",
 }
+_ERROR_CORRECTION = {"ols": "ECM", "bewley": "Bewley"}
 _COVARIANCES = {
     "driscoll_kraay": "Driscoll-Kraay",
     "cross_section": "cross-section",
@@ -21,6 +23,9 @@ _COVARIANCES = {
 
 
 def method_name(record: Record) -> str:
+    if record.corrects_errors:
+        name = _ERROR_CORRECTION.get(record.method, record.method.upper())
+        return f"CS-{'ARDL' if name == 'MG' else name}" if record.spec.csa else name
     return _METHODS.get(record.method, record.method.upper())
 
 
@@ -28,7 +33,7 @@ def estimator_name(record: Record) -> str:
     """The method, with its pooling unless that is the usual one."""
     pooling = record.options["pooling"].replace("_", " ")
     name = method_name(record)
-    return name if pooling == "pooled" else f"{name} ({pooling})"
+    return name if pooling == "pooled" or record.method in ("mg", "amg") else f"{name} ({pooling})"
 
 
 def covariance_name(record: Record) -> str:

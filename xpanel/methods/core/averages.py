@@ -57,7 +57,10 @@ def averages(design: Design, report: Report, within: bool = False) -> tuple[Desi
         # The average of deviations from period means is only rounding error, and no factor.
         size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
         real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
-        common += shifts(means * real, range(1 if code in lags else asked.lags + 1))
+        most = asked.lags
+        if code == design.spec.response.code and asked.response_lags is not None:
+            most = asked.response_lags
+        common += shifts(means * real, range(1 if code in lags else most + 1))
     _describe(design, asked, list(averaged), period_counts(present), report)
     return design.restricted(~np.isnan(sum(common))), common
 
@@ -126,6 +129,8 @@ def _describe(
         text += ", net of the units' own effects"
     if asked.lags:
         text += f", with {count(asked.lags, 'lag')}"
+    if asked.response_lags is not None:
+        text += f"; {count(asked.response_lags, 'lag')} for the response"
     report.fact("Averages", text)
     report.note(
         "few units",

@@ -28,6 +28,7 @@ class Options:
     prewhiten: bool | str | None = None
     cluster: str | tuple[str, str] | None = None
     small_sample: bool | None = None
+    average: str | None = None
     own: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -53,12 +54,29 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Auxiliary:
+    """Coefficients beside the reported ones, such as the short run beside the long.
+
+    `cov` is the joint covariance, with the reported coefficients first.
+    """
+
+    labels: tuple[str, ...]
+    params: Array
+    cov: Array
+    by_unit: Array | None = None
+    unit_errors: Array | None = None
+
+
+@dataclass(frozen=True)
 class Estimate:
     """Arrays whose first axis is the batch. `design` holds the sample that was finally used.
 
     `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
     the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
     `shares` are those of a `Covariance`. See `cov_roots` for `rival_cov_roots`.
+
+    A Hausman test needs `unit_changes`, the estimate less that without each unit, and
+    `classical_cov`. `error_root` is the errors' autocorrelation, if `residuals` do not show it.
     """
 
     design: Design
@@ -76,6 +94,10 @@ class Estimate:
     converged: Array | None = None
     rival_cov_roots: Array | None = None
     shares: Array | None = None
+    auxiliary: Auxiliary | None = None
+    unit_changes: Array | None = None
+    classical_cov: Array | None = None
+    error_root: Array | None = None
 
     @property
     def effect_slopes(self) -> Array:

@@ -140,16 +140,24 @@ def robust(
     report: Report,
     corrections: Array | None = None,
     deviations: Array | None = None,
+    changes: Array | None = None,
 ) -> Covariance:
-    """`robust_covariance`, with what the user should know about it."""
+    """`robust_covariance`, with what the user should know about it.
+
+    An estimator that is no linear regression passes its own `changes` without each unit.
+    """
     n_units, k = design.units.sum(axis=1), influence.shape[-1]
     if (n_units < 3).any():
         raise PanelError(
             f"{option(cov='robust')} compares units with each other, and needs at least three. Use "
             f"{option(cov='sandwich')}."
         )
-    cov = robust_covariance(influence, residuals, design.mask, corrections, deviations)
     within = "jackknife over units" if deviations is None else "dispersion of the units' slopes"
+    if changes is not None:
+        used = design.units[..., None]
+        deviations = (changes - np.mean(changes, axis=1, where=used, keepdims=True)) * used
+        deviations = deviations * ((n_units - 1) / n_units)[:, None, None]
+    cov = robust_covariance(influence, residuals, design.mask, corrections, deviations)
     report.fact("Standard errors", f"robust: {within}, plus the covariance of their shocks")
     decisive = _decisive_units(design, leverages(cov.shares))
     report.warn(

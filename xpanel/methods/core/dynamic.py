@@ -15,6 +15,7 @@ from xpanel.formula.short_run import describe_short_run, short_run_terms
 from xpanel.formula.spec import LeadsLags
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import sum_of_squares
+from xpanel.methods.core.criteria import PENALTIES
 from xpanel.methods.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.report import Report
@@ -22,12 +23,6 @@ from xpanel.spelling import option
 from xpanel.transforms.effects import Effect
 
 Regressor = Callable[[Design, Sequence[Effect], Options, Report], Estimate]
-
-_PENALTIES: dict[str, Callable[[float], float]] = {
-    "aic": lambda n: 2.0,
-    "bic": np.log,
-    "hqic": lambda n: 2 * np.log(np.log(n)),
-}
 
 
 def with_leads_and_lags(
@@ -85,7 +80,7 @@ def _choose(
 
     common = fit(design, most, most).design
     periods = common.periods[common.units]
-    penalty = _PENALTIES[str(order.criterion)](periods.sum() if order.common else periods.mean())
+    penalty = PENALTIES[str(order.criterion)](periods.sum() if order.common else periods.mean())
 
     def criterion(orders: tuple[int, ...]) -> float:
         estimate = fit(common, *orders)

@@ -51,7 +51,11 @@ class PeriodDemeaned(Design):
 
 
 def for_mean_group(design: Design, report: Report) -> Design:
-    """The design with only effects that a regression on one unit can have."""
+    return without_period_means(design, report, option(pooling="pooled"))
+
+
+def without_period_means(design: Design, report: Report, instead: str) -> Design:
+    """The design with only effects that one unit can have. `instead` is what fits any effects."""
     own = tuple(named for named in design.effects if named.effect.is_unit_specific)
     others = [named for named in design.effects if not named.effect.is_unit_specific]
     if not others:
@@ -59,9 +63,9 @@ def for_mean_group(design: Design, report: Report) -> Design:
     timed = all(named.effect.is_by_period and named.effect.n_groups == 1 for named in others)
     if not timed or not any(named.spec.intercept for named in own):
         raise FormulaError(
-            "A mean-group estimate fits each unit alone, so its effects must be those of units, "
+            "This estimator fits each unit alone, so its effects must be those of units, "
             "such as entity and entity[time], with or without time. Write '| entity + time', or "
-            f"use {option(pooling='pooled')}."
+            f"use {instead}."
         )
     periods = others[0].effect.level_counts(design.mask)
     report.fact("Time effects", "removed first, by subtracting each period's mean over units")
@@ -69,7 +73,7 @@ def for_mean_group(design: Design, report: Report) -> Design:
     report.warn(
         "changing units",
         "The units in the period means change over time, which shifts those means and can bias "
-        f"a mean-group estimate. Compare with {balanced} or {option(pooling='pooled')}.",
+        f"the estimate. Compare with {balanced} or {instead}.",
         ((periods > 0) & (periods < periods.max(axis=1, keepdims=True))).any(axis=1),
     )
     parts = {field.name: getattr(design, field.name) for field in fields(Design)}

@@ -18,7 +18,7 @@ from xpanel.errors import XPanelError, require_integer
 
 @dataclass(frozen=True)
 class Option:
-    """A value of one `kind`: bool, or an int or a float `between` two limits.
+    """A value of one `kind`: bool, str, a list of numbers, or a number `between` two limits.
 
     Without limits, the estimator checks the value itself.
     """

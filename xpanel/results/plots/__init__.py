@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from xpanel.errors import XPanelError
 from xpanel.fit.record import Record
-from xpanel.results.plots import curve, estimates, missing, series
+from xpanel.results.plots import curve, estimates, missing, paths, series
 from xpanel.results.wording import estimator_name
 
 if TYPE_CHECKING:
@@ -62,6 +62,23 @@ class Plots:
     def factors(self, *, ax: Axes | None = None) -> Axes:
         """The estimated common factors over time."""
         return series.factors(self._record, ax)
+
+    def multipliers(
+        self,
+        term: str | None = None,
+        *,
+        horizon: int = 20,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The path after a lasting unit rise in `term`, by default the first regressor."""
+        return paths.multipliers(self._record, term, horizon, level, ax)
+
+    def quantiles(
+        self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """The coefficient of `term`, by default the first slope, across the quantiles."""
+        return paths.quantiles(self._fit, term, level, ax)
 
     def missing(self, *, ax: Axes | None = None) -> Axes:
         """Which cells were used, which were missing, and which were lost for another reason."""

@@ -95,8 +95,18 @@ def _titled(results: Any) -> dict[str, Result]:
                 f"Column {title} is a {type(each).__name__}, not a result of xp.fit. Pass a list "
                 "or a dict of results."
             )
+    columns = dict(column for title, each in titled for column in _by_quantile(title, each))
+    for title, each in columns.items():
         each._record.require_single(f"Column {title}")
-    return dict(titled)
+    return columns
+
+
+def _by_quantile(title: str, result: Result) -> list[tuple[str, Result]]:
+    record = result._record
+    if not record.has_quantiles or len(record.layout.batch) > 1:
+        return [(title, result)]
+    quantiles = enumerate(record.options["quantiles"])
+    return [(f"{title} q{each:g}", Result(record.one_slice(at))) for at, each in quantiles]
 
 
 def _star_levels(stars: Any) -> list[float]:

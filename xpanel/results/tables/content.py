@@ -9,6 +9,8 @@ import numpy as np
 from xpanel.errors import XPanelError
 from xpanel.fit.record import Record
 from xpanel.formula.labels import column_identity
+from xpanel.formula.spec import Ardl
+from xpanel.results.dynamics import adjustment
 from xpanel.results.tables.grid import Figure, Grid, Row, decimal
 from xpanel.results.wording import covariance_name, effect_names, method_name, remarks
 
@@ -29,7 +31,8 @@ def build_grid(
     setting.append(["Covariance", *map(covariance_name, models)])
     sample = _rows([_sample(each) for each in models])
     notes = [_legend(stars, models), *_remarks(records)]
-    return Grid(["", *records], [_estimates(models, labels, digits, stars), setting, sample], notes)
+    estimates = _estimates(models, labels, digits, stars) + _adjustments(models, digits, stars)
+    return Grid(["", *records], [estimates, setting, sample], notes)
 
 
 def term_labels(records: Sequence[Record], labels: Mapping[str, str]) -> list[list[str]]:
@@ -63,19 +66,36 @@ def _estimates(
     columns = []
     for record, names in zip(models, term_labels(models, labels), strict=True):
         values, errors, pvalues = record.params[0], record.errors[0], record.pvalues()[0]
-        cells = [
-            (
-                Figure(decimal(value, digits), "*" * sum(bool(p < level) for level in stars)),
-                Figure(f"({decimal(error, digits)})"),
-            )
-            for value, error, p in zip(values, errors, pvalues, strict=True)
-        ]
+        cells = [_cells(*each, digits, stars) for each in zip(values, errors, pvalues, strict=True)]
         columns.append(dict(zip(names, cells, strict=True)))
     return [
         ["" if line else name, *(each[name][line] if name in each else "" for each in columns)]
         for name in _distinct(columns)
         for line in (0, 1)
     ]
+
+
+def _adjustments(models: Sequence[Record], digits: int, stars: Sequence[float]) -> list[Row]:
+    tables = [adjustment(record) for record in models]
+    if all(table is None for table in tables):
+        return []
+    names = ("estimate", "std_error", "pvalue")
+    columns = [
+        ("", "")
+        if table is None
+        else _cells(*(table[name].item() for name in names), digits=digits, stars=stars)  # type: ignore[misc]
+        for table in tables
+    ]
+    return [
+        [name, *(each[line] for each in columns)] for line, name in enumerate(["Adjustment", ""])
+    ]
+
+
+def _cells(
+    value: float, error: float, pvalue: float, digits: int, stars: Sequence[float]
+) -> tuple[Figure, Figure]:
+    earned = "*" * sum(bool(pvalue < level) for level in stars)
+    return Figure(decimal(value, digits), earned), Figure(f"({decimal(error, digits)})")
 
 
 def _rows(columns: Sequence[dict[str, str]]) -> list[Row]:
@@ -100,10 +120,20 @@ def _estimator(record: Record) -> dict[str, str]:
     return {
         "Method": method_name(record),
         "Pooling": record.options["pooling"].replace("_", " "),
+        "Average": "robust" if record.options.get("average") == "robust" else "",
+        "Quantile": f"{record.options['quantiles']:g}" if record.method == "mmqr" else "",
+        "ARDL": _ardl_orders(spec.ardl) if spec.ardl and record.corrects_errors else "",
+        "Bias correction": "half-panel" if record.options.get("bias") else "",
         "Leads, lags": orders,
         "Cross-section averages": averages if spec.csa else "",
-        "Factors": "" if factors is None else str(factors.shape[-1]),
+        "Factors": "" if factors is None or not spec.factors else str(factors.shape[-1]),
     }
+
+
+def _ardl_orders(order: Ardl) -> str:
+    if order.criterion:
+        return f"by {order.criterion.upper()}, up to {order.p}"
+    return ", ".join(map(str, [order.p, *np.atleast_1d(order.q)]))
 
 
 def _sample(record: Record) -> dict[str, str]:

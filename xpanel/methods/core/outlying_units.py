@@ -1,0 +1,71 @@
+"""What every mean group does about wild units: a warning, or a robust mean."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from xpanel.arrays import Array, ratio
+from xpanel.inference.robust_mean import robust_mean
+from xpanel.methods.core.contract import Estimate, Options
+from xpanel.report import Report
+from xpanel.spelling import option
+
+
+def with_chosen_average(estimate: Estimate, options: Options, report: Report) -> Estimate:
+    if options.pooling != "mean_group" or estimate.unit_params is None:
+        return estimate
+    if options.average != "robust":
+        _warn_of_a_dominant_unit(estimate, report)
+        return estimate
+    report.fact("Standard errors", "of an outlier-robust mean, one coefficient at a time")
+    report.note(
+        "robust mean",
+        "The covariance of robust means is diagonal, so tests of several coefficients, and "
+        "functions of them, ignore their correlation.",
+    )
+    params, cov = _robust_means(estimate.unit_params)
+    auxiliary = estimate.auxiliary
+    if auxiliary is not None:
+        means, joint = _robust_means(np.concatenate([estimate.unit_params, auxiliary.by_unit], -1))
+        auxiliary = replace(auxiliary, params=means[:, params.shape[1] :], cov=joint)
+    return replace(
+        estimate,
+        params=params,
+        cov=cov,
+        shares=None,
+        rival_cov_roots=None,
+        auxiliary=auxiliary,
+        unit_changes=None,
+        classical_cov=None,
+    )
+
+
+def _robust_means(by_unit: Array) -> tuple[Array, Array]:
+    fits = np.array([[robust_mean(each[each == each]) for each in own.T] for own in by_unit])
+    return fits[..., 0], fits[..., 1:] ** 2 * np.eye(fits.shape[1])
+
+
+def _warn_of_a_dominant_unit(estimate: Estimate, report: Report) -> None:
+    design, by_unit = estimate.design, np.asarray(estimate.unit_params)
+    squares = np.nan_to_num(by_unit - estimate.params[:, None]) ** 2
+    shares, N = ratio(squares, squares.sum(axis=1, keepdims=True)), design.units.sum(axis=1)
+    largest = shares.max(axis=(1, 2))
+    # Among few units one often has half by chance. Ratios are wild by nature, and not excused.
+    chance = N * special.betainc(
+        np.maximum(N - 2, 1) / 2, 0.5, np.clip(1 - largest * ratio(N, N - 1), 0, 1)
+    )
+    is_wild = (largest > 0.5) & (N > 3) & ((chance < 0.01) | (estimate.auxiliary is not None))
+
+    def text(index: int) -> str:
+        unit, term = np.unravel_index(shares[index].argmax(), shares.shape[1:])
+        return (
+            f"{design.layout.name_units(np.arange(shares.shape[1]) == unit)}, with "
+            f"{by_unit[index, unit, term]:.4g}, gives {largest[index]:.0%} of the variance of the "
+            f"mean coefficient of {design.regressors[term].label}. The units' median is "
+            f"{np.nanmedian(by_unit[index, :, term]):.4g}. Compare with {option(average='robust')}."
+        )
+
+    report.warn("dominant unit", text, is_wild)
