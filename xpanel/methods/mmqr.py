@@ -66,7 +66,8 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
 
     tau_, q_, sparsity_ = (each[:, None, None] for each in (tau, q, sparsity))
     v = (2 * e * ((e >= 0) - mean(e >= 0)) - s) * mask
-    on_q = ((tau_ - (ratio(e, s) <= q_)) * sparsity_ - (e + q_ * v) / mean(s)) * mask
+    below = (e <= q_ * s) | (ratio(e, s) == q_)  # the quantile's own row, whatever the rounding
+    on_q = ((tau_ - below) * sparsity_ - (e + q_ * v) / mean(s)) * mask
     options = replace(options, small_sample=bool(options.small_sample))
 
     def covariance(errors: Array, corrections: Array | None = None) -> Array:
