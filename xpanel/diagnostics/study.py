@@ -15,6 +15,7 @@ from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.outcome import Diagnostic
 from xpanel.diagnostics.dependence import cd_test
 from xpanel.diagnostics.evidence import read_model
+from xpanel.diagnostics.hausman import hausman
 from xpanel.diagnostics.homogeneity import slope_test
 from xpanel.diagnostics.unit_root import unit_root
 from xpanel.entry import fit
@@ -29,7 +30,9 @@ from xpanel.fit.record import Record
 from xpanel.formula.design import Design
 from xpanel.formula.spec import bare
 from xpanel.methods.core.drift import drifts, unit_drifts
+from xpanel.results.result import Result
 from xpanel.results.text import number, probability, table, wrapped
+from xpanel.spelling import option
 from xpanel.transforms.series import (
     autocorrelation,
     common_path,
@@ -275,8 +278,32 @@ class Study:
             except XPanelError as error:
                 failures.append(advice.because(f"It fails: {error}"))
             else:
-                return with_pooling(advice, self.evidence, pooled, self._try_fit)
+                advice = with_pooling(advice, self.evidence, pooled, self._try_fit)
+                return self._on_error_correction(advice) if self.design.spec.ardl else advice
         return failures[0]
+
+    def _on_error_correction(self, advice: Advice) -> Advice:
+        """Which of the pooled mean group and the mean group suits the user's own formula."""
+        formula = self.design.spec.text
+        fits = [
+            self._try_fit(Advice(formula, {"pooling": each}, []))
+            for each in ("pooled", "mean_group")
+        ]
+        pooled, by_unit = (Result(each) if each else None for each in fits)
+        if pooled is None or by_unit is None:
+            return advice
+        try:
+            with collected_warnings():
+                test = self.tests["Hausman"] = hausman(pooled, by_unit)
+        except XPanelError as error:
+            return advice.because(f"The Hausman test of your ardl(...) model fails: {error}")
+        pvalue = test.pvalue.sel(statistic="jackknife").item()
+        if pvalue < ALPHA:
+            choice = f"rejects one long run for all, so use {option(pooling='mean_group')}"
+        else:
+            choice = "does not reject one long run for all, so the pooled mean group will do"
+        test_says = f"the Hausman test (p-value {probability(pvalue)}) {choice}"
+        return advice.because(f"If you report the ardl(...) model too, {test_says}.")
 
     def _fit(self, advice: Advice) -> Record:
         with collected_warnings():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel.arrays import Array, diagonal, ratio
+from xpanel.inference.robust import unit_changes
 from xpanel.methods.ardl.units import UnitSums
 from xpanel.methods.core.regression import Regression, regress
 from xpanel.transforms.linalg import inverse, lengths, solve_triangle
@@ -32,6 +33,14 @@ class Ratio(NamedTuple):
         jacobian[..., :k, k] = scale * b
         jacobian[..., :k, :] *= scale[..., None]
         return cls(fit, scale * b, phi, jacobian)
+
+    def unit_changes(self, products: Array) -> Array:
+        """A pooled theta less that without each unit, from the units' cross-products."""
+        influence, k = self.fit.influence_map[:, None], self.theta.shape[-1]
+        moments = influence.mT @ products
+        scores = (moments @ self.fit.residual_map[:, None])[..., 0]
+        without = self.fit.params[:, None] - unit_changes(moments @ influence, scores)
+        return self.theta[:, None] + ratio(without[..., :k], without[..., k : k + 1])
 
 
 def own_ratios(sums: UnitSums) -> Ratio:

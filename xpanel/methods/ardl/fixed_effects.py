@@ -12,7 +12,6 @@ from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, WithColumns
 from xpanel.formula.dynamics import ADJUSTMENT
 from xpanel.formula.spec import Term
-from xpanel.inference.robust import unit_changes
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.ardl.closed_forms import Ratio
 from xpanel.methods.ardl.equation import equation
@@ -68,7 +67,7 @@ def dynamic_fixed_effects(
         effects=[],
         shares=long_run.shares,
         auxiliary=Auxiliary((ADJUSTMENT, *list(further)[1:]), dynamics, joint.matrix),
-        unit_changes=_unit_changes(sample, whole) @ to_theta.mT,
+        unit_changes=whole.unit_changes(gather_units(lambda data: data.mT @ data, sample.data)),
         classical_cov=classical,
     )
     return with_effects_alone(estimate)
@@ -87,9 +86,3 @@ def _covariance(
         )
     factor = (sample.nobs - sample.n_regressors) / df
     return cov._replace(matrix=cov.matrix * factor[:, None, None])
-
-
-def _unit_changes(sample: Sample, whole: Ratio) -> Array:
-    maps = whole.fit.influence_map[:, None], whole.fit.residual_map[:, None]
-    moments = maps[0].mT @ gather_units(lambda data: data.mT @ data, sample.data)
-    return unit_changes(moments @ maps[0], (moments @ maps[1])[..., 0])

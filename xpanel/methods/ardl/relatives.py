@@ -159,7 +159,6 @@ def common_speed(
     auxiliary = averaged(sums, dynamics, cov.matrix[:, :k, :k], None)
     joint = auxiliary.cov.copy()
     joint[:, : k + 1, : k + 1] = cov.matrix
-    changes = unit_changes(moments @ influence[:, None], np.vecdot(moments, weights[..., None, :]))
     return estimate_of(
         sums,
         corrected(pooled.theta, [pooled_ratio(half).theta for half in halves], POOLED_LONG_RUN),
@@ -168,7 +167,7 @@ def common_speed(
         weights,
         k + 1,
         report,
-        unit_changes=changes[..., :k],
+        unit_changes=pooled.unit_changes(sums.rows.mT @ sums.rows),
         classical_cov=classical[:, :k, :k],
     )
 
