@@ -42,6 +42,8 @@ nav:
       - estimators/spatial.md
       - estimators/cce.md
       - estimators/factors.md
+      - estimators/ardl.md
+      - estimators/quantiles.md
       - diagnostics.md
   - Output:
       - results.md

@@ -62,6 +62,14 @@ STATA = {
     "pescadf y, lags(1) trend": ("pescadf/logreer", lambda r, v: (r.stat, v["tbar"], 3)),
     "xtcse2 y": ("xtcse2", lambda r, v: (r.stat, v["logreer"]["cd"], 2)),
 }
+# Compared in methods/test_error_correction_references.py.
+ERROR_CORRECTION = {
+    "xtdcce2 d.y d.x, lr(L.y x) p(L.y x) cross(_all) cr_lags(0)",
+    "xtpmg d.y d.x, lr(l.y x) pmg",
+    "xtpmg d.y d.x, lr(l.y x) dfe cluster(id)",
+    "xtmg y x, robust",
+    "mmqreg y x, q(25 50 75) abs(id) robust",
+}
 
 
 def run(row, data):
@@ -83,7 +91,7 @@ def parity(read):
 def test_every_row_that_claims_agreement_is_compared():
     claimed = {row for row, (_, same) in ROWS.items() if same != "-"}
     fixest = {row for row in ROWS if row.startswith("feols")}  # see peers/test_peers_r.py
-    assert claimed == {*PLM, *SINGLE_SERIES, FULLY_MODIFIED, *STATA, *fixest}
+    assert claimed == {*PLM, *SINGLE_SERIES, FULLY_MODIFIED, *STATA, *fixest, *ERROR_CORRECTION}
     assert len(ROWS) == PAGE.count("| `xp.")
 
 
