@@ -128,3 +128,48 @@ def test_the_command_line_joins_its_files(tmp_path, capsys, produc):
         assert_allclose(estimate, expected)
     assert main(["fit", "gsp ~ emp", *files, *flags, "--entity", "typo"]) == 1
     assert "--entity typo is a column of none" in capsys.readouterr().err
+
+
+def pairs(name, dims):
+    values = np.arange(54.0).reshape(3, 3, 6)
+    labels = {dims[0]: UNITS, dims[1]: UNITS, "year": YEARS}
+    return xp.as_panel(xr.Dataset({name: (list(labels), values)}, labels), dims, "year")
+
+
+def test_the_sides_of_pairs_are_matched_by_name_in_any_case():
+    joined = xp.join(pairs("y", ["origin", "dest"]), pairs("x", ["DEST", "Origin"]))
+    assert joined.x.sel(origin="FRA", dest="DEU", year=2000) == 18
+
+
+def test_pairs_without_periods_join_a_panel_of_pairs():
+    distance = pairs("km", ["dest", "origin"]).isel(year=0, drop=True)
+    joined = xp.join(pairs("y", ["origin", "dest"]), distance)
+    assert joined.km.sel(origin="FRA", dest="DEU") == 18
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "joined"),
+    [
+        ([1001, 1003], ["01003", "01005"], [1001, 1003, 1005]),
+        ([1001, 1003], ["1003", "XK"], ["1001", "1003", "XK"]),
+        (["01001", "01003"], [1003.0, 20001.0], ["01001", "01003", "20001"]),
+    ],
+)
+def test_joined_codes_are_of_one_type(ours, theirs, joined):
+    with pytest.warns(xp.PanelWarning, match="not in every panel"):
+        both = xp.join(panel("y", ours, YEARS), panel("x", theirs, YEARS))
+    assert both.code.values.tolist() == joined
+    assert_array_equal(both.x.sel(year=2000), [np.nan, 0, 100])
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("W-SUN", "W-SAT"), ("YS-JUL", "YE-JUN")])
+def test_dates_that_may_start_or_end_a_period_are_warned_of(ours, theirs):
+    first, second = (pd.date_range("2020", periods=4, freq=each) for each in (ours, theirs))
+    with pytest.warns(xp.PanelWarning, match=f"{first[0].date()} .* with {second[0].date()}"):
+        xp.join(panel("y", UNITS, first), panel("x", UNITS, second))
+
+
+def test_observed_periods_have_no_step_to_disagree_on():
+    first = panel("y", UNITS, [1990, 1994, 2000], freq="observed")
+    joined = xp.join(first, panel("x", UNITS, [1990, 2000, 2001], freq="observed"))
+    assert_array_equal(joined.x.sel(code="FRA"), [0, np.nan, 1, 2])

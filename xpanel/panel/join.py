@@ -85,6 +85,8 @@ def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
     """A further panel, with the first one's names for its dims."""
     if isinstance(data, xr.DataArray) and data.name is not None:
         data = data.to_dataset()
+    if isinstance(data, xr.Dataset) and set(data.dims) == set(roles.entity):
+        return data
     if isinstance(data, xr.Dataset) and len(data.dims) == 1:
         (dim,) = data.dims
         if dim in roles.keys:
@@ -99,14 +101,19 @@ def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
     except PanelError as error:
         raise PanelError(f"In {title}: {error}") from None
     entity, time = as_names(data.attrs["entity"]), data.attrs["time"]
-    unnamed = [name for name in entity if name not in roles.entity]
-    free = [name for name in roles.entity if name not in entity]
+    spellings = {name.casefold(): name for name in roles.entity}
+    alike = {
+        name: name if name in roles.entity else spellings.get(name.casefold()) for name in entity
+    }
+    names = {old: new for old, new in alike.items() if new}
+    unnamed = [name for name in entity if name not in names]
+    free = [name for name in roles.entity if name not in names.values()]
     if unnamed and len(entity) != len(roles.entity):
         raise PanelError(
             f"The units of {title} are {list(entity)}, and those of the first {list(roles.entity)}."
             " Put the panel with more dims first, and rename the other's dim to the one meant."
         )
-    names = dict(zip(unnamed, free, strict=False)) | {time: roles.time}
+    names |= dict(zip(unnamed, free, strict=False)) | {time: roles.time}
     names = {old: new for old, new in names.items() if old != new}
     if taken := [new for new in names.values() if new in data.variables and new not in names]:
         raise PanelError(
@@ -132,7 +139,27 @@ def _on_common_units(sources: list[Source], dim: str, how: str) -> list[Source]:
     kept = _combined(indexes, how)
     _warn_of_unmatched([each.title for each in own], indexes, kept)
     labels = dict(zip((each.title for each in own), indexes, strict=True))
-    return [_reindexed(each, dim, labels.get(each.title), kept) for each in sources]
+    aligned = [_reindexed(each, dim, labels.get(each.title), kept) for each in sources]
+    return _relabelled(aligned, dim, _of_one_type(kept))
+
+
+def _of_one_type(labels: pd.Index) -> pd.Index:
+    """Numbers mixed with text could be neither sorted nor saved."""
+    if len({isinstance(label, str) for label in labels}) < 2:
+        return labels
+    texts = [each if isinstance(each, str) else str(each).removesuffix(".0") for each in labels]
+    are_numbers = not isinstance(labels[0], str) and all(map(str.isdecimal, texts))
+    plain = pd.Index(list(map(int, texts)) if are_numbers else texts)
+    return plain if plain.is_unique else labels
+
+
+def _relabelled(sources: list[Source], dim: str, labels: pd.Index) -> list[Source]:
+    return [
+        each._replace(data=each.data.assign_coords({dim: labels.rename(None)}))
+        if dim in each.data.dims
+        else each
+        for each in sources
+    ]
 
 
 def _in_one_spelling(indexes: list[pd.Index]) -> list[pd.Index]:
@@ -210,6 +237,7 @@ class Periods(NamedTuple):
     step: float
     ordinals: pd.Index
     description: str
+    is_observed: bool
 
 
 def _periods(data: xr.Dataset, time: str) -> Periods:
@@ -226,7 +254,7 @@ def _periods(data: xr.Dataset, time: str) -> Periods:
     elif unit == "D" and step % 7 == 0:  # a week has one label or another
         unit, step, ordinals = "W", step / 7, (ordinals + 3) // 7
     description = replace(calendar, unit=unit, step=step).describe()
-    return Periods(unit, step, pd.Index(np.round(ordinals, 6)), description)
+    return Periods(unit, step, pd.Index(np.round(ordinals, 6)), description, freq == OBSERVED)
 
 
 def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[list[Source], Any]:
@@ -236,6 +264,7 @@ def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[l
     first = periods[0]
     for each, other in zip(own[1:], periods[1:], strict=True):
         has_steps = len(first.ordinals) > 1 and len(other.ordinals) > 1
+        has_steps &= not (first.is_observed and other.is_observed)
         if first.unit != other.unit or (has_steps and not np.isclose(first.step, other.step)):
             raise PanelError(
                 f"{own[0].title} has a time step of {first.description}, and {each.title} of "
@@ -246,23 +275,39 @@ def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[l
             )
         if not other.ordinals.isin(first.ordinals).any():
             raise PanelError(f"{own[0].title} and {each.title} have no period in common.")
+        _warn_of_doubtful_dates((own[0], each), (first, other), time)
     kept = _combined([each.ordinals for each in periods], how).sort_values()
     if not len(kept):
         raise PanelError("No period is in every panel. Use how='outer'.")
     ordinals = {each.title: other.ordinals for each, other in zip(own, periods, strict=True)}
     labels = _period_labels([each.data.get_index(time) for each in own], periods, kept, time)
     aligned = [_reindexed(each, time, ordinals.get(each.title), kept) for each in sources]
-    aligned = [
-        each._replace(data=each.data.assign_coords({time: labels}))
-        if each.title in ordinals
-        else each
-        for each in aligned
-    ]
+    aligned = _relabelled(aligned, time, labels)
     freq = roles.freq
     step = read_calendar(own[0].data.get_index(time), time, freq).freq
     if freq is None and len(first.ordinals) > 1 and read_calendar(labels, time).freq != step:
         freq = step  # the periods that were left out remain gaps
     return aligned, freq
+
+
+def _warn_of_doubtful_dates(pair: Sequence[Source], periods: Sequence[Periods], time: str) -> None:
+    """A Sunday may start its week or end it, and 1 July may start the year that 30 June ends."""
+    unit = periods[0].unit
+    labels = [read_periods(each.data.get_index(time), time) for each in pair]
+    if unit not in ("W", "Q", "Y") or any(each.dtype.kind != "M" for each in labels):
+        return
+    shared = periods[0].ordinals.intersection(periods[1].ordinals)[0]
+    ours, theirs = (
+        pd.Timestamp(dates[each.ordinals.get_loc(shared)]).date()
+        for dates, each in zip(labels, periods, strict=True)
+    )
+    has_one_sunday = (ours.isoweekday() == 7) != (theirs.isoweekday() == 7)
+    straddles_months = abs(ours - theirs).days == 1 and ours.month != theirs.month
+    if has_one_sunday if unit == "W" else straddles_months:
+        warn(
+            f"{ours} in {pair[0].title} is matched with {theirs} in {pair[1].title}, by the "
+            "calendar. If they stand for different periods, date both panels in the same way."
+        )
 
 
 def _period_labels(
