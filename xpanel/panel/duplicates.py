@@ -7,13 +7,18 @@ from collections.abc import Hashable
 
 import pandas as pd
 
+from xpanel.panel.periods import is_period
+
 _PARTS_OF_A_YEAR = {
     "half": r"half(?: ?year)?|semest(?:er|re)|sem",
-    "quarter": r"q|qtr|quart(?:er|al)s?|trim(?:estre)?|季度",
-    "month": r"m|mon|mth|months?|monat|mois|mes|月份?",
+    "quarter": r"q|[fc]?qtr|quart(?:er|al)s?|trim(?:estre)?|季度",
+    "month": r"m|mo|mon|mth|months?|monat|mois|mes|月份?",
     "week": r"wk|weeks?",
     "day": r"days?",
 }
+_PART = re.compile(
+    r"[QH]0?[1-4]|M[01]?\d|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.IGNORECASE
+)
 _MOST_COLUMNS = 6
 
 
@@ -25,8 +30,20 @@ def part_of_year(name: Hashable) -> str | None:
     )
 
 
-def divides_years(name: Hashable) -> bool:
-    return bool(part_of_year(name)) or str(name).lower() in ("period", "season")
+def divides_years(column: pd.Series) -> bool:
+    """Whether a column holds quarters, months or the like, by its name or its values."""
+    if part_of_year(column.name) or str(column.name).lower() in ("period", "season"):
+        return True
+    labels = column.iloc[:1_000].astype(str).unique()
+    # M1 to M3 are more likely measures of money.
+    return len(labels) > 3 and all(_PART.fullmatch(str(label)) for label in labels)
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column holds whole periods, such as 1990-03-31 or 1990Q1."""
+    labels = map(str, column.iloc[:1_000].dropna().unique())
+    is_dated = [is_period(label) and not label.replace(".", "").isdecimal() for label in labels]
+    return str(column.name).lower() == "date" or (bool(is_dated) and all(is_dated))
 
 
 def separating_columns(keys: pd.DataFrame, rest: pd.DataFrame) -> list[Hashable]:
@@ -48,7 +65,7 @@ def separating_columns(keys: pd.DataFrame, rest: pd.DataFrame) -> list[Hashable]
         is_number = len(numbers) > len(levels) / 2
         most = min((2 if is_number else 10) * sizes.max(), len(rest) / 2)
         if 1 < len(levels) <= most and not (is_number and (numbers % 1).any()):
-            candidates[name] = codes, (not divides_years(name), len(levels), is_number)
+            candidates[name] = codes, (not divides_years(column), len(levels), is_number)
 
     chosen: list[Hashable] = []
     while candidates and len(chosen) < _MOST_COLUMNS:

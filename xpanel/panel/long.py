@@ -14,7 +14,7 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count, listing, show
 from xpanel.panel.calendar import Calendar, Freq, read_calendar
-from xpanel.panel.duplicates import divides_years, separating_columns
+from xpanel.panel.duplicates import divides_years, holds_dates, separating_columns
 from xpanel.panel.layout import require_modest_grid
 from xpanel.panel.roles import Entity, choose_roles
 from xpanel.spelling import option, option_name
@@ -134,7 +134,9 @@ class LongTable:
 
     def _advice_on(self, columns: list[Hashable]) -> str:
         said = f"{listing(map(show, columns))} tells them apart"
-        if parts := [name for name in columns if divides_years(name)]:
+        if dates := [name for name in columns if holds_dates(self.frame[name])]:
+            return f"{said}. For the period, pass {option(time=dates[0])}."
+        if parts := [name for name in columns if divides_years(self.frame[name])]:
             return (
                 f"{said}. Make one period of {self.roles.time!r} and {parts[0]!r}, such as "
                 f"'1990Q1', and pass that as {option_name('time')}."

@@ -27,6 +27,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# A word of one Chinese character, which is two bytes.
+_LONE_CHARACTER = re.compile(rb"(?<![A-Za-z\x80-\xff])[\xb0-\xf7][\xa1-\xfe](?![A-Za-z\x80-\xff])")
 _SAMPLE = 2_000_000
 _BYTES_PER_CELL = 70  # a Python string, and the references to it
 
@@ -80,7 +82,8 @@ def _unmarked_utf16(start: bytes) -> str | None:
 def _is_western(raw: bytes) -> bool:
     """Accented letters stand alone among plain ones. Other scripts come in runs of high bytes."""
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", raw[:_SAMPLE])]
-    return sum(length for length in runs if length > 3) <= sum(runs) / 4
+    lone_characters = len(_LONE_CHARACTER.findall(raw[:_SAMPLE]))
+    return sum(length for length in runs if length > 3) + 2 * lone_characters <= sum(runs) / 4
 
 
 def _other_encodings(raw: bytes) -> str:

@@ -111,6 +111,9 @@ def _joined(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] |
         else:
             joined.append(bottom or top)
     paired = period_columns(joined)
+    before = joined[: min(map(joined.index, paired), default=0)]
+    if set(before) & {stub for stub, _ in paired.values()}:
+        return None  # a period stands above a later column of its group, and not the first
     return joined if len(periods) > 1 and len(paired) > len(periods) else None
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from xpanel.errors import PanelError, count, listing, show, warn
-from xpanel.panel.duplicates import divides_years, separating_columns
+from xpanel.panel.duplicates import divides_years, holds_dates, separating_columns
 from xpanel.panel.long import has_duplicates
 from xpanel.panel.roles import Roles
 from xpanel.readers.header import Table
@@ -51,7 +51,7 @@ def check_keys(
         shared = ", ".join(f"{name} {show(keys[name][repeated].iloc[0])}" for name in keys)
         value = None if is_wide else value_column(others)
         columns = separating_columns(keys, table.frame[[name for name in others if name != value]])
-        advice = _advice(list(map(str, columns)), roles, series, is_wide, has_value=bool(value))
+        advice = _advice(table.frame[columns], roles, series, is_wide, has_value=bool(value))
         raise PanelError(
             f"Duplicate keys: {table.row_word}s {rows[0]} and {rows[1]} both have {shared} "
             f"({count(repeated.sum(), 'repeat')} in all). {advice}"
@@ -63,16 +63,20 @@ def check_keys(
 
 
 def _advice(
-    columns: list[str], roles: Roles, series: Sequence[str], is_wide: bool, has_value: bool
+    frame: pd.DataFrame, roles: Roles, series: Sequence[str], is_wide: bool, has_value: bool
 ) -> str:
+    """`frame` has the columns that tell repeated rows apart."""
+    columns = list(frame.columns)
     if not columns:
         return "Remove or combine them."
-    parts = [] if is_wide else [name for name in columns if divides_years(name)]
-    rest = [name for name in columns if name not in parts]
+    dates = [] if is_wide else [name for name in columns if holds_dates(frame[name])]
+    parts = [] if is_wide else [name for name in columns if divides_years(frame[name])]
+    rest = [name for name in columns if name not in (*dates, *parts)]
     verb = "tells" if len(columns) == 1 else "tell"
     ways = []
-    if parts:
-        ways.append(f"for the period, pass {option(time=[roles.time, *parts])}")
+    if dates or parts:
+        time = dates[0] if dates else [roles.time, *parts]
+        ways.append(f"for the period, pass {option(time=time)}")
     if rest and (is_wide or has_value or series):
         named = [*series, *rest]
         ways.append(

@@ -26,6 +26,7 @@ from xpanel.spelling import option, option_name
 _DAYS_PER_MONTH = 365.25 / 12
 _ORDER_OF_PARTS = [None, "half", "quarter", "month", "week", "day"]
 _LETTERS = {"half": "H", "quarter": "Q", "month": "M", "week": "-W"}
+_ROMAN = {"I": "1", "II": "2", "III": "3", "IV": "4"}
 
 
 def relabel(cells: Any, convert: Callable[[list[str]], Any] = as_labels) -> pd.Categorical:
@@ -67,9 +68,14 @@ def combined_time(table: Table, columns: list[str], request: Request) -> Request
     frame = table.frame
     name = next(each for each in ("time", "period", "time_") if not find(each, frame.columns))
     columns = sorted(columns, key=lambda each: _ORDER_OF_PARTS.index(part_of_year(each)))
-    if len(columns) > 3:
-        raise XPanelError(f"{option_name('time')} takes a year, a part of it, and perhaps a day.")
-    year, part, *day = (relabel(frame[each].fillna("").astype(object), list) for each in columns)
+    if [part_of_year(each) for each in columns[1:]] == ["quarter", "month"]:
+        del columns[1]
+    is_date = {part_of_year(each) for each in columns} <= {None, "month", "day"}
+    if len(columns) > (3 if is_date and part_of_year(columns[-1]) != "month" else 2):
+        raise XPanelError(
+            f"{option_name('time')} takes a year and one part of it, or a year, a month and a day."
+        )
+    year, part, *day = (relabel(frame[each].astype(object).fillna(""), _plain) for each in columns)
     numbers = [int(text) for text in part.categories if text.isdecimal()]
     kind = "month" if day else part_of_year(columns[1])
     if kind is None and max(numbers, default=4) in (4, 12):
@@ -82,6 +88,8 @@ def combined_time(table: Table, columns: list[str], request: Request) -> Request
     def spelt(year: str, part: str, day: str = "") -> str:
         if not (year and part):
             return ""
+        if part.startswith(year) and not part.isdecimal():  # 1990Q1
+            return part
         if not part.isdecimal():  # Q1, M01 or January
             return f"{day} {part} {year}" if day else f"{year} {part}"
         return (
@@ -94,6 +102,12 @@ def combined_time(table: Table, columns: list[str], request: Request) -> Request
     periods = np.array([spelt(*each) for each in parts], object)[codes]
     table.frame = frame.assign(**{name: pd.Series(periods, frame.index, object)})
     return replace(request, time=(name,))
+
+
+def _plain(parts: list[str]) -> list[str]:
+    """The parts of a date, without the spellings 3.0, III and Q03."""
+    texts = (re.sub(r"\.0+$|(?<=^Q)0", "", part) for part in parts)
+    return [_ROMAN.get(text, text) for text in texts]
 
 
 def _numbered(values: Array, name: str, freq: Freq) -> pd.Index:

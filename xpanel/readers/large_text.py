@@ -124,8 +124,7 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
         return dict(frame.items())
 
     columns = read(numeric + worded, list(range(width)))
-    filled = lines.widths > 1
-    doubtful = [p for p in numeric if _needs_text(columns[p], filled, labels.get(p) in keys, mark)]
+    doubtful = [p for p in numeric if _needs_text(columns[p], labels.get(p) in keys, mark)]
     doubtful += [p for p in worded if pd.api.types.infer_dtype(columns[p]) != "string"]
     if doubtful:
         columns |= read([], sorted(doubtful))
@@ -139,13 +138,13 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     return table
 
 
-def _needs_text(column: pd.Series, filled: Array, is_key: bool, mark: str | None) -> bool:
+def _needs_text(column: pd.Series, is_key: bool, mark: str | None) -> bool:
     """Whether pandas' reading of a column may have lost something."""
     if column.dtype.kind != "f":
         return column.dtype.kind != "i"
-    values = column.to_numpy()
-    if is_key and not (values[filled] % 1 == 0).all():
+    if is_key:  # a code such as 12345E10 is no number
         return True
+    values = column.to_numpy()
     largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
     return mark is None or bool(largest >= 2**53)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -116,7 +117,7 @@ def read_tables(
     panels = {}
     for table in map(str, tables):
         with naming(f"table {table!r}"):
-            usual_name = table.rpartition("/")[2].removesuffix(".csv")
+            usual_name = re.sub(r"(?i)^.*/|\.(?:csv|tsv|txt|xlsx?)$", "", table)
             panels[f"table {table!r}"] = read_one(
                 path, replace(request, table=table, usual_name=usual_name)
             )

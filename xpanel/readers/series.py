@@ -26,6 +26,7 @@ USUAL_SERIES = [
     for kind in ("series", "indicator", "variable")
 ]
 _VALUES = ("value", "obs value", "obsvalue", "observation value", "values")
+_SCALE = re.compile(r"unit mult(?:iplier)?|powercode(?: code)?|scale")
 _FLAG = re.compile(r".*\b(?:flags?|status|notes?|footnotes?|comments?)\b.*")
 
 
@@ -89,6 +90,8 @@ def describing_columns(
     for name in others:
         column = table.frame[name]
         things = [thing for thing, codes in described.items() if is_constant(column, codes)]
+        if _SCALE.fullmatch(fold(name)) and "series" in described and "series" not in things:
+            warn(f"{name!r} differs within a series, whose values are not brought to one scale.")
         if is_constant(column, units) and name not in taken:
             variables[name] = read_variable(column_of(table, name), numbers, request)
         elif things:

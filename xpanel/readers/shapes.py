@@ -17,7 +17,7 @@ from xpanel.readers.header import Table, named_column
 from xpanel.readers.key_checks import check_keys, read_units
 from xpanel.readers.keys import combined_time, read_time, relabel
 from xpanel.readers.names import find, fold
-from xpanel.readers.numbers import Column, NumberReader, is_number
+from xpanel.readers.numbers import MISSING, Column, NumberReader, is_number
 from xpanel.readers.period_columns import UNNAMED, period_columns
 from xpanel.readers.request import Request
 from xpanel.readers.rows import keep_data
@@ -35,6 +35,7 @@ from xpanel.readers.wide import from_wide
 from xpanel.spelling import option
 
 _TIME = ("t", "time", "year", "date", "period", "quarter", "month")
+_UNIT_KEYS = ("id", "entity", "unit", "code", "country", "state", "firm")
 
 
 def long_frame(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
@@ -144,12 +145,15 @@ def _periods_beside_units(table: Table, request: Request) -> str | None:
     is_misspelt = difflib.get_close_matches(fold(request.entity[0]), map(fold, names), cutoff=0.8)
     times = filter(None, (find(time, names) for time in request.time or _TIME))
     time = next(times, "column_1" if names[0] == "column_1" and request.time else None)
-    units = [name for name in names if name != time and not UNNAMED.fullmatch(name)]
-    if is_misspelt or time is None or len(units) < 2:
+    units = [name for name in names if name != time and _may_be_unit(name)]
+    # In capitals, ID is Idaho or Indonesia.
+    has_key = any(name != "ID" and fold(name) in _UNIT_KEYS for name in units)
+    if is_misspelt or has_key or time is None or len(units) < 2:
         return None
-    head = frame.iloc[:1_000]
+    head, absent = frame.iloc[:1_000], MISSING | {str(each).casefold() for each in request.missing}
+    absent |= {"nd"}  # the Federal Reserve's mark for no data
     has_labels = any(
-        sum(isinstance(cell, str) and cell.isalpha() and len(cell) > 2 for cell in head[name])
+        sum(isinstance(c, str) and c.isalpha() and c.casefold() not in absent for c in head[name])
         > len(head) / 2
         for name in units
     )
@@ -157,11 +161,18 @@ def _periods_beside_units(table: Table, request: Request) -> str | None:
     return time if is_series and not has_labels else None
 
 
+def _may_be_unit(name: str) -> bool:
+    return not UNNAMED.fullmatch(name) and (len(name) == 1 or fold(name) not in _TIME)
+
+
 def _from_unit_columns(table: Table, request: Request, time: str) -> tuple[pd.DataFrame, Roles]:
     (entity,), frame = request.entity, table.frame
     roles = Roles((entity,), request.time_name or time, request.freq)
-    units = [name for name in frame if name != time and not UNNAMED.fullmatch(name)]
+    units = [name for name in frame if name != time and _may_be_unit(name)]
     for name in (name for name in frame if name not in (time, *units)):
+        if not UNNAMED.fullmatch(name):
+            table.skipped.append(f"column {name!r}, which describes the periods")
+            continue
         if sum(map(is_number, frame[name])) > 1:
             raise PanelError(f"{name!r} has numbers but no unit in the header. Name it.")
         table.skipped.append(f"column {name!r}, which has no name and no numbers")
