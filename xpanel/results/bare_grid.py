@@ -13,7 +13,7 @@ from xpanel.errors import PanelError, listing
 from xpanel.fit.record import Record
 from xpanel.fit.refit import stored_design
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.functions import SHIFTS
+from xpanel.formula.functions import PARTIAL_SUMS, SHIFTS
 from xpanel.formula.identity import calls
 from xpanel.transforms.series import summarised
 
@@ -49,7 +49,7 @@ def as_long_frame(grid: pd.DataFrame, record: Record) -> pd.DataFrame:
     needs_panel = [term.label for term in spec.spatial] + [
         factor.label
         for factor in spec.regressor_factors
-        if calls(factor.code, *SHIFTS, "slag")
+        if calls(factor.code, *SHIFTS, *PARTIAL_SUMS, "slag")
         or set(variables(tree_of(factor.code))) & {*roles.keys, *roles.time_names, "entity"}
     ]
     if needs_panel:
@@ -73,4 +73,7 @@ def as_long_frame(grid: pd.DataFrame, record: Record) -> pd.DataFrame:
 def mean_effect(record: Record, context: Mapping[str, Any]) -> float:
     """What the regressors leave of one slice's response, on average over the fit's sample."""
     design = stored_design(record, context).restricted(record.resids == record.resids)
-    return float(summarised(design.response_less(record.params[:, None]), design.mask)[0, 2])
+    # The stationary controls of an error-correction fit are no part of its long run.
+    by_term = dict(zip(record.terms, record.params[0], strict=True))
+    slopes = np.array([[[by_term.get(column.label, 0.0) for column in design.regressors]]])
+    return float(summarised(design.response_less(slopes), design.mask)[0, 2])

@@ -17,11 +17,14 @@ from xpanel.fit.refit import stored_design, stored_panel
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
+from xpanel.formula.functions import PARTIAL_SUMS
+from xpanel.formula.identity import calls
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, open_panel
 from xpanel.panel.weights import Weights
 from xpanel.results.bare_grid import as_long_frame, bare_grid, mean_effect
+from xpanel.transforms.series import over_time
 
 
 def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
@@ -72,9 +75,8 @@ def _predict_slice(
             "them. Pass effects=False."
         )
     spec = spec if effects else replace(spec, effects=())
-    if (
-        record.corrects_errors and "state" in record.slices[index]
-    ):  # stationary controls are no part of the long run
+    if record.corrects_errors and "state" in record.slices[index]:
+        # Stationary controls are no part of the long run.
         own = stored_design(record.one_slice(index), context).meaning
         spec = replace(spec, terms=tuple(t for t in spec.plain_terms if not own.is_declared(t)))
     codes = [factor.code for factor in spec.regressor_factors]
@@ -101,6 +103,7 @@ def _predict_slice(
         if name not in panel.names
     }
     design = build_design(spec, panel, stored | dict(context), state, with_response=False)
+    _require_fitted_starts(design, record, index)
     design = _without_unfitted_levels(design, record, complaints)
     if changed := [c.label for c in design.exogenous if c.label not in record.terms]:
         raise PanelError(f"{changed[0]} is no term of the fit. Has a variable changed its type?")
@@ -119,6 +122,27 @@ def _predict_slice(
         by_term = dict(zip(record.terms, record.params[index], strict=True))
         total = design.reduced_form(np.asarray(total), by_term)
     return panel.layout.restore(total)
+
+
+def _require_fitted_starts(design: Design, record: Record, index: int) -> None:
+    """A partial sum counts from each unit's own first period, which new data must not move."""
+
+    def starts(evaluator: Evaluator, code: str) -> Array:
+        layout = evaluator.panel.layout
+        seen = ~np.isnan(np.asarray(over_time(evaluator.numbers(code), layout))[0])
+        first = np.where(seen.any(axis=1), seen.argmax(axis=1), np.nan)
+        return np.broadcast_to(first, layout.n_units)
+
+    for factor in design.spec.regressor_factors:
+        if calls(factor.code, *PARTIAL_SUMS):
+            own = Evaluator(stored_panel(record.one_slice(index)), design.evaluator.context, {})
+            known = record.layout.units.get_indexer(design.layout.units)
+            fitted = _looked_up(starts(own, factor.code)[:, None], known)[:, 0]
+            if (moved := np.abs(starts(design.evaluator, factor.code) - fitted) > 0).any():
+                raise PanelError(
+                    f"{factor.label} counts from each unit's first period, so new data must begin "
+                    f"where the fitted did. They do not for {design.layout.name_units(moved)}."
+                )
 
 
 def _without_unfitted_levels(design: Design, record: Record, complaints: set[str]) -> Design:
