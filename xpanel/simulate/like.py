@@ -19,6 +19,7 @@ from xpanel.formula.expression import quote
 from xpanel.formula.identity import identity
 from xpanel.formula.inverse import solve, solving_order
 from xpanel.formula.spec import bare
+from xpanel.methods.amg import COMMON_PROCESS
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import PRESENT
 from xpanel.panel.roles import record_roles
@@ -103,7 +104,10 @@ def _dataset(
         for name, each in inputs.items()
         if name != PRESENT
     }
-    variables["truth"] = xr.DataArray(record.params[0], {"term": list(record.terms)}, "term")
+    truth = xr.DataArray(record.params[0], {"term": list(record.terms)}, "term")
+    if record.method == "amg":  # the panels have no true coefficient of the common process
+        truth = truth.drop_sel(term=COMMON_PROCESS, errors="ignore")
+    variables["truth"] = truth
     data = xr.Dataset(variables, attrs={"formula": record.formula})
     if len(layout.levels) == 1 and layout.n_units <= MAX_UNITS_FOR_WEIGHTS:
         unit, labels = layout.roles.entity[0], layout.levels[0].to_numpy()

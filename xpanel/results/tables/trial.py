@@ -44,7 +44,7 @@ class Trial(Exports):
         titles = {OWN: f"Yours: {estimator_name(record)}", **_RIVALS}
         self.table, self.verdict = table, _verdict(table)
         header: Row = ["", *(titles[name] for name in table["estimator"].values)]
-        sections = [_section(table.sel(term=term)) for term in record.terms]
+        sections = [_section(table.sel(term=term)) for term in table["term"].values]
         self._grid = Grid(header, sections, [self.verdict, *_notes(table, titles, left_out)])
 
     def tidy(self) -> pd.DataFrame:
