@@ -8,6 +8,7 @@ Blackburne and Frank (2007), Stata Journal 7, 197-208.
 from __future__ import annotations
 
 from xpanel.arrays import Array
+from xpanel.errors import PanelError
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, WithColumns
 from xpanel.formula.dynamics import ADJUSTMENT
@@ -20,9 +21,15 @@ from xpanel.methods.ardl.short_run import warn_unless_adjusting
 from xpanel.methods.core.averages import with_effects_alone
 from xpanel.methods.core.contract import Auxiliary, Estimate, Options
 from xpanel.methods.core.covariance import pooled_covariance, require_variation, sum_of_squares
-from xpanel.methods.core.half_panel import POOLED_LONG_RUN, Bias, corrected, half_panels
+from xpanel.methods.core.half_panel import (
+    POOLED_LONG_RUN,
+    Bias,
+    corrected,
+    half_panels,
+    unidentified_half,
+)
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
-from xpanel.methods.core.sample import Sample, project
+from xpanel.methods.core.sample import Sample, UnfitUnitsError, project
 from xpanel.report import Report
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
@@ -44,7 +51,13 @@ def dynamic_fixed_effects(
         return sample, Ratio.of(pooled_regression(sample, report)[0], k)
 
     sample, whole = fitted(design, report)
-    halves = [fitted(half, Report(len(whole.phi)))[1] for half in half_panels(design, bias, report)]
+    parts = half_panels(design, bias, report)
+    try:
+        halves = [fitted(half, Report(len(whole.phi)))[1] for half in parts]
+    except UnfitUnitsError:
+        raise
+    except PanelError:
+        raise unidentified_half() from None
     residuals, J = residuals_of(sample.data, whole.fit), whole.jacobian
     rss = sum_of_squares(residuals).sum(axis=1)
     report.statistic("rss", rss)

@@ -27,4 +27,4 @@ def prepared(
             f"ardl(..., common=True) with {option(cov='iid')}."
         )
     sums = unit_sums(equation(design, report, draw), report)
-    return sums, [sums.on(half, " in a half") for half in half_panels(sums.design, bias, report)]
+    return sums, [sums.on_half(half) for half in half_panels(sums.design, bias, report)]

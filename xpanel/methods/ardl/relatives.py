@@ -29,6 +29,7 @@ from xpanel.methods.ardl.closed_forms import (
 from xpanel.methods.ardl.preparation import Draw, prepared
 from xpanel.methods.ardl.short_run import (
     averaged,
+    corrected_dynamics,
     dynamics_given,
     errors_given,
     estimate_of,
@@ -80,7 +81,7 @@ def mean_group(design: Design, options: Options, report: Report, *, bias: Bias =
         sums,
         theta,
         cov,
-        averaged(sums, corrected(whole, parts), cov.matrix, errors, theta_i),
+        averaged(sums, corrected_dynamics(whole, parts), cov.matrix, errors, theta_i),
         weights,
         N * (k + 1),
         report,
@@ -175,7 +176,7 @@ def common_speed(
 def _identified_ratios(sums: UnitSums) -> Ratio:
     own = own_ratios(sums)
     known = has_own_long_run(sums) & own.fit.identified[..., :-1]
-    labels = np.array([column.label for column in sums.design.regressors])
+    labels = np.array([column.label for column in sums.equation.design.regressors])
     require_units(
         sums.design,
         known.all(axis=-1),

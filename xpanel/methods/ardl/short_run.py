@@ -31,7 +31,12 @@ def dynamics_given(
     def of(part: UnitSums) -> Array:
         return unit_dynamics(part, theta, speeds(theta, part, pooled_speed))
 
-    return corrected(of(sums), list(map(of, halves)))
+    return corrected_dynamics(of(sums), list(map(of, halves)))
+
+
+def corrected_dynamics(whole: Array, halves: Sequence[Array]) -> Array:
+    """A coefficient that a half cannot estimate is exactly zero there, and is left as it was."""
+    return np.where(np.all(halves, axis=0), corrected(whole, halves), whole)
 
 
 def averaged(

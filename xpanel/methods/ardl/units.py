@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xpanel.arrays import ONE, Array, diagonal, ratio
-from xpanel.errors import FormulaError
+from xpanel.errors import FormulaError, PanelError, listing
 from xpanel.formula.design import Design
 from xpanel.methods.ardl.equation import RESPONSE, Equation
 from xpanel.methods.core.criteria import PENALTIES
+from xpanel.methods.core.half_panel import unidentified_half
 from xpanel.methods.core.regression import lost_term_error, regress
 from xpanel.methods.core.sample import require_units
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
@@ -73,10 +74,10 @@ class UnitSums:
         root = solve_triangle(orthonormalize(self.rows @ free)[1], np.eye(free.shape[-1]))
         return lengths(alone.mT) ** 2 + lengths((self.short_run(free) @ root).mT) ** 2
 
-    def on(self, design: Design, where: str) -> UnitSums:
-        """The same equation on a part of its rows."""
+    def on_half(self, design: Design) -> UnitSums:
+        """The same equation on a half of its rows."""
         triangle = _decomposed(design.mask, self.columns, self.floors, self.in_use)[0]
-        return _checked(replace(self, design=design, triangle=triangle), where)
+        return _checked(replace(self, design=design, triangle=triangle), is_half=True)
 
 
 def unit_sums(equation: Equation, report: Report) -> UnitSums:
@@ -105,10 +106,33 @@ def unit_sums(equation: Equation, report: Report) -> UnitSums:
     noise = np.pad(equation.noise[..., sources], [(0, 0), (0, 0), (first, 0)])
     in_use = np.ones(noise.shape, bool)
     triangle, floors = _decomposed(design.mask, columns, noise, in_use)
-    sums = _checked(UnitSums(equation, design, columns, labels, in_use, floors, triangle), "")
+    sums = _checked(UnitSums(equation, design, columns, labels, in_use, floors, triangle))
     if design.spec.ardl and design.spec.ardl.criterion:
-        return _with_chosen_lags(sums, first, design.spec.ardl.criterion, report)
+        sums = _with_chosen_lags(sums, first, design.spec.ardl.criterion, report)
+    _report_idle_columns(sums, first, report)
     return sums
+
+
+def _report_idle_columns(sums: UnitSums, first: int, report: Report) -> None:
+    """A short-run column that a unit's other columns explain has no coefficient there."""
+    short_run, units = sums.equation.short_run, sums.design.units[..., None]
+    places = slice(first, first + len(short_run))
+    idle = (sums.in_use & (diagonal(sums.triangle) == 0))[..., places] & units
+    for each, everywhere in zip(short_run, (idle == units).all(axis=1).T, strict=True):
+        if each.lag is None and everywhere.any():
+            raise PanelError(
+                f"In every unit, {each.label} is constant or collinear with the effects and the "
+                "rest of the short run. Drop it from the formula."
+            )
+    report.warn(
+        "idle short run",
+        lambda b: (
+            f"{listing(short_run[at].label for at in np.flatnonzero(idle[b].any(axis=0)))} cannot "
+            f"be estimated in {sums.design.layout.name_units(idle[b].any(axis=1))}. It counts as "
+            "zero there, which pulls its mean in the short run towards zero."
+        ),
+        idle.any(axis=(1, 2)),
+    )
 
 
 def _decomposed(mask: Array, columns: list[Array], noise: Array, in_use: Array) -> Array:
@@ -120,8 +144,9 @@ def _decomposed(mask: Array, columns: list[Array], noise: Array, in_use: Array) 
     return gather_units(decompose, mask, columns, noise, in_use)
 
 
-def _checked(sums: UnitSums, where: str) -> UnitSums:
+def _checked(sums: UnitSums, is_half: bool = False) -> UnitSums:
     design, k, rows = sums.design, sums.k, sums.rows
+    where = " in a half" if is_half else ""
     # Too few rows cap the rank, which then understates what is needed.
     wanted = sums.in_use[..., : -k - 2].sum(axis=-1)
     needed = np.where(design.periods > sums.rank, sums.rank, wanted) + k + 2
@@ -133,7 +158,10 @@ def _checked(sums: UnitSums, where: str) -> UnitSums:
     )
     pooled, noise = rows.reshape(len(rows), -1, k + 2), lengths(sums.floors[..., -k - 2 :])
     if (lost := ~regress(pooled, noise, k).identified.all(axis=1)).any():
-        raise lost_term_error(design, pooled[lost.argmax()], noise[lost.argmax()])
+        if is_half:
+            raise unidentified_half()
+        error = lost_term_error(design, pooled[lost.argmax()], noise[lost.argmax()])
+        raise PanelError(f"{error} Note that ardl(...) adds the regressors' differences itself.")
     require_units(
         design,
         diagonal(rows)[..., k:].all(axis=-1),

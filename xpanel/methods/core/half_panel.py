@@ -14,10 +14,11 @@ from typing import Annotated
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.errors import require_choice
+from xpanel.errors import PanelError, require_choice
 from xpanel.formula.design import Design
 from xpanel.methods.core.options import Option
 from xpanel.report import Report
+from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units
 
 Bias = Annotated[
@@ -41,6 +42,13 @@ def half_panels(design: Design, bias: str | None, report: Report) -> list[Design
 
     first = map_units(first_half, design.mask)
     return [design.restricted(first), design.restricted(~first)]
+
+
+def unidentified_half() -> PanelError:
+    return PanelError(
+        "One half of the periods cannot identify every coefficient, as happens with a break or a "
+        f"rare level of a categorical. Drop that term, or leave out {option(bias='half_panel')}."
+    )
 
 
 def corrected(whole: Array, halves: Sequence[Array], kappa: float = 1.0) -> Array:
