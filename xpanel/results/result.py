@@ -301,6 +301,8 @@ class Result(MaketablesPlugin):
         verdict = Verdict(record, name, calibrated, gls, context)
         if name == record.method and record.options["cov"] != calibrated.options["cov"]:
             name = "robust"
+        if verdict.trimmed:
+            name = "mean"
         fits = {record.method: record, name: calibrated} | ({"dgls": gls} if gls else {})
         columns = ["estimate", "std_error", "pvalue"]
         tables = [derived.coefficient_table(each)[columns] for each in fits.values()]

@@ -25,6 +25,7 @@ _FEW_MEMORIES = 8
 _UNINFORMATIVE = 5
 # Above these residual roots dynamic GLS is noisy, and the errors may hide a common trend.
 _NOISY_GLS, NEAR_UNIT_ROOT = 0.7, 0.9
+_PLAIN_MEAN = "the plain mean of the units"
 
 
 def fit_name(key: str) -> str:
@@ -110,7 +111,10 @@ class Verdict:
         coloured = (self.root > doubts.LEAST_PERSISTENCE) | (_design_effect(calibrated) > _WIDER)
         self.narrow = coloured & (self.gap.wider > _WIDER)
         # So they do against standard errors that already compare units.
-        self.narrow &= name == "robust" or own.options["cov"] not in ("nonparametric", "robust")
+        compares_units = own.options["cov"] in ("nonparametric", "robust")
+        # With a robust mean, smooth DOLS loses the part of its errors that is for common shocks.
+        self.trimmed = own.method == name and own.options.get("average") == "robust"
+        self.narrow &= name == "robust" or not compares_units or self.trimmed
         self.untimed = doubts.lacks_time_effects(own)
 
     @cached_property
@@ -165,7 +169,9 @@ class Verdict:
         if not self.calibrated.converged[index]:
             return f"{tests} should not be trusted, nor those of {other}, which did not converge."
         if self.trusted[index]:
-            if self.own.method == self.name:
+            if self.trimmed:
+                agreement = f"{_PLAIN_MEAN} agrees with them"
+            elif self.own.method == self.name:
                 agreement = "they allow for persistence, unequal slopes and common shocks"
             elif self.own.method == "dgls" and self.prefers_gls[index]:
                 agreement = "this is the kind of panel that they suit"
@@ -197,6 +203,8 @@ class Verdict:
         return self.needs_gls & self._gls_differs & precise & ~self.prefers_gls
 
     def _call(self) -> str:
+        if self.trimmed:
+            return _PLAIN_MEAN
         if self.name in ("robust", self.own.method):
             return fit_name("robust")
         return f"{fit_name(self.name)} ({option(method=self.name)})"
@@ -204,7 +212,7 @@ class Verdict:
     def _reason(self, index: int) -> str:
         other, apart = fit_name(self.name), self.gap.apart[index]
         if self.name == self.own.method:
-            other = fit_name("robust")
+            other = self._call()
         if not self.own.converged[index]:
             return "the fit did not converge."
         if apart.any():

@@ -24,7 +24,7 @@ def with_chosen_average(estimate: Estimate, options: Options, report: Report) ->
     report.note(
         "robust mean",
         "The covariance of robust means is diagonal, so tests of several coefficients, and "
-        "functions of them, ignore their correlation.",
+        "functions of them, ignore their correlation. It also takes the units as independent.",
     )
     params, cov = _robust_means(estimate.unit_params)
     auxiliary = estimate.auxiliary
