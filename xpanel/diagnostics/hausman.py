@@ -68,10 +68,11 @@ def hausman(a: Result, b: Result) -> Diagnostic:
             raise PanelError("One of the fits has no estimate.")
         used = free.unit_nobs[at] > 0
         N = used.sum(axis=1)[:, None, None]
+        if (gap.shape[1] >= N).any():
+            raise PanelError("The Hausman test needs more units than long-run coefficients.")
         changes = free.arrays["unit_changes"][at] - bound.arrays["unit_changes"][at][..., order]
-        changes = (changes - np.mean(changes, 1, where=used[..., None], keepdims=True)) * used[
-            ..., None
-        ]
+        centre = np.mean(changes, 1, where=used[..., None], keepdims=True)
+        changes = (changes - centre) * used[..., None]
         V_free = free.arrays["classical_cov"][at]
         V_bound = bound.arrays["classical_cov"][at][:, order][:, :, order]
         scale = (bound.statistics["rss"][at] / free.statistics["rss"][at])[:, None, None] ** 2

@@ -51,7 +51,7 @@ def cluster_covariance(
     report.warn(
         "too few clusters",
         "There are no more clusters than coefficients, so the covariance is singular and "
-        f"unreliable. Use {option(cov='driscoll_kraay')} or {option(cov='sandwich')}.",
+        f"unreliable. Use {_without_clusters(design)}.",
         fewest <= k,
     )
     if len(ways) == 2:
@@ -87,7 +87,7 @@ def _one_way(
     if (n_clusters < 2).any():
         raise PanelError(
             f"Clustering by {'^'.join(groups)} needs at least two clusters. Use "
-            f"{option(cov='driscoll_kraay')} or {option(cov='sandwich')}."
+            f"{_without_clusters(design)}."
         )
     cov = clustered(score_sums(clusters.effect))
     nobs, k = design.periods.sum(axis=1), cov.shape[-1]
@@ -123,3 +123,8 @@ def _two_way(first: OneWay, second: OneWay, both: OneWay, report: Report) -> Cov
     fewest = np.minimum(first.n_clusters, second.n_clusters)
     counted = np.arange(fewest.max()) < fewest[:, None]
     return Covariance(cov, counted[..., None, None] * square_root(total)[:, None])
+
+
+def _without_clusters(design: Design) -> str:
+    over_time = option(cov="driscoll_kraay")
+    return over_time if design.spec.ardl else f"{over_time} or {option(cov='sandwich')}"

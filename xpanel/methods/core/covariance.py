@@ -147,10 +147,13 @@ def robust(
     An estimator that is no linear regression passes its own `changes` without each unit.
     """
     n_units, k = design.units.sum(axis=1), influence.shape[-1]
+    instead = option(cov="sandwich")
+    if design.spec.ardl:  # which has no such covariance
+        instead = f"ardl(..., common=True) with {option(cov='driscoll_kraay')}"
     if (n_units < 3).any():
         raise PanelError(
             f"{option(cov='robust')} compares units with each other, and needs at least three. Use "
-            f"{option(cov='sandwich')}."
+            f"{instead}."
         )
     within = "jackknife over units" if deviations is None else "dispersion of the units' slopes"
     if changes is not None:
@@ -165,14 +168,14 @@ def robust(
         lambda b: (
             f"A coefficient rests on {design.layout.name_units(decisive[b])} alone, so no "
             "comparison of units can measure its error, and its standard error is too small. "
-            f"For that coefficient use {option(cov='sandwich')}."
+            f"For that coefficient use {instead}."
         ),
         decisive.any(axis=1),
     )
     report.warn(
         "too few clusters",
         "There are no more units than coefficients, so the covariance is singular and unreliable. "
-        f"Use {option(cov='sandwich')}, or put categoricals after the bar.",
+        f"Use {instead}, or put categoricals after the bar.",
         n_units <= k,
     )
     return cov
