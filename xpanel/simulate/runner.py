@@ -108,6 +108,10 @@ def _estimates(
 ) -> xr.Dataset:
     with collected_warnings() as said:
         result = fit(data=data, **call)
+    if result._record.has_quantiles:
+        raise XPanelError(
+            "A design has one truth for each term. Fit one quantile, as in quantiles=0.5."
+        )
     estimates = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
     estimates["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params
     if not estimates.indexes["term"].isin(truth.indexes["term"]).any():
