@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -424,3 +425,80 @@ def test_a_hausman_test_needs_one_sample_and_one_model(formula, change, message)
     other = xp.fit(formula, change(panel()) if change else panel(), pooling="mean_group")
     with pytest.raises(xp.XPanelError, match=message):
         xp.hausman(xp.fit("y ~ x + ardl(1, 1)", panel()), other)
+
+
+def test_the_common_process_has_no_truth_in_look_alike_panels():
+    result = xp.fit("y ~ x | entity", panel("balanced"), method="amg")
+    assert result.trial(20, progress=False).table["term"].values.tolist() == ["x"]
+    assert xp.simulate.like(result)["truth"].values.tolist() == [result.params[0]]
+
+
+def test_a_grid_leaves_out_the_stationary_controls():
+    frame = panel()
+    result = xp.fit("y ~ stationary(s) + x + ardl(1, 1)", frame)
+    rows = frame[pd.notna(lagged(frame, frame.y, 1))].dropna()
+    expected = rows.y.mean() + result.params.item() * (np.array([1.0, 2.0]) - rows.x.mean())
+    assert_allclose(result.predict({"x": [1.0, 2.0]}), expected, rtol=1e-10)
+
+
+def test_partial_sums_are_predicted_only_from_each_units_own_start():
+    frame = panel("balanced")
+    result = xp.fit("y ~ rises(x) + falls(x) + ardl(1, 1)", frame)
+    with pytest.raises(xp.PanelError, match="needs units and periods"):
+        result.predict({"x": [1.0, 2.0]})
+    with pytest.raises(xp.PanelError, match="each unit's first period"):
+        result.predict(frame[(frame.i != frame.i.max()) | (frame.t > frame.t.min())])
+    part = result.predict(frame[frame.i != frame.i.min()])
+    assert_allclose(part, result.predict(frame)[1:], rtol=1e-12)
+
+
+def test_a_short_run_coefficient_that_cannot_be_estimated_is_named():
+    frame, formula = panel(), "y ~ x + stationary(s) + ardl(1, 1)"
+    with pytest.raises(xp.PanelError, match=r"In every unit, stationary\(s\) is constant"):
+        xp.fit(formula, frame.assign(s=frame.groupby("i").s.transform("first")))
+    with pytest.warns(xp.PanelWarning, match=r"stationary\(s\) cannot be estimated in"):
+        xp.fit(formula, frame.assign(s=frame.s.where(frame.i != frame.i.min(), 0.0)))
+
+
+@pytest.mark.parametrize("name", ["pmg", "mg"])
+def test_a_pulse_in_one_half_keeps_its_uncorrected_coefficient(name):
+    frame = panel("balanced")
+    frame["s"] = (frame.t == frame.t.min() + 5) * 1.0
+    model = "y ~ x + stationary(s) + ardl(1, 1)"
+    plain, halved = (
+        fit(name, frame, model, **bias).short_run["estimate"].sel(term="stationary(s)")
+        for bias in ({}, {"bias": "half_panel"})
+    )
+    assert_allclose(halved, plain, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["pmg", "dfe"])
+def test_a_level_in_one_half_alone_is_blamed_on_the_halves(name):
+    frame = panel("balanced")
+    frame["era"] = np.where(frame.t > frame.t.max() - 8, "late", "early")
+    with pytest.raises(xp.PanelError, match="One half of the periods"):
+        fit(name, frame, "y ~ x + era + ardl(1, 1{})", bias="half_panel")
+
+
+def test_two_units_get_advice_that_works_and_no_hausman_test():
+    frame, model = panel("balanced"), "y ~ x + z + ardl(1, 1{})"
+    frame = frame[frame.i.isin(frame.i.unique()[:2])]
+    with pytest.raises(xp.PanelError, match=r"common=True\) with cov='driscoll_kraay'"):
+        fit("pmg", frame, model)
+    with pytest.raises(xp.PanelError, match="more units than"):
+        xp.hausman(fit("mg", frame, model), fit("dfe", frame, model, cov="driscoll_kraay"))
+
+
+def test_a_robust_mean_of_smooth_dols_is_checked_against_the_plain_mean():
+    call = {"method": "sdols", "pooling": "mean_group"}
+    result = xp.fit("y ~ x | entity", panel(), average="robust", **call)
+    check, plain = result.check(), xp.fit("y ~ x | entity", panel(), **call)
+    assert_allclose(check.table["std_error"].sel(fit="sdols"), result.std_errors)
+    assert_allclose(check.table["std_error"].sel(fit="mean"), plain.std_errors)
+    assert "they allow for" not in str(check)
+
+
+def test_a_monte_carlo_study_takes_one_quantile():
+    design = partial(xp.simulate.like, xp.fit("y ~ x | entity", panel("balanced")))
+    with pytest.raises(xp.XPanelError, match="Fit one quantile"):
+        xp.simulate.monte_carlo(design, {"q": {"method": "mmqr"}}, replications=2, progress=False)
