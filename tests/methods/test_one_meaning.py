@@ -29,12 +29,13 @@ EFFECTS = {
     "trends": ["entity[time]", "i[trend]", "entity + i[[t]]"],
 }
 DIRECTIVES = {"spatial": "spatial(W)", "leads_lags": "leads_lags(1)", "csa": "csa(within=True)"}
-DIRECTIVES["factors"] = "factors(1)"
+DIRECTIVES |= {"factors": "factors(1)", "ardl": "ardl(2, 1)"}
 CALLS = [
     pytest.param(route, pooling, id=f"{route.method}-{'+'.join(route.directives)}-{pooling}")
     for route in ROUTES
     for pooling in route.covs
-    if not (route.method in ("sdols", "dgls") and "leads_lags" in route.directives)
+    if not (route.method in ("sdols", "dgls") and {"leads_lags", "ardl"} & set(route.directives))
+    if route.method == "pmg" or set(route.directives) != {"ardl", "csa"}
 ]
 
 
@@ -60,11 +61,16 @@ def models(draw, route, pooling, linear=False):
         optional, effects = [] if linear else [SQUARE], ["units", "two-way"]
     if route.method == "bcols":
         optional, effects = [], ["units"]
-    if pooling == "mean_group" and "two-way" in effects and linear:
+    if "ardl" in route.directives:  # for which stationary() moves a term to the short run
+        optional = [SECOND] if linear else [SECOND, SQUARE]
+    if route.method == "amg":  # whose first stage has no unit trends
+        effects = ["units"] if linear else ["units", "trends"]
+    by_period_means = "ardl" in route.directives and route.method != "dfe"
+    if (pooling == "mean_group" or by_period_means) and "two-way" in effects and linear:
         effects.remove("two-way")  # unequal slopes on a common path are no time effect
     terms += [term for term in optional if draw(st.booleans())]
     chosen = draw(st.sampled_from(effects))
-    takes_trend = not has_loadings and route.method not in ("mols", "bcols", "pc1", "pc2")
+    takes_trend = not has_loadings and route.method not in ("mols", "bcols", "pc1", "pc2", "amg")
     if chosen == "units" and takes_trend and draw(st.booleans()):
         terms.append(TREND)
     return terms, chosen
@@ -73,6 +79,10 @@ def models(draw, route, pooling, linear=False):
 def fit(route, pooling, terms, effects, frame):
     terms = [*terms, *(DIRECTIVES[name] for name in route.directives)]
     options = {"cov": "sandwich"} if route.method in ("cupfm", "2sfm") else {}
+    if route.method == "mmqr":
+        options = {"quantiles": 0.7}
+    if route.method == "dfe":
+        terms[-1] = "ardl(2, 1, common=True)"
     return xp.fit(
         f"y ~ {' + '.join(terms)} | {effects}",
         frame,

@@ -232,6 +232,7 @@ DIRECTIVES = {
     "leads_lags": "leads_lags(1)",
     "csa": "csa()",
     "factors": "factors(1)",
+    "ardl": "ardl(1, 1)",
 }
 
 
@@ -243,6 +244,8 @@ DIRECTIVES = {
 def test_every_estimator_writes_to_netcdf_and_to_a_table(route, pooling, tmp_path):
     frame = long_panel(n=12)
     terms = " + ".join(["x", *(DIRECTIVES[name] for name in route.directives)])
+    if route.method == "dfe":
+        terms = terms.replace("1, 1", "1, 1, common=True")
     W = random_weights(sorted(set(frame["i"])))
     result = xp.fit(
         f"y ~ {terms} | entity", frame, method=route.method, pooling=pooling, context={"W": W}
@@ -250,7 +253,7 @@ def test_every_estimator_writes_to_netcdf_and_to_a_table(route, pooling, tmp_pat
     data = through_netcdf(result, tmp_path)
     xr.testing.assert_equal(data["resids"], result.resids)
     xr.testing.assert_equal(data["cov"], result.cov)
-    assert f"{result.params[0].item():.3f}"[:-1] in str(xp.compare([result]))
+    assert f"{result.params.values.flat[0]:.3f}"[:-1] in str(xp.compare([result]))
 
 
 QUARTERS = pd.period_range("2000Q1", periods=36, freq="Q")

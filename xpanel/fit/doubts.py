@@ -50,7 +50,7 @@ def persistence(record: Record) -> Array:
 
 def persistence_text(record: Record, root: Array, index: int) -> str:
     if record.auxiliary is not None and record.corrects_errors:
-        return f"an adjustment of only {record.auxiliary.params[index, 0]:.2f}"
+        return f"an adjustment of {record.auxiliary.params[index, 0]:.2f}"
     return f"a residual autocorrelation of {root[index]:.2f}"
 
 

@@ -22,7 +22,7 @@ def over_rejection(record: Record) -> list[str]:
     if record.corrects_errors:
         advice = either("Run result.bootstrap() and result.check().", "Try --method sdols.")
         slow = doubts.persistence_text(record, root, 0)
-        return [f"with {slow}, these tests likely over-reject. {advice}"]
+        return [f"with {slow} in a panel of this shape, these tests likely over-reject. {advice}"]
     advice = ""
     if not terms_of_the_response(record.spec):
         advice = either(" Run result.check().", f" Try {option(method='sdols')}.")
