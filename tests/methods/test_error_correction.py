@@ -286,6 +286,13 @@ def test_quantiles_by_moments():
     assert_allclose(draws[0].sel(quantile=0.2), draws[1])
 
 
+def test_a_row_that_is_alone_in_its_period_moves_no_quantile():
+    frame = panel("balanced")
+    lone = frame[(frame.t > 1983) | (frame.i == "u00")]
+    fits = [xp.fit("y ~ x | entity + time", f, method="mmqr") for f in (lone, lone[lone.t > 1983])]
+    assert_allclose(fits[0].tidy(), fits[1].tidy(), rtol=1e-7)
+
+
 def test_a_wild_unit_is_named_and_a_robust_mean_ignores_it():
     frame = panel(n=20)
     wild = frame.assign(y=frame.y + 50 * frame.x * (frame.i == "u04"))

@@ -52,12 +52,15 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
     tau = _of_each_slice(design, quantiles)
     sample, mask = project(design, [], report), design.mask
     location = pooled_regression(sample, report)[0]
-    b, e, n = location.params, residuals_of(sample.data, location), sample.nobs
+    b, e = location.params, residuals_of(sample.data, location)
     P = sample.data @ location.influence_map[:, None]  # the rows of X (X'X)^-1
 
     c = np.einsum("bntk,bnt->bk", P, np.abs(e))
     unexplained = sample.projection.residuals([np.abs(e)])[..., 0]
     s = np.abs(e) - unexplained + np.vecdot(sample.data[..., :-1], c[:, None, None])
+    # A row that the effects fit by itself has neither error nor scale, and says nothing of U.
+    mask = mask & (np.abs(s) > 1e-9 * np.abs(s).mean(axis=(1, 2), keepdims=True))
+    n = mask.sum(axis=(1, 2))
     ordered = np.sort(np.where(mask, ratio(e, s), np.inf).reshape(len(e), -1), axis=1)
     q, sparsity = _quantile(ordered, n, tau), _sparsity(ordered, n, tau)
 
@@ -66,7 +69,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
 
     tau_, q_, sparsity_ = (each[:, None, None] for each in (tau, q, sparsity))
     v = (2 * e * ((e >= 0) - mean(e >= 0)) - s) * mask
-    below = (e <= q_ * s) | (ratio(e, s) == q_)  # the quantile's own row, whatever the rounding
+    below = e <= q_ * s + 1e-9 * np.abs(s)  # with the quantile's own row, whatever the rounding
     on_q = ((tau_ - below) * sparsity_ - (e + q_ * v) / mean(s)) * mask
     options = replace(options, small_sample=bool(options.small_sample))
 
@@ -76,7 +79,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
 
     of_parts = [covariance(errors).matrix for errors in (e, v)]
     cov = covariance(e + q_ * v, on_q[..., None] * (c / n[:, None])[:, None, None])
-    _describe(design, tau, e, s, report)
+    _describe(design, tau, (s <= 0) & mask, report)
 
     k, params, residuals = b.shape[1], b + q[:, None] * c, (e - q_ * s) * mask
     joint = np.zeros((len(b), 3 * k, 3 * k))  # only each part's own errors are shown
@@ -93,7 +96,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
         sample.projection.coefficients(fitted_effects, len(design.effects)),
         shares=cov.shares,
         auxiliary=Auxiliary(labels, np.hstack([b, c]), joint),
-        error_root=autocorrelation(masked(e, mask), 0.0),
+        error_root=autocorrelation(masked(e, design.mask), 0.0),
     )
 
 
@@ -119,9 +122,8 @@ def _sparsity(ordered: Array, n: Array, tau: Array) -> Array:
     return (_quantile(ordered, n, high) - _quantile(ordered, n, low)) / (high - low)
 
 
-def _describe(design: Design, tau: Array, e: Array, s: Array, report: Report) -> None:
+def _describe(design: Design, tau: Array, negative: Array, report: Report) -> None:
     report.fact("Quantile", [f"{each:g}, from the fitted location and scale" for each in tau])
-    negative = (s <= 0) & design.mask
     report.warn(
         "negative scale",
         lambda b: (

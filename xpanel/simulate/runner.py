@@ -13,6 +13,7 @@ from xpanel.errors import XPanelError, collected_warnings, require_integer, warn
 from xpanel.fit.record import values_by_term
 from xpanel.inference.performance import performance
 from xpanel.repeats import in_blocks
+from xpanel.spelling import option
 
 BLOCK_CELLS = 1_000_000
 
@@ -110,7 +111,7 @@ def _estimates(
         result = fit(data=data, **call)
     if result._record.has_quantiles:
         raise XPanelError(
-            "A design has one truth for each term. Fit one quantile, as in quantiles=0.5."
+            f"A design has one truth for each term. Fit one quantile, as in {option(quantiles=0.5)}."
         )
     estimates = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
     estimates["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params

@@ -53,11 +53,12 @@ def _warn_of_a_dominant_unit(estimate: Estimate, report: Report) -> None:
     squares = np.nan_to_num(by_unit - estimate.params[:, None]) ** 2
     shares, N = ratio(squares, squares.sum(axis=1, keepdims=True)), design.units.sum(axis=1)
     largest = shares.max(axis=(1, 2))
-    # Among few units one often has half by chance. Ratios are wild by nature, and not excused.
-    chance = N * special.betainc(
-        np.maximum(N - 2, 1) / 2, 0.5, np.clip(1 - largest * ratio(N, N - 1), 0, 1)
-    )
-    is_wild = (largest > 0.5) & (N > 3) & ((chance < 0.01) | (estimate.auxiliary is not None))
+    # Among few units one often has half of it by chance.
+    rest = np.clip(1 - largest * ratio(N, N - 1), 0, 1)
+    chance = N * special.betainc(np.maximum(N - 2, 1) / 2, 0.5, rest)
+    dominates = (largest > 0.5) & (N > 3)
+    # On real panels that is common, so it is only a note unless the means are of ratios.
+    is_grave = dominates & (((largest > 0.9) & (chance < 1e-3)) | (estimate.auxiliary is not None))
 
     def text(index: int) -> str:
         unit, term = np.unravel_index(shares[index].argmax(), shares.shape[1:])
@@ -68,4 +69,5 @@ def _warn_of_a_dominant_unit(estimate: Estimate, report: Report) -> None:
             f"{np.nanmedian(by_unit[index, :, term]):.4g}. Compare with {option(average='robust')}."
         )
 
-    report.warn("dominant unit", text, is_wild)
+    report.warn("dominant unit", text, is_grave)
+    report.note("dominant unit", text, dominates & (chance < 0.01) & ~is_grave)
