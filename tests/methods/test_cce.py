@@ -134,7 +134,7 @@ def test_cce_matches_xtdcce2_as_printed(reference, read, y, x):
     [
         ("y ~ x + csa() | entity + time", {}, "Remove 'time'"),
         ("y ~ x + oil + csa()", {}, "oil is absorbed by entity, csa"),
-        ("y ~ x + csa() + leads_lags(1)", {}, "No standard estimator combines"),
+        ("y ~ x + csa() + spatial(W)", {}, "No standard estimator combines"),
         ("y ~ x + factors(1)", {"method": "pc1"}, r"'u00' in 19.*xp\.balance"),
     ],
 )

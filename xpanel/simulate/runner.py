@@ -111,7 +111,7 @@ def _estimates(
         result = fit(data=data, **call)
     if result._record.has_quantiles:
         raise XPanelError(
-            f"A design has one truth for each term. Fit one quantile, as in {option(quantiles=0.5)}."
+            f"A design has one truth for a term. Fit one quantile, as in {option(quantiles=0.5)}."
         )
     estimates = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
     estimates["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params
