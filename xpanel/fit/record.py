@@ -28,7 +28,8 @@ from xpanel.spelling import option
 
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
-# Format 2 adds the array "shares", without which an older release would print normal p-values.
+# Format 2 adds the array "shares", without which an older release would print normal p-values,
+# and the auxiliary coefficients.
 FORMAT = 2
 
 
