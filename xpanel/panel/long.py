@@ -62,6 +62,8 @@ class LongTable:
             return series.to_numpy(), {}
         if pd.api.types.infer_dtype(series) == "string":
             codes, labels = self._coded(name)  # each distinct label is made only once
+            if series.dtype == object and codes.min() >= 0:
+                return series.to_numpy(), {}
             return np.append(np.asarray(labels, object), np.nan)[codes], {}
         return series.to_numpy(object, na_value=np.nan), {}
 
@@ -171,11 +173,13 @@ def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
 
 
 def has_duplicates(keys: pd.DataFrame) -> bool:
-    flat, size = 0, 1
+    flat, size = np.zeros(len(keys), np.int64), 1
     for name, column in keys.items():
         codes, levels = factorized(column, name)
-        codes += flat * len(levels)
-        flat, size = codes, size * len(levels)
+        flat *= len(levels)
+        flat += codes
+        size *= len(levels)
+        del codes  # before the next column's are made
     return not _are_distinct(flat) if size < 2**62 else bool(keys.duplicated().any())
 
 
