@@ -25,13 +25,13 @@ from xpanel.formula.spec import ModelSpec
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import require_positive
-from xpanel.methods.core.fully_modified import Correction, Within, over_units, solve, times
+from xpanel.methods.core.fully_modified import Correction, Within, over_units
 from xpanel.methods.core.modified_inference import pooled_estimate, sample_covariance
 from xpanel.methods.core.options import Option
 from xpanel.methods.factor_model import FactorModel
 from xpanel.report import Report
 from xpanel.spelling import option
-from xpanel.transforms.linalg import inverse
+from xpanel.transforms.linalg import inverse, solve, times
 from xpanel.transforms.series import less_columns
 
 DoubleCount = Annotated[

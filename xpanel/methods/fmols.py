@@ -26,15 +26,7 @@ from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.controls import with_paths_refitted
 from xpanel.methods.core.covariance import report_hac, sum_of_squares
 from xpanel.methods.core.differences import DemeanDifferences, Differences, Start, differences
-from xpanel.methods.core.fully_modified import (
-    FM_HAC,
-    Blocks,
-    Correction,
-    Within,
-    solve,
-    times,
-    unit_covariances,
-)
+from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Correction, Within, unit_covariances
 from xpanel.methods.core.mean_group import for_mean_group
 from xpanel.methods.core.modified_inference import (
     mean_group_estimate,
@@ -44,6 +36,7 @@ from xpanel.methods.core.modified_inference import (
 from xpanel.methods.polynomial_moments import PolynomialModel
 from xpanel.report import Report
 from xpanel.spelling import option
+from xpanel.transforms.linalg import solve, times
 from xpanel.transforms.series import less_columns
 
 # Unit trends raise the bias of least squares 2.5 times. Its residuals then hold enough of x to bias

@@ -12,11 +12,12 @@ from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import report_hac, require_positive
 from xpanel.methods.core.differences import DemeanDifferences, Start, differences
-from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, times, unit_covariances
+from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, unit_covariances
 from xpanel.methods.core.modified_inference import pooled_estimate
 from xpanel.methods.polynomial_moments import PolynomialModel
 from xpanel.report import Report
 from xpanel.spelling import option
+from xpanel.transforms.linalg import times
 
 
 def modified_ols(

@@ -137,3 +137,12 @@ def inverse(gram: Array) -> Array:
         return ratio(1.0, gram)
     root, _ = inverse_root(gram)
     return np.asarray(root @ root.mT)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    return np.vecdot(matrices, vectors[..., None, :])
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """For positive semi-definite matrices, by `inverse`."""
+    return times(inverse(matrices), vectors)

@@ -10,7 +10,7 @@ from xpanel.arrays import Array, diagonal, ratio
 from xpanel.inference.robust import unit_changes
 from xpanel.methods.ardl.units import UnitSums
 from xpanel.methods.core.regression import Regression, regress
-from xpanel.transforms.linalg import inverse, lengths, solve_triangle
+from xpanel.transforms.linalg import lengths, solve, solve_triangle
 
 
 class Ratio(NamedTuple):
@@ -78,7 +78,7 @@ class Bewley(NamedTuple):
 
     @property
     def theta(self) -> Array:
-        return np.vecdot(inverse(self.A.sum(axis=1)), self.c.sum(axis=1)[:, None])
+        return solve(self.A.sum(axis=1), self.c.sum(axis=1))
 
     def scores(self, theta: Array) -> Array:
         return self.c - np.vecdot(self.A, theta[:, None, None])

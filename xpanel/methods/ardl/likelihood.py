@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel.arrays import Array, ratio
-from xpanel.transforms.linalg import inverse, scaled_eigen
+from xpanel.transforms.linalg import scaled_eigen, solve
 
 MAX_STEPS = 200
 # In standard errors: a step that counts as none, and the distance between two distinct maxima.
@@ -75,10 +75,10 @@ def maximise(rows: Array, n: Array, starts: Array) -> Maxima:
         own = rows[slices], n[slices]
         total = Point(*(part.sum(axis=1) for part in evaluate(*own, now)))
         is_concave = scaled_eigen(total.H)[1][:, 0] > 0
-        step = _solve(np.where(is_concave[:, None, None], total.H, total.information), total.score)
+        step = solve(np.where(is_concave[:, None, None], total.H, total.information), total.score)
         falls = loglik(*own, now + step) < total.loglik - 1e-11 * own[1].sum(axis=1)
         if falls.any():  # the authors' back-substitution, which cannot fall
-            step[falls] = _solve(total.L[falls], total.score[falls])
+            step[falls] = solve(total.L[falls], total.score[falls])
         theta[active] = now = now + step
 
         is_last = np.vecdot(step, total.score) < _LAST_STEP**2
@@ -114,7 +114,3 @@ def _fitted(rows: Array, n: Array, theta: Array) -> tuple[Array, ...]:
 
 def _outer(vectors: Array, weights: Array) -> Array:
     return (weights[..., None] * vectors)[..., :, None] * vectors[..., None, :]
-
-
-def _solve(matrices: Array, vectors: Array) -> Array:
-    return np.vecdot(inverse(matrices), vectors[..., None, :])

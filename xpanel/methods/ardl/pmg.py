@@ -37,7 +37,9 @@ def pmg(
 
     shrink = ratio(n - sums.rank - k - 1, n) if options.corrects_small_sample else np.ones(n.shape)
     classical = inverse((at.information * shrink[..., None, None]).sum(axis=1))
-    changes = _solve(at.H.sum(axis=1, keepdims=True) - at.H, at.score)  # without each unit
+    changes = _solve_indefinite(
+        at.H.sum(axis=1, keepdims=True) - at.H, at.score
+    )  # without each unit
     if options.cov == "robust":
         cov = _robust(sums, theta, phi, at, changes, report)
     else:
@@ -98,7 +100,7 @@ def _robust(
     return robust(sums.design, series[..., :k], series[..., k], report, changes=changes)
 
 
-def _solve(matrices: Array, vectors: Array) -> Array:
+def _solve_indefinite(matrices: Array, vectors: Array) -> Array:
     """For symmetric matrices of any sign."""
     scale, values, directions = scaled_eigen(matrices)
     along = np.vecdot(directions.mT, (scale * vectors)[..., None, :])

@@ -19,7 +19,7 @@ from xpanel.methods.core.sample import Sample, project
 from xpanel.report import Report
 from xpanel.transforms.blocks import gather_units, stack_columns
 from xpanel.transforms.components import centred_by_unit
-from xpanel.transforms.linalg import inverse
+from xpanel.transforms.linalg import times
 
 # The conventions of de Jong and Wagner's tables, on series scaled to unit variance.
 FM_HAC = LongRun("bartlett", "andrews", round_up=True, max_root=1 - 1e-9)
@@ -49,14 +49,6 @@ class Correction(NamedTuple):
     rho: Array
     delta_plus: Array
     variance: Array
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    return np.vecdot(matrices, vectors[..., None, :])
-
-
-def solve(matrices: Array, vectors: Array) -> Array:
-    return times(inverse(matrices), vectors)
 
 
 def over_units(values: Array, design: Design) -> Array:
