@@ -301,7 +301,7 @@ class Study:
         if pvalue < ALPHA:
             choice = f"rejects one long run for all, so use {option(pooling='mean_group')}"
         else:
-            choice = "does not reject one long run for all, so the pooled mean group will do"
+            choice = "does not reject the pooled mean group, though it has little power"
         test_says = f"the Hausman test (p-value {probability(pvalue)}) {choice}"
         return advice.because(f"If you report the ardl(...) model too, {test_says}.")
 
