@@ -23,7 +23,16 @@ def pieces(name, replications):
     others = look_alikes(real(name), "mimic", replications, seed=1).x
     spread = look_alikes(real(name), "spread", replications, seed=2)
     data = data.assign(u=errors - errors.mean("t"), w=others, y2=spread.y, x2=spread.x)
-    return data.assign(apart=independent(data.u), driftless=driftless(data.x))
+    data = data.assign(apart=independent(data.u), driftless=driftless(data.x))
+    return data.assign(factor=common_factor(data.u))
+
+
+def common_factor(u):
+    """One unit's errors from a distant replication, with loadings N(1, 1), at the typical scale."""
+    path = u.isel(i=0, drop=True).roll(replication=-1 - u.sizes["i"])
+    loadings = u.isel(t=0, drop=True)
+    loadings = loadings.copy(data=np.random.default_rng(0).normal(1, 1, loadings.shape))
+    return loadings * path / path.std("t") * u.std("t").median("i")
 
 
 def independent(u):
@@ -41,21 +50,28 @@ def cases():
     """Each test under its null, and under an alternative."""
     for test in ("cd", "lm"):
         yield test.upper(), *(partial(dependence, code, test=test) for code in ("apart", "u"))
-    for test in ("cips", "ips", "llc"):
+    yield "CDw", *(partial(after_time_effects, code) for code in ("apart", "u"))
+    yield "CD*", *(partial(dependence, f"{e} + factor", test="cd_star") for e in ("apart", "u"))
+    for test in ("cips", "ips", "llc", "panic"):
         run = partial(xp.unit_root, test=test)
         yield test.upper(), partial(run, "driftless"), partial(run, "u")
         yield f"{test.upper()}, drifts", partial(run, "x"), partial(run, "u")
         yield f"{test.upper()}, trend", *(partial(run, code, trend="ct") for code in "xu")
     yield "Granger", *(partial(xp.granger_test, f"u ~ diff({cause})") for cause in "wx")
+    yield "JKS", *(partial(xp.granger_test, f"u ~ diff({cause})", test="jks") for cause in "wx")
     formulas = ("y ~ x | entity + time", "y2 ~ x2 | entity + time")
     yield "Slopes", *(partial(xp.slope_test, each) for each in formulas)
-    for test in ("kao", "pedroni", "westerlund"):
+    for test in ("kao", "pedroni", "westerlund", "cce"):
         run = partial(xp.coint_test, test=test, progress=False)
-        yield test.title(), *(partial(run, f"{y} ~ x | entity + time") for y in ("I(x + w)", "y"))
+        yield test.title().replace("Cce", "CCE"), *(partial(run, f"{y} ~ x | entity + time") for y in ("I(x + w)", "y"))
 
 
 def dependence(code, data, seed, test):
     return xp.cd_test(code, data, test=test)
+
+
+def after_time_effects(code, data, seed):
+    return xp.cd_test(data[code] - data[code].mean("i"), test="cdw", seed=seed)
 
 
 def rejections(test, data):

@@ -1,4 +1,4 @@
-"""Dumitrescu and Hurlin's test of Granger causality: the mean of the units' Wald statistics.
+"""`xp.granger_test`, and Dumitrescu and Hurlin's test: the mean of the units' Wald statistics.
 
 References
 ----------
@@ -7,8 +7,9 @@ Dumitrescu and Hurlin (2012), Economic Modelling 29, 1450-1460.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, statistics_
 from xpanel.diagnostics.core.common_shocks import less_period_effects, without_constant_units
 from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
-from xpanel.diagnostics.core.inputs import only_units
+from xpanel.diagnostics.core.inputs import balanced_span, only_units
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.core.relation import deterministic_terms, require_identified
 from xpanel.diagnostics.dependence import warn_of_dependence
-from xpanel.errors import FormulaError, listing, require_integer
+from xpanel.diagnostics.pooled_causality import half_panel_wald
+from xpanel.errors import FormulaError, listing, require_choice, require_integer
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import Term
@@ -37,12 +39,14 @@ from xpanel.panel.roles import Entity
 from xpanel.report import Report
 from xpanel.resampling.var import Streams, UnitVAR, spare_lags
 from xpanel.transforms.blocks import gather_units, map_units
-from xpanel.transforms.series import over_time, shifts
+from xpanel.transforms.series import masked, over_time, shifts
 
 _BURN_IN, _MAX_ROOT = 20, 0.98
 # With the units' dynamics fully shrunk the test over-rejects in wide panels, and with none it
 # hardly ever rejects.
 _RAW_SHARE = 1 / 3
+
+OfSeries = Callable[[list[Array]], Array]
 
 
 @within_memory("The test")
@@ -51,6 +55,7 @@ def granger_test(
     data: Any,
     lags: int = 1,
     *,
+    test: str = "dh",
     bootstrap: int | None = None,
     seed: int = 0,
     entity: Entity = None,
@@ -67,6 +72,9 @@ def granger_test(
         variables must be stationary: write ``diff(y) ~ diff(x)`` for trending ones.
     lags : int
         Of the response and of each regressor.
+    test : {"dh", "jks"}
+        Dumitrescu and Hurlin's mean of the units' Wald statistics, or the pooled half-panel
+        jackknife of Juodis, Karavias and Sarafidis, which needs a balanced panel.
     bootstrap : int, optional
         The number of bootstrap draws, for p-values that allow unequal dynamics and
         dependence between units; 0 assumes neither. In up to 50,000 observations the default is
@@ -79,9 +87,11 @@ def granger_test(
     Returns
     -------
     Diagnostic
-        The three statistics are rescalings of one another and share a p-value. ``units`` has each
-        unit's ``wald`` and ``pvalue``.
+        The three statistics of ``"dh"`` are rescalings of one another and share a p-value;
+        ``units`` has each unit's ``wald`` and ``pvalue``. For ``"jks"``, ``details`` has the pooled
+        coefficients and the Wald statistics of Stata's ``xtgrangert``, with and without ``het``.
     """
+    require_choice("test", test, ("dh", "jks"))
     spec, lags = parse(formula), require_integer("lags", lags, 1, MAX_LAGS)
     causes = [term.label for term in spec.plain_terms if term.factors]
     if spec.directives or not causes:
@@ -113,19 +123,40 @@ def granger_test(
         )
         report.fact("Lags", str(lags))
 
-        stats = experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
         # The simulated null has one set of rounded roots, which is too rough for real dynamics.
         serial = Correlations(np.broadcast_to(series[0], panel.shape), used).are_serial
         draws = chosen.number(
             residuals, used, panel, report, shared_choice(serial, "their dynamics")
         )
+        if not draws:
+            warn_of_dependence(residuals, used, report, "Pass bootstrap=499.")
+
+        def bootstrapped(stats: Array, kept: list[Array], statistics: OfSeries) -> Array:
+            slices = ([each[index, None] for each in kept] for index in range(len(stats)))
+            nulls = (_null(experiment, each, timed, statistics) for each in slices)
+            return chosen.pvalues(stats, nulls, ["upper"] * stats.shape[1], draws, kept[0][0].size)
+
+        if test == "jks":
+            complete = [masked(each, design.mask) for each in series]
+            kept = [balanced_span(s, used, panel, "This test", "test='dh'")[0] for s in complete]
+            fit, q = half_panel_wald(kept, lags, trend), experiment.n_restrictions
+            stats = fit.wald[:, None]
+            pvalues = special.chdtrc(q, stats)
+            if draws:
+                pvalues = bootstrapped(
+                    stats, kept, lambda drawn: half_panel_wald(drawn, lags, trend).wald[:, None]
+                )
+            labels = [f"lag({name}, {lag + 1})" for name in named for lag in range(lags)]
+            details = dict(zip(labels, fit.params.T, strict=True))
+            details |= {"wald_xtgrangert": fit.classical, "wald_het": fit.heteroskedastic}
+            limit = special.chdtrc(q, stats)
+            return Outcome(stats, pvalues, limit, used, dropped, {}, details)
+
+        stats = experiment.combine(null.sum_pieces(pieces, used), used.sum(axis=1))
         if draws:
             kept = [only_units(np.broadcast_to(each, panel.shape), used) for each in series]
-            slices = ([each[index, None] for each in kept] for index in range(len(stats)))
-            nulls = (_null(experiment, each, timed) for each in slices)
-            pvalues = chosen.pvalues(stats, nulls, ["upper"] * 3, draws, kept[0][0].size)
+            pvalues = bootstrapped(stats, kept, partial(statistics_of, experiment))
         else:
-            warn_of_dependence(residuals, used, report, "Pass bootstrap=499.")
             kinds = zip(dynamics, null.patterns_of(series[0], used), strict=True)
             laws = [null.simulated_law(experiment.resembling(row), each) for row, each in kinds]
             pvalues = null.simulated_pvalues(stats, laws, ["upper"] * 3)
@@ -137,15 +168,15 @@ def granger_test(
         )
 
     hypothesis = Hypothesis(
-        "Dumitrescu-Hurlin test",
+        "Dumitrescu-Hurlin test" if test == "dh" else "Juodis-Karavias-Sarafidis test",
         f"in no unit does {listing(causes)} Granger-cause {spec.response.label}",
         "in some units it does",
-        dict.fromkeys(("Wbar", "Zbar", "Ztilde"), "upper"),
+        dict.fromkeys(("Wbar", "Zbar", "Ztilde") if test == "dh" else ("Wald",), "upper"),
     )
     return run_test(panel, hypothesis, spec.text, compute)
 
 
-def _null(experiment: Granger, series: list[Array], timed: bool) -> Statistics:
+def _null(experiment: Granger, series: list[Array], timed: bool, of_series: OfSeries) -> Statistics:
     """Each unit's VAR, in which the response depends on its own past alone."""
     series = [unit.about_its_terms(each, experiment.trend) for each in series]
     causes = np.arange(len(series)) > 0
@@ -156,7 +187,7 @@ def _null(experiment: Granger, series: list[Array], timed: bool) -> Statistics:
         drawn = [path + 0 * real for path, real in zip(process.draw(streams), series, strict=True)]
         if timed:
             drawn = [less_period_effects(each, each == each, experiment.trend) for each in drawn]
-        return statistics_of(experiment, drawn)
+        return of_series(drawn)
 
     return statistics
 

@@ -1,8 +1,6 @@
 """Pesaran's CIPS: the mean t ratio of ADF regressions augmented with cross-section averages.
 
-The averages make the units dependent, so the null is simulated from whole panels. Given the common
-factor the units are independent: the statistic's variance is one part that all share, and one that
-shrinks with N. That carries a simulation of few units over to any number.
+The averages make the units dependent, so the null is simulated from whole panels.
 
 References
 ----------
@@ -14,14 +12,13 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
 from xpanel.arrays import Array, ratio
+from xpanel.diagnostics.core import mean_t
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated
 from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
 from xpanel.diagnostics.core.inputs import observed_periods, only_units
-from xpanel.diagnostics.core.null import SCORES, normal_scores
 from xpanel.diagnostics.core.outcome import Hypothesis, Outcome, keep_units
 from xpanel.diagnostics.core.walks import have_drifts
 from xpanel.diagnostics.first_generation import ALL_HAVE_ONE, SOME_DO_NOT
@@ -29,7 +26,6 @@ from xpanel.diagnostics.tables.simulated import tabulated_cips_cumulants
 from xpanel.errors import PanelError
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Panel
-from xpanel.repeats import stream
 from xpanel.report import Report
 from xpanel.resampling.var import Streams, spare_lags
 from xpanel.resampling.walks import UnrelatedWalks
@@ -85,11 +81,11 @@ def cips(
             "The series drift, and this test then over-rejects. Use trend='ct'.",
             drifting,
         )
-        scores = [
-            normal_scores(each, _null_quantiles(lengths[flags], trend, rule, truncated))
-            for each, lengths, flags in zip(stat, periods, used, strict=True)
-        ]
-        pvalue = special.ndtr(scores)
+        laws = (
+            _null_law(n[kept], trend, rule, truncated)
+            for n, kept in zip(periods, used, strict=True)
+        )
+        pvalue = np.array(list(map(mean_t.lower_tail, stat, laws, used.sum(axis=1))))
     present = period_counts((level == level) & used[..., None])
     report.warn(
         "unbalanced",
@@ -163,47 +159,34 @@ def augmented_t(level: Array, trend: str, rule: LagRule) -> tuple[Array, Array, 
     averages[0] = unit.about_its_mean(averages[0], trend)
 
     def regress(level: Array) -> tuple[Array, Array, Array]:
-        fit, lags = dickey_fuller(level, trend, rule, averages)
+        fit, lags = dickey_fuller(level, trend, rule, [averages])
         return fit.t, lags, fit.usable
 
     return gather_units(regress, level)
 
 
-def _null_quantiles(lengths: Array, trend: str, rule: LagRule, truncated: bool) -> Array:
-    n, cumulants = len(lengths), None
+def _null_law(lengths: Array, trend: str, rule: LagRule, truncated: bool) -> Array:
+    n, law = len(lengths), None
     if not (truncated or rule.criterion) and n >= FEWEST_FOR_TABLE:
-        cumulants = tabulated_cips_cumulants(lengths, trend, rule.most)
-    if cumulants is None:
+        law = tabulated_cips_cumulants(lengths, trend, rule.most)
+    if law is None:
         places = np.linspace(0, n - 1, min(n, SIMULATED_UNITS)).round().astype(int)
         sample = tuple(np.sort(lengths)[places].tolist())
-        cumulants = simulated_cumulants(sample, trend, rule, truncated, SIMULATED_PANELS)
-    mean, shared, own, third_shared, third_mixed, third_own = cumulants
-    variance = max(shared, 0) + own / n
-    skew = np.clip((third_shared + third_mixed / n + third_own / n**2) / variance**1.5, -1, 1)
-    return mean + np.sqrt(variance) * (SCORES + skew * (SCORES**2 - 1) / 6)
+        law = simulated_cumulants(sample, trend, rule, truncated, SIMULATED_PANELS)
+    return law
 
 
 @lru_cache(maxsize=64)
 def simulated_cumulants(
     lengths: tuple[int, ...], trend: str, rule: LagRule, truncated: bool, panels: int
 ) -> Array:
-    """The mean of CIPS, its variance as a + b/N, and its third cumulant as c + d/N + e/N**2."""
-    n, length, rng = len(lengths), max(lengths), stream(0, 2)
+    length = max(lengths)
     blanks = np.where(np.arange(length)[::-1] < np.array(lengths)[:, None], 0.0, np.nan)
-    draws = []
-    for size in map(len, np.array_split(np.arange(panels), -(-panels * n * length // 200_000))):
-        shocks = rng.standard_normal((size, n, length)) + rng.standard_normal((size, 1, length))
+
+    def simulate(rng: np.random.Generator, shape: tuple[int, int, int]) -> Array:
+        shocks = rng.standard_normal(shape) + rng.standard_normal((shape[0], 1, length))
         t, _, usable = augmented_t(shocks.cumsum(axis=2) + blanks, trend, rule)
-        draws.append(t[usable.all(axis=1)])
-    t = np.clip(np.concatenate(draws), *(TRUNCATION[trend] if truncated else (-np.inf, np.inf)))
-    centres = t.mean(axis=0)
-    means, within = (
-        (t - centres).mean(axis=1),
-        t - centres - (t - centres).mean(axis=1, keepdims=True),
-    )
-    own = (within**2).sum(axis=1) / (n - 1)
-    third_own = np.mean(within**3) * n**2 / ((n - 1) * (n - 2))
-    third_mixed = 3 * (np.mean(means * own) - third_own / n)
-    third_shared = np.mean(means**3) - third_mixed / n - third_own / n**2
-    shared = means.var() - own.mean() / n
-    return np.array([centres.mean(), shared, own.mean(), third_shared, third_mixed, third_own])
+        t = t[usable.all(axis=1)]
+        return np.clip(t, *TRUNCATION[trend]) if truncated else t
+
+    return mean_t.cumulants(simulate, len(lengths), length, panels)

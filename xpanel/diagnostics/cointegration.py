@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xpanel.arrays import ONE, Array, ratio
+from xpanel.diagnostics import cce_cointegration as cce
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated, statistics_of
@@ -49,6 +51,7 @@ def coint_test(
     lags: int | str | tuple[int, int] | None = None,
     max_lags: int | None = None,
     leads: int = 0,
+    factors: int | None = None,
     trend: str | None = None,
     bandwidth: float | None = None,
     bootstrap: int | None = None,
@@ -69,11 +72,15 @@ def coint_test(
         ``| entity[time]`` or a trend term also a trend. ``| entity + time`` first subtracts period
         means. Breaks, splines and interactions are first taken off the response, and stationary
         regressors are left out.
-    test : {"pedroni", "kao", "westerlund"}
+    test : {"pedroni", "kao", "westerlund", "cce"}
+        The CCE test allows common factors with unequal loadings, integrated or not, and needs a
+        balanced panel.
     lags : int, {"aic", "bic"} or (int, int), optional
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
         ``"aic"`` for Pedroni and 1 otherwise. Kao takes only a number. For Westerlund, a range such
         as ``(0, 2)`` chooses as Stata's ``xtwest`` does.
+    factors : int, optional
+        CCE: how many factors to allow; by default, and at most, one more than the regressors.
     leads : int
         Westerlund: leads of the regressors' differences.
     trend : {"n", "c", "ct"}, optional
@@ -96,7 +103,10 @@ def coint_test(
         Pedroni's statistics are standardised by their simulated mean and spread, with the raw
         values in ``details``. Westerlund's are raw, with the z scores of ``xtwest`` in ``details``.
     """
-    require_choice("test", test, TESTS)
+    require_choice("test", test, (*TESTS, "cce"))
+    if (bandwidth if test == "cce" else factors) is not None:
+        idle = "bandwidth" if test == "cce" else "factors"
+        raise XPanelError(f"{idle} has no meaning for test={test!r}. Leave it out.")
     if trend is not None:
         require_choice("trend", trend, unit.TRENDS)
     if (test != "westerlund" and (leads or isinstance(lags, tuple | list))) or (
@@ -112,6 +122,21 @@ def coint_test(
     spec = parse(formula)
     panel = open_panel(data, spec.names, entity, time, freq)
     chosen = Bootstrap.read(bootstrap, seed, panel, progress, parallel)
+
+    def with_factors(panel: Panel, report: Report) -> Outcome:
+        design = build_design(replace(spec, csa=None), panel, context or {})
+        shape, levels, timed = long_run_series(design, trend, report, True)
+        if timed:
+            report.fact("Time effects", "left to the averages, which include them")
+        length = shared_choice(design.periods.max(axis=1), "length")
+        usual = 1 if max_lags is None else "aic"
+        rule = LagRule.read(usual if lags is None else lags, max_lags, length)
+        report.fact("Deterministic terms", unit.TREND_NAMES[shape.trend])
+        report.fact("Lags", rule.describe())
+        return cce.cce_cointegration(shape, levels, rule, factors, chosen, panel, report)
+
+    if test == "cce":
+        return run_test(panel, cce.HYPOTHESIS, spec.text, with_factors)
     tails = TESTS[test].hypothesis.tails
 
     def compute(panel: Panel, report: Report) -> Outcome:

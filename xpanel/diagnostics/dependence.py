@@ -16,16 +16,26 @@ import numpy as np
 from scipy import special
 
 from xpanel.arrays import Array
+from xpanel.diagnostics.core.common_shocks import without_constant_units
 from xpanel.diagnostics.core.correlations import MIN_PERIODS, Correlations, PairSums
-from xpanel.diagnostics.core.inputs import open_series
+from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
+from xpanel.diagnostics.core.inputs import (
+    Series,
+    balanced_span,
+    observed_periods,
+    open_series,
+    with_its_factors,
+)
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
+from xpanel.diagnostics.residual_dependence import cd_star, weighted_cd
 from xpanel.entry import fit
-from xpanel.errors import PanelError, require_choice
+from xpanel.errors import PanelError, XPanelError, count, require_choice, require_integer
 from xpanel.fit.record import Record
 from xpanel.fit.routes import choose_route
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
 from xpanel.inference.hypothesis import two_sided_pvalue
+from xpanel.methods.core.factors import most_factors
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
@@ -33,13 +43,18 @@ from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
 from xpanel.report import Report
 from xpanel.transforms.components import mean_correlation
+from xpanel.transforms.series import period_means
 
 TITLES = {
     "cd": "Pesaran's CD test",
     "lm": "Breusch-Pagan LM test",
     "sclm": "Scaled LM test",
     "bcsclm": "Bias-corrected scaled LM test",
+    "cdw": "Juodis and Reese's weighted CD test",
+    "cd_star": "Pesaran and Xie's CD* test",
 }
+# Above this correction, CD* divides by nearly nothing.
+_MOST_THETA = 0.9
 
 
 @within_memory("The test")
@@ -48,6 +63,9 @@ def cd_test(
     data: Any = None,
     *,
     test: str = "cd",
+    factors: int | None = None,
+    lags: int | None = None,
+    seed: int | None = None,
     entity: Entity = None,
     time: str | None = None,
     freq: Freq = None,
@@ -61,9 +79,18 @@ def cd_test(
         A variable; a result, for its residuals less any estimated factors; or, with `data`, an
         expression or a formula. A formula is fitted to each unit separately by least squares,
         or pooled if it has ``spatial`` or ``factors``.
-    test : {"cd", "lm", "sclm", "bcsclm"}
+    test : {"cd", "lm", "sclm", "bcsclm", "cdw", "cd_star"}
         Pesaran's CD sums the correlations. The LM tests sum their squares, and so also see
-        correlations that cancel.
+        correlations that cancel. After time effects, averages or factors, use ``"cdw"``.
+        ``"cd_star"`` asks whether some number of factors explains all dependence; of a result it
+        tests the response less the regressors' part. These two need a balanced panel.
+    factors : int, optional
+        CD*: how many principal components to remove; by default one more than the regressors.
+    lags : int, optional
+        CDw and CD*: the order of the pooled autoregression that first filters the series, by
+        default 2. The papers have none, and over-reject under serial correlation.
+    seed : int, optional
+        CDw: of its random signs.
     entity, time, freq, context : optional
         As in `xp.fit`.
 
@@ -77,10 +104,19 @@ def cd_test(
     if isinstance(data, str):
         test, data = data, None
     require_choice("test", test, TITLES)
+    given = {"factors": factors, "lags": lags, "seed": seed}
+    own = {"cdw": ("lags", "seed"), "cd_star": ("lags", "factors")}.get(test, ())
+    for name in (name for name, value in given.items() if value is not None and name not in own):
+        raise XPanelError(f"{name} has no meaning for test={test!r}. Leave it out.")
     if isinstance(x, str) and "~" in x:
         roles: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "context": context}
         x, data = fit(x, data, **_own_regressions(parse(x)), **roles), None
     series = open_series(x, data, entity, time, freq, context, less_factors=True)
+    if own:
+        lags = require_integer("lags", 2 if lags is None else lags, 0, MAX_LAGS)
+        if test == "cdw":
+            return _weighted(series, lags, require_integer("seed", seed or 0, 0, 2**63))
+        return _star(with_its_factors(series, context), lags, factors)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         correlations = Correlations(series.read(panel))
@@ -90,7 +126,13 @@ def cd_test(
         if (sums.pairs < 1).any():
             raise PanelError(f"No two units have {MIN_PERIODS} periods in common.")
         persistence = np.mean(correlations.autocorrelation, axis=1, where=used)
-        _remark(series.record, report)
+        report.warn(
+            "common removed",
+            "What is common to the units has been removed, which drives CD towards negative values "
+            "whatever the truth. Use test='cdw'.",
+            (_lacks_common_part(series.record) | _sums_to_zero(correlations.values))
+            & (test == "cd"),
+        )
         report.fact("Mean correlation", [f"{each:.3f}" for each in sums.r / sums.pairs])
         details = {"mean_correlation": sums.r / sums.pairs, "autocorrelation": persistence}
         if test != "cd":
@@ -124,16 +166,69 @@ def _own_regressions(spec: ModelSpec) -> dict[str, Any]:
     return {}
 
 
-def _remark(record: Record | None, report: Report) -> None:
-    if record is not None:
-        has_factors = record.arrays.get("factors", np.empty(0)).size > 0
-        report.note(
-            "common removed",
-            "The fit removed what is common to the units, which biases CD towards negative values "
-            "whatever the truth (Juodis and Reese 2022). Use test='lm', and judge by the size of "
-            "the correlations.",
-            record.has_time_effects or record.spec.csa is not None or has_factors,
+def _lacks_common_part(record: Record | None) -> bool:
+    if record is None:
+        return False
+    has_factors = record.arrays.get("factors", np.empty(0)).size > 0
+    return record.has_time_effects or record.spec.csa is not None or has_factors
+
+
+def _sums_to_zero(values: Array) -> Array:
+    """Whether the period means are all the same, but for rounding."""
+    known = values == values
+    means, squares = (period_means(each, known)[:, 0] for each in (values, values**2))
+    spread = np.nanmean(squares, axis=1) - np.nanmean(means, axis=1) ** 2
+    return np.nanvar(means, axis=1) < 1e-12 * spread
+
+
+def _complete(series: Series, panel: Panel, report: Report, lags: int) -> tuple[Array, ...]:
+    """The balanced values, the units that they belong to, and those that were left out."""
+    given = series.read(panel)
+    used = observed_periods(without_constant_units(given)) > 0
+    dropped = keep_units(used, observed_periods(given), panel.layout, report, least=3)
+    report.fact("Filter", f"a pooled AR({lags})" if lags else "none")
+    return balanced_span(given, used, panel, "This test", "test='lm'")[0], used, dropped
+
+
+def _weighted(series: Series, lags: int, seed: int) -> Diagnostic:
+    def compute(panel: Panel, report: Report) -> Outcome:
+        values, used, dropped = _complete(series, panel, report, lags)
+        orders = [panel.layout.label_order(each) for each in used]
+        stats = np.array(
+            [weighted_cd(v, o, lags, seed) for v, o in zip(values, orders, strict=True)]
         )
+        return Outcome(stats, two_sided_pvalue(stats), two_sided_pvalue(stats), used, dropped)
+
+    tails = {"CDw+": "both", "CDw": "both"}
+    hypothesis = Hypothesis(TITLES["cdw"], "units are uncorrelated", "they are correlated", tails)
+    return run_test(series.panel, hypothesis, series.name, compute)
+
+
+def _star(series: Series, lags: int, factors: int | None) -> Diagnostic:
+    usual = 1 if series.record is None else len(series.record.terms) + 1
+    r = require_integer("factors", usual if factors is None else factors, 1, 100)
+
+    def compute(panel: Panel, report: Report) -> Outcome:
+        values, used, dropped = _complete(series, panel, report, lags)
+        most_factors(used.sum(axis=1) - 1, np.array([values.shape[2] - lags]), r)
+        if _sums_to_zero(values - values.mean(axis=2, keepdims=True)).any():
+            raise PanelError(
+                "The period means have been removed, and CD* needs the factors still in the "
+                "series. Pass the result itself, or use test='cdw'."
+            )
+        stat, theta = cd_star(values, r, lags)
+        report.fact("Factors", f"{r}, by principal components")
+        report.warn(
+            "equal loadings",
+            "The units' loadings are nearly equal, and CD* then over-rejects. Use test='cdw'.",
+            theta > _MOST_THETA,
+        )
+        pvalue = two_sided_pvalue(stat[:, None])
+        return Outcome(stat[:, None], pvalue, pvalue, used, dropped, {}, {"theta": theta})
+
+    null = f"units are uncorrelated but for {count(r, 'factor')}"
+    hypothesis = Hypothesis(TITLES["cd_star"], null, "some dependence remains", {"CD*": "both"})
+    return run_test(series.panel, hypothesis, series.name, compute)
 
 
 def _statistic(test: str, sums: PairSums, n_units: Array, length: Array) -> tuple[Array, Array]:

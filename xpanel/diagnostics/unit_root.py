@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.diagnostics import cips
+from xpanel.diagnostics import cips, panic
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated, statistics_of
 from xpanel.diagnostics.core.common_shocks import (
@@ -17,7 +17,7 @@ from xpanel.diagnostics.core.common_shocks import (
     without_constant_units,
 )
 from xpanel.diagnostics.core.correlations import Correlations
-from xpanel.diagnostics.core.dickey_fuller import LagRule
+from xpanel.diagnostics.core.dickey_fuller import LagRule, lags_beside_averages
 from xpanel.diagnostics.core.inputs import observed_periods, only_units, open_series
 from xpanel.diagnostics.core.outcome import Diagnostic, Outcome, keep_units, run_test
 from xpanel.diagnostics.core.unit_regression import (
@@ -34,7 +34,7 @@ from xpanel.diagnostics.first_generation import (
     LevinLinChu,
     UnitRootTest,
 )
-from xpanel.errors import PanelError, XPanelError, count, require_choice
+from xpanel.errors import PanelError, XPanelError, count, require_choice, require_integer
 from xpanel.fit.record import Record
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
@@ -53,6 +53,7 @@ FIRST_GENERATION: dict[str, Any] = {
     "fisher": Fisher,
     "hadri": Hadri,
 }
+WITH_FACTORS = {"cips": cips.HYPOTHESIS, "panic": panic.HYPOTHESIS}
 
 
 @within_memory("The test")
@@ -64,6 +65,7 @@ def unit_root(
     lags: int | str | None = None,
     trend: str = "c",
     max_lags: int | None = None,
+    factors: int | None = None,
     demean: bool = False,
     truncated: bool = False,
     heteroskedastic: bool = True,
@@ -81,24 +83,27 @@ def unit_root(
     ----------
     x : DataArray, Result or str
         A variable; a result, for its residuals; or, with `data`, an expression like ``"log(gdp)"``.
-    test : {"cips", "llc", "ips", "fisher", "hadri"}
+    test : {"cips", "llc", "ips", "fisher", "hadri", "panic"}
         CIPS allows the units to share a common factor, and so does the bootstrap of the next
-        three. Hadri's null is stationarity.
+        three. Hadri's null is stationarity. PANIC removes several factors from a balanced panel,
+        and tests what they leave.
     lags : int or {"aic", "bic"}, optional
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
-        ``"aic"``; for CIPS it is one less than the cube root of T, at most 4. For Hadri these are
-        the lags of a Bartlett kernel, by default 0.
+        ``"aic"``; for CIPS and PANIC it is one less than the cube root of T, at most 4. For Hadri
+        these are the lags of a Bartlett kernel, by default 0.
     trend : {"n", "c", "ct"}
         No deterministic terms, a constant, or a constant and a trend.
+    factors : int, optional
+        PANIC: the number of factors. By default Bai and Ng's IC2 chooses up to five.
     demean : bool
-        First subtract each period's mean over units. Not for CIPS.
+        First subtract each period's mean over units. Not for CIPS or PANIC.
     truncated : bool
         CIPS: limit each unit's t ratio, as Stata's ``pescadf`` does.
     heteroskedastic : bool
         Hadri: give each unit its own variance.
     small_sample : bool
         Divide sums of squares by the degrees of freedom, as plm does with ``dfcor=TRUE``. False,
-        plm's default, divides by the number of rows. Not for CIPS.
+        plm's default, divides by the number of rows. Not for CIPS or PANIC.
     bootstrap : int, optional
         The number of bootstrap draws, for p-values that allow serial correlation and
         dependence between units; 0 assumes neither. In up to 50,000 observations the default is
@@ -112,19 +117,22 @@ def unit_root(
     Returns
     -------
     Diagnostic
-        ``units`` has each unit's statistic and lags.
+        ``units`` has each unit's statistic and lags. PANIC's ``details`` has the cumulated
+        ``factors``.
     """
     if isinstance(data, str):
         test, data = data, None
-    require_choice("test", test, ("cips", *FIRST_GENERATION))
-    require_choice("trend", trend, TRENDS[1:] if test in ("ips", "hadri") else TRENDS)
-    unused = {"demean": demean and test == "cips", "truncated": truncated and test != "cips"}
+    require_choice("test", test, (*WITH_FACTORS, *FIRST_GENERATION))
+    require_choice("trend", trend, TRENDS[1:] if test in ("ips", "hadri", "panic") else TRENDS)
+    unused = {"demean": demean and test in WITH_FACTORS, "truncated": truncated and test != "cips"}
     unused |= {"heteroskedastic": not heteroskedastic and test != "hadri"}
-    unused |= {"small_sample": not small_sample and test == "cips"}
+    unused |= {"small_sample": not small_sample and test in WITH_FACTORS}
+    unused |= {"factors": factors is not None and test != "panic"}
     unused |= {"A choice of lags": isinstance(lags, str) and test == "hadri"}
     unused |= {"bootstrap": bool(bootstrap) and test == "hadri"}
     for option in (name for name, idle in unused.items() if idle):
         raise XPanelError(f"{option} has no meaning for test={test!r}. Leave it out.")
+    factors = factors if factors is None else require_integer("factors", factors, 0, 100)
     series = open_series(x, data, entity, time, freq, context)
     chosen = Bootstrap.read(bootstrap, seed, series.panel)
 
@@ -137,7 +145,7 @@ def unit_root(
         if test == "cips" and (np.count_nonzero(periods, axis=1) < cips.FEWEST_UNITS).any():
             raise _too_few_series(series.name, observed_periods(given), periods)
         length = shared_choice(periods.sum(axis=1) // np.count_nonzero(periods, axis=1), "length")
-        default = {"cips": int(np.clip(length ** (1 / 3) + 1e-9 - 1, 0, 4)), "hadri": 0}
+        default = {**dict.fromkeys(WITH_FACTORS, lags_beside_averages(length)), "hadri": 0}
         usual = "aic" if max_lags is not None else default.get(test, "aic")
         rule = LagRule.read(usual if lags is None else lags, max_lags, length)
         report.fact("Deterministic terms", TREND_NAMES[trend])
@@ -152,6 +160,8 @@ def unit_root(
             )
         if test == "cips":
             return cips.cips(level, trend, rule, bool(truncated), chosen, panel, report)
+        if test == "panic":
+            return panic.panic(level, trend, rule, factors, chosen, panel, report)
         if demean:
             report.fact("Period means", "subtracted")
             level = without_constant_units(level)
@@ -163,7 +173,7 @@ def unit_root(
         experiment = FIRST_GENERATION[test](trend, rule, bool(small_sample), *extra.get(test, []))
         return _first_generation(experiment, level, periods, bool(demean), chosen, panel, report)
 
-    hypothesis = cips.HYPOTHESIS if test == "cips" else FIRST_GENERATION[test].hypothesis
+    hypothesis = WITH_FACTORS.get(test) or FIRST_GENERATION[test].hypothesis
     return run_test(series.panel, hypothesis, series.name, compute)
 
 

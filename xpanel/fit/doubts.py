@@ -17,7 +17,7 @@ LEAST_PERSISTENCE = 0.2
 # autocorrelation. These are the values at which simulated 5% tests reject about 10% of the time.
 _STRAIN, _STRAIN_WITH_LEADS = 0.3, 0.75
 # These estimators serve stationary data too, on which persistent errors cause no bias.
-_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2", "amg", "mmqr")
+_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2", "ife", "amg", "mmqr")
 # Independent random walks pass this in about 1% of panels.
 _SHARED_VARIANCE = 4.0
 

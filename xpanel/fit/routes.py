@@ -8,7 +8,7 @@ from functools import cached_property
 
 from xpanel.errors import XPanelError, require_choice
 from xpanel.formula.spec import Ardl, ModelSpec
-from xpanel.methods import factor_fm
+from xpanel.methods import factor_fm, global_trends
 from xpanel.methods.amg import amg
 from xpanel.methods.ardl import relatives
 from xpanel.methods.ardl.fixed_effects import dynamic_fixed_effects
@@ -19,6 +19,7 @@ from xpanel.methods.core.options import Option, declared_options
 from xpanel.methods.dgls import dgls
 from xpanel.methods.dols import dols
 from xpanel.methods.fmols import fmols
+from xpanel.methods.interactive import ife
 from xpanel.methods.mmqr import mmqr
 from xpanel.methods.modified_ols import modified_ols
 from xpanel.methods.ols import ols
@@ -27,6 +28,8 @@ from xpanel.methods.sdols import sdols
 from xpanel.methods.spatial import spatial_least_squares, spatial_two_stage
 from xpanel.spelling import option
 
+Covs = Mapping[str, tuple[str, ...]]
+
 
 @dataclass(frozen=True)
 class Route:
@@ -34,19 +37,25 @@ class Route:
 
     `covs` lists the covariances of each pooling that it offers, the default first. `uses_kernel`
     says that the estimate itself needs long-run covariances, and `centres` that it does not depend
-    on the point about which powers are taken.
+    on the point about which powers are taken. `integrated`, unless None, is what it needs
+    ``factors(...)`` to say of them.
     """
 
     method: str
     title: str
     directives: tuple[str, ...]
     backend: Backend
-    covs: Mapping[str, tuple[str, ...]]
+    covs: Covs
     uses_kernel: bool = False
     default_cov: Callable[[ModelSpec], str] | None = None
     centres: bool = True
     out_of_core: bool = True
     automatic: bool = True
+    integrated: bool | None = None
+
+    def serves(self, spec: ModelSpec) -> bool:
+        suits = not spec.factors or self.integrated in (None, spec.factors.integrated)
+        return suits and spec.directives == set(self.directives)
 
     @cached_property
     def options(self) -> dict[str, Option]:
@@ -69,10 +78,19 @@ _FM = {
 _FACTOR_FM = {"pooled": ("model", *_LONG_RUN)}
 _LOADINGS = {"pooled": ("nonparametric", *_CLUSTERED), "mean_group": (*_BY_UNIT, "iid")}
 _AVERAGED = ("nonparametric", "robust")
-_ERROR_CORRECTION: list[tuple[str, str, Backend, Mapping[str, tuple[str, ...]]]] = [
+_PLAIN = {"pooled": _CLUSTERED[:5]}
+_MODEL = {"pooled": ("model",)}
+_WITH_FACTORS: list[tuple[str, str, Backend, Covs, bool]] = [
+    ("cupfm", "Continuously updated FM", factor_fm.cup_fm, _FACTOR_FM, False),
+    ("2sfm", "Two-step FM", factor_fm.two_step_fm, _FACTOR_FM, False),
+    ("bcols", "Bias-corrected OLS", factor_fm.bias_corrected_ols, _MODEL, False),
+    ("cupfm", "CupFM with global trends", global_trends.cup_fm, _MODEL, True),
+    ("cupbc", "CupBC with global trends", global_trends.cup_bc, _MODEL, True),
+]
+_ERROR_CORRECTION: list[tuple[str, str, Backend, Covs]] = [
     ("pmg", "Pooled mean group", pmg, {"pooled": ("robust", "model")}),
     ("mg", "Error correction by unit", relatives.mean_group, {"mean_group": _AVERAGED}),
-    ("dfe", "Dynamic fixed effects", dynamic_fixed_effects, {"pooled": _CLUSTERED[:5]}),
+    ("dfe", "Dynamic fixed effects", dynamic_fixed_effects, _PLAIN),
     ("bewley", "Pooled Bewley", relatives.bewley, {"pooled": ("cluster", "robust")}),
     ("ols", "Error correction with a common speed", relatives.common_speed, {"pooled": _AVERAGED}),
 ]
@@ -84,52 +102,32 @@ ROUTES = [
     Route("2sls", "Spatial 2SLS", ("spatial",), spatial_two_stage, _DYNAMIC),
     Route("ols", "Spatial OLS", ("spatial",), spatial_least_squares, _STATIC),
     Route("dols", "Panel dynamic OLS", ("leads_lags",), dols, _DYNAMIC | {"mean_group": _BY_UNIT}),
-    Route(
-        "cupfm",
-        "Continuously updated FM",
-        ("factors",),
-        factor_fm.cup_fm,
-        _FACTOR_FM,
-        uses_kernel=True,
-        default_cov=factor_fm.default_cov,
-        out_of_core=False,
+    *(
+        Route(
+            method,
+            title,
+            ("factors",),
+            backend,
+            covs,
+            uses_kernel=True,
+            default_cov=factor_fm.default_cov if covs is _FACTOR_FM else None,
+            out_of_core=False,
+            integrated=integrated,
+        )
+        for method, title, backend, covs, integrated in _WITH_FACTORS
     ),
-    Route(
-        "2sfm",
-        "Two-step FM",
-        ("factors",),
-        factor_fm.two_step_fm,
-        _FACTOR_FM,
-        uses_kernel=True,
-        default_cov=factor_fm.default_cov,
-        out_of_core=False,
-    ),
-    Route(
-        "bcols",
-        "Bias-corrected OLS",
-        ("factors",),
-        factor_fm.bias_corrected_ols,
-        {"pooled": ("model",)},
-        uses_kernel=True,
-        out_of_core=False,
-    ),
-    Route(
-        "pc1",
-        "Principal components",
-        ("factors",),
-        pc1,
-        _LOADINGS,
-        centres=False,
-        out_of_core=False,
-    ),
-    Route(
-        "pc2",
-        "Principal components",
-        ("factors",),
-        pc2,
-        _LOADINGS,
-        centres=False,
-        out_of_core=False,
+    Route("ife", "Interactive effects", ("factors",), ife, _PLAIN, out_of_core=False),
+    *(
+        Route(
+            method,
+            "Principal components",
+            ("factors",),
+            backend,
+            _LOADINGS,
+            centres=False,
+            out_of_core=False,
+        )
+        for method, backend in (("pc1", pc1), ("pc2", pc2))
     ),
     Route("cce", "Common correlated effects", ("csa",), cce, _LOADINGS),
     Route(
@@ -196,15 +194,19 @@ def choose_route(spec: ModelSpec, method: str, pooling: str | None = None) -> Ro
         if route.method == method or (method == "auto" and route.automatic)
     ]
     for route in named:
-        if spec.directives == set(route.directives):
+        if route.serves(spec):
             return route
     nearest = min(named, key=lambda route: len(spec.directives ^ set(route.directives)))
     changes = [
         f"add {_EXAMPLES[name]}" for name in nearest.directives if name not in spec.directives
     ]
     changes += [f"remove {name}(...)" for name in sorted(spec.directives - set(nearest.directives))]
+    if nearest.integrated and not (spec.factors and spec.factors.integrated):
+        changes.append("add integrated=True in factors(...)")
+    elif nearest.integrated is False and spec.factors and spec.factors.integrated:
+        changes.append("remove integrated=True")
     advice = f"For {option(method=nearest.method)}, {' and '.join(changes)}."
-    valid = [route.method for route in ROUTES if spec.directives == set(route.directives)]
+    valid = [route.method for route in ROUTES if route.serves(spec)]
     if not valid:
         raise XPanelError(
             f"No estimator combines {' and '.join(sorted(spec.directives))}. {advice}"

@@ -14,6 +14,7 @@ from xpanel.formula.spec import Ardl, Averages, CommonFactors, Factor, LeadsLags
 MAX_ORDER = 100
 MAX_SPATIAL_ORDER = 5
 CRITERIA = ("aic", "bic", "hqic")
+FACTOR_CRITERIA = ("ic", "ipc", "er", "gr")
 
 Directive = Spatial | LeadsLags | Ardl | Averages | CommonFactors
 
@@ -127,12 +128,19 @@ def _averages(call: ast.expr) -> Averages:
 
 
 def _factors(call: ast.expr) -> CommonFactors:
-    given = _literals(bind(call, "r", "max", "response", positional=1))
-    if given.get("r") == "ic" and "response" not in given:
-        return CommonFactors(None, _order(given, "max", "factors", low=1))
+    given = _literals(bind(call, "r", "max", "response", "integrated", positional=1))
+    if not isinstance(integrated := given.get("integrated", False), bool):
+        raise FormulaError("In factors, integrated is True or False.")
+    if given.get("r") in FACTOR_CRITERIA and "response" not in given:
+        most = _order(given, "max", "factors", low=1)
+        return CommonFactors(None, most, None, integrated, given["r"])
     if "r" not in given or "max" in given or isinstance(given["r"], str):
-        raise FormulaError('Write factors(2), factors("ic") or factors("ic", max=8).')
-    return CommonFactors(_order(given, "r", "factors"), None, _order(given, "response", "factors"))
+        raise FormulaError(
+            'Write factors(2), factors("ic") or factors("ic", max=8). The other criteria are '
+            '"ipc", "er" and "gr".'
+        )
+    count, of_response = (_order(given, name, "factors") for name in ("r", "response"))
+    return CommonFactors(count, None, of_response, integrated)
 
 
 DIRECTIVES: dict[str, Callable[[ast.expr], Directive]] = {

@@ -120,11 +120,13 @@ class Averages:
 
 @dataclass(frozen=True)
 class CommonFactors:
-    """`count` is None when it is to be chosen; `response_count` serves PC2."""
+    """`count` is None when `criterion` is to choose it; `response_count` serves PC2."""
 
     count: int | None
     max_count: int | None = None
     response_count: int | None = None
+    integrated: bool = False
+    criterion: str = "ic"
 
 
 @dataclass(frozen=True)

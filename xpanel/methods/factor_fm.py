@@ -54,7 +54,7 @@ def cup_fm(
 ) -> Estimate:
     model = FactorModel(design, options, report, f"Use {option(cov='sandwich')}.", double_count)
     estimate, steps, moving = _updated(model, max_iter, tol, options, report)
-    _describe_iteration(steps, moving, report)
+    describe_iteration(steps, moving, "2sfm", report)
     return replace(estimate, converged=~moving)
 
 
@@ -134,7 +134,7 @@ def _model_based(cov: Array, report: Report) -> Covariance:
     return Covariance(cov)
 
 
-def _describe_iteration(steps: Array, moving: Array, report: Report) -> None:
+def describe_iteration(steps: Array, moving: Array, one_step: str, report: Report) -> None:
     report.statistic("iterations", steps)
     outcomes = np.where(moving, "did not converge", "converged")
     report.fact("Iterations", [f"{a} in {b} steps" for a, b in zip(outcomes, steps, strict=True)])
@@ -142,7 +142,7 @@ def _describe_iteration(steps: Array, moving: Array, report: Report) -> None:
         "not converged",
         lambda b: (
             f"CUP-FM did not converge in {steps[b]} steps, so the estimate is unreliable. Raise "
-            f"max_iter, use fewer factors, or use {option(method='2sfm')}."
+            f"max_iter, use fewer factors, or use {option(method=one_step)}."
         ),
         moving,
     )

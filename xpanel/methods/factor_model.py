@@ -13,7 +13,13 @@ from xpanel.formula.design import Design
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import report_hac
 from xpanel.methods.core.differences import differences
-from xpanel.methods.core.factors import as_columns, common_factors, count_factors, report_factors
+from xpanel.methods.core.factors import (
+    as_columns,
+    asked_factors,
+    common_factors,
+    count_factors,
+    report_factors,
+)
 from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, over_units, unit_covariances
 from xpanel.report import Report
 from xpanel.spelling import option
@@ -44,9 +50,7 @@ class FactorModel:
         remedy: str,
         double_count: bool = False,
     ) -> None:
-        assert design.spec.factors is not None
-        if design.spec.factors.response_count is not None:
-            raise FormulaError(f"factors(response=...) belongs to {option(method='pc2')}.")
+        asked = asked_factors(design)
         design.require_balanced("Estimating factors by principal components")
         self.report, self.hac, self.double_count = report, options.hac(HAC), double_count
         self.whole = Within.pooled(design, report, spare=3)
@@ -55,12 +59,12 @@ class FactorModel:
         self.changes.design.require_balanced("Estimating factors by principal components")
         self.within = Within.pooled(self.changes.design, report, spare=2)
         residuals = self.whole.residuals(self.whole.ols.params)[..., None]
-        self.count = count_factors(design, residuals, report, design.spec.factors.count)
+        self.count = count_factors(design, residuals, report, asked.count)
 
     def step(self, beta: Array) -> Step:
         design, r, k = self.changes.design, self.count, len(self.changes.v)
         e = self.within.residuals(beta)
-        F = common_factors(e[..., None], r, design)
+        F = common_factors(e[..., None], r, design.periods.max(axis=1))
         loadings = factor_loadings(e, F, design.periods.max(axis=1))
         u = e if self.double_count else e - loadings @ F.mT
         long_run = unit_covariances([*as_columns(F), u, *self.changes.v], design.mask, self.hac)
@@ -83,8 +87,8 @@ class FactorModel:
         report.warn(
             "integrated factors",
             "The estimated factors look integrated (a Dickey-Fuller test does not reject a unit "
-            "root), and this method is valid only for stationary ones. Use csa() in place of "
-            "factors(...).",
+            "root), and this method is valid only for stationary ones. Add integrated=True in "
+            "factors(...), or use csa() in its place.",
             _looks_integrated(step.factors, periods).any(axis=1),
         )
         report.warn(

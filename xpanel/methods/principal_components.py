@@ -16,14 +16,18 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel.arrays import Array
-from xpanel.errors import FormulaError
 from xpanel.formula.design import Design
 from xpanel.methods.cce import common_effects
 from xpanel.methods.core.averages import require_unit_effects, with_effects_alone
 from xpanel.methods.core.contract import Estimate, Options
-from xpanel.methods.core.factors import as_columns, common_factors, count_factors, report_factors
+from xpanel.methods.core.factors import (
+    as_columns,
+    asked_factors,
+    common_factors,
+    count_factors,
+    report_factors,
+)
 from xpanel.report import Report
-from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units, stack_columns
 from xpanel.transforms.components import factor_loadings, standardized
 from xpanel.transforms.effects import unit_specific
@@ -31,11 +35,8 @@ from xpanel.transforms.projection import Projection
 
 
 def pc1(design: Design, options: Options, report: Report) -> Estimate:
-    assert design.spec.factors is not None
-    if design.spec.factors.response_count is not None:
-        raise FormulaError(f"factors(response=...) belongs to {option(method='pc2')}.")
     columns = [design.response, *(column.values for column in design.regressors)]
-    factors = _factors(design, columns, design.spec.factors.count, report)
+    factors = _factors(design, columns, asked_factors(design).count, report)
     report_factors(design, factors.shape[-1], "the standardised response and regressors", report)
     return _with_factors(common_effects(design, as_columns(factors), options, report), factors)
 
@@ -61,7 +62,8 @@ def _factors(design: Design, columns: list[Array], count: int | None, report: Re
     require_unit_effects(design, "principal components")
     design.require_balanced("Estimating factors by principal components")
     series = standardized(columns, design.mask)
-    return common_factors(series, count_factors(design, series, report, count), design)
+    count = count_factors(design, series, report, count)
+    return common_factors(series, count, design.periods.max(axis=1))
 
 
 def _with_factors(estimate: Estimate, factors: Array) -> Estimate:

@@ -60,6 +60,14 @@ class Layout:
         labels = tuple(level[code : code + 1].tolist()[0] for level, code in parts)
         return labels[0] if len(labels) == 1 else labels
 
+    def label_order(self, used: Array) -> Array:
+        """The `used` units, counted among themselves, in the order of their sorted labels."""
+        keys = []
+        for level, codes in zip(self.levels, self.cells[:, used], strict=True):
+            labels = level.astype(str) if level.dtype == object else level
+            keys.append(labels.argsort().argsort()[codes])
+        return np.lexsort(keys[::-1])
+
     def unit_lists(self, flagged: Array) -> Any:
         """The labels of the flagged units: a list, or for a batch an array of lists."""
         lists = np.empty(self.n_slices, object)

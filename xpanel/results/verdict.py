@@ -12,6 +12,7 @@ from xpanel.errors import FormulaError, XPanelError, collected_warnings, listing
 from xpanel.fit import doubts
 from xpanel.fit.record import Record
 from xpanel.fit.refit import Context, gls_call, own_call, smooth_call
+from xpanel.fit.routes import choose_route
 from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.inference.hypothesis import critical_value
 from xpanel.results.cautions import ADD_TIME_EFFECTS
@@ -39,7 +40,7 @@ def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
     """The fit whose tests hold for this model and these data, with its key for `fit_name`."""
     if record.method != "dgls" and not doubts.is_trending(record, context).any():
         plain = dict.fromkeys(["cluster", "small_sample", "average"])
-        if record.method not in ("bcols", "mols"):  # these have only their papers' covariances
+        if "robust" in choose_route(record.spec, record.method).covs[record.options["pooling"]]:
             return "robust", own_call(record, cov="robust", **plain).fit(record, context)
     if dynamic := terms_of_the_response(record.spec):
         raise FormulaError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from xpanel.arrays import Array, ratio
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns, sum_units
-from xpanel.transforms.linalg import lengths
+from xpanel.transforms.linalg import lengths, orthonormalize
 
 
 def components(series: Array, count: int) -> tuple[Array, Array]:
@@ -38,12 +38,44 @@ def factor_loadings(values: Array, factors: Array, n_periods: Array) -> Array:
     return gather_units(lambda values: values @ factors, values) / n_periods[:, None, None]
 
 
-def bai_ng_count(values: Array, n_series: Array, n_periods: Array, most: int) -> Array:
-    """The number of factors from 0 to `most` that minimises Bai and Ng's (2002) IC1."""
-    unexplained = np.cumsum(values[:, ::-1], axis=1)[:, ::-1][:, : most + 1]
-    size = (n_series * n_periods / (n_series + n_periods))[:, None]
-    fit = np.log(np.maximum(unexplained, 1e-14 * unexplained[:, :1] + 1e-300))
-    return np.asarray((fit + np.arange(most + 1) * np.log(size) / size).argmin(axis=1))
+def factor_criteria(
+    values: Array, n_series: Array, n_periods: Array, most: int
+) -> dict[str, Array]:
+    """Each criterion for 0 to `most` factors, from `components`' eigenvalues. The least is best.
+
+    References
+    ----------
+    Bai and Ng (2002), Econometrica 70, 191-221, for IC1 and IC2.
+    Bai (2004), Journal of Econometrics 122, 137-183, for IPC1.
+    Ahn and Horenstein (2013), Econometrica 81, 1203-1227, for ER and GR.
+    """
+    N, T, r = n_series[:, None], n_periods[:, None], np.arange(most + 1)
+    mu = np.pad(values, ((0, 0), (0, 2))) / (N * T)
+    floor = 1e-14 * mu.sum(axis=1, keepdims=True) + 1e-300
+    V = np.maximum(np.cumsum(mu[:, ::-1], axis=1)[:, ::-1][:, : most + 2], floor)
+    c, log_m = (N + T) / (N * T), np.log(np.maximum(np.minimum(N, T), 2))
+    mu = np.maximum(np.hstack([V[:, :1] / log_m, mu[:, : most + 1]]), floor)  # mu_0 is a mock one
+    growth, V = np.log1p(mu / V), V[:, :-1]
+    trending = T / (4 * np.log(np.log(np.maximum(T, 3))))
+    return {
+        "IC1": np.log(V) + r * c * np.log(1 / c),
+        "IC2": np.log(V) + r * c * log_m,
+        "IPC1": V + r * V[:, -1:] * c * np.log(1 / c) * trending,
+        "ER": -mu[:, :-1] / mu[:, 1:],
+        "GR": -growth[:, :-1] / growth[:, 1:],
+    }
+
+
+def common_part(values: Array, count: int) -> tuple[Array, Array]:
+    """The loadings and the leading components of ``(batch, unit, time)`` values."""
+    factors = components(values[..., None], count)[0]
+    return values @ factors, factors
+
+
+def without_loadings(values: Array, loadings: Array) -> Array:
+    """What `loadings` leave of each period's cross-section: ``(batch, unit, ...)``."""
+    basis, rows = orthonormalize(loadings)[0], values.reshape(*values.shape[:2], -1)
+    return (rows - basis @ (basis.mT @ rows)).reshape(values.shape)
 
 
 def centred_by_unit(series: Array, mask: Array) -> Array:

@@ -16,6 +16,11 @@ from xpanel.transforms.series import difference, shift, shifts
 MAX_LAGS = 50
 
 
+def lags_beside_averages(length: float) -> int:
+    """The default for tests with factors: one less than the cube root of T, at most 4."""
+    return int(np.clip(length ** (1 / 3) + 1e-9 - 1, 0, 4))
+
+
 @dataclass(frozen=True)
 class LagRule:
     """`most` lags, or with a `criterion` the best number up to `most` for each unit."""
@@ -32,6 +37,10 @@ class LagRule:
         require_choice("lags", lags.lower(), ("aic", "bic"))
         most = int(4 * (length / 100) ** 0.25) if max_lags is None else max_lags
         return cls(require_integer("max_lags", most, 0, MAX_LAGS), lags.lower())
+
+    @property
+    def window(self) -> range:
+        return range(self.most + 1)
 
     def describe(self) -> str:
         if self.criterion is None:
@@ -53,24 +62,24 @@ class LagRule:
 
 
 def dickey_fuller(
-    level: Array, trend: str, rule: LagRule, averages: Sequence[Array] = ()
+    level: Array, trend: str, rule: LagRule, averages: Sequence[Sequence[Array]] = ()
 ) -> tuple[unit.UnitFit, Array]:
     """Each unit's regression, with the lagged level as its last regressor; and its lags.
 
-    `averages` are those of the lagged level, of the difference and of each lag of the difference.
+    Each of `averages` has a common series' lagged level, its difference and each lag of that.
     """
     level = unit.about_its_mean(level, trend)
     before = shift(level, 1)
-    change, *lagged = shifts(difference(level), range(rule.most + 1))
-    fixed = [*unit.deterministics(trend, level.shape[2]), *averages[:2]]
-    by_lag = [[column, *averages[2 + lag : 3 + lag]] for lag, column in enumerate(lagged)]
+    change, *lagged = shifts(difference(level), rule.window)
+    fixed = [*unit.deterministics(trend, level.shape[2]), *(c for a in averages for c in a[:2])]
+    by_lag = [[column, *(a[2 + lag] for a in averages)] for lag, column in enumerate(lagged)]
 
     def lags_up_to(orders: Array) -> list[Array]:
         return [
             unit.only_if(c, lag < orders) for lag, columns in enumerate(by_lag) for c in columns
         ]
 
-    per_lag = 1 + bool(len(averages))
+    per_lag = 1 + len(averages)
     orders = rule.limits((level == level).sum(axis=2), len(fixed) + 1, per_lag)
     if rule.criterion and rule.most:
         sizes = [len(fixed) + 1 + per_lag * order for order in range(rule.most + 1)]

@@ -12,17 +12,21 @@ import xarray as xr
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, XPanelError
 from xpanel.fit.record import Record
-from xpanel.fit.refit import stored_panel
+from xpanel.fit.refit import remembered, stored_panel
+from xpanel.formula.design import build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.idioms import refuse_shadowed_aliases
 from xpanel.formula.parser import parse_expression
+from xpanel.lazy import needs_memory
+from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
 from xpanel.panel.keys import require_finite
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import Input
 from xpanel.results.result import Result
+from xpanel.spelling import either
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
 from xpanel.transforms.projection import Projection
@@ -92,6 +96,28 @@ def open_series(
     return Series(name, open_panel(x.to_dataset(name=_VALUES), [_VALUES], entity, time, freq), read)
 
 
+def with_its_factors(series: Series, context: Mapping[str, Any] | None) -> Series:
+    """For a fit, the response less the regressors' part and each unit's own effects."""
+    if (record := series.record) is None:
+        return series
+
+    def read(part: Panel) -> Array:
+        design = build_design(record.spec, part, remembered(record, context))
+        labels = [column.label for column in design.regressors]
+        slopes = record.params[:, None]
+        if record.options["pooling"] == "mean_group":
+            slopes = record.arrays["unit_params"]
+        if np.isnan(record.params[part.slices]).any() or not set(labels) <= set(record.terms):
+            raise PanelError("This fit has no slope for some regressor. Use test='cdw'.")
+        slopes = slopes[part.slices][..., [record.terms.index(label) for label in labels]]
+        mask = ~np.isnan(np.asarray(record.resids)[part.slices])
+        own = [named.effect for named in design.effects if named.effect.is_unit_specific]
+        errors = Projection(mask, own).residuals([design.response_less(np.nan_to_num(slopes))])
+        return np.where(mask, errors[..., 0], np.nan)
+
+    return Series(f"the errors of {record.formula}", stored_panel(record), read, record)
+
+
 def _less_factors(record: Record) -> Array:
     """The factor FM estimators count their factors as part of the error."""
     factors = record.arrays.get("factors", np.empty(0))
@@ -116,3 +142,34 @@ def observed_periods(values: Array) -> Array:
 
 def only_units(values: Array, kept: Array) -> Array:
     return values if kept.all() else values + np.where(kept, 0.0, np.nan)[..., None]
+
+
+def balanced_span(
+    values: Array, used: Array, panel: Panel, subject: str, instead: str
+) -> tuple[Array, slice]:
+    """The `used` units over the span of their periods, in which they must be complete."""
+    if panel.is_out_of_core:
+        raise needs_memory(subject)
+    values = np.broadcast_to(values, panel.shape)
+    known = (values == values) & used[..., None]
+    seen = known.any(axis=1)
+    first = shared_choice(seen.argmax(axis=1), "their first period")
+    stop = seen.shape[1] - shared_choice(seen[:, ::-1].argmax(axis=1), "their last period")
+    n_units = shared_choice(used.sum(axis=1), "their number of units")
+    holes = ~known & used[..., None]
+    holes[..., :first] = holes[..., stop:] = False
+    if holes.any():
+        how = either(" with xp.balance(panel)")
+        raise PanelError(
+            f"{subject} needs every unit in every period, but these are missing: "
+            f"{panel.layout.name_cells(holes)}. Keep the complete units{how}, after selecting a "
+            f"span without gaps; or use {instead}."
+        )
+    return values[used][:, first:stop].reshape(len(values), n_units, -1), slice(first, stop)
+
+
+def on_all_units(values: Array, used: Array) -> Array:
+    """Figures of the `used` units, with zeros for the others."""
+    whole = np.zeros(used.shape, values.dtype)
+    whole[used] = values.ravel()
+    return whole

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import BATCH, UNIT, Array
+from xpanel.arrays import BATCH, TIME, UNIT, Array
 from xpanel.errors import PanelError, count
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
@@ -40,6 +40,7 @@ class Outcome:
     dropped: Array
     by_unit: dict[str, Array] = field(default_factory=dict)
     details: dict[str, Array] = field(default_factory=dict)
+    factors: Array | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,6 +117,10 @@ def run_test(
     def dataset(named: dict[str, Array], *axes: str) -> xr.Dataset:
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
+    figures = dataset(details)
+    if "factors" in arrays:
+        numbers = {"factor": range(1, arrays["factors"].shape[-1] + 1)}
+        figures["factors"] = layout.restore(arrays["factors"], [BATCH, TIME, "factor"], numbers)
     return Diagnostic(
         hypothesis.title,
         hypothesis.null,
@@ -124,15 +129,15 @@ def run_test(
         labelled(arrays["pvalue"]),
         labelled(arrays["asymptotic_pvalue"]),
         dataset(by_unit, UNIT),
-        dataset(details),
+        figures,
         layout.unit_lists(arrays["dropped"]),
         *_describe(hypothesis, subject, layout, arrays, details["n_units"], said),
     )
 
 
 def _main_arrays(outcome: Outcome) -> dict[str, Array]:
-    names = ("stat", "pvalue", "asymptotic_pvalue", "dropped")
-    return {name: getattr(outcome, name) for name in names}
+    names = ("stat", "pvalue", "asymptotic_pvalue", "dropped", "factors")
+    return {name: each for name in names if (each := getattr(outcome, name)) is not None}
 
 
 def _unit_figures(outcome: Outcome) -> dict[str, Array]:
