@@ -12,7 +12,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xpanel)
-from xpanel.entry import fit
+from xpanel.entry import fit, rolling
 from xpanel.errors import FormulaError, PanelError, PanelWarning, XPanelError
 from xpanel.formula.export import design
 from xpanel.panel.build import as_panel, balance
@@ -22,6 +22,7 @@ from xpanel.results.result import Result
 
 if TYPE_CHECKING:
     from xpanel import datasets, simulate
+    from xpanel.diagnostics.breaks import break_test
     from xpanel.diagnostics.causality import granger_test
     from xpanel.diagnostics.cointegration import coint_test
     from xpanel.diagnostics.core.outcome import Diagnostic
@@ -47,6 +48,7 @@ __all__ = [
     "XPanelError",
     "as_panel",
     "balance",
+    "break_test",
     "cd_test",
     "coint_test",
     "compare",
@@ -60,6 +62,7 @@ __all__ = [
     "join",
     "read_panel",
     "read_weights",
+    "rolling",
     "row_standardize",
     "simulate",
     "slope_test",
@@ -71,6 +74,7 @@ __all__ = [
 _DEFERRED = {
     "Diagnosis": "diagnostics.report",
     "Diagnostic": "diagnostics.core.outcome",
+    "break_test": "diagnostics.breaks",
     "cd_test": "diagnostics.dependence",
     "coint_test": "diagnostics.cointegration",
     "compare": "results.tables.comparison",

@@ -7,10 +7,11 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xpanel.errors import XPanelError
+from xpanel.errors import FormulaError, XPanelError, collected_warnings
 from xpanel.fit.batches import fit_slices
 from xpanel.fit.options import choose_options, methods_with, own_options
 from xpanel.fit.routes import ROUTES, choose_route
+from xpanel.fit.windows import fit_windows
 from xpanel.formula.parser import parse
 from xpanel.methods.mmqr import QUANTILE
 from xpanel.panel.calendar import Freq
@@ -107,6 +108,44 @@ def fit(
     if isinstance(quantiles := options.own.get("quantiles"), tuple):
         panel = panel.repeated_over(QUANTILE, quantiles)
     return Result(fit_slices(spec, panel, context or {}, route, options))
+
+
+def rolling(formula: Any, data: Any, window: int | None = None, **options: Any) -> Result:
+    """Fit a model on each of a run of windows, to see whether its estimates drift.
+
+    Parameters
+    ----------
+    formula, data
+        As in `fit`.
+    window : int, optional
+        The number of periods in each. By default the windows are recursive: all start in the
+        first period, and the shortest has 20 periods, or just over half of them if that is fewer.
+    **options
+        As in `fit`. A formula that names no estimator is fitted by smooth DOLS, since the bias of
+        others grows as the window shortens, which looks like instability.
+
+    Returns
+    -------
+    Result
+        With a batch dim ``window``, labelled by each window's last period. A window sees no data
+        outside it, so lags cost it periods. ``result.plot.stability()`` draws the path.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> path = xp.rolling("log(gsp) ~ log(emp) | entity + time", states, window=12)
+    >>> path.params.window.values.tolist()
+    [1981, 1982, 1983, 1984, 1985, 1986]
+    """
+    spec = parse(formula)
+    if spec.breaks:
+        raise FormulaError("Windows take the place of breaks(...). Remove it.")
+    if spec.directives <= {"csa", "spatial"}:
+        options.setdefault("method", "sdols")
+    with collected_warnings():  # each window gives its own
+        whole = fit(formula, data, **options)._record
+    return Result(fit_windows(whole, window, options.get("context")))
 
 
 def _list_the_methods() -> None:

@@ -40,6 +40,12 @@ class Report:
     def warn(self, topic: str, text: str | Callable[[int], str], where: Any = True) -> None:
         self._say("warnings", topic, text, where)
 
+    def include(self, other: Report) -> None:
+        self.statistics |= other.statistics
+        for said, more in zip(self.slices, other.slices, strict=True):
+            for kind, words in more.items():
+                said[kind] |= words
+
     def _say(self, kind: str, topic: str, text: str | Callable[[int], str], where: Any) -> None:
         for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)):
             self.slices[index][kind][topic] = text if isinstance(text, str) else text(int(index))

@@ -24,7 +24,9 @@ def pieces(name, replications):
     spread = look_alikes(real(name), "spread", replications, seed=2)
     data = data.assign(u=errors - errors.mean("t"), w=others, y2=spread.y, x2=spread.x)
     data = data.assign(apart=independent(data.u), driftless=driftless(data.x))
-    return data.assign(factor=common_factor(data.u))
+    cause = data.w.diff("t").shift(t=1)
+    caused = data.u + 0.1 * data.u.std("t").median("i") * cause / cause.std("t").median("i")
+    return data.assign(factor=common_factor(data.u), caused=caused)
 
 
 def common_factor(u):
@@ -58,7 +60,9 @@ def cases():
         yield f"{test.upper()}, drifts", partial(run, "x"), partial(run, "u")
         yield f"{test.upper()}, trend", *(partial(run, code, trend="ct") for code in "xu")
     yield "Granger", *(partial(xp.granger_test, f"u ~ diff({cause})") for cause in "wx")
-    yield "JKS", *(partial(xp.granger_test, f"u ~ diff({cause})", test="jks") for cause in "wx")
+    # Mimic's effects of x on u differ in sign, and cancel in a pooled test.
+    formulas = ("u ~ diff(w)", "caused ~ diff(w)")
+    yield "JKS", *(partial(xp.granger_test, each, test="jks") for each in formulas)
     formulas = ("y ~ x | entity + time", "y2 ~ x2 | entity + time")
     yield "Slopes", *(partial(xp.slope_test, each) for each in formulas)
     for test in ("kao", "pedroni", "westerlund", "cce"):

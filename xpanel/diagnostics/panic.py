@@ -14,7 +14,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import TIME, Array
 from xpanel.diagnostics.core import mean_t
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
 from xpanel.diagnostics.core.common_shocks import without_constant_units
@@ -56,15 +56,15 @@ def panic(
     level, span = balanced_span(moving, used, panel, "PANIC", "test='ips' with demean=True")
     _, n, length = level.shape
     r = most_factors(np.array([n]), np.array([length - 1]), factors)
-    if factors is None:
-        r = _chosen(level, r, report)
-    report.fact("Factors", f"{r}" + ", chosen by Bai and Ng's IC2" * (factors is None))
+    r, how = _chosen(level, r) if factors is None else (r, "")
+    report.fact("Factors", f"{r}{how}")
 
     t, lags, usable, F = _idiosyncratic_t(level, trend, rule, r)
     if not usable.all():
+        names = panel.layout.name_units(on_all_units(~usable, used).any(axis=0))
         raise PanelError(
-            f"With {count(r, 'factor')} and these lags, too little is left of "
-            f"{panel.layout.name_units(on_all_units(~usable, used).any(axis=0))}. Use fewer of either."
+            f"With {count(r, 'factor')} and these lags, too little is left of {names}. Use fewer "
+            "of either."
         )
     stat = t.mean(axis=1, keepdims=True)
     drifting = trend != "ct" and shared_choice(have_drifts(level), "their drift")
@@ -80,22 +80,21 @@ def panic(
     paths[:, span] = np.pad(F * np.sqrt(length - 1), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
     by_unit = {"t": on_all_units(t, used), "lags": on_all_units(lags, used)}
     details = {"n_factors": np.full(len(level), r)}
-    return Outcome(stat, pvalue, stat * np.nan, used, dropped, by_unit, details, factors=paths)
+    arrays: dict = {"factors": (paths, (TIME, "factor"))}
+    return Outcome(stat, pvalue, stat * np.nan, used, dropped, by_unit, details, arrays)
 
 
-def _chosen(level: Array, most: int, report: Report) -> int:
+def _chosen(level: Array, most: int) -> tuple[int, str]:
+    """In small or uneven panels IC2 runs to its limit, and the test would then over-reject."""
     change = np.diff(level)
     change -= change.mean(axis=2, keepdims=True)
     n, length = (np.full(len(level), size) for size in change.shape[1:])
-    criterion = factor_criteria(components(change[..., None], 0)[1], n, length, most)["IC2"]
-    r = shared_choice(criterion.argmin(axis=1), "their number of factors")
-    report.note(
-        "most factors",
-        "The criterion chose the most factors that it was allowed, as it tends to in small "
-        "panels. Compare with a fixed number, such as factors=1.",
-        r == most > 0,
-    )
-    return int(r)
+    criteria = factor_criteria(components(change[..., None], 0)[1], n, length, most)
+    r = shared_choice(criteria["IC2"].argmin(axis=1), "their number of factors")
+    if r < most:
+        return r, ", chosen by Bai and Ng's IC2"
+    r = shared_choice(criteria["GR"].argmin(axis=1), "their number of factors")
+    return r, f", chosen by Ahn and Horenstein's growth ratio, since IC2 took the most, {most}"
 
 
 def idiosyncratic(level: Array, trend: str, r: int) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from xpanel import lazy
 from xpanel.arrays import Array, diagonal
+from xpanel.fit.break_dates import dated_design, with_numbered_breaks
 from xpanel.fit.record import EffectLevels, Record, named_arrays
 from xpanel.fit.routes import Route
 from xpanel.formula.design import Design, build_design
@@ -58,12 +59,18 @@ def fit_slices(
     state: Mapping[str, Any] | None = None,
 ) -> Record:
     needs_present = []
+    searched = spec.breaks if spec.breaks and spec.breaks.rule else None
 
     def fit_group(group: Panel) -> Record:
-        design = build_design(spec, group, context, state)
+        if searched:
+            design, dating = dated_design(spec, searched, group, context)
+        else:
+            design, dating = build_design(spec, group, context, state), None
         working = centred(design) if route.centres else design
         estimate, report = estimate_fit_units(route.backend, working, options)
         estimate = with_chosen_average(uncentred(estimate), options, report)
+        if dating:
+            report.include(dating)
         record = _record(design, estimate, report, route, options)
         needs_present.append(group.used_present)
         return record
@@ -86,6 +93,8 @@ def fit_slices(
     parts, failures = run_in_groups(
         panel, fit_and_let_go if panel.chunked == "slices" else fit_group
     )
+    if searched and panel.layout.batch:
+        parts = with_numbered_breaks(parts, spec.text)
     usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
     for slices, part in parts:
         if part.terms != usual:

@@ -199,12 +199,20 @@ class Record:
         options = self.options
         if self.has_quantiles:
             options = options | {"quantiles": float(self.layout.slice_labels(index)[QUANTILE])}
+        said = dict(self.slices[index])
+        arrays = {name: values[index : index + 1] for name, values in self.arrays.items()}
+        own = dict(said.pop("own", {}))  # a slice whose dates were estimated has its own terms
+        if own:
+            arrays = {n: arrays[n][tuple(map(slice, s))] for n, s in own.pop("shapes").items()}
+            effects = zip(own.pop("columns"), self.effects, strict=False)
+            own["effects"] = [each._replace(columns=columns) for columns, each in effects]
         return replace(
             self,
+            **own,
             options=options,
             layout=self.layout.without_batch(),
-            arrays={name: values[index : index + 1] for name, values in self.arrays.items()},
-            slices=[self.slices[index]],
+            arrays=arrays,
+            slices=[said],
             inputs={
                 name: each._replace(values=each.values[index % len(each.values)][None])
                 for name, each in self.inputs.items()

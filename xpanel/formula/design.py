@@ -13,13 +13,14 @@ from scipy import sparse
 
 from xpanel.arrays import ONE, Array
 from xpanel.errors import FormulaError, PanelError, count, listing
+from xpanel.formula.breaks import require_regimes, with_breaks
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.functions import SHIFTS
 from xpanel.formula.idioms import refuse_shadowed_aliases
 from xpanel.formula.meaning import Meaning
-from xpanel.formula.spec import EffectSpec, ModelSpec, Spatial, Term
+from xpanel.formula.spec import Breaks, EffectSpec, ModelSpec, Spatial, Term
 from xpanel.formula.values import Value, observed
 from xpanel.lazy import refuse_lazy
 from xpanel.panel.keys import grouping_keys
@@ -257,6 +258,8 @@ def build_design(
 ) -> Design:
     """Evaluate `spec`. `state` is what an earlier design learnt from its data."""
     refuse_shadowed_aliases(spec.text, context)
+    if spec.breaks:
+        return design_with_breaks(spec, spec.breaks, panel, context, state)
     if isinstance(panel.source, LongTable):
         n_full = sum(map(panel.is_full, spec.names))
         require_memory(
@@ -309,6 +312,29 @@ def build_design(
             + f". The panel has {panel.shape[2]:,} periods with a time step of "
             f"{panel.layout.calendar.describe()}; check the lags, and {option_name('freq')} if "
             "that step is wrong."
+        )
+    return design
+
+
+def design_with_breaks(
+    spec: ModelSpec,
+    breaks: Breaks,
+    panel: Panel,
+    context: Mapping[str, Any],
+    state: Mapping[str, Any] | None = None,
+) -> Design:
+    if breaks.rule and not breaks.dates:
+        raise FormulaError(
+            f"breaks({breaks.rule!r}) leaves the dates open, and this needs them. Fit one panel "
+            "first, and use its formula, in which they are written out."
+        )
+    design = build_design(with_breaks(spec, panel, breaks), panel, context, state)
+    if breaks.dates:
+        require_regimes(breaks, panel, series.period_counts(design.mask) > 0)
+    if breaks.levels == "none" and design.meaning.bases:
+        raise FormulaError(
+            f"With levels='none' the fit would depend on the origin of "
+            f"{listing(design.meaning.bases)}, which trends. Let the levels shift too."
         )
     return design
 

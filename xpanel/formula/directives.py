@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from xpanel.errors import FormulaError, require_choice, require_integer
 from xpanel.formula.expression import bind, literal, name_of, number, quote
 from xpanel.formula.factors import read_factors
-from xpanel.formula.spec import Ardl, Averages, CommonFactors, Factor, LeadsLags, Spatial
+from xpanel.formula.spec import Ardl, Averages, Breaks, CommonFactors, Factor, LeadsLags, Spatial
 
 MAX_ORDER = 100
 MAX_SPATIAL_ORDER = 5
 CRITERIA = ("aic", "bic", "hqic")
 FACTOR_CRITERIA = ("ic", "ipc", "er", "gr")
+BREAK_RULES = ("test", "bic")
+MAX_BREAKS = 10
 
-Directive = Spatial | LeadsLags | Ardl | Averages | CommonFactors
+Directive = Spatial | LeadsLags | Ardl | Averages | CommonFactors | Breaks
 
 
 def _literals(arguments: dict[str, ast.expr]) -> dict[str, Any]:
@@ -143,10 +146,44 @@ def _factors(call: ast.expr) -> CommonFactors:
     return CommonFactors(count, None, of_response, integrated)
 
 
+def _breaks(call: ast.expr) -> Breaks:
+    assert isinstance(call, ast.Call)
+    named = bind(ast.Call(call.func, [], call.keywords), "on", "levels", "max", "trim", positional=0)
+    items = [item for each in call.args for item in getattr(each, "elts", [each])]
+    dates = tuple(literal(item, "A date") for item in items)
+    on = None
+    if (node := named.pop("on", None)) is not None:
+        listed = getattr(node, "elts", [node])
+        on = [getattr(item, "value", None) or spell(item) for item in listed]
+    given = _literals(named)
+    if len(dates) == 1 and dates[0] in BREAK_RULES:
+        return break_search(dates[0], on, **given)
+    if not dates or given.keys() & {"max", "trim"} or any(d is None or d is True for d in dates):
+        raise FormulaError(
+            'Write breaks(1990, 2008), breaks("2008Q4"), breaks("test", max=3) or breaks("bic").'
+        )
+    return replace(break_search(None, on, **given), dates=dates)
+
+
+def break_search(
+    rule: str | None, on: Any, levels: Any = "common", max: Any = 3, trim: Any = 0.15
+) -> Breaks:
+    """These options, checked."""
+    require_choice("levels", levels, ("common", "entity", "none"))
+    most = require_integer("The number of breaks", max, 1, MAX_BREAKS)
+    if not (isinstance(trim, float) and 0 < trim <= 0.5):
+        raise FormulaError(f"trim is a share of the periods, above 0 and at most 0.5, not {trim!r}.")
+    on = [on] if isinstance(on, str) else on
+    if on is not None and not (isinstance(on, list | tuple) and {*map(type, on)} == {str}):
+        raise FormulaError('on names regressors, as in on="x" or on=["x", "z"]; or it is "level".')
+    return Breaks((), rule, most, on and tuple(on), levels, trim)
+
+
 DIRECTIVES: dict[str, Callable[[ast.expr], Directive]] = {
     "spatial": _spatial,
     "leads_lags": _leads_lags,
     "ardl": _ardl,
     "csa": _averages,
     "factors": _factors,
+    "breaks": _breaks,
 }

@@ -16,6 +16,7 @@ from xpanel.formula.lexer import MAX_LENGTH, Lexeme, closing, lex, mark, require
 from xpanel.formula.spec import (
     Ardl,
     Averages,
+    Breaks,
     CommonFactors,
     EffectSpec,
     Factor,
@@ -91,6 +92,13 @@ def _parse_text(text: str) -> ModelSpec:
         raise mark(
             parts[0], "ardl(...) has its own lags of the differences. Remove leads_lags(...)."
         )
+    breaks = _at_most_one(read, Breaks, "breaks", parts[0])
+    if ardl and breaks:
+        raise mark(
+            parts[0],
+            "breaks(...) shifts a static relation, and has no meaning with ardl(...). Remove one, "
+            "or add a step such as I(time >= 1990) yourself.",
+        )
     has_constants = any(effect.groups == ("entity",) and effect.intercept for effect in effects)
     if (csa or factors or ardl) and not has_constants:
         effects.insert(0, EffectSpec(("entity",)))
@@ -126,6 +134,7 @@ def _parse_text(text: str) -> ModelSpec:
         csa,
         factors,
         ardl,
+        breaks,
     )
 
 

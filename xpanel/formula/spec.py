@@ -130,6 +130,21 @@ class CommonFactors:
 
 
 @dataclass(frozen=True)
+class Breaks:
+    """Either known `dates`, or a `rule` that estimates at most `max_count` of them.
+
+    `on` are the regressors whose slopes shift; None means all.
+    """
+
+    dates: tuple[float | str, ...] = ()
+    rule: str | None = None
+    max_count: int = 3
+    on: tuple[str, ...] | None = None
+    levels: str = "common"
+    trim: float = 0.15
+
+
+@dataclass(frozen=True)
 class EffectSpec:
     groups: tuple[str, ...]
     slopes: tuple[str, ...] = ()
@@ -162,6 +177,7 @@ class ModelSpec:
     csa: Averages | None = None
     factors: CommonFactors | None = None
     ardl: Ardl | None = None
+    breaks: Breaks | None = None
 
     @property
     def has_constant(self) -> bool:

@@ -37,7 +37,7 @@ from xpanel.report import Report
 from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.components import centred_by_unit
-from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
+from xpanel.transforms.effects import Effect, by_period, shared_by_all, unit_specific
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import bridged, difference, discounted_sums, masked
 
@@ -46,27 +46,7 @@ FIRST_DECAY, DECAY_STEP, LAST_DECAY_PER_PERIOD = 6, 5, 1.6
 
 
 def sdols(design: Design, options: Options, report: Report) -> Estimate:
-    _, n_units, n_periods = design.shape
-    bases = _integrated(design, report)
-    loadings, periods = [], []
-    if design.spec.csa:
-        design, common = averages(design, report, within=True)
-        loadings, periods = [unit_specific(n_units, common)], [by_period(n_units, n_periods)]
-
-    # Net of effects and trends, so that nothing which the model absorbs enters the controls.
-    absorbed = absorbed_paths(design, own_slopes=options.pooling == "mean_group")
-    levels = Projection(design.mask, [*absorbed, *periods]).residuals(
-        [base.level for base in bases.values()]
-    )
-    rates = decay_rates(design.periods.sum(axis=1) / design.units.sum(axis=1))
-    controls = [
-        column
-        for place in range(len(bases))
-        for column in map_units(_controls, masked(levels[..., place], design.mask), rates)
-    ]
-    nuisance = [*loadings, *periods, shared_by_all(n_units, controls)]
-    _describe(design, list(bases), rates, report)
-
+    design, nuisance = smooth_nuisance(design, report, options.pooling == "mean_group")
     if options.pooling == "mean_group":
         estimate = fit_linked_mean_group(design, nuisance, options, report)
     else:
@@ -76,6 +56,32 @@ def sdols(design: Design, options: Options, report: Report) -> Estimate:
     if design.spec.spatial:
         check_spatial(estimate, report)
     return with_effects_alone(estimate) if design.spec.csa else estimate
+
+
+def smooth_nuisance(
+    design: Design, report: Report, own_slopes: bool = False
+) -> tuple[Design, list[Effect]]:
+    """The sample, and all that is projected out besides its effects."""
+    _, n_units, n_periods = design.shape
+    bases = _integrated(design, report)
+    loadings, periods = [], []
+    if design.spec.csa:
+        design, common = averages(design, report, within=True)
+        loadings, periods = [unit_specific(n_units, common)], [by_period(n_units, n_periods)]
+
+    # Net of effects and trends, so that nothing which the model absorbs enters the controls.
+    absorbed = absorbed_paths(design, own_slopes)
+    levels = Projection(design.mask, [*absorbed, *periods]).residuals(
+        [base.level for base in bases.values()]
+    )
+    rates = decay_rates(design.periods.sum(axis=1) / design.units.sum(axis=1))
+    controls = [
+        column
+        for place in range(len(bases))
+        for column in map_units(_controls, masked(levels[..., place], design.mask), rates)
+    ]
+    _describe(design, list(bases), rates, report)
+    return design, [*loadings, *periods, shared_by_all(n_units, controls)]
 
 
 def decay_rates(length: Array) -> Array:

@@ -20,6 +20,7 @@ from xpanel.results.impacts import impacts
 from xpanel.results.plots import Plots
 from xpanel.results.plugin import MaketablesPlugin
 from xpanel.results.predict import predict
+from xpanel.results.regimes import regimes
 from xpanel.results.storable import storable
 from xpanel.results.summary import summarize
 from xpanel.results.tables.trial import Trial
@@ -203,8 +204,8 @@ class Result(MaketablesPlugin):
     @property
     def plot(self) -> Plots:
         """Plots, which need the ``plot`` extra: ``result.plot.coefficients()``, and likewise
-        ``curve``, ``units``, ``residuals``, ``factors``, ``multipliers``, ``quantiles`` and
-        ``missing``."""
+        ``curve``, ``units``, ``residuals``, ``factors``, ``multipliers``, ``quantiles``,
+        ``stability`` and ``missing``."""
         return Plots(self._record)
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
@@ -274,6 +275,13 @@ class Result(MaketablesPlugin):
         to `params`. Its intervals are pointwise, by the delta method.
         """
         return dynamics.multipliers(self._record, horizon, level)
+
+    def regimes(self, level: float = 0.95) -> xr.Dataset:
+        """With ``breaks``: each regime's slopes, over ``regime`` and ``term``.
+
+        `params` has the first regime's slopes and the changes at each date; these are their sums.
+        """
+        return regimes(self._record, level)
 
     def predict(
         self, data: Any, *, effects: bool = True, context: Mapping[str, Any] | None = None

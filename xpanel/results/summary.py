@@ -18,6 +18,7 @@ from xpanel.results.channels import channels
 from xpanel.results.curves import curve_in, curved_variables, turning_points
 from xpanel.results.derived import coefficient_table
 from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, impact_rows, impacts
+from xpanel.results.regimes import changes, regimes
 from xpanel.results.second_opinion import second_opinion
 from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
 from xpanel.results.wording import effect_names, remarks
@@ -52,7 +53,7 @@ def _page(batch: Record, index: int) -> tuple[str, list[Block]]:
     if "facts" in said:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
         blocks = [before | said["facts"] | _degrees(record), _coefficients(record)]
-        blocks += _auxiliary(record)
+        blocks += [*_auxiliary(record), _regimes(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
         blocks += _calibrated(record)
     blocks.append(tuple(f"{kind}: {text}" for kind, text in remarks(record)))
@@ -161,6 +162,14 @@ def _auxiliary(record: Record) -> list[Block]:
     periods = dynamics.half_life(short_run["estimate"][0]).item()
     closing = () if np.isnan(periods) else (f"Half of a gap closes in {periods:.1f} periods.",)
     return [_estimates(short_run, "Short run"), closing]
+
+
+def _regimes(record: Record) -> Block:
+    if not changes(record):
+        return ()
+    slopes = regimes(record).stack(row=("term", "regime"))
+    names = [", ".join(pair) for pair in slopes.indexes["row"]]
+    return _estimates(slopes.drop_vars(["row", "term", "regime"]).assign(term=("row", names)), "Slope")
 
 
 def _estimates(estimates: xr.Dataset, title: str) -> Block:

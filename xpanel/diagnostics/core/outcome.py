@@ -31,7 +31,10 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Outcome:
-    """One group of slices. The first three are ``(batch, statistic)``; `used` marks the units."""
+    """One group of slices. The first three are ``(batch, statistic)``; `used` marks the units.
+
+    `arrays` are further details, each with the names of its axes after the batch.
+    """
 
     stat: Array
     pvalue: Array
@@ -40,7 +43,7 @@ class Outcome:
     dropped: Array
     by_unit: dict[str, Array] = field(default_factory=dict)
     details: dict[str, Array] = field(default_factory=dict)
-    factors: Array | None = None
+    arrays: dict[str, tuple[Array, tuple[str, ...]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +77,15 @@ class Diagnostic:
     dropped: Any
     _text: str
     _html: str
+
+    @property
+    def dates(self) -> xr.DataArray | None:
+        """Of a break test: the first period of each new regime."""
+        return self.details.get("dates")
+
+    @property
+    def date_intervals(self) -> xr.DataArray | None:
+        return self.details.get("date_intervals")
 
     def __repr__(self) -> str:
         return self._text
@@ -118,9 +130,10 @@ def run_test(
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
     figures = dataset(details)
-    if "factors" in arrays:
-        numbers = {"factor": range(1, arrays["factors"].shape[-1] + 1)}
-        figures["factors"] = layout.restore(arrays["factors"], [BATCH, TIME, "factor"], numbers)
+    for name, (_, axes) in parts[0][1][0].arrays.items():
+        sizes = zip(axes, arrays[name].shape[1:], strict=True)
+        numbers = {axis: range(1, size + 1) for axis, size in sizes if axis != TIME}
+        figures[name] = layout.restore(arrays[name], [BATCH, *axes], numbers)
     return Diagnostic(
         hypothesis.title,
         hypothesis.null,
@@ -136,8 +149,9 @@ def run_test(
 
 
 def _main_arrays(outcome: Outcome) -> dict[str, Array]:
-    names = ("stat", "pvalue", "asymptotic_pvalue", "dropped", "factors")
-    return {name: each for name in names if (each := getattr(outcome, name)) is not None}
+    further = {name: values for name, (values, _) in outcome.arrays.items()}
+    names = ("stat", "pvalue", "asymptotic_pvalue", "dropped")
+    return {name: getattr(outcome, name) for name in names} | further
 
 
 def _unit_figures(outcome: Outcome) -> dict[str, Array]:

@@ -74,6 +74,12 @@ class Plots:
         """The path after a lasting unit rise in `term`, by default the first regressor."""
         return paths.multipliers(self._record, term, horizon, level, ax)
 
+    def stability(
+        self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Of `xp.rolling`: the coefficient of `term` in each window, and in the whole sample."""
+        return paths.stability(self._record, term, level, ax)
+
     def quantiles(
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:

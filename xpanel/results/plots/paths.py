@@ -8,6 +8,7 @@ import xarray as xr
 
 from xpanel.errors import XPanelError, suggest
 from xpanel.fit.record import Record
+from xpanel.fit.windows import WINDOW
 from xpanel.methods.mmqr import QUANTILE
 from xpanel.results import dynamics
 from xpanel.results.derived import coefficient_table
@@ -58,6 +59,26 @@ def quantiles(record: Record, term: str | None, level: float, ax: Axes | None) -
     return ax
 
 
+def stability(record: Record, term: str | None, level: float, ax: Axes | None) -> Axes:
+    if "whole sample" not in record.arrays or len(record.layout.batch) > 1:
+        raise XPanelError("This plot needs the result of xp.rolling on one panel.")
+    term = _chosen(record, term)
+    path, ends = coefficient_table(record, level).sel(term=term), record.layout.batch[WINDOW]
+    calendar = record.layout.calendar
+    ax = canvas.axes(ax)
+    drawn = _band(ax, calendar.times()[calendar.positions[calendar.labels.get_indexer(ends)]], path)
+    overall = record.arrays["whole sample"][0, record.terms.index(term)]
+    whole = ax.axhline(overall, color=drawn[1].get_color(), ls=":")
+    if not calendar.unit and calendar.step % 1 == 0:
+        ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel("Last period of the window")
+    ax.set_ylabel(literal(f"Coefficient of {term}"))
+    name = canvas.flagged(estimator_name(record), record.one_slice(len(ends) - 1))
+    band = f"{name}; pointwise {canvas.percent(level)} band, not a test of stability"
+    canvas.legend(ax, [(drawn, band), (whole, "Whole sample")], 1)
+    return ax
+
+
 def _chosen(record: Record, term: str | None) -> str:
     if term is None:
         return next((name for name in record.terms if name != "Intercept"), record.terms[0])
@@ -66,7 +87,7 @@ def _chosen(record: Record, term: str | None) -> str:
     return term
 
 
-def _band(ax: Axes, along: xr.DataArray, path: xr.Dataset, **style: Any) -> tuple[Any, Any]:
+def _band(ax: Axes, along: Any, path: xr.Dataset, **style: Any) -> tuple[Any, Any]:
     (line,) = ax.plot(along, path["estimate"], **style)
     ax.axhline(0, **canvas.GUIDE)
     color = line.get_color()

@@ -1,0 +1,138 @@
+"""`xp.break_test`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, run_test
+from xpanel.errors import FormulaError, MixedSlicesError, count, require_choice, require_integer
+from xpanel.formula.directives import break_search
+from xpanel.formula.parser import parse
+from xpanel.methods.breaks.search import ALPHA, Search, inconclusive, name_dates
+from xpanel.panel.calendar import Calendar, Freq
+from xpanel.panel.memory import within_memory
+from xpanel.panel.panel import Panel, open_panel
+from xpanel.panel.roles import Entity
+from xpanel.report import Report
+
+_METHODS = {"sdols": "smooth DOLS", "ols": "least squares"}
+
+
+@within_memory("The test")
+def break_test(
+    formula: Any,
+    data: Any,
+    *,
+    max_breaks: int = 2,
+    trim: float = 0.15,
+    levels: str = "common",
+    on: str | Sequence[str] | None = None,
+    method: str = "auto",
+    bootstrap: int = 999,
+    seed: int = 0,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+) -> Diagnostic:
+    """Test that a relation is the same in all periods, against breaks that the units share.
+
+    Parameters
+    ----------
+    formula, data
+        As in `xp.fit`. With common trends, add ``csa()``.
+    max_breaks : int
+    trim : float
+        The least share of the periods in a regime.
+    levels : {"common", "entity", "none"}
+        Whether the intercepts shift by the same amount, by each unit's own, or not at all, which
+        is for stationary data. With ``"entity"`` only a single break in the slopes is tested.
+    on : str or list, optional
+        The regressors whose slopes shift, by default all; or ``"level"`` for none.
+    method : {"auto", "sdols", "ols"}
+        By default smooth DOLS, or least squares if no regressor trends.
+    bootstrap, seed : int
+        The number of draws of random signs, and their seed.
+    entity, time, freq, context : optional
+        As in `xp.fit`.
+
+    Returns
+    -------
+    Diagnostic
+        ``stat`` and ``pvalue`` are over ``"supF(1)"``, ``"supF(2)"``, ... and ``"UDmax"``, the
+        largest of them. ``dates`` has the first period of each new regime, over the number of
+        ``breaks`` and their ``order``, and ``date_intervals`` their 95% intervals. In ``details``
+        are the ``rss`` with those dates, and whether the test is ``inconclusive``.
+
+    References
+    ----------
+    Bai and Perron (1998); Ditzen, Karavias and Westerlund (2025).
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> test = xp.break_test("log(gsp) ~ log(emp) | entity + time", states)
+    >>> test.dates.sel(breaks=1, order=1).item()
+    1983
+    """
+    spec = parse(formula)
+    if spec.breaks:
+        raise FormulaError(
+            "break_test looks for the dates itself, so remove breaks(...). To test known dates, "
+            "fit the formula and use result.wald."
+        )
+    require_choice("method", method, ["auto", *_METHODS])
+    breaks = break_search(None, on, levels, max_breaks, trim)
+    draws = require_integer("bootstrap", bootstrap, 19, 100_000)
+    seed, most = require_integer("seed", seed, 0, 2**63), breaks.max_count
+    panel = open_panel(data, spec.names, entity, time, freq)
+
+    def compute(panel: Panel, report: Report) -> Outcome:
+        if panel.shape[0] > 1:
+            raise MixedSlicesError("their dates")
+        search = Search(spec, breaks, panel, context or {}, method, draws, seed)
+        stat, pvalue = search.statistics()[None], search.pvalues()[None]
+        report.slices[0]["warnings"] |= search.report.slices[0]["warnings"]
+        report.fact("Regression", f"{_METHODS[search.method]}; {draws:,} draws of random signs")
+        report.fact("Shortest regime", count(search.shortest, "period"))
+        found, rss = np.full((1, most, most, 3), np.nan), np.full((1, most), np.nan)
+        for m in range(most):
+            dates, rss[0, m] = search.dates(m + 1)
+            if dates:
+                found[0, m, : m + 1] = np.c_[dates, search.intervals(dates)]
+                report.fact(f"If {count(m + 1, 'break')}", name_dates(panel, found[0, m, : m + 1]))
+        missed = search.blind_spots() if pvalue[0, -1] > ALPHA else []
+        report.note("power", inconclusive(missed, levels), bool(missed))
+        report.warn(
+            "trending",
+            "Least squares is biased with I(1) regressors, and differently in each regime, which "
+            "this test takes for breaks. Use method='sdols'.",
+            search.method == "ols" and bool(search.given.meaning.bases),
+        )
+        used, details = search.design.units, {"inconclusive": np.array(["jump" in missed])}
+        arrays = {
+            "dates": (found[..., 0], ("breaks", "order")),
+            "date_intervals": (found[..., 1:], ("breaks", "order", "bound")),
+            "rss": (rss, ("breaks",)),
+        }
+        dropped = search.given.units & ~used
+        return Outcome(stat, pvalue, stat * np.nan, used, dropped, {}, details, arrays)
+
+    names = [f"supF({m + 1})" for m in range(1 if levels == "entity" else most)]
+    tails = dict.fromkeys([*names, "UDmax"], "upper")
+    hypothesis = Hypothesis("Break test", "the relation never shifts", "it has breaks", tails)
+    test = run_test(panel, hypothesis, spec.text, compute)
+    details = test.details.assign_coords(bound=["lower", "upper"])
+    dated = {n: _labels(details[n], panel.layout.calendar) for n in ("dates", "date_intervals")}
+    return replace(test, details=details.assign(dated))
+
+
+def _labels(positions: xr.DataArray, calendar: Calendar) -> xr.DataArray:
+    labels = dict(zip(calendar.positions, calendar.labels.tolist(), strict=True))
+    return positions.copy(data=np.frompyfunc(labels.get, 1, 1)(positions.values))

@@ -1,0 +1,122 @@
+"""``breaks(1990)`` written out as the terms ``x:I(time >= 1990) + I(time >= 1990)``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import FormulaError, PanelError, count, listing
+from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.expression import quote, spell, tree_of
+from xpanel.formula.parser import parse
+from xpanel.formula.rewrite import extended, without
+from xpanel.formula.spec import Breaks, ModelSpec, Term
+from xpanel.panel.panel import Panel
+
+Date = float | str
+# The end of a label that belongs to a break: its step, or in a batch its number.
+STEP = re.compile(r"(?:^|:)(I\((?:\w+|`[^`]+`) >= ([-\d.e]+|'[^']+')\)|break\d+)$")
+
+
+def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
+    """`spec`, with the terms and effects of `breaks` in place of any directive."""
+    terms, effects = [], []
+    for step in steps(panel, breaks.dates):
+        for term in shifting_terms(spec, breaks):
+            terms.append(":".join([*(factor.code for factor in term.factors), step]))
+        if breaks.levels == "entity" or (spec.csa and breaks.levels == "common"):
+            # Averages give each unit a loading on the step in any case.
+            slopes = own_slopes(spec, panel) if breaks.levels == "entity" else []
+            shifts = [step, *(f"I({slope} * {step})" for slope in slopes)]
+            effects.append(f"entity[[{', '.join(shifts)}]]")
+        elif breaks.levels == "common" and not has_time_effects(spec, panel):
+            terms.append(step)
+    if breaks.dates and not (terms or effects):
+        raise FormulaError(
+            "Nothing is left to shift: time effects already let the common level change. Name a "
+            "slope with on=, or use levels='entity'."
+        )
+    text = without(spec.text, "breaks") if spec.breaks else spec.text
+    new = parse(extended(text, terms, effects))
+    return replace(
+        spec, text=new.text, terms=new.terms, effects=new.effects, names=new.names, breaks=None
+    )
+
+
+def steps(panel: Panel, dates: Sequence[Date]) -> list[str]:
+    """The code of each date's dummy, in the order of time."""
+    clock = quote(panel.layout.roles.time) if "time" in panel.names else "time"
+    codes = [spell(tree_of(f"I({clock} >= {date!r})")) for date in dates]
+    codes = [code if code.startswith("I(") else f"I({code})" for code in codes]
+    evaluator = Evaluator(panel, {}, {})
+    return sorted(codes, key=lambda code: -evaluator.numbers(code).sum())
+
+
+def numbered(labels: Sequence[str]) -> tuple[str, ...]:
+    """The labels with ``break1``, ``break2``, ... for their steps."""
+    found = dict.fromkeys(match[1] for match in map(STEP.search, labels) if match)
+    for order, step in enumerate(found, 1):
+        labels = [label.replace(step, f"break{order}") for label in labels]
+    return tuple(labels)
+
+
+def date_of(panel: Panel, position: int) -> Date:
+    """How a formula names the period at this place of the grid."""
+    calendar = panel.layout.calendar
+    if calendar.unit:
+        return calendar.label(position)
+    # Rounded down, since a twelfth of a year has no exact digits.
+    value = float(calendar.trend(0)[position])
+    return int(value) if value % 1 == 0 else float(np.floor(value * 1e6) / 1e6)
+
+
+def shifting_terms(spec: ModelSpec, breaks: Breaks) -> list[Term]:
+    slopes = {term.label: term for term in spec.plain_terms if term.factors}
+    if breaks.on is None:
+        return list(slopes.values())
+    chosen = []
+    for name in (name for name in breaks.on if name != "level" or name in slopes):
+        typed = [] if name in slopes else parse(f"`<y>` ~ 0 + {name}").plain_terms
+        labels = [label for label, t in slopes.items() if t.identity in [u.identity for u in typed]]
+        if name not in slopes and (not labels or len(labels) < len(typed)):
+            raise FormulaError(
+                f"on={name!r} is no regressor. Choose from {listing([*slopes, 'level'])}."
+            )
+        chosen += labels or [name]
+    return [term for label, term in slopes.items() if label in chosen]
+
+
+def own_slopes(spec: ModelSpec, panel: Panel) -> list[str]:
+    """The variables on which each unit has a coefficient of its own, as by ``entity[time]``."""
+    units = ({"entity"}, set(panel.layout.roles.entity))
+    return [slope for each in spec.effects if set(each.groups) in units for slope in each.slopes]
+
+
+def has_time_effects(spec: ModelSpec, panel: Panel) -> bool:
+    """Whether effects absorb any path that is common to all units."""
+    clock = Evaluator(panel, {}, {}).clock
+    dummies = {f"C({name})" for name in clock} & {term.label for term in spec.terms}
+    return bool(dummies) or any(clock & set(e.groups) and e.intercept for e in spec.effects)
+
+
+def require_regimes(breaks: Breaks, panel: Panel, observed: Array) -> None:
+    """Insist on two or more of the `observed` periods, ``(batch, time)``, in every regime."""
+    evaluator, calendar = Evaluator(panel, {}, {}), panel.layout.calendar
+    codes = steps(panel, breaks.dates)
+    regime = sum(evaluator.numbers(code)[0, 0] for code in codes)
+    for seen in observed:
+        lengths = np.bincount(np.int_(regime)[seen], minlength=len(codes) + 1)
+        if (place := int(lengths.argmin())) >= 0 and lengths[place] < 2:
+            first, last = map(calendar.label, np.flatnonzero(seen)[[0, -1]])
+            dates = [code.partition(">= ")[2][:-1] for code in codes]
+            bounds = [f"before {dates[place]}"] if place < len(dates) else []
+            bounds = [f"from {dates[place - 1]}", *bounds] if place else bounds
+            raise PanelError(
+                f"The regime {' and '.join(bounds)} has {count(lengths[place], 'period')} of the "
+                f"sample, which runs from {first} to {last}, and needs at least 2. A date is the "
+                "first period of the new regime: move it, or leave it out."
+            )
