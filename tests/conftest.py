@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import xpanel as xp
-from xpanel.diagnostics import cips
+from xpanel.diagnostics import cce_cointegration, cips, panic
 from xpanel.diagnostics.core import null
 
 settings.register_profile(
@@ -58,7 +58,10 @@ def no_simulation(monkeypatch):
         monkeypatch.setattr(f"xpanel.diagnostics.core.null.{name}", value)
     monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
     monkeypatch.setattr("xpanel.diagnostics.cips.SIMULATED_PANELS", 20)
+    monkeypatch.setattr("xpanel.diagnostics.core.mean_t.PANELS", 20)
     yield
+    panic.simulated_law.cache_clear()
+    cce_cointegration.simulated_law.cache_clear()
     null.simulated_law.cache_clear()
     null._pool.cache_clear()
     cips.simulated_cumulants.cache_clear()

@@ -67,11 +67,14 @@ def cases():
     yield "Slopes", *(partial(xp.slope_test, each) for each in formulas)
     for test in ("kao", "pedroni", "westerlund", "cce"):
         run = partial(xp.coint_test, test=test, progress=False)
-        yield test.title().replace("Cce", "CCE"), *(partial(run, f"{y} ~ x | entity + time") for y in ("I(x + w)", "y"))
+        yield (
+            test.title().replace("Cce", "CCE"),
+            *(partial(run, f"{y} ~ x | entity + time") for y in ("I(x + w)", "y")),
+        )
 
 
 def dependence(code, data, seed, test):
-    return xp.cd_test(code, data, test=test)
+    return xp.cd_test(code, data, test=test, seed=seed if test == "cd_star" else None)
 
 
 def after_time_effects(code, data, seed):

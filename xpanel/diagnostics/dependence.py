@@ -27,7 +27,7 @@ from xpanel.diagnostics.core.inputs import (
     with_its_factors,
 )
 from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, keep_units, run_test
-from xpanel.diagnostics.residual_dependence import cd_star, weighted_cd
+from xpanel.diagnostics.residual_dependence import cd_star, cd_star_pvalue, weighted_cd
 from xpanel.entry import fit
 from xpanel.errors import PanelError, XPanelError, count, require_choice, require_integer
 from xpanel.fit.record import Record
@@ -90,7 +90,7 @@ def cd_test(
         CDw and CD*: the order of the pooled autoregression that first filters the series, by
         default 2. The papers have none, and over-reject under serial correlation.
     seed : int, optional
-        CDw: of its random signs.
+        CDw and CD*: of their random signs.
     entity, time, freq, context : optional
         As in `xp.fit`.
 
@@ -105,7 +105,7 @@ def cd_test(
         test, data = data, None
     require_choice("test", test, TITLES)
     given = {"factors": factors, "lags": lags, "seed": seed}
-    own = {"cdw": ("lags", "seed"), "cd_star": ("lags", "factors")}.get(test, ())
+    own = {"cdw": ("lags", "seed"), "cd_star": ("lags", "seed", "factors")}.get(test, ())
     for name in (name for name, value in given.items() if value is not None and name not in own):
         raise XPanelError(f"{name} has no meaning for test={test!r}. Leave it out.")
     if isinstance(x, str) and "~" in x:
@@ -114,9 +114,10 @@ def cd_test(
     series = open_series(x, data, entity, time, freq, context, less_factors=True)
     if own:
         lags = require_integer("lags", 2 if lags is None else lags, 0, MAX_LAGS)
+        seed = require_integer("seed", 0 if seed is None else seed, 0, 2**63)
         if test == "cdw":
-            return _weighted(series, lags, require_integer("seed", seed or 0, 0, 2**63))
-        return _star(with_its_factors(series, context), lags, factors)
+            return _weighted(series, lags, seed)
+        return _star(with_its_factors(series, context), lags, factors, seed)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         correlations = Correlations(series.read(panel))
@@ -204,7 +205,7 @@ def _weighted(series: Series, lags: int, seed: int) -> Diagnostic:
     return run_test(series.panel, hypothesis, series.name, compute)
 
 
-def _star(series: Series, lags: int, factors: int | None) -> Diagnostic:
+def _star(series: Series, lags: int, factors: int | None, seed: int) -> Diagnostic:
     usual = 1 if series.record is None else len(series.record.terms) + 1
     r = require_integer("factors", usual if factors is None else factors, 1, 100)
 
@@ -223,8 +224,14 @@ def _star(series: Series, lags: int, factors: int | None) -> Diagnostic:
             "The units' loadings are nearly equal, and CD* then over-rejects. Use test='cdw'.",
             theta > _MOST_THETA,
         )
-        pvalue = two_sided_pvalue(stat[:, None])
-        return Outcome(stat[:, None], pvalue, pvalue, used, dropped, {}, {"theta": theta})
+        drawn = [
+            cd_star_pvalue(each, found, r, lags, panel.layout.label_order(units), seed)
+            for each, found, units in zip(values, stat, used, strict=True)
+        ]
+        report.fact("p-value", "the larger of the normal one and that of random signs")
+        normal = two_sided_pvalue(stat[:, None])
+        pvalue = np.maximum(normal, np.array(drawn)[:, None])
+        return Outcome(stat[:, None], pvalue, normal, used, dropped, {}, {"theta": theta})
 
     null = f"units are uncorrelated but for {count(r, 'factor')}"
     hypothesis = Hypothesis(TITLES["cd_star"], null, "some dependence remains", {"CD*": "both"})

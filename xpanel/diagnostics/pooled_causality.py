@@ -60,8 +60,8 @@ def _pooled(series: list[Array], lags: int, trend: str) -> tuple[Array, ...]:
         for each in (unit.about_its_mean(each, trend) for each in series)
     )
     columns = [*(column for cause in causes for column in cause[1:]), y]
-    own = unit_specific(y.shape[1], [*unit.deterministics(trend, y.shape[2]), *own])
-    data = Projection(np.ones(y.shape, bool), [own]).residuals(columns)
+    effect = unit_specific(y.shape[1], [*unit.deterministics(trend, y.shape[2]), *own])
+    data = Projection(np.ones(y.shape, bool), [effect]).residuals(columns)
     sizes = np.stack([lengths(lengths(each.mT)[..., None])[:, 0] for each in columns], axis=1)
     fit = regress(pooled_rows(data), 1e-9 * sizes, len(columns) - 1)
     if not fit.identified.all():

@@ -2,7 +2,8 @@
 
 Plain CD is then near ``-sqrt(T / 2)`` whatever the truth. CDw weights the units by random signs,
 and CDw+ adds the largest correlations. CD* removes principal components itself, and corrects CD
-for that. Both first apply one pooled autoregressive filter, which is our addition.
+for that. Both first apply one pooled autoregressive filter, which is our addition, as is the
+bootstrap of CD*.
 
 References
 ----------
@@ -15,8 +16,10 @@ from __future__ import annotations
 import numpy as np
 
 from xpanel.arrays import Array, ratio
+from xpanel.diagnostics.core import bootstrap
 from xpanel.errors import PanelError
 from xpanel.repeats import stream
+from xpanel.transforms.blocks import BLOCK_CELLS
 from xpanel.transforms.components import common_part, without_loadings
 from xpanel.transforms.linalg import solve
 
@@ -53,6 +56,25 @@ def cd_star(values: Array, factors: int, lags: int) -> tuple[Array, Array]:
     s = u.std(axis=2)
     theta = 1 - np.mean((s * without_loadings(1 / s, L)) ** 2, axis=1)
     return ratio(_cd(_scaled(u)) + theta * np.sqrt(u.shape[2] / 2), 1 - theta, np.nan), theta
+
+
+def cd_star_pvalue(
+    values: Array, stat: float, factors: int, lags: int, order: Array, seed: int
+) -> float:
+    """Of one slice, by random signs on what the factors leave of each unit.
+
+    With few periods or very unequal variances, CD* is off centre, and the draws share that fault.
+    """
+    values = (values - values.mean(axis=1, keepdims=True))[None]
+    L, F = common_part(values, factors)
+    common, draws = L @ F.mT, bootstrap.DEFAULT_DRAWS
+    signs = np.empty((draws, len(order), 1))
+    signs[:, order, 0] = stream(seed, 0).choice([-1.0, 1.0], (draws, len(order)))
+    groups = np.array_split(signs, min(draws, 1 + draws * values.size // BLOCK_CELLS))
+    law = np.concatenate(
+        [cd_star(common + each * (values - common), factors, lags)[0] for each in groups]
+    )
+    return min(1.0, 2 * (1 + min(np.sum(law >= stat), np.sum(law <= stat))) / (1 + draws))
 
 
 def _cd(z: Array) -> Array:

@@ -57,7 +57,12 @@ def with_numbered_breaks(
     typed = len(replace(longest, formula=formula).spec.effects)
     for order, effect in enumerate(effects[typed:], 1):
         effect.columns[:] = [f"entity[{name}]" for name in _shifts(order, len(effect.columns))]
-    shared = {"formula": formula, "terms": terms, "codes": terms, "effects": effects}
+    shared: dict[str, Any] = {
+        "formula": formula,
+        "terms": terms,
+        "codes": terms,
+        "effects": effects,
+    }
 
     def alike(part: Record) -> Record:
         if numbered(part.terms) != terms[: len(part.terms)]:

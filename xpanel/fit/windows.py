@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from xpanel.errors import PanelError, require_integer
+from xpanel.fit.batches import fit_slices
 from xpanel.fit.record import Record
 from xpanel.fit.refit import own_call, remembered, stored_panel
-from xpanel.fit.batches import fit_slices
 from xpanel.fit.routes import choose_route
 from xpanel.lazy import needs_memory
 from xpanel.panel.memory import FLOAT_BYTES, require_memory

@@ -109,8 +109,9 @@ def require_regimes(breaks: Breaks, panel: Panel, observed: Array) -> None:
     codes = steps(panel, breaks.dates)
     regime = sum(evaluator.numbers(code)[0, 0] for code in codes)
     for seen in observed:
-        lengths = np.bincount(np.int_(regime)[seen], minlength=len(codes) + 1)
-        if (place := int(lengths.argmin())) >= 0 and lengths[place] < 2:
+        lengths = np.bincount(np.asarray(regime, int)[seen], minlength=len(codes) + 1)
+        place = int(lengths.argmin())
+        if lengths[place] < 2:
             first, last = map(calendar.label, np.flatnonzero(seen)[[0, -1]])
             dates = [code.partition(">= ")[2][:-1] for code in codes]
             bounds = [f"before {dates[place]}"] if place < len(dates) else []

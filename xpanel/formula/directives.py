@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from xpanel.errors import FormulaError, require_choice, require_integer
-from xpanel.formula.expression import bind, literal, name_of, number, quote
+from xpanel.formula.expression import bind, literal, name_of, number, quote, spell
 from xpanel.formula.factors import read_factors
 from xpanel.formula.spec import Ardl, Averages, Breaks, CommonFactors, Factor, LeadsLags, Spatial
 
@@ -148,7 +148,9 @@ def _factors(call: ast.expr) -> CommonFactors:
 
 def _breaks(call: ast.expr) -> Breaks:
     assert isinstance(call, ast.Call)
-    named = bind(ast.Call(call.func, [], call.keywords), "on", "levels", "max", "trim", positional=0)
+    named = bind(
+        ast.Call(call.func, [], call.keywords), "on", "levels", "max", "trim", positional=0
+    )
     items = [item for each in call.args for item in getattr(each, "elts", [each])]
     dates = tuple(literal(item, "A date") for item in items)
     on = None
@@ -172,11 +174,13 @@ def break_search(
     require_choice("levels", levels, ("common", "entity", "none"))
     most = require_integer("The number of breaks", max, 1, MAX_BREAKS)
     if not (isinstance(trim, float) and 0 < trim <= 0.5):
-        raise FormulaError(f"trim is a share of the periods, above 0 and at most 0.5, not {trim!r}.")
+        raise FormulaError(
+            f"trim is a share of the periods, above 0 and at most 0.5, not {trim!r}."
+        )
     on = [on] if isinstance(on, str) else on
     if on is not None and not (isinstance(on, list | tuple) and {*map(type, on)} == {str}):
         raise FormulaError('on names regressors, as in on="x" or on=["x", "z"]; or it is "level".')
-    return Breaks((), rule, most, on and tuple(on), levels, trim)
+    return Breaks((), rule, most, None if on is None else tuple(on), levels, trim)
 
 
 DIRECTIVES: dict[str, Callable[[ast.expr], Directive]] = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from xpanel.formula.lexer import closing, lex, split
 from xpanel.formula.spec import ModelSpec
@@ -41,5 +42,5 @@ def without(text: str, directive: str) -> str:
 def _place_of(text: str, directive: str) -> tuple[int, int]:
     lexemes = lex(text)
     texts = [lexeme.text for lexeme in lexemes]
-    place = list(zip(texts, texts[1:], strict=False)).index((directive, "("))
+    place = list(pairwise(texts)).index((directive, "("))
     return lexemes[place].start, lexemes[closing(lexemes, place + 1)].end

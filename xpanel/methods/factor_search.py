@@ -32,7 +32,7 @@ class Minimum(NamedTuple):
     """`common` is the loadings times the factors. `rival` has the slopes of the next lowest
     minimum, or NaN."""
 
-    count: int
+    n_factors: int
     params: Array
     common: Array
     converged: Array
@@ -110,7 +110,7 @@ def _gauss_newton(data: Array, starts: Array, count: int) -> tuple[Array, Array,
     """From each start: the slopes, the sum of squares, and whether the search ended."""
     n_slices, n_units, n_periods, width = data.shape
     if n_units > n_periods * width:  # Rotating the units changes nothing, and leaves fewer.
-        rows = np.linalg.qr(data.reshape(n_slices, n_units, -1), mode="r")
+        rows = np.asarray(np.linalg.qr(data.reshape(n_slices, n_units, -1), mode="r"))
         data = rows.reshape(n_slices, -1, n_periods, width)
     of_slice = np.repeat(np.arange(n_slices), starts.shape[1])
     params = starts.reshape(len(of_slice), -1).copy()

@@ -62,7 +62,7 @@ def _updated(
     later, hac, r, k = (
         project(design, [], report),
         options.hac(HAC),
-        start.count,
+        start.n_factors,
         within.n_regressors,
     )
     N, S = design.units.sum(axis=1)[:, None], design.periods.max(axis=1)[:, None]

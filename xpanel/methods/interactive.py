@@ -38,17 +38,19 @@ from xpanel.transforms.series import period_counts
 
 def ife(design: Design, options: Options, report: Report) -> Estimate:
     within, best = fit_factors(design, report)
-    F, L = factors_and_loadings(best.common, best.count, design)
-    nuisance = linearised(F, L) if best.count else []
+    F, L = factors_and_loadings(best.common, best.n_factors, design)
+    nuisance = linearised(F, L) if best.n_factors else []
     if is_separable(design):  # The loadings are then removed directly, which is far quicker.
         nuisance = nuisance[1:]
     sample = project(design, nuisance, report)
     df = sample.df_resid
     if is_separable(design):
         sample = replace(sample, data=without_loadings(sample.data, L))
-        df = df - best.count * (design.periods - sample.projection.unit_rank).max(axis=1)
+        df = df - best.n_factors * (design.periods - sample.projection.unit_rank).max(axis=1)
     if (df < 1).any():
-        raise PanelError(f"{count(best.count, 'factor')} leave no degrees of freedom. Use fewer.")
+        raise PanelError(
+            f"{count(best.n_factors, 'factor')} leave no degrees of freedom. Use fewer."
+        )
 
     Z = pooled_regression(sample, report)[0]
     u = residuals_of(sample.data, Z)

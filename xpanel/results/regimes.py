@@ -25,7 +25,9 @@ def changes(record: Record) -> dict[str, dict[str, int]]:
         return by_step
     evaluator = Evaluator(stored_panel(record), {}, {})
     steps = [step for step in by_step if set(variables(tree_of(step))) <= evaluator.clock]
-    return {step: by_step[step] for step in sorted(steps, key=lambda s: -evaluator.numbers(s).sum())}
+    return {
+        step: by_step[step] for step in sorted(steps, key=lambda s: -evaluator.numbers(s).sum())
+    }
 
 
 def regimes(record: Record, level: float = 0.95) -> xr.Dataset:

@@ -169,7 +169,9 @@ def _regimes(record: Record) -> Block:
         return ()
     slopes = regimes(record).stack(row=("term", "regime"))
     names = [", ".join(pair) for pair in slopes.indexes["row"]]
-    return _estimates(slopes.drop_vars(["row", "term", "regime"]).assign(term=("row", names)), "Slope")
+    return _estimates(
+        slopes.drop_vars(["row", "term", "regime"]).assign(term=("row", names)), "Slope"
+    )
 
 
 def _estimates(estimates: xr.Dataset, title: str) -> Block:

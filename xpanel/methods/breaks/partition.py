@@ -38,7 +38,8 @@ def best_partitions(
         sums = np.cumsum(rows[..., None] * rows[..., None, :], axis=1)[:, shortest - 1 :]
         cost[start, start + shortest :] = _remainder(_remainder(sums, k).sum(axis=0), -1)[:, 0, 0]
 
-    least, paths, found = cost[0], [[] for _ in range(n + 1)], []
+    paths: list[list[int]] = [[] for _ in range(n + 1)]
+    least, found = cost[0], []
     for _ in range(most):
         totals = least[:, None] + cost
         least, paths = totals.min(axis=0), [[*paths[at], at] for at in totals.argmin(axis=0)]

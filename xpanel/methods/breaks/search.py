@@ -142,7 +142,10 @@ class Search:
             steps = self._beside(self.dates(n_breaks)[0])
             if steps is None:
                 return n_breaks
-            if signs.pvalues(steps, steps.errors[0], [self._sets(steps, 1)], self._signs)[0] > ALPHA:
+            if (
+                signs.pvalues(steps, steps.errors[0], [self._sets(steps, 1)], self._signs)[0]
+                > ALPHA
+            ):
                 return n_breaks
         return self.breaks.max_count
 

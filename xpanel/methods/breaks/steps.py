@@ -74,7 +74,7 @@ class Steps:
         stacked = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
         self.columns = stacked.reshape(n_units, n_dates, q, n_periods)
         self.errors = np.stack(errors, axis=2)
-        self._gram = sum(unit @ unit.T for unit in stacked)
+        self._gram = np.asarray(sum(unit @ unit.T for unit in stacked))
         lost = np.diag(self._gram) <= _TOLERANCE**1.5 * np.array(sizes)
         self._gram[lost] = self._gram[:, lost] = 0
 
@@ -131,4 +131,6 @@ def spaced_sets(n_dates: int, n_breaks: int, shortest: int) -> Array:
             f"There are {n_sets:,} ways to place {count(n_breaks, 'break')}, and the limit is "
             f"{MAX_SETS:,}. Allow fewer breaks, or raise trim."
         )
-    return np.array(list(combinations(range(free), n_breaks))) + np.arange(n_breaks) * (shortest - 1)
+    return np.array(list(combinations(range(free), n_breaks))) + np.arange(n_breaks) * (
+        shortest - 1
+    )
