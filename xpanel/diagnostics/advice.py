@@ -141,6 +141,8 @@ def _why_differences(evidence: Evidence) -> str:
 
 
 def _verdict(evidence: Evidence) -> str:
+    if evidence.cointegrated_with_factors and not evidence.cointegrated:
+        return "The variables are cointegrated once the common factors are allowed for."
     if not evidence.cointegrated:
         outcome = "could not be tested" if evidence.cointegrated is None else "was not found"
         return (

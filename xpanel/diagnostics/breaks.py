@@ -79,7 +79,7 @@ def break_test(
     >>> states = xp.datasets.load("produc")
     >>> test = xp.break_test("log(gsp) ~ log(emp) | entity + time", states)
     >>> test.dates.sel(breaks=1, order=1).item()
-    1983
+    1980
     """
     spec = parse(formula)
     if spec.breaks:

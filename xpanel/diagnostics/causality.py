@@ -94,7 +94,7 @@ def granger_test(
     require_choice("test", test, ("dh", "jks"))
     spec, lags = parse(formula), require_integer("lags", lags, 1, MAX_LAGS)
     causes = [term.label for term in spec.plain_terms if term.factors]
-    if spec.directives or not causes:
+    if spec.directives or spec.breaks or not causes:
         raise FormulaError("The Granger test takes plain variables, as in 'diff(y) ~ diff(x)'.")
     panel = open_panel(data, spec.names, entity, time, freq)
     chosen = Bootstrap.read(bootstrap, seed, panel)

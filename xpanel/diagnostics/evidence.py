@@ -43,6 +43,7 @@ class Evidence:
     factors: bool = False
     orders: dict[str, int] = field(default_factory=dict)
     cointegrated: bool | None = None
+    cointegrated_with_factors: bool = False
     heterogeneous: bool | None = None
 
     @property
@@ -66,6 +67,11 @@ class Evidence:
     @property
     def timed(self) -> bool:
         return (self.dependent or self.wants_time) and not self.common
+
+    @property
+    def can_test_factors(self) -> bool:
+        """Whether to run the tests that allow for factors, which need a balanced panel."""
+        return self.factors and self.balanced
 
     @property
     def averages(self) -> str:

@@ -99,13 +99,13 @@ class Study:
                 self.evidence.dependent |= cd.pvalue < ALPHA and abs(correlation) > 0.05
         lines = table(rows) if len(rows) > 1 else []
 
-        def lm_after_time_effects(**options: Any) -> Diagnostic:
+        def after_time_effects(test: str, **options: Any) -> Diagnostic:
             evidence = self.evidence
             effects = "entity" if evidence.common else "entity + time"
             formula = f"diff({evidence.response}) ~ {' + '.join(evidence.changes)} | {effects}"
-            return cd_test(fit(formula, self.data, method="ols", cov="iid", **options), test="lm")
+            return cd_test(fit(formula, self.data, method="ols", cov="iid", **options), test=test)
 
-        lm = self._run("dependence after time effects", lm_after_time_effects)
+        lm = self._run("dependence after time effects", after_time_effects, "lm")
         if lm is not None:
             n, t = (
                 float(lm.details["n_units"]),
@@ -130,18 +130,25 @@ class Study:
                 f"{verdict}: the differenced residuals' mean squared correlation "
                 f"is {excess:.3f} above chance (LM test, p {_equals(lm.pvalue)})."
             )
+        if self.evidence.balanced and (self.evidence.dependent or self.evidence.factors):
+            weighted = self._run("dependence by CDw", after_time_effects, "cdw")
+            if weighted is not None:
+                lines += self._wrapped(
+                    f"The weighted CD test of those residuals: CDw+ = {number(weighted.stat[0])}, "
+                    f"p {_equals(float(weighted.pvalue[0]))}."
+                )
         return lines + self._failures("dependence")
 
     def integration(self) -> list[str]:
         rows = [["", "Test", "Trend", "p, level", "p, difference", "Order"]]
-        rows += filter(None, map(self._order, self.variables))
+        rows += [row for code in self.variables for row in self._order(code)]
         lines = [
             *table(rows),
             "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
         ]
         return (lines if len(rows) > 1 else []) + self._failures("unit root")
 
-    def _order(self, code: str) -> list[str] | None:
+    def _order(self, code: str) -> list[list[str]]:
         design = self.design
         values = over_time(design.evaluator.numbers(code), design.layout)
         change = difference(values)
@@ -154,7 +161,7 @@ class Study:
             level = self._run(f"unit root of {code}", test, series, trend=trend)
         changed = self._run(f"unit root of diff({code})", test, difference(series))
         if level is None or changed is None:
-            return None
+            return []
         if changed.pvalue >= ALPHA:
             # The bootstrap has little power on differences, and I(2) is too grave to rest on that.
             plain = self._test_by("ips", code, demean=name != "IPS", bootstrap=0)
@@ -178,7 +185,18 @@ class Study:
         if order == 0 and trend == "ct" and code == self.evidence.response:
             self.evidence.add_trends()
         pvalues = [probability(each.pvalue) for each in (level, changed)]
-        return [bare(code), name, "yes" if trend == "ct" else "no", *pvalues, verdict]
+        trended = "yes" if trend == "ct" else "no"
+        rows = [[bare(code), name, trended, *pvalues, verdict]]
+        if self.evidence.can_test_factors and name == "CIPS":
+            test = self._test_by("panic", code)
+            if own := self._run(
+                f"unit root of {code}, less its factors", test, values, trend=trend
+            ):
+                verdict = "I(0)" if own.pvalue < STATIONARY_ALPHA else "I(1)"
+                rows.append(
+                    ["  less factors", "PANIC", trended, probability(own.pvalue), "", verdict]
+                )
+        return rows
 
     def _unit_root_test(self, code: str, values: Array) -> tuple[str, Array, Callable]:
         """The test's name, the part of the series that it is given, and the test."""
@@ -232,6 +250,13 @@ class Study:
                 votes.append(pvalue)
         # Either test may reject, so each is held to its share of the level.
         evidence.cointegrated = min(votes) <= ALPHA / len(votes) if votes else None
+        if evidence.can_test_factors and not evidence.common:
+            plain = f"{relation} | {evidence.effects}"
+            if cce := self._run(
+                "cointegration by CCE", coint_test, plain, self.data, "cce", **settings
+            ):
+                rows.append(["CCE, with factors", number(cce.stat), probability(cce.pvalue)])
+                evidence.cointegrated_with_factors = cce.pvalue <= ALPHA
         how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
         lines = [*table(rows), *self._wrapped(how)] if votes else []
         return lines + self._failures("cointegration")

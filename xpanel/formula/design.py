@@ -331,11 +331,13 @@ def design_with_breaks(
     design = build_design(with_breaks(spec, panel, breaks), panel, context, state)
     if breaks.dates:
         require_regimes(breaks, panel, series.period_counts(design.mask) > 0)
-    if breaks.levels == "none" and design.meaning.bases:
-        raise FormulaError(
-            f"With levels='none' the fit would depend on the origin of "
-            f"{listing(design.meaning.bases)}, which trends. Let the levels shift too."
-        )
+    if breaks.levels == "none":
+        # A difference has an origin of its own, however persistent it is.
+        if trending := [base for base in design.meaning.bases if "diff(" not in base]:
+            raise FormulaError(
+                f"With levels='none' the fit would depend on the origin of {listing(trending)}, "
+                "which trends. Let the levels shift too."
+            )
     return design
 
 

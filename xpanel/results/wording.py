@@ -10,6 +10,7 @@ _METHODS = {
     "fmols": "FM-OLS",
     "mols": "Modified OLS",
     "cupfm": "CUP-FM",
+    "cupbc": "CUP-BC",
     "bcols": "BC-OLS",
     "sdols": "Smooth DOLS",
     "csdl": "CS-DL",

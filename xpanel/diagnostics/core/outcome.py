@@ -194,6 +194,8 @@ def _describe(
                     "" if np.isnan(limit) else probability(limit),
                 ]
             )
+        if np.isnan(arrays["asymptotic_pvalue"]).all():
+            rows = [row[:-1] for row in rows]
         lines += [line.rstrip() for line in table(rows)]
         facts = {"Units": f"{n_units[index]:,.0f}", **words.get("facts", {})}
         remarks = [f"{name}: {text}" for name, text in facts.items()]

@@ -78,7 +78,7 @@ class Plots:
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Of `xp.rolling`: the coefficient of `term` in each window, and in the whole sample."""
-        return paths.stability(self._record, term, level, ax)
+        return paths.stability(self._fit, term, level, ax)
 
     def quantiles(
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
