@@ -115,9 +115,11 @@ def test_cips_is_the_mean_of_augmented_regressions():
 )
 def test_cips_p_values_agree_with_pesarans_critical_values(n, t, trend, critical):
     from xpanel.diagnostics import cips
+    from xpanel.diagnostics.core import mean_t
 
-    quantiles = cips._null_quantiles(np.full(n, t + 1), trend, cips.LagRule(0), False)
-    assert np.interp(-1.645, cips.SCORES, quantiles) == pytest.approx(critical, abs=0.04)
+    law = cips._null_law(np.full(n, t + 1), trend, cips.LagRule(0), False)
+    below, above = mean_t.lower_tail(np.array([critical - 0.04, critical + 0.04]), law, n)
+    assert below < 0.05 < above
 
 
 def test_pedroni_follows_table_1_of_the_paper():

@@ -59,7 +59,7 @@ def models(draw, route, pooling, linear=False):
         effects.remove("two-way")
     if route.method == "mols":
         optional, effects = [] if linear else [SQUARE], ["units", "two-way"]
-    if route.method == "bcols":
+    if route.method == "bcols" or route.integrated:
         optional, effects = [], ["units"]
     if "ardl" in route.directives:  # for which stationary() moves a term to the short run
         optional = [SECOND] if linear else [SECOND, SQUARE]
@@ -71,7 +71,7 @@ def models(draw, route, pooling, linear=False):
     terms += [term for term in optional if draw(st.booleans())]
     chosen = draw(st.sampled_from(effects))
     takes_trend = not has_loadings and route.method not in ("mols", "bcols", "pc1", "pc2", "amg")
-    if chosen == "units" and takes_trend and draw(st.booleans()):
+    if chosen == "units" and takes_trend and not route.integrated and draw(st.booleans()):
         terms.append(TREND)
     return terms, chosen
 
@@ -79,6 +79,8 @@ def models(draw, route, pooling, linear=False):
 def fit(route, pooling, terms, effects, frame):
     terms = [*terms, *(DIRECTIVES[name] for name in route.directives)]
     options = {"cov": "sandwich"} if route.method in ("cupfm", "2sfm") else {}
+    if route.integrated:
+        terms[-1], options = "factors(1, integrated=True)", {}
     if route.method == "mmqr":
         options = {"quantiles": 0.7}
     if route.method == "dfe":

@@ -246,6 +246,8 @@ def test_every_estimator_writes_to_netcdf_and_to_a_table(route, pooling, tmp_pat
     terms = " + ".join(["x", *(DIRECTIVES[name] for name in route.directives)])
     if route.method == "dfe":
         terms = terms.replace("1, 1", "1, 1, common=True")
+    if route.integrated:
+        terms = terms.replace("factors(1", "factors(1, integrated=True")
     W = random_weights(sorted(set(frame["i"])))
     result = xp.fit(
         f"y ~ {terms} | entity", frame, method=route.method, pooling=pooling, context={"W": W}

@@ -19,6 +19,7 @@ from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.report import Report
+from xpanel.spelling import option
 
 _METHODS = {"sdols": "smooth DOLS", "ols": "least squares"}
 
@@ -112,7 +113,7 @@ def break_test(
         report.warn(
             "trending",
             "Least squares is biased with I(1) regressors, and differently in each regime, which "
-            "this test takes for breaks. Use method='sdols'.",
+            f"this test takes for breaks. Use {option(method='sdols')}.",
             search.method == "ols" and bool(search.given.meaning.bases),
         )
         used, details = search.design.units, {"inconclusive": np.array(["jump" in missed])}

@@ -39,6 +39,7 @@ HYPOTHESIS = Hypothesis(
     {"PANIC": "lower"},
 )
 FEWEST_UNITS = 3
+_PERIODS_PER_FACTOR = 6
 
 
 def panic(
@@ -56,7 +57,10 @@ def panic(
     level, span = balanced_span(moving, used, panel, "PANIC", "test='ips' with demean=True")
     _, n, length = level.shape
     r = most_factors(np.array([n]), np.array([length - 1]), factors)
-    r, how = _chosen(level, r) if factors is None else (r, "")
+    how = ""
+    if factors is None:
+        # A free choice among many factors makes the test over-reject in a short panel.
+        r, how = _chosen(level, min(r, length // _PERIODS_PER_FACTOR))
     report.fact("Factors", f"{r}{how}")
 
     t, lags, usable, F = _idiosyncratic_t(level, trend, rule, r)

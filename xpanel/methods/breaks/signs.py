@@ -87,7 +87,8 @@ def period_scores(steps: Steps, errors: Array, date: int = 0) -> Array:
     for period in reversed(range(mask.shape[1])):
         ahead = steps.columns[..., period] + root * ahead
         scores.append((ahead * shocks[..., period, None]).sum(axis=0).ravel())
-    return np.array(scores[::-1])
+    # Residuals are smaller than errors, which matters when each unit has many coefficients.
+    return np.array(scores[::-1]) * np.sqrt(mask.sum() / steps.df)
 
 
 def noise(steps: Steps, errors: Array, single: Sets) -> float:
