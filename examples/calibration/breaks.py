@@ -87,7 +87,7 @@ def dates(count):
     for change in (0, 0.05, 0.1, 0.2):
         data = shifted(textbook(20, 40, count), change)
         formulas = [f"y ~ x + breaks({rule!r}) | entity + time" for rule in ("test", "bic")]
-        found = [xp.fit(each, data, method="sdols").statistics["n_breaks"] for each in formulas]
+        found = [xp.fit(each, data, method="sdols").glance()["n_breaks"] for each in formulas]
         test = xp.break_test(TWO_WAY, data, max_breaks=1, bootstrap=19)
         date, (low, high) = test.dates.values.ravel(), test.date_intervals.values.reshape(-1, 2).T
         shares = [*(each == (change > 0) for each in found), date == 20, (low <= 20) & (high >= 20)]

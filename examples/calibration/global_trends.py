@@ -32,7 +32,7 @@ def global_trend(count, n, t, root, endogeneity, scale, loaded):
     z, own = rng.normal(size=(2, count, n, t + BURN))
     u = lfilter([1], [1, -root], endogeneity * z + np.sqrt(1 - endogeneity**2) * own)[..., BURN:]
     F, loadings = noise(count, 1, t).cumsum(axis=2), scale * rng.normal(2, 1, (count, n, 1))
-    x = z[..., BURN:].cumsum(axis=2) + (0.4 + loaded * 0.5 * loadings) * F
+    x = z[..., BURN:].cumsum(axis=2) + (0.4 + loaded * loadings) * F
     return panel(x=x, y=2 * x + loadings * F + u)
 
 
@@ -63,7 +63,7 @@ def number_of_factors(count):
     data = panel(x=x, y=x + 2 * common(count, 40, 40, 2).cumsum(axis=2) + noise(count, 40, 40, 0.6))
     for rule in ("ic", "ipc", "gr", "er"):
         fit = xp.fit(f"y ~ x + factors({rule!r}, max=5, integrated=True)", data, method="ife")
-        row(rule, 100 * (fit.statistics["n_factors"] == 2).mean().item())
+        row(rule, 100 * (fit.glance()["n_factors"] == 2).mean())
 
 
 def tests(count):
