@@ -44,6 +44,7 @@ nav:
       - estimators/factors.md
       - estimators/ardl.md
       - estimators/quantiles.md
+      - breaks.md
       - diagnostics.md
   - Output:
       - results.md

@@ -70,6 +70,11 @@ ERROR_CORRECTION = {
     "xtmg y x, robust",
     "mmqreg y x, q(25 50 75) abs(id) robust",
 }
+# Compared in methods/test_breaks.py and methods/test_global_trends.py.
+FACTORS_AND_BREAKS = {
+    "xtbreak y x, trim(0.1)",
+    'Eup(y ~ -1 + x, additive.effects="individual", factor.dim=1)',
+}
 
 
 def run(row, data):
@@ -91,7 +96,8 @@ def parity(read):
 def test_every_row_that_claims_agreement_is_compared():
     claimed = {row for row, (_, same) in ROWS.items() if same != "-"}
     fixest = {row for row in ROWS if row.startswith("feols")}  # see peers/test_peers_r.py
-    assert claimed == {*PLM, *SINGLE_SERIES, FULLY_MODIFIED, *STATA, *fixest, *ERROR_CORRECTION}
+    elsewhere = {*fixest, *ERROR_CORRECTION, *FACTORS_AND_BREAKS}
+    assert claimed == {*PLM, *SINGLE_SERIES, FULLY_MODIFIED, *STATA, *elsewhere}
     assert len(ROWS) == PAGE.count("| `xp.")
 
 

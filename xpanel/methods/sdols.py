@@ -12,9 +12,11 @@ The parts are known. Their combination is ours, and rests on simulation and not 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel.arrays import ONE, Array
 from xpanel.errors import FormulaError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.drifts import absorbed_paths
@@ -59,9 +61,12 @@ def sdols(design: Design, options: Options, report: Report) -> Estimate:
 
 
 def smooth_nuisance(
-    design: Design, report: Report, own_slopes: bool = False
+    design: Design, report: Report, own_slopes: bool = False, own_changes: bool = False
 ) -> tuple[Design, list[Effect]]:
-    """The sample, and all that is projected out besides its effects."""
+    """The sample, and all that is projected out besides its effects.
+
+    With ``csa()``, `own_changes` adds the controls of what the averages leave of each difference.
+    """
     _, n_units, n_periods = design.shape
     bases = _integrated(design, report)
     loadings, periods = [], []
@@ -75,11 +80,10 @@ def smooth_nuisance(
         [base.level for base in bases.values()]
     )
     rates = decay_rates(design.periods.sum(axis=1) / design.units.sum(axis=1))
-    controls = [
-        column
-        for place in range(len(bases))
-        for column in map_units(_controls, masked(levels[..., place], design.mask), rates)
-    ]
+    series = [masked(levels[..., place], design.mask) for place in range(len(bases))]
+    if own_changes and loadings:
+        series += [_own_part(level, common) for level in series]
+    controls = [column for level in series for column in map_units(_controls, level, rates)]
     _describe(design, list(bases), rates, report)
     return design, [*loadings, *periods, shared_by_all(n_units, controls)]
 
@@ -89,6 +93,14 @@ def decay_rates(length: Array) -> Array:
     decays = FIRST_DECAY * DECAY_STEP ** np.arange(12.0)
     number = (decays < LAST_DECAY_PER_PERIOD * length[:, None]).sum(axis=1)
     return np.exp(-decays[: shared_choice(number, "their length")] / length[:, None, None])
+
+
+def _own_part(level: Array, common: Sequence[Array]) -> Array:
+    """The cumulated changes, less each unit's regression on the changes of `common`."""
+    change = difference(bridged(level))
+    shared = [np.nan_to_num(difference(bridged(each))) for each in common]
+    projection = Projection(change == change, [unit_specific(level.shape[1], [ONE, *shared])])
+    return projection.residuals([change])[..., 0].cumsum(axis=2) + 0 * level
 
 
 def _controls(level: Array, rates: Array) -> tuple[Array, ...]:

@@ -191,7 +191,8 @@ class Search:
 
     def _nuisance(self, design: Design, report: Report) -> tuple[Design, list[Effect]]:
         if self.method == "sdols":
-            return smooth_nuisance(design, report)
+            # Any bias that is left differs between the regimes, and would pass for a break.
+            return smooth_nuisance(design, report, own_changes=True)
         if not design.spec.csa:
             return design, []
         design, common = averages(design, report)
