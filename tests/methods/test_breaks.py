@@ -130,7 +130,7 @@ def test_each_slice_of_a_batch_finds_its_own_dates(rule):
     written = xp.fit("y ~ x + breaks(1992, 2008) | entity", slices[2], method="sdols")
     assert_allclose(batch.params[2], written.params)
     assert xp.fit(formula, slices[2], method="sdols").formula == written.formula
-    restored = pickle.loads(pickle.dumps(batch))  # noqa: S301
+    restored = pickle.loads(pickle.dumps(batch))
     assert_allclose(restored.regimes().estimate[1, :, 0], [1, 1.5, np.nan], atol=0.1)
     assert "2000 (95% interval 2000 to 2000)" in str(restored.summary())
 
@@ -213,3 +213,40 @@ def test_the_stability_plot_draws_the_windows_and_the_whole_sample():
     assert_allclose(line.get_xydata(), np.c_[1994:2020, path.params])
     assert_allclose(whole.get_ydata(), xp.fit("y ~ x | entity", data, method="sdols").params.item())
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        *(pd.period_range("2000", periods=40, freq=each) for each in ("Q-MAR", "Y-JUN", "W-FRI")),
+        pd.period_range("2000", periods=40, freq="M").strftime("%Y%m").astype(int),
+    ],
+)
+def test_a_date_means_the_period_that_has_that_label(labels):
+    data, formula = shifting(2000), "y ~ x + breaks('test', max=1) | entity"
+    found = xp.fit(formula, data.assign_coords(t=labels), method="ols")
+    assert str(labels[20]) in found.formula
+    assert_allclose(found.params, xp.fit(formula, data, method="ols").params)
+
+
+def test_with_the_units_own_shifts_the_date_has_the_least_sum_of_squares():
+    for seed in range(5):
+        test = xp.break_test("y ~ x | entity", shifting(2000, change=1, seed=seed), levels="entity")
+        assert test.dates[0, 0] == 2000
+
+
+def test_a_batch_numbers_only_the_estimated_steps_and_refuses_what_needs_their_dates():
+    data = xr.concat([shifting(2000), shifting()], "draw")
+    formula = "y ~ x + I(time >= 1985) + breaks('test', max=1, on='x') | entity"
+    batch = xp.fit(formula, data, method="ols")
+    assert batch.params.term.values.tolist() == ["x", "I(time >= 1985)", "x:break1", "break1"]
+    assert_allclose(batch.wald("x = 1").stat, ((batch.params - 1) / batch.std_errors)[:, 0] ** 2)
+    for call in (batch.impacts, batch.bootstrap, lambda: batch.turning_points("x")):
+        with pytest.raises(xp.XPanelError, match="each slice of this batch has its own"):
+            call()
+
+
+def test_windows_start_where_the_models_variables_do():
+    data = shifting()
+    data["y"][:, :14] = np.nan
+    assert xp.rolling("y ~ x | entity", data, 12).params.window[0] == 2005

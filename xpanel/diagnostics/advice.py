@@ -145,6 +145,11 @@ def _verdict(evidence: Evidence) -> str:
         return "The variables are cointegrated once the common factors are allowed for."
     if not evidence.cointegrated:
         outcome = "could not be tested" if evidence.cointegrated is None else "was not found"
+        if evidence.cointegrated_with_factors is False:
+            return (
+                "Cointegration was not found, even with the factors, though the tests have little "
+                "power. Without it the slope is a long-run average and no equilibrium relation."
+            )
         return (
             f"Cointegration {outcome} without the factors. Unless they are what is missing, the "
             "slope is a long-run average and no equilibrium relation."

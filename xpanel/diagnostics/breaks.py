@@ -113,7 +113,7 @@ def break_test(
         report.warn(
             "trending",
             "Least squares is biased with I(1) regressors, and differently in each regime, which "
-            f"this test takes for breaks. Use {option(method='sdols')}.",
+            f"this test takes for breaks. Use {option(method='sdols')}, with no lagged response.",
             search.method == "ols" and bool(search.given.meaning.bases),
         )
         used, details = search.design.units, {"inconclusive": np.array(["jump" in missed])}

@@ -43,7 +43,7 @@ class Evidence:
     factors: bool = False
     orders: dict[str, int] = field(default_factory=dict)
     cointegrated: bool | None = None
-    cointegrated_with_factors: bool = False
+    cointegrated_with_factors: bool | None = None
     heterogeneous: bool | None = None
 
     @property

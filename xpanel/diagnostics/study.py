@@ -256,7 +256,7 @@ class Study:
                 "cointegration by CCE", coint_test, plain, self.data, "cce", **settings
             ):
                 rows.append(["CCE, with factors", number(cce.stat), probability(cce.pvalue)])
-                evidence.cointegrated_with_factors = cce.pvalue <= ALPHA
+                evidence.cointegrated_with_factors = bool(cce.pvalue <= ALPHA)
         how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
         lines = [*table(rows), *self._wrapped(how)] if votes else []
         return lines + self._failures("cointegration")

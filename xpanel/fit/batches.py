@@ -26,6 +26,7 @@ from xpanel.methods.core.clusters import cluster_groups
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.outlying_units import with_chosen_average
 from xpanel.methods.core.sample import estimate_fit_units
+from xpanel.methods.mmqr import QUANTILE
 from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
@@ -93,8 +94,8 @@ def fit_slices(
     parts, failures = run_in_groups(
         panel, fit_and_let_go if panel.chunked == "slices" else fit_group
     )
-    if searched and panel.layout.batch:
-        parts = with_numbered_breaks(parts, spec.text)
+    if searched and panel.layout.batch.keys() - {QUANTILE}:
+        parts = with_numbered_breaks(parts, spec)
     usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
     for slices, part in parts:
         if part.terms != usual:

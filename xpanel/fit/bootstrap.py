@@ -77,6 +77,7 @@ def bootstrap(
             f"The bootstrap cannot take {dynamic[0].label}: the process that it draws the errors "
             "from already has the response's lags."
         )
+    record.require_dates("The bootstrap")
     require_resamplable(record, "The bootstrap")
     context = remembered(record, context)
     if by_unit:

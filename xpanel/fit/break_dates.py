@@ -45,27 +45,26 @@ def dated_design(
 
 
 def with_numbered_breaks(
-    parts: Sequence[tuple[Array, Record]], formula: str
+    parts: Sequence[tuple[Array, Record]], spec: ModelSpec
 ) -> list[tuple[Array, Record]]:
     """Slices differ in their dates, so a batch calls its steps ``break1``, ``break2``, ...
 
     Each slice keeps what `Record.one_slice` needs to give it back as it was.
     """
     longest = max((part for _, part in parts), key=lambda p: (len(p.terms), len(p.effects)))
-    terms = numbered(longest.terms)
+    terms = numbered(longest.terms, spec)
     effects = [EffectLevels(list(each.columns), each.labels) for each in longest.effects]
-    typed = len(replace(longest, formula=formula).spec.effects)
-    for order, effect in enumerate(effects[typed:], 1):
+    for order, effect in enumerate(effects[len(spec.effects) :], 1):
         effect.columns[:] = [f"entity[{name}]" for name in _shifts(order, len(effect.columns))]
     shared: dict[str, Any] = {
-        "formula": formula,
+        "formula": spec.text,
         "terms": terms,
         "codes": terms,
         "effects": effects,
     }
 
     def alike(part: Record) -> Record:
-        if numbered(part.terms) != terms[: len(part.terms)]:
+        if numbered(part.terms, spec) != terms[: len(part.terms)]:
             return part
         own = {name: getattr(part, name) for name in ("formula", "terms", "codes")}
         own["columns"] = [effect.columns for effect in part.effects]

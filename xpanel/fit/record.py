@@ -181,6 +181,13 @@ class Record:
         """Whether the last batch dim is not the data's, but that of several quantiles."""
         return isinstance(self.options.get("quantiles"), tuple)
 
+    def require_dates(self, subject: str) -> None:
+        if self.spec.breaks:
+            raise XPanelError(
+                f"{subject} needs the dates of the breaks, and each slice of this batch has its "
+                "own. Fit one slice, or write the dates out."
+            )
+
     def require_single(self, subject: str) -> None:
         if self.has_quantiles:
             raise XPanelError(

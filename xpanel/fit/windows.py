@@ -17,6 +17,7 @@ from xpanel.lazy import needs_memory
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.panel import PRESENT
 from xpanel.panel.stored import Input
+from xpanel.transforms.series import all_observed
 
 WINDOW = "window"
 # Recursive estimates on fewer periods are too biased to show anything.
@@ -31,7 +32,8 @@ def fit_windows(whole: Record, length: int | None, context: Mapping[str, Any] | 
     if whole.has_quantiles or WINDOW in (*layout.batch, *layout.roles.keys):
         raise PanelError(f"xp.rolling needs one quantile, and the dim name {WINDOW!r} for itself.")
     present = np.asarray(stored_panel(whole).present)
-    first, last = np.flatnonzero(present.any(axis=(0, 1)))[[0, -1]]
+    complete = all_observed(present, [each.values for each in whole.inputs.values()])
+    first, last = np.flatnonzero(complete.any(axis=(0, 1)))[[0, -1]]
     n = int(last - first + 1)
     shortest = min(SHORTEST_RECURSIVE, n // 2 + 1)
     if length is not None:

@@ -30,7 +30,7 @@ def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
             terms.append(":".join([*(factor.code for factor in term.factors), step]))
         if breaks.levels == "entity" or (spec.csa and breaks.levels == "common"):
             # Averages give each unit a loading on the step in any case.
-            slopes = own_slopes(spec, panel) if breaks.levels == "entity" else []
+            slopes = own_slopes(spec, breaks, panel) if breaks.levels == "entity" else []
             shifts = [step, *(f"I({slope} * {step})" for slope in slopes)]
             effects.append(f"entity[[{', '.join(shifts)}]]")
         elif breaks.levels == "common" and not has_time_effects(spec, panel):
@@ -56,11 +56,18 @@ def steps(panel: Panel, dates: Sequence[Date]) -> list[str]:
     return sorted(codes, key=lambda code: -evaluator.numbers(code).sum())
 
 
-def numbered(labels: Sequence[str]) -> tuple[str, ...]:
-    """The labels with ``break1``, ``break2``, ... for their steps."""
-    found = dict.fromkeys(match[1] for match in map(STEP.search, labels) if match)
+def numbered(labels: Sequence[str], spec: ModelSpec) -> tuple[str, ...]:
+    """The labels with ``break1``, ``break2``, ... for the steps that `spec` does not write out."""
+    typed = {term.label for term in spec.terms}
+    added = (label for label in labels if label not in typed)
+    found = dict.fromkeys(match[1] for match in map(STEP.search, added) if match)
     for order, step in enumerate(found, 1):
-        labels = [label.replace(step, f"break{order}") for label in labels]
+        labels = [
+            label.removesuffix(step) + f"break{order}"
+            if label.endswith(step) and label not in typed
+            else label
+            for label in labels
+        ]
     return tuple(labels)
 
 
@@ -77,7 +84,7 @@ def date_of(panel: Panel, position: int) -> Date:
 def shifting_terms(spec: ModelSpec, breaks: Breaks) -> list[Term]:
     slopes = {term.label: term for term in spec.plain_terms if term.factors}
     if breaks.on is None:
-        return list(slopes.values())
+        return [term for label, term in slopes.items() if label != "C(time)"]
     chosen = []
     for name in (name for name in breaks.on if name != "level" or name in slopes):
         typed = [] if name in slopes else parse(f"`<y>` ~ 0 + {name}").plain_terms
@@ -90,8 +97,10 @@ def shifting_terms(spec: ModelSpec, breaks: Breaks) -> list[Term]:
     return [term for label, term in slopes.items() if label in chosen]
 
 
-def own_slopes(spec: ModelSpec, panel: Panel) -> list[str]:
-    """The variables on which each unit has a coefficient of its own, as by ``entity[time]``."""
+def own_slopes(spec: ModelSpec, breaks: Breaks, panel: Panel) -> list[str]:
+    """The variables on which a coefficient of each unit's own shifts, as of ``entity[time]``."""
+    if breaks.on is not None:
+        return []
     units = ({"entity"}, set(panel.layout.roles.entity))
     return [slope for each in spec.effects if set(each.groups) in units for slope in each.slopes]
 

@@ -257,6 +257,8 @@ def build_design(
     with_response: bool = True,
 ) -> Design:
     """Evaluate `spec`. `state` is what an earlier design learnt from its data."""
+    if not isinstance(context, Mapping):
+        raise FormulaError("context is a dict of the names in the formula.")
     refuse_shadowed_aliases(spec.text, context)
     if spec.breaks:
         return design_with_breaks(spec, spec.breaks, panel, context, state)
@@ -331,13 +333,14 @@ def design_with_breaks(
     design = build_design(with_breaks(spec, panel, breaks), panel, context, state)
     if breaks.dates:
         require_regimes(breaks, panel, series.period_counts(design.mask) > 0)
-    if breaks.levels == "none":
-        # A difference has an origin of its own, however persistent it is.
-        if trending := [base for base in design.meaning.bases if "diff(" not in base]:
-            raise FormulaError(
-                f"With levels='none' the fit would depend on the origin of {listing(trending)}, "
-                "which trends. Let the levels shift too."
-            )
+    if breaks.levels != "none":
+        return design
+    # A difference has an origin of its own, however persistent it is.
+    if trending := [base for base in design.meaning.bases if "diff(" not in base]:
+        raise FormulaError(
+            f"With levels='none' the fit would depend on the origin of {listing(trending)}, which "
+            "trends. Let the levels shift too."
+        )
     return design
 
 

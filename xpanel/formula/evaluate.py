@@ -263,6 +263,8 @@ class Evaluator:
         is_year = isinstance(value, int) and max(1_500, calendar.size) < value < 2_500
         if calendar.is_dated and is_year:
             raise FormulaError(f"The periods are dates: compare them with '{value}', in quotes.")
+        if calendar.is_dated and isinstance(value, int) and value > max(9_999, calendar.size):
+            value = str(value)  # a period in one number, such as 200104
         if calendar.unit and not calendar.is_dated and isinstance(value, int | float):
             value = str(value)  # with observed periods, time counts labels; this is a label
         if not isinstance(value, str):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,6 +78,8 @@ class Calendar:
         is_dated = self.is_dated
         labels = pd.Index([f"{text}-01-01" if is_dated and text.isdigit() else text])
         unit = self._observed_unit(name) if self.unit == OBSERVED else self.unit
+        if is_dated and (own := self._as_label(text)) is not None:
+            return self._locate_label(own, name, unit, origin)
         period = read_periods(labels, name, freq=unit or None)
         if (period.dtype.kind == "M") != is_dated:
             raise PanelError(f"{text!r} is not a period like those of {name!r}.")
@@ -84,6 +87,20 @@ class Calendar:
             return float(period[0])
         if is_dated:
             labels = self._like_labels(period, text, name, unit)
+        return self._locate_label(labels, name, unit, origin)
+
+    def _as_label(self, text: str) -> pd.Index | None:
+        """`text` as a label, where the panel's own are not read as a date in text is."""
+        if isinstance(self.labels, pd.PeriodIndex):  # which may be fiscal
+            with contextlib.suppress(ValueError):
+                if str(period := pd.Period(text, self.labels.freq)) == text:
+                    return pd.PeriodIndex([period])
+        elif text.isdigit() and len(text) > len("1990") and self.label(0).isdigit():
+            dates = _interpret_numbers(np.array([float(text)]), "time", self.unit, None)[0]
+            return pd.Index(dates) if dates.dtype.kind == "M" else None
+        return None
+
+    def _locate_label(self, labels: pd.Index, name: str, unit: str, origin: float) -> float:
         ordinal = _period_numbers(labels, name, unit)[0]
         if self.unit == OBSERVED:
             own = _period_numbers(self.labels, name, unit)

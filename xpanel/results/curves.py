@@ -39,6 +39,7 @@ def curved_variables(record: Record) -> list[str]:
 
 
 def curve_in(record: Record, variable: str, square: str | None = None) -> Curve:
+    record.require_dates("A curve")
     code, spec = _variable(record, variable), record.spec
     typed = Term(tuple(read_factors(tree_of(code))))
     series = {power.identity for power in typed.powers}

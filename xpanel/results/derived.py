@@ -73,10 +73,13 @@ def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldTest
         null, accuracy = "a function of the coefficients = 0", 1e-7
     else:
         matrix, values = read_restrictions(hypothesis, record.terms, record.codes)
-        gaps, gradients = record.params @ matrix.T - values, matrix[None]
+        # In a batch, a slice may lack the terms of a break that others have.
+        absent = np.where(np.isnan(record.params) @ np.abs(matrix.T) > 0, np.nan, 0.0)
+        gaps, gradients = np.nan_to_num(record.params) @ matrix.T + absent - values, matrix[None]
         accuracy = 1e-13
         null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-    stat, q = wald_statistic(gaps, gradients, record.cov_roots, accuracy), gaps.shape[1]
+    roots = np.nan_to_num(record.cov_roots) if record.spec.breaks else record.cov_roots
+    stat, q = wald_statistic(gaps, gradients, roots, accuracy), gaps.shape[1]
     if np.isnan(stat).all():
         raise XPanelError(
             "The covariance of these restrictions is singular, as when one follows from the "

@@ -43,6 +43,7 @@ class Feedback(NamedTuple):
 
 
 def impacts(record: Record, level: float) -> xr.Dataset:
+    record.require_dates("An impact")
     acting, n = channels(record), record.layout.n_units
     if not record.spec.spatial and not any(channel.weights for channel in acting):
         raise XPanelError("Impacts need spatial(W) or slag(x, W) in the formula.")

@@ -31,6 +31,7 @@ def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]
     layout = record.layout
     if not isinstance(context, Mapping):
         raise XPanelError("context is a dict of the names in the formula.")
+    record.require_dates("A prediction")
     predictions = []
     complaints: set[str] = set()
     for index in range(layout.n_slices):

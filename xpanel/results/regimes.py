@@ -21,8 +21,8 @@ def changes(record: Record) -> dict[str, dict[str, int]]:
     for place, label in enumerate(record.terms):
         if (match := STEP.search(label)) and label[: match.start()] in record.terms:
             by_step.setdefault(match[1], {})[label[: match.start()]] = place
-    if not by_step or record.spec.breaks:
-        return by_step
+    if not by_step or record.spec.breaks:  # A batch has numbered its estimated dates.
+        return {step: places for step, places in by_step.items() if step.startswith("break")}
     evaluator = Evaluator(stored_panel(record), {}, {})
     steps = [step for step in by_step if set(variables(tree_of(step))) <= evaluator.clock]
     return {
@@ -33,7 +33,7 @@ def changes(record: Record) -> dict[str, dict[str, int]]:
 def regimes(record: Record, level: float = 0.95) -> xr.Dataset:
     by_step = changes(record)
     if not by_step and "n_breaks" not in record.statistics:
-        raise XPanelError("No slope of this fit shifts. Add a term such as breaks(1990).")
+        raise XPanelError("No slope of this fit shifts, as with breaks(1990) all would.")
     terms = [t for t in record.terms if any(t in each for each in by_step.values())]
     terms = terms or list(record.terms)
     weights = np.zeros((len(by_step) + 1, len(terms), len(record.terms)))

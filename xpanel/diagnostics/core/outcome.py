@@ -219,9 +219,10 @@ def keep_units(
         )
 
     if (short := usable.sum(axis=1) < least).any():
+        unfit = named(int(short.argmax()))
         raise PanelError(
-            f"This test needs at least {count(least, 'unit')} that vary and are long enough. "
-            f"Constant or too short are: {named(int(short.argmax())) or 'none'}. Use fewer lags."
+            f"This test needs at least {count(least, 'unit')} that vary and are long enough."
+            + (f" Constant or too short are: {unfit}. Use fewer lags." if unfit else "")
         )
     report.warn(
         "dropped", lambda b: f"Left out as constant or too short: {named(b)}.", dropped.any(axis=1)

@@ -19,6 +19,7 @@ from xpanel.arrays import ONE, Array
 from xpanel.errors import FormulaError, PanelError, count
 from xpanel.formula.breaks import date_of, own_slopes, shifting_terms
 from xpanel.formula.design import Design, design_with_breaks
+from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.spec import Breaks, ModelSpec
 from xpanel.lazy import needs_memory
 from xpanel.methods.breaks import signs
@@ -61,7 +62,8 @@ class Search:
         self.given = self._design(())
         self.method = method
         if method == "auto":
-            self.method = "sdols" if self.given.meaning.bases else "ols"
+            is_long_run = self.given.meaning.bases and not terms_of_the_response(spec)
+            self.method = "sdols" if is_long_run else "ols"
         self._terms = shifting_terms(spec, breaks)
         self.design, self.relation, self.slopes, self.report = self._model(self.given)
 
@@ -181,7 +183,10 @@ class Search:
         shifting = [z for z, moving in zip(regressors.columns, moves, strict=True) if moving]
         own = []
         if self.breaks.levels == "entity":
-            own = [ONE, *map(design.evaluator.numbers, own_slopes(self._spec, self._panel))]
+            own = [
+                ONE,
+                *map(design.evaluator.numbers, own_slopes(self._spec, self.breaks, self._panel)),
+            ]
         elif self.breaks.levels == "common":
             shifting.append(ONE)
         if not shifting:
@@ -230,9 +235,9 @@ class Search:
     def _best(self, steps: Steps, sets: Sets) -> tuple[list[int], float]:
         errors = steps.errors[0]
         gains = sets.gains(steps.by_unit(errors).sum(axis=0))
-        dates = sets.dates[gains.argmax()]
-        rss = np.sum(errors[:, dates[0] % errors.shape[1]] ** 2) - gains.max()
-        return steps.positions[dates].tolist(), float(max(rss, 0.0))
+        # With the units' own shifts, each date has errors of its own.
+        rss = np.sum(errors**2, axis=(0, 2))[sets.dates[:, 0] % errors.shape[1]] - gains
+        return steps.positions[sets.dates[rss.argmin()]].tolist(), float(max(rss.min(), 0.0))
 
     def _scores_and_noise(self, n_breaks: int) -> tuple[Array, float]:
         steps, sets = self.steps, self.families[n_breaks - 1]

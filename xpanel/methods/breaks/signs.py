@@ -88,7 +88,7 @@ def period_scores(steps: Steps, errors: Array, date: int = 0) -> Array:
         ahead = steps.columns[..., period] + root * ahead
         scores.append((ahead * shocks[..., period, None]).sum(axis=0).ravel())
     # Residuals are smaller than errors, which matters when each unit has many coefficients.
-    return np.array(scores[::-1]) * np.sqrt(mask.sum() / steps.df)
+    return np.array(scores[::-1]) * np.sqrt(mask.sum() / (mask.sum() - steps.own_rank))
 
 
 def noise(steps: Steps, errors: Array, single: Sets) -> float:

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import PanelError, listing
+from xpanel.formula.breaks import STEP
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial
 from xpanel.transforms.blocks import each_block
@@ -126,6 +127,7 @@ def lost_term_error(design: Design, rows: Array, noise: Array) -> PanelError:
         return PanelError(
             f"{names} is absorbed by {', '.join(causes)}: nothing is left of it once they are "
             "removed. Drop it from the formula, or drop the effect that it duplicates."
+            + _of_breaks(labels[absorbed.argmax()])
         )
     _, triangle = orthonormalize(rows[:, :k], floors)
     if (dependent := diagonal(triangle) == 0).any():
@@ -135,9 +137,16 @@ def lost_term_error(design: Design, rows: Array, noise: Array) -> PanelError:
         return PanelError(
             f"{labels[place]} is collinear with {listing(partners)}"
             f"{' once the effects are removed' if design.effects else ''}. Drop one of them; if "
-            "they are powers of a variable far from zero, centre it first."
+            f"they are powers of a variable far from zero, centre it first."
+            + _of_breaks(labels[place])
         )
     return unidentified_error(design)
+
+
+def _of_breaks(label: str) -> str:
+    if ":" in label and STEP.search(label):
+        return " If breaks(...) added it, name the slopes that can shift with on=."
+    return ""
 
 
 def unidentified_error(design: Design) -> PanelError:
