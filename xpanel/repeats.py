@@ -6,11 +6,12 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from xpanel.errors import import_extra
+from xpanel.threads import in_threads
 
 Item = TypeVar("Item")
 
@@ -30,10 +31,15 @@ def in_blocks(
     label: str,
     progress: bool,
     parallel: bool,
+    threads: bool = True,
 ) -> list[Item]:
-    """What `function` gives for consecutive blocks of the draws 0 to `total`."""
+    """What `function` gives for consecutive blocks of the draws 0 to `total`.
+
+    They run on Dask if `parallel`, and otherwise on `threads` if `function` is safe in them.
+    """
     blocks = [range(total)[start : start + max(size, 1)] for start in range(0, total, max(size, 1))]
-    results = _on_dask(function, blocks) if parallel else map(function, blocks)
+    run: Any = _on_dask if parallel else in_threads if threads else map
+    results = run(function, blocks)
     return list(_with_bar(results, len(blocks), label) if progress else results)
 
 

@@ -161,8 +161,9 @@ def _null(whole: Design, panel: Panel) -> Statistics:
     effects = [named.effect for named in design.effects]
     if spec.has_constant:
         effects.append(unit_specific(n_units, unit.deterministics("c", n_periods)))
-    projection = Projection(design.mask, [shared_by_all(n_units, list(columns.values())), *effects])
-    pooled = projection.coefficients(design.response, 1)[0].ravel()
+    slopes = shared_by_all(n_units, list(columns.values()))
+    projection = Projection(design.mask, [slopes, *effects], n_reported=1)
+    pooled = projection.coefficients(design.response)[0].ravel()
     process = LookAlikes(design, dict(zip(columns, pooled, strict=True)), pooled_errors=True)
 
     def statistics(streams: Streams) -> Array:

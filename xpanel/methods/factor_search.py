@@ -159,19 +159,19 @@ def _variable_projection(within: Sample, F: Array, tolerance: float) -> tuple[Ar
 
     def given(F: Array) -> tuple[Array, Array, Array]:
         own = unit_specific(design.shape[1], as_columns(F))
-        projection = Projection(design.mask, [slopes, *effects, own])
-        params, *_, L = projection.coefficients(y, len(projection.effects))
-        return params[:, 0], L, projection.residuals([y])[..., 0]
+        u, found = Projection(design.mask, [slopes, own, *effects], n_reported=2).decompose([y])
+        return found[0][:, 0, :, 0], found[1][..., 0], u[..., 0]
 
     params, L, u = given(F)
     moving, stuck = np.ones(len(y), bool), np.zeros(len(y), bool)
     for _ in range(MAX_FACTOR_STEPS):
-        tangent = Projection(design.mask, [*linearised(F, L), slopes, *effects])
-        gain = _squares(u - tangent.residuals([u])[..., 0])
+        tangent = Projection(design.mask, [*linearised(F, L), slopes, *effects], n_reported=1)
+        left, found = tangent.decompose([u])
+        gain = _squares(u - left[..., 0])
         moving &= gain > tolerance**2 * _squares(u) + 1e-26 * _squares(y)
         if not moving.any():
             break
-        change = remove_span(F, tangent.coefficients(u, 1)[0]) * moving[:, None, None]
+        change = remove_span(F, found[0][..., 0]) * moving[:, None, None]
         for _ in range(_HALVINGS):
             trial = orthonormalize(F + change)[0]
             new = given(trial)

@@ -93,7 +93,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
         cov.matrix,
         residuals,
         sample.df_resid,
-        sample.projection.coefficients(fitted_effects, len(design.effects)),
+        sample.projection.coefficients(fitted_effects),
         shares=cov.shares,
         auxiliary=Auxiliary(labels, np.hstack([b, c]), joint),
         error_root=autocorrelation(masked(e, design.mask), 0.0),

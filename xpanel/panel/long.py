@@ -51,6 +51,27 @@ class LongTable:
                 present |= self.frame[name].notna().to_numpy()
         return present
 
+    @cached_property
+    def units(self) -> tuple[Array, Array]:
+        """The combinations of the unit's keys that occur, and each row's place among them."""
+        flat = self.flat_codes(self.roles.entity)
+        if len(self.roles.entity) == 1:
+            return np.arange(len(self.levels[self.roles.entity[0]])), flat
+        codes, units = sorted_codes(flat, "unit")
+        return units.to_numpy(), codes
+
+    @cached_property
+    def places(self) -> Array:
+        """Each row's cell in the flattened grid of units by periods."""
+        periods = self.calendar.positions[self.codes[self.roles.time]]
+        return self.units[1] * np.int64(self.calendar.size) + periods
+
+    @cached_property
+    def fills_the_grid(self) -> bool:
+        """Whether the rows are all the cells, in order."""
+        is_complete = len(self.frame) == len(self.units[0]) * self.calendar.size
+        return is_complete and bool((self.places[1:] > self.places[:-1]).all())
+
     def column(self, name: Hashable) -> tuple[Array, dict[str, Any]]:
         """A column's values, and the attrs that keep a categorical's order."""
         series = self.frame[name]
@@ -243,10 +264,11 @@ def _float_like(dtype: Any) -> type:
 def _constant_within(values: Array, groups: Array) -> bool:
     if not len(groups):
         return False
-    # The first group nearly always settle it for a variable that varies.
-    first = values[groups == groups[0]]
-    if ((first != first[0]) & (first == first)).any():
-        return False
+    # The first group nearly always settles it for a variable that varies, and its first rows too.
+    for rows in (slice(2**14), slice(None)):
+        first = values[rows][groups[rows] == groups[0]]
+        if ((first != first[0]) & (first == first)).any():
+            return False
     if groups.max() > 4 * len(groups):
         groups = pd.factorize(groups)[0]
     last = np.empty(groups.max() + 1, values.dtype)

@@ -160,12 +160,10 @@ class Panel:
         return self._typed(self._flatten(variable), variable.attrs, name)
 
     def _scatter_rows(self, table: LongTable, values: Array) -> Array:
-        layout = self.layout
-        sizes = [len(level) for level in layout.levels]
-        known = np.ravel_multi_index(tuple(layout.cells), sizes)
-        units = np.searchsorted(known, table.flat_codes(layout.roles.entity))
-        periods = layout.calendar.positions[table.codes[layout.roles.time]]
-        return scatter(values, units * layout.calendar.size + periods, [1, *self.shape[1:]])
+        shape = [1, *self.shape[1:]]
+        if table.fills_the_grid:
+            return values.reshape(shape)
+        return scatter(values, table.places, shape)
 
     def _flatten(self, variable: xr.Variable) -> Array:
         layout = self.layout
@@ -226,7 +224,7 @@ def open_panel(
     if not isinstance(data, xr.Dataset):
         table = LongTable(data, entity, time, freq)
         levels = tuple(table.levels[key] for key in table.roles.entity)
-        units = np.unique(table.flat_codes(table.roles.entity))
+        units = table.units[0]
         require_modest_grid((len(units), table.calendar.size), table.roles)
         return Panel(
             table, Layout(table.roles, levels, _cells(units, levels), table.calendar), np.arange(1)

@@ -81,11 +81,11 @@ class LookAlikes:
         errors, self.spread = self.errors, np.zeros((len(bases), len(bases)))
         if bases and not (pooled_errors and world == "mimic"):
             own = unit_specific(design.shape[1], [ONE, *(base.level for base in bases.values())])
-            joint = Projection(mask, [own, *effects])
+            joint = Projection(mask, [own, *effects], n_reported=1)
             long = design.periods >= joint.unit_rank + 3
             own_errors = series.masked(joint.residuals([unexplained])[..., 0], mask)
             errors = np.where(long[..., None] & (not pooled_errors), own_errors, errors)
-            self.spread = _spread(joint.coefficients(unexplained, 1)[0][long][:, 1:])
+            self.spread = _spread(joint.coefficients(unexplained)[0][long][:, 1:])
         var = UnitVAR.fit([errors, *(walk.changes for walk in self.walks.values())])
         if not var.known.any():
             raise PanelError("No unit has two consecutive periods, so there is nothing to mimic.")
@@ -118,7 +118,11 @@ class LookAlikes:
         _, n_units, n_periods = self.design.shape
         two_way = [unit_specific(n_units, [ONE]), by_period(n_units, n_periods)]
         own = _residuals(self.design.mask, two_way, self.errors)
-        common = Projection(self.design.mask, two_way[::-1]).coefficients(self.errors, 1)[0].mT
+        common = (
+            Projection(self.design.mask, two_way[::-1], n_reported=1)
+            .coefficients(self.errors)[0]
+            .mT
+        )
         errors = (common + _mirrored(series.bridged(own)))[0]
         partners = np.tile(np.arange(n_units), (len(streams), 1))
         partners[:, used] = [stream.permutation(used) for stream in streams]
@@ -135,9 +139,9 @@ class LookAlikes:
         trends = [walk.typical(shocks) for walk in walks]
         # In the response the trend counts as it would through the regressors.
         levels = shared_by_all(n_units, [walk.level for walk in walks])
-        linear = Projection(design.mask, [levels, unit_specific(n_units, [ONE])])
+        linear = Projection(design.mask, [levels, unit_specific(n_units, [ONE])], n_reported=1)
         fitted = design.response - design.response_less(self.params[:, None])
-        loadings = (1 + 0.3 * g + 0.4 * h) * linear.coefficients(fitted, 1)[0]
+        loadings = (1 + 0.3 * g + 0.4 * h) * linear.coefficients(fitted)[0]
         paths = {code: paths[code] + 0.5 * g * f for code, f in zip(paths, trends, strict=True)}
         return paths, series.less_columns(errors, -loadings, trends)
 

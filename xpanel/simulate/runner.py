@@ -85,7 +85,7 @@ def monte_carlo(
         )
 
     size = min(BLOCK_CELLS // max(each.size for each in first.values()), 250)
-    parts = in_blocks(run, replications, size, "Monte Carlo", progress, parallel)
+    parts = in_blocks(run, replications, size, "Monte Carlo", progress, parallel, threads=False)
     messages = [part["warning"].values for part in parts]
     draws = xr.concat([part.drop_vars("warning") for part in parts], "replication")
     draws["warning"] = (

@@ -3,7 +3,7 @@
 Every heavy step of an estimator is a function of a block of units. Its arguments are arrays, or
 lists of arrays, with units on axis 1; one of size 1 there is shared by all units. In memory, blocks
 keep the temporaries small enough to stay in cache. If any argument is a Dask array, the same
-function runs on each of its chunks.
+function runs on each of its chunks. Otherwise the blocks are spread over threads.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,8 +19,17 @@ from scipy import sparse
 from xpanel import lazy
 from xpanel.arrays import Array
 from xpanel.panel.memory import require_memory
+from xpanel.threads import in_threads
 
-BLOCK_CELLS = 2**17
+BLOCK_CELLS = 2**18
+# Fewer blocks do not repay the start of a thread.
+_FEWEST_FOR_THREADS = 4
+
+
+class ByUnit(NamedTuple):
+    """Among the parts that `sum_units` adds up, one that it joins along the units instead."""
+
+    values: Array
 
 
 def map_units(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -47,8 +56,9 @@ def each_block(function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
         for results in lazy.compute_chunks(lambda *a: list(each_block(function, *a)), arguments):
             yield from results
     else:
-        for block in _unit_blocks(arguments):
-            yield function(*_take(arguments, block))
+        blocks = _unit_blocks(arguments)
+        run = in_threads if len(blocks) >= _FEWEST_FOR_THREADS else map
+        yield from run(lambda block: function(*_take(arguments, block)), blocks)
 
 
 def sum_units(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -85,16 +95,19 @@ def _join(results: Iterable[Any], n_units: int) -> Any:
 
 
 def _add(results: Iterable[Any]) -> Any:
-    totals: list[Array] = []
+    totals: list[Any] = []
     for result in results:
         parts = result if isinstance(result, tuple) else (result,)
-        totals = totals or [np.zeros(np.shape(part)) for part in parts]
+        totals = totals or [[] if isinstance(p, ByUnit) else np.zeros(np.shape(p)) for p in parts]
         for total, part in zip(totals, parts, strict=True):
-            if sparse.issparse(part):
+            if isinstance(part, ByUnit):
+                total.append(part.values)
+            elif sparse.issparse(part):
                 entries = part.tocsr().tocoo()
                 total[entries.row, entries.col] += entries.data
             else:
                 total += part
+    totals = [ByUnit(np.concatenate(t, axis=1)) if isinstance(t, list) else t for t in totals]
     return tuple(totals) if isinstance(result, tuple) else totals[0]
 
 

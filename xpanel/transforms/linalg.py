@@ -97,9 +97,9 @@ def _cholesky(columns: Array) -> tuple[Array, Array] | None:
         return None
 
 
-def remove_span(basis: Array, columns: Array) -> Array:
-    """The residuals of `columns` on orthonormal `basis`."""
-    overlap = columns.mT @ basis
+def remove_span(basis: Array, columns: Array, overlap: Array = None) -> Array:
+    """The residuals of `columns` on orthonormal `basis`. `overlap` is their inner products."""
+    overlap = columns.mT @ basis if overlap is None else overlap
     # A product over one column is no job for BLAS.
     fit = overlap * basis.mT if basis.shape[-1] == 1 else overlap @ basis.mT
     return np.subtract(columns.mT, fit, out=fit).mT

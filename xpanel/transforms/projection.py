@@ -5,7 +5,8 @@ By the Frisch-Waugh-Lovell theorem it can be taken in four stages, each cleared 
 1. Columns specific to a unit, by the unit's own residual maker :math:`M_i`.
 2. The largest set of period effects, by solving :math:`(\sum_i M_i)\theta = \sum_i M_i v_i`
    within each of its groups.
-3. Other effects of groups, by their own sparse normal equations (`shared_effects`).
+3. Other effects of groups, by their own sparse normal equations (`shared_effects`); or a large
+   second set of period effects, by iteration (`crossed_periods`).
 4. Columns with one coefficient for the whole panel (`common_columns`).
 
 Each stage is work on blocks of units and a sum of small matrices.
@@ -14,7 +15,8 @@ Each stage is work on blocks of units and a sum of small matrices.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,12 +25,20 @@ from xpanel import lazy
 from xpanel.arrays import ONE, Array, diagonal
 from xpanel.errors import PanelError
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
-from xpanel.transforms.blocks import gather_units, group_sums, map_units, stack_columns, sum_units
+from xpanel.transforms import crossed_periods
+from xpanel.transforms.blocks import (
+    ByUnit,
+    gather_units,
+    group_sums,
+    map_units,
+    stack_columns,
+    sum_units,
+)
 from xpanel.transforms.common_columns import CommonColumns
-from xpanel.transforms.effects import Effect
+from xpanel.transforms.effects import Effect, by_period, unit_specific
 from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span, solve_triangle
 from xpanel.transforms.packed import Packed, pack
-from xpanel.transforms.series import less_columns, period_counts
+from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import SharedEffects
 
 MAX_UNIT_COLUMNS = 2_000
@@ -41,10 +51,23 @@ _EIGEN_COPIES = 7
 Deferred = tuple[Callable[..., Array], list[Any]]
 
 
+class Decomposition(NamedTuple):
+    """Some columns, as `residuals` and as their coefficients on each effect that was asked for.
+
+    The latter are ``(batch, level, the effect's column, column)``, by the effect's place. Where
+    effects overlap they are one of many solutions; only their sums are identified.
+    """
+
+    residuals: Array
+    coefficients: dict[int, Array]
+
+
 class Projection:
     """The least-squares projection off `effects`, on the cells in `mask`.
 
-    `weights`, with axes ``(batch, unit)``, make it weighted least squares.
+    `weights`, with axes ``(batch, unit)``, make it weighted least squares. The coefficients of
+    the first `n_reported` effects are kept. If the `columns` that will be projected are given here,
+    data in chunks are read once less.
 
     Attributes
     ----------
@@ -55,42 +78,55 @@ class Projection:
     """
 
     def __init__(
-        self, mask: Array, effects: Sequence[Effect], weights: Array | None = None
+        self,
+        mask: Array,
+        effects: Sequence[Effect],
+        weights: Array | None = None,
+        n_reported: int = 0,
+        columns: Sequence[Array] = (),
     ) -> None:
-        self.mask, self.effects = mask, list(effects)
+        self.mask, self.effects, self._n_reported = mask, list(effects), n_reported
         self.weights = np.ones((1, mask.shape[1])) if weights is None else weights
         self._own = [effect for effect in effects if effect.is_unit_specific]
         rest = [effect for effect in effects if not effect.is_unit_specific]
-        by_period = [effect for effect in rest if effect.is_by_period]
-        self._periods = max(by_period, key=lambda effect: effect.n_groups, default=None)
+        periodic = [effect for effect in rest if effect.is_by_period]
+        self._periods = max(periodic, key=lambda effect: effect.n_groups, default=None)
         self._common_effects = [effect for effect in rest if effect.is_common]
         rest = [effect for effect in rest if effect is not self._periods and not effect.is_common]
 
         # In a balanced panel, what all units or all slices share is worked out once.
         self._pattern = _without_repeats(mask)
         self._basis, self._triangle = _unit_basis(self._pattern, self._own)
-        rank = gather_units(lambda r: np.count_nonzero(diagonal(r), axis=-1), self._triangle)
+        self.period_rank = np.zeros(len(mask), int)
+        self._announced = columns or None
+        if self._periods is None:
+            rank = gather_units(_rank, self._triangle)
+        else:
+            rank = self._factor_periods(self._periods, columns)
         self.unit_rank = np.broadcast_to(rank, mask.shape[:2])
-        self.period_rank = np.zeros(len(self.unit_rank), int)
-        period_stage = None
-        if self._periods is not None:
-            self._period_root, rank = self._factor_periods(self._periods)
-            self.period_rank += rank.sum(axis=1)
-            period_stage = (self._periods.groups, self._period_root)
         self.rank = self.unit_rank.sum(axis=1) + self.period_rank
-        self._shared: SharedEffects | None = None
-        self._common: CommonColumns | None = None
-        if rest:
-            weights = np.broadcast_to(self.weights, mask.shape[:2])
-            self._shared = SharedEffects(rest, mask, weights, self._basis, period_stage)
+        self._shared = self._third_stage(rest) if rest else None
+        if self._shared is not None:
             self.rank = self.rank + self._shared.rank
+        self._common: CommonColumns | None = None
         if columns := [column for effect in self._common_effects for column in effect.columns]:
-            self._common = CommonColumns(columns, self.residuals(columns), mask, self.weights)
+            self._of_common = self.decompose(columns)
+            self._common = CommonColumns(columns, self._of_common.residuals, mask, self.weights)
             self.rank = self.rank + self._common.rank
 
     def residuals(self, columns: Sequence[Array]) -> Array:
         """What the effects leave of `columns`: ``(batch, unit, time, column)``, 0 off the mask."""
-        return self.through_linked_effects(self._within_units(columns))
+        return self.decompose(columns).residuals
+
+    def decompose(self, columns: Sequence[Array]) -> Decomposition:
+        return self._without_common(self._without_shared(self._within(columns)))
+
+    def coefficients(self, values: Array) -> list[Array]:
+        """Of the reported effects, for one column: ``(batch, level, the effect's column)``."""
+        if not self._n_reported:
+            return []
+        found = self.decompose([values]).coefficients
+        return [np.asarray(found[place][..., 0]) for place in range(self._n_reported)]
 
     def through_linked_effects(self, values: Array) -> Array:
         """`values`, ``(batch, unit, time, column)``, after all stages but the first.
@@ -98,7 +134,15 @@ class Projection:
         Given the weights by which a unit's own regression turns the response into its slopes, this
         gives the weights of those slopes in the joint regression.
         """
-        return self._without_common(self._without_groups(values)[0])[0]
+        if self._periods is not None:
+            groups = self._periods.groups[None]
+            theta = self._period_effects(sum_units(self._period_sums, values, self.weights, groups))
+            zeros = [np.broadcast_to(0.0, self.mask.shape)] * values.shape[-1]
+            within, arguments = self._within_given(zeros, theta)
+            values = values + map_units(within, *arguments)
+        return self._without_common(
+            self._without_shared(Decomposition(values, {})), False
+        ).residuals
 
     def deferred(self, columns: Sequence[Array]) -> Deferred:
         """`residuals` as a function of a block of units, and its arguments for all units.
@@ -107,61 +151,8 @@ class Projection:
         """
         if self._shared is not None or self._common is not None:
             return np.asarray, [self.residuals(columns)]
-        first = np.broadcast_to(columns[0], self.mask.shape)
-        arguments = [self._basis, self._pattern, [first, *columns[1:]]]
-        if self._periods is None:
-            return _within_units, arguments
-        theta = self._period_effects(*arguments, residuals=_within_units).mT
-
-        def within(basis: Array, mask: Array, columns: list[Array], groups: Array) -> Array:
-            effects = theta if theta.shape[1] == 1 else theta[:, groups[0]]
-            demeaned = stack_columns(mask, columns).mT - effects * mask[..., None, :]
-            return remove_span(basis, demeaned.mT)
-
-        return within, [*arguments, self._periods.groups[None]]
-
-    def coefficients(self, values: Array, count: int) -> list[Array]:
-        """The first `count` effects' coefficients for `values`: ``(batch, level, column)``.
-
-        Where effects overlap this is one of many solutions; only their sums are identified.
-        """
-        by_effect: dict[int, Array] = {}
-        wanted = [id(effect) for effect in self.effects[:count]]
-        if self._common is not None:
-            residuals = self._without_groups(self._within_units([values]))[0]
-            slopes = self._without_common(residuals)[1].mT
-            for effect in self._common_effects:
-                by_effect[id(effect)], slopes = np.split(slopes, [len(effect.columns)], axis=-1)
-                values = less_columns(values, by_effect[id(effect)], list(effect.columns))
-        if self._shared is not None:
-            solution = self._without_groups(self._within_units([values]))[1]
-            values = values - self._shared.fitted(solution)[..., 0]
-            solved = self._shared.by_effect(solution[..., 0])
-            by_effect |= dict(zip(map(id, self._shared.effects), solved, strict=True))
-        if self._periods is not None:
-            theta = self._period_effects(self._within_units([values]))[..., 0]
-            values = map_units(
-                lambda values, groups: (
-                    values - (theta[:, groups[0]] if theta.shape[1] > 1 else theta)
-                ),
-                values,
-                self._periods.groups[None],
-            )
-            by_effect[id(self._periods)] = theta.reshape(len(theta), -1, 1)
-        reported = [effect for effect in self._own if id(effect) in wanted]
-        needed = sum(effect.n_cells * len(effect.columns) for effect in reported)
-
-        def solve(basis: Array, triangle: Array, mask: Array, values: Array) -> Array:
-            overlap = basis.mT @ stack_columns(mask, [values])
-            return solve_triangle(triangle, overlap)[..., :needed, 0].copy()
-
-        values = np.broadcast_to(values, self.mask.shape)
-        own = gather_units(solve, self._basis, self._triangle, self._pattern, values)
-        for effect in reported:
-            part, own = np.split(own, [effect.n_cells * len(effect.columns)], axis=-1)
-            by_group = part[:, np.argsort(effect.groups)]
-            by_effect[id(effect)] = by_group.reshape(len(part), -1, len(effect.columns))
-        return [by_effect[key] for key in wanted]
+        columns = self._on_the_grid(columns)
+        return self._within_given(columns, self._theta(columns))
 
     def unit_lag_sums(self) -> Array:
         """Over all units, the sum of each diagonal of the projection on a unit's own columns."""
@@ -174,58 +165,134 @@ class Projection:
         sums = np.fft.irfft(sum_units(power, self._basis, self.mask))[:, :n_periods]
         return np.broadcast_to(sums, (len(self.mask), n_periods))
 
-    def _without_common(self, residuals: Array) -> tuple[Array, Array]:
-        solution = np.zeros(())
-        for _ in range(2):
-            if self._common is not None:
-                step = self._common.solve(residuals)
-                residuals, solution = self._common.remove(residuals, step), solution + step
-        return residuals, solution
+    def _within(self, columns: Sequence[Array]) -> Decomposition:
+        """The first two stages."""
+        announced, columns = columns is self._announced, self._on_the_grid(columns)
+        theta = self._theta(columns, announced)
+        own = [
+            (at, e) for at, e in enumerate(self.effects[: self._n_reported]) if e.is_unit_specific
+        ]
+        sizes = [effect.n_cells * len(effect.columns) for _, effect in own]
 
-    def _without_groups(self, residuals: Array) -> tuple[Array, Array]:
-        residuals = self._within_periods(residuals)
-        solution = np.zeros(())
-        # Normal equations lose digits; a second round on the residuals wins them back.
-        for _ in range(2):
-            if self._shared is not None:
-                step = self._shared.solve(residuals)
-                fitted = map_units(remove_span, self._basis, self._shared.fitted(step))
-                residuals = residuals - self._within_periods(fitted)
-                solution = solution + step
-        return residuals, solution
+        def within(basis: Array, triangle: Array, mask: Array, columns: list, groups: Array) -> Any:
+            values = _less_periods(mask, columns, theta, groups)
+            overlap = values.mT @ basis
+            solved = solve_triangle(triangle, overlap.mT)[..., : sum(sizes), :] if own else None
+            return remove_span(basis, values, overlap), *([] if solved is None else [solved.copy()])
 
-    def _within_units(self, columns: Sequence[Array]) -> Array:
-        first = np.broadcast_to(columns[0], self.mask.shape)
-        return map_units(_within_units, self._basis, self._pattern, [first, *columns[1:]])
+        residuals, *solved = map_units(
+            within, self._basis, self._triangle, self._pattern, columns, self._groups
+        )
+        found, start = {}, 0
+        for (place, effect), size in zip(own, sizes, strict=True):
+            part, start = solved[0][:, :, start : start + size], start + size
+            if (np.diff(effect.groups) < 0).any():
+                part = np.asarray(part)[:, np.argsort(effect.groups)]
+            found[place] = part.reshape(len(part), -1, len(effect.columns), len(columns))
+        if self._periods is not None:
+            found |= self._reported(
+                [self._periods], [theta.reshape(len(theta), -1, 1, len(columns))]
+            )
+        return Decomposition(residuals, found)
 
-    def _within_periods(self, residuals: Array) -> Array:
+    def _within_given(self, columns: list[Array], theta: Array) -> Deferred:
+        def within(basis: Array, mask: Array, columns: list[Array], groups: Array) -> Array:
+            return remove_span(basis, _less_periods(mask, columns, theta, groups))
+
+        return within, [self._basis, self._pattern, columns, self._groups]
+
+    def _without_shared(self, parts: Decomposition) -> Decomposition:
+        if self._shared is None:
+            return parts
+        residuals, found = parts
+        for _ in range(self._shared.rounds):
+            step = self._shared.solve(residuals)
+            fitted = self._within(_as_columns(self._shared.fitted(step)))
+            residuals = residuals - fitted.residuals
+            changes = {place: -each for place, each in fitted.coefficients.items()}
+            changes |= self._reported(self._shared.effects, self._shared.by_effect(step))
+            found = {place: found.get(place, 0) + each for place, each in changes.items()}
+        return Decomposition(residuals, found)
+
+    def _without_common(self, parts: Decomposition, are_residuals: bool = True) -> Decomposition:
+        if self._common is None:
+            return parts
+        residuals, slopes = parts.residuals, np.zeros(())
+        for _ in range(self._common.rounds):
+            step = self._common.solve(residuals, are_residuals)
+            residuals, slopes = self._common.remove(residuals, step), slopes + step
+        found = {
+            place: each - self._of_common.coefficients[place] @ slopes[:, None]
+            for place, each in parts.coefficients.items()
+        }
+        starts = np.cumsum([len(effect.columns) for effect in self._common_effects])
+        found |= self._reported(self._common_effects, np.split(slopes[:, None], starts[:-1], 2))
+        return Decomposition(residuals, found)
+
+    def _reported(self, effects: Sequence[Effect], values: Sequence[Array]) -> dict[int, Array]:
+        given = dict(zip(map(id, effects), values, strict=True))
+        wanted = enumerate(self.effects[: self._n_reported])
+        return {place: given[id(effect)] for place, effect in wanted if id(effect) in given}
+
+    def _third_stage(self, effects: list[Effect]) -> SharedEffects | crossed_periods.CrossedPeriods:
+        weights = np.broadcast_to(self.weights, self.mask.shape[:2])
+        periods = None if self._periods is None else (self._periods.groups, self._period_root)
+        direct = partial(SharedEffects, effects, self.mask, weights, self._basis, periods)
+        effect, n_periods = effects[0], self.mask.shape[2]
+        is_large = effect.n_groups * n_periods >= crossed_periods.FEWEST_LEVELS
+        if len(effects) > 1 or not (effect.is_by_period and is_large) or lazy.is_lazy(self.mask):
+            return direct()
+
+        def earlier(values: Array) -> Array:
+            columns = _as_columns(values)
+            within, arguments = self._within_given(columns, self._theta(columns))
+            return map_units(within, *arguments)
+
+        def absorbed(occurs: Array) -> tuple[crossed_periods.Remover, Array]:
+            """Paths that all groups share, and each group's part in the units' own paths."""
+            own = [each for each in self._own if each.cells is None]
+            paths = [path for each in own for path in each.columns if path.shape[1] == 1]
+            known = [unit_specific(effect.n_groups, paths)] if paths else []
+            levels = Projection(occurs, [*known, by_period(effect.n_groups, n_periods)])
+            return lambda values: levels.residuals(_as_columns(values)), levels.rank
+
+        crossed = crossed_periods.CrossedPeriods(
+            effect, self.mask, weights, earlier, absorbed, direct
+        )
+        return crossed if crossed.is_well_connected() else direct()
+
+    @property
+    def _groups(self) -> Array:
+        return None if self._periods is None else self._periods.groups[None]
+
+    def _on_the_grid(self, columns: Sequence[Array]) -> list[Array]:
+        return [np.broadcast_to(columns[0], self.mask.shape), *columns[1:]]
+
+    def _theta(self, columns: list[Array], announced: bool = False) -> Array:
+        """The period effects of `columns`, ``(batch, group, time, column)``, if there are any."""
         if self._periods is None:
-            return residuals
-        theta = self._period_effects(residuals)
+            return None
+        if announced:
+            return self._period_effects(self._announced_sums)
+        arguments = self._basis, self._pattern, columns, self.weights, self._groups
+        return self._period_effects(sum_units(self._within_sums, *arguments))
 
-        def within(residuals: Array, basis: Array, mask: Array, groups: Array) -> Array:
-            effects = theta.mT if theta.shape[1] == 1 else theta.mT[:, groups[0]]
-            return (residuals.mT - remove_span(basis, (effects * mask[..., None, :]).mT).mT).mT
+    def _period_effects(self, sums: Array) -> Array:
+        return np.asarray(self._period_root @ (self._period_root.mT @ sums))
 
-        return map_units(within, residuals, self._basis, self._pattern, self._periods.groups[None])
+    def _within_sums(self, basis: Array, mask: Array, columns: list[Array], *rest: Array) -> Array:
+        return self._period_sums(remove_span(basis, stack_columns(mask, columns)), *rest)
 
-    def _period_effects(
-        self, *arguments: Any, residuals: Callable[..., Array] = np.asarray
-    ) -> Array:
+    def _period_sums(self, values: Array, weights: Array, groups: Array) -> Array:
         assert self._periods is not None
-        n_groups = self._periods.n_groups
+        if self._periods.n_groups == 1:
+            rows = values.mT.reshape(*values.shape[:2], -1)
+            return (weights[:, None] @ rows).reshape(values[:, :1].mT.shape).mT
+        weighted = values.mT if (weights == 1).all() else values.mT * weights[..., None, None]
+        return group_sums(weighted, groups[0], self._periods.n_groups).mT
 
-        def sums(weights: Array, groups: Array, *arguments: Any) -> Array:
-            within = residuals(*arguments)
-            if n_groups == 1:
-                rows = within.mT.reshape(*within.shape[:2], -1)
-                return (weights[:, None] @ rows).reshape(within[:, :1].mT.shape).mT
-            return group_sums(within.mT * weights[..., None, None], groups[0], n_groups).mT
-
-        right = sum_units(sums, self.weights, self._periods.groups[None], *arguments)
-        return np.asarray(self._period_root @ (self._period_root.mT @ right))
-
-    def _factor_periods(self, effect: Effect) -> tuple[Array, Array]:
+    def _factor_periods(self, effect: Effect, columns: Sequence[Array]) -> Array:
+        """Solve the second stage. The same pass sums `columns`, and gives the units' ranks."""
         n_groups, n_periods = effect.n_groups, self.mask.shape[2]
         if n_groups * n_periods**2 > MAX_PERIOD_ENTRIES:
             raise PanelError(
@@ -240,32 +307,55 @@ class Projection:
         )
         is_sparse = isinstance(self._basis, Packed) and len(self.mask) == n_groups == 1
 
-        def sums(basis: Array, mask: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
-            totals = group_sums(weights, groups[0], n_groups)
+        def sums(triangle: Array, basis: Array, mask: Array, columns: list, *by_unit: Array) -> Any:
+            weights, groups = by_unit
+            rank = np.broadcast_to(_rank(triangle), (len(triangle), groups.shape[1]))
             counts = group_sums(mask * weights[..., None], groups[0], n_groups)
-            if basis.shape[1] == 1 and not is_sparse:
-                return counts, totals[..., None, None] * (basis @ basis.mT)
-            scaled = (
-                basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
-            )
-            if is_sparse:  # A block touches few of the pairs of periods.
-                rows = sparse.csr_array(scaled.reshape(-1, n_periods))
-                return counts, rows.T @ rows
-            spans = np.zeros((len(scaled), n_groups, n_periods, n_periods))
-            for group in np.unique(groups):
-                members = scaled if n_groups == 1 else scaled[:, groups[0] == group]
-                rows = members.reshape(len(members), -1, n_periods)
-                spans[:, group] = rows.mT @ rows
-            return counts, spans
+            spans = _spans(basis, weights, groups[0], n_groups, is_sparse)
+            right = self._within_sums(basis, mask, columns, *by_unit) if columns else 0.0
+            return ByUnit(rank), counts, spans, right
 
-        counts, spans = sum_units(
-            sums, self._basis, self._pattern, self.weights, effect.groups[None]
+        columns = self._on_the_grid(columns) if columns else []
+        rank, counts, spans, self._announced_sums = sum_units(
+            sums, self._triangle, self._basis, self._pattern, columns, self.weights, self._groups
         )
-        return inverse_root(counts[..., None] * np.eye(n_periods) - spans, 1e-11, counts)
+        gram = counts[..., None] * np.eye(n_periods) - spans
+        self._period_root, ranks = inverse_root(gram, 1e-11, counts)
+        self.period_rank += ranks.sum(axis=1)
+        return rank.values
 
 
-def _within_units(basis: Array, mask: Array, columns: list[Array]) -> Array:
-    return remove_span(basis, stack_columns(mask, columns))
+def _spans(basis: Array, weights: Array, groups: Array, n_groups: int, is_sparse: bool) -> Any:
+    """In each group, the weighted sum of the projections on the units' own columns."""
+    n_periods = basis.shape[2]
+    if basis.shape[1] == 1 and not is_sparse:
+        return group_sums(weights, groups, n_groups)[..., None, None] * (basis @ basis.mT)
+    scaled = basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
+    if is_sparse:  # A block touches few of the pairs of periods.
+        rows = sparse.csr_array(scaled.reshape(-1, n_periods))
+        return rows.T @ rows
+    spans = np.zeros((len(scaled), n_groups, n_periods, n_periods))
+    for group in np.unique(groups):
+        members = scaled if n_groups == 1 else scaled[:, groups == group]
+        rows = members.reshape(len(members), -1, n_periods)
+        spans[:, group] = rows.mT @ rows
+    return spans
+
+
+def _less_periods(mask: Array, columns: list[Array], theta: Array, groups: Array) -> Array:
+    values = stack_columns(mask, columns)
+    if theta is not None:
+        effects = theta.mT if theta.shape[1] == 1 else theta.mT[:, groups[0]]
+        values.mT[...] -= effects if mask.all() else effects * mask[..., None, :]
+    return values
+
+
+def _rank(triangle: Array) -> Array:
+    return np.count_nonzero(diagonal(triangle), axis=-1)
+
+
+def _as_columns(values: Array) -> list[Array]:
+    return [values[..., place] for place in range(values.shape[-1])]
 
 
 def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:

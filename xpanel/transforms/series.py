@@ -16,6 +16,7 @@ from xpanel.spelling import either
 from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 
 MAX_SHIFT = 1_000
+_STRETCH = 50
 
 
 def shifts(values: Array, lags: range) -> list[Array]:
@@ -154,14 +155,25 @@ def less_columns(values: Array, slopes: Array, columns: list[Array]) -> Array:
 
 
 def discounted_sums(values: Array, rate: Array, ahead: bool = False) -> Array:
-    """``sums[t] = values[t] + rate * sums[t - 1]`` along the last axis; or from ``t + 1``."""
-    sums = np.array(values, float)
+    """``sums[t] = values[t] + rate * sums[t - 1]`` along the last axis; or from ``t + 1``.
+
+    `rate` has size one along the last two axes.
+    """
+    values = values[..., ::-1] if ahead else values
+    size = min(values.shape[-1], _STRETCH)
+    # Within a stretch the sums are one matrix product, and the last of them is carried on.
+    powers = np.asarray(rate, float) ** np.arange(size + 1)
+    lags = np.arange(size) - np.arange(size)[:, None]
+    weights = (powers[..., np.maximum(lags, 0)] * (lags >= 0))[..., 0, :, :]
+    sums = np.empty(values.shape)
     view = sums[..., ::-1] if ahead else sums
-    # Each round doubles the reach, so a long series needs no loop over its periods.
-    reach = 1
-    while reach < view.shape[-1]:
-        view[..., reach:] += rate**reach * view[..., :-reach]
-        reach *= 2
+    for start in range(0, values.shape[-1], size):
+        part = np.ascontiguousarray(values[..., start : start + size])
+        width = part.shape[-1]
+        part = part @ weights[..., :width, :width]
+        if start:
+            part += view[..., start - 1 : start] * powers[..., 1 : width + 1]
+        view[..., start : start + size] = part
     return sums
 
 

@@ -1,4 +1,4 @@
-"""The last stage of the projection: effects that link units, such as group trends."""
+"""The third stage of the projection: effects that link units, such as group trends."""
 
 from __future__ import annotations
 
@@ -29,6 +29,9 @@ class SharedEffects:
     orthonormal first, so that a trend in years or a slope in dollars does not blur the rank.
     """
 
+    # Normal equations lose digits; a second round on the residuals wins them back.
+    rounds = 2
+
     def __init__(
         self,
         effects: Sequence[Effect],
@@ -54,7 +57,8 @@ class SharedEffects:
                 f"Besides those of units and the largest set of period effects, the effects have "
                 f"{self.size:,} coefficients. The limit is {MAX_COEFFICIENTS:,}, and "
                 f"{MAX_CROSS_ENTRIES:,} for their number times that of the period effects. "
-                "Use coarser groups."
+                "Only a well connected pair of period effects can go beyond that. Use coarser "
+                "groups, or drop the units with very few periods."
             )
         self._mixes = [self._whitening(place) for place in range(len(effects))]
         self._factors = [self._factor(index, basis, periods) for index in range(len(mask))]
@@ -84,14 +88,15 @@ class SharedEffects:
         return map_units(fit, self._mask, self._parts)
 
     def by_effect(self, solution: Array) -> list[Array]:
-        """A solution as coefficients on each effect's own columns: ``(batch, level, column)``."""
+        """A solution as coefficients of each effect: ``(batch, level, its column, column)``."""
         coefficients = []
         parts = np.split(solution, self._starts[1:-1], axis=1)
         for effect, used, mix, part in zip(
             self.effects, self._levels, self._mixes, parts, strict=True
         ):
-            values = np.zeros((len(part), effect.n_groups * effect.n_cells, mix.shape[-1]))
-            values[:, used] = (mix @ part.reshape(*mix.shape[:-1], 1))[..., 0]
+            solved = mix @ part.reshape(*mix.shape[:-1], -1)
+            values = np.zeros((len(part), effect.n_groups * effect.n_cells, *solved.shape[2:]))
+            values[:, used] = solved
             coefficients.append(values)
         return coefficients
 

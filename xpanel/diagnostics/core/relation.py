@@ -167,8 +167,8 @@ def _fitted_in_differences(
         effects.append(by_period(n_units, n_periods))
 
     def slopes(values: Array, regressors: list[Array]) -> Array:
-        projection = Projection(change == change, [shared_by_all(n_units, regressors), *effects])
-        return projection.coefficients(values, 1)[0]
+        terms = [shared_by_all(n_units, regressors), *effects]
+        return Projection(change == change, terms, n_reported=1).coefficients(values)[0]
 
     gamma = slopes(change, [*of_powers, *steps])[..., len(powers) :]
     fitted = -less_columns(0 * ONE, gamma, [column.values for column in columns])

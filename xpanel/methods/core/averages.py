@@ -78,7 +78,8 @@ def require_unit_effects(design: Design, directive: str) -> None:
 def with_effects_alone(estimate: Estimate) -> Estimate:
     """Intercepts beside common series would depend on those series' arbitrary levels."""
     design = estimate.design
-    alone = Projection(design.mask, [named.effect for named in design.effects])
+    effects = [named.effect for named in design.effects]
+    alone = Projection(design.mask, effects, n_reported=len(effects))
     return replace(estimate, effects=effect_coefficients(design, alone, estimate.effect_slopes))
 
 
@@ -113,10 +114,10 @@ def _net_of_own_effects(design: Design, mask: Array) -> tuple[Array, Callable[[A
     own = [named.effect for named in design.effects if named.effect.is_unit_specific]
     mask = map_units(all_observed, mask, [column for effect in own for column in effect.columns])
     effects = [by_period(n_units, n_periods), unit_specific(n_units, [ONE]), *own]
-    projection, counts = Projection(mask, effects), period_counts(mask)
+    projection, counts = Projection(mask, effects, n_reported=1), period_counts(mask)
 
     def average(values: Array) -> Array:
-        return np.where(counts[:, None] > 0, projection.coefficients(values, 1)[0].mT, np.nan)
+        return np.where(counts[:, None] > 0, projection.coefficients(values)[0].mT, np.nan)
 
     return mask, average
 

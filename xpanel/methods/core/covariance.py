@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from xpanel.methods.core.regression import Regression
 from xpanel.panel.batches import shared_choice
 from xpanel.report import Report
 from xpanel.spelling import option
-from xpanel.transforms.blocks import gather_units, map_units, sum_units
+from xpanel.transforms.blocks import ByUnit, gather_units, map_units, sum_units
 from xpanel.transforms.effects import by_period
 from xpanel.transforms.series import unit_ranges
 
@@ -33,14 +34,15 @@ def unit_long_run_variances(
 ) -> Array:
     """Each unit's long-run variance of `residuals`, ``(batch, unit)``."""
     hac = options.hac(DOLS_HAC)
-
-    def estimate(residuals: Array, mask: Array) -> tuple[Array, Array, Array]:
-        long_run = long_run_covariance(residuals[..., None], mask, hac)
-        return long_run.omega[..., 0, 0], long_run.bandwidth, mask.sum(axis=2)
-
+    estimate = partial(_long_run_variances, hac=hac)
     variances, bandwidths, periods = gather_units(estimate, residuals, mask)
     report_hac(hac, bandwidths, periods, report)
     return variances
+
+
+def _long_run_variances(residuals: Array, mask: Array, hac: LongRun) -> tuple[Array, Array, Array]:
+    long_run = long_run_covariance(residuals[..., None], mask, hac)
+    return long_run.omega[..., 0, 0], long_run.bandwidth, mask.sum(axis=2)
 
 
 def report_hac(hac: LongRun, bandwidths: Array, periods: Array, report: Report) -> None:
@@ -70,12 +72,27 @@ def report_hac(hac: LongRun, bandwidths: Array, periods: Array, report: Report) 
 
 
 def influence_sandwich(data: Array, influence_map: Array, variances: Array) -> Array:
-    def meat(data: Array, variances: Array) -> Array:
-        influence = influence_map.mT[:, None] @ data.mT
-        grams = np.vecdot(influence[..., None, :], influence[..., None, :, :])
-        return sandwich.scaled_sandwich(grams, variances)
+    return sum_units(_meat, data, influence_map[:, None], variances)
 
-    return sum_units(meat, data, variances)
+
+def _long_run_sandwich(
+    data: Array, influence_map: Array, residuals: Array, mask: Array, hac: LongRun, report: Report
+) -> Array:
+    """`influence_sandwich` with `unit_long_run_variances`, in one pass over the data."""
+
+    def sums(data: Array, residuals: Array, mask: Array) -> tuple[Array, ...]:
+        variances, *rest = _long_run_variances(residuals, mask, hac)
+        return _meat(data, influence_map[:, None], variances), *map(ByUnit, rest)
+
+    cov, bandwidths, periods = sum_units(sums, data, residuals, mask)
+    report_hac(hac, bandwidths.values, periods.values, report)
+    return cov
+
+
+def _meat(data: Array, influence_map: Array, variances: Array) -> Array:
+    influence = influence_map.mT @ data.mT
+    grams = np.vecdot(influence[..., None, :], influence[..., None, :, :])
+    return sandwich.scaled_sandwich(grams, variances)
 
 
 def pooled_covariance(
@@ -117,16 +134,19 @@ def pooled_covariance(
         cov = influence_sandwich(data, influence_map, variances)
     else:
         title = "long-run sandwich, with each unit's own long-run variance"
-        if variances is None:
-            variances = unit_long_run_variances(residuals, design.mask, options, report)
         if options.cov == "standard":
             title = "standard, with the mean of the units' long-run variances"
+            if variances is None:
+                variances = unit_long_run_variances(residuals, design.mask, options, report)
             variances = np.mean(variances, axis=1, keepdims=True, where=design.units)
-        controls = contrasts(design)
-        cov = influence_sandwich(data, without_controls(fit, controls), variances)
+        controls, hac = contrasts(design), hac or options.hac(DOLS_HAC)
+        trending = without_controls(fit, controls)
+        if variances is None:
+            cov = _long_run_sandwich(data, trending, residuals, design.mask, hac, report)
+        else:
+            cov = influence_sandwich(data, trending, variances)
         if controls.size:
             title += ", and a kernel sum of scores for I(0) regressors"
-            hac = hac or options.hac(DOLS_HAC)
             cov += control_covariances(data, fit, controls, residuals, design.mask, hac).sum(axis=1)
     require_positive(cov)
     report.fact("Standard errors", [title + sandwich.scaled_by(each, "n / df") for each in factor])

@@ -43,8 +43,8 @@ def fit_linked_mean_group(
 
     effects = [named.effect for named in design.effects]
     slopes = unit_specific(design.shape[1], [column.values for column in design.regressors])
-    joint = Projection(design.mask, [*effects, slopes, *nuisance])
-    *coefficients, unit_params = joint.coefficients(design.response, len(effects) + 1)
+    joint = Projection(design.mask, [*effects, slopes, *nuisance], n_reported=len(effects) + 1)
+    *coefficients, unit_params = joint.coefficients(design.response)
     residuals = joint.residuals([design.response])[..., 0]
     params = np.mean(unit_params, axis=1, where=used)
 

@@ -21,7 +21,6 @@ from xpanel.methods.core.regression import (
     Regression,
     first_stage,
     lost_term_error,
-    pooled_rows,
     rank_floors,
     regress,
     unidentified_error,
@@ -60,7 +59,6 @@ def fit_pooled(
         sample = weigh(project(design, nuisance, report, weights=weights), weights)
         fit, rows = pooled_regression(sample, report, instrumented)
         variances = variances * weights
-    # The effects come first, so that their work array is gone before the residuals are made.
     effects = sample.effects(fit.params[:, None])
     residuals = weighted = residuals_of(sample.data, fit)
     if options.pooling == "weighted":
@@ -114,7 +112,7 @@ def pooled_regression(
             f"The model has {sample.nobs[index] - sample.df_resid[index]:,} coefficients, effects "
             f"included, for {sample.nobs[index]:,} observations. Use fewer terms or more data."
         )
-    rows, noise = pooled_rows(sample.data), lengths(sample.noise)
+    rows, noise = sample.compressed(), lengths(sample.noise)
     fit = regress(rows, noise, k, sample.spatial if instrumented else ())
     if (lost := ~fit.identified.all(axis=1)).any():
         raise lost_term_error(design, rows[lost.argmax()], noise[lost.argmax()])

@@ -44,6 +44,11 @@ class Regression:
 
 def pooled_rows(data: Array) -> Array:
     """A few rows with the same cross-products as all of ``(batch, unit, time, column)``."""
+    return pooled_rows_beside(data, [])[0]
+
+
+def pooled_rows_beside(data: Array, small: list[Array]) -> tuple[Array, list[Array]]:
+    """`pooled_rows`; and in memory, some `small` arrays that are made from the same chunks."""
 
     def triangle(data: Array) -> Array:
         rows = np.moveaxis(data, -1, 1).copy().reshape(len(data), data.shape[-1], -1).mT
@@ -53,14 +58,16 @@ def pooled_rows(data: Array) -> Array:
         return linalg.qr(rows[0], overwrite_a=True, mode="raw", check_finite=False)[1][None]
 
     triangles: list[Array] = []
-    n_entries = 0
-    for part in each_block(triangle, data):
+    n_entries, loaded = 0, []
+    for part, pieces in each_block(lambda data, small: (triangle(data), small), data, small):
         triangles.append(part)
+        loaded.append(pieces)
         n_entries += part[0].size
         # With many columns, the blocks' triangles together would be as large as the data.
         if n_entries > MAX_HELD_ENTRIES:
             triangles, n_entries = [triangle(np.concatenate(triangles, axis=1))], 0
-    return np.concatenate(triangles, axis=1)
+    joined = [np.concatenate(pieces, axis=1) for pieces in zip(*loaded, strict=True)]
+    return np.concatenate(triangles, axis=1), joined
 
 
 def rank_floors(rows: Array, noise: Array) -> Array:

@@ -13,9 +13,11 @@ from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial
 from xpanel.lazy import is_lazy
 from xpanel.methods.core.contract import Backend, Estimate, Options
+from xpanel.methods.core.regression import pooled_rows_beside
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.report import Report
 from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import times
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import unit_ranges
 
@@ -87,12 +89,14 @@ class Sample:
 
     `data` is ``(batch, unit, time, column)``: the regressors, the excluded instruments, and last
     the response. `noise` bounds the length of each unit's rounding error in each column.
+    `coefficients` are the columns' own on each of the design's effects.
     """
 
     design: Design
     projection: Projection
     data: Array
     noise: Array
+    coefficients: dict[int, Array]
 
     @property
     def n_regressors(self) -> int:
@@ -117,14 +121,24 @@ class Sample:
         return np.asarray(self.design.periods - self.projection.unit_rank - self.n_regressors)
 
     def effects(self, params: Array) -> list[Array]:
-        return effect_coefficients(self.design, self.projection, params)
+        """As `effect_coefficients`. With the same slopes in all units, no data are read."""
+        if params.shape[1] > 1:
+            return effect_coefficients(self.design, self.projection, params)
+        found = [np.asarray(each) for _, each in sorted(self.coefficients.items())]
+        return [each[..., -1] - times(each[..., : self.n_regressors], params) for each in found]
+
+    def compressed(self) -> Array:
+        """`pooled_rows` of the data. If they are in chunks, that pass also loads `coefficients`."""
+        n_units, found = self.data.shape[1], self.coefficients
+        places = [at for at, each in found.items() if is_lazy(each) and each.shape[1] == n_units]
+        rows, loaded = pooled_rows_beside(self.data, [found[place] for place in places])
+        found.update(zip(places, loaded, strict=True))
+        return rows
 
 
 def effect_coefficients(design: Design, projection: Projection, params: Array) -> list[Array]:
     """The coefficients of the design's effects, given slopes ``(batch, unit or 1, term)``."""
-    if not design.effects:
-        return []
-    return projection.coefficients(design.response_less(params), len(design.effects))
+    return projection.coefficients(design.response_less(params)) if design.effects else []
 
 
 def project(
@@ -139,7 +153,9 @@ def project(
     require_units(design, design.periods > 0, "too few consecutive periods for the leads and lags")
     _require_room(design)
     effects = [*(named.effect for named in design.effects), *nuisance]
-    projection = Projection(design.mask, effects, weights)
+    columns = [column.values for column in (*design.regressors, *design.instruments)]
+    columns.append(design.response)
+    projection = Projection(design.mask, effects, weights, len(design.effects), columns)
     enough = design.periods >= projection.unit_rank + spare
     needed = projection.unit_rank.max() + spare
     require_units(
@@ -148,8 +164,6 @@ def project(
         f"fewer than the {needed} usable periods that this model needs",
         design.periods,
     )
-    columns = [column.values for column in (*design.regressors, *design.instruments)]
-    columns.append(design.response)
     low, high = unit_ranges(columns, design.mask)
     constant = (low == high)[..., -1] & (design.periods > 1)
     report.warn(
@@ -161,7 +175,8 @@ def project(
         constant.any(axis=1),
     )
     noise = rounding_errors(design, low, high)
-    return Sample(design, projection, projection.residuals(columns), noise)
+    data, coefficients = projection.decompose(columns)
+    return Sample(design, projection, data, noise, coefficients)
 
 
 def _require_room(design: Design) -> None:

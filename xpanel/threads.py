@@ -1,0 +1,87 @@
+"""Spreading pieces of work over as many threads as the user allows.
+
+The limit is that of the BLAS library, so ``OMP_NUM_THREADS`` and threadpoolctl both set it. The
+pieces, and the order in which their results are combined, never depend on it.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Beyond this, threads mostly wait for the interpreter and for memory.
+MOST_THREADS = 8
+
+_allowed: ContextVar[int] = ContextVar("threads", default=0)
+
+
+@contextmanager
+def own_threads() -> Iterator[int]:
+    """Take over the threads of BLAS, which spend their time waiting on small matrices.
+
+    Gives their number; 1 in a worker of ours or of Dask, whose siblings already use the cores.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield 1
+    elif _allowed.get():
+        yield _allowed.get()
+    else:
+        limits = [library.num_threads for library in _blas()]
+        token = _allowed.set(min(*limits, _asked(), _cores(), MOST_THREADS))
+        for library in _blas():
+            library.set_num_threads(1)
+        try:
+            yield _allowed.get()
+        finally:
+            _allowed.reset(token)
+            for library, limit in zip(_blas(), limits, strict=True):
+                library.set_num_threads(limit)
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+    """Like `map`. Only a few results are held before they are asked for."""
+    if len(items) < 2:
+        yield from map(function, items)
+        return
+    with own_threads() as n_threads:
+        if n_threads == 1:
+            yield from map(function, items)
+            return
+        pending: deque[Future[Outcome]] = deque()
+        pool = ThreadPoolExecutor(n_threads, "xpanel")
+        try:
+            for item in items:
+                pending.append(pool.submit(copy_context().run, function, item))
+                if len(pending) > 2 * n_threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _blas() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _asked() -> int:
+    """For a BLAS that cannot be asked, such as Apple's."""
+    text = os.environ.get("OMP_NUM_THREADS", "")
+    return max(int(text), 1) if text.isdigit() and not _blas() else MOST_THREADS
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
