@@ -26,6 +26,25 @@ def panel(n, t, seed=0, replications=None, missing=0.0):
     return xr.Dataset({name: (dims, each + absent) for name, each in variables.items()}, coords)
 
 
+def alternated(first, second, seconds=4.0, clock=time.perf_counter):
+    """As `timed`, for two functions in turn, so that a slow spell of the machine hits both."""
+    results, times = [first(), second()], ([], [])
+    while len(times[0]) < 3 or sum(map(sum, times)) < seconds:
+        for function, taken in zip((first, second), times, strict=True):
+            start = clock()
+            function()
+            taken.append(clock() - start)
+    return [(statistics.median(taken), each) for taken, each in zip(times, results, strict=True)]
+
+
+def row(task, peer, ours, theirs, agreement, tolerance):
+    """`ours` and `theirs` are a time and an answer; `agreement` gives the numbers to compare."""
+    gap = np.abs(np.divide(*agreement(ours[1], theirs[1])) - 1).max()
+    assert gap < tolerance, f"{task}: the estimates differ by {gap:.1e}"
+    times = f"{1e3 * ours[0]:,.1f} | {1e3 * theirs[0]:,.1f} | {theirs[0] / ours[0]:,.2f}x"
+    print(f"| {task} | {peer} | {times} | {gap:.0e} |", flush=True)
+
+
 def timed(function, seconds=2.0):
     """The median time of at least three calls after a first, and what the call returns."""
     result, times = function(), []

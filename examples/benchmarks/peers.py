@@ -1,19 +1,23 @@
 """xpanel beside its peers, on the same data and one thread. Each pair must first agree.
 
-Needs arch, pyfixest and spreg from PyPI, and R with plm (Debian's r-cran-plm).
+Needs arch, pyfixest and spreg from PyPI, and R with plm (Debian's r-cran-plm). Name some of
+loops, plm, pyfixest and spreg to run only those.
 """
 
 import contextlib
 import io
 import subprocess
+import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
-from harness import panel, timed  # isort: skip
+from harness import alternated, panel, row, timed  # isort: skip
 
 import libpysal
 import numpy as np
+import pandas as pd
 import pyfixest
 import spreg
 from arch.unitroot.cointegration import DynamicOLS, FullyModifiedOLS
@@ -25,14 +29,6 @@ N, T = 1000, 100
 DOLS = "y ~ x1 + x2 + leads_lags(2) | entity"
 data = panel(N, T)
 y, x = data.y.values, np.stack([data.x1, data.x2], axis=-1)
-
-
-def row(task, peer, ours, theirs, agreement, tolerance):
-    """`ours` and `theirs` are a time and an answer; `agreement` gives the numbers to compare."""
-    gap = np.abs(np.divide(*agreement(ours[1], theirs[1])) - 1).max()
-    assert gap < tolerance, f"{task}: the estimates differ by {gap:.1e}"
-    times = f"{1e3 * ours[0]:.1f} | {1e3 * theirs[0]:,.1f} | {theirs[0] / ours[0]:,.1f}x"
-    print(f"| {task} | {peer} | {times} | {gap:.0e} |", flush=True)
 
 
 def lstsq_dols():
@@ -72,12 +68,12 @@ def with_errors(result, theirs):
 
 
 def against_loops():
-    ours = timed(lambda: xp.fit(DOLS, data))
+    ours, theirs = alternated(lambda: xp.fit(DOLS, data), lstsq_dols)
     row(
         "Pooled DOLS",
         "NumPy `lstsq` loop",
         ours,
-        timed(lstsq_dols),
+        theirs,
         lambda a, b: (a.params, b),
         1e-9,
     )
@@ -130,15 +126,30 @@ def against_plm():
         )
 
 
+def pairs(n=60, periods=40):
+    """A long frame of pairs of countries, of which a tenth of the rows are missing."""
+    rows = panel(n * n, periods).to_dataframe().reset_index()
+    keys = pd.DataFrame({"i": rows.i // n, "j": rows.i % n})
+    return rows.assign(**keys)[np.random.default_rng(0).random(len(rows)) > 0.1]
+
+
 def against_pyfixest():
-    for task, dataset in (
-        ("Two-way within, clustered", data),
-        ("The same, 20 x 30", panel(20, 30)),
-    ):
-        frame = dataset.to_dataframe().reset_index()
-        ours = timed(lambda d=dataset: xp.fit("y ~ x1 + x2 | entity + time", d, method="ols"))
-        theirs = timed(lambda f=frame: pyfixest.feols("y ~ x1 + x2 | i + t", f, vcov={"CRV1": "i"}))
-        row(task, "pyfixest", ours, theirs, lambda a, b: (a.params, b.coef().to_numpy()), 1e-7)
+    def compare(task, formula, given, frame):
+        entity = ["i", "j"] if "j" in frame else "i"
+        ours = partial(xp.fit, formula, given, method="ols", entity=entity, time="t")
+        theirs = partial(pyfixest.feols, formula, frame, vcov={"CRV1": "i"})
+        times = alternated(partial(ours, cluster="i"), theirs)
+        row(task, "pyfixest", *times, lambda a, b: (a.params, b.coef().to_numpy()), 1e-7)
+
+    two_way, small = "y ~ x1 + x2 | i + t", panel(20, 30)
+    for task, dataset in (("Two-way within, clustered", data), ("The same, 20 x 30", small)):
+        compare(task, two_way, dataset, dataset.to_dataframe().reset_index())
+    frame = panel(10_000, T).to_dataframe().reset_index()
+    compare("The same, from a long frame of a million rows", two_way, frame, frame)
+    frame = frame.sample(frac=0.9, random_state=0)
+    compare("The same, shuffled, 10% missing", two_way, frame, frame)
+    frame = pairs()
+    compare("Three-way, 60 x 60 x 40, 10% missing", "y ~ x1 | i^j + i^t + j^t", frame, frame)
 
 
 def against_spreg():
@@ -158,10 +169,10 @@ def against_spreg():
         with contextlib.redirect_stdout(io.StringIO()):
             return spreg.GM_Lag(*columns, w=stacked, spat_diag=False, spat_impacts=None)
 
-    formula, theirs = "y ~ x1 + x2 + spatial(W) | entity", timed(gm_lag)
+    fit = partial(xp.fit, "y ~ x1 + x2 + spatial(W) | entity", spatial, context={"W": weights})
     # spreg gives classical errors. Our default also estimates each unit's long-run variance.
     for task, cov in (("Spatial 2SLS, classical errors", "iid"), ("The same, our default", None)):
-        ours = timed(lambda cov=cov: xp.fit(formula, spatial, cov=cov, context={"W": weights}))
+        ours, theirs = alternated(partial(fit, cov=cov), gm_lag)
         row(task, "spreg `GM_Lag`", ours, theirs, lambda a, b: (a.params, b.betas[1:, 0]), 1e-8)
 
 
@@ -172,7 +183,7 @@ if __name__ == "__main__":
         + "|---" * 6
         + "|"
     )
-    for part in (against_loops, against_plm, against_pyfixest, against_spreg):
-        part()
+    for name in sys.argv[1:] or ("loops", "plm", "pyfixest", "spreg"):
+        globals()[f"against_{name}"]()
     floor = timed(lambda: [each.values.copy() for each in data.values()])[0]
     print(f"\nOne pass over the data, copying it: {1e3 * floor:.2f} ms")

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import xpanel as xp
 from xpanel.methods.core import regression
 from xpanel.panel import memory, neighbors
-from xpanel.transforms import blocks, projection
+from xpanel.transforms import blocks, projection, unit_columns
 from xpanel.transforms.effects import unit_specific
 from xpanel.transforms.packed import Packed
 
@@ -53,7 +53,7 @@ def test_packing_changes_no_result(spells, monkeypatch, formula, options, block_
         spells = spells[~spells.i.isin([1, 13])]
     monkeypatch.setattr(blocks, "BLOCK_CELLS", block_cells)
     packed = xp.fit(formula, spells, **options)
-    monkeypatch.setattr(projection, "PACKED_SHARE", 0)
+    monkeypatch.setattr(unit_columns, "PACKED_SHARE", 0)
     full = xp.fit(formula, spells, **options)
     for name in ("params", "cov", "resids"):
         assert_allclose(getattr(packed, name), getattr(full, name), rtol=1e-8, atol=1e-9)
@@ -61,7 +61,7 @@ def test_packing_changes_no_result(spells, monkeypatch, formula, options, block_
 
 def test_the_basis_of_short_spells_follows_the_observations():
     mask = np.repeat(np.eye(10, dtype=bool), 5, axis=1)[None]
-    basis = projection.Projection(mask, [unit_specific(10, [np.ones((1, 1, 1))])])._basis
+    basis = projection.Projection(mask, [unit_specific(10, [np.ones((1, 1, 1))])])._units.basis
     assert isinstance(basis, Packed)
     assert basis.values.size == mask.sum()
 

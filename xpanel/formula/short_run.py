@@ -27,7 +27,15 @@ def short_run_terms(
         changes = _of_every_unit(design, changes, order)
     window = range(-order.leads, order.lags + 1)
     columns = [column for change in changes for column in series.shifts(change, window)]
-    trimmed = design.restricted(map_units(series.all_observed, design.mask, columns))
+
+    def with_window(mask: Array, changes: list[Array]) -> Array:
+        known = series.all_observed(np.ones_like(mask), changes)
+        known = np.pad(known, ((0, 0), (0, 0), (order.lags, order.leads)))
+        for start in range(len(window)):
+            mask = mask & known[..., start : start + n_periods]
+        return mask
+
+    trimmed = design.restricted(map_units(with_window, design.mask, changes))
     return trimmed, (shared_by_all if order.common else unit_specific)(n_units, columns)
 
 

@@ -24,6 +24,7 @@ from xpanel.threads import in_threads
 BLOCK_CELLS = 2**18
 # Fewer blocks do not repay the start of a thread.
 _FEWEST_FOR_THREADS = 4
+_FEW_COLUMNS = 6
 
 
 class ByUnit(NamedTuple):
@@ -116,6 +117,13 @@ def stack_columns(mask: Array, columns: Sequence[Array]) -> Array:
     shape = np.broadcast_shapes(mask.shape, *(column.shape for column in columns))
     # Time runs fastest in memory, which suits both BLAS and masking.
     stacked = np.empty((*shape[:-1], len(columns), shape[-1]))
+    if len(columns) <= _FEW_COLUMNS and mask.shape[:-1] == shape[:-1] and not mask.all():
+        # Clearing the bits is several times faster than finding the cells, and also clears NaN.
+        bits = np.negative(mask, dtype=np.int64)
+        for place, column in enumerate(columns):
+            own = np.asarray(column, float).view(np.int64)
+            np.bitwise_and(own, bits, out=stacked[..., place, :].view(np.int64))
+        return stacked.mT
     for place, column in enumerate(columns):
         stacked[..., place, :] = column
     if mask.shape[:-1] == (1,) * (mask.ndim - 1):
@@ -132,8 +140,8 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     if np.array_equal(groups, np.arange(n_groups)):
         return values
     rows = np.moveaxis(values, 1, 0)
-    members = sparse.csr_array(
-        (np.ones(len(groups)), (groups, np.arange(len(groups)))), shape=(n_groups, len(groups))
+    members = sparse.csc_array(
+        (np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (n_groups, len(groups))
     )
     sums = members @ rows.reshape(len(groups), -1)
     return np.moveaxis(sums.reshape(n_groups, *rows.shape[1:]), 0, 1)

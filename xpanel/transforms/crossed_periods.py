@@ -22,7 +22,9 @@ from xpanel.transforms.shared_effects import SharedEffects
 # With fewer levels the direct solution is as quick.
 FEWEST_LEVELS = 300
 MAX_STEPS = 200
-_TOLERANCE, _RECOVERY = 1e-14, 1e-9
+_TOLERANCE = 1e-13
+# An absorbed direction leaves an error that is standard normal, so it slips through this rarely.
+_PROBE_TOLERANCE, _PROBE_ERROR = 1e-10, 1e-6
 
 # Takes ``(batch, unit, time, column)`` to what is left of it; or the same over groups.
 Remover = Callable[[Array], Array]
@@ -48,16 +50,16 @@ class CrossedPeriods:
     ) -> None:
         self.effects, self._weights = [effect], weights[..., None, None]
         self._earlier, self._make_direct = earlier, direct
-        self._counts = self._sums(mask[..., None])
+        self._counts = self._sums(1.0 * mask[..., None])
         occurs = self._counts[..., 0] > 0
         self._clear, n_absorbed = absorbed(occurs)
         self.rank = occurs.sum(axis=(1, 2)) - n_absorbed
 
     def is_well_connected(self) -> bool:
         probe = self._clear(stream(0).standard_normal(self._counts.shape))
-        found = self._iterate(self._normal_equations(probe), 1e-2 * _RECOVERY)
+        found = self._iterate(self._normal_equations(probe), _PROBE_TOLERANCE)
         return found is not None and bool(
-            np.abs(self._clear(found) - probe).max() < 1e2 * _RECOVERY
+            np.sum((self._clear(found) - probe) ** 2) < _PROBE_ERROR**2
         )
 
     def solve(self, residuals: Array) -> Array:
@@ -80,7 +82,7 @@ class CrossedPeriods:
     def _sums(self, values: Array) -> Array:
         effect = self.effects[0]
         weighted = values if (self._weights == 1).all() else values * self._weights
-        return group_sums(1.0 * weighted.mT, effect.groups, effect.n_groups).mT
+        return group_sums(weighted.mT, effect.groups, effect.n_groups).mT
 
     def _normal_equations(self, solution: Array) -> Array:
         return self._sums(self._earlier(self.fitted(solution)))

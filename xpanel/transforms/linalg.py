@@ -10,7 +10,7 @@ from xpanel.arrays import Array, column_dots, diagonal, ratio
 RANK_TOLERANCE = 1e-10
 # Cross-products square the condition number; below this they still give twelve digits.
 _MAX_CHOLESKY_INVERSE = 10
-_LEAST_CHOLESKY_PIVOT = 0.02
+_LEAST_CHOLESKY_PIVOT, _LEAST_PIVOT_FOR_RESIDUALS = 0.02, 0.2
 
 
 def lengths(columns: Array) -> Array:
@@ -72,6 +72,37 @@ def quick_orthonormalize(columns: Array) -> tuple[Array, Array]:
     return basis, triangle
 
 
+def regress_on_first(columns: Array, k: int) -> tuple[Array, Array, Array]:
+    """The residuals and coefficients of the other columns on the first `k`, and the rank of those.
+
+    It forms no basis, which halves the work. Where the normal equations would lose digits, and
+    only there, it takes the careful way.
+    """
+    own, values = columns[..., :k], columns[..., k:]
+    # With a heavier diagonal the other columns may depend on each other, and their overlaps with
+    # the first are still the top rows of the factor.
+    cholesky = _cholesky(columns, np.arange(columns.shape[-1]) >= k)
+    if cholesky is None:
+        return _regress_carefully(own, values)
+    triangle, scale = cholesky
+    scaled = solve_triangle(triangle[..., :k, :k], triangle[..., :k, k:])
+    coefficients = scaled * scale[..., :k, None] * ratio(1.0, scale[..., None, k:])
+    fit = coefficients.mT @ own.mT
+    residuals, rank = np.subtract(values.mT, fit, out=fit).mT, np.count_nonzero(scale[..., :k], -1)
+    doubtful = diagonal(triangle)[..., :k].min(axis=-1) < _LEAST_PIVOT_FOR_RESIDUALS
+    doubtful |= np.abs(scaled).max(axis=(-2, -1)) > _MAX_CHOLESKY_INVERSE
+    if doubtful.any():
+        careful = _regress_carefully(own[doubtful], values[doubtful])
+        residuals[doubtful], coefficients[doubtful], rank[doubtful] = careful
+    return residuals, coefficients, rank
+
+
+def _regress_carefully(own: Array, values: Array) -> tuple[Array, Array, Array]:
+    basis, triangle = orthonormalize(own)
+    overlap, rank = values.mT @ basis, np.count_nonzero(diagonal(triangle), axis=-1)
+    return remove_span(basis, values, overlap), solve_triangle(triangle, overlap.mT), rank
+
+
 def quick_triangle(columns: Array) -> Array:
     """The R of `orthonormalize` alone, to about ten digits."""
     if (cholesky := _cholesky(columns)) is None:
@@ -84,13 +115,13 @@ def quick_triangle(columns: Array) -> Array:
     return triangle
 
 
-def _cholesky(columns: Array) -> tuple[Array, Array] | None:
+def _cholesky(columns: Array, ridge: Array = 0.0) -> tuple[Array, Array] | None:
     """The factor of the cross-products of the columns scaled to unit length, and that scale."""
     gram = columns.mT @ columns
     scale = ratio(1.0, np.sqrt(diagonal(gram)))
     gram *= scale[..., None] * scale[..., None, :]
     # The ridge lets singular matrices through, to be recognised by their small pivots.
-    gram += np.where(scale > 0, 1e-14, 1.0)[..., None] * np.eye(columns.shape[-1])
+    gram += (np.where(scale > 0, 1e-14, 1.0) + ridge)[..., None] * np.eye(columns.shape[-1])
     try:
         return np.linalg.cholesky(gram).mT, scale
     except np.linalg.LinAlgError:

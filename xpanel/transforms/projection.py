@@ -2,7 +2,7 @@ r"""The one joint projection that removes every nuisance term, exactly.
 
 By the Frisch-Waugh-Lovell theorem it can be taken in four stages, each cleared of the earlier:
 
-1. Columns specific to a unit, by the unit's own residual maker :math:`M_i`.
+1. Columns specific to a unit, by the unit's own residual maker :math:`M_i` (`unit_columns`).
 2. The largest set of period effects, by solving :math:`(\sum_i M_i)\theta = \sum_i M_i v_i`
    within each of its groups.
 3. Other effects of groups, by their own sparse normal equations (`shared_effects`); or a large
@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from xpanel import lazy
-from xpanel.arrays import ONE, Array, diagonal
+from xpanel.arrays import Array, diagonal
 from xpanel.errors import PanelError
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms import crossed_periods
@@ -36,15 +36,13 @@ from xpanel.transforms.blocks import (
 )
 from xpanel.transforms.common_columns import CommonColumns
 from xpanel.transforms.effects import Effect, by_period, unit_specific
-from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span, solve_triangle
-from xpanel.transforms.packed import Packed, pack
+from xpanel.transforms.linalg import inverse_root, remove_span
+from xpanel.transforms.packed import Packed
 from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import SharedEffects
+from xpanel.transforms.unit_columns import UnitColumns, less_periods
 
-MAX_UNIT_COLUMNS = 2_000
 MAX_PERIOD_ENTRIES = 100_000_000
-# Where no unit has more than this share of the periods, only those that it has are held.
-PACKED_SHARE = 0.25
 # An eigensystem holds this many copies of its matrix at once, LAPACK's workspace included.
 _EIGEN_COPIES = 7
 
@@ -90,19 +88,24 @@ class Projection:
         self._own = [effect for effect in effects if effect.is_unit_specific]
         rest = [effect for effect in effects if not effect.is_unit_specific]
         periodic = [effect for effect in rest if effect.is_by_period]
+        reported = enumerate(self.effects[:n_reported])
+        self._reported_own = {at: each for at, each in reported if each.is_unit_specific}
+        self._n_solved = sum(e.n_cells * len(e.columns) for e in self._reported_own.values())
         self._periods = max(periodic, key=lambda effect: effect.n_groups, default=None)
         self._common_effects = [effect for effect in rest if effect.is_common]
         rest = [effect for effect in rest if effect is not self._periods and not effect.is_common]
 
         # In a balanced panel, what all units or all slices share is worked out once.
         self._pattern = _without_repeats(mask)
-        self._basis, self._triangle = _unit_basis(self._pattern, self._own)
+        self._units = UnitColumns(self._pattern, self._own)
         self.period_rank = np.zeros(len(mask), int)
-        self._announced = columns or None
-        if self._periods is None:
-            rank = gather_units(_rank, self._triangle)
-        else:
+        self._announced, self._at_once = columns or None, None
+        if self._periods is not None:
             rank = self._factor_periods(self._periods, columns)
+        elif columns and self._units.are_many and not lazy.is_lazy(mask):
+            *self._at_once, rank = self._units.regress(self._on_the_grid(columns), self._n_solved)
+        else:
+            rank = gather_units(_rank, self._units.triangle)
         self.unit_rank = np.broadcast_to(rank, mask.shape[:2])
         self.rank = self.unit_rank.sum(axis=1) + self.period_rank
         self._shared = self._third_stage(rest) if rest else None
@@ -162,30 +165,23 @@ class Projection:
             spectrum = np.abs(np.fft.rfft(basis.mT, 2 * n_periods)) ** 2
             return spectrum.sum(axis=(1, 2)) * (mask.shape[1] / basis.shape[1])
 
-        sums = np.fft.irfft(sum_units(power, self._basis, self.mask))[:, :n_periods]
+        sums = np.fft.irfft(sum_units(power, self._units.basis, self.mask))[:, :n_periods]
         return np.broadcast_to(sums, (len(self.mask), n_periods))
 
     def _within(self, columns: Sequence[Array]) -> Decomposition:
         """The first two stages."""
         announced, columns = columns is self._announced, self._on_the_grid(columns)
         theta = self._theta(columns, announced)
-        own = [
-            (at, e) for at, e in enumerate(self.effects[: self._n_reported]) if e.is_unit_specific
-        ]
-        sizes = [effect.n_cells * len(effect.columns) for _, effect in own]
-
-        def within(basis: Array, triangle: Array, mask: Array, columns: list, groups: Array) -> Any:
-            values = _less_periods(mask, columns, theta, groups)
-            overlap = values.mT @ basis
-            solved = solve_triangle(triangle, overlap.mT)[..., : sum(sizes), :] if own else None
-            return remove_span(basis, values, overlap), *([] if solved is None else [solved.copy()])
-
-        residuals, *solved = map_units(
-            within, self._basis, self._triangle, self._pattern, columns, self._groups
-        )
+        if announced and self._at_once:
+            (residuals, solved), self._at_once = self._at_once, None
+        else:
+            residuals, solved, *_ = self._units.regress(
+                columns, self._n_solved, theta, self._groups
+            )
         found, start = {}, 0
-        for (place, effect), size in zip(own, sizes, strict=True):
-            part, start = solved[0][:, :, start : start + size], start + size
+        for place, effect in self._reported_own.items():
+            size = effect.n_cells * len(effect.columns)
+            part, start = solved[:, :, start : start + size], start + size
             if (np.diff(effect.groups) < 0).any():
                 part = np.asarray(part)[:, np.argsort(effect.groups)]
             found[place] = part.reshape(len(part), -1, len(effect.columns), len(columns))
@@ -197,9 +193,9 @@ class Projection:
 
     def _within_given(self, columns: list[Array], theta: Array) -> Deferred:
         def within(basis: Array, mask: Array, columns: list[Array], groups: Array) -> Array:
-            return remove_span(basis, _less_periods(mask, columns, theta, groups))
+            return remove_span(basis, less_periods(mask, columns, theta, groups))
 
-        return within, [self._basis, self._pattern, columns, self._groups]
+        return within, [self._units.basis, self._pattern, columns, self._groups]
 
     def _without_shared(self, parts: Decomposition) -> Decomposition:
         if self._shared is None:
@@ -237,7 +233,7 @@ class Projection:
     def _third_stage(self, effects: list[Effect]) -> SharedEffects | crossed_periods.CrossedPeriods:
         weights = np.broadcast_to(self.weights, self.mask.shape[:2])
         periods = None if self._periods is None else (self._periods.groups, self._period_root)
-        direct = partial(SharedEffects, effects, self.mask, weights, self._basis, periods)
+        direct = partial(SharedEffects, effects, self.mask, weights, self._units.basis, periods)
         effect, n_periods = effects[0], self.mask.shape[2]
         is_large = effect.n_groups * n_periods >= crossed_periods.FEWEST_LEVELS
         if len(effects) > 1 or not (effect.is_by_period and is_large) or lazy.is_lazy(self.mask):
@@ -274,7 +270,7 @@ class Projection:
             return None
         if announced:
             return self._period_effects(self._announced_sums)
-        arguments = self._basis, self._pattern, columns, self.weights, self._groups
+        arguments = self._units.basis, self._pattern, columns, self.weights, self._groups
         return self._period_effects(sum_units(self._within_sums, *arguments))
 
     def _period_effects(self, sums: Array) -> Array:
@@ -305,7 +301,7 @@ class Projection:
             f"Solving for the effects of {n_periods:,} periods in {n_groups:,} group(s)",
             "Use fewer groups or a longer time step, or a trend in place of the time effects.",
         )
-        is_sparse = isinstance(self._basis, Packed) and len(self.mask) == n_groups == 1
+        is_sparse = isinstance(self._units.basis, Packed) and len(self.mask) == n_groups == 1
 
         def sums(triangle: Array, basis: Array, mask: Array, columns: list, *by_unit: Array) -> Any:
             weights, groups = by_unit
@@ -317,7 +313,13 @@ class Projection:
 
         columns = self._on_the_grid(columns) if columns else []
         rank, counts, spans, self._announced_sums = sum_units(
-            sums, self._triangle, self._basis, self._pattern, columns, self.weights, self._groups
+            sums,
+            self._units.triangle,
+            self._units.basis,
+            self._pattern,
+            columns,
+            self.weights,
+            self._groups,
         )
         gram = counts[..., None] * np.eye(n_periods) - spans
         self._period_root, ranks = inverse_root(gram, 1e-11, counts)
@@ -342,53 +344,12 @@ def _spans(basis: Array, weights: Array, groups: Array, n_groups: int, is_sparse
     return spans
 
 
-def _less_periods(mask: Array, columns: list[Array], theta: Array, groups: Array) -> Array:
-    values = stack_columns(mask, columns)
-    if theta is not None:
-        effects = theta.mT if theta.shape[1] == 1 else theta.mT[:, groups[0]]
-        values.mT[...] -= effects if mask.all() else effects * mask[..., None, :]
-    return values
-
-
 def _rank(triangle: Array) -> Array:
     return np.count_nonzero(diagonal(triangle), axis=-1)
 
 
 def _as_columns(values: Array) -> list[Array]:
     return [values[..., place] for place in range(values.shape[-1])]
-
-
-def _unit_basis(mask: Array, effects: Sequence[Effect]) -> tuple[Array, Array]:
-    """An orthonormal basis of each unit's own columns, and the triangle that maps it to them."""
-    n_cells = [effect.n_cells for effect in effects]
-    size = sum(n * len(effect.columns) for n, effect in zip(n_cells, effects, strict=True))
-    if size > MAX_UNIT_COLUMNS:
-        raise PanelError(
-            f"The model gives each unit {size:,} coefficients of its own; the limit is "
-            f"{MAX_UNIT_COLUMNS:,}."
-        )
-
-    def factor(mask: Array, parts: list[tuple[Array | None, list[Array]]]) -> tuple[Array, Array]:
-        own = [
-            column if cells is None else np.where(cells == cell, column, 0.0)
-            for n, (cells, columns) in zip(n_cells, parts, strict=True)
-            for cell in range(n)
-            for column in columns
-        ]
-        return quick_orthonormalize(stack_columns(mask, own or [0 * ONE]))  # never an empty axis
-
-    parts = [(effect.cells, list(effect.columns)) for effect in effects]
-    if not any(map(lazy.is_lazy, lazy.leaves([mask, parts]))) and mask.shape[1] > 1:
-        longest = int(np.count_nonzero(mask, axis=2).max())
-        if longest <= PACKED_SHARE * mask.shape[2]:
-
-            def factor_and_pack(mask: Array, parts: Any) -> tuple[Array, ...]:
-                basis, triangle = factor(mask, parts)
-                return *pack(basis, mask, longest), triangle
-
-            values, periods, triangle = map_units(factor_and_pack, mask, parts)
-            return Packed(values, periods, mask.shape[2]), triangle
-    return map_units(factor, mask, parts)
 
 
 def _without_repeats(mask: Array) -> Array:

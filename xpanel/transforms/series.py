@@ -16,7 +16,7 @@ from xpanel.spelling import either
 from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 
 MAX_SHIFT = 1_000
-_STRETCH = 50
+_STRETCH = 104
 
 
 def shifts(values: Array, lags: range) -> list[Array]:
@@ -159,21 +159,21 @@ def discounted_sums(values: Array, rate: Array, ahead: bool = False) -> Array:
 
     `rate` has size one along the last two axes.
     """
-    values = values[..., ::-1] if ahead else values
-    size = min(values.shape[-1], _STRETCH)
-    # Within a stretch the sums are one matrix product, and the last of them is carried on.
+    n_periods = values.shape[-1]
+    size = min(n_periods, _STRETCH)
+    # Within a stretch the sums are one matrix product, and the nearest of them is carried on.
     powers = np.asarray(rate, float) ** np.arange(size + 1)
-    lags = np.arange(size) - np.arange(size)[:, None]
-    weights = (powers[..., np.maximum(lags, 0)] * (lags >= 0))[..., 0, :, :]
-    sums = np.empty(values.shape)
-    view = sums[..., ::-1] if ahead else sums
-    for start in range(0, values.shape[-1], size):
-        part = np.ascontiguousarray(values[..., start : start + size])
-        width = part.shape[-1]
-        part = part @ weights[..., :width, :width]
-        if start:
-            part += view[..., start - 1 : start] * powers[..., 1 : width + 1]
-        view[..., start : start + size] = part
+    lags = (np.arange(size) - np.arange(size)[:, None]) * (-1 if ahead else 1)
+    weights = np.where(lags >= 0, powers[..., 0, np.abs(lags)], 0.0)
+    sums, starts = np.empty(values.shape), range(0, n_periods, size)
+    for start in reversed(starts) if ahead else starts:
+        stop = min(start + size, n_periods)
+        part, width = sums[..., start:stop], stop - start
+        np.matmul(values[..., start:stop], weights[..., :width, :width], out=part)
+        if ahead and stop < n_periods:
+            part += sums[..., stop, None] * powers[..., width:0:-1]
+        elif start and not ahead:
+            part += sums[..., start - 1, None] * powers[..., 1 : width + 1]
     return sums
 
 

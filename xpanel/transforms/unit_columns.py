@@ -1,0 +1,114 @@
+"""The first stage of the projection: the columns on which each unit has its own coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xpanel import lazy
+from xpanel.arrays import ONE, Array
+from xpanel.errors import PanelError
+from xpanel.transforms.blocks import map_units, stack_columns
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.linalg import (
+    quick_orthonormalize,
+    regress_on_first,
+    remove_span,
+    solve_triangle,
+)
+from xpanel.transforms.packed import Packed, pack
+
+MAX_UNIT_COLUMNS = 2_000
+# Where no unit has more than this share of the periods, only those that it has are held.
+PACKED_SHARE = 0.25
+_MANY_COLUMNS = 4
+
+
+class UnitColumns:
+    """`are_many` says that the units' bases would cost more than a regression without them."""
+
+    def __init__(self, mask: Array, effects: Sequence[Effect]) -> None:
+        self._mask, self._n_cells = mask, [effect.n_cells for effect in effects]
+        self._parts = [(effect.cells, list(effect.columns)) for effect in effects]
+        self._size = sum(n * len(e.columns) for n, e in zip(self._n_cells, effects, strict=True))
+        if self._size > MAX_UNIT_COLUMNS:
+            raise PanelError(
+                f"The model gives each unit {self._size:,} coefficients of its own; the limit is "
+                f"{MAX_UNIT_COLUMNS:,}."
+            )
+        leaves = list(lazy.leaves([mask, self._parts]))
+        self._is_lazy = any(map(lazy.is_lazy, leaves))
+        self.are_many = self._size >= _MANY_COLUMNS and any(each.shape[1] > 1 for each in leaves)
+
+    @property
+    def basis(self) -> Array:
+        """Orthonormal, for each unit or for all: ``(batch, unit, time, column)``."""
+        return self._factors[0]
+
+    @property
+    def triangle(self) -> Array:
+        """What maps the basis to the columns."""
+        return self._factors[1]
+
+    def regress(
+        self, columns: list[Array], n_solved: int, theta: Array = None, groups: Array = None
+    ) -> tuple[Array, ...]:
+        """Of `columns` less the period effects `theta` of the units' `groups`: the residuals and
+        the first `n_solved` coefficients. Where no basis is at hand, also the units' ranks."""
+
+        def by_basis(
+            basis: Array, triangle: Array, mask: Array, columns: list, groups: Array
+        ) -> Any:
+            values = less_periods(mask, columns, theta, groups)
+            overlap = values.mT @ basis
+            solved = solve_triangle(triangle, overlap.mT) if n_solved else overlap.mT
+            return remove_span(basis, values, overlap), solved[..., :n_solved, :].copy()
+
+        def directly(parts: Any, mask: Array, columns: list[Array], groups: Array) -> Any:
+            both = less_periods(mask, [*self._written_out(parts), *columns], theta, groups)
+            residuals, solved, rank = regress_on_first(both, self._size)
+            return residuals, solved[..., :n_solved, :].copy(), rank
+
+        if self.are_many and (self._is_lazy or "_factors" not in vars(self)):
+            return map_units(directly, self._parts, self._mask, columns, groups)
+        return map_units(by_basis, *self._factors, self._mask, columns, groups)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        def factor(mask: Array, parts: Any) -> tuple[Array, Array]:
+            own = self._written_out(parts) or [0 * ONE]  # never an empty axis
+            return quick_orthonormalize(stack_columns(mask, own))
+
+        mask = self._mask
+        if not self._is_lazy and mask.shape[1] > 1:
+            longest = int(np.count_nonzero(mask, axis=2).max())
+            if longest <= PACKED_SHARE * mask.shape[2]:
+
+                def factor_and_pack(mask: Array, parts: Any) -> tuple[Array, ...]:
+                    basis, triangle = factor(mask, parts)
+                    return *pack(basis, mask, longest), triangle
+
+                values, periods, triangle = map_units(factor_and_pack, mask, self._parts)
+                return Packed(values, periods, mask.shape[2]), triangle
+        return map_units(factor, mask, self._parts)
+
+    def _written_out(self, parts: Any) -> list[Array]:
+        return [
+            column if cells is None else np.where(cells == cell, column, 0.0)
+            for n, (cells, columns) in zip(self._n_cells, parts, strict=True)
+            for cell in range(n)
+            for column in columns
+        ]
+
+
+def less_periods(mask: Array, columns: list[Array], theta: Array, groups: Array) -> Array:
+    """`stack_columns`, less the period effects `theta` that the last of them have, if any."""
+    values = stack_columns(mask, columns)
+    if theta is not None:
+        effects = theta.mT if theta.shape[1] == 1 else theta.mT[:, groups[0]]
+        last = values.mT[..., -theta.shape[-1] :, :]
+        last -= effects if mask.all() else effects * mask[..., None, :]
+    return values
