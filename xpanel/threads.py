@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -59,8 +59,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> It
         if n_threads == 1:
             yield from map(function, items)
             return
-        pending: deque[Future[Outcome]] = deque()
-        pool = ThreadPoolExecutor(n_threads, "xpanel")
+        pool, pending = _pool(n_threads, os.getpid()), deque[Future[Outcome]]()
         try:
             for item in items:
                 pending.append(pool.submit(copy_context().run, function, item))
@@ -69,7 +68,13 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> It
             while pending:
                 yield pending.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in pending if not future.cancel()])
+
+
+@cache
+def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+    """A forked process lacks its parent's threads, and so needs a pool of its own."""
+    return ThreadPoolExecutor(n_threads, "xpanel")
 
 
 @cache

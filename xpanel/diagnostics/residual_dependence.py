@@ -19,7 +19,6 @@ from xpanel.arrays import Array, ratio
 from xpanel.diagnostics.core import bootstrap
 from xpanel.errors import PanelError
 from xpanel.repeats import stream
-from xpanel.transforms.blocks import BLOCK_CELLS
 from xpanel.transforms.components import common_part, without_loadings
 from xpanel.transforms.linalg import solve
 
@@ -70,7 +69,7 @@ def cd_star_pvalue(
     common, draws = L @ F.mT, bootstrap.DEFAULT_DRAWS
     signs = np.empty((draws, len(order), 1))
     signs[:, order, 0] = stream(seed, 0).choice([-1.0, 1.0], (draws, len(order)))
-    groups = np.array_split(signs, min(draws, 1 + draws * values.size // BLOCK_CELLS))
+    groups = np.array_split(signs, min(draws, 1 + draws * values.size // bootstrap.BLOCK_CELLS))
     law = np.concatenate(
         [cd_star(common + each * (values - common), factors, lags)[0] for each in groups]
     )

@@ -45,6 +45,7 @@ def is_part_of(part: str, whole: str) -> bool:
     return any(spell(_at_lag(*_normal(n))) == wanted for n in nodes if n not in functions)
 
 
+@lru_cache(maxsize=4096)
 def unshifted(code: str) -> str:
     """The identity of an expression with its lags, leads and differences left out."""
     return identity(spell(_Without(*SHIFTS).visit(copy.deepcopy(tree_of(code)))))

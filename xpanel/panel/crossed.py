@@ -25,7 +25,7 @@ def refuse_crossed(data: xr.Dataset, roles: Roles, dims: Collection[Hashable]) -
 
 
 def _are_one_key(data: xr.Dataset, first: Hashable, second: Hashable) -> bool:
-    if first not in data.indexes or second not in data.indexes:
+    if not {first, second} <= data.xindexes.keys():
         return False
     marks = {data.variables[dim].attrs.get("panel_role") for dim in (first, second)}
     is_spanned = any({first, second} <= set(each.dims) for each in data.data_vars.values())
@@ -35,7 +35,9 @@ def _are_one_key(data: xr.Dataset, first: Hashable, second: Hashable) -> bool:
         recorded = set(as_names(noted)) if isinstance(noted, str | list | tuple) else set()
         has_one = len(recorded & {first, second}) == 1 and recorded <= set(data.dims)
         return has_one or not is_spanned
+    if is_spanned:
+        return False
     ours, theirs = data.indexes[first], data.indexes[second]
     # Two plain counts, such as of units and of replications, overlap by chance.
     is_count = ours.dtype.kind in "iu" and len(ours) > 0 and ours.min() <= 1
-    return not is_spanned and not is_count and 2 * ours.isin(theirs).sum() > len(ours)
+    return not is_count and 2 * ours.isin(theirs).sum() > len(ours)

@@ -21,10 +21,14 @@ from xpanel.arrays import Array
 from xpanel.panel.memory import require_memory
 from xpanel.threads import in_threads
 
-BLOCK_CELLS = 2**18
-# Fewer blocks do not repay the start of a thread.
-_FEWEST_FOR_THREADS = 4
+# Large enough for threads, which run side by side only within NumPy's calls.
+BLOCK_CELLS = 2**19
+_BLOCKS_FOR_THREADS = 4
 _FEW_COLUMNS = 6
+
+# Until it has seen an array this large freed, glibc hands each block's temporaries back to the
+# system, and faulting them in again takes up to a third of a fit. This one is never touched.
+np.empty(30 * 2**20, np.uint8)
 
 
 class ByUnit(NamedTuple):
@@ -58,7 +62,7 @@ def each_block(function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
             yield from results
     else:
         blocks = _unit_blocks(arguments)
-        run = in_threads if len(blocks) >= _FEWEST_FOR_THREADS else map
+        run = in_threads if len(blocks) >= _BLOCKS_FOR_THREADS else map
         yield from run(lambda block: function(*_take(arguments, block)), blocks)
 
 

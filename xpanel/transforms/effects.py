@@ -114,7 +114,7 @@ def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int
 
     A missing code counts as 0: the caller leaves those cells out of the sample.
     """
-    fixed, changing = [np.zeros((1, n_units, 1))], []
+    fixed, changing = [], []
     for key in keys:
         lowest, highest = np.fmin.reduce(key, axis=2), np.fmax.reduce(key, axis=2)
         if np.array_equal(lowest, highest, equal_nan=True):
@@ -126,7 +126,8 @@ def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int
         known = changing[0][~np.isnan(changing[0])]
         if len(np.unique(known)) == len(known):  # the periods themselves, with or without gaps
             cells = np.arange(changing[0].size).reshape(1, 1, -1)
-    return Effect(_combinations(fixed)[0, :, 0], tuple(columns), cells)
+    groups = _combinations(fixed)[0, :, 0] + np.zeros(n_units, np.intp)
+    return Effect(groups, tuple(columns), cells)
 
 
 def _combinations(keys: list[Array]) -> Array:
