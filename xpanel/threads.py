@@ -13,11 +13,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -48,6 +49,17 @@ def own_threads() -> Iterator[int]:
             _allowed.reset(token)
             for library, limit in zip(_blas(), limits, strict=True):
                 library.set_num_threads(limit)
+
+
+def with_own_threads(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """`own_threads` as a decorator whose frame is ours, so that warnings skip it."""
+
+    @wraps(function)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
+        with own_threads():
+            return function(*arguments, **options)
+
+    return run
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:

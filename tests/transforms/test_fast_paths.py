@@ -24,7 +24,8 @@ PAIRS = {"entity": ["i", "j"], "time": "t"}
 
 
 def pairs(kind):
-    frame = long_panel("gaps", n=7, j=6, periods=16).dropna()
+    frame = long_panel(n=7, j=6, periods=24)
+    frame = frame[(frame.t != 1990) & (np.random.default_rng(0).random(len(frame)) > 0.04)]
     if kind == "islands":
         return frame[(frame.i < "u03") == (frame.j < 30)]
     if kind == "chain":

@@ -34,7 +34,7 @@ from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
 from xpanel.report import Report
 from xpanel.spelling import option
-from xpanel.threads import own_threads
+from xpanel.threads import with_own_threads
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
@@ -52,7 +52,7 @@ _FULL_SIZE = ("resids", "fitted")
 
 
 @within_memory("The fit")
-@own_threads()
+@with_own_threads
 def fit_slices(
     spec: ModelSpec,
     panel: Panel,

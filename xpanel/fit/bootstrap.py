@@ -40,14 +40,14 @@ from xpanel.report import Report
 from xpanel.resampling.lookalike import LookAlikes
 from xpanel.resampling.wild import WildDraws
 from xpanel.spelling import option, option_name
-from xpanel.threads import own_threads
+from xpanel.threads import with_own_threads
 
 _MOST_PERSISTENT = 0.65
 
 Resampler = Callable[[Sequence[np.random.Generator]], StoredPanel]
 
 
-@own_threads()
+@with_own_threads
 def bootstrap(
     record: Record,
     draws: int,
