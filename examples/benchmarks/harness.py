@@ -12,18 +12,19 @@ import numpy as np  # noqa: E402
 import xarray as xr  # noqa: E402
 
 
-def panel(n, t, seed=0, replications=None, missing=0.0):
+def panel(n, t, seed=0, replications=None, factor=False):
     """Two I(1) regressors, and an endogenous error with some persistence."""
     rng = np.random.default_rng(seed)
     shape = (n, t) if replications is None else (replications, n, t)
     v1, v2, e = rng.standard_normal((3, *shape))
     u = e + 0.3 * v1 + 0.4 * np.roll(e, 1, axis=-1)
     x1, x2 = v1.cumsum(axis=-1), v2.cumsum(axis=-1)
-    absent = np.where(rng.random(shape) < missing, np.nan, 0.0)
+    if factor:
+        u = u + rng.normal(1, 1, (n, 1)) * rng.standard_normal(t).cumsum()
     dims = ("replication", "i", "t")[-len(shape) :]
     variables = {"y": x1 + 0.5 * x2 + u, "x1": x1, "x2": x2}
     coords = {"i": np.arange(n), "t": np.arange(t)}
-    return xr.Dataset({name: (dims, each + absent) for name, each in variables.items()}, coords)
+    return xr.Dataset({name: (dims, each) for name, each in variables.items()}, coords)
 
 
 def alternated(first, second, seconds=4.0, clock=time.perf_counter):

@@ -1,6 +1,7 @@
 """A two-way DOLS on a Zarr store that is larger than the memory it uses. Needs xpanel[dask]."""
 
 import argparse
+import os
 import resource
 import subprocess
 import sys
@@ -29,7 +30,22 @@ def write(store, gigabytes):
         )
 
 
+def read_once(store, cached):
+    """The time to bring every chunk into memory, from the system's cache or from the disk."""
+    if not cached:
+        os.sync()
+        for file in filter(Path.is_file, store.rglob("*")):
+            with file.open("rb") as opened:
+                os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    start = time.perf_counter()
+    xr.open_zarr(store, consolidated=False).sum(skipna=False).compute()
+    return time.perf_counter() - start
+
+
 def fit(store):
+    if hasattr(os, "posix_fadvise"):
+        print(f"One read from the disk: {read_once(store, cached=False):.1f} s")
+    print(f"One read from the cache: {read_once(store, cached=True):.1f} s")
     data, start = xr.open_zarr(store, consolidated=False), time.perf_counter()
     result = xp.fit("y ~ x1 + x2 + leads_lags(2) | entity + time", data)
     print(result.tidy())

@@ -111,10 +111,12 @@ def against_plm():
             1e-6,
         )
     few = panel(200, T)
+    cips = partial(xp.unit_root, few.y, lags=2)
     for task, dataset, function, call in (
         ("CD", data, lambda: xp.cd_test(data.y), "pcdtest(d$y, test = 'cd')"),
         ("CD, N = 200", few, lambda: xp.cd_test(few.y), "pcdtest(d$y, test = 'cd')"),
-        ("CIPS, N = 200", few, lambda: xp.unit_root(few.y, lags=2), "cipstest(d$y, 2, 'drift')"),
+        ("CIPS, N = 200", few, partial(cips, bootstrap=0), "cipstest(d$y, 2, 'drift')"),
+        ("The same, with our bootstrap", few, cips, "cipstest(d$y, 2, 'drift')"),
     ):
         row(
             task,

@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from harness import panel, timed  # isort: skip
+from harness import alternated, panel, timed  # isort: skip
 
 import xpanel as xp
 
@@ -18,6 +18,13 @@ MODELS = {
     "Two-way DOLS": partial(xp.fit, "y ~ x1 + x2 + leads_lags(2) | entity + time"),
     "Two-way FM-OLS": partial(xp.fit, "y ~ x1 + x2 | entity + time"),
     "CCE": partial(xp.fit, "y ~ x1 + x2 + csa()"),
+    "Smooth DOLS": partial(xp.fit, "y ~ x1 + x2 | entity + time", method="sdols"),
+    "Pooled mean group": partial(xp.fit, "y ~ x1 + x2 + ardl(1, 1)"),
+    "Quantiles": partial(xp.fit, "y ~ x1 + x2 | entity", method="mmqr"),
+    "Interactive effects": partial(xp.fit, "y ~ x1 + x2 + factors(1) | entity", method="ife"),
+    "CUP-FM": partial(xp.fit, "y ~ x1 + x2 + factors(1) | entity"),
+    "CupFM, I(1) factor": partial(xp.fit, "y ~ x1 + x2 + factors(1, integrated=True) | entity"),
+    "Break test": partial(xp.break_test, "y ~ x1 + x2 | entity", max_breaks=1),
     "Two-way dynamic GLS": partial(
         xp.fit, "y ~ x1 + x2 | entity + time", method="dgls", ar_order=4
     ),
@@ -34,15 +41,15 @@ def peak_memory(function):
 
 
 def growth():
-    sizes = [panel(1000, 100), panel(10_000, 100), panel(1000, 100, missing=0.1)]
-    largest = panel(10_000, 200)
-    print("| Model | 1,000 x 100, ms | Ten times the units | 10% missing | Peak memory / input |")
+    print("| Model | 1,000 x 100, ms | Ten times the units: time | Memory | Memory / input |")
     print("|---" * 5 + "|")
     for name, model in MODELS.items():
-        usual, more, gaps = (timed(partial(model, each))[0] for each in sizes)
-        memory = peak_memory(partial(model, largest)) / largest.nbytes
-        ratios = " | ".join(f"{each:.1f}x" for each in (more / usual, gaps / usual, memory))
-        print(f"| {name} | {1e3 * usual:.1f} | {ratios} |", flush=True)
+        sizes = [panel(n, 100, factor="factors" in model.args[0]) for n in (1_000, 10_000)]
+        calls = [partial(model, each) for each in sizes]
+        (usual, _), (more, _) = alternated(*calls, seconds=3)
+        least, most = map(peak_memory, calls)
+        ratios = (more / usual, most / least, most / sizes[1].nbytes)
+        print(f"| {name} | {1e3 * usual:.0f} |", *(f"{each:.1f}x |" for each in ratios), flush=True)
 
 
 def batches():
