@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from xpanel.arrays import Array, diagonal
 from xpanel.transforms.blocks import map_units, stack_columns, sum_units
 from xpanel.transforms.linalg import inverse_root
+from xpanel.transforms.unit_columns import scaled
 
 # Columns are scaled to unit length, so this is the squared share of one that must be left.
 _TOLERANCE = 1e-11
@@ -16,21 +18,26 @@ _HARMLESS_INFLATION = 100
 
 
 class CommonColumns:
-    """The normal equations of `columns`, given what the earlier stages leave of them."""
+    """The normal equations of `columns`, given what the earlier stages leave of them.
+
+    `weights` and `scale` are as in `SharedEffects`.
+    """
 
     def __init__(
-        self, columns: Sequence[Array], residuals: Array, mask: Array, weights: Array
+        self, columns: Sequence[Array], residuals: Array, mask: Array, weights: Array, scale: Array
     ) -> None:
         self._columns, self._residuals = list(columns), residuals
         self._mask, self._weights = mask, weights
 
-        def sums(columns: list[Array], residuals: Array, mask: Array, weights: Array) -> tuple:
+        def sums(columns: list, residuals: Array, mask: Array, weights: Array, scale: Array) -> Any:
             kept = columns if mask.all() else [np.where(mask, each, 0.0) for each in columns]
             kept = [np.broadcast_to(each, mask.shape) for each in kept]
+            if scale is not None:
+                kept, residuals = [each * scale for each in kept], scaled(residuals, scale)
             sizes = np.stack([(np.vecdot(each, each) * weights).sum(axis=1) for each in kept], -1)
             return _cross_products(residuals, residuals, weights), sizes
 
-        gram, sizes = sum_units(sums, list(columns), residuals, mask, weights)
+        gram, sizes = sum_units(sums, list(columns), residuals, mask, weights, scale)
         self._root, self.rank = inverse_root(gram, _TOLERANCE, sizes)
         # Normal equations lose digits as the columns' variance inflation grows. A second round
         # on the residuals wins them back.

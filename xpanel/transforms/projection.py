@@ -40,7 +40,7 @@ from xpanel.transforms.linalg import inverse_root, remove_span
 from xpanel.transforms.packed import Packed
 from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import SharedEffects
-from xpanel.transforms.unit_columns import UnitColumns, less_periods
+from xpanel.transforms.unit_columns import UnitColumns, less_periods, scaled, unscaled
 
 MAX_PERIOD_ENTRIES = 100_000_000
 # An eigensystem holds this many copies of its matrix at once, LAPACK's workspace included.
@@ -63,9 +63,10 @@ class Decomposition(NamedTuple):
 class Projection:
     """The least-squares projection off `effects`, on the cells in `mask`.
 
-    `weights`, with axes ``(batch, unit)``, make it weighted least squares. The coefficients of
-    the first `n_reported` effects are kept. If the `columns` that will be projected are given here,
-    data in chunks are read once less.
+    `weights` make it weighted least squares. They have axes ``(batch, unit)``, or else the shape of
+    `mask` and no zeros; residuals are not multiplied by them. The coefficients of the first
+    `n_reported` effects are kept. If the `columns` that will be projected are given here, data in
+    chunks are read once less.
 
     Attributes
     ----------
@@ -84,6 +85,11 @@ class Projection:
         columns: Sequence[Array] = (),
     ) -> None:
         self.mask, self.effects, self._n_reported = mask, list(effects), n_reported
+        # A unit's weight cancels in its own regression. That of a cell scales every column.
+        self._scale: Array = None
+        if weights is not None and weights.ndim == 3:
+            self._scale = np.sqrt(weights)
+            weights = None
         self.weights = np.ones((1, mask.shape[1])) if weights is None else weights
         self._own = [effect for effect in effects if effect.is_unit_specific]
         rest = [effect for effect in effects if not effect.is_unit_specific]
@@ -96,8 +102,8 @@ class Projection:
         rest = [effect for effect in rest if effect is not self._periods and not effect.is_common]
 
         # In a balanced panel, what all units or all slices share is worked out once.
-        self._pattern = _without_repeats(mask)
-        self._units = UnitColumns(self._pattern, self._own)
+        self._pattern = _without_repeats(mask) if self._scale is None else mask
+        self._units = UnitColumns(self._pattern, self._own, self._scale)
         self.period_rank = np.zeros(len(mask), int)
         self._announced, self._at_once = columns or None, None
         if self._periods is not None:
@@ -114,7 +120,8 @@ class Projection:
         self._common: CommonColumns | None = None
         if columns := [column for effect in self._common_effects for column in effect.columns]:
             self._of_common = self.decompose(columns)
-            self._common = CommonColumns(columns, self._of_common.residuals, mask, self.weights)
+            left = self._of_common.residuals
+            self._common = CommonColumns(columns, left, mask, self.weights, self._scale)
             self.rank = self.rank + self._common.rank
 
     def residuals(self, columns: Sequence[Array]) -> Array:
@@ -192,17 +199,22 @@ class Projection:
         return Decomposition(residuals, found)
 
     def _within_given(self, columns: list[Array], theta: Array) -> Deferred:
-        def within(basis: Array, mask: Array, columns: list[Array], groups: Array) -> Array:
-            return remove_span(basis, less_periods(mask, columns, theta, groups))
+        def within(basis: Array, mask: Array, columns: list, groups: Array, scale: Array) -> Array:
+            values = scaled(less_periods(mask, columns, theta, groups), scale)
+            return unscaled(remove_span(basis, values), scale)
 
-        return within, [self._units.basis, self._pattern, columns, self._groups]
+        return within, [self._units.basis, self._pattern, columns, self._groups, self._scale]
+
+    def _weighted(self, values: Array) -> Array:
+        """Times the weights of cells. Each stage applies those of units itself."""
+        return values if self._scale is None else map_units(scaled, values, self._scale**2)
 
     def _without_shared(self, parts: Decomposition) -> Decomposition:
         if self._shared is None:
             return parts
         residuals, found = parts
         for _ in range(self._shared.rounds):
-            step = self._shared.solve(residuals)
+            step = self._shared.solve(self._weighted(residuals))
             fitted = self._within(_as_columns(self._shared.fitted(step)))
             residuals = residuals - fitted.residuals
             changes = {place: -each for place, each in fitted.coefficients.items()}
@@ -215,7 +227,7 @@ class Projection:
             return parts
         residuals, slopes = parts.residuals, np.zeros(())
         for _ in range(self._common.rounds):
-            step = self._common.solve(residuals, are_residuals)
+            step = self._common.solve(self._weighted(residuals), are_residuals)
             residuals, slopes = self._common.remove(residuals, step), slopes + step
         found = {
             place: each - self._of_common.coefficients[place] @ slopes[:, None]
@@ -233,7 +245,8 @@ class Projection:
     def _third_stage(self, effects: list[Effect]) -> SharedEffects | crossed_periods.CrossedPeriods:
         weights = np.broadcast_to(self.weights, self.mask.shape[:2])
         periods = None if self._periods is None else (self._periods.groups, self._period_root)
-        direct = partial(SharedEffects, effects, self.mask, weights, self._units.basis, periods)
+        basis, scale = self._units.basis, self._scale
+        direct = partial(SharedEffects, effects, self.mask, weights, basis, periods, scale)
         effect, n_periods = effects[0], self.mask.shape[2]
         is_large = effect.n_groups * n_periods >= crossed_periods.FEWEST_LEVELS
         if len(effects) > 1 or not (effect.is_by_period and is_large) or lazy.is_lazy(self.mask):
@@ -242,7 +255,7 @@ class Projection:
         def earlier(values: Array) -> Array:
             columns = _as_columns(values)
             within, arguments = self._within_given(columns, self._theta(columns))
-            return map_units(within, *arguments)
+            return self._weighted(map_units(within, *arguments))
 
         def absorbed(occurs: Array) -> tuple[crossed_periods.Remover, Array]:
             """Paths that all groups share, and each group's part in the units' own paths."""
@@ -252,9 +265,8 @@ class Projection:
             levels = Projection(occurs, [*known, by_period(effect.n_groups, n_periods)])
             return lambda values: levels.residuals(_as_columns(values)), levels.rank
 
-        crossed = crossed_periods.CrossedPeriods(
-            effect, self.mask, weights, earlier, absorbed, direct
-        )
+        sizes = self.mask if scale is None else self.mask * scale**2
+        crossed = crossed_periods.CrossedPeriods(effect, sizes, weights, earlier, absorbed, direct)
         return crossed if crossed.is_well_connected() else direct()
 
     @property
@@ -270,14 +282,18 @@ class Projection:
             return None
         if announced:
             return self._period_effects(self._announced_sums)
-        arguments = self._units.basis, self._pattern, columns, self.weights, self._groups
-        return self._period_effects(sum_units(self._within_sums, *arguments))
+        arguments = self._units.basis, self._pattern, columns, self._scale
+        sums = sum_units(self._within_sums, *arguments, self.weights, self._groups)
+        return self._period_effects(sums)
 
     def _period_effects(self, sums: Array) -> Array:
         return np.asarray(self._period_root @ (self._period_root.mT @ sums))
 
-    def _within_sums(self, basis: Array, mask: Array, columns: list[Array], *rest: Array) -> Array:
-        return self._period_sums(remove_span(basis, stack_columns(mask, columns)), *rest)
+    def _within_sums(
+        self, basis: Array, mask: Array, columns: list[Array], scale: Array, *rest: Array
+    ) -> Array:
+        residuals = remove_span(basis, scaled(stack_columns(mask, columns), scale))
+        return self._period_sums(scaled(residuals, scale), *rest)
 
     def _period_sums(self, values: Array, weights: Array, groups: Array) -> Array:
         assert self._periods is not None
@@ -303,12 +319,13 @@ class Projection:
         )
         is_sparse = isinstance(self._units.basis, Packed) and len(self.mask) == n_groups == 1
 
-        def sums(triangle: Array, basis: Array, mask: Array, columns: list, *by_unit: Array) -> Any:
-            weights, groups = by_unit
+        def sums(triangle: Array, basis: Array, mask: Array, columns: list, *rest: Array) -> Any:
+            scale, weights, groups = rest
             rank = np.broadcast_to(_rank(triangle), (len(triangle), groups.shape[1]))
-            counts = group_sums(mask * weights[..., None], groups[0], n_groups)
-            spans = _spans(basis, weights, groups[0], n_groups, is_sparse)
-            right = self._within_sums(basis, mask, columns, *by_unit) if columns else 0.0
+            sizes = mask if scale is None else mask * scale**2
+            counts = group_sums(sizes * weights[..., None], groups[0], n_groups)
+            spans = _spans(scaled(basis, scale), weights, groups[0], n_groups, is_sparse)
+            right = self._within_sums(basis, mask, columns, *rest) if columns else 0.0
             return ByUnit(rank), counts, spans, right
 
         columns = self._on_the_grid(columns) if columns else []
@@ -318,6 +335,7 @@ class Projection:
             self._units.basis,
             self._pattern,
             columns,
+            self._scale,
             self.weights,
             self._groups,
         )
@@ -332,13 +350,13 @@ def _spans(basis: Array, weights: Array, groups: Array, n_groups: int, is_sparse
     n_periods = basis.shape[2]
     if basis.shape[1] == 1 and not is_sparse:
         return group_sums(weights, groups, n_groups)[..., None, None] * (basis @ basis.mT)
-    scaled = basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
+    weighted = basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
     if is_sparse:  # A block touches few of the pairs of periods.
-        rows = sparse.csr_array(scaled.reshape(-1, n_periods))
+        rows = sparse.csr_array(weighted.reshape(-1, n_periods))
         return rows.T @ rows
-    spans = np.zeros((len(scaled), n_groups, n_periods, n_periods))
+    spans = np.zeros((len(weighted), n_groups, n_periods, n_periods))
     for group in np.unique(groups):
-        members = scaled if n_groups == 1 else scaled[:, groups == group]
+        members = weighted if n_groups == 1 else weighted[:, groups == group]
         rows = members.reshape(len(members), -1, n_periods)
         spans[:, group] = rows.mT @ rows
     return spans

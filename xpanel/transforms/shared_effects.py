@@ -14,6 +14,7 @@ from xpanel.lazy import refuse_lazy
 from xpanel.transforms.blocks import group_sums, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import scaled_eigen
+from xpanel.transforms.unit_columns import scaled
 
 MAX_COEFFICIENTS = 10_000
 MAX_CROSS_ENTRIES = 200_000_000
@@ -27,6 +28,9 @@ class SharedEffects:
     `basis` spans each unit's own columns. `periods` holds the groups of the period effects and the
     root of the inverse of their normal equations. Within each level the columns are made
     orthonormal first, so that a trend in years or a slope in dollars does not blur the rank.
+
+    `weights` are the units'. `scale` is the square root of each cell's weight, if cells have their
+    own; `solve` is then given residuals times those weights.
     """
 
     # Normal equations lose digits; a second round on the residuals wins them back.
@@ -39,7 +43,9 @@ class SharedEffects:
         weights: Array,
         basis: Array,
         periods: tuple[Array, Array] | None,
+        scale: Array = None,
     ) -> None:
+        self._scale = scale
         self.effects, self._mask, self._weights = list(effects), mask, weights
         self._levels, self._parts = [], []
         for effect in effects:
@@ -103,14 +109,14 @@ class SharedEffects:
     def _whitening(self, place: int) -> Array:
         n_levels = len(self._levels[place])
 
-        def grams(mask: Array, weights: Array, codes: Array, columns: list[Array]) -> Array:
-            values = stack_columns(mask, columns) * np.sqrt(weights)[..., None, None]
+        def grams(mask: Array, weights: Array, scale: Array, codes: Array, columns: list) -> Array:
+            values = scaled(stack_columns(mask, columns), scale) * np.sqrt(weights)[..., None, None]
             by_unit = codes.shape[2] == 1
             outer = values.mT @ values if by_unit else values[..., None] * values[..., None, :]
             rows = np.broadcast_to(codes[0], (mask.shape[1], codes.shape[2])).ravel()
             return group_sums(outer.reshape(len(mask), -1, *outer.shape[-2:]), rows, n_levels)
 
-        gram = sum_units(grams, self._mask, self._weights, *self._parts[place])
+        gram = sum_units(grams, self._mask, self._weights, self._scale, *self._parts[place])
         scale, values, vectors = scaled_eigen(gram)
         # The floor keeps a direction that is only rounding error short, so it is dropped later.
         return np.asarray(
@@ -138,9 +144,13 @@ class SharedEffects:
         groups, root = periods or (np.zeros(1, np.intp), np.zeros((len(self._mask), 0, 0, 0)))
         root = root[index % len(root)]
 
-        def sums(basis: Array, mask: Array, weights: Array, groups: Array, parts: Any) -> Any:
+        def sums(
+            basis: Array, mask: Array, weights: Array, by_cell: Array, groups: Array, parts: Any
+        ) -> Any:
             n_units, n_periods = mask.shape[1:]
             scale = np.repeat(np.sqrt(weights[index]), n_periods)
+            if by_cell is not None:
+                scale = scale * by_cell[index].ravel()
             rows = sparse.diags_array(scale) @ self._rows(index, mask, parts)
             own = np.broadcast_to(
                 basis[index % len(basis)].mT, (n_units, basis.shape[-1], n_periods)
@@ -155,7 +165,9 @@ class SharedEffects:
             dates = _with_entries(scale[:, None], levels.reshape(-1, 1), root[..., 0].size)
             return gram, dates.T @ rows - (spans @ dates).T @ overlap
 
-        gram, cross = sum_units(sums, basis, self._mask, self._weights, groups[None], self._parts)
+        gram, cross = sum_units(
+            sums, basis, self._mask, self._weights, self._scale, groups[None], self._parts
+        )
         # Transposed views let LAPACK work in place on matrices that may be large.
         upper = gram.T
         if periods is not None:

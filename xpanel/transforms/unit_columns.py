@@ -28,9 +28,13 @@ _MANY_COLUMNS = 4
 
 
 class UnitColumns:
-    """`are_many` says that the units' bases would cost more than a regression without them."""
+    """`are_many` says that the units' bases would cost more than a regression without them.
 
-    def __init__(self, mask: Array, effects: Sequence[Effect]) -> None:
+    `scale` is the square root of each cell's weight. The basis is that of the scaled columns.
+    """
+
+    def __init__(self, mask: Array, effects: Sequence[Effect], scale: Array = None) -> None:
+        self._scale = scale
         self._mask, self._n_cells = mask, [effect.n_cells for effect in effects]
         self._parts = [(effect.cells, list(effect.columns)) for effect in effects]
         self._size = sum(n * len(e.columns) for n, e in zip(self._n_cells, effects, strict=True))
@@ -39,7 +43,7 @@ class UnitColumns:
                 f"The model gives each unit {self._size:,} coefficients of its own; the limit is "
                 f"{MAX_UNIT_COLUMNS:,}."
             )
-        leaves = list(lazy.leaves([mask, self._parts]))
+        leaves = list(lazy.leaves([mask, self._parts, scale]))
         self._is_lazy = any(map(lazy.is_lazy, leaves))
         self.are_many = self._size >= _MANY_COLUMNS and any(each.shape[1] > 1 for each in leaves)
 
@@ -60,40 +64,42 @@ class UnitColumns:
         the first `n_solved` coefficients. Where no basis is at hand, also the units' ranks."""
 
         def by_basis(
-            basis: Array, triangle: Array, mask: Array, columns: list, groups: Array
+            basis: Array, triangle: Array, mask: Array, columns: list, groups: Array, scale: Array
         ) -> Any:
-            values = less_periods(mask, columns, theta, groups)
+            values = scaled(less_periods(mask, columns, theta, groups), scale)
             overlap = values.mT @ basis
             solved = solve_triangle(triangle, overlap.mT) if n_solved else overlap.mT
-            return remove_span(basis, values, overlap), solved[..., :n_solved, :].copy()
+            residuals = unscaled(remove_span(basis, values, overlap), scale)
+            return residuals, solved[..., :n_solved, :].copy()
 
-        def directly(parts: Any, mask: Array, columns: list[Array], groups: Array) -> Any:
+        def directly(parts: Any, mask: Array, columns: list, groups: Array, scale: Array) -> Any:
             both = less_periods(mask, [*self._written_out(parts), *columns], theta, groups)
-            residuals, solved, rank = regress_on_first(both, self._size)
-            return residuals, solved[..., :n_solved, :].copy(), rank
+            residuals, solved, rank = regress_on_first(scaled(both, scale), self._size)
+            return unscaled(residuals, scale), solved[..., :n_solved, :].copy(), rank
 
         if self.are_many and (self._is_lazy or "_factors" not in vars(self)):
-            return map_units(directly, self._parts, self._mask, columns, groups)
-        return map_units(by_basis, *self._factors, self._mask, columns, groups)
+            return map_units(directly, self._parts, self._mask, columns, groups, self._scale)
+        return map_units(by_basis, *self._factors, self._mask, columns, groups, self._scale)
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
-        def factor(mask: Array, parts: Any) -> tuple[Array, Array]:
+        def factor(mask: Array, parts: Any, scale: Array) -> tuple[Array, Array]:
             own = self._written_out(parts) or [0 * ONE]  # never an empty axis
-            return quick_orthonormalize(stack_columns(mask, own))
+            return quick_orthonormalize(scaled(stack_columns(mask, own), scale))
 
         mask = self._mask
+        arguments = mask, self._parts, self._scale
         if not self._is_lazy and mask.shape[1] > 1:
             longest = int(np.count_nonzero(mask, axis=2).max())
             if longest <= PACKED_SHARE * mask.shape[2]:
 
-                def factor_and_pack(mask: Array, parts: Any) -> tuple[Array, ...]:
-                    basis, triangle = factor(mask, parts)
+                def factor_and_pack(mask: Array, parts: Any, scale: Array) -> tuple[Array, ...]:
+                    basis, triangle = factor(mask, parts, scale)
                     return *pack(basis, mask, longest), triangle
 
-                values, periods, triangle = map_units(factor_and_pack, mask, self._parts)
+                values, periods, triangle = map_units(factor_and_pack, *arguments)
                 return Packed(values, periods, mask.shape[2]), triangle
-        return map_units(factor, mask, self._parts)
+        return map_units(factor, *arguments)
 
     def _written_out(self, parts: Any) -> list[Array]:
         return [
@@ -102,6 +108,17 @@ class UnitColumns:
             for cell in range(n)
             for column in columns
         ]
+
+
+def scaled(values: Array, scale: Array) -> Array:
+    """``(batch, unit, time, column)`` times each cell's `scale`, if there is one."""
+    if scale is None:
+        return values
+    return (values.mT * scale[..., None, :]).mT
+
+
+def unscaled(values: Array, scale: Array) -> Array:
+    return values if scale is None else scaled(values, 1 / scale)
 
 
 def less_periods(mask: Array, columns: list[Array], theta: Array, groups: Array) -> Array:
