@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -40,7 +41,9 @@ def in_blocks(
     blocks = [range(total)[start : start + max(size, 1)] for start in range(0, total, max(size, 1))]
     run: Any = _on_dask if parallel else in_threads if threads else map
     results = run(function, blocks)
-    return list(_with_bar(results, len(blocks), label) if progress else results)
+    if progress and _is_watched():
+        results = _with_bar(results, len(blocks), label)
+    return list(results)
 
 
 def _on_dask(function: Callable[[range], Item], blocks: list[range]) -> Iterator[Item]:
@@ -51,7 +54,25 @@ def _on_dask(function: Callable[[range], Item], blocks: list[range]) -> Iterator
         yield from dask.compute(*(task(block) for block in blocks[start : start + _WAVE]))
 
 
-def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell, and not a file or a pipe."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
+    try:
+        with warnings.catch_warnings():
+            # In a notebook without widgets tqdm warns, and then draws its bar as text.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from tqdm.auto import tqdm
+    except ImportError:
+        return _with_plain_bar(items, total, label)
+    return tqdm(items, desc=label, total=total, unit="block")
+
+
+def _with_plain_bar(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
     start, last = time.monotonic(), -_PAUSE
     for done, item in enumerate(items, start=1):
         elapsed = time.monotonic() - start

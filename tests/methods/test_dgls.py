@@ -185,7 +185,7 @@ def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     assert found["lower"] < 5 < found["upper"]
     assert found["pvalue"] > 0.05
     assert found["bias"] == pytest.approx(0.10, abs=0.03)  # as in de Jong and Wagner's Table 1
-    assert "Bootstrap" in capsys.readouterr().err
+    assert not capsys.readouterr().err  # no progress bar in redirected output
     again = [result.bootstrap(39, seed=seed, progress=False)["lower"] for seed in (1, 1, 2)]
     assert again[0].equals(again[1])
     assert not again[0].equals(again[2])

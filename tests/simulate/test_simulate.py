@@ -35,7 +35,7 @@ def test_the_runner_summarises_what_a_single_fit_gives(capsys):
     assert_allclose(found["rmse"], np.sqrt((errors**2).mean(axis=0)), rtol=1e-8)
     assert_allclose(found["size"], (abs(errors) > 1.959964 * result.std_errors).mean("replication"))
     assert found["power"].sel(term="x") == (result.wald("x = 0.95").pvalue < 0.05).mean()
-    assert "100%" in capsys.readouterr().err
+    assert not capsys.readouterr().err  # no progress bar in redirected output
 
 
 def test_the_headline_model_has_about_its_nominal_size():
