@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from xpanel.arrays import Array, diagonal, ratio
-from xpanel.errors import XPanelError
+from xpanel.errors import XPanelError, warn
 from xpanel.transforms.linalg import inverse_root, lengths, orthonormalize, solve_triangle
 
 
@@ -21,6 +21,11 @@ def two_sided_pvalue(t: Array, df: Array | None = None) -> Array:
 def require_level(level: float) -> None:
     if not (isinstance(level, float) and 0 < level < 1):
         raise XPanelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    if level < 0.5:
+        warn(
+            f"level={level:g} gives a {100 * level:g}% interval: level is the coverage, not the "
+            f"size of a test. For a {100 * (1 - level):g}% interval pass level={1 - level:g}."
+        )
 
 
 def critical_value(level: float, df: Array | None = None) -> Array:
