@@ -18,6 +18,7 @@ from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.categories import plain_variable
 from xpanel.panel.crossed import refuse_crossed
 from xpanel.panel.freq import Freq
+from xpanel.panel.indexed import roles_from_index
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
 from xpanel.panel.roles import Entity, dataset_roles
@@ -220,6 +221,7 @@ def open_panel(
     freq: Freq = None,
 ) -> Panel:
     """View the user's data as a panel. The variables in `names` decide its batch dims."""
+    data, entity, time = roles_from_index(data, entity, time)
     data = frame_or_dataset(data, entity, time)
     if not isinstance(data, xr.Dataset):
         table = LongTable(data, entity, time, freq)

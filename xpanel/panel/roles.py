@@ -18,7 +18,7 @@ from xpanel.spelling import either, option, option_name
 
 Entity = str | Sequence[str] | None
 
-_TIME_LIKE = {"year", "date", "month", "quarter", "period", "week", "day", "t", "time", "wave"}
+TIME_LIKE = {"year", "date", "month", "quarter", "period", "week", "day", "t", "time", "wave"}
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> P
             f"A panel needs a unit and a period, but the data have only {names}. To keep one "
             "unit as a panel, select it with a list: data.sel(country=['FRA'])."
         )
-    time = time or next((name for name in names if name.lower() in _TIME_LIKE), names[-1])
+    time = time or next((name for name in names if name.lower() in TIME_LIKE), names[-1])
     guess = entity or (next(name for name in names if name != time),)
     example = option(entity=guess[0] if len(guess) == 1 else list(guess), time=time)
     advice = either(
