@@ -14,10 +14,13 @@ import numpy as np
 from xpanel import lazy
 from xpanel.arrays import Array, diagonal
 from xpanel.fit.break_dates import dated_design, with_numbered_breaks
+from xpanel.fit.goodness import report_goodness
 from xpanel.fit.record import EffectLevels, Record, named_arrays
 from xpanel.fit.routes import Route
+from xpanel.fit.weighting import describe_weights, with_weights
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import name_of, spell, tree_of, variables
+from xpanel.formula.named import names_in
 from xpanel.formula.polynomials import polynomials
 from xpanel.formula.spec import ModelSpec
 from xpanel.formula.stateful import STATEFUL
@@ -69,9 +72,16 @@ def fit_slices(
             design, dating = dated_design(spec, searched, group, context)
         else:
             design, dating = build_design(spec, group, context, state), None
+        complete = design
+        if options.weights is not None:
+            design = with_weights(design, options.weights)
         working = centred(design) if route.centres else design
         estimate, report = estimate_fit_units(route.backend, working, options)
         estimate = with_chosen_average(uncentred(estimate), options, report)
+        report_goodness(design.response, estimate, report)
+        if options.weights is not None:
+            n_zero = (complete.periods - design.periods).sum(axis=1)
+            describe_weights(estimate.design, n_zero, options, report)
         if dating:
             report.include(dating)
         record = _record(design, estimate, report, route, options)
@@ -112,7 +122,8 @@ def fit_slices(
     }
     for slices, part in parts:
         said |= dict(zip(slices.tolist(), part.slices, strict=True))
-    names = [*spec.names, *(g for name in options.clusters for g in cluster_groups(name, panel))]
+    names = [*spec.names, *names_in(options.weights)]
+    names += [group for name in options.clusters for group in cluster_groups(name, panel)]
     record = replace(
         parts[0][1],
         arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),

@@ -85,9 +85,8 @@ def lacks_time_effects(record: Record) -> Array:
     """Whether the residuals share a trend that time effects would remove."""
     spec, resids = record.spec, record.resids
     # Time effects would absorb a regressor that all units share.
-    shared = any(
-        each.values.shape[1] == 1 < each.values.shape[2] for each in record.inputs.values()
-    )
+    shapes = [each.values.shape for name, each in record.inputs.items() if name in spec.names]
+    shared = any(shape[1] == 1 < shape[2] for shape in shapes)
     if record.has_time_effects or shared or spec.csa or spec.factors:
         return np.zeros(len(resids), bool)
     known = resids == resids

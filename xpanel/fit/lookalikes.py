@@ -32,6 +32,7 @@ def look_alikes(
 
 
 def require_resamplable(record: Record, subject: str) -> None:
+    record.require_unweighted(subject, ", or judge the weighted fit by result.check()")
     if record.chunked == "units":
         raise needs_memory(subject)
     if any("exact fit" in said["warnings"] for said in record.slices):

@@ -29,8 +29,9 @@ from xpanel.spelling import option
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
 # Format 2 adds the array "shares", without which an older release would print normal p-values,
-# and the auxiliary coefficients.
-FORMAT = 2
+# and the auxiliary coefficients. Format 3 adds the option "weights", without which an older
+# release would set unweighted fits beside a weighted one.
+FORMAT = 3
 
 
 class EffectLevels(NamedTuple):
@@ -180,6 +181,18 @@ class Record:
     def has_quantiles(self) -> bool:
         """Whether the last batch dim is not the data's, but that of several quantiles."""
         return isinstance(self.options.get("quantiles"), tuple)
+
+    @property
+    def weighted_by(self) -> str | None:
+        """The text of ``weights=``, which the options of earlier releases lack."""
+        return self.options.get("weights")
+
+    def require_unweighted(self, subject: str, instead: str = "") -> None:
+        if self.weighted_by is not None:
+            raise XPanelError(
+                f"{subject} cannot allow for this fit's {option(weights=self.weighted_by)}. Fit "
+                f"without them{instead}."
+            )
 
     def require_dates(self, subject: str) -> None:
         if self.spec.breaks:

@@ -59,12 +59,14 @@ def smooth_call(record: Record, averages: bool = False) -> Call:
     spec = record.spec
     formula = with_averages(spec) if averages or spec.factors else record.formula
     pooling = "mean_group" if record.options["pooling"] == "mean_group" else "pooled"
-    return Call(formula, "sdols", Options(pooling, "robust"))
+    return Call(formula, "sdols", Options(pooling, "robust", weights=record.weighted_by))
 
 
 def gls_call(record: Record) -> Call | None:
     """The same model by dynamic GLS, if that has such a model."""
     spec = record.spec
+    if record.weighted_by is not None:
+        return None
     if spec.csa or spec.factors or record.options["pooling"] == "mean_group":
         return None
     return Call(record.formula, "dgls", Options(cov="calibrated"))
@@ -83,7 +85,7 @@ def stored_panel(
 
 
 def stored_design(record: Record, context: Context) -> Design:
-    """The design of a single fit, without the units that were dropped."""
+    """The design of a single fit, without the units that were dropped, and without weights."""
     design = build_design(record.spec, stored_panel(record), remembered(record, context))
     return design.without(record.dropped)
 

@@ -38,7 +38,7 @@ class Route:
     `covs` lists the covariances of each pooling that it offers, the default first. `uses_kernel`
     says that the estimate itself needs long-run covariances, and `centres` that it does not depend
     on the point about which powers are taken. `integrated`, unless None, is what it needs
-    ``factors(...)`` to say of them.
+    ``factors(...)`` to say of them. `weighs` says that its pooled estimate honours ``weights=``.
     """
 
     method: str
@@ -52,6 +52,7 @@ class Route:
     out_of_core: bool = True
     automatic: bool = True
     integrated: bool | None = None
+    weighs: bool = False
 
     def serves(self, spec: ModelSpec) -> bool:
         suits = not spec.factors or self.integrated in (None, spec.factors.integrated)
@@ -69,6 +70,7 @@ _ROBUST = ("robust", "cluster", "iid", "hetero", "driscoll_kraay", "sandwich", "
 _BY_UNIT = ("nonparametric", "robust", "sandwich")
 _STATIC = {"pooled": _CLUSTERED, "weighted": _CLUSTERED}
 _DYNAMIC = {"pooled": _LONG_RUN, "weighted": _LONG_RUN}
+_DOLS = _DYNAMIC | {"mean_group": _BY_UNIT}
 _BOTH = ("spatial", "leads_lags")
 _FM = {
     "pooled": (*_LONG_RUN, "model"),
@@ -97,11 +99,11 @@ _ERROR_CORRECTION: list[tuple[str, str, Backend, Covs]] = [
 
 # For each set of directives, the first row is what method="auto" takes.
 ROUTES = [
-    Route("d2sls", "Spatial dynamic 2SLS", _BOTH, spatial_two_stage, _DYNAMIC),
-    Route("dols", "Spatial dynamic OLS", _BOTH, spatial_least_squares, _DYNAMIC),
-    Route("2sls", "Spatial 2SLS", ("spatial",), spatial_two_stage, _DYNAMIC),
-    Route("ols", "Spatial OLS", ("spatial",), spatial_least_squares, _STATIC),
-    Route("dols", "Panel dynamic OLS", ("leads_lags",), dols, _DYNAMIC | {"mean_group": _BY_UNIT}),
+    Route("d2sls", "Spatial dynamic 2SLS", _BOTH, spatial_two_stage, _DYNAMIC, weighs=True),
+    Route("dols", "Spatial dynamic OLS", _BOTH, spatial_least_squares, _DYNAMIC, weighs=True),
+    Route("2sls", "Spatial 2SLS", ("spatial",), spatial_two_stage, _DYNAMIC, weighs=True),
+    Route("ols", "Spatial OLS", ("spatial",), spatial_least_squares, _STATIC, weighs=True),
+    Route("dols", "Panel dynamic OLS", ("leads_lags",), dols, _DOLS, weighs=True),
     *(
         Route(
             method,
@@ -129,16 +131,21 @@ ROUTES = [
         )
         for method, backend in (("pc1", pc1), ("pc2", pc2))
     ),
-    Route("cce", "Common correlated effects", ("csa",), cce, _LOADINGS),
+    Route("cce", "Common correlated effects", ("csa",), cce, _LOADINGS, weighs=True),
     Route(
-        "csdl", "Cross-section distributed lags", ("csa", "leads_lags"), distributed_lags, _LOADINGS
+        "csdl",
+        "Cross-section distributed lags",
+        ("csa", "leads_lags"),
+        distributed_lags,
+        _LOADINGS,
+        weighs=True,
     ),
     *(
         Route(method, title, directives, backend, covs, centres=False)
         for directives in (("ardl",), ("ardl", "csa"))
         for method, title, backend, covs in _ERROR_CORRECTION
     ),
-    Route("fmols", "Fully modified OLS", (), fmols, _FM, uses_kernel=True),
+    Route("fmols", "Fully modified OLS", (), fmols, _FM, uses_kernel=True, weighs=True),
     Route(
         "mols",
         "Modified OLS",
@@ -148,7 +155,7 @@ ROUTES = [
         uses_kernel=True,
         out_of_core=False,
     ),
-    Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}),
+    Route("ols", "Panel OLS", (), ols, _STATIC | {"mean_group": (*_BY_UNIT, "iid")}, weighs=True),
     Route("amg", "Augmented mean group", (), amg, {"mean_group": _AVERAGED}, centres=False),
     Route(
         "mmqr",
@@ -164,7 +171,15 @@ ROUTES = [
         for directives in ((), ("leads_lags",), ("spatial",), _BOTH, ("ardl",))
     ),
     *(
-        Route("sdols", "Smooth DOLS", (*directives, *ignored), sdols, covs, automatic=False)
+        Route(
+            "sdols",
+            "Smooth DOLS",
+            (*directives, *ignored),
+            sdols,
+            covs,
+            automatic=False,
+            weighs=True,
+        )
         for directives, covs in (
             ((), {"pooled": _ROBUST, "mean_group": ("robust",)}),
             (("csa",), {"pooled": _ROBUST, "mean_group": ("robust",)}),

@@ -77,6 +77,7 @@ class Design:
     `units` marks, for each slice, the units that are to be estimated. An estimator narrows the
     sample with `restricted`; categoricals are then coded on what is left. The powers of
     a variable in `centres` are taken about that point. `meaning` says what each term is.
+    `given_weights` are the user's: positive, and ``(batch, unit)`` unless they change over time.
     """
 
     spec: ModelSpec
@@ -88,6 +89,7 @@ class Design:
     units: Array
     meaning: Meaning
     centres: dict[str, Array] = field(default_factory=dict)
+    given_weights: Array = None
 
     @property
     def layout(self) -> Layout:
@@ -101,6 +103,21 @@ class Design:
     def periods(self) -> Array:
         """The number of observations of each unit."""
         return gather_units(lambda mask: np.count_nonzero(mask, axis=2), self.mask)
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """`given_weights` with a mean of one in the sample, or None."""
+        weights = self.given_weights
+        if weights is None:
+            return None
+        mean = self.unit_totals(weights).sum(axis=1) / self.periods.sum(axis=1)
+        return weights / (mean[:, None] if weights.ndim == 2 else mean[:, None, None])
+
+    def unit_totals(self, weights: Array) -> Array:
+        """Each unit's sum over its observations, of weights that are by unit or by cell."""
+        if weights.ndim == 2:
+            return weights * self.periods
+        return gather_units(np.vecdot, weights, self.mask)
 
     def restricted(self, keep: Array) -> Design:
         return replace(self, mask=held(self.mask & keep))

@@ -22,7 +22,7 @@ from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, WithColumns
 from xpanel.formula.spec import Term
 from xpanel.methods.core.averages import require_unit_effects, with_effects_alone
-from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.contract import Estimate, Options, Squares
 from xpanel.methods.core.mean_group import mean_group_of
 from xpanel.methods.core.options import Option
 from xpanel.methods.core.regression import pooled_rows, regress
@@ -63,7 +63,10 @@ def amg(design: Design, options: Options, report: Report, *, impose: Impose = Fa
     estimate = mean_group_of(sample, options, report, long_run=False)
     assert estimate.unit_params is not None
     relation = replace(estimate, design=design, unit_params=estimate.unit_params[..., :k])
-    return replace(estimate, effects=with_effects_alone(relation).effects, factors=mu.mT)
+    # A within R-squared would credit the regressors with the common process.
+    squares = Squares(report.statistics["rss"])
+    effects = with_effects_alone(relation).effects
+    return replace(estimate, effects=effects, factors=mu.mT, squares=squares)
 
 
 def _common_process(design: Design) -> Array:

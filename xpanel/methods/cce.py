@@ -31,7 +31,15 @@ from xpanel.methods.core.covariance import require_variation, sum_of_squares
 from xpanel.methods.core.dynamic import with_leads_and_lags
 from xpanel.methods.core.half_panel import Bias, corrected, half_panels
 from xpanel.methods.core.mean_group import mean_group_of, own_regressions, require_several
-from xpanel.methods.core.pooled import fit_pooled, pooled_regression, residuals_of
+from xpanel.methods.core.pooled import (
+    fit_pooled,
+    pooled_regression,
+    residuals_of,
+    squares_of,
+    unit_squares,
+    unweighted,
+    weigh,
+)
 from xpanel.methods.core.regression import Regression
 from xpanel.methods.core.sample import Sample, project
 from xpanel.report import Report
@@ -107,7 +115,7 @@ def common_effects(
     if options.cov != "nonparametric":
         return fit_pooled(design, loadings, options, report)
 
-    sample = project(design, loadings, report)  # M X_i and M y_i
+    sample = weigh(project(design, loadings, report), design.row_weights)  # M X_i and M y_i
     N = design.units.sum(axis=1)
     S_i, s_i = _moments(sample)
     own = own_regressions(sample)
@@ -140,9 +148,9 @@ def _pooled_estimate(
     report: Report,
 ) -> Estimate:
     design, residuals = sample.design, residuals_of(sample.data, pooled)
-    rss = sum_of_squares(residuals).sum(axis=1)
-    require_variation(cov, pooled.bread, rss / sample.nobs)
-    report.statistic("rss", rss)
+    squares = squares_of(sample, *unit_squares(sample, residuals))
+    require_variation(cov, pooled.bread, squares.residual / sample.nobs)
+    report.statistic("rss", squares.residual)
     _describe_covariance(design, own, has_slopes, report)
     divisor = sample.unit_df if options.corrects_small_sample else design.periods
     variances = ratio(sum_of_squares(residuals_of(sample.data, own)), divisor)
@@ -151,11 +159,12 @@ def _pooled_estimate(
         design,
         pooled.params,
         cov,
-        residuals,
+        unweighted(residuals, design.row_weights),
         sample.df_resid,
         effects=[],
         unit_params=np.where(has_slopes[..., None], own.params, np.nan),
         unit_cov=np.where(has_slopes[..., None, None], unit_cov, np.nan),
+        squares=squares._replace(weights=design.row_weights),
     )
 
 

@@ -18,13 +18,14 @@ from __future__ import annotations
 import numpy as np
 
 from xpanel.arrays import Array, diagonal
+from xpanel.errors import PanelError
 from xpanel.formula.design import Design
 from xpanel.formula.drifts import has_unit_paths
 from xpanel.inference.long_run import LongRunCovariance
 from xpanel.inference.sandwich import Covariance
 from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.controls import with_paths_refitted
-from xpanel.methods.core.covariance import report_hac, sum_of_squares
+from xpanel.methods.core.covariance import report_hac
 from xpanel.methods.core.differences import DemeanDifferences, Differences, Start, differences
 from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Correction, Within, unit_covariances
 from xpanel.methods.core.mean_group import for_mean_group
@@ -32,6 +33,7 @@ from xpanel.methods.core.modified_inference import (
     mean_group_estimate,
     pooled_estimate,
     sample_covariance,
+    with_squares,
 )
 from xpanel.methods.polynomial_moments import PolynomialModel
 from xpanel.report import Report
@@ -76,6 +78,12 @@ def fmols(
 def _prepare(
     design: Design, options: Options, report: Report, start: Start, demean: DemeanDifferences
 ) -> tuple[Within, Differences]:
+    if design.given_weights is not None and design.given_weights.ndim == 3:
+        raise PanelError(
+            f"The weights {options.weights} change over time, and the bias correction of FM-OLS "
+            "holds only for one weight in each unit. Use each unit's mean weight, or "
+            f"{option(method='sdols')}; or for plain weighted least squares {option(method='ols')}."
+        )
     by_unit = options.pooling == "mean_group"
     if by_unit:
         design = for_mean_group(design, report)
@@ -117,9 +125,7 @@ def _estimate(
         cov = Covariance(model.covariance(long_run.omega, options, report))
     else:
         cov = sample_covariance(X, beta, changes, correction, hac, options, report)
-    estimate = pooled_estimate(X, beta, cov)
-    report.statistic("rss", sum_of_squares(estimate.residuals).sum(axis=1))
-    return estimate
+    return with_squares(pooled_estimate(X, beta, cov), X, report)
 
 
 def _warn_of_remaining_bias(X: Within, estimate: Estimate, report: Report) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count, listing
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.contract import Estimate, Options, Squares
 from xpanel.methods.core.covariance import pooled_covariance, require_variation, sum_of_squares
 from xpanel.methods.core.factors import (
     asked_factors,
@@ -60,7 +60,7 @@ def ife(design: Design, options: Options, report: Report) -> Estimate:
     report.statistic("rss", rss)
     without_common = replace(design, response=design.response - L @ F.mT)
     effects = effect_coefficients(without_common, within.projection, Z.params[:, None])
-    estimate = Estimate(design, Z.params, cov, u, df, effects, shares=shares)
+    estimate = Estimate(design, Z.params, cov, u, df, effects, shares=shares, squares=Squares(rss))
     return with_factors(replace(estimate, converged=best.converged), F, L, design)
 
 

@@ -13,7 +13,7 @@ from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import report_hac, require_positive
 from xpanel.methods.core.differences import DemeanDifferences, Start, differences
 from xpanel.methods.core.fully_modified import FM_HAC, Blocks, Within, unit_covariances
-from xpanel.methods.core.modified_inference import pooled_estimate
+from xpanel.methods.core.modified_inference import pooled_estimate, with_squares
 from xpanel.methods.polynomial_moments import PolynomialModel
 from xpanel.report import Report
 from xpanel.spelling import option
@@ -41,4 +41,4 @@ def modified_ols(
     report_hac(hac, long_run.bandwidth, changes.design.periods, report)
     cov = model.covariance(long_run.omega, options, report, modified=True)
     require_positive(cov)
-    return pooled_estimate(X, beta, Covariance(cov))
+    return with_squares(pooled_estimate(X, beta, Covariance(cov)), X, report)

@@ -55,7 +55,8 @@ def pc2(design: Design, options: Options, report: Report) -> Estimate:
     effects += [unit_specific(design.shape[1], as_columns(of_y))] if of_y.size else []
     cleared = Projection(design.mask, effects).residuals([design.response])[..., 0]
     estimate = common_effects(replace(design, response=cleared), as_columns(of_x), options, report)
-    return _with_factors(replace(estimate, design=design), of_x)
+    # The degrees of freedom and the sums of squares leave out the response's own factors.
+    return _with_factors(replace(estimate, design=design, squares=None), of_x)
 
 
 def _factors(design: Design, columns: list[Array], count: int | None, report: Report) -> Array:

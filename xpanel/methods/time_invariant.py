@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel.arrays import ONE, Array, ratio
-from xpanel.errors import MixedSlicesError, listing
+from xpanel.errors import MixedSlicesError, XPanelError, listing
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Term
 from xpanel.methods.core.contract import Estimate, Options
@@ -21,6 +21,7 @@ from xpanel.methods.core.dynamic import Regressor
 from xpanel.methods.core.pooled import pooled_regression, residuals_of
 from xpanel.methods.core.sample import project
 from xpanel.report import Report
+from xpanel.spelling import option_name
 from xpanel.transforms.effects import Effect, unit_specific
 from xpanel.transforms.series import unit_ranges
 
@@ -46,6 +47,12 @@ def fit_in_two_steps(
     options: Options,
     report: Report,
 ) -> Estimate:
+    if design.given_weights is not None:
+        raise XPanelError(
+            f"The time-invariant {listing(term.label for term in invariant)} needs a second step, "
+            f"which cannot take {option_name('weights')}. Replace it by unit effects, as in "
+            "'| entity + time'."
+        )
     later = np.array([column.term in invariant for column in design.regressors])
     units = unit_specific(design.shape[1], [ONE])
     first = regressor(design.without_terms(invariant), [units, *nuisance], options, report)
@@ -88,6 +95,7 @@ def fit_in_two_steps(
         residuals=residuals,
         effects=effects,
         shares=shares,
+        squares=None,  # those of the first step are of a model with unit effects
     )
 
 

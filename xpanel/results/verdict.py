@@ -270,7 +270,8 @@ def _design_effect(record: Record) -> Array:
     """The most by which robust standard errors exceed those that white noise would give."""
     if record.shares is None:
         return np.zeros(len(record.params))
-    variance = ratio(doubts.squares(record), record.df_resid)
+    squares = doubts.squares(record) if record.weighted_by is None else record.statistics["rss"]
+    variance = ratio(squares, record.df_resid)
     classical = np.sqrt(variance[:, None] * (record.shares**2).sum(axis=(1, 3)))
     return ratio(record.errors, classical).max(axis=1)
 

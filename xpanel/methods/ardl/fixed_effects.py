@@ -19,7 +19,7 @@ from xpanel.methods.ardl.equation import equation
 from xpanel.methods.ardl.preparation import Draw
 from xpanel.methods.ardl.short_run import warn_unless_adjusting
 from xpanel.methods.core.averages import with_effects_alone
-from xpanel.methods.core.contract import Auxiliary, Estimate, Options
+from xpanel.methods.core.contract import Auxiliary, Estimate, Options, Squares
 from xpanel.methods.core.covariance import pooled_covariance, require_variation, sum_of_squares
 from xpanel.methods.core.half_panel import (
     POOLED_LONG_RUN,
@@ -82,6 +82,7 @@ def dynamic_fixed_effects(
         auxiliary=Auxiliary((ADJUSTMENT, *list(further)[1:]), dynamics, joint.matrix),
         unit_changes=whole.unit_changes(gather_units(lambda data: data.mT @ data, sample.data)),
         classical_cov=classical,
+        squares=Squares(rss),
     )
     return with_effects_alone(estimate)
 

@@ -13,7 +13,7 @@ from xpanel.inference.sandwich import Covariance, dispersion
 from xpanel.methods.ardl.likelihood import gaussian_loglik
 from xpanel.methods.ardl.units import UnitSums, gap_weights, residual_weights, speeds
 from xpanel.methods.core.averages import with_effects_alone
-from xpanel.methods.core.contract import Auxiliary, Estimate
+from xpanel.methods.core.contract import Auxiliary, Estimate, Squares
 from xpanel.methods.core.half_panel import corrected
 from xpanel.report import Report
 from xpanel.transforms.linalg import lengths
@@ -117,6 +117,7 @@ def estimate_of(
             effects=[],
             shares=cov.shares,
             auxiliary=auxiliary,
+            squares=Squares(squares.sum(axis=1)),
             **further,
         )
     )

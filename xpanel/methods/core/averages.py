@@ -79,7 +79,7 @@ def with_effects_alone(estimate: Estimate) -> Estimate:
     """Intercepts beside common series would depend on those series' arbitrary levels."""
     design = estimate.design
     effects = [named.effect for named in design.effects]
-    alone = Projection(design.mask, effects, n_reported=len(effects))
+    alone = Projection(design.mask, effects, design.row_weights, n_reported=len(effects))
     return replace(estimate, effects=effect_coefficients(design, alone, estimate.effect_slopes))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Options:
     cluster: str | tuple[str, str] | None = None
     small_sample: bool | None = None
     average: str | None = None
+    weights: str | None = None
     own: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -67,6 +68,17 @@ class Auxiliary:
     unit_errors: Array | None = None
 
 
+class Squares(NamedTuple):
+    """The sums of squares behind R-squared, and the `weights` with which they were taken.
+
+    `within` is that of the response less the nuisance terms, if there are any.
+    """
+
+    residual: Array
+    within: Array | None = None
+    weights: Array | None = None
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Arrays whose first axis is the batch. `design` holds the sample that was finally used.
@@ -77,6 +89,7 @@ class Estimate:
 
     A Hausman test needs `unit_changes`, the estimate less that without each unit, and
     `classical_cov`. `error_root` is the errors' autocorrelation, if `residuals` do not show it.
+    Without `squares` a fit has no R-squared and no residual standard error.
     """
 
     design: Design
@@ -98,6 +111,7 @@ class Estimate:
     unit_changes: Array | None = None
     classical_cov: Array | None = None
     error_root: Array | None = None
+    squares: Squares | None = None
 
     @property
     def effect_slopes(self) -> Array:

@@ -149,7 +149,7 @@ def differences(
     if absorbed and demean is False:
         _warn_of_absorbed_drift(design, dict(zip(bases, raw, strict=True)), report)
     elif absorbed:
-        residuals = Projection(design.mask, absorbed).residuals(raw)
+        residuals = Projection(design.mask, absorbed, design.row_weights).residuals(raw)
         v = [residuals[..., place] for place in range(len(raw))]
         cleared.append("the drifts that the model absorbs")
     if demean is None:

@@ -17,6 +17,7 @@ from xpanel.methods.core.contract import Estimate, Options
 from xpanel.methods.core.covariance import sum_of_squares
 from xpanel.methods.core.criteria import PENALTIES
 from xpanel.methods.core.integrated import require_integrated, warn_unless_integrated
+from xpanel.methods.core.pooled import root_weights
 from xpanel.methods.core.sample import estimate_fit_units
 from xpanel.report import Report
 from xpanel.spelling import option
@@ -84,7 +85,10 @@ def _choose(
 
     def criterion(orders: tuple[int, ...]) -> float:
         estimate = fit(common, *orders)
-        squares = sum_of_squares(estimate.residuals)[common.units]
+        residuals = estimate.residuals
+        if common.row_weights is not None:
+            residuals = residuals * root_weights(common.row_weights)
+        squares = sum_of_squares(residuals)[common.units]
         # A unit that every candidate fits exactly has only rounding error to compare.
         squares = np.maximum(squares, 1e-20 * squares.mean() + 1e-300)
         return float(periods @ np.log(squares / periods) - penalty * estimate.df_resid[0])

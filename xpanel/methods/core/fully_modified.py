@@ -52,8 +52,9 @@ class Correction(NamedTuple):
 
 
 def over_units(values: Array, design: Design) -> Array:
-    """The average of each unit's matrix, weighted by its number of periods."""
-    shares = design.periods / design.periods.sum(axis=1, keepdims=True)
+    """The average of each unit's matrix, weighted by its number of periods and its weight."""
+    sizes = design.periods if design.row_weights is None else design.periods * design.row_weights
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
     return np.asarray(np.einsum("bn,bn...->b...", shares, values)[:, None])
 
 
@@ -87,8 +88,8 @@ class Within:
 
     @classmethod
     def pooled(cls, design: Design, report: Report, spare: int) -> Within:
-        sample = project(design, [], report, spare=spare)
-        return cls(sample, pooled_regression(sample, report)[0])
+        sample, weights = project(design, [], report, spare=spare), design.row_weights
+        return cls(sample, pooled_regression(weigh(sample, weights), report)[0], weights=weights)
 
     @classmethod
     def by_unit(cls, design: Design, report: Report, spare: int) -> Within:

@@ -13,7 +13,7 @@ import numpy as np
 
 from xpanel.arrays import ratio
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.contract import Estimate, Options, Squares
 from xpanel.methods.core.covariance import (
     DOLS_HAC,
     robust,
@@ -35,7 +35,7 @@ def fit_linked_mean_group(
 ) -> Estimate:
     k, used, n = len(design.regressors), design.units[..., None], design.units.sum(axis=1)
     # What the pooled regression cannot identify, this one cannot either.
-    pooled_regression(project(design, nuisance, report), report)
+    rows = pooled_regression(project(design, nuisance, report), report)[1]
     own = tuple(named for named in design.effects if named.effect.is_unit_specific)
     own_nuisance = [effect for effect in nuisance if effect.is_unit_specific]
     alone = project(replace(design, effects=own), own_nuisance, report, spare=k + 1)
@@ -70,4 +70,5 @@ def fit_linked_mean_group(
         unit_cov=np.where(used[..., None], unit_cov, np.nan),
         by_unit=True,
         shares=cov.shares,
+        squares=Squares(rss, lengths(rows)[:, -1] ** 2),
     )

@@ -23,7 +23,7 @@ from xpanel.methods.core.covariance import (
     sum_of_squares,
     unit_long_run_variances,
 )
-from xpanel.methods.core.pooled import residuals_of, warn_of_exact_fit
+from xpanel.methods.core.pooled import residuals_of, squares_of, unit_squares, warn_of_exact_fit
 from xpanel.methods.core.regression import Regression, lost_term_error, regress
 from xpanel.methods.core.sample import Sample, project, require_units, rounding_errors
 from xpanel.report import Report
@@ -194,9 +194,9 @@ def average(
         report.fact("Standard errors", "from the units' own covariances, assuming equal slopes")
     own = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
     require_variation(cov, own, np.ones(len(n)))
-    rss = sum_of_squares(residuals).sum(axis=1)
-    report.statistic("rss", rss)
-    warn_of_exact_fit(np.sqrt(rss), lengths(sample.noise)[:, -1], report)
+    squares = squares_of(sample, *unit_squares(sample, residuals))
+    report.statistic("rss", squares.residual)
+    warn_of_exact_fit(np.sqrt(squares.residual), lengths(sample.noise)[:, -1], report)
     return Estimate(
         design,
         mean,
@@ -208,6 +208,7 @@ def average(
         unit_cov=np.where(used[..., None], covariances, np.nan),
         by_unit=True,
         shares=shares,
+        squares=squares,
     )
 
 

@@ -16,7 +16,7 @@ from xpanel.methods.core.covariance import pooled_covariance, require_variation,
 from xpanel.methods.core.differences import Differences
 from xpanel.methods.core.fully_modified import Correction, Within
 from xpanel.methods.core.mean_group import average, unit_sandwiches
-from xpanel.methods.core.pooled import weigh
+from xpanel.methods.core.pooled import squares_of, unit_squares, weigh
 from xpanel.report import Report
 from xpanel.spelling import option
 from xpanel.transforms.blocks import map_units, stack_columns
@@ -37,6 +37,15 @@ def pooled_estimate(X: Within, beta: Array, cov: Covariance) -> Estimate:
         effects,
         shares=cov.shares,
     )
+
+
+def with_squares(estimate: Estimate, X: Within, report: Report) -> Estimate:
+    """With the sums of squares at the modified slopes, which do not minimise them."""
+    residual, within = unit_squares(X.sample, estimate.residuals)
+    weights = 1.0 if X.weights is None else X.weights
+    squares = squares_of(X.sample, residual * weights, within * weights)
+    report.statistic("rss", residual.sum(axis=1) if X.pooling == "weighted" else squares.residual)
+    return replace(estimate, squares=squares._replace(weights=X.weights))
 
 
 def sample_covariance(

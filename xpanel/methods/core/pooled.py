@@ -10,7 +10,7 @@ import numpy as np
 from xpanel.arrays import Array, diagonal, ratio
 from xpanel.errors import PanelError, listing
 from xpanel.formula.design import Design
-from xpanel.methods.core.contract import Estimate, Options
+from xpanel.methods.core.contract import Estimate, Options, Squares
 from xpanel.methods.core.covariance import (
     pooled_covariance,
     require_variation,
@@ -49,9 +49,9 @@ def fit_pooled(
     Weighted pooling repeats the whole regression, effects included, as weighted least squares. A
     unit's weight is the inverse long-run variance of its residuals from the first round.
     """
-    sample = project(design, nuisance, report)
+    variances, weights = None, design.row_weights
+    sample = weigh(project(design, nuisance, report), weights)
     fit, rows = pooled_regression(sample, report, instrumented)
-    variances, weights = None, np.ones((1, 1))
     if options.pooling == "weighted":
         residuals = residuals_of(sample.data, fit)
         variances = unit_long_run_variances(residuals, design.mask, options, report)
@@ -60,9 +60,8 @@ def fit_pooled(
         fit, rows = pooled_regression(sample, report, instrumented)
         variances = variances * weights
     effects = sample.effects(fit.params[:, None])
-    residuals = weighted = residuals_of(sample.data, fit)
-    if options.pooling == "weighted":
-        residuals = weighted * ratio(1.0, np.sqrt(weights))[..., None]
+    weighted = residuals_of(sample.data, fit)
+    residuals = unweighted(weighted, weights)
 
     df = sample.df_resid
     cov, shares = pooled_covariance(
@@ -73,32 +72,36 @@ def fit_pooled(
     report.statistic(
         "rss", residual_norm**2 if variances is None else sum_of_squares(residuals).sum(axis=1)
     )
-    if design.spec.has_constant:
-        report.statistic("r2", 1 - ratio(residual_norm**2, _total_squares(design, weights), np.nan))
-    if sample.projection.effects:
-        report.statistic("r2_within", 1 - (residual_norm / lengths(rows)[:, -1]) ** 2)
+    within = lengths(rows)[:, -1] ** 2 if sample.projection.effects else None
     strength = None
     if instrumented:
         strength = first_stage(rows, fit, sample.spatial, df)
         report.fact("Instruments", listing(column.label for column in design.instruments))
     return Estimate(
-        design, fit.params, cov, residuals, df, effects, first_stage=strength, shares=shares
+        design,
+        fit.params,
+        cov,
+        residuals,
+        df,
+        effects,
+        first_stage=strength,
+        shares=shares,
+        squares=Squares(residual_norm**2, within, weights),
     )
 
 
-def _total_squares(design: Design, weights: Array) -> Array:
-    """The response's sum of squares about its mean, with the units' `weights`."""
+def unit_squares(sample: Sample, residuals: Array) -> tuple[Array, Array]:
+    """Each unit's sums of squares, of `residuals` and of the projected response, in one pass."""
 
-    def by_unit(response: Array, mask: Array) -> tuple[Array, Array]:
-        values = np.where(mask, response, 0.0)
-        means = ratio(values.sum(axis=2), np.count_nonzero(mask, axis=2))
-        deviations = (values - means[..., None]) * mask
-        return means, np.vecdot(deviations, deviations)
+    def sums(residuals: Array, data: Array) -> tuple[Array, Array]:
+        return np.vecdot(residuals, residuals), np.vecdot(data[..., -1], data[..., -1])
 
-    means, within = gather_units(by_unit, design.response, design.mask)
-    sizes = weights * design.periods
-    mean = np.average(means, axis=1, weights=sizes, keepdims=True)
-    return (weights * within + sizes * (means - mean) ** 2).sum(axis=1)
+    return gather_units(sums, residuals, sample.data)
+
+
+def squares_of(sample: Sample, residual: Array, within: Array) -> Squares:
+    """The totals of `unit_squares`."""
+    return Squares(residual.sum(axis=1), within.sum(axis=1) if sample.projection.effects else None)
 
 
 def pooled_regression(
@@ -186,6 +189,23 @@ def lengths_by_unit(data: Array) -> Array:
     return gather_units(lengths, data)
 
 
-def weigh(sample: Sample, weights: Array) -> Sample:
-    scale = np.sqrt(weights)[..., None]
-    return replace(sample, data=sample.data * scale[..., None], noise=sample.noise * scale)
+def weigh(sample: Sample, weights: Array | None) -> Sample:
+    """The sample times the square roots of `weights`, which are by unit or by cell."""
+    if weights is None:
+        return sample
+    design = sample.design
+    means = weights if weights.ndim == 2 else ratio(design.unit_totals(weights), design.periods)
+    data = sample.data * root_weights(weights)[..., None]
+    return replace(sample, data=data, noise=sample.noise * np.sqrt(means)[..., None])
+
+
+def unweighted(residuals: Array, weights: Array | None) -> Array:
+    """The residuals of a sample from `weigh`, in the units of the response."""
+    if weights is None:
+        return residuals
+    return residuals * ratio(1.0, root_weights(weights))
+
+
+def root_weights(weights: Array) -> Array:
+    """The square roots of weights by unit or by cell, with axes ``(batch, unit, time)``."""
+    return np.sqrt(weights[..., None] if weights.ndim == 2 else weights)

@@ -44,10 +44,13 @@ def estimate_fit_units(
 ) -> tuple[Estimate, Report]:
     """Run `backend`, and again without any units that it rejects, as if they were not there."""
     n_units, dropped = design.units.sum(axis=1), []
+    needed = "every variable observed"
+    if design.given_weights is not None:
+        needed += " and a positive weight"
     while True:
         report = Report(design.shape[0])
         try:
-            require_units(design, design.periods > 0, "no period with every variable observed")
+            require_units(design, design.periods > 0, f"no period with {needed}")
             estimate = backend(design, options, report, **options.own)
         except UnfitUnitsError as unfit:
             dropped.append(unfit)
@@ -149,12 +152,16 @@ def project(
     spare: int = 1,
     weights: Array | None = None,
 ) -> Sample:
-    """Remove the design's effects and `nuisance`. Each unit needs `spare` periods beyond them."""
+    """Remove the design's effects and `nuisance`. Each unit needs `spare` periods beyond them.
+
+    `weights` are by default the user's. They enter the projection; `weigh` then scales the data.
+    """
     require_units(design, design.periods > 0, "too few consecutive periods for the leads and lags")
     _require_room(design)
     effects = [*(named.effect for named in design.effects), *nuisance]
     columns = [column.values for column in (*design.regressors, *design.instruments)]
     columns.append(design.response)
+    weights = design.row_weights if weights is None else weights
     projection = Projection(design.mask, effects, weights, len(design.effects), columns)
     enough = design.periods >= projection.unit_rank + spare
     needed = projection.unit_rank.max() + spare
