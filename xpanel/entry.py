@@ -9,10 +9,15 @@ from typing import Any
 
 from xpanel.errors import FormulaError, XPanelError, collected_warnings
 from xpanel.fit.batches import fit_slices
-from xpanel.fit.options import choose_options, methods_with, own_options
+from xpanel.fit.habits import refuse_tilde
+from xpanel.fit.options import choose_options, methods_with, own_options, require_known
+from xpanel.fit.parts import parts_of, require_text, seeing_only, with_parts_described
 from xpanel.fit.routes import ROUTES, choose_route
+from xpanel.fit.weighting import refuse_spatial_matrix
 from xpanel.fit.windows import fit_windows
+from xpanel.formula.named import names_in
 from xpanel.formula.parser import parse
+from xpanel.formula.spec import ModelSpec
 from xpanel.methods.mmqr import QUANTILE
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import open_panel
@@ -37,6 +42,9 @@ def fit(
     cluster: str | Sequence[str] | None = None,
     small_sample: bool | None = None,
     average: str | None = None,
+    weights: str | None = None,
+    split: str | None = None,
+    subset: str | None = None,
     **own: Any,
 ) -> Result:
     """Estimate a long-run relation in a panel.
@@ -76,12 +84,40 @@ def fit(
         the long-run covariances of FM estimators.
     average : {"mean", "robust"}, optional
         How a mean group averages its units. A robust mean gives outlying ones little weight.
+    weights : str, optional
+        A variable or an expression that gives each observation its analytic weight. The fit is then
+        weighted least squares, effects included. Observations of weight zero are left out.
+    split : str, optional
+        A variable that groups the units or the periods. Each group is fitted on its own rows, and
+        is a slice of a batch dim of that name.
+    subset : str, optional
+        A condition, such as ``"year >= 1990"``. The fit sees no other rows, not even through lags.
     **own
         Options of one estimator. They are listed below, with the methods.
 
     Returns
     -------
     Result
+
+    References
+    ----------
+    - DOLS: Mark and Sul (2003), Oxford Bulletin of Economics and Statistics 65, 655-680.
+    - FM-OLS and modified OLS: de Jong and Wagner (2018), SFB 823 discussion paper.
+    - Spatial 2SLS and D2SLS: Mutl and Sögner (2019), Econometric Reviews 38, 597-635.
+    - CCE: Pesaran (2006), Econometrica 74, 967-1012.
+    - CS-DL: Chudik, Mohaddes, Pesaran and Raissi (2016), Advances in Econometrics 36, 85-135.
+    - Mean groups: Pesaran and Smith (1995), Journal of Econometrics 68, 79-113.
+    - PMG: Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 94,
+      621-634.
+    - Pooled Bewley: Chudik, Pesaran and Smith (2023), Econometrics and Statistics.
+    - AMG: Eberhardt and Teal (2010), Oxford Economics Discussion Paper 515.
+    - FM with factors: Bai and Kao (2006), in Baltagi (ed.), Panel Data Econometrics, 3-30.
+    - Global trends: Bai, Kao and Ng (2009), Journal of Econometrics 149, 82-99.
+    - Interactive effects: Bai (2009), Econometrica 77, 1229-1279.
+    - Principal components: Kapetanios, Pesaran and Yamagata (2011), Journal of Econometrics 160,
+      326-348.
+    - Quantiles: Machado and Santos Silva (2019), Journal of Econometrics 213, 145-173.
+    - Smooth DOLS and dynamic GLS are xpanel's own, and rest on the manual's simulations.
 
     Examples
     --------
@@ -91,7 +127,8 @@ def fit(
     >>> round(result.params.item(), 3)
     0.902
     """
-    spec = parse(formula)
+    require_known(own, _SHARED)
+    spec = _parse_first(formula, data)
     route = choose_route(spec, method, pooling)
     given = {
         "kernel": kernel,
@@ -100,14 +137,38 @@ def fit(
         "cluster": cluster,
         "small_sample": small_sample,
         "average": average,
+        "weights": weights,
     } | own
     options = choose_options(route, spec, pooling, cov, given)
     if not isinstance(context, Mapping | None):
         raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
-    panel = open_panel(data, spec.names, entity, time, freq)
+    context = context or {}
+    require_text("split", split)
+    require_text("subset", subset)
+    refuse_tilde("split", split)
+
+    names = [*spec.names, *names_in(weights), *names_in(split), *names_in(subset)]
+    panel, rows = open_panel(data, names, entity, time, freq), None
+    if weights is not None:
+        refuse_spatial_matrix(weights, panel, context)
+    if split is not None or subset is not None:
+        panel, rows = parts_of(panel, split, subset, context)
     if isinstance(quantiles := options.own.get("quantiles"), tuple):
         panel = panel.repeated_over(QUANTILE, quantiles)
-    return Result(fit_slices(spec, panel, context or {}, route, options))
+    if rows is None:
+        return Result(fit_slices(spec, panel, context, route, options))
+    partial = seeing_only(panel, rows, spec, options)
+    record = fit_slices(spec, partial, context, route, options)
+    return Result(with_parts_described(record, partial, subset))
+
+
+_SHARED = [name for name in inspect.signature(fit).parameters if name != "own"]
+
+
+def _parse_first(formula: Any, data: Any) -> ModelSpec:
+    if isinstance(data, str) and "~" in data and not isinstance(formula, str):
+        raise FormulaError(f"The formula comes first and the data second: ({data!r}, data).")
+    return parse(formula)
 
 
 def rolling(formula: Any, data: Any, window: int | None = None, **options: Any) -> Result:
@@ -138,7 +199,7 @@ def rolling(formula: Any, data: Any, window: int | None = None, **options: Any) 
     >>> path.params.window.values.tolist()
     [1981, 1982, 1983, 1984, 1985, 1986]
     """
-    spec = parse(formula)
+    spec = _parse_first(formula, data)
     if spec.breaks:
         raise FormulaError("Windows take the place of breaks(...). Remove it.")
     if spec.directives <= {"csa", "spatial"}:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from xpanel.errors import XPanelError, require_choice, suggest
+from xpanel.fit.habits import cov_advice, keyword_advice, refuse_tilde
 from xpanel.fit.routes import ROUTES, Route
+from xpanel.fit.weighting import read_weights_option
 from xpanel.formula.spec import ModelSpec
 from xpanel.methods.core.contract import Options
 from xpanel.methods.core.covariance import DOLS_HAC
@@ -16,7 +18,6 @@ from xpanel.spelling import option, option_name
 
 POOLINGS = ("pooled", "weighted", "mean_group")
 _KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
-_SHARED = (*_KERNEL_OPTIONS, "cluster", "small_sample", "average")
 
 
 def own_options() -> dict[str, Option]:
@@ -34,14 +35,18 @@ def methods_with(name: str) -> list[str]:
     )
 
 
+def require_known(names: Iterable[str], shared: Iterable[str]) -> None:
+    """Refuse keywords that no estimator declares. `shared` are those that all have."""
+    own = own_options()
+    for name in names:
+        if name not in own:
+            advice = keyword_advice(name) or suggest(name, [*shared, *own])
+            raise TypeError(f"fit() got an unexpected keyword argument {name!r}. {advice}")
+
+
 def choose_options(
     route: Route, spec: ModelSpec, pooling: str | None, cov: str | None, given: Mapping[str, Any]
 ) -> Options:
-    for name in given.keys() - {*_SHARED, *own_options()}:
-        known = [*_SHARED, *own_options(), "method", "pooling", "cov"]
-        raise TypeError(
-            f"fit() got an unexpected keyword argument {name!r}. {suggest(name, known)}"
-        )
     given = {name: value for name, value in given.items() if value is not None}
     pooling = next(iter(route.covs)) if pooling is None else pooling
     if (average := given.pop("average", None)) is not None:
@@ -49,6 +54,10 @@ def choose_options(
     if "quantiles" in route.options:
         given["quantiles"] = read_quantiles(given.get("quantiles", QUARTILES))
     cov = _choose_cov(route, spec, pooling, cov, "cluster" in given)
+    if (weights := given.pop("weights", None)) is not None:
+        refuse_tilde("weights", weights)
+        weights = read_weights_option(weights)
+        _require_weighable(route, spec, pooling, cov)
     for name in given:
         _require_used(name, route, pooling, cov)
         if name in route.options:
@@ -56,7 +65,8 @@ def choose_options(
     if "small_sample" in given:
         given["small_sample"] = read_switch("small_sample", given["small_sample"])
     given["cluster"] = _read_cluster(given.get("cluster"))
-    options = Options.from_dict({"pooling": pooling, "cov": cov, "average": average, **given})
+    given |= {"pooling": pooling, "cov": cov, "average": average, "weights": weights}
+    options = Options.from_dict(given)
     options.hac(DOLS_HAC)  # reject a bad kernel before any work is done
     return options
 
@@ -76,7 +86,7 @@ def _choose_cov(
     if cov not in offered:
         raise XPanelError(
             f"{route.title} with {option(pooling=pooling)} has no {option(cov=cov)}. Choose from "
-            f"{', '.join(map(repr, offered))}."
+            f"{', '.join(map(repr, offered))}.{cov_advice(cov)}"
         )
     return cov
 
@@ -87,6 +97,31 @@ def _require_average(average: Any, route: Route, pooling: str, cov: str | None) 
         raise XPanelError(f"{option_name('average')} needs {option(pooling='mean_group')}.")
     if average == "robust" and cov not in (None, *route.covs.get(pooling, ())[:1]):
         raise XPanelError(f"A robust mean has its own errors. Leave out {option_name('cov')}.")
+
+
+def _require_weighable(route: Route, spec: ModelSpec, pooling: str, cov: str) -> None:
+    weights = option_name("weights")
+    if not route.weighs:
+        able = dict.fromkeys(each.method for each in ROUTES if each.weighs and each.serves(spec))
+        advice = "Leave it out, or use csa() in place of factors(...)"
+        if able:
+            advice = f"Leave it out, or use {' or '.join(option(method=name) for name in able)}"
+        raise XPanelError(f"{route.title} cannot take {weights}. {advice}.")
+    if pooling != "pooled":
+        raise XPanelError(
+            f"{option(pooling=pooling)} weights the units in its own way, and cannot take "
+            f"{weights}. Use {option(pooling='pooled')}."
+        )
+    if cov == "model":
+        raise XPanelError(
+            f"{option(cov=cov)} is derived for equal weights. With {weights} use "
+            f"{option(cov='sandwich')}."
+        )
+    if spec.breaks and spec.breaks.rule:
+        raise XPanelError(
+            f"The search for break dates cannot take {weights}. Find the dates without it, and "
+            "write them out, as in breaks(1990)."
+        )
 
 
 def _require_used(name: str, route: Route, pooling: str, cov: str) -> None:
@@ -121,6 +156,7 @@ def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
 def _read_cluster(given: Any) -> str | tuple[str, str] | None:
     if given is None:
         return None
+    refuse_tilde("cluster", given)
     names = list(given) if isinstance(given, list | tuple) else [given]
     if len(names) == 1 and isinstance(names[0], str) and "," in names[0] and "`" not in names[0]:
         parts = [part.strip() for part in names[0].split(",")]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from xpanel.fit.trial import trial
 from xpanel.inference.hypothesis import critical_value
 from xpanel.panel.long import scatter
 from xpanel.results import curves, derived, dynamics
+from xpanel.results.habits import missing_member
 from xpanel.results.impacts import impacts
 from xpanel.results.plots import Plots
 from xpanel.results.plugin import MaketablesPlugin
@@ -45,6 +46,14 @@ class Result(MaketablesPlugin):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Result cannot be changed. Call xp.fit again.")
+
+    if not TYPE_CHECKING:  # which would then let any misspelling through
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # a member that itself raised the error
+                return object.__getattribute__(self, name)
+            members = (each for each in dir(type(self)) if not each.startswith("_"))
+            raise AttributeError(missing_member(name, members))
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
@@ -209,7 +218,26 @@ class Result(MaketablesPlugin):
         return Plots(self._record)
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
-        """Intervals, over ``term`` and ``bound`` (``"lower"``, ``"upper"``)."""
+        """Confidence intervals of the coefficients.
+
+        Parameters
+        ----------
+        level : float
+            The coverage: 0.95, and not 0.05, gives a 95% interval.
+
+        Returns
+        -------
+        DataArray
+            Over ``term`` and ``bound`` (``"lower"``, ``"upper"``).
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.conf_int(0.9).sel(term="log(emp)").round(2).values.tolist()
+        [0.88, 0.96]
+        """
         margin = critical_value(level, self._record.df) * self._record.errors
         bounds = self._record.params[..., None] + margin[..., None] * [-1, 1]
         return self._record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename(
@@ -219,22 +247,56 @@ class Result(MaketablesPlugin):
     def wald(self, hypothesis: str | Sequence[str] | derived.Function) -> derived.WaldTest:
         """Test restrictions on the coefficients, jointly.
 
-        Linear ones are text, such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``. Nonlinear ones
-        are a function, as for `delta`, whose values are all zero under the null:
-        ``lambda b: [b["x"] * b["z"] - 1, b["x"] / b["w"] - 2]``. That test depends on how the
-        restrictions are written, so prefer products to ratios.
+        Parameters
+        ----------
+        hypothesis : str, list of str, or function
+            Linear restrictions are text, such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``.
+            Nonlinear ones are a function, as for `delta`, whose values are all zero under the null:
+            ``lambda b: [b["x"] * b["z"] - 1, b["x"] / b["w"] - 2]``. That test depends on how the
+            restrictions are written, so prefer products to ratios.
+
+        Returns
+        -------
+        WaldTest
+            With its ``stat``, ``df`` and ``pvalue``.
 
         References
         ----------
         Bai and Kao (2006), Remark 6.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(pc) + log(emp) | entity + time", states)
+        >>> round(result.wald("log(pc) + log(emp) = 1").pvalue, 2)
+        0.74
         """
         return derived.wald(self._record, hypothesis)
 
     def delta(self, function: Callable[[xr.DataArray], Any], level: float = 0.95) -> xr.Dataset:
         """A function of the coefficients, with its delta-method error and interval.
 
-        `function` is given `params`, which it may index by label: ``lambda b: b["x"] / b["z"]``.
-        It returns one number or several.
+        Parameters
+        ----------
+        function : function
+            It is given `params`, which it may index by label, and returns one number or several.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            With the columns of `tidy`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(pc) + log(emp) | entity + time", states)
+        >>> returns = result.delta(lambda b: b["log(pc)"] + b["log(emp)"])
+        >>> round(returns["estimate"].item(), 2)
+        0.99
         """
         return derived.delta(self._record, function, level)
 
@@ -243,11 +305,30 @@ class Result(MaketablesPlugin):
     ) -> xr.Dataset:
         """Where the fitted polynomial in `variable` is flat, with delta-method intervals.
 
-        Over ``point``, in increasing order and on the scale of `variable` as it is typed. ``kind``
-        says whether a point is a maximum or a minimum, and ``in_sample`` whether the data reach it.
+        Parameters
+        ----------
+        variable : str
+            As the formula has it.
+        level : float
+            The coverage of the intervals.
+        square : str, optional
+            Powers that are variables of their own are recognised from the data. Name the square if
+            it was rounded too coarsely for that.
 
-        Powers that are variables of their own are recognised from the data. Name the `square` if
-        it was rounded too coarsely for that.
+        Returns
+        -------
+        Dataset
+            Over ``point``, in increasing order and on the scale of `variable` as it is typed.
+            ``kind`` says whether a point is a maximum or a minimum, and ``in_sample`` whether the
+            data reach it.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ unemp + unemp**2 | entity", states, method="ols")
+        >>> result.turning_points("unemp")["kind"].values.tolist()
+        ['maximum']
         """
         curve = curves.curve_in(self._record, variable, square)
         return curves.turning_points(self._record, curve, level)
@@ -262,17 +343,53 @@ class Result(MaketablesPlugin):
         ``"long-run direct"``, ``"long-run indirect"`` and ``"long-run total"``. Those of all the
         lags of x stand in the row ``x``.
 
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            With the columns of `tidy`.
+
         References
         ----------
         LeSage and Pace (2009), Introduction to Spatial Econometrics.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ spatial(W) + log(emp) | entity + time", states)
+        >>> round(result.impacts()["estimate"].sel(term="log(emp)", impact="total").item(), 2)
+        0.93
         """
         return impacts(self._record, level)
 
     def multipliers(self, horizon: int = 20, level: float = 0.95) -> xr.Dataset:
         """With ``ardl``: the response's path after a lasting unit rise in each regressor.
 
-        Over ``term`` and ``horizon``, from 0. The path is that of the mean coefficients, and tends
-        to `params`. Its intervals are pointwise, by the delta method.
+        Parameters
+        ----------
+        horizon : int
+            The last period after the rise.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            Over ``term`` and ``horizon``, from 0. The path is that of the mean coefficients, and
+            tends to `params`. Its intervals are pointwise, by the delta method.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) + ardl(1, 1, common=True)", states)
+        >>> result.multipliers(2)["estimate"].sel(term="log(emp)").round(2).values.tolist()
+        [1.12, 1.13, 1.14]
         """
         return dynamics.multipliers(self._record, horizon, level)
 
@@ -280,6 +397,24 @@ class Result(MaketablesPlugin):
         """With ``breaks``: each regime's slopes, over ``regime`` and ``term``.
 
         `params` has the first regime's slopes and the changes at each date; these are their sums.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            With the columns of `tidy`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) + breaks(1980) | entity", states, method="ols")
+        >>> result.regimes()["estimate"].sel(term="log(emp)").round(2).values.tolist()
+        [0.99, 0.99]
         """
         return regimes(self._record, level)
 
@@ -288,20 +423,54 @@ class Result(MaketablesPlugin):
     ) -> xr.DataArray:
         """The long-run relation on new data: regressors and effects, without leads and lags.
 
-        A spatial model is solved for the response, which `data` need not have. A mean-group fit
-        uses each unit's own slopes. With ``effects=False`` the prediction is the regressors times
-        `params` alone. `context` is as in `xp.fit`; weights and constants are remembered.
+        Parameters
+        ----------
+        data : Dataset, DataFrame or dict
+            A panel, which need not have the response: a spatial model is solved for it. Or a bare
+            grid of the regressors alone, for which the effects are taken at their sample mean.
+        effects : bool
+            If False, the prediction is the regressors times `params` alone. Otherwise a mean-group
+            fit uses each unit's own slopes.
+        context : dict, optional
+            As in `xp.fit`. Spatial weights and constants are remembered.
 
-        `data` may also be a bare grid: a frame or dict of the regressors alone. The effects are
-        then taken at their sample mean.
+        Returns
+        -------
+        DataArray
+            On the dims and labels of `data`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.predict({"emp": [500, 1000]}).round(2).values.tolist()
+        [9.81, 10.45]
         """
         return predict(self._record, data, effects, context or {})
 
     def check(self, *, context: Mapping[str, Any] | None = None) -> Check:
         """Fit the same model by smooth DOLS, and say whether this fit's tests can be trusted.
 
-        The result keeps a copy of its variables for this; `context` is needed only for functions
-        and labelled arrays that the formula names.
+        The result keeps a copy of its variables for this.
+
+        Parameters
+        ----------
+        context : dict, optional
+            Needed only for functions and labelled arrays that the formula names.
+
+        Returns
+        -------
+        Check
+            With the ``calibrated`` fit, a ``table`` of the fits, ``trusted`` and the ``verdict``.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.check().calibrated.method
+        'sdols'
         """
         record = self._record
         name, calibrated = calibrated_fit(record, context)
@@ -335,12 +504,28 @@ class Result(MaketablesPlugin):
         """Try this call, smooth DOLS and dynamic GLS on panels like this one.
 
         The panels are those of `xp.simulate.like`, in which this fit's estimates are the truth.
-        `world` is as there, and the other arguments are as in `bootstrap`.
+
+        Parameters
+        ----------
+        replications : int
+            The number of panels.
+        world : str
+            As in `xp.simulate.like`.
+        seed, progress, parallel, context
+            As in `bootstrap`.
 
         Returns
         -------
         Trial
             How often each 5% test rejects the truth, with bias, RMSE and interval length.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.trial(20, progress=False).table["estimator"].values.tolist()
+        ['yours', 'sdols', 'dgls']
         """
         record = self._record
         return Trial(record, *trial(record, replications, world, seed, progress, parallel, context))
@@ -361,15 +546,37 @@ class Result(MaketablesPlugin):
         Mean-group, CCE and principal-component fits resample whole units. Pooled ``ardl`` fits
         flip the sign of each period's shocks, and give symmetric intervals. Other pooled fits use a
         sieve: look-alike panels drawn around the smooth DOLS estimate, so that the draws show
-        this estimator's bias. `parallel` spreads the draws over Dask's current scheduler, which
-        changes no result. `context` is as in `check`.
+        this estimator's bias.
+
+        Parameters
+        ----------
+        draws, seed : int
+            The number of draws, and the seed of their random numbers.
+        level : float
+            The coverage of the intervals.
+        null : float or dict
+            The value that ``pvalue`` tests, for all terms or by term.
+        progress : bool
+            Whether to show a progress bar, in a terminal or a notebook.
+        parallel : bool
+            Whether to use Dask's current scheduler, which changes no result.
+        context : dict, optional
+            Needed only for functions and labelled arrays that the formula names.
 
         Returns
         -------
         Dataset
             Over ``term``: this fit's ``estimate`` and ``std_error``; the bootstrap's ``bias`` and
             ``bootstrap_std_error``; the equal-tailed interval ``lower`` to ``upper``; and the
-            ``pvalue`` of the coefficient being `null`, a number or a dict by term.
+            ``pvalue`` of the coefficient being `null`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) + csa()", states)
+        >>> result.bootstrap(39, progress=False)["pvalue"].item()
+        0.05
         """
         return bootstrap(self._record, draws, seed, level, null, progress, parallel, context)
 
@@ -378,15 +585,62 @@ class Result(MaketablesPlugin):
 
         If the tests are in doubt, the same model's smooth DOLS estimates follow. Above 250,000
         observations that second fit is left to `check`.
+
+        Returns
+        -------
+        Summary
+            A string, which a notebook shows as a table.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.summary().splitlines()[0]
+        'Fully modified OLS (fmols), pooled'
         """
         return summarize(self._record)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per coefficient."""
+        """One row per coefficient.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term`` and any batch dims.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.tidy().columns.tolist()
+        ['estimate', 'std_error', 'tstat', 'pvalue', 'lower', 'upper']
+        """
         return self._table(level).to_dataframe()
 
     def glance(self) -> pd.DataFrame:
-        """One row per fit: the method, the sample and the method's own statistics."""
+        """One row per fit: the method, the sample and the method's own statistics.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by any batch dims. It has ``r2``, ``r2_within`` and the residual standard error
+            ``sigma`` where they mean something for the estimator.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> round(result.glance()["r2_within"].item(), 2)
+        0.75
+        """
         record = self._record
         columns = {
             "method": record.method,
@@ -411,6 +665,18 @@ class Result(MaketablesPlugin):
 
         Periods become their first moment, zoned times local time, and labels of other types than
         numbers, dates and text become text.
+
+        Returns
+        -------
+        Dataset
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.to_dataset()["resids"].dims
+        ('state', 'year')
         """
         names = ("params", "std_errors", "tstats", "pvalues", "cov", "resids", "fitted")
         names += ("unit_params", "unit_std_errors", "factors", "loadings")  # type: ignore[assignment]
@@ -430,6 +696,8 @@ class Result(MaketablesPlugin):
         arrays["dropped"] = record.label(record.dropped, UNIT)
         attrs = {"formula": record.formula, "method": record.method}
         attrs |= {name: record.options[name] for name in ("pooling", "cov")}
+        if record.weighted_by is not None:
+            attrs["weights"] = record.weighted_by
         if warnings := [
             f"{record.layout.name_slice(index)}: {text}" if record.layout.batch else text
             for index, said in enumerate(record.slices)
