@@ -24,7 +24,7 @@ MODELS = {
     "Interactive effects": partial(xp.fit, "y ~ x1 + x2 + factors(1) | entity", method="ife"),
     "CUP-FM": partial(xp.fit, "y ~ x1 + x2 + factors(1) | entity"),
     "CupFM, I(1) factor": partial(xp.fit, "y ~ x1 + x2 + factors(1, integrated=True) | entity"),
-    "Break test": partial(xp.break_test, "y ~ x1 + x2 | entity", max_breaks=1),
+    "Break test": partial(xp.break_test, "I(y + x1 * (t > 49)) ~ x1 + x2 | entity", max_breaks=1),
     "Two-way dynamic GLS": partial(
         xp.fit, "y ~ x1 + x2 | entity + time", method="dgls", ar_order=4
     ),

@@ -22,9 +22,9 @@ from xpanel.transforms.shared_effects import SharedEffects
 # With fewer levels the direct solution is as quick.
 FEWEST_LEVELS = 300
 MAX_STEPS = 200
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-12
 # An absorbed direction leaves an error that is standard normal, so it slips through this rarely.
-_PROBE_TOLERANCE, _PROBE_ERROR = 1e-10, 1e-6
+_PROBE_ERROR = 1e-6
 
 # Takes ``(batch, unit, time, column)`` to what is left of it; or the same over groups.
 Remover = Callable[[Array], Array]
@@ -57,7 +57,8 @@ class CrossedPeriods:
 
     def is_well_connected(self) -> bool:
         probe = self._clear(stream(0).standard_normal(self._counts.shape))
-        found = self._iterate(self._normal_equations(probe), _PROBE_TOLERANCE)
+        tolerance = _PROBE_ERROR / (20 * np.sqrt(probe.size))
+        found = self._iterate(self._normal_equations(probe), tolerance)
         return found is not None and bool(
             np.sum((self._clear(found) - probe) ** 2) < _PROBE_ERROR**2
         )

@@ -119,13 +119,15 @@ def _cholesky(columns: Array, ridge: Array = 0.0) -> tuple[Array, Array] | None:
     """The factor of the cross-products of the columns scaled to unit length, and that scale."""
     gram = columns.mT @ columns
     scale = ratio(1.0, np.sqrt(diagonal(gram)))
-    gram *= scale[..., None] * scale[..., None, :]
     # The ridge lets singular matrices through, to be recognised by their small pivots.
-    gram += (np.where(scale > 0, 1e-14, 1.0) + ridge)[..., None] * np.eye(columns.shape[-1])
+    places = np.arange(columns.shape[-1])
+    gram[..., places, places] = np.where(scale > 0, diagonal(gram) * (1 + 1e-14 + ridge), 1.0)
     try:
-        return np.linalg.cholesky(gram).mT, scale
+        lower = np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:
         return None
+    lower *= np.where(scale > 0, scale, 1.0)[..., None]
+    return lower.mT, scale
 
 
 def remove_span(basis: Array, columns: Array, overlap: Array = None) -> Array:

@@ -18,7 +18,8 @@ from xpanel.arrays import Array, ratio
 from xpanel.inference.robust import MAX_PERSISTENCE
 from xpanel.methods.breaks.steps import Sets, Steps
 from xpanel.repeats import stream
-from xpanel.transforms.series import bridged
+from xpanel.transforms.blocks import sum_units
+from xpanel.transforms.series import bridged, discounted_sums
 
 # With fewer units, their signs have too few patterns to reach a small p-value.
 FEWEST_UNITS = 8
@@ -83,12 +84,14 @@ def period_scores(steps: Steps, errors: Array, date: int = 0) -> Array:
     shocks = filled.copy()
     shocks[..., 1:] -= root * filled[..., :-1] * known[..., 1:]
 
-    ahead, scores = np.zeros(steps.columns.shape[:3]), []
-    for period in reversed(range(mask.shape[1])):
-        ahead = steps.columns[..., period] + root * ahead
-        scores.append((ahead * shocks[..., period, None]).sum(axis=0).ravel())
+    def sums(columns: Array, shocks: Array) -> Array:
+        rows = columns.reshape(-1, columns.shape[-1])
+        ahead = discounted_sums(rows, np.full((1, 1), root), ahead=True).reshape(columns.shape)
+        return np.einsum("budct,budt->dct", ahead, np.broadcast_to(shocks, ahead[..., 0, :].shape))
+
+    scores = sum_units(sums, steps.columns[None], shocks[None]).reshape(-1, mask.shape[1]).T
     # Residuals are smaller than errors, which matters when each unit has many coefficients.
-    return np.array(scores[::-1]) * np.sqrt(mask.sum() / (mask.sum() - steps.own_rank))
+    return scores * np.sqrt(mask.sum() / (mask.sum() - steps.own_rank))
 
 
 def noise(steps: Steps, errors: Array, single: Sets) -> float:

@@ -16,12 +16,13 @@ import numpy as np
 from xpanel.arrays import Array
 from xpanel.errors import PanelError, count
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
+from xpanel.transforms.blocks import stack_columns, sum_units
 from xpanel.transforms.effects import Effect, unit_specific
 from xpanel.transforms.linalg import inverse_root
 from xpanel.transforms.projection import Projection
 
 MAX_SETS = 100_000
-_ENTRIES_AT_ONCE = 2**20
+_ENTRIES_AT_ONCE, _DATES_AT_ONCE = 2**20, 4
 # A step of which the model leaves less than this share of the squared length adds nothing.
 _TOLERANCE = 1e-12
 
@@ -53,29 +54,31 @@ class Steps:
         mask, q, n_dates = relation.mask, len(relation.shifting), len(positions)
         _, n_units, n_periods = mask.shape
         require_memory(
-            3 * FLOAT_BYTES * mask.size * n_dates * (q + len(responses) * bool(relation.own)),
+            FLOAT_BYTES * mask.size * n_dates * (q + 4 * len(responses) * bool(relation.own)),
             f"Trying {n_dates:,} dates for {n_units:,} units",
             "Let fewer slopes shift with on=, or raise trim.",
         )
         self.positions, self.mask = positions, mask[0]
-        groups = np.split(positions, n_dates) if relation.own else [positions]
-        columns, errors, sizes = [], [], []
-        for group in groups:
-            own = [column * relation.step(group[0]) for column in relation.own]
-            projection = Projection(
-                mask, relation.effects + ([unit_specific(n_units, own)] if own else [])
-            )
+        self.columns, errors = np.empty((n_units, n_dates, q, n_periods)), []
+        size = 1 if relation.own else _DATES_AT_ONCE
+        for start in range(0, n_dates, size):
+            group = positions[start : start + size]
+            if relation.own or not start:
+                own = [column * relation.step(group[0]) for column in relation.own]
+                shifts = [unit_specific(n_units, own)] if own else []
+                projection = Projection(mask, relation.effects + shifts)
+                errors.append(projection.residuals(responses)[0].transpose(2, 0, 1))
             raw = [z * relation.step(at) for at in group for z in relation.shifting]
-            sizes += [np.sum(np.broadcast_to(z, mask.shape) ** 2, where=mask) for z in raw]
-            columns.append(projection.residuals(raw)[0].mT)
-            errors.append(projection.residuals(responses)[0].transpose(2, 0, 1))
+            left = projection.residuals(raw)[0].mT
+            self.columns[:, start : start + size] = left.reshape(n_units, -1, q, n_periods)
         self.df = int(mask.sum() - projection.rank[0])
         self.own_rank = projection.unit_rank.sum()
-        stacked = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
-        self.columns = stacked.reshape(n_units, n_dates, q, n_periods)
         self.errors = np.stack(errors, axis=2)
-        self._gram = np.asarray(sum(unit @ unit.T for unit in stacked))
-        lost = np.diag(self._gram) <= _TOLERANCE**1.5 * np.array(sizes)
+        stacked = self.columns.reshape(1, n_units, -1, n_periods)
+        self._gram = sum_units(lambda block: sum(unit @ unit.T for unit in block[0]), stacked)
+        squares = (stack_columns(mask, relation.shifting)[0] ** 2).sum(axis=0)
+        sizes = squares[::-1].cumsum(axis=0)[::-1][positions].ravel()
+        lost = np.diag(self._gram) <= _TOLERANCE**1.5 * sizes
         self._gram[lost] = self._gram[:, lost] = 0
 
     def by_unit(self, errors: Array) -> Array:
