@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     from xpanel.diagnostics.report import Diagnosis, diagnose
     from xpanel.diagnostics.unit_root import unit_root
     from xpanel.panel.join import join
+    from xpanel.paper.comparison import compare
+    from xpanel.paper.description import describe
+    from xpanel.paper.unit_roots import unit_root_table
     from xpanel.readers import read_panel, read_weights
-    from xpanel.results.tables.comparison import compare
 
 __version__ = "0.1.0"
 
@@ -53,6 +55,7 @@ __all__ = [
     "coint_test",
     "compare",
     "datasets",
+    "describe",
     "design",
     "diagnose",
     "distance_weights",
@@ -68,6 +71,7 @@ __all__ = [
     "slope_test",
     "transforms",
     "unit_root",
+    "unit_root_table",
 ]
 
 # What a fit does not need is imported on first use.
@@ -77,8 +81,9 @@ _DEFERRED = {
     "break_test": "diagnostics.breaks",
     "cd_test": "diagnostics.dependence",
     "coint_test": "diagnostics.cointegration",
-    "compare": "results.tables.comparison",
+    "compare": "paper.comparison",
     "datasets": "datasets",
+    "describe": "paper.description",
     "diagnose": "diagnostics.report",
     "granger_test": "diagnostics.causality",
     "hausman": "diagnostics.hausman",
@@ -88,6 +93,7 @@ _DEFERRED = {
     "simulate": "simulate",
     "slope_test": "diagnostics.homogeneity",
     "unit_root": "diagnostics.unit_root",
+    "unit_root_table": "paper.unit_roots",
 }
 
 

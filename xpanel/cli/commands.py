@@ -76,7 +76,7 @@ def _cautions_and_notes(result: xp.Result) -> list[str]:
     return [
         f"{layout.name_slice(index)}: {text}" if layout.batch else text
         for index in range(layout.n_slices)
-        for kind, text in remarks(record.one_slice(index))
+        for kind, text, _ in remarks(record.one_slice(index))
         if kind != "Warning"
     ]
 

@@ -19,6 +19,7 @@ from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated
 from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
 from xpanel.diagnostics.core.inputs import observed_periods, only_units
+from xpanel.diagnostics.core.null import named_critical_values
 from xpanel.diagnostics.core.outcome import Hypothesis, Outcome, keep_units
 from xpanel.diagnostics.core.walks import have_drifts
 from xpanel.diagnostics.first_generation import ALL_HAVE_ONE, SOME_DO_NOT
@@ -74,17 +75,18 @@ def cips(
     draws = bootstrap.number(difference(kept), used, panel, report, drifting, independent=False)
     if draws:
         nulls = (_null(each[None], trend, rule, truncated, drifting) for each in kept)
-        pvalue = bootstrap.pvalues(stat, nulls, ["lower"], draws, level[0].size)
+        pvalue, critical = bootstrap.tests(stat, nulls, ["lower"], draws, level[0].size)
     else:
         report.warn(
             "drift",
             "The series drift, and this test then over-rejects. Use trend='ct'.",
             drifting,
         )
-        laws = (
+        laws = [
             _null_law(n[kept], trend, rule, truncated)
             for n, kept in zip(periods, used, strict=True)
-        )
+        ]
+        critical = np.array(list(map(mean_t.lower_critical_values, laws, used.sum(axis=1))))
         pvalue = np.array(list(map(mean_t.lower_tail, stat, laws, used.sum(axis=1))))
     present = period_counts((level == level) & used[..., None])
     report.warn(
@@ -93,7 +95,7 @@ def cips(
         "and may be far off. Use xp.balance, or test='ips' with demean=True.",
         ((present > 0) & (present < used.sum(axis=1, keepdims=True))).any(axis=1),
     )
-    details = {"untruncated": means[0], "truncated": means[1]}
+    details = {"untruncated": means[0], "truncated": means[1], **named_critical_values(critical)}
     return Outcome(stat, pvalue, stat * np.nan, used, dropped, {"t": t, "lags": lags}, details)
 
 

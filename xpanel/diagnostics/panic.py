@@ -20,6 +20,7 @@ from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
 from xpanel.diagnostics.core.common_shocks import without_constant_units
 from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
 from xpanel.diagnostics.core.inputs import balanced_span, observed_periods, on_all_units
+from xpanel.diagnostics.core.null import named_critical_values
 from xpanel.diagnostics.core.outcome import Hypothesis, Outcome, keep_units
 from xpanel.diagnostics.core.walks import have_drifts
 from xpanel.errors import PanelError, count
@@ -75,15 +76,16 @@ def panic(
     shocks, every = np.diff(level), np.ones(t.shape, bool)
     if draws := bootstrap.number(shocks, every, panel, report, drifting, independent=False):
         nulls = (_null(each[None], trend, rule, r, drifting) for each in level)
-        pvalue = bootstrap.pvalues(stat, nulls, ["lower"], draws, level[0].size)
+        pvalue, critical = bootstrap.tests(stat, nulls, ["lower"], draws, level[0].size)
     else:
         law = simulated_law(mean_t.simulated_units(n, length), length, trend, rule, r)
         pvalue = mean_t.lower_tail(stat, law, n)
+        critical = np.tile(mean_t.lower_critical_values(law, n), (len(stat), 1))
 
     paths = np.full((len(level), panel.shape[2], r), np.nan)
     paths[:, span] = np.pad(F * np.sqrt(length - 1), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
     by_unit = {"t": on_all_units(t, used), "lags": on_all_units(lags, used)}
-    details = {"n_factors": np.full(len(level), r)}
+    details = {"n_factors": np.full(len(level), r), **named_critical_values(critical)}
     arrays: dict = {"factors": (paths, (TIME, "factor"))}
     return Outcome(stat, pvalue, stat * np.nan, used, dropped, by_unit, details, arrays)
 

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import html
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from xpanel.diagnostics.core.outcome import Diagnostic
 from xpanel.diagnostics.study import Study
-from xpanel.errors import (
-    PanelError,
-)
+from xpanel.errors import PanelError
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.lazy import needs_memory
@@ -20,13 +19,14 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
-from xpanel.results.text import WIDTH, wrapped
+from xpanel.results.tables.exports import Exports
+from xpanel.results.tables.model import Code, Page, listing
 from xpanel.spelling import either, option
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnosis:
-    """The report of `xp.diagnose`.
+class Diagnosis(Exports):
+    """The report of `xp.diagnose`. It has the formats of every table.
 
     Attributes
     ----------
@@ -39,13 +39,32 @@ class Diagnosis:
     formula: str
     options: dict[str, Any]
     tests: dict[str, Diagnostic | str]
-    _text: str
+    # Only built-in types, since pickles outlive releases: the subject, the sections and the call.
+    _said: dict[str, Any]
 
-    def __repr__(self) -> str:
-        return self._text
+    def tidy(self) -> pd.DataFrame:
+        """One row for each statistic of each test that could be computed."""
+        tables = {name: t.tidy() for name, t in self.tests.items() if not isinstance(t, str)}
+        return pd.concat(tables, names=["test"]) if tables else pd.DataFrame()
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self._text)}</pre>"
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "_text" in stored:  # An earlier release stored its printout.
+            vars(self)["_said"] = {"printout": vars(self).pop("_text")}
+
+    def _pages(self) -> list[Page]:
+        if "printout" in self._said:
+            return [Page("", [Code(self._said["printout"])])]
+        pages = [
+            Page(
+                title,
+                [[each] if isinstance(each, str) else listing(each) for each in parts],
+                "indented",
+            )
+            for title, parts in self._said["sections"].items()
+        ]
+        pages[-1].blocks.append(Code(self._said["call"]))
+        return [Page(f"Diagnosis of {self._said['subject']}", [], "ruled"), *pages]
 
 
 # Pickles name the class by its public path, which stays put when files move.
@@ -66,7 +85,23 @@ def diagnose(
 
     The report covers balance and gaps, cross-section dependence, each variable's order of
     integration, cointegration and slope homogeneity, at the 5% level (1% for stationarity). A test
-    that cannot be computed is marked so. The arguments are those of `xp.fit`.
+    that cannot be computed is marked so.
+
+    Parameters
+    ----------
+    formula, data, entity, time, freq, context
+        As in `xp.fit`.
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc").isel(state=slice(8))
+    >>> report = xp.diagnose("log(gsp) ~ log(emp)", states)
+    >>> result = xp.fit(report.formula, states, **report.options)
     """
     spec = parse(formula)
     panel = open_panel(data, spec.names, entity, time, freq)
@@ -89,10 +124,6 @@ def diagnose(
         f"xp.fit({advice.formula!r}, data, {options})",
         f"xpanel fit {shlex.quote(advice.formula)} ... {options}",
     )
-    reasons = [line for reason in advice.reasons for line in wrapped(reason, "- ", "  ")]
-    sections["Recommendation"] = [*reasons, call]
-    blocks = [
-        "\n".join([title, *(f"  {line}" for line in lines)]) for title, lines in sections.items()
-    ]
-    text = f"Diagnosis of {spec.text}\n{'=' * WIDTH}\n" + "\n\n".join(blocks)
-    return Diagnosis(advice.formula, advice.options, study.tests, text)
+    sections["Recommendation"] = [f"- {reason}" for reason in advice.reasons]
+    said = {"subject": spec.text, "sections": sections, "call": call}
+    return Diagnosis(advice.formula, advice.options, study.tests, said)

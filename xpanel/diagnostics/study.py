@@ -22,7 +22,6 @@ from xpanel.entry import fit
 from xpanel.errors import (
     XPanelError,
     collected_warnings,
-    count,
     listing,
     show,
 )
@@ -31,7 +30,8 @@ from xpanel.formula.design import Design
 from xpanel.formula.spec import bare
 from xpanel.methods.core.drift import drifts, unit_drifts
 from xpanel.results.result import Result
-from xpanel.results.text import number, probability, table, wrapped
+from xpanel.results.text import number, probability
+from xpanel.results.wording import panel_shape
 from xpanel.spelling import option
 from xpanel.transforms.series import (
     autocorrelation,
@@ -39,6 +39,9 @@ from xpanel.transforms.series import (
     difference,
     over_time,
 )
+
+# Sentences, and tables as their rows.
+Section = list[str | list[list[str]]]
 
 ALPHA = 0.05
 # Mistaking a trend for a stationary series is the costlier error.
@@ -51,7 +54,7 @@ FEWEST_FOR_CIPS = 10
 
 
 class Study:
-    """Each method runs one group of tests, adds to the evidence and returns its lines."""
+    """Each method runs one group of tests, adds to the evidence and returns what it found."""
 
     def __init__(self, design: Design, data: Any, options: dict[str, Any]) -> None:
         self.design, self.data, self.options = design, data, options
@@ -61,28 +64,11 @@ class Study:
         self.draws = int(np.clip(BOOTSTRAP_CELLS // cells, FEWEST_DRAWS, MOST_DRAWS))
         self.variables = [self.evidence.response, *self.evidence.bases]
 
-    def shape(self) -> list[str]:
-        design, layout = self.design, self.design.layout
-        mask = np.asarray(design.mask)[0]
-        periods = design.periods[0]
-        observed = np.flatnonzero(mask.any(axis=0))
-        spans = mask.shape[1] - mask.argmax(axis=1) - mask[:, ::-1].argmax(axis=1)
-        gappy, lengths = (periods > 0) & (spans > periods), periods[periods > 0]
-        span = " to ".join(layout.calendar.label(position) for position in observed[[0, -1]])
-        text = (
-            f"{count(len(lengths), 'unit')} ({' x '.join(layout.roles.entity)}), {span}, time step "
-            f"{layout.calendar.describe()}; {count(lengths.sum(), 'complete observation')}. "
-        )
-        if lengths.min() == len(observed):
-            text += f"Balanced, with {count(len(observed), 'period')}. "
-        else:
-            text += f"Unbalanced: {lengths.min()} to {lengths.max()} periods per unit. "
-        text += f"Gaps within {layout.name_units(gappy)}." if gappy.any() else "No gaps."
-        if (empty := design.units[0] & (periods == 0)).any():
-            text += f" No complete observation for {layout.name_units(empty)}."
-        return self._wrapped(text)
+    def shape(self) -> Section:
+        design = self.design
+        return [panel_shape(design.layout, np.asarray(design.mask)[0], design.units[0])]
 
-    def dependence(self) -> list[str]:
+    def dependence(self) -> Section:
         rows = [["CD test of", "Statistic", "p-value", "Mean correlation"]]
         for code in self.variables:
             cd = self._run(f"dependence of {code}", cd_test, f"diff({code})", self.data)
@@ -97,7 +83,7 @@ class Study:
                     ]
                 )
                 self.evidence.dependent |= cd.pvalue < ALPHA and abs(correlation) > 0.05
-        lines = table(rows) if len(rows) > 1 else []
+        lines: Section = [rows] if len(rows) > 1 else []
 
         def after_time_effects(test: str, **options: Any) -> Diagnostic:
             evidence = self.evidence
@@ -125,25 +111,25 @@ class Study:
                 if self.evidence.factors
                 else "little dependence remains"
             )
-            lines += self._wrapped(
+            lines += [
                 f"After {'the common regressors' if self.evidence.common else 'time effects'}, "
                 f"{verdict}: the differenced residuals' mean squared correlation "
                 f"is {excess:.3f} above chance (LM test, p {_equals(lm.pvalue)})."
-            )
+            ]
         if self.evidence.balanced and (self.evidence.dependent or self.evidence.factors):
             weighted = self._run("dependence by CDw", after_time_effects, "cdw")
             if weighted is not None:
-                lines += self._wrapped(
+                lines += [
                     f"The weighted CD test of those residuals: CDw+ = {number(weighted.stat[0])}, "
                     f"p {_equals(float(weighted.pvalue[0]))}."
-                )
+                ]
         return lines + self._failures("dependence")
 
-    def integration(self) -> list[str]:
+    def integration(self) -> Section:
         rows = [["", "Test", "Trend", "p, level", "p, difference", "Order"]]
         rows += [row for code in self.variables for row in self._order(code)]
-        lines = [
-            *table(rows),
+        lines: Section = [
+            rows,
             "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
         ]
         return (lines if len(rows) > 1 else []) + self._failures("unit root")
@@ -194,7 +180,14 @@ class Study:
             ):
                 verdict = "I(0)" if own.pvalue < STATIONARY_ALPHA else "I(1)"
                 rows.append(
-                    ["  less factors", "PANIC", trended, probability(own.pvalue), "", verdict]
+                    [
+                        f"{bare(code)}, less factors",
+                        "PANIC",
+                        trended,
+                        probability(own.pvalue),
+                        "",
+                        verdict,
+                    ]
                 )
         return rows
 
@@ -224,7 +217,7 @@ class Study:
 
         return run
 
-    def cointegration(self) -> list[str]:
+    def cointegration(self) -> Section:
         evidence, relation = self.evidence, self.evidence.relation
         if evidence.all_stationary:
             return ["Not needed: no variable appears to have a unit root."]
@@ -258,10 +251,10 @@ class Study:
                 rows.append(["CCE, with factors", number(cce.stat), probability(cce.pvalue)])
                 evidence.cointegrated_with_factors = bool(cce.pvalue <= ALPHA)
         how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
-        lines = [*table(rows), *self._wrapped(how)] if votes else []
+        lines: Section = [rows, how] if votes else []
         return lines + self._failures("cointegration")
 
-    def homogeneity(self) -> list[str]:
+    def homogeneity(self) -> Section:
         evidence = self.evidence
         relation, effects = evidence.relation, evidence.effects
         if evidence.factors and not evidence.common:
@@ -284,15 +277,16 @@ class Study:
             float(each.sel(statistic="Delta_adj")) for each in (diagnostic.stat, diagnostic.pvalue)
         )
         evidence.heterogeneous = pvalue < ALPHA
-        return self._wrapped(
+        return [
             f"Pesaran-Yamagata, with a bootstrap p-value, of {formula}: {number(stat)}, "
             f"p {_equals(pvalue)}. "
             + (
                 "The slopes differ between units."
                 if pvalue < ALPHA
                 else "Equal slopes are not rejected."
-            )
-        ) + self._failures("slope")
+            ),
+            *self._failures("slope"),
+        ]
 
     def advice(self) -> Advice:
         """The best supported call that runs on these data."""
@@ -351,23 +345,18 @@ class Study:
             return None
         return diagnostic
 
-    def _failures(self, topic: str) -> list[str]:
-        lines = []
+    def _failures(self, topic: str) -> Section:
+        lines: Section = []
         tests = {name: outcome for name, outcome in self.tests.items() if name.startswith(topic)}
         for name, outcome in tests.items():
             if isinstance(outcome, str):
-                lines += self._wrapped(f"Not computed, {name}: {outcome}")
+                lines += [f"Not computed, {name}: {outcome}"]
         dropped = dict.fromkeys(
             u for outcome in tests.values() for u in getattr(outcome, "dropped", ())
         )
         if dropped:
-            lines += self._wrapped(
-                f"Left out as constant or too short: {listing(map(show, dropped))}."
-            )
+            lines += [f"Left out as constant or too short: {listing(map(show, dropped))}."]
         return lines
-
-    def _wrapped(self, text: str) -> list[str]:
-        return [line[2:] for line in wrapped(text, "  ", "  ")]
 
 
 def _equals(pvalue: float) -> str:

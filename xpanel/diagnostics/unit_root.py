@@ -60,8 +60,8 @@ WITH_FACTORS = {"cips": cips.HYPOTHESIS, "panic": panic.HYPOTHESIS}
 def unit_root(
     x: Any,
     data: Any = None,
-    *,
     test: str = "cips",
+    *,
     lags: int | str | None = None,
     trend: str = "c",
     max_lags: int | None = None,
@@ -117,8 +117,21 @@ def unit_root(
     Returns
     -------
     Diagnostic
-        ``units`` has each unit's statistic and lags. PANIC's ``details`` has the cumulated
-        ``factors``.
+        ``units`` has each unit's statistic and lags. ``details`` has the first statistic's
+        ``critical_10``, ``critical_5`` and ``critical_1``, from the same null as the p-value, and
+        for PANIC the cumulated ``factors``.
+
+    References
+    ----------
+    Pesaran (2007); Levin, Lin and Chu (2002); Im, Pesaran and Shin (2003); Maddala and Wu (1999);
+    Choi (2001); Hadri (2000); Bai and Ng (2004).
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> round(xp.unit_root("log(gsp)", states, "cips", trend="ct", bootstrap=0).stat, 2)
+    -1.09
     """
     if isinstance(data, str):
         test, data = data, None
@@ -226,14 +239,16 @@ def _first_generation(
         draws = bootstrap.number(difference(level), used, panel, report)
     if draws:
         nulls = (_null(experiment, each[None], demeaned) for each in only_units(level, used))
-        pvalues = bootstrap.pvalues(stats, nulls, tails, draws, level[0].size)
+        pvalues, critical = bootstrap.tests(stats, nulls, tails, draws, level[0].size)
     else:
         warn_of_dependence(difference(level), used, report, "Use test='cips'.")
         kinds = zip(null.patterns_of(level, used), shares, strict=True)
         laws = [null.simulated_law(experiment, *each) for each in kinds]
         pvalues = null.simulated_pvalues(stats, laws, tails)
+        critical = np.array([null.critical_values(law.quantiles[0], tails[0]) for law in laws])
     by_unit = {name: pieces[..., place] for place, name in enumerate(experiment.by_unit)}
     details = {f"mean_{name}": np.mean(each, axis=1, where=used) for name, each in by_unit.items()}
+    details |= null.named_critical_values(critical)
     return Outcome(stats, pvalues, experiment.asymptotic(stats, n), used, dropped, by_unit, details)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -22,14 +23,15 @@ from xpanel.inference.hypothesis import (
     two_sided_pvalue,
     wald_statistic,
 )
-from xpanel.results import markup
+from xpanel.results.tables.exports import Exports
+from xpanel.results.tables.model import Page, listing
 from xpanel.results.text import number, probability
 
 Function = Callable[[xr.DataArray], Any]
 
 
 @dataclass(frozen=True)
-class WaldTest:
+class WaldTest(Exports):
     """A Wald statistic, chi-squared with `df` degrees of freedom under `null`.
 
     If `df_denom` is not None, it is an F statistic with `df` and `df_denom` degrees of freedom.
@@ -57,11 +59,24 @@ class WaldTest:
     def _repr_html_(self) -> str | None:
         if isinstance(self.stat, xr.DataArray):
             return None  # a notebook then shows the text
+        return super()._repr_html_()
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each slice."""
+        figures = {"stat": self.stat, "df": self.df, "pvalue": self.pvalue}
+        figures |= {} if self.df_denom is None else {"df_denom": self.df_denom}
+        if isinstance(self.stat, xr.DataArray):
+            return xr.Dataset(figures).to_dataframe()
+        return pd.DataFrame([figures])
+
+    def _pages(self) -> list[Page]:
+        if isinstance(self.stat, xr.DataArray):
+            raise XPanelError("A table needs the test of one fit. For a batch, use tidy().")
         rows = [
             ["Null", "Chi-squared" if self.df_denom is None else "F", "df", "p-value"],
             [self.null, number(self.stat), self._degrees(), probability(self.pvalue)],
         ]
-        return markup.frame(markup.heading("Wald test"), markup.table(rows))
+        return [Page("Wald test", [listing(rows)])]
 
     def _degrees(self) -> str:
         return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"

@@ -22,9 +22,8 @@ from xpanel.results.plugin import MaketablesPlugin
 from xpanel.results.predict import predict
 from xpanel.results.regimes import regimes
 from xpanel.results.storable import storable
-from xpanel.results.summary import summarize
+from xpanel.results.summary import Summary, summarize
 from xpanel.results.tables.trial import Trial
-from xpanel.results.text import Summary
 from xpanel.results.trust import Check
 from xpanel.results.verdict import Verdict, calibrated_fit, gls_fit
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import Array
@@ -13,15 +14,19 @@ from xpanel.fit.record import Record
 from xpanel.fit.refit import sample_summary
 from xpanel.formula.dynamics import terms_of_the_response
 from xpanel.formula.spec import bare
-from xpanel.results import dynamics, markup
+from xpanel.results import dynamics
 from xpanel.results.channels import channels
 from xpanel.results.curves import curve_in, curved_variables, turning_points
 from xpanel.results.derived import coefficient_table
 from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, impact_rows, impacts
 from xpanel.results.regimes import changes, regimes
 from xpanel.results.second_opinion import second_opinion
-from xpanel.results.text import WIDTH, Summary, number, probability, table, wrapped
-from xpanel.results.wording import effect_names, remarks
+from xpanel.results.tables.exports import Exports
+from xpanel.results.tables.model import Block, Page, listing, worded
+from xpanel.results.tables.plain import to_text
+from xpanel.results.tables.remarks import Remark
+from xpanel.results.text import number, probability
+from xpanel.results.wording import FIT_STATISTICS, effect_names, remarks
 
 MAX_SLICES = 6
 # Impacts take a solve per unit, which should not hold up a printout.
@@ -30,21 +35,33 @@ MAX_UNITS_FOR_IMPACTS = 2_000
 _POOLINGS = {"pooled": "pooled", "weighted": "pooled with weights", "mean_group": "mean group"}
 
 
-# A part of a page: named facts, a table with its header, or sentences.
-Block = dict[str, str] | list[Sequence[str]] | tuple[str, ...]
+class Summary(Exports, str):
+    """The text of `Result.summary`, which can be had in every format of a table."""
+
+    _made: list[Page]
+    _figures: pd.DataFrame
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per coefficient."""
+        return self._figures.copy()
+
+    def _pages(self) -> list[Page]:
+        return self._made
 
 
 def summarize(record: Record) -> Summary:
     n_slices = record.layout.n_slices
     pages = [_page(record, index) for index in range(min(n_slices, MAX_SLICES))]
-    more = [f"... and {n_slices - MAX_SLICES:,} more slices: see result.tidy()."]
-    more = more if n_slices > MAX_SLICES else []
-    summary = Summary("\n\n".join([*(_as_text(*page) for page in pages), *more]))
-    summary._html = markup.frame(*(_as_html(*page) for page in pages), markup.paragraphs(more))
+    if n_slices > MAX_SLICES:
+        pages.append(
+            Page("", [[f"... and {n_slices - MAX_SLICES:,} more slices: see result.tidy()."]])
+        )
+    summary = Summary(to_text(worded(pages, for_print=False)))
+    summary._made, summary._figures = pages, coefficient_table(record).to_dataframe()
     return summary
 
 
-def _page(batch: Record, index: int) -> tuple[str, list[Block]]:
+def _page(batch: Record, index: int) -> Page:
     record, said = batch.one_slice(index), batch.slices[index]
     heading = f"{record.title} ({record.method}), {_POOLINGS[record.options['pooling']]}"
     if batch.layout.batch:
@@ -52,40 +69,19 @@ def _page(batch: Record, index: int) -> tuple[str, list[Block]]:
     blocks: list[Block] = []
     if "facts" in said:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
-        blocks = [before | said["facts"] | _degrees(record), _coefficients(record)]
+        blocks = [before | said["facts"] | _degrees(record) | _fit(record), _coefficients(record)]
         blocks += [*_auxiliary(record), _regimes(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
         blocks += _calibrated(record)
-    blocks.append(tuple(f"{kind}: {text}" for kind, text in remarks(record)))
-    return heading, [block for block in blocks if block]
+    return Page(heading, [*blocks, [*remarks(record)]], "ruled")
 
 
-def _as_text(heading: str, blocks: list[Block]) -> str:
-    def lines(block: Block) -> list[str]:
-        if isinstance(block, tuple):
-            return [line for sentence in block for line in wrapped(sentence, "", "  ")]
-        return _facts(block) if isinstance(block, dict) else table(block, WIDTH)
-
-    body = f"\n{'-' * WIDTH}\n".join("\n".join(lines(block)) for block in blocks)
-    return f"{heading}\n{'=' * WIDTH}\n{body}\n{'=' * WIDTH}"
-
-
-def _as_html(heading: str, blocks: list[Block]) -> str:
-    def html(block: Block) -> str:
-        if isinstance(block, tuple):
-            return markup.paragraphs(block)
-        return markup.facts(block) if isinstance(block, dict) else markup.table(block)
-
-    return markup.heading(heading) + "".join(map(html, blocks))
-
-
-def _facts(facts: dict[str, str]) -> list[str]:
-    width = max(map(len, facts)) + 2
-    return [
-        line
-        for name, text in facts.items()
-        for line in wrapped(text, name.ljust(width), " " * width)
-    ]
+def _fit(record: Record) -> dict[str, str]:
+    known = {name: record.statistics.get(name, [np.nan])[0] for name in FIT_STATISTICS}
+    # Not every console can show a superscript.
+    words = {"r2": "R-squared", "r2_within": "within the effects", "sigma": "residual std. error"}
+    parts = [f"{words[name]} {number(value)}" for name, value in known.items() if value == value]
+    return {"Fit": ", ".join(parts)} if parts else {}
 
 
 def _equation(record: Record) -> str:
@@ -160,13 +156,15 @@ def _auxiliary(record: Record) -> list[Block]:
     if (short_run := dynamics.short_run(record)) is None:
         return []
     periods = dynamics.half_life(short_run["estimate"][0]).item()
-    closing = () if np.isnan(periods) else (f"Half of a gap closes in {periods:.1f} periods.",)
+    closing: Block = (
+        [] if np.isnan(periods) else [f"Half of a gap closes in {periods:.1f} periods."]
+    )
     return [_estimates(short_run, "Short run"), closing]
 
 
 def _regimes(record: Record) -> Block:
     if not changes(record):
-        return ()
+        return []
     slopes = regimes(record).stack(row=("term", "regime"))
     names = [", ".join(pair) for pair in slopes.indexes["row"]]
     return _estimates(
@@ -186,59 +184,62 @@ def _estimates(estimates: xr.Dataset, title: str) -> Block:
     if "df" in estimates:
         header[3:5] = ["t", "df", "P>|t|"]
         columns.insert(4, (f"{df:.1f}" for df in estimates["df"].values))
-    return [header, *zip(*columns, strict=True)]
+    return listing([header, *zip(*columns, strict=True)])
 
 
 def _calibrated(record: Record) -> list[Block]:
     opinion = second_opinion(record)
     if opinion is None or opinion.fit is None:
-        return [(opinion.heading,)] if opinion else []
+        return [[opinion.heading]] if opinion else []
     own, theirs = record.slices[0]["warnings"], opinion.fit.slices[0]["warnings"]
-    further = tuple(f"That fit warns: {text}" for topic, text in theirs.items() if topic not in own)
-    return [(opinion.heading,), _coefficients(opinion.fit), further]
+    further: Block = [
+        Remark("Warning", text, ("that fit",)) for topic, text in theirs.items() if topic not in own
+    ]
+    return [[opinion.heading], _coefficients(opinion.fit), further]
 
 
 def _first_stage(record: Record) -> Block:
     if "first_stage" not in record.arrays:
-        return ()
-    return tuple(
+        return []
+    return [
         f"First stage of {term.label}: F({top:.0f}, {bottom:.0f}) = {statistic:,.1f}, "
         f"partial R-squared {share:.3f}"
         for term, (share, statistic, top, bottom) in zip(
             record.spec.spatial, record.arrays["first_stage"][0], strict=True
         )
-    )
+    ]
 
 
 def _turning_points(record: Record) -> Block:
-    sentences = []
+    sentences: list[str | Remark] = []
     for base in curved_variables(record):
         try:
             points = turning_points(record, curve_in(record, base), 0.95)
         except FormulaError:
             continue
         low, high = map(number, sample_summary(record, base)[0, :2])
-        if not points.sizes["point"]:
-            sentences.append(f"The curve in {bare(base)} has no turning point.")
+        inside = points.to_dataframe().query("in_sample")
+        if inside.empty:
+            sentences.append(f"{bare(base)} has no turning point in the sample, {low} to {high}.")
         sentences += [
             f"Turning point: {point.kind} at {bare(base)} = {number(point.estimate)}, 95% "
-            f"interval {number(point.lower)} to {number(point.upper)}; "
-            f"{'inside' if point.in_sample else 'outside'} the sample's range, {low} to {high}"
-            for point in points.to_dataframe().itertuples()
+            f"interval {number(point.lower)} to {number(point.upper)}; inside the sample's range, "
+            f"{low} to {high}"
+            for point in inside.itertuples()
         ]
-    return tuple(sentences)
+    return sentences
 
 
 def _impacts(record: Record) -> Block:
     if not record.spec.spatial or "unstable" in record.slices[0]["warnings"]:
-        return ()
+        return []
     if record.layout.n_units > MAX_UNITS_FOR_IMPACTS:
-        return ("Direct, indirect and total impacts: see result.impacts().",)
+        return ["Direct, indirect and total impacts: see result.impacts()."]
     try:
         with collected_warnings():
             table = impacts(record, 0.95)
     except XPanelError as error:
-        return (f"No impacts. {error}",)
+        return [f"No impacts. {error}"]
     listed = impact_rows(record, channels(record))
     curved = {(row.variable, row.lag) for row in listed if row.degree > 1}
     labels = {
@@ -257,7 +258,7 @@ def _impacts(record: Record) -> Block:
             figures = table.sel(term=term, impact=list(kinds))
             if figures["estimate"].notnull().all():
                 rows.append([label + horizon, *_with_errors(figures)])
-    return rows
+    return listing(rows)
 
 
 def _with_errors(row: xr.Dataset) -> list[str]:

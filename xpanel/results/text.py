@@ -1,25 +1,13 @@
-"""Plain-text numbers and tables."""
+"""Numbers and sentences as text."""
 
 from __future__ import annotations
 
+import math
 import textwrap
 import unicodedata
-from collections.abc import Sequence
 from typing import Any
 
 WIDTH = 96
-
-
-class Summary(str):
-    """Text that shows as itself at a prompt, and as `_html` in a notebook."""
-
-    _html: str
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
 
 
 def number(value: Any) -> str:
@@ -34,16 +22,15 @@ def probability(value: Any) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def table(rows: Sequence[Sequence[str]], width: int = 0) -> list[str]:
-    """Lines with the first column to the left and the rest to the right, spread over `width`."""
-    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    gap = max(2, (width - sum(sizes)) // max(len(sizes) - 1, 1))
-    sizes[0] += max(0, width - sum(sizes) - gap * (len(sizes) - 1))
-    return [
-        row[0].ljust(sizes[0])
-        + "".join(cell.rjust(size + gap) for cell, size in zip(row[1:], sizes[1:], strict=True))
-        for row in rows
-    ]
+def decimal(value: float, digits: int) -> str:
+    """`digits` decimals, or more if it takes them to show two significant digits."""
+    if value == 0 or not math.isfinite(value):
+        return f"{abs(value) if value == 0 else value:.{digits}f}"
+    # The exponent after rounding, so that 0.00999 gives 0.010 and not 0.0100.
+    exponent = int(f"{value:.1e}".partition("e")[2])
+    if exponent >= 9 or 1 - exponent > max(digits, 5):
+        return f"{value:.{max(digits - 1, 1)}e}"
+    return f"{value:,.{max(digits, 1 - exponent)}f}"
 
 
 def wrapped(text: str, first: str = "", rest: str = "", width: int = WIDTH) -> list[str]:

@@ -5,14 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from xpanel.results import markup
-from xpanel.results.text import number, probability, table, wrapped
+from xpanel.errors import XPanelError
+from xpanel.results.tables.exports import Exports
+from xpanel.results.tables.model import Page, listing
+from xpanel.results.text import number, probability
 
 
 @dataclass(frozen=True, repr=False)
-class Check:
+class Check(Exports):
     """An estimate beside the calibrated one. See `Result.check`.
 
     Attributes
@@ -38,12 +41,21 @@ class Check:
     def __repr__(self) -> str:
         if isinstance(self.trusted, xr.DataArray):
             return f"<Check: {int(self.trusted.sum())} of {self.trusted.size} slices trusted>"
-        return "\n".join([*table(self._rows()), *wrapped(self.verdict)])
+        return self.to_text()
 
     def _repr_html_(self) -> str | None:
         if isinstance(self.trusted, xr.DataArray):
             return None  # a notebook then shows the text
-        return markup.frame(markup.table(self._rows()), markup.paragraphs([self.verdict]))
+        return super()._repr_html_()
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each fit and term."""
+        return self.table.to_dataframe()
+
+    def _pages(self) -> list[Page]:
+        if isinstance(self.trusted, xr.DataArray):
+            raise XPanelError("A table needs the check of one fit. For a batch, use tidy().")
+        return [Page("", [listing(self._rows()), [self.verdict]])]
 
     def _rows(self) -> list[list[str]]:
         shown = self.table.drop_sel(fit=list(self._hidden)).transpose("term", "fit")

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xpanel.arrays import Array
+from xpanel.errors import count
 from xpanel.fit.record import Record
 from xpanel.formula.spec import bare
+from xpanel.panel.layout import Layout
 from xpanel.results.cautions import cautions
+from xpanel.results.tables.remarks import Remark
 
 _METHODS = {
     "fmols": "FM-OLS",
@@ -16,6 +25,7 @@ _METHODS = {
     "csdl": "CS-DL",
 }
 _ERROR_CORRECTION = {"ols": "ECM", "bewley": "Bewley"}
+FIT_STATISTICS = {"r2": "R²", "r2_within": "Within R²", "sigma": "Residual std. error"}
 _COVARIANCES = {
     "driscoll_kraay": "Driscoll-Kraay",
     "cross_section": "cross-section",
@@ -61,12 +71,39 @@ def effect_names(record: Record) -> list[str]:
     return names
 
 
-def remarks(record: Record) -> list[tuple[str, str]]:
-    """All that a reader of one slice's numbers should be told, as pairs of a kind and a text."""
+def remarks(record: Record) -> list[Remark]:
+    """All that a reader of one slice's numbers should be told."""
     said = record.slices[0]
-    pairs = [("Caution", text) for text in (cautions(record) if "facts" in said else [])]
-    pairs += [("Warning", text) for text in said["warnings"].values()]
-    return pairs + [("Note", text) for text in said.get("notes", {}).values()]
+    doubts = cautions(record) if "facts" in said else []
+    return [*(Remark("Caution", text) for text in doubts), *warnings_and_notes(said)]
+
+
+def warnings_and_notes(said: Mapping[str, Any]) -> list[Remark]:
+    """From what a `Report` says of one slice."""
+    kinds = {"Warning": said.get("warnings", {}), "Note": said.get("notes", {})}
+    return [Remark(kind, text) for kind, texts in kinds.items() for text in texts.values()]
+
+
+def panel_shape(layout: Layout, mask: Array, units: Array) -> str:
+    """Of the complete cells of one slice, ``(unit, time)``, among the `units` that have data."""
+    periods, observed = mask.sum(axis=1), np.flatnonzero(mask.any(axis=0))
+    if not len(observed):
+        return "No observation is complete."
+    spans = mask.shape[1] - mask.argmax(axis=1) - mask[:, ::-1].argmax(axis=1)
+    gappy, lengths = (periods > 0) & (spans > periods), periods[periods > 0]
+    span = " to ".join(layout.calendar.label(position) for position in observed[[0, -1]])
+    text = (
+        f"{count(len(lengths), 'unit')} ({' x '.join(layout.roles.entity)}), {span}, time step "
+        f"{layout.calendar.describe()}; {count(lengths.sum(), 'complete observation')}. "
+    )
+    if lengths.min() == len(observed):
+        text += f"Balanced, with {count(len(observed), 'period')}. "
+    else:
+        text += f"Unbalanced: {lengths.min()} to {lengths.max()} periods per unit. "
+    text += f"Gaps within {layout.name_units(gappy)}." if gappy.any() else "No gaps."
+    if (empty := units & (periods == 0)).any():
+        text += f" No complete observation for {layout.name_units(empty)}."
+    return text
 
 
 def _role_names(record: Record) -> dict[str, str]:

@@ -99,8 +99,22 @@ class Bootstrap:
         extrapolate: bool = True,
     ) -> Array:
         """For each slice's statistics and null. `cells` is the size of one panel."""
+        return self.tests(observed, nulls, tails, draws, cells, extrapolate)[0]
+
+    def tests(
+        self,
+        observed: Array,
+        nulls: Iterable[Statistics],
+        tails: Iterable[str],
+        draws: int,
+        cells: int,
+        extrapolate: bool = True,
+    ) -> tuple[Array, Array]:
+        """`pvalues`; and the first statistic's critical values at `null.LEVELS`."""
         signs = np.where(np.array(list(tails)) == "lower", 1, -1)
-        pvalues = []
+        pvalues, critical = [], []
+        # Beyond the draw of this rank, and only there, the p-value is below the level.
+        ranks = np.ceil(null.LEVELS * (1 + draws) - 1e-9).astype(int) - 1
         for stats, statistics in zip(signs * observed, nulls, strict=True):
 
             def run(block: range, statistics: Statistics = statistics) -> Array:
@@ -116,7 +130,9 @@ class Bootstrap:
             if extrapolate and np.isfinite(null_stats).all():
                 pvalue = np.where(beyond, pvalue, _beyond_all(stats, null_stats))
             pvalues.append(pvalue)
-        return np.array(pvalues)
+            ordered = np.sort(np.where(np.isnan(null_stats[:, 0]), -np.inf, null_stats[:, 0]))
+            critical.append(signs[0] * np.r_[np.nan, ordered][ranks])
+        return np.array(pvalues), np.array(critical)
 
 
 def statistics_of(experiment: null.Experiment, series: list[Array]) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from xpanel.arrays import Array
-from xpanel.diagnostics.core.null import CELLS_AT_ONCE, SCORES, normal_scores
+from xpanel.diagnostics.core.null import CELLS_AT_ONCE, SCORES, critical_values, normal_scores
 from xpanel.repeats import stream
 
 PANELS = 500
@@ -44,10 +44,17 @@ def cumulants(simulate: Simulation, n: int, length: int, panels: int | None = No
     return np.array([centres.mean(), shared, own.mean(), third_shared, third_mixed, third_own])
 
 
-def lower_tail(stat: Array, law: Array, n: int) -> Array:
-    """The p-value of a mean over `n` units, under a `law` that `cumulants` gave."""
+def quantiles(law: Array, n: int) -> Array:
+    """At `SCORES`, of a mean over `n` units, under a `law` that `cumulants` gave."""
     mean, shared, own, third_shared, third_mixed, third_own = law
     variance = max(shared, 0) + own / n
     skew = np.clip((third_shared + third_mixed / n + third_own / n**2) / variance**1.5, -1, 1)
-    quantiles = mean + np.sqrt(variance) * (SCORES + skew * (SCORES**2 - 1) / 6)
-    return special.ndtr(normal_scores(stat, quantiles))
+    return mean + np.sqrt(variance) * (SCORES + skew * (SCORES**2 - 1) / 6)
+
+
+def lower_tail(stat: Array, law: Array, n: int) -> Array:
+    return special.ndtr(normal_scores(stat, quantiles(law, n)))
+
+
+def lower_critical_values(law: Array, n: int) -> Array:
+    return critical_values(quantiles(law, n), "lower")

@@ -18,6 +18,7 @@ from xpanel.transforms.blocks import gather_units
 
 # A law is held as its quantiles at these normal scores, and extended in a straight line beyond.
 SCORES = np.linspace(-2.5, 2.5, 21)
+LEVELS = np.array([0.1, 0.05, 0.01])
 DRAWS, MOST_SUMMED = 4_000, 200
 LEAST_POOL, POOL_PER_UNIT, USUAL_CELLS, MOST_CELLS, CELLS_AT_ONCE = 5_000, 300, 3e6, 2e7, 200_000
 
@@ -73,6 +74,16 @@ def simulated_pvalues(stats: Array, laws: list[Law], tails: list[str]) -> Array:
         for row, law in zip(stats, laws, strict=True)
     ]
     return tail_probability(np.array(scores), tails)
+
+
+def critical_values(quantiles: Array, tail: str) -> Array:
+    """At `LEVELS`, from one statistic's quantiles at `SCORES`."""
+    return np.interp(special.ndtri(LEVELS) * (1 if tail == "lower" else -1), SCORES, quantiles)
+
+
+def named_critical_values(critical: Array) -> dict[str, Array]:
+    """As a test's details, from ``(batch, level)``."""
+    return {f"critical_{100 * at:.0f}": each for at, each in zip(LEVELS, critical.T, strict=True)}
 
 
 def law_of(draws: Array) -> Law:

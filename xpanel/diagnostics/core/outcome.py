@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import BATCH, TIME, UNIT, Array
@@ -15,8 +17,14 @@ from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 from xpanel.report import Report
-from xpanel.results import markup
-from xpanel.results.text import number, probability, table, wrapped
+from xpanel.results.tables.exports import Exports
+from xpanel.results.tables.model import Block, Code, Page, listing
+from xpanel.results.tables.remarks import Remark
+from xpanel.results.text import number, probability
+from xpanel.results.wording import warnings_and_notes
+
+_SLICES_SHOWN = 4
+_FIGURES = ("stat", "pvalue", "asymptotic_pvalue")
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,8 @@ class Outcome:
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnostic:
-    """The result of a panel test.
+class Diagnostic(Exports):
+    """The result of a panel test. It has the formats of every table.
 
     Attributes
     ----------
@@ -75,8 +83,9 @@ class Diagnostic:
     units: xr.Dataset
     details: xr.Dataset
     dropped: Any
-    _text: str
-    _html: str
+    # Only built-in types, since pickles outlive releases: the subject, each statistic's tail, and
+    # the name and the words of the first few slices.
+    _said: dict[str, Any]
 
     @property
     def dates(self) -> xr.DataArray | None:
@@ -87,11 +96,46 @@ class Diagnostic:
     def date_intervals(self) -> xr.DataArray | None:
         return self.details.get("date_intervals")
 
-    def __repr__(self) -> str:
-        return self._text
+    def tidy(self) -> pd.DataFrame:
+        """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
+        figures = xr.Dataset({name: getattr(self, name) for name in _FIGURES})
+        if "statistic" not in figures.dims:
+            figures = figures.expand_dims(statistic=list(self._said["tails"]), axis=-1)
+        return figures.to_dataframe(list(map(str, figures["stat"].dims)))
 
-    def _repr_html_(self) -> str:
-        return self._html
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_text" in stored:  # An earlier release stored its printout.
+            text = stored["_text"]
+            stored = {name: each for name, each in stored.items() if not name.startswith("_")}
+            stored["_said"] = _from_printout(text)
+        vars(self).update(stored)
+
+    def _remarks(self) -> list[Remark]:
+        return warnings_and_notes(self._said["slices"][0])
+
+    def _pages(self) -> list[Page]:
+        if "printout" in self._said:
+            return [Page("", [Code(self._said["printout"])])]
+        tails, slices = self._said["tails"], self._said["slices"]
+        figures = self.tidy().to_numpy().reshape(-1, len(tails), len(_FIGURES))
+        n_columns = 4 if np.isnan(figures[..., 2]).all() else 5
+        blocks: list[Block] = [{"Null": self.null, "Alternative": self.alternative}]
+        for words, own, n_units in zip(
+            slices, figures, self.details["n_units"].values.flat, strict=False
+        ):
+            rows = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
+            for (name, tail), (stat, p, limit) in zip(tails.items(), own, strict=True):
+                asymptotic = "" if np.isnan(limit) else probability(limit)
+                rows.append([name, number(stat), probability(p), tail, asymptotic])
+            blocks += [
+                [words["name"] and f"{words['name']}:"],
+                listing([row[:n_columns] for row in rows]),
+                {"Units": f"{n_units:,.0f}", **words.get("facts", {})},
+                [*warnings_and_notes(words)],
+            ]
+        if more := len(figures) - len(slices):
+            blocks.append([f"... and {more:,} more slices."])
+        return [Page(f"{self.title}: {self._said['subject']}", blocks)]
 
 
 # Pickles name the class by its public path, which stays put when files move.
@@ -129,6 +173,10 @@ def run_test(
     def dataset(named: dict[str, Array], *axes: str) -> xr.Dataset:
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
+    shown = [
+        {**words, "name": layout.name_slice(index) if layout.batch else ""}
+        for index, words in enumerate(said[:_SLICES_SHOWN])
+    ]
     figures = dataset(details)
     for name, (_, axes) in parts[0][1][0].arrays.items():
         sizes = zip(axes, arrays[name].shape[1:], strict=True)
@@ -144,14 +192,13 @@ def run_test(
         dataset(by_unit, UNIT),
         figures,
         layout.unit_lists(arrays["dropped"]),
-        *_describe(hypothesis, subject, layout, arrays, details["n_units"], said),
+        {"subject": subject, "tails": dict(hypothesis.tails), "slices": shown},
     )
 
 
 def _main_arrays(outcome: Outcome) -> dict[str, Array]:
     further = {name: values for name, (values, _) in outcome.arrays.items()}
-    names = ("stat", "pvalue", "asymptotic_pvalue", "dropped")
-    return {name: getattr(outcome, name) for name in names} | further
+    return {name: getattr(outcome, name) for name in (*_FIGURES, "dropped")} | further
 
 
 def _unit_figures(outcome: Outcome) -> dict[str, Array]:
@@ -162,49 +209,17 @@ def _details(outcome: Outcome) -> dict[str, Array]:
     return {"n_units": outcome.used.sum(axis=1), **outcome.details}
 
 
-def _describe(
-    hypothesis: Hypothesis,
-    subject: str,
-    layout: Layout,
-    arrays: dict[str, Array],
-    n_units: Array,
-    said: Sequence[dict],
-) -> tuple[str, str]:
-    """The printout, as text and as HTML."""
-    title = f"{hypothesis.title}: {subject}"
-    claims = [f"Null: {hypothesis.null}", f"Alternative: {hypothesis.alternative}"]
-    lines = [*wrapped(title, rest="  "), *claims]
-    html = [markup.heading(title), markup.paragraphs(claims)]
-    shown = min(layout.n_slices, 4)
-    for index, words in enumerate(said[:shown]):
-        if layout.batch:
-            lines.append(f"{layout.name_slice(index)}:")
-            html.append(markup.heading(layout.name_slice(index)))
-        rows = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
-        for place, (name, tail) in enumerate(hypothesis.tails.items()):
-            stat, p, limit = (
-                arrays[k][index, place] for k in ("stat", "pvalue", "asymptotic_pvalue")
-            )
-            rows.append(
-                [
-                    name,
-                    number(stat),
-                    probability(p),
-                    tail,
-                    "" if np.isnan(limit) else probability(limit),
-                ]
-            )
-        if np.isnan(arrays["asymptotic_pvalue"]).all():
-            rows = [row[:-1] for row in rows]
-        lines += [line.rstrip() for line in table(rows)]
-        facts = {"Units": f"{n_units[index]:,.0f}", **words.get("facts", {})}
-        remarks = [f"{name}: {text}" for name, text in facts.items()]
-        for kind in ("warnings", "notes"):
-            remarks += [f"{kind[:-1].title()}: {text}" for text in words.get(kind, {}).values()]
-        lines += [line for text in remarks for line in wrapped(text, rest="  ")]
-        html += [markup.table(rows), markup.paragraphs(remarks)]
-    more = [f"... and {layout.n_slices - shown:,} more slices."] if layout.n_slices > shown else []
-    return "\n".join(lines + more), markup.frame(*html, markup.paragraphs(more))
+def _from_printout(text: str) -> dict[str, Any]:
+    lines = text.replace("\n  ", " ")
+    tails = dict(re.findall(r"^(\S.*?)  +\S+  +\S+  +(lower|upper|both)\b", text, re.M))
+    warnings = dict(enumerate(re.findall(r"^Warning: (.*)", lines, re.M)))
+    subject = lines.partition("\n")[0].partition(": ")[2]
+    return {
+        "subject": subject,
+        "tails": tails,
+        "slices": [{"warnings": warnings}],
+        "printout": text,
+    }
 
 
 def keep_units(

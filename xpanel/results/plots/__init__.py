@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from xpanel.errors import XPanelError
 from xpanel.fit.record import Record
-from xpanel.results.plots import curve, estimates, missing, paths, series
+from xpanel.results.plots import canvas, curve, estimates, missing, paths, series
 from xpanel.results.wording import estimator_name
 
 if TYPE_CHECKING:
@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 class Plots:
-    """The plots of a result. Each draws on `ax`, or on a new figure, and returns the Axes."""
+    """The plots of a result. Each draws on `ax`, or on a new figure, and returns the Axes.
+
+    A legend says when there is reason to doubt the intervals.
+    ``result.plot(cautions=False).curve()`` leaves that out.
+    """
 
     def __init__(self, record: Record) -> None:
         self._fit = record
@@ -24,8 +28,12 @@ class Plots:
         kinds = (f"{name}()" for name in vars(Plots) if not name.startswith("_"))
         return f"<Plots: {', '.join(kinds)}>"
 
-    def __call__(self, *arguments: object, **options: object) -> None:
-        raise XPanelError(f"Name the plot to draw, as in result.plot.coefficients(). {self!r}")
+    def __call__(
+        self, *arguments: object, cautions: bool | None = None, **options: object
+    ) -> Plots:
+        if arguments or options or cautions is None:
+            raise XPanelError(f"Name the plot to draw, as in result.plot.coefficients(). {self!r}")
+        return self if cautions else Plots(canvas.unflagged(self._fit))
 
     def coefficients(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
 # More names than this do not fit along an axis.
 MAX_NAMED_UNITS = 60
+_QUIET = "<no cautions>"
 
 
 def matplotlib(module: str = "") -> ModuleType:
@@ -65,11 +67,18 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], ncols: int = 4) -> None
     made._xpanel_entries = entries
 
 
+def unflagged(record: Record) -> Record:
+    """The same fit, about which `flagged` says nothing."""
+    return replace(record, options=record.options | {_QUIET: True})
+
+
 def flagged(title: str, record: Record) -> str:
     """A legend entry, with the reason if there is one to doubt the intervals drawn."""
+    if record.options.get(_QUIET):
+        return title
     if not record.converged[0]:
         return f"{title} (not converged)"
-    return f"{title} (tests likely over-reject)" if over_rejection(record) else title
+    return f"{title} (intervals likely too narrow)" if over_rejection(record) else title
 
 
 def percent(level: float) -> str:

@@ -1,4 +1,4 @@
-"""Residuals and factors over time."""
+"""Variables, residuals and factors over time."""
 
 from __future__ import annotations
 
@@ -21,7 +21,14 @@ _MAX_COLOURED, _MAX_LINES = 10, 300
 
 
 def residuals(record: Record, ax: Axes | None) -> Axes:
-    layout, values = record.layout, np.asarray(record.resids)[0]
+    ax = by_unit(np.asarray(record.resids)[0], record.layout, ax)
+    ax.axhline(0, **canvas.GUIDE)
+    ax.set_ylabel(literal(f"Residual of {record.spec.response.label}"))
+    return ax
+
+
+def by_unit(values: Array, layout: Layout, ax: Axes | None) -> Axes:
+    """A few units by name; more in grey, under their median and the band that holds most."""
     observed = ~np.isnan(values)
     units, periods = np.flatnonzero(observed.any(axis=1)), observed.any(axis=0)
     ax, times = canvas.axes(ax), layout.calendar.times()
@@ -31,14 +38,14 @@ def residuals(record: Record, ax: Axes | None) -> Axes:
             entries.append((_line(ax, times, values[unit]), canvas.unit_name(layout, unit)))
     else:
         if len(units) <= _MAX_LINES:
-            lines = [_line(ax, times, values[unit], color="0.75", lw=0.5) for unit in units]
+            faint = {"color": "0.5", "lw": 0.5, "alpha": np.clip(30 / len(units), 0.2, 0.5)}
+            lines = [_line(ax, times, values[unit], **faint) for unit in units]
             entries.append((lines[0], f"Each of {count(len(units), 'unit')}"))
         low, middle, high = spread = np.full((3, len(times)), np.nan)
         spread[:, periods] = np.nanquantile(values[:, periods], [0.05, 0.5, 0.95], axis=0)
         band = ax.fill_between(times, low, high, color="C0", alpha=0.2, lw=0, zorder=2.5)
         median = _line(ax, times, middle, color="C0", zorder=3)
         entries += [(median, "Median"), (band, "Middle 90% of units")]
-    ax.set_ylabel(literal(f"Residual of {record.spec.response.label}"))
     return _finished(ax, layout, entries)
 
 
@@ -48,6 +55,7 @@ def factors(record: Record, ax: Axes | None) -> Axes:
         raise XPanelError("This fit has no estimated factors. Add factors(1) to the formula.")
     ax, times = canvas.axes(ax), record.layout.calendar.times()
     entries = [(_line(ax, times, each), f"Factor {n}") for n, each in enumerate(values[0].T, 1)]
+    ax.axhline(0, **canvas.GUIDE)
     ax.set_ylabel("Common factor (sign and scale are arbitrary)")
     return _finished(ax, record.layout, entries)
 
@@ -61,7 +69,6 @@ def _line(ax: Axes, times: Array, values: Array, **style: Any) -> Any:
 
 
 def _finished(ax: Axes, layout: Layout, entries: list[tuple[Any, str]]) -> Axes:
-    ax.axhline(0, **canvas.GUIDE)
     ax.set_xlabel(literal(layout.roles.time))
     if layout.calendar.is_dated:
         dates = canvas.matplotlib("dates")

@@ -1,11 +1,11 @@
-"""A grid as LaTeX, for the booktabs package."""
+"""Pages as LaTeX, for the booktabs package."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 
-from xpanel.results.tables.grid import Cell, Figure, Grid, Row
+from xpanel.results.tables.model import Block, Cell, Code, Figure, Grid, Page, Row, Subhead
 
 # Both alphabets in Unicode's order. TeX has no command for a letter that looks Latin.
 _GREEK = (
@@ -48,25 +48,56 @@ def escape(text: str) -> str:
     return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)  # -- and ,, are ligatures
 
 
-def to_latex(grid: Grid) -> str:
-    columns = "l" + "c" * (len(grid.header) - 1)
+def to_latex(pages: list[Page]) -> str:
+    parts = []
+    for page in pages:
+        if page.title:
+            parts.append(rf"\medskip\noindent\textbf{{{escape(page.title)}}}\par\nopagebreak")
+        parts += map(_block, page.blocks)
+    return "% Needs \\usepackage{booktabs}\n" + "\n\\par\\smallskip\n".join(parts)
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, Grid):
+        if not block.caption:
+            return _table(block)
+        caption = rf"\caption{{{escape(block.caption)}}}\smallskip"
+        return "\n".join([r"\begin{table}[htbp]\centering", caption, _table(block), r"\end{table}"])
+    if isinstance(block, dict):
+        columns = r"@{}p{0.22\linewidth}@{}p{0.78\linewidth}@{}"
+        rows = [rf"{escape(n)} & \raggedright {escape(t)}\tabularnewline" for n, t in block.items()]
+        return "\n".join([rf"\noindent\begin{{tabular}}{{{columns}}}", *rows, r"\end{tabular}"])
+    style = r"\ttfamily\small" if isinstance(block, Code) else ""
+    texts = block.splitlines() if isinstance(block, Code) else block
+    return "\n".join(rf"{{\raggedright{style}\noindent {escape(str(t))}\par}}" for t in texts)
+
+
+def _table(grid: Grid) -> str:
+    columns = "l" + ("r" if grid.flush_right else "c") * (len(grid.header) - 1)
+    # The quad is for stars, which take no width.
+    edge = r"\quad" if any(isinstance(c, Figure) and c.stars for r in grid.rows for c in r) else ""
     lines = [
-        r"% Needs \usepackage{booktabs}",
-        # The box gives the notes the table's width. The quad is for stars, which take none.
-        r"\noindent{\sbox0{%",
-        rf"\begin{{tabular}}{{@{{}}{columns}@{{\quad}}}}",
+        r"\noindent{\def\body{%",
+        rf"\begin{{tabular}}{{@{{}}{columns}@{{{edge}}}}}",
         r"\toprule",
         _row(grid.header),
     ]
     for section in grid.sections:
         lines += [r"\midrule", *map(_row, section)]
-    lines += [r"\bottomrule", r"\end{tabular}}%", r"\begin{minipage}{\wd0}"]
-    lines += [r"\usebox0\par\smallskip\footnotesize\raggedright"]
-    lines += [rf"{escape(note)}\par" for note in grid.notes]
+    lines += [r"\bottomrule", r"\end{tabular}}\sbox0{\body}%"]
+    # A table that is wider than the line is set smaller. The box gives the notes its width.
+    lines += [
+        rf"\ifdim\wd0>\linewidth\sbox0{{\{size}\tabcolsep{gap}pt\body}}\fi%"
+        for size, gap in (("small", 5), ("footnotesize", 5), ("scriptsize", 4))
+    ]
+    lines += [r"\begin{minipage}{\wd0}", r"\usebox0\par\smallskip\footnotesize\raggedright"]
+    lines += [rf"{escape(str(note))}\par" for note in grid.notes]
     return "\n".join([*lines, r"\end{minipage}}"])
 
 
 def _row(row: Row) -> str:
+    if isinstance(row[0], Subhead):
+        return rf"\multicolumn{{{len(row)}}}{{@{{}}l}}{{\textit{{{escape(row[0])}}}}} \\"
     return " & ".join(map(_cell, row)) + r" \\"
 
 
@@ -74,7 +105,8 @@ def _cell(cell: Cell) -> str:
     if not isinstance(cell, Figure):
         return escape(cell)
     text = re.sub(r"e([-+]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", cell.text)
-    text = re.sub("nan|inf", r"\\mathrm{\g<0>}", text).replace(",", "{,}")
+    text = re.sub("nan|inf", r"\\mathrm{\g<0>}", text).replace(" ", r"\ ")
+    text = text.replace(",", "{,}").replace("<", "{<}").replace(r"\ -", r"\ {-}")
     stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
     return f"${text}${stars}"
 

@@ -11,7 +11,8 @@ import xarray as xr
 from xpanel.fit.record import Record
 from xpanel.fit.trial import ALPHA, OWN
 from xpanel.results.tables.exports import Exports
-from xpanel.results.tables.grid import Figure, Grid, Row, decimal
+from xpanel.results.tables.model import Figure, Grid, Page, Row, Subhead
+from xpanel.results.text import decimal
 from xpanel.results.wording import estimator_name
 
 # A 5% test that rejects up to this often is called sound.
@@ -47,6 +48,9 @@ class Trial(Exports):
         sections = [_section(table.sel(term=term)) for term in table["term"].values]
         self._grid = Grid(header, sections, [self.verdict, *_notes(table, titles, left_out)])
 
+    def _pages(self) -> list[Page]:
+        return [Page("", [self._grid])]
+
     def tidy(self) -> pd.DataFrame:
         """One row for each estimator and term."""
         return self.table.to_dataframe(["estimator", "term"])
@@ -60,7 +64,7 @@ def _section(figures: xr.Dataset) -> list[Row]:
     plain = partial(decimal, digits=3)
     heading = f"{figures['term'].item()} = {decimal(figures['truth'].item(), 3)}"
     return [
-        [heading, *[""] * figures.sizes["estimator"]],
+        [Subhead(heading), *[""] * figures.sizes["estimator"]],
         row("Size of a 5% test, %", "size", lambda share: f"{100 * share:.1f}"),
         row("Bias", "bias", plain),
         row("RMSE", "rmse", plain),

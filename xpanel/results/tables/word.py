@@ -1,4 +1,4 @@
-"""A grid as a Word document."""
+"""Pages as a Word document."""
 
 from __future__ import annotations
 
@@ -6,41 +6,77 @@ import io
 from typing import Any
 
 from xpanel.errors import import_extra
-from xpanel.results.tables.grid import Cell, Figure, Grid
+from xpanel.results.tables.model import Block, Cell, Code, Figure, Grid, Page, Subhead
 
 
-def to_docx(grid: Grid) -> bytes:
+def to_docx(pages: list[Page]) -> bytes:
     docx = import_extra("docx", "tables", "A Word table")
     document = docx.Document()
-    document.styles["Normal"].font.size = docx.shared.Pt(10)
+    style = document.styles["Normal"]
+    style.font.size, style.paragraph_format.space_after = docx.shared.Pt(10), 0
     document.sections[0].left_margin = document.sections[0].right_margin = docx.shared.Inches(1)
-    table = document.add_table(rows=0, cols=len(grid.header))
-    # Equal columns would break long names, and even numbers, over two lines.
-    needs = [max(len("".join(c)) for c in column) + 3 for column in zip(*grid.rows, strict=True)]
-    page = sum(column.width for column in table.columns)
-    for column, need in zip(table.columns, needs, strict=True):
-        column.width = min(page * need // sum(needs), docx.shared.Pt(7 * need))
-    for section in ([grid.header], *grid.sections):
-        for row in section:
-            cells = table.add_row().cells
-            for place, (cell, content) in enumerate(zip(cells, row, strict=True)):
-                _fill(docx, cell.paragraphs[0], content, centred=place > 0)
-        for cell in cells:
-            _rule(docx, cell, ["top", "bottom"] if row is grid.header else ["bottom"])
-    for note in grid.notes:
-        paragraph = document.add_paragraph()
-        paragraph.paragraph_format.space_after = 0
-        paragraph.add_run(note).font.size = docx.shared.Pt(8)
+    for page in pages:
+        _heading(docx, document, page.title)
+        for place, block in enumerate(page.blocks):
+            if place:  # which also keeps Word from joining two tables
+                document.add_paragraph().paragraph_format.line_spacing = docx.shared.Pt(6)
+            _block(docx, document, block)
     document.core_properties.author = document.core_properties.comments = ""
     buffer = io.BytesIO()
     document.save(buffer)
     return buffer.getvalue()
 
 
-def _fill(docx: Any, paragraph: Any, content: Cell, centred: bool) -> None:
-    paragraph.paragraph_format.space_after = 0
-    if centred:
-        paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER
+def _heading(docx: Any, document: Any, text: str) -> None:
+    if text:
+        paragraph = document.add_paragraph()
+        paragraph.add_run(text).bold = paragraph.paragraph_format.keep_with_next = True
+        paragraph.paragraph_format.space_before = docx.shared.Pt(10)
+        paragraph.paragraph_format.space_after = docx.shared.Pt(4)
+
+
+def _block(docx: Any, document: Any, block: Block) -> None:
+    if isinstance(block, Grid):
+        _heading(docx, document, block.caption)
+        _table(docx, document, block)
+        for note in block.notes:
+            document.add_paragraph().add_run(note).font.size = docx.shared.Pt(8)
+    elif isinstance(block, Code):
+        for line in block.splitlines():
+            document.add_paragraph().add_run(line).font.name = "Courier New"
+    elif isinstance(block, dict):
+        for name, text in block.items():
+            layout = document.add_paragraph(f"{name}\t{text}").paragraph_format
+            layout.left_indent, layout.first_line_indent = map(docx.shared.Pt, (110, -110))
+    else:
+        for sentence in block:
+            document.add_paragraph(sentence)
+
+
+def _table(docx: Any, document: Any, grid: Grid) -> None:
+    table = document.add_table(rows=0, cols=len(grid.header))
+    # Equal columns would break long names, and even numbers, over two lines.
+    rows = [row for row in grid.rows if not isinstance(row[0], Subhead)]
+    needs = [max(len("".join(c)) for c in column) + 3 for column in zip(*rows, strict=True)]
+    page = sum(column.width for column in table.columns)
+    for column, need in zip(table.columns, needs, strict=True):
+        column.width = min(page * need // sum(needs), docx.shared.Pt(7 * need))
+    sides = docx.enum.text.WD_ALIGN_PARAGRAPH
+    for section in ([grid.header], *grid.sections):
+        for row in section:
+            cells = table.add_row().cells
+            if isinstance(row[0], Subhead):
+                cells[0].merge(cells[-1]).paragraphs[0].add_run(row[0]).italic = True
+                continue
+            for place, (cell, content) in enumerate(zip(cells, row, strict=True)):
+                if place:
+                    cell.paragraphs[0].alignment = sides.RIGHT if grid.flush_right else sides.CENTER
+                _fill(cell.paragraphs[0], content)
+        for cell in cells:
+            _rule(docx, cell, ["top", "bottom"] if row is grid.header else ["bottom"])
+
+
+def _fill(paragraph: Any, content: Cell) -> None:
     if isinstance(content, Figure):
         paragraph.add_run(content.text.replace("-", "\N{MINUS SIGN}"))
         paragraph.add_run(content.stars).font.superscript = True

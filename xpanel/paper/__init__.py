@@ -1,0 +1,1 @@
+"""The tables of a paper, each from one call."""
