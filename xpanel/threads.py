@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -34,7 +34,8 @@ def own_threads() -> Iterator[int]:
 
     Gives their number; 1 in a worker of ours or of Dask, whose siblings already use the cores.
     """
-    if threading.current_thread() is not threading.main_thread():
+    main = threading.main_thread()
+    if threading.current_thread() is not main or not main.is_alive():  # as it is not at exit
         yield 1
     elif _allowed.get():
         yield _allowed.get()
@@ -62,8 +63,11 @@ def with_own_threads(function: Callable[Arguments, Outcome]) -> Callable[Argumen
     return run
 
 
-def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-    """Like `map`. Only a few results are held before they are asked for."""
+def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Generator[Outcome]:
+    """Like `map`. Only a few results are held before they are asked for.
+
+    Close it, or use it within `own_threads`: until it ends, BLAS has one thread.
+    """
     if len(items) < 2:
         yield from map(function, items)
         return

@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.results.tables.grid import decimal
 from xpanel.results.tables.latex import escape
+from xpanel.results.text import decimal
 
 from panels import long_panel
 

@@ -68,6 +68,8 @@ def test_iteration_and_the_direct_solution_agree(direct_solutions, monkeypatch, 
     direct = xp.fit(formula, frame, **options, **PAIRS)
     assert direct_solutions
     assert_allclose(iterated.tidy(), direct.tidy(), rtol=1e-8)
+    for name, effects in direct.effects.items():
+        assert_allclose(iterated.effects[name], effects, atol=1e-7)
 
 
 def test_too_large_a_panel_on_which_the_iteration_fails_is_refused(direct_solutions, monkeypatch):

@@ -277,16 +277,11 @@ class Study:
             float(each.sel(statistic="Delta_adj")) for each in (diagnostic.stat, diagnostic.pvalue)
         )
         evidence.heterogeneous = pvalue < ALPHA
-        return [
-            f"Pesaran-Yamagata, with a bootstrap p-value, of {formula}: {number(stat)}, "
-            f"p {_equals(pvalue)}. "
-            + (
-                "The slopes differ between units."
-                if pvalue < ALPHA
-                else "Equal slopes are not rejected."
-            ),
-            *self._failures("slope"),
-        ]
+        verdict = "Equal slopes are not rejected."
+        if evidence.heterogeneous:
+            verdict = "The slopes differ between units."
+        found = f"Pesaran-Yamagata, with a bootstrap p-value, of {formula}: {number(stat)}"
+        return [f"{found}, p {_equals(pvalue)}. {verdict}", *self._failures("slope")]
 
     def advice(self) -> Advice:
         """The best supported call that runs on these data."""

@@ -131,7 +131,7 @@ def unit_root(
     >>> import xpanel as xp
     >>> states = xp.datasets.load("produc")
     >>> round(xp.unit_root("log(gsp)", states, "cips", trend="ct", bootstrap=0).stat, 2)
-    -1.09
+    -0.77
     """
     if isinstance(data, str):
         test, data = data, None

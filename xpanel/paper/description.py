@@ -127,7 +127,7 @@ def describe(
     >>> import xpanel as xp
     >>> table = xp.describe(xp.datasets.load("produc"), ["log(gsp)", "unemp"])
     >>> table.tidy().loc["unemp", ["sd_between", "sd_within"]].round(2).tolist()
-    [1.31, 1.82]
+    [1.27, 1.84]
     """
     style = Style.read(digits, False, labels, caption, notes)
     panel, read = read_variables(data, variables, entity, time, freq, context)

@@ -18,6 +18,7 @@ from xpanel.results.tables.remarks import Remark, merged
 from xpanel.results.text import probability
 
 Test = Diagnostic | WaldTest
+_SETTINGS = ("Deterministic terms", "Lags", "Factors", "P-values", "If 1 break", "If 2 breaks")
 
 
 class Tested(NamedTuple):
@@ -28,6 +29,7 @@ class Tested(NamedTuple):
     null: str
     figures: pd.DataFrame
     remarks: list[Remark]
+    facts: dict[str, str]
 
     @classmethod
     def of(cls, test: Test, place: str) -> Tested:
@@ -35,8 +37,9 @@ class Tested(NamedTuple):
             raise XPanelError(f"{place} is a batch of tests. Test one slice, or use its tidy().")
         if isinstance(test, WaldTest):
             name = "Chi-squared" if test.df_denom is None else "F"
-            return cls("Wald test", test.null, test.null, test.tidy().set_axis([name]), [])
-        return cls(test.title, test._said["subject"], test.null, test.tidy(), test._remarks())
+            return cls("Wald test", test.null, test.null, test.tidy().set_axis([name]), [], {})
+        subject, facts = test._said["subject"], test._said["slices"][0].get("facts", {})
+        return cls(test.title, subject, test.null, test.tidy(), test._remarks(), facts)
 
 
 def table_of_tests(tests: Mapping[str, Tested], titled: bool, style: Style) -> Grid:
@@ -58,7 +61,7 @@ def table_of_tests(tests: Mapping[str, Tested], titled: bool, style: Style) -> G
             sections = [[row for section in sections for row in section]]
         if not titled and len({each.subject for each in every}) == 1:
             legend = [f"Tests of {every[0].subject}."]
-    legend += [*_nulls(tests), style.star_legend()]
+    legend += [*_nulls(tests), *_settings(tests), style.star_legend()]
     return style.grid(
         header, sections, legend, merged({t: each.remarks for t, each in tests.items()})
     )
@@ -78,7 +81,7 @@ def extra_rows(
     for label, source in given.items():
         columns: list[tuple[Cell, Cell]] = []
         for title, value in zip(results, _values(str(label), source, results), strict=True):
-            place = f"{label}, {title}"
+            place = f"{label} of {title}"
             if isinstance(value, Test):
                 test = tests[str(label)] = Tested.of(value, place)
                 said[place] = [each for each in test.remarks if each.kind == "Warning"]
@@ -154,6 +157,18 @@ def _stacked(title: str, test: Tested, style: Style) -> list[Row]:
     if len(rows) == 1:
         return [[title, *rows[0][1:]]]
     return [[Subhead(title), "", ""], *rows]
+
+
+def _settings(tests: Mapping[str, Tested]) -> list[str]:
+    """What a reader needs to repeat the tests."""
+    titles: dict[tuple[str, str], list[str]] = {}
+    for title, test in tests.items():
+        for name in (name for name in _SETTINGS if name in test.facts):
+            titles.setdefault((name, test.facts[name]), []).append(title)
+    return [
+        f"{name}: {text}." if len(own) == len(tests) else f"{name} of {', '.join(own)}: {text}."
+        for (name, text), own in titles.items()
+    ]
 
 
 def _nulls(tests: Mapping[str, Tested], always: bool = False) -> list[str]:

@@ -62,7 +62,7 @@ class UnitRootTable(Exports):
         tests = list(dict.fromkeys(case.test for case in self._outcomes))
         sections: dict[tuple[str, str], list[Row]] = {}
         for form, trend, variable in dict.fromkeys(case[:3] for case in self._outcomes):
-            heading = Subhead(f"{_FORMS[form]}; deterministic terms: {TREND_NAMES[trend]}")
+            heading = Subhead(_FORMS[form] + f", with {TREND_NAMES[trend]}" * (trend != "n"))
             rows = sections.setdefault((form, trend), [[heading, *[""] * len(tests)]])
             cells = [self._cells(figures.get((form, trend, variable, test))) for test in tests]
             for line, label in enumerate([style.label(variable), ""]):
@@ -86,11 +86,11 @@ class UnitRootTable(Exports):
         facts = {case: test._said["slices"][0]["facts"] for case, test in self._done.items()}
         for case, test in self._done.items():
             described.setdefault(case.test, (test, {}))[1][facts[case]["Lags"]] = None
-        sentences = [
-            f"{_TITLES[name]}: {test.title} ({next(iter(test._said['tails']))}); lags: "
-            f"{' or '.join(lags)}."
-            for name, (test, lags) in described.items()
-        ]
+        sentences = []
+        for name, (test, lags) in described.items():
+            statistic = next(iter(test._said["tails"]))
+            title = test.title if statistic in test.title else f"{test.title}, {statistic}"
+            sentences.append(f"{_TITLES[name]}: {title}; lags: {' or '.join(lags)}.")
         nulls: dict[str, list[str]] = {}
         for name, (test, _) in described.items():
             nulls.setdefault(test.null, []).append(_TITLES[name])
@@ -172,7 +172,7 @@ def unit_root_table(
     >>> states = xp.datasets.load("produc")
     >>> table = xp.unit_root_table(states, "log(gsp)", tests="cips", trend="ct", bootstrap=0)
     >>> table.tidy()["stat"].round(2).tolist()
-    [-1.09, -1.76]
+    [-0.77, -1.42]
     """
     style = Style.read(digits, stars, labels, caption, notes, cautions)
     tests, trends = names("tests", tests), names("trend", trend)

@@ -9,7 +9,8 @@ function runs on each of its chunks. Otherwise the blocks are spread over thread
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -44,7 +45,8 @@ def map_units(function: Callable[..., Any], *arguments: Any) -> Any:
     blocks = _unit_blocks(arguments)
     if len(blocks) == 1:
         return function(*_take(arguments, blocks[0]))
-    return _join(each_block(function, *arguments), blocks[-1].stop)
+    with closing(each_block(function, *arguments)) as results:
+        return _join(results, blocks[-1].stop)
 
 
 def gather_units(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -55,7 +57,7 @@ def gather_units(function: Callable[..., Any], *arguments: Any) -> Any:
     return _join(lazy.compute_chunks(partial(map_units, function), arguments), n_units)
 
 
-def each_block(function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+def each_block(function: Callable[..., Any], *arguments: Any) -> Generator[Any]:
     """What `function` returns for each block, for the caller to reduce."""
     if _is_chunked(arguments):
         for results in lazy.compute_chunks(lambda *a: list(each_block(function, *a)), arguments):
@@ -70,7 +72,8 @@ def sum_units(function: Callable[..., Any], *arguments: Any) -> Any:
     """Add up what `function` returns for each block. Sparse parts add into dense totals."""
     if _is_chunked(arguments):
         return lazy.reduce_chunks(partial(sum_units, function), arguments, _add)
-    return _add(each_block(function, *arguments))
+    with closing(each_block(function, *arguments)) as results:
+        return _add(results)
 
 
 def held(mask: Array) -> Array:

@@ -37,8 +37,6 @@ class CrossedPeriods:
     what removes the combinations that those stages are known to absorb, and their number.
     """
 
-    rounds = 1
-
     def __init__(
         self,
         effect: Effect,
@@ -53,9 +51,11 @@ class CrossedPeriods:
         self._counts = self._sums(1.0 * mask[..., None])
         occurs = self._counts[..., 0] > 0
         self._clear, n_absorbed = absorbed(occurs)
-        self.rank = occurs.sum(axis=(1, 2)) - n_absorbed
+        self._iterates = self._is_well_connected()
+        self.rank = occurs.sum(axis=(1, 2)) - n_absorbed if self._iterates else self._direct.rank
+        self.rounds = 1 if self._iterates else SharedEffects.rounds
 
-    def is_well_connected(self) -> bool:
+    def _is_well_connected(self) -> bool:
         probe = self._clear(stream(0).standard_normal(self._counts.shape))
         tolerance = _PROBE_ERROR / (20 * np.sqrt(probe.size))
         found = self._iterate(self._normal_equations(probe), tolerance)
@@ -64,11 +64,12 @@ class CrossedPeriods:
         )
 
     def solve(self, residuals: Array) -> Array:
-        solution = self._iterate(self._sums(residuals), _TOLERANCE)
+        """Clear of the absorbed combinations, so that it is the same by either way."""
+        solution = self._iterate(self._sums(residuals), _TOLERANCE) if self._iterates else None
         if solution is None:
             levels = self._direct.by_effect(self._direct.solve(residuals))[0]
-            return levels.reshape(*self._counts.shape[:3], -1)
-        return solution
+            solution = levels.reshape(*self._counts.shape[:3], -1)
+        return self._clear(solution)
 
     def fitted(self, solution: Array) -> Array:
         return map_units(lambda groups: solution.mT[:, groups[0]].mT, self.effects[0].groups[None])

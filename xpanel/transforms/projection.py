@@ -252,10 +252,7 @@ class Projection:
             levels = Projection(occurs, [*known, by_period(effect.n_groups, n_periods)])
             return lambda values: levels.residuals(_as_columns(values)), levels.rank
 
-        crossed = crossed_periods.CrossedPeriods(
-            effect, self.mask, weights, earlier, absorbed, direct
-        )
-        return crossed if crossed.is_well_connected() else direct()
+        return crossed_periods.CrossedPeriods(effect, self.mask, weights, earlier, absorbed, direct)
 
     @property
     def _groups(self) -> Array:

@@ -78,7 +78,7 @@ def flagged(title: str, record: Record) -> str:
         return title
     if not record.converged[0]:
         return f"{title} (not converged)"
-    return f"{title} (intervals likely too narrow)" if over_rejection(record) else title
+    return f"{title} (tests likely over-reject)" if over_rejection(record) else title
 
 
 def percent(level: float) -> str:

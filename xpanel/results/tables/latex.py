@@ -40,11 +40,15 @@ _ESCAPES = {
     '"': r"\texttt{\char34}",
     **{char: f"$\\{name}$" if len(name) > 1 else f"${name}$" for char, name in _SYMBOLS.items()},
 }
+_APOSTROPHE = re.compile(
+    r"(?<=\w)\\textquotesingle\{\}(?=s\b)|(?<=[a-z]s)\\textquotesingle\{\}(?= )"
+)
 
 
 def escape(text: str) -> str:
     """LaTeX that prints `text`. Scripts other than Latin and Greek are left to the engine."""
     escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
+    escaped = _APOSTROPHE.sub("'", escaped).replace(r" \textasciitilde{} ", r" $\sim$ ")
     return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)  # -- and ,, are ligatures
 
 
@@ -64,7 +68,7 @@ def _block(block: Block) -> str:
         caption = rf"\caption{{{escape(block.caption)}}}\smallskip"
         return "\n".join([r"\begin{table}[htbp]\centering", caption, _table(block), r"\end{table}"])
     if isinstance(block, dict):
-        columns = r"@{}p{0.22\linewidth}@{}p{0.78\linewidth}@{}"
+        columns = r"@{}p{0.28\linewidth}@{}p{0.72\linewidth}@{}"
         rows = [rf"{escape(n)} & \raggedright {escape(t)}\tabularnewline" for n, t in block.items()]
         return "\n".join([rf"\noindent\begin{{tabular}}{{{columns}}}", *rows, r"\end{tabular}"])
     style = r"\ttfamily\small" if isinstance(block, Code) else ""
@@ -77,7 +81,7 @@ def _table(grid: Grid) -> str:
     # The quad is for stars, which take no width.
     edge = r"\quad" if any(isinstance(c, Figure) and c.stars for r in grid.rows for c in r) else ""
     lines = [
-        r"\noindent{\def\body{%",
+        rf"\noindent{{\tabcolsep{10 if edge else 6}pt\def\body{{%",
         rf"\begin{{tabular}}{{@{{}}{columns}@{{{edge}}}}}",
         r"\toprule",
         _row(grid.header),
@@ -85,12 +89,18 @@ def _table(grid: Grid) -> str:
     for section in grid.sections:
         lines += [r"\midrule", *map(_row, section)]
     lines += [r"\bottomrule", r"\end{tabular}}\sbox0{\body}%"]
-    # A table that is wider than the line is set smaller. The box gives the notes its width.
+    # A table that is wider than the line is set smaller.
     lines += [
         rf"\ifdim\wd0>\linewidth\sbox0{{\{size}\tabcolsep{gap}pt\body}}\fi%"
-        for size, gap in (("small", 5), ("footnotesize", 5), ("scriptsize", 4))
+        for size, gap in (("small", 7), ("footnotesize", 6), ("scriptsize", 5))
     ]
-    lines += [r"\begin{minipage}{\wd0}", r"\usebox0\par\smallskip\footnotesize\raggedright"]
+    lines.append(r"\ifdim\wd0>\linewidth\ifdefined\resizebox")
+    lines.append(r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi%")
+    if grid.notes:  # They get the table's width, but no less than they need to be read with ease.
+        lines.append(r"\begin{minipage}{\ifdim\wd0<0.8\linewidth0.8\linewidth\else\wd0\fi}")
+    else:
+        lines.append(r"\begin{minipage}{\wd0}")
+    lines.append(r"\centerline{\usebox0}\par\smallskip\footnotesize\raggedright")
     lines += [rf"{escape(str(note))}\par" for note in grid.notes]
     return "\n".join([*lines, r"\end{minipage}}"])
 

@@ -14,7 +14,6 @@ _OPTION = re.compile(r" \((?:[a-z_]+='\w+'|--[a-z]+ \w+)\)")
 # What a reader who has not seen the program needs said otherwise, or not at all.
 _REWORDED = {
     r"^residual autocorrelation (\S+),": r"the residuals' first-order autocorrelation is \1,",
-    r"likely over-reject": "likely reject too often",
     r"^(ardl|leads_lags)\(\.\.\.\) is ignored.*": "",
     r", listed in result\.dropped": "",
     r"[:;] (use|check) .*": ".",

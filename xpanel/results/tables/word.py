@@ -61,6 +61,8 @@ def _table(docx: Any, document: Any, grid: Grid) -> None:
     page = sum(column.width for column in table.columns)
     for column, need in zip(table.columns, needs, strict=True):
         column.width = min(page * need // sum(needs), docx.shared.Pt(7 * need))
+    # A table that is wider than the page is set smaller.
+    size = docx.shared.Pt(max(6, min(10, int(page / docx.shared.Pt(0.56) / sum(needs)))))
     sides = docx.enum.text.WD_ALIGN_PARAGRAPH
     for section in ([grid.header], *grid.sections):
         for row in section:
@@ -72,6 +74,8 @@ def _table(docx: Any, document: Any, grid: Grid) -> None:
                 if place:
                     cell.paragraphs[0].alignment = sides.RIGHT if grid.flush_right else sides.CENTER
                 _fill(cell.paragraphs[0], content)
+                for run in cell.paragraphs[0].runs:
+                    run.font.size = size
         for cell in cells:
             _rule(docx, cell, ["top", "bottom"] if row is grid.header else ["bottom"])
 
