@@ -53,9 +53,9 @@ OfSeries = Callable[[list[Array]], Array]
 def granger_test(
     formula: Any,
     data: Any,
-    lags: int = 1,
-    *,
-    test: str = "dh",
+    *test_and_lags: str | int,
+    test: str | None = None,
+    lags: int | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     entity: Entity = None,
@@ -70,11 +70,15 @@ def granger_test(
     formula : str
         ``y ~ x`` asks whether x Granger-causes y. Several regressors are tested jointly. The
         variables must be stationary: write ``diff(y) ~ diff(x)`` for trending ones.
-    lags : int
-        Of the response and of each regressor.
-    test : {"dh", "jks"}
-        Dumitrescu and Hurlin's mean of the units' Wald statistics, or the pooled half-panel
-        jackknife of Juodis, Karavias and Sarafidis, which needs a balanced panel.
+    data : Dataset or DataFrame
+        As in `xp.fit`.
+    *test_and_lags : str or int
+        `test`, `lags` or both, without their names and in either order.
+    test : {"dh", "jks"}, optional
+        Dumitrescu and Hurlin's mean of the units' Wald statistics, which is the default; or the
+        pooled half-panel jackknife of Juodis, Karavias and Sarafidis, which needs a balanced panel.
+    lags : int, optional
+        Of the response and of each regressor; by default 1.
     bootstrap : int, optional
         The number of bootstrap draws, for p-values that allow unequal dynamics and
         dependence between units; 0 assumes neither. In up to 50,000 observations the default is
@@ -91,8 +95,8 @@ def granger_test(
         ``units`` has each unit's ``wald`` and ``pvalue``. For ``"jks"``, ``details`` has the pooled
         coefficients and the Wald statistics of Stata's ``xtgrangert``, with and without ``het``.
     """
-    require_choice("test", test, ("dh", "jks"))
-    spec, lags = parse(formula), require_integer("lags", lags, 1, MAX_LAGS)
+    test, lags = _test_and_lags(test_and_lags, test, lags)
+    spec = parse(formula)
     causes = [term.label for term in spec.plain_terms if term.factors]
     if spec.directives or spec.breaks or not causes:
         raise FormulaError("The Granger test takes plain variables, as in 'diff(y) ~ diff(x)'.")
@@ -174,6 +178,20 @@ def granger_test(
         dict.fromkeys(("Wbar", "Zbar", "Ztilde") if test == "dh" else ("Wald",), "upper"),
     )
     return run_test(panel, hypothesis, spec.text, compute)
+
+
+def _test_and_lags(unnamed: tuple[Any, ...], test: Any, lags: Any) -> tuple[str, int]:
+    """Either may follow the data without its name: text is the test, and a number the lags."""
+    given = {"test": test, "lags": lags}
+    for value in unnamed:
+        name = "test" if isinstance(value, str) else "lags"
+        if given[name] is not None:
+            raise TypeError(f"granger_test() got {name} twice: {value!r} and {given[name]!r}.")
+        given[name] = value
+    test = "dh" if given["test"] is None else given["test"]
+    lags = 1 if given["lags"] is None else given["lags"]
+    require_choice("test", test, ("dh", "jks"))
+    return test, require_integer("lags", lags, 1, MAX_LAGS)
 
 
 def _null(experiment: Granger, series: list[Array], timed: bool, of_series: OfSeries) -> Statistics:

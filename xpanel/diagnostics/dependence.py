@@ -61,8 +61,8 @@ _MOST_THETA = 0.9
 def cd_test(
     x: Any,
     data: Any = None,
-    *,
     test: str = "cd",
+    *,
     factors: int | None = None,
     lags: int | None = None,
     seed: int | None = None,
