@@ -45,9 +45,12 @@ def break_test(
 
     Parameters
     ----------
-    formula, data
-        As in `xp.fit`. With common trends, add ``csa()``.
+    formula : str
+        The relation without breaks. With common trends, add ``csa()``.
+    data : Dataset or DataFrame
+        As in `xp.fit`.
     max_breaks : int
+        The most breaks to look for.
     trim : float
         The least share of the periods in a regime.
     levels : {"common", "entity", "none"}
@@ -72,7 +75,11 @@ def break_test(
 
     References
     ----------
-    Bai and Perron (1998); Ditzen, Karavias and Westerlund (2025).
+    Bai and Perron (1998), Econometrica 66, 47-78.
+
+    Ditzen, Karavias and Westerlund (2025), Stata Journal 25(3).
+
+    Eo and Morley (2015), Quantitative Economics 6, 463-497, for the intervals.
 
     Examples
     --------

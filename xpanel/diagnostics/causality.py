@@ -94,6 +94,20 @@ def granger_test(
         The three statistics of ``"dh"`` are rescalings of one another and share a p-value;
         ``units`` has each unit's ``wald`` and ``pvalue``. For ``"jks"``, ``details`` has the pooled
         coefficients and the Wald statistics of Stata's ``xtgrangert``, with and without ``het``.
+
+    References
+    ----------
+    Dumitrescu and Hurlin (2012), Economic Modelling 29, 1450-1460.
+
+    Juodis, Karavias and Sarafidis (2021), Empirical Economics 60, 93-112.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> test = xp.granger_test("diff(log(gsp)) ~ diff(log(emp))", states, lags=1, bootstrap=19)
+    >>> round(test.stat.sel(statistic="Wbar").item(), 2)
+    3.36
     """
     test, lags = _test_and_lags(test_and_lags, test, lags)
     spec = parse(formula)

@@ -72,6 +72,8 @@ def coint_test(
         ``| entity[time]`` or a trend term also a trend. ``| entity + time`` first subtracts period
         means. Breaks, splines and interactions are first taken off the response, and stationary
         regressors are left out.
+    data : Dataset or DataFrame
+        As in `xp.fit`.
     test : {"pedroni", "kao", "westerlund", "cce"}
         The CCE test allows common factors with unequal loadings, integrated or not, and needs a
         balanced panel.
@@ -79,6 +81,8 @@ def coint_test(
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
         ``"aic"`` for Pedroni and 1 otherwise. Kao takes only a number. For Westerlund, a range such
         as ``(0, 2)`` chooses as Stata's ``xtwest`` does.
+    max_lags : int, optional
+        The most lags that a criterion may choose. By default it grows with T.
     factors : int, optional
         CCE: how many factors to allow; by default, and at most, one more than the regressors.
     leads : int
@@ -92,7 +96,7 @@ def coint_test(
         of their own; 0 simulates the null with independent, like units. In up to 50,000
         observations the default is 499 if the series drift, are serially correlated or move
         together, and for a polynomial with time effects.
-    seed, progress, parallel
+    seed, progress, parallel : optional
         Of the bootstrap, as in `Result.bootstrap`.
     entity, time, freq, context : optional
         As in `xp.fit`.
@@ -102,6 +106,26 @@ def coint_test(
     Diagnostic
         Pedroni's statistics are standardised by their simulated mean and spread, with the raw
         values in ``details``. Westerlund's are raw, with the z scores of ``xtwest`` in ``details``.
+
+    References
+    ----------
+    Pedroni (1999), Oxford Bulletin of Economics and Statistics 61, 653-670.
+
+    Pedroni (2004), Econometric Theory 20, 597-625.
+
+    Kao (1999), Journal of Econometrics 90, 1-44.
+
+    Westerlund (2007), Oxford Bulletin of Economics and Statistics 69, 709-748.
+
+    Banerjee and Carrion-i-Silvestre (2017), Journal of Time Series Analysis 38, 610-636.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> test = xp.coint_test("log(gsp) ~ log(emp)", states, "kao", bootstrap=19, progress=False)
+    >>> round(test.stat, 2)
+    0.18
     """
     require_choice("test", test, (*TESTS, "cce"))
     if (bandwidth if test == "cce" else factors) is not None:

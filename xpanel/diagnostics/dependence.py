@@ -79,6 +79,8 @@ def cd_test(
         A variable; a result, for its residuals less any estimated factors; or, with `data`, an
         expression or a formula. A formula is fitted to each unit separately by least squares,
         or pooled if it has ``spatial`` or ``factors``.
+    data : Dataset or DataFrame, optional
+        Only with text. After a variable or a result, the name of the test may stand here.
     test : {"cd", "lm", "sclm", "bcsclm", "cdw", "cd_star"}
         Pesaran's CD sums the correlations. The LM tests sum their squares, and so also see
         correlations that cancel. After time effects, averages or factors, use ``"cdw"``.
@@ -100,6 +102,28 @@ def cd_test(
         ``details`` has ``mean_correlation`` and ``mean_absolute_correlation``; CD leaves the latter
         out in balanced panels of more than 250 units. Correlations are over each pair's common
         periods. For serially correlated series ``pvalue`` is that of each unit's AR(2) shocks.
+
+    References
+    ----------
+    Pesaran (2021), Empirical Economics 60, 13-50, for CD and the scaled LM.
+
+    Breusch and Pagan (1980), Review of Economic Studies 47, 239-253.
+
+    Baltagi, Feng and Kao (2012), Journal of Econometrics 170, 164-177, for the bias correction.
+
+    Juodis and Reese (2022), Journal of Business and Economic Statistics 40, 1191-1203.
+
+    Pesaran and Xie (2021), arXiv 2109.00408.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> test = xp.cd_test("diff(log(gsp))", states)
+    >>> round(test.details["mean_correlation"].item(), 2)
+    0.6
+    >>> xp.cd_test("diff(log(gsp))", states, "lm").pvalue < 0.05
+    True
     """
     if isinstance(data, str):
         test, data = data, None

@@ -35,7 +35,11 @@ _HYPOTHESIS = Hypothesis(
 def hausman(a: Result, b: Result) -> Diagnostic:
     """Test whether two error-correction fits of one sample have the same long run.
 
-    The order of the two does not matter, and nor does their `cov`.
+    Parameters
+    ----------
+    a, b : Result
+        Fits with ``ardl(...)`` by two estimators, on the same rows. Their order does not matter,
+        and nor does their `cov`.
 
     Returns
     -------
@@ -45,6 +49,12 @@ def hausman(a: Result, b: Result) -> Diagnostic:
         the difference of the two covariances, and ``sigmamore`` first scales the less restricted
         fit's by the squared ratio of the sums of squares, as Stata does after xtpmg.
 
+    References
+    ----------
+    Hausman (1978), Econometrica 46, 1251-1271.
+
+    Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 94, 621-634.
+
     Examples
     --------
     >>> import xpanel as xp
@@ -53,10 +63,6 @@ def hausman(a: Result, b: Result) -> Diagnostic:
     >>> test = xp.hausman(pooled, xp.fit("log(gsp) ~ log(emp) + ardl(1, 1, common=True)", states))
     >>> test.stat["statistic"].values.tolist()
     ['jackknife', 'classical', 'sigmamore']
-
-    References
-    ----------
-    Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 94, 621-634.
     """
     free, bound = sorted(map(_record, (a, b)), key=lambda record: _ORDER.index(record.method))
     order = _require_comparable(free, bound)

@@ -81,6 +81,8 @@ def slope_test(
     formula : str
         Each unit keeps its own constant, trend, ``leads_lags`` and ``csa()`` loadings. Endogenous
         I(1) regressors need the leads and lags, and common factors need ``csa()``.
+    data : Dataset or DataFrame
+        As in `xp.fit`.
     robust : bool
         Filter each unit with its errors' AR(1), so that the statistic and the p-values without a
         bootstrap allow serial correlation.
@@ -97,6 +99,18 @@ def slope_test(
     -------
     Diagnostic
         ``units`` has each unit's ``distance`` from the pooled slopes.
+
+    References
+    ----------
+    Pesaran and Yamagata (2008), Journal of Econometrics 142, 50-93.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> test = xp.slope_test("log(gsp) ~ log(emp) + csa()", states, bootstrap=19)
+    >>> round(test.stat.sel(statistic="Delta_adj").item(), 1)
+    11.6
     """
     spec = parse(formula)
     refuse_spatial(spec, "The slope test")

@@ -57,11 +57,13 @@ class LabelledDesign:
     @property
     @_guarded
     def terms(self) -> list[str]:
+        """The labels of the regressors, in formula order."""
         return [column.label for column in self._design.regressors]
 
     @property
     @_guarded
     def response(self) -> xr.DataArray:
+        """Over the panel's dims."""
         design = self._design
         values = np.where(design.mask, design.response, np.nan)
         return design.layout.restore(values, name=design.spec.response.label)
@@ -89,6 +91,21 @@ class LabelledDesign:
             after the regressors, so that ``sm.OLS(y, X)`` is the same least-squares regression.
             ``"absorb"`` projects them out: the coefficients are the same, but other software then
             counts too many degrees of freedom. ``"omit"`` gives the raw regressors alone.
+
+        Returns
+        -------
+        y : Series
+            The response, indexed by unit and period.
+        X : DataFrame
+            The regressors, on the same index.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> y, X = xp.design("log(gsp) ~ log(emp) | entity", states).to_pandas("dummies")
+        >>> X.shape
+        (816, 49)
         """
         require_choice("nuisance", nuisance, ("dummies", "absorb", "omit"))
         design, layout = self._design, self._design.layout
@@ -196,13 +213,29 @@ def design(
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
 ) -> LabelledDesign:
-    """Evaluate a formula without fitting it. The arguments are those of `xp.fit`.
+    """Evaluate a formula without fitting it.
+
+    Parameters
+    ----------
+    formula : str
+        ``response ~ terms | effects``.
+    data : Dataset or DataFrame
+        As in `xp.fit`.
+    entity, time, freq, context : optional
+        As in `xp.fit`.
 
     Returns
     -------
     LabelledDesign
         With `response`, `regressors` and `instruments` as DataArrays, the list `terms`, and
         `to_pandas()` for export.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> xp.design("log(gsp) ~ log(emp) + log(emp)^2 | entity", states).terms
+    ['log(emp)', 'log(emp)**2']
     """
     spec = parse(formula)
     return LabelledDesign(

@@ -49,6 +49,14 @@ def as_panel(
     Dataset
         Periods are in calendar order. From a frame, units are sorted, absent rows become NaN,
         and each variable keeps only the dims over which it varies.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> import pandas as pd
+    >>> rows = pd.DataFrame({"firm": ["a", "a", "b"], "year": [1990, 1991, 1991], "y": [1, 2, 3]})
+    >>> xp.as_panel(rows, entity="firm", time="year")["y"].values.tolist()
+    [[1.0, 2.0], [nan, 3.0]]
     """
     data = frame_or_dataset(data, entity, time)
     if isinstance(data, xr.Dataset):
@@ -79,17 +87,27 @@ def balance(
     Parameters
     ----------
     panel : Dataset or DataFrame
+        Anything that `as_panel` takes.
     variables : str or list of str, optional
         The variables that must be observed. By default, all.
     drop : {"units", "periods"}
         Whether to give up the incomplete units or the incomplete periods. Units and periods with
         no complete observation go in either case.
+    entity, time : optional
+        As in `as_panel`.
 
     Returns
     -------
     Dataset
         In a 3-D panel, an incomplete cell becomes NaN. A weights matrix held in the panel loses
         the rows and columns of dropped units, and is not standardised again.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> world = xp.balance(xp.datasets.load("co2"), ["co2pc", "gdppc"])
+    >>> world["co2pc"].shape
+    (97, 51)
     """
     require_choice("drop", drop, ("units", "periods"))
     data = as_panel(panel, entity, time)

@@ -25,9 +25,26 @@ _FEWER_LINKS = "Give each unit fewer neighbours: use a smaller radius, or a smal
 def row_standardize(weights: Any, *, dim: str | None = None) -> Any:
     """Scale each row of a weights matrix to sum to one.
 
-    Returns the kind of object that it was given; libpysal's become `Weights`. A unit without
-    neighbours keeps its row of zeros, with a warning. The rows of a DataArray lie along `dim`: by
-    default the unit dim that `xp.as_panel` recorded, or else the first.
+    Parameters
+    ----------
+    weights : Weights, DataFrame, DataArray, matrix or libpysal weights
+        A unit without neighbours keeps its row of zeros, with a warning.
+    dim : str, optional
+        The dim along which the rows of a DataArray lie: by default the unit dim that `xp.as_panel`
+        recorded, or else the first.
+
+    Returns
+    -------
+    Weights, DataFrame, DataArray or matrix
+        The kind of object that it was given; libpysal's become `Weights`.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> import pandas as pd
+    >>> trade = pd.DataFrame([[0, 1, 3], [1, 0, 1], [3, 1, 0]], list("abc"), list("abc"))
+    >>> xp.row_standardize(trade).loc["a"].tolist()
+    [0.0, 0.25, 0.75]
     """
     matrix, labels = unpack_weights(weights, "weights", [dim])
     sums = np.asarray(matrix.sum(axis=1))
@@ -79,6 +96,14 @@ def distance_weights(
     -------
     Weights
         Not standardised: see `row_standardize`.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> import pandas as pd
+    >>> places = pd.DataFrame({"km": [0, 1, 5]}, index=["a", "b", "c"])
+    >>> xp.distance_weights(places, k=1).to_pandas().loc["c"].to_dict()
+    {'a': 0.0, 'b': 1.0, 'c': 0.0}
     """
     from scipy.spatial import KDTree
 

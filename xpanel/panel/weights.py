@@ -53,7 +53,25 @@ class Weights:
 
     @classmethod
     def of(cls, weights: Any) -> Weights:
-        """The same weights, from a labelled DataFrame or DataArray, or from libpysal."""
+        """The same weights, as `Weights`.
+
+        Parameters
+        ----------
+        weights : DataFrame, DataArray or libpysal weights
+            A square matrix with the units' labels on both sides.
+
+        Returns
+        -------
+        Weights
+            Sparse, and not standardised again.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> W = xp.Weights.of(xp.datasets.load("produc").W)
+        >>> W.matrix.shape
+        (48, 48)
+        """
         matrix, labels = unpack_weights(weights, "weights")
         if labels is None:
             raise PanelError("These weights have no labels. Use xp.Weights(matrix, units).")
@@ -69,11 +87,35 @@ class Weights:
         standardize : bool, optional
             Whether to scale each row to sum to one. By default this is done if the rows summed to
             one before. A unit that loses all its neighbours keeps a row of zeros, with a warning.
+
+        Returns
+        -------
+        Weights
+            The rows and columns of these units.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> W = xp.Weights.of(xp.datasets.load("produc").W)
+        >>> W.select(["OREGON", "WASHINGTON"]).to_pandas().values.tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
         """
         return self._at(kept_positions(self.labels, units, "the weights", drop=False), standardize)
 
     def drop(self, units: Any, *, standardize: bool | None = None) -> Weights:
-        """The weights without these units. The arguments are those of `select`.
+        """The weights without these units.
+
+        Parameters
+        ----------
+        units : label or list of labels
+            The units to leave out, matched as in `select`.
+        standardize : bool, optional
+            As in `select`.
+
+        Returns
+        -------
+        Weights
+            The rows and columns of the other units.
 
         Examples
         --------
@@ -85,7 +127,20 @@ class Weights:
         return self._at(kept_positions(self.labels, units, "the weights", drop=True), standardize)
 
     def to_pandas(self) -> pd.DataFrame:
-        """The dense matrix."""
+        """The dense matrix.
+
+        Returns
+        -------
+        DataFrame
+            With the units' labels as its index and its columns.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> W = xp.Weights.of(xp.datasets.load("produc").W)
+        >>> float(W.to_pandas().loc["WASHINGTON", "OREGON"])
+        0.5
+        """
         require_memory(
             FLOAT_BYTES * len(self.labels) ** 2,
             f"A dense matrix between {len(self.labels):,} units",

@@ -85,6 +85,14 @@ def read_panel(
     -------
     Dataset
         As from `as_panel`. ``attrs["skipped"]`` lists any titles and notes that were left out.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> states[["gsp", "emp"]].to_dataframe().to_csv("states.csv")
+    >>> xp.read_panel("states.csv", entity="state", time="year")["gsp"].shape
+    (48, 17)
     """
     if not isinstance(dayfirst, bool | None):
         raise XPanelError(f"dayfirst must be True or False, not {dayfirst!r}.")

@@ -49,6 +49,13 @@ def read_weights(
     -------
     Weights
         Sparse, and aligned with a panel by its labels.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> xp.datasets.load("produc")["W"].to_pandas().to_csv("neighbors.csv")
+    >>> xp.read_weights("neighbors.csv").matrix.shape
+    (48, 48)
     """
     with naming(path), opened(path, table) as (file, kind, table):
         if kind == "text":

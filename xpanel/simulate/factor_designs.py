@@ -24,7 +24,39 @@ def bai_kao(
 ) -> xr.Dataset:
     """One stationary factor in the error, as in Bai and Kao (2006).
 
-    Their tables come from independent innovations. `correlated` gives those of their text.
+    Parameters
+    ----------
+    n, t : int
+        The numbers of units and of periods.
+    var_lambda, var_f : float
+        The variances of the loadings and of the factor.
+    mean_lambda : float
+        The mean of the loadings.
+    correlated : bool
+        Their tables come from independent innovations. ``True`` gives those of their text.
+    replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
+
+    Returns
+    -------
+    Dataset
+        The variables over ``replication`` and the panel's dims, the coefficients as
+        ``truth``, and the model in ``attrs["formula"]``.
+
+    References
+    ----------
+    Bai and Kao (2006), in Baltagi (ed.), Panel Data Econometrics, 3-30.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> data = xp.simulate.bai_kao(10, 20, replications=3)
+    >>> dict(data["y"].sizes)
+    {'replication': 3, 'i': 10, 't': 20}
+    >>> data.attrs["formula"]
+    'y ~ x + factors(1)'
     """
     require_within(0, 1e6, var_lambda=var_lambda, var_f=var_f)
     require_within(-1e6, 1e6, mean_lambda=mean_lambda)
@@ -47,10 +79,38 @@ def kapetanios_pesaran_yamagata(
     replications: int | range = 1,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Three I(1) factors and an observed one, ``d2``, as in Kapetanios et al. (2011).
+    """Three I(1) factors and an observed one, ``d2``. The factors in y are ``f1`` and ``f2``.
 
-    Slopes differ between units in experiments ``"1A"`` and ``"1B"``, and not in ``"2A"`` and
-    ``"2B"``. In the B experiments the rank condition fails. The factors in y are ``f1`` and ``f2``.
+    Parameters
+    ----------
+    n, t : int
+        The numbers of units and of periods.
+    experiment : {"1A", "1B", "2A", "2B"}
+        Slopes differ between units in the experiments 1, and not in 2. In the experiments B the
+        rank condition fails.
+    replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
+
+    Returns
+    -------
+    Dataset
+        The variables over ``replication`` and the panel's dims, the coefficients as
+        ``truth``, and the model in ``attrs["formula"]``.
+
+    References
+    ----------
+    Kapetanios, Pesaran and Yamagata (2011), Journal of Econometrics 160, 326-348.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> data = xp.simulate.kapetanios_pesaran_yamagata(10, 20, "2A")
+    >>> dict(data["y"].sizes)
+    {'replication': 1, 'i': 10, 't': 20}
+    >>> data.attrs["formula"]
+    'y ~ x1 + x2 + csa() | entity[d2]'
     """
     require_choice("experiment", experiment, ("1A", "2A", "1B", "2B"))
     draw, length = Draws(replications, seed, n=n, t=t), t + _BURN_IN

@@ -46,12 +46,17 @@ def like(
 
     Parameters
     ----------
+    result : Result
+        The fit to imitate.
     world : {"mimic", "spread", "trends", "swap"}
         ``"mimic"`` draws each unit's errors and regressors from a VAR of its own, a whole period's
         shocks at a time. ``"spread"`` also lets the slopes differ as much as the real ones do.
         ``"trends"`` further adds a common random walk with unequal loadings. ``"swap"`` keeps the
         regressors, and gives each unit the residuals of another.
     replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
     context : dict, optional
         Needed only for functions and labelled arrays that the formula names.
 
@@ -61,6 +66,14 @@ def like(
         The formula's variables under their own names, with a ``replication`` dim; ``truth`` over
         ``term``; and the formula in ``attrs["formula"]``. It serves `monte_carlo` as a design. The
         weights of a 3-D panel, or of over 5,000 units, are left out: pass them in ``context``.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states, method="sdols")
+    >>> dict(xp.simulate.like(result, "mimic", replications=3)["gsp"].sizes)
+    {'replication': 3, 'state': 48, 'year': 17}
     """
     if not isinstance(result, Result):
         raise XPanelError(f"like takes a result of xp.fit, not a {type(result).__name__}.")

@@ -40,10 +40,14 @@ def monte_carlo(
     estimators : dict, optional
         For each name, a formula, or a dict of arguments of `xp.fit`. The formula defaults to the
         design's own. All estimators see the same data.
+    replications, seed : int
+        The number of panels to draw, and their seed.
     alpha : float
         The nominal size of the two-sided tests.
     false_null : float or dict
         The value that each term is tested against for ``power``.
+    progress : bool
+        Show a progress bar on standard error.
     parallel : bool
         Spread the replications over Dask's current scheduler. This changes no result.
 
@@ -56,6 +60,15 @@ def monte_carlo(
         replications without an estimate, which the figures leave out. Each replication's
         ``estimate`` and ``std_error`` are there too. ``warning`` holds the first warning that an
         estimator gave, which is not issued.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> from functools import partial
+    >>> design = partial(xp.simulate.dejong_wagner, 10, 30)
+    >>> found = xp.simulate.monte_carlo(design, {"FM-OLS": {}}, replications=20, progress=False)
+    >>> round(found["bias"].sel(estimator="FM-OLS", term="x").item(), 2)
+    0.06
     """
     replications = require_integer("replications", replications, 2, 10**7)
     if not (isinstance(alpha, float) and 0 < alpha < 1):

@@ -18,7 +18,31 @@ def spatial_polynomial(
 ) -> xr.Dataset:
     """A quadratic with a spatial lag on a circle, two-way effects and an endogenous regressor.
 
-    `f`, within 0.1 for each unit, is the errors' autocorrelation.
+    Parameters
+    ----------
+    n, t : int
+        The numbers of units and of periods.
+    f : float
+        Within 0.1 for each unit, the errors' autocorrelation.
+    replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
+
+    Returns
+    -------
+    Dataset
+        The variables over ``replication`` and the panel's dims, the coefficients as
+        ``truth``, and the model in ``attrs["formula"]``.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> data = xp.simulate.spatial_polynomial(10, 30)
+    >>> dict(data["y"].sizes)
+    {'replication': 1, 'i': 10, 't': 30}
+    >>> data.attrs["formula"]
+    'y ~ x + x**2 + spatial(W) + leads_lags(2) | entity + time'
     """
     require_within(-1, 1, f=f)
     draw, burn_in = Draws(replications, seed, n=n, t=t), 50
@@ -47,9 +71,41 @@ def mutl_soegner(
 ) -> xr.Dataset:
     """The spatial panels of Mutl and Sögner (2019).
 
-    Model 8 has two common regressors and unit effects; model 13 has two-way effects. `process`
-    1 to 3 is a VAR(1) of rising persistence, 4 an MA(1) and 5 an MA(2). `weights` is ``"i"`` to
-    ``"v"``, as in the paper.
+    Parameters
+    ----------
+    n, t : int
+        The numbers of units and of periods.
+    rho : float
+        The coefficient of the spatial lag.
+    model : {8, 13}
+        Model 8 has two common regressors and unit effects; model 13 has two-way effects.
+    process : {1, 2, 3, 4, 5}
+        1 to 3 is a VAR(1) of rising persistence, 4 an MA(1) and 5 an MA(2).
+    weights : {"i", "ii", "iii", "iv", "v"}
+        The paper's matrix, which is returned as ``W``.
+    replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
+
+    Returns
+    -------
+    Dataset
+        The variables over ``replication`` and the panel's dims, the coefficients as
+        ``truth``, and the model in ``attrs["formula"]``.
+
+    References
+    ----------
+    Mutl and Sögner (2019), Econometric Reviews 38, 597-635.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> data = xp.simulate.mutl_soegner(10, 50, rho=0.5, model=13)
+    >>> dict(data["y"].sizes)
+    {'replication': 1, 'i': 10, 't': 50}
+    >>> data.attrs["formula"]
+    'y ~ x1 + x2 + spatial(W) + leads_lags(2) | entity + time'
     """
     require_within(-0.99, 0.99, rho=rho)
     if model not in (8, 13):

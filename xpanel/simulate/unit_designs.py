@@ -17,8 +17,36 @@ def dejong_wagner(
 ) -> xr.Dataset:
     """The two-way cubic of de Jong and Wagner (2018). The regressor starts from zero.
 
-    `rho`, within 0.05 for each unit, is both the errors' autocorrelation and their loading on the
-    regressor's shocks.
+    Parameters
+    ----------
+    n, t : int
+        The numbers of units and of periods.
+    rho : float
+        Within 0.05 for each unit, both the errors' autocorrelation and their loading on the
+        regressor's shocks.
+    replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
+
+    Returns
+    -------
+    Dataset
+        The variables over ``replication`` and the panel's dims, the coefficients as
+        ``truth``, and the model in ``attrs["formula"]``.
+
+    References
+    ----------
+    de Jong and Wagner (2018), SFB 823 Discussion Paper 22/2018.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> data = xp.simulate.dejong_wagner(10, 20, rho=0.3, replications=3)
+    >>> dict(data["y"].sizes)
+    {'replication': 3, 'i': 10, 't': 20}
+    >>> data.attrs["formula"]
+    'y ~ x + x**2 + x**3 | entity + time'
     """
     require_within(-1, 1, rho=rho)
     draw = Draws(replications, seed, n=n, t=t)
@@ -44,8 +72,39 @@ def melo_leon_saboya(
 ) -> xr.Dataset:
     """The 3-D panel of Melo-Velandia, León and Saboyá (2015).
 
-    `phi` is the share of common shocks: 0 in case 1. The errors' autocorrelation, which is
-    ``"low"``, ``"medium"`` or ``"high"``, is the same for all cells in case 2 only.
+    Parameters
+    ----------
+    n, m, t : int
+        The sizes of the two entity dims, and the number of periods.
+    case : {1, 2, 3}
+        The paper's case. The errors' autocorrelation is the same for all cells in case 2 only.
+    phi : float
+        The share of common shocks: 0 in case 1.
+    persistence : {"low", "medium", "high"}
+        The errors' autocorrelation.
+    replications : int or range
+        How many panels to draw, or which ones.
+    seed : int
+        With its own number, this decides a replication.
+
+    Returns
+    -------
+    Dataset
+        The variables over ``replication`` and the panel's dims, the coefficients as
+        ``truth``, and the model in ``attrs["formula"]``.
+
+    References
+    ----------
+    Melo-Velandia, León and Saboyá (2015), Revista Colombiana de Estadística 38, 45-73.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> data = xp.simulate.melo_leon_saboya(3, 4, 20)
+    >>> dict(data["y"].sizes)
+    {'replication': 1, 'i': 3, 'j': 4, 't': 20}
+    >>> data.attrs["formula"]
+    'y ~ x1 + x2 + leads_lags(2) | i^j + i[t] + j[t] + t'
     """
     require_choice("persistence", persistence, _PERSISTENCE)
     require_within(0, 0.99, phi=phi)

@@ -35,12 +35,26 @@ def lag(x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = No
     Parameters
     ----------
     x : DataArray
+        A variable of a panel.
     n : int
         Negative for a lead.
     time : str, optional
         The time dim, if `xp.as_panel` has not recorded it and it is not ``t`` or ``time``.
     freq : str or number, optional
         The step between periods. Inferred by default.
+
+    Returns
+    -------
+    DataArray
+        With the labels of `x`.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> import xarray as xr
+    >>> x = xr.DataArray([1.0, 3.0, 7.0], coords={"time": [1990, 1991, 1993]})
+    >>> xp.transforms.lag(x).values.tolist()
+    [nan, 1.0, nan]
     """
     n = require_integer("n", n, -series.MAX_SHIFT, series.MAX_SHIFT)
     # A lag needs no units, so any other dim may stand in for them.
@@ -52,7 +66,30 @@ def lag(x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = No
 def lead(
     x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None
 ) -> xr.DataArray:
-    """`x` as it will be `n` calendar periods later. See `lag`."""
+    """`x` as it will be `n` calendar periods later; NaN where that period is missing.
+
+    Parameters
+    ----------
+    x : DataArray
+        A variable of a panel.
+    n : int
+        Negative for a lag.
+    time, freq : optional
+        As in `lag`.
+
+    Returns
+    -------
+    DataArray
+        With the labels of `x`.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> import xarray as xr
+    >>> x = xr.DataArray([1.0, 3.0, 7.0], coords={"time": [1990, 1991, 1993]})
+    >>> xp.transforms.lead(x).values.tolist()
+    [3.0, nan, nan]
+    """
     return lag(
         x, -require_integer("n", n, -series.MAX_SHIFT, series.MAX_SHIFT), time=time, freq=freq
     )
@@ -62,7 +99,30 @@ def lead(
 def diff(
     x: xr.DataArray, n: int = 1, *, time: str | None = None, freq: Freq = None
 ) -> xr.DataArray:
-    """The change in `x` over `n` calendar periods. See `lag`."""
+    """The change in `x` over `n` calendar periods; NaN where either period is missing.
+
+    Parameters
+    ----------
+    x : DataArray
+        A variable of a panel.
+    n : int
+        The span of the change, not the order of differencing.
+    time, freq : optional
+        As in `lag`.
+
+    Returns
+    -------
+    DataArray
+        ``x - lag(x, n)``.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> import xarray as xr
+    >>> x = xr.DataArray([1.0, 3.0, 7.0], coords={"time": [1990, 1991, 1993]})
+    >>> xp.transforms.diff(x).values.tolist()
+    [nan, 2.0, nan]
+    """
     return x - lag(x, n, time=time, freq=freq)
 
 
@@ -77,8 +137,29 @@ def spatial_lag(
 ) -> xr.DataArray:
     """The weighted sum of `x` over each unit's neighbours.
 
-    `weights` takes the same forms as ``W`` in a formula. In a 3-D panel, `dim` names the entity
-    dim whose values it links. It is an error if an observed unit has a missing neighbour.
+    Parameters
+    ----------
+    x : DataArray
+        A variable of a panel. It is an error if an observed unit has a missing neighbour.
+    weights : Weights, DataArray, DataFrame or matrix
+        In any form that ``W`` takes in a formula.
+    dim : str, optional
+        In a 3-D panel, the entity dim whose values the weights link.
+    entity, time : optional
+        As in `xp.as_panel`.
+
+    Returns
+    -------
+    DataArray
+        With the labels of `x`.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> around = xp.transforms.spatial_lag(states.gsp, states.W)
+    >>> bool((around.sel(state="MAINE") == states.gsp.sel(state="NEW_HAMPSHIRE")).all())
+    True
     """
     if _require_array(x).ndim == 1:  # a characteristic of the units
         lagged = spatial_lag(
@@ -97,7 +178,27 @@ def spatial_lag(
 def cross_section_mean(
     x: xr.DataArray, *, entity: Entity = None, time: str | None = None
 ) -> xr.DataArray:
-    """The mean of `x` over the units that are observed in each period."""
+    """The mean of `x` over the units that are observed in each period.
+
+    Parameters
+    ----------
+    x : DataArray
+        A variable of a panel.
+    entity, time : optional
+        As in `xp.as_panel`.
+
+    Returns
+    -------
+    DataArray
+        Over time and any batch dims.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> gsp = xp.datasets.load("produc")["gsp"]
+    >>> xp.transforms.cross_section_mean(gsp).dims
+    ('year',)
+    """
     panel, values = open_variable(x, entity, time)
     means = series.period_means(values, ~np.isnan(values))[:, 0]
     return panel.layout.restore(means, (BATCH, TIME)).rename(x.name)
@@ -138,9 +239,17 @@ def absorb(
 
     Examples
     --------
-    Cell effects, time effects, and trends in ``i`` and ``j``::
+    >>> import xpanel as xp
+    >>> gsp = xp.datasets.load("produc")["gsp"]
+    >>> detrended = xp.transforms.absorb(gsp, ["entity", "time"], slopes={"entity": "time"})
+    >>> bool(abs(detrended.mean("year")).max() < 1e-6)
+    True
 
-        absorb(x, [("i", "j"), "t"], slopes={"i": "t", "j": "t"})
+    Cell effects, time effects, and trends in ``i`` and ``j``:
+
+    >>> y = xp.simulate.melo_leon_saboya(3, 4, 10)["y"].squeeze("replication")
+    >>> xp.transforms.absorb(y, [("i", "j"), "t"], slopes={"i": "t", "j": "t"}).shape
+    (3, 4, 10)
     """
     panel, values = open_variable(x, entity, time, freq)
     if not isinstance(slopes, Mapping | None):
@@ -188,12 +297,30 @@ def principal_components(
 ) -> xr.Dataset:
     """The leading principal components of the units' demeaned series, in a balanced panel.
 
+    Parameters
+    ----------
+    x : DataArray
+        A variable of a panel.
+    count : int
+        The number of components.
+    standardize : bool
+        Whether each unit's series first gets the same variance.
+    entity, time : optional
+        As in `xp.as_panel`.
+
     Returns
     -------
     Dataset
         ``factors`` over time and ``factor``, each with mean square one; ``loadings`` of the
         demeaned `x` on them, over the units and ``factor``; and each factor's ``share`` of the
-        variance. With `standardize`, each unit's series first gets the same variance.
+        variance.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> gsp = xp.datasets.load("produc")["gsp"]
+    >>> xp.transforms.principal_components(gsp, 2)["share"].round(2).values.tolist()
+    [0.95, 0.03]
     """
     panel, values = open_variable(x, entity, time)
     layout, mask = panel.layout, ~np.isnan(values)
