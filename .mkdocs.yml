@@ -1,11 +1,31 @@
 site_name: xpanel
 strict: true
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  icon:
+    logo: material/chart-timeline-variant
+  palette:
+    primary: blue grey
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - search.highlight
+    - toc.follow
+extra:
+  generator: false
+  polyfills:
+    - assets/iframe-worker.js
+extra_css:
+  - assets/manual.css
 hooks:
+  - .ci/mkdocs_examples.py
   - .ci/mkdocs_hooks.py
 markdown_extensions:
+  - toc: {permalink: true}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
   - pymdownx.superfences
 validation:
   omitted_files: warn
@@ -13,6 +33,7 @@ validation:
   unrecognized_links: warn
 plugins:
   - search
+  - offline  # links and search work from a folder, without a server
   - mkdocstrings:
       handlers:
         python:
@@ -20,13 +41,17 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
+            docstring_section_style: list
+            extensions: [.ci/mkdocs_api.py]
             heading_level: 3
+            line_length: 88
+            separate_signature: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false
 nav:
-  - index.md
-  - tutorial.md
+  - Overview: index.md
+  - Tutorial: tutorial.md
   - migration.md
   - Data:
       - panels.md
@@ -34,25 +59,30 @@ nav:
       - large-data.md
   - Models:
       - formulas.md
-      - choosing.md
+      - Which estimator?: choosing.md
+      - estimators/notation.md
       - estimators/sdols.md
-      - estimators/fmols.md
-      - estimators/dols.md
+      - FM-OLS: estimators/fmols.md
+      - DOLS and within: estimators/dols.md
       - estimators/dgls.md
       - estimators/spatial.md
       - estimators/cce.md
       - estimators/factors.md
-      - estimators/ardl.md
+      - Error correction: estimators/ardl.md
       - estimators/quantiles.md
       - breaks.md
       - diagnostics.md
   - Output:
-      - results.md
+      - Results: results.md
       - tables.md
       - plots.md
       - command-line.md
   - Evidence:
+      - Size of the estimators: evidence/estimators.md
+      - Size of the tests: evidence/tests.md
       - replications.md
       - performance.md
-  - api.md
-  - architecture.md
+  - Reference:
+      - api.md
+      - references.md
+      - architecture.md
