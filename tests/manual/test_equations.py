@@ -167,3 +167,44 @@ def test_quantiles_by_moments(produc, series):
     result = xp.fit(f"{RELATION} | entity + time", produc, method="mmqr", quantiles=tau)
 
     assert_gives(result, b + q * c, np.sum(h.sum(axis=1) ** 2))
+
+
+def test_one_step_with_a_stationary_factor(produc, series):
+    y, x = map(demeaned, series)
+    start, v = np.sum(x * y) / np.sum(x**2), np.diff(series[1])
+    y, x = demeaned(y[:, 1:]), demeaned(x[:, 1:])
+    F = np.linalg.svd(y - start * x)[2][0]
+    loadings = (y - start * x) @ F
+    z = np.dstack([np.tile(F, (N, 1)), y - start * x - np.outer(loadings, F), v])
+    omega, delta = (each.mean(axis=0) for each in long_run(z, 6))
+    rho = (omega[2, 0] * loadings + omega[2, 1]) / omega[2, 2]
+    delta_plus = delta[2, 0] * loadings + delta[2, 1] - delta[2, 2] * rho
+    beta = np.sum(x * (y - v * rho[:, None]) - delta_plus[:, None]) / np.sum(x**2)
+    of_F, of_u = np.diag(omega)[:2] - omega[2, :2] ** 2 / omega[2, 2]
+    V = 6 * np.mean(loadings**2 * of_F + of_u) / (N * (T - 1) ** 2 * omega[2, 2])
+    assert_gives(xp.fit(f"{RELATION} + factors(1) | entity", produc, method="2sfm"), beta, V)
+
+
+def test_spatial_two_stage_least_squares(produc, series):
+    W = produc.W.values
+    y, x, Wy, Wx = map(two_way, (*series, W @ series[0], W @ series[1]))
+    H, R = np.dstack([x, Wy - less(Wy, Wx, x)]), np.dstack([x, Wy])
+    bread = inv((H.mT @ H).sum(axis=0))
+    beta = bread @ np.tensordot(y, H)
+    omega = long_run((y - R @ beta)[..., None], 3)[0]
+    V = N * T / ((N - 1) * (T - 1) - 2) * bread @ (omega * (H.mT @ H)).sum(axis=0) @ bread
+
+    options = {"kernel": "bartlett", "bandwidth": 3, "prewhiten": False}
+    result = xp.fit(f"{RELATION} + spatial(W) | entity + time", produc, **options)
+
+    assert_allclose(result.params, beta, rtol=1e-7)
+    assert_allclose(result.cov, V, rtol=1e-7)
+
+
+def test_the_largest_f_of_one_break(produc, series):
+    y, x = map(demeaned, series)
+    steps = [np.tile(np.arange(T) >= date, (N, 1)) for date in range(2, T - 1)]
+    R = min(np.sum(less(y, x, demeaned(d), demeaned(d * series[1])) ** 2) for d in steps)
+    F = (np.sum(less(y, x) ** 2) - R) / 2 / (R / (N * T - N - 1 - 2))
+    test = xp.break_test(f"{RELATION} | entity", produc, method="ols", bootstrap=19)
+    assert_allclose(test.stat.sel(statistic="supF(1)"), F, rtol=1e-7)

@@ -43,7 +43,7 @@ def test_examples_share_a_scope_and_show_what_they_print_and_draw():
         ),
     )
     assert silent == ""
-    assert printed.index("<pre>a &lt; b</pre>") < printed.index("<td>0.5</td>")
+    assert printed.index(">a &lt; b</pre>") < printed.index("<td>0.5</td>")
     assert "data:image/svg+xml" in drawn
 
 
