@@ -25,7 +25,7 @@ hooks:
 markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
 validation:
   omitted_files: warn

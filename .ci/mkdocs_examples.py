@@ -35,7 +35,8 @@ class Output(io.StringIO):
 
     def add(self, part: str = "") -> None:
         if text := self.getvalue().strip("\n"):
-            self.parts.append(f"<pre>{html.escape(text)}</pre>")
+            columns = max(map(len, text.splitlines()))  # for the stylesheet to fit it to the page
+            self.parts.append(f'<pre style="--columns: {columns}">{html.escape(text)}</pre>')
         self.seek(0)
         self.truncate()
         self.parts.append(part)
@@ -49,6 +50,8 @@ class Output(io.StringIO):
             self.add(_table(values[0]))
         else:
             print(*values, **options)
+            if self.getvalue().count("\n") > 1:  # set a report apart from what follows
+                self.add()
 
     def finish(self) -> str:
         for number in plt.get_fignums():

@@ -16,8 +16,10 @@ _INLINE = re.compile(
     r'<span class="arithmatex">\\\((.*?)\\\)</span>|:math:<code>(.*?)</code>', re.S
 )
 _DISPLAY = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.S)
-# Upright Greek capitals, primes of a script's size, and no space around a slash.
+# Upright Greek capitals, primes for the stylesheet to place, and TeX's spacing.
 _AS_IN_TEX = {
+    "<mi>log</mi>": '<mo lspace="0.17em" rspace="0.17em">log</mo>',
+    "(&#x0003D;</mo>)<mo>(&#x02212;)": r'\1<mo form="prefix">\2',
     "<mi>(&#x003(?:9.|A.);)</mi>": r'<mi mathvariant="normal">\1</mi>',
     "<m[io]>(&#x02032;)</m[io]>": r'<mi class="prime">\1</mi>',
     "<mo>(&#x0002F;)</mo>": r'<mo lspace="0" rspace="0">\1</mo>',
@@ -71,7 +73,7 @@ def _with_links(content: str, works: list[tuple[str, str]], url: str) -> str:
 
 def _displayed(latex: str) -> str:
     """The parts between wide spaces are set apart, so that a narrow screen can wrap them."""
-    latex = re.sub(r"\\sum(?=_)", r"\\sum\\limits", latex)
+    latex = re.sub(r"(\\sum|\\max)(?=_)", r"\1\\limits", latex)
     parts = (_mathml(part, display=True) for part in latex.split(r"\qquad"))
     return f'<div class="equation">{"".join(parts)}</div>'
 
