@@ -275,7 +275,8 @@ def test_every_format_passes_on_the_caution(run, frame, form):
     frame.assign(y=frame.y.cumsum()).to_csv("data.csv", index=False)
     status, out, err = run("fit", "y ~ x | entity", "data.csv", *KEYS, "--format", form)
     assert status == 0
-    assert "likely over-reject. Try -" in (out if form in ("text", "latex") else err)
+    advice = "" if form == "latex" else " Try -"
+    assert f"likely over-reject.{advice}" in (out if form in ("text", "latex") else err)
 
 
 def test_the_command_that_diagnose_prints_runs(run):

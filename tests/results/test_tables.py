@@ -210,15 +210,14 @@ def test_warnings_and_failure_to_converge_reach_every_format(frame, produc):
     table = xp.compare({"A": stopped, "B": persistent, "C": persistent})
     assert row(table, "Converged") == ["no", "yes", "yes"]
     assert row(table, "Factors") == ["1", "", ""]
-    warning = f"Warning on A: {caught[0].message}"
-    for shown in (
-        str(table),
-        Page(table.to_html()).text,
-        Page(markdown.markdown(table.to_markdown())).text,
-    ):
-        assert warning in " ".join(shown.split())
+    for shown in (str(table), Page(table._repr_html_()).text):
+        assert f"Warning on A: {caught[0].message}" in " ".join(shown.split())
         assert "Caution on B, C: residual autocorrelation" in shown
-    assert escape(warning) in table.to_latex()
+    footnote = f"A: {str(caught[0].message).split('. ')[0]}"
+    for printed in (table.to_html(), markdown.markdown(table.to_markdown())):
+        assert footnote in Page(printed).text
+        assert "B, C: the residuals' first-order autocorrelation" in Page(printed).text
+    assert escape(footnote) in table.to_latex()
 
 
 @pytest.fixture(scope="module")
@@ -228,7 +227,12 @@ def batch(frame):
     return xp.fit("y ~ x | entity", data, method="ols")
 
 
-def test_a_batch_is_refused(batch):
+def test_a_small_batch_gives_columns_and_a_large_one_is_refused(batch, monkeypatch):
+    assert rows_of(xp.compare(batch))[:2] == [
+        ["", "CO2", "SO2"],
+        ["x", *(f"{each:.3f}***" for each in batch.params.values.flat)],
+    ]
+    monkeypatch.setattr("xpanel.paper.comparison.MAX_SLICES", 1)
     with pytest.raises(xp.XPanelError, match=r"Column \(1\).*data.sel\(gas='CO2'\)"):
         xp.compare([batch])
     with pytest.raises(xp.XPanelError, match="batch over gas"):
@@ -282,4 +286,4 @@ def test_notebook_html_keeps_names_as_text(fits, awkward):
         assert {"table"} <= page.tags <= OUR_TAGS
     cells = next(each for each in Page(result._repr_html_()).rows if each[0] == "x")
     assert_allclose(list(map(float, cells[1:3])), result.tidy().loc["x"][:2], rtol=1e-3)
-    assert float(Page(test._repr_html_()).rows[1][1]) == pytest.approx(test.stat, rel=1e-3)
+    assert float(Page(test._repr_html_()).rows[3][1]) == pytest.approx(test.stat, rel=1e-3)

@@ -96,6 +96,10 @@ def diagnose(
     -------
     Diagnosis
 
+    References
+    ----------
+    Those of `cd_test`, `unit_root`, `coint_test` and `slope_test`.
+
     Examples
     --------
     >>> import xpanel as xp

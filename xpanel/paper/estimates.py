@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
@@ -15,6 +16,7 @@ from xpanel.results.tables.cells import BENEATH, Style
 from xpanel.results.tables.model import Row
 
 ADJUSTMENT = "Adjustment"
+_LEVEL = re.compile(r"(?<=.)\[[^\]]*\](?=:|$)")
 
 
 def term_labels(records: Sequence[Record], labels: Mapping[str, str]) -> list[list[str]]:
@@ -65,8 +67,7 @@ def chosen_rows(
         rows = [
             str(row)
             for row, term in pairs
-            if name in (row, term.partition("[")[0] if term.endswith("]") else term)
-            or column_identity(term) == identity
+            if name in (row, term, _LEVEL.sub("", term)) or column_identity(term) == identity
         ]
         if not rows:
             known = dict.fromkeys(each for pair in pairs for each in pair)

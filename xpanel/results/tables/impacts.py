@@ -35,7 +35,7 @@ class Impacts(Exports, xr.Dataset):
         return (Exports if self._is_table() else xr.Dataset)._repr_html_(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return xr.Dataset, (dict(self.data_vars), self.coords, self.attrs)
+        return xr.Dataset, (dict(self.data_vars), None, self.attrs)
 
     def _is_table(self) -> bool:
         return set(self.dims) == {"term", "impact"} and set(self.data_vars) >= _FIGURES
