@@ -266,8 +266,7 @@ class Projection:
             return lambda values: levels.residuals(_as_columns(values)), levels.rank
 
         sizes = self.mask if scale is None else self.mask * scale**2
-        crossed = crossed_periods.CrossedPeriods(effect, sizes, weights, earlier, absorbed, direct)
-        return crossed if crossed.is_well_connected() else direct()
+        return crossed_periods.CrossedPeriods(effect, sizes, weights, earlier, absorbed, direct)
 
     @property
     def _groups(self) -> Array:
