@@ -7,12 +7,13 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 
 from xpanel.errors import import_extra
-from xpanel.threads import in_threads
+from xpanel.threads import in_threads, own_threads
 
 Item = TypeVar("Item")
 
@@ -43,7 +44,8 @@ def in_blocks(
     results = run(function, blocks)
     if progress and _is_watched():
         results = _with_bar(results, len(blocks), label)
-    return list(results)
+    with own_threads() if run is in_threads else nullcontext():
+        return list(results)
 
 
 def _on_dask(function: Callable[[range], Item], blocks: list[range]) -> Iterator[Item]:

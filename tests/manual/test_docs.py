@@ -44,7 +44,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     ("script", "printed"),
     [
         ("quickstart", "Spatial dynamic 2SLS"),
-        ("kuznets_curve", "maximum"),
+        ("kuznets_curve", "outside the sample"),
         ("production_function", "CCE, mean group"),
     ],
 )

@@ -83,6 +83,7 @@ def unit_root(
     ----------
     x : DataArray, Result or str
         A variable; a result, for its residuals; or, with `data`, an expression like ``"log(gdp)"``.
+    data : Dataset or DataFrame, optional
     test : {"cips", "llc", "ips", "fisher", "hadri", "panic"}
         CIPS allows the units to share a common factor, and so does the bootstrap of the next
         three. Hadri's null is stationarity. PANIC removes several factors from a balanced panel,
@@ -91,6 +92,7 @@ def unit_root(
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
         ``"aic"``; for CIPS and PANIC it is one less than the cube root of T, at most 4. For Hadri
         these are the lags of a Bartlett kernel, by default 0.
+    max_lags : int, optional
     trend : {"n", "c", "ct"}
         No deterministic terms, a constant, or a constant and a trend.
     factors : int, optional

@@ -87,6 +87,7 @@ def fit_in_two_steps(
     effects = sample.effects(fit.params[:, None])
     # The model has no unit effects, so what the first step took for them is residual.
     residuals = first.residuals + means
+    report.statistic("r2_within", np.nan)  # released programs may read this column
     return replace(
         first,
         design=design,

@@ -14,6 +14,7 @@ from xpanel.errors import PanelError, listing, require_choice, show, suggest, wa
 from xpanel.panel.calendar import Calendar, read_calendar
 from xpanel.panel.categories import with_owner
 from xpanel.panel.freq import OBSERVED, Freq
+from xpanel.panel.indexed import roles_from_index
 from xpanel.panel.long import LongTable, is_frame
 from xpanel.panel.roles import (
     Entity,
@@ -58,6 +59,7 @@ def as_panel(
     >>> xp.as_panel(rows, entity="firm", time="year")["y"].values.tolist()
     [[1.0, 2.0], [nan, 3.0]]
     """
+    data, entity, time = roles_from_index(data, entity, time)
     data = frame_or_dataset(data, entity, time)
     if isinstance(data, xr.Dataset):
         roles = dataset_roles(data, _panel_dims(data), entity, time, freq)

@@ -93,7 +93,7 @@ def _estimator(record: Record) -> dict[str, str]:
         "Leads, lags": orders,
         "Cross-section averages": averages if spec.csa else "",
         "Factors": factors,
-        "Weights": record.options.get("weights") or "",
+        "Weights": record.weighted_by or "",
         "Subset": record.options.get("subset") or "",
     }
 

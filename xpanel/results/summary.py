@@ -79,7 +79,7 @@ def _page(batch: Record, index: int) -> Page:
 def _fit(record: Record) -> dict[str, str]:
     known = {name: record.statistics.get(name, [np.nan])[0] for name in FIT_STATISTICS}
     # Not every console can show a superscript.
-    words = {"r2": "R-squared", "r2_within": "within the effects", "sigma": "residual std. error"}
+    words = {"r2": "R-squared", "r2_within": "within R-squared", "sigma": "residual std. error"}
     parts = [f"{words[name]} {number(value)}" for name, value in known.items() if value == value]
     return {"Fit": ", ".join(parts)} if parts else {}
 

@@ -70,6 +70,8 @@ def open_series(
         )
     if isinstance(x, Result):
         record = x._record
+        instead = ", or pass result.resids to test them as they are"
+        record.require_unweighted("A test of the residuals", instead)
         resids = _less_factors(record) if less_factors else record.resids
         stored = stored_panel(record, inputs={_VALUES: Input(resids)})
         return Series(
