@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xpanel.errors import FormulaError, XPanelError, collected_warnings
+from xpanel.errors import FormulaError, collected_warnings, read_context
 from xpanel.fit.batches import fit_slices
 from xpanel.fit.habits import refuse_tilde
 from xpanel.fit.options import choose_options, methods_with, own_options, require_known
@@ -140,9 +140,7 @@ def fit(
         "weights": weights,
     } | own
     options = choose_options(route, spec, pooling, cov, given)
-    if not isinstance(context, Mapping | None):
-        raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
-    context = context or {}
+    context = read_context(context)
     require_text("split", split)
     require_text("subset", subset)
     refuse_tilde("split", split)

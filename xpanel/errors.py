@@ -7,7 +7,7 @@ import importlib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -99,6 +99,12 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
     if close:
         return f"Did you mean {show(by_case[close[0]])}?"
     return f"Choose from {listing(map(show, by_case.values()), limit=20)}."
+
+
+def read_context(context: Any) -> Mapping[str, Any]:
+    if not isinstance(context, Mapping | None):
+        raise XPanelError("context is a dict of the names in the formula, as in context={'W': W}.")
+    return context or {}
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import Array
-from xpanel.errors import XPanelError
+from xpanel.errors import XPanelError, read_context
 from xpanel.fit.batches import fit_slices
 from xpanel.fit.record import Record
 from xpanel.fit.routes import choose_route
@@ -106,10 +106,9 @@ def sample_summary(record: Record, code: str) -> Array:
 
 
 def remembered(record: Record, context: Context) -> dict[str, Any]:
-    if not isinstance(context, Mapping | None):
-        raise XPanelError("context is a dict of the names in the formula, as in context={'f': f}.")
+    context = read_context(context)
     state = next(said["state"] for said in record.slices if "state" in said)
-    return {**state.get("constants", {}), **(context or {})}
+    return {**state.get("constants", {}), **context}
 
 
 def has_stochastic_trend(record: Record, context: Context) -> Array:

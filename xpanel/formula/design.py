@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from xpanel.arrays import ONE, Array
-from xpanel.errors import FormulaError, PanelError, count, listing
+from xpanel.errors import FormulaError, PanelError, count, listing, read_context
 from xpanel.formula.breaks import require_regimes, with_breaks
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
@@ -274,8 +274,7 @@ def build_design(
     with_response: bool = True,
 ) -> Design:
     """Evaluate `spec`. `state` is what an earlier design learnt from its data."""
-    if not isinstance(context, Mapping):
-        raise FormulaError("context is a dict of the names in the formula.")
+    context = read_context(context)
     refuse_shadowed_aliases(spec.text, context)
     if spec.breaks:
         return design_with_breaks(spec, spec.breaks, panel, context, state)

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xpanel.arrays import Array
-from xpanel.errors import PanelError, XPanelError
+from xpanel.errors import PanelError, XPanelError, read_context
 from xpanel.formula.evaluate import Evaluator
-from xpanel.formula.expression import quote, tree_of, variables
+from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.idioms import refuse_shadowed_aliases
-from xpanel.formula.parser import parse_expression
+from xpanel.formula.named import code_of
 from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
@@ -31,22 +31,20 @@ def read_variables(
 ) -> tuple[Panel, dict[str, Array]]:
     """By each name or expression: its values in the cells that the panel has."""
     whole = open_panel(data, [], entity, time, freq)
-    if not isinstance(context, Mapping | None):
-        raise XPanelError("context is a dict of the names in the expressions.")
+    context = read_context(context)
     wanted = names("variables", given) if given is not None else _numeric(whole)
     if not wanted:
         raise XPanelError("There is no numeric variable to list. Name some.")
     codes = {}
     for name in wanted:
-        # A variable's own name may look like an expression, as R&D does.
-        codes[name] = quote(name) if name in whole.names else parse_expression(name)
-        refuse_shadowed_aliases(codes[name], context or {})
+        codes[name] = code_of(name, whole.names)
+        refuse_shadowed_aliases(codes[name], context)
     used = [name for code in codes.values() for name in variables(tree_of(code))]
     panel = open_panel(data, used, entity, time, freq)
     if panel.layout.batch:
         slice_ = panel.layout.name_slice(0)
         raise PanelError(f"The table shows one slice. Select it, as in data.sel({slice_}).")
-    evaluator, read = Evaluator(panel, context or {}, {}), {}
+    evaluator, read = Evaluator(panel, context, {}), {}
     for name, code in codes.items():
         if isinstance(evaluator.value(code), Categories):
             raise PanelError(f"{name} holds text or categories, not numbers. Leave it out.")

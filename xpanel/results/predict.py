@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel.arrays import Array
-from xpanel.errors import PanelError, XPanelError, listing, show, warn
+from xpanel.errors import PanelError, XPanelError, listing, read_context, show, warn
 from xpanel.fit.record import Record
 from xpanel.fit.refit import stored_design, stored_panel
 from xpanel.formula.design import Design, build_design
@@ -29,8 +29,7 @@ from xpanel.transforms.series import over_time
 
 def predict(record: Record, data: Any, effects: bool, context: Mapping[str, Any]) -> xr.DataArray:
     layout = record.layout
-    if not isinstance(context, Mapping):
-        raise XPanelError("context is a dict of the names in the formula.")
+    context = read_context(context)
     record.require_dates("A prediction")
     predictions = []
     complaints: set[str] = set()

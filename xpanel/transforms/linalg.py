@@ -42,6 +42,11 @@ def orthonormalize(columns: Array, floor: Array | None = None) -> tuple[Array, A
     return basis.mT, triangle
 
 
+def triangle_rank(triangle: Array) -> Array:
+    """Of the R of `orthonormalize`."""
+    return np.count_nonzero(diagonal(triangle), axis=-1)
+
+
 def solve_triangle(triangle: Array, right: Array) -> Array:
     """Back-substitute with the R of `orthonormalize`, giving dependent columns the weight zero."""
     size = triangle.shape[-1]
@@ -99,7 +104,7 @@ def regress_on_first(columns: Array, k: int) -> tuple[Array, Array, Array]:
 
 def _regress_carefully(own: Array, values: Array) -> tuple[Array, Array, Array]:
     basis, triangle = orthonormalize(own)
-    overlap, rank = values.mT @ basis, np.count_nonzero(diagonal(triangle), axis=-1)
+    overlap, rank = values.mT @ basis, triangle_rank(triangle)
     return remove_span(basis, values, overlap), solve_triangle(triangle, overlap.mT), rank
 
 

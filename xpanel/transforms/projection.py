@@ -3,8 +3,7 @@ r"""The one joint projection that removes every nuisance term, exactly.
 By the Frisch-Waugh-Lovell theorem it can be taken in four stages, each cleared of the earlier:
 
 1. Columns specific to a unit, by the unit's own residual maker :math:`M_i` (`unit_columns`).
-2. The largest set of period effects, by solving :math:`(\sum_i M_i)\theta = \sum_i M_i v_i`
-   within each of its groups.
+2. The largest set of period effects, within each of its groups (`period_effects`).
 3. Other effects of groups, by their own sparse normal equations (`shared_effects`); or a large
    second set of period effects, by iteration (`crossed_periods`).
 4. Columns with one coefficient for the whole panel (`common_columns`).
@@ -19,32 +18,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from xpanel import lazy
-from xpanel.arrays import Array, diagonal
-from xpanel.errors import PanelError
-from xpanel.panel.memory import FLOAT_BYTES, require_memory
+from xpanel.arrays import Array
 from xpanel.transforms import crossed_periods
 from xpanel.transforms.blocks import (
-    ByUnit,
     gather_units,
-    group_sums,
     map_units,
-    stack_columns,
     sum_units,
 )
 from xpanel.transforms.common_columns import CommonColumns
 from xpanel.transforms.effects import Effect, by_period, unit_specific
-from xpanel.transforms.linalg import inverse_root, remove_span
-from xpanel.transforms.packed import Packed
+from xpanel.transforms.linalg import remove_span, triangle_rank
+from xpanel.transforms.period_effects import PeriodEffects
 from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import SharedEffects
 from xpanel.transforms.unit_columns import UnitColumns, less_periods, scaled, unscaled
-
-MAX_PERIOD_ENTRIES = 100_000_000
-# An eigensystem holds this many copies of its matrix at once, LAPACK's workspace included.
-_EIGEN_COPIES = 7
 
 Deferred = tuple[Callable[..., Array], list[Any]]
 
@@ -97,21 +86,25 @@ class Projection:
         reported = enumerate(self.effects[:n_reported])
         self._reported_own = {at: each for at, each in reported if each.is_unit_specific}
         self._n_solved = sum(e.n_cells * len(e.columns) for e in self._reported_own.values())
-        self._periods = max(periodic, key=lambda effect: effect.n_groups, default=None)
+        largest = max(periodic, key=lambda effect: effect.n_groups, default=None)
         self._common_effects = [effect for effect in rest if effect.is_common]
-        rest = [effect for effect in rest if effect is not self._periods and not effect.is_common]
+        rest = [effect for effect in rest if effect is not largest and not effect.is_common]
 
         # In a balanced panel, what all units or all slices share is worked out once.
         self._pattern = _without_repeats(mask) if self._scale is None else mask
         self._units = UnitColumns(self._pattern, self._own, self._scale)
+        self._periods: PeriodEffects | None = None
         self.period_rank = np.zeros(len(mask), int)
         self._announced, self._at_once = columns or None, None
-        if self._periods is not None:
-            rank = self._factor_periods(self._periods, columns)
+        if largest is not None:
+            first = self._on_the_grid(columns) if columns else []
+            self._periods = PeriodEffects(largest, self._units, self.weights, first, len(mask))
+            self.period_rank += self._periods.rank
+            rank = self._periods.unit_rank
         elif columns and self._units.are_many and not lazy.is_lazy(mask):
             *self._at_once, rank = self._units.regress(self._on_the_grid(columns), self._n_solved)
         else:
-            rank = gather_units(_rank, self._units.triangle)
+            rank = gather_units(triangle_rank, self._units.triangle)
         self.unit_rank = np.broadcast_to(rank, mask.shape[:2])
         self.rank = self.unit_rank.sum(axis=1) + self.period_rank
         self._shared = self._third_stage(rest) if rest else None
@@ -145,8 +138,7 @@ class Projection:
         gives the weights of those slopes in the joint regression.
         """
         if self._periods is not None:
-            groups = self._periods.groups[None]
-            theta = self._period_effects(sum_units(self._period_sums, values, self.weights, groups))
+            theta = self._periods.of_residuals(values)
             zeros = [np.broadcast_to(0.0, self.mask.shape)] * values.shape[-1]
             within, arguments = self._within_given(zeros, theta)
             values = values + map_units(within, *arguments)
@@ -178,7 +170,7 @@ class Projection:
     def _within(self, columns: Sequence[Array]) -> Decomposition:
         """The first two stages."""
         announced, columns = columns is self._announced, self._on_the_grid(columns)
-        theta = self._theta(columns, announced)
+        theta = self._periods.first if announced and self._periods else self._theta(columns)
         if announced and self._at_once:
             (residuals, solved), self._at_once = self._at_once, None
         else:
@@ -194,7 +186,7 @@ class Projection:
             found[place] = part.reshape(len(part), -1, len(effect.columns), len(columns))
         if self._periods is not None:
             found |= self._reported(
-                [self._periods], [theta.reshape(len(theta), -1, 1, len(columns))]
+                [self._periods.effect], [theta.reshape(len(theta), -1, 1, len(columns))]
             )
         return Decomposition(residuals, found)
 
@@ -244,7 +236,9 @@ class Projection:
 
     def _third_stage(self, effects: list[Effect]) -> SharedEffects | crossed_periods.CrossedPeriods:
         weights = np.broadcast_to(self.weights, self.mask.shape[:2])
-        periods = None if self._periods is None else (self._periods.groups, self._period_root)
+        periods = (
+            None if self._periods is None else (self._periods.effect.groups, self._periods.root)
+        )
         basis, scale = self._units.basis, self._scale
         direct = partial(SharedEffects, effects, self.mask, weights, basis, periods, scale)
         effect, n_periods = effects[0], self.mask.shape[2]
@@ -270,99 +264,13 @@ class Projection:
 
     @property
     def _groups(self) -> Array:
-        return None if self._periods is None else self._periods.groups[None]
+        return None if self._periods is None else self._periods.groups
 
     def _on_the_grid(self, columns: Sequence[Array]) -> list[Array]:
         return [np.broadcast_to(columns[0], self.mask.shape), *columns[1:]]
 
-    def _theta(self, columns: list[Array], announced: bool = False) -> Array:
-        """The period effects of `columns`, ``(batch, group, time, column)``, if there are any."""
-        if self._periods is None:
-            return None
-        if announced:
-            return self._period_effects(self._announced_sums)
-        arguments = self._units.basis, self._pattern, columns, self._scale
-        sums = sum_units(self._within_sums, *arguments, self.weights, self._groups)
-        return self._period_effects(sums)
-
-    def _period_effects(self, sums: Array) -> Array:
-        return np.asarray(self._period_root @ (self._period_root.mT @ sums))
-
-    def _within_sums(
-        self, basis: Array, mask: Array, columns: list[Array], scale: Array, *rest: Array
-    ) -> Array:
-        residuals = remove_span(basis, scaled(stack_columns(mask, columns), scale))
-        return self._period_sums(scaled(residuals, scale), *rest)
-
-    def _period_sums(self, values: Array, weights: Array, groups: Array) -> Array:
-        assert self._periods is not None
-        if self._periods.n_groups == 1:
-            rows = values.mT.reshape(*values.shape[:2], -1)
-            return (weights[:, None] @ rows).reshape(values[:, :1].mT.shape).mT
-        weighted = values.mT if (weights == 1).all() else values.mT * weights[..., None, None]
-        return group_sums(weighted, groups[0], self._periods.n_groups).mT
-
-    def _factor_periods(self, effect: Effect, columns: Sequence[Array]) -> Array:
-        """Solve the second stage. The same pass sums `columns`, and gives the units' ranks."""
-        n_groups, n_periods = effect.n_groups, self.mask.shape[2]
-        if n_groups * n_periods**2 > MAX_PERIOD_ENTRIES:
-            raise PanelError(
-                f"Effects for {n_periods:,} periods in {n_groups:,} group(s) are too many: groups "
-                f"x periods squared may be at most {MAX_PERIOD_ENTRIES:,}. Use fewer groups or "
-                "a longer time step."
-            )
-        require_memory(
-            _EIGEN_COPIES * FLOAT_BYTES * len(self._pattern) * n_groups * n_periods**2,
-            f"Solving for the effects of {n_periods:,} periods in {n_groups:,} group(s)",
-            "Use fewer groups or a longer time step, or a trend in place of the time effects.",
-        )
-        is_sparse = isinstance(self._units.basis, Packed) and len(self.mask) == n_groups == 1
-
-        def sums(triangle: Array, basis: Array, mask: Array, columns: list, *rest: Array) -> Any:
-            scale, weights, groups = rest
-            rank = np.broadcast_to(_rank(triangle), (len(triangle), groups.shape[1]))
-            sizes = mask if scale is None else mask * scale**2
-            counts = group_sums(sizes * weights[..., None], groups[0], n_groups)
-            spans = _spans(scaled(basis, scale), weights, groups[0], n_groups, is_sparse)
-            right = self._within_sums(basis, mask, columns, *rest) if columns else 0.0
-            return ByUnit(rank), counts, spans, right
-
-        columns = self._on_the_grid(columns) if columns else []
-        rank, counts, spans, self._announced_sums = sum_units(
-            sums,
-            self._units.triangle,
-            self._units.basis,
-            self._pattern,
-            columns,
-            self._scale,
-            self.weights,
-            self._groups,
-        )
-        gram = counts[..., None] * np.eye(n_periods) - spans
-        self._period_root, ranks = inverse_root(gram, 1e-11, counts)
-        self.period_rank += ranks.sum(axis=1)
-        return rank.values
-
-
-def _spans(basis: Array, weights: Array, groups: Array, n_groups: int, is_sparse: bool) -> Any:
-    """In each group, the weighted sum of the projections on the units' own columns."""
-    n_periods = basis.shape[2]
-    if basis.shape[1] == 1 and not is_sparse:
-        return group_sums(weights, groups, n_groups)[..., None, None] * (basis @ basis.mT)
-    weighted = basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
-    if is_sparse:  # A block touches few of the pairs of periods.
-        rows = sparse.csr_array(weighted.reshape(-1, n_periods))
-        return rows.T @ rows
-    spans = np.zeros((len(weighted), n_groups, n_periods, n_periods))
-    for group in np.unique(groups):
-        members = weighted if n_groups == 1 else weighted[:, groups == group]
-        rows = members.reshape(len(members), -1, n_periods)
-        spans[:, group] = rows.mT @ rows
-    return spans
-
-
-def _rank(triangle: Array) -> Array:
-    return np.count_nonzero(diagonal(triangle), axis=-1)
+    def _theta(self, columns: list[Array]) -> Array:
+        return None if self._periods is None else self._periods.of(columns)
 
 
 def _as_columns(values: Array) -> list[Array]:

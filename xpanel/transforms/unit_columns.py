@@ -34,8 +34,8 @@ class UnitColumns:
     """
 
     def __init__(self, mask: Array, effects: Sequence[Effect], scale: Array = None) -> None:
-        self._scale = scale
-        self._mask, self._n_cells = mask, [effect.n_cells for effect in effects]
+        self.scale = scale
+        self.mask, self._n_cells = mask, [effect.n_cells for effect in effects]
         self._parts = [(effect.cells, list(effect.columns)) for effect in effects]
         self._size = sum(n * len(e.columns) for n, e in zip(self._n_cells, effects, strict=True))
         if self._size > MAX_UNIT_COLUMNS:
@@ -78,8 +78,8 @@ class UnitColumns:
             return unscaled(residuals, scale), solved[..., :n_solved, :].copy(), rank
 
         if self.are_many and (self._is_lazy or "_factors" not in vars(self)):
-            return map_units(directly, self._parts, self._mask, columns, groups, self._scale)
-        return map_units(by_basis, *self._factors, self._mask, columns, groups, self._scale)
+            return map_units(directly, self._parts, self.mask, columns, groups, self.scale)
+        return map_units(by_basis, *self._factors, self.mask, columns, groups, self.scale)
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -87,8 +87,8 @@ class UnitColumns:
             own = self._written_out(parts) or [0 * ONE]  # never an empty axis
             return quick_orthonormalize(scaled(stack_columns(mask, own), scale))
 
-        mask = self._mask
-        arguments = mask, self._parts, self._scale
+        mask = self.mask
+        arguments = mask, self._parts, self.scale
         if not self._is_lazy and mask.shape[1] > 1:
             longest = int(np.count_nonzero(mask, axis=2).max())
             if longest <= PACKED_SHARE * mask.shape[2]:
