@@ -26,10 +26,6 @@ with contextlib.chdir(folder):
     variables, curve = ["log(co2pc)", "log(gdppc)"], "log(co2pc) ~ log(gdppc) + log(gdppc)**2"
 
     described = xp.describe(world, variables, labels=labels, caption="The data")
-    dependence = {
-        "Growth of CO₂": xp.cd_test("diff(log(co2pc))", world),
-        "Growth of income": xp.cd_test("diff(log(gdppc))", world),
-    }
     roots = xp.unit_root_table(world, variables, trend="ct", labels=labels, caption="Unit roots")
     cointegration = [
         xp.coint_test(f"{curve} | entity + time", world, "pedroni", bootstrap=199),
@@ -44,7 +40,7 @@ with contextlib.chdir(folder):
     rows = {"CDw+ of the residuals": lambda fit: xp.cd_test(fit, test="cdw")}
     tables = [
         described,
-        xp.compare(dependence, caption="Cross-section dependence"),
+        xp.compare(xp.cd_test(variables, world), labels=labels, caption="Cross-section dependence"),
         roots,
         xp.compare(cointegration, caption="Cointegration"),
         xp.compare(fits, labels=labels, rows=rows, caption="The long-run relation"),

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xpanel.errors import FormulaError, collected_warnings, read_context
+from xpanel.errors import FormulaError, collected_warnings, read_context, warn
 from xpanel.fit.batches import fit_slices
 from xpanel.fit.habits import refuse_tilde
 from xpanel.fit.options import choose_options, methods_with, own_options, require_known
@@ -150,14 +150,17 @@ def fit(
     if weights is not None:
         refuse_spatial_matrix(weights, panel, context)
     if split is not None or subset is not None:
-        panel, rows = parts_of(panel, split, subset, context)
+        with collected_warnings() as left_out:
+            panel, rows = parts_of(panel, split, subset, context)
+        for message in left_out:
+            warn(message)
     if isinstance(quantiles := options.own.get("quantiles"), tuple):
         panel = panel.repeated_over(QUANTILE, quantiles)
     if rows is None:
         return Result(fit_slices(spec, panel, context, route, options))
     partial = seeing_only(panel, rows, spec, options)
     record = fit_slices(spec, partial, context, route, options)
-    return Result(with_parts_described(record, partial, subset))
+    return Result(with_parts_described(record, partial, subset, left_out))
 
 
 _SHARED = [name for name in inspect.signature(fit).parameters if name != "own"]

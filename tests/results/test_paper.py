@@ -166,7 +166,9 @@ def test_each_unit_root_cell_is_that_test_and_its_stars_agree_with_its_critical_
 def test_a_unit_root_test_that_cannot_be_run_is_marked_and_explained():
     table = xp.unit_root_table(long_panel(), ["x", "oil"], tests=["cips", "hadri"], bootstrap=0)
     assert row(table, "oil")[0] == "n/a"
-    assert "CIPS of oil: Not computed. All 7 units share" in " ".join(str(table).split())
+    assert "CIPS of oil in differences: not computed: All 7 units share" in " ".join(
+        str(table).split()
+    )
 
 
 def test_keep_drop_and_stats(fits):
@@ -273,3 +275,63 @@ def test_tests_that_an_earlier_release_stored_open_whole():
         assert loaded.tidy().pvalue.notnull().all()
     table = xp.compare([stored["test"][0], stored["single"][0]])
     assert table.tidy().index.get_level_values("statistic").tolist() == ["P", "Pm", "Z", "L", "CD"]
+
+
+def test_summaries_and_comparisons_that_an_earlier_release_stored_open():
+    stored = pickle.loads((ROOT / "tests" / "stored" / "tables_unversioned.pickle").read_bytes())
+    for loaded, printout in stored:
+        assert repr(loaded) == printout
+        assert "log(emp)" in loaded.to_latex()
+
+
+def test_a_table_says_what_tells_its_columns_apart(frame):
+    def fit(**options):
+        return xp.fit("y ~ x | entity", frame, **options)
+
+    subsets = ["g != 'north'", "g != 'south'"]
+    assert row(xp.compare([fit(subset=each) for each in subsets]), "Subset") == subsets
+    assert rows_of(xp.compare(fit(split="t >= 1998")))[0] == ["", "not t >= 1998", "t >= 1998"]
+    table = xp.compare([fit(), fit(bandwidth=5), fit(prewhiten="ar")])
+    assert row(table, "Bandwidth") == ["Andrews", "5", "Andrews"]
+    assert row(table, "Prewhitening") == ["no", "no", "AR(1)"]
+
+
+def test_a_row_of_tests_keeps_each_null_and_the_basis_of_its_p_values(fits, frame):
+    walds = [fits["A"].wald("x = 1"), fits["B"].wald("z = 0")]
+    columns = fits | {"C": xp.fit("y ~ x | entity", frame, method="ols", weights="size")}
+    table = xp.compare(columns, rows={"W": [*walds, None], "CD": xp.cd_test}, cautions=False)
+    text = Page(table.to_html()).text
+    assert "Null in A: x = 1. Null in B: z = 0." in text
+    assert "AR(2) shocks" in text
+    assert row(table, "CD")[2] == "n/a"
+    assert row(xp.compare(fits, rows={"a": pd.Series({"B": 1, "A": 2})}), "a") == ["2", "1"]
+
+
+def test_no_warning_is_lost_on_the_way_to_a_table(frame, produc):
+    fit = xp.fit("y ~ x | entity", frame.assign(g=frame.g.mask(frame.i == "u03")), split="g")
+    assert "which are left out" in xp.compare(fit).to_markdown()
+    spatial = xp.fit("log(gsp) ~ log(emp) + spatial(W) | entity", produc, split="year >= 1978")
+    assert "over-reject" in spatial.impacts().isel({"year >= 1978": 1}).to_markdown()
+    wald = xp.fit("log(gsp) ~ log(emp) | entity", produc).wald("log(emp) = 1")
+    assert "over-reject" in wald.to_markdown()
+    assert "over-reject" in xp.compare([wald]).to_markdown()
+
+
+def test_the_short_run_regimes_and_several_variables_dependence_have_tables(produc):
+    pmg = xp.fit("log(gsp) ~ log(emp) + ardl(1, 1)", produc)
+    name, value = pmg.short_run.term.values[1], f"{pmg.short_run.estimate[1]:.3f}"
+    assert row(pmg.short_run, name)[0].strip("*") == value
+    assert row(xp.compare(pmg, keep=name), name)[0].strip("*") == value
+    assert name not in str(xp.compare(pmg))
+    regimes = xp.fit("log(gsp) ~ log(emp) + breaks(1980) | entity", produc).regimes()
+    assert rows_of(regimes)[0] == ["", "Before 1980", "From 1980"]
+    table = xp.compare(xp.cd_test(["gsp", "emp"], produc), labels={"gsp": "Output"}, caption="CD")
+    assert rows_of(table)[0] == ["", "Output", "emp"]
+    assert r"\caption{CD}\label{tab:cd}" in table.to_latex(label="tab:cd")
+    with pytest.raises(xp.XPanelError, match="letters, digits"):
+        table.to_latex(label="a}b")
+
+
+def test_a_check_and_a_diagnosis_print_no_calls(every_table):
+    for table in every_table:
+        assert not re.search(r"result\.|xp\.|method=", table.to_latex())

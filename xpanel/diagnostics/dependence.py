@@ -70,7 +70,7 @@ def cd_test(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Diagnostic:
+) -> Any:
     """Test that units are uncorrelated with each other.
 
     Parameters
@@ -78,7 +78,8 @@ def cd_test(
     x : DataArray, Result or str
         A variable; a result, for its residuals less any estimated factors; or, with `data`, an
         expression or a formula. A formula is fitted to each unit separately by least squares,
-        or pooled if it has ``spatial`` or ``factors``.
+        or pooled if it has ``spatial`` or ``factors``. A list of expressions gives a dict of
+        tests, which `xp.compare` makes a table of.
     data : Dataset or DataFrame, optional
         Only with text. After a variable or a result, the name of the test may stand here.
     test : {"cd", "lm", "sclm", "bcsclm", "cdw", "cd_star"}
@@ -132,8 +133,10 @@ def cd_test(
     own = {"cdw": ("lags", "seed"), "cd_star": ("lags", "seed", "factors")}.get(test, ())
     for name in (name for name, value in given.items() if value is not None and name not in own):
         raise XPanelError(f"{name} has no meaning for test={test!r}. Leave it out.")
+    roles: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "context": context}
+    if isinstance(x, list | tuple) and all(isinstance(each, str) for each in x):
+        return {each: cd_test(each, data, test, **given, **roles) for each in x}
     if isinstance(x, str) and "~" in x:
-        roles: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "context": context}
         x, data = fit(x, data, **_own_regressions(parse(x)), **roles), None
     series = open_series(x, data, entity, time, freq, context, less_factors=True)
     if own:
@@ -167,12 +170,9 @@ def cd_test(
         stat, limit = _statistic(test, sums, correlations.n_units, periods.max(axis=1))
         if shared_choice(correlations.are_serial, "their serial correlation"):
             correlations = correlations.filtered()
-            report.note(
-                "persistent",
-                lambda b: (
-                    f"The series are serially correlated ({persistence[b]:.2f} at lag 1), so the "
-                    "p-value is that of each unit's AR(2) shocks. The asymptotic one is too small."
-                ),
+            report.fact(
+                "P-values",
+                "from each unit's AR(2) shocks, since the series are serially correlated",
             )
         pvalue = correlations.pvalue(test)
         return Outcome(stat[:, None], pvalue[:, None], limit[:, None], used, dropped, {}, details)
@@ -218,6 +218,7 @@ def _complete(series: Series, panel: Panel, report: Report, lags: int) -> tuple[
 def _weighted(series: Series, lags: int, seed: int) -> Diagnostic:
     def compute(panel: Panel, report: Report) -> Outcome:
         values, used, dropped = _complete(series, panel, report, lags)
+        report.fact("Signs", f"one random draw (seed {seed}), on which the statistic depends")
         orders = [panel.layout.label_order(each) for each in used]
         stats = np.array(
             [weighted_cd(v, o, lags, seed) for v, o in zip(values, orders, strict=True)]
@@ -252,7 +253,7 @@ def _star(series: Series, lags: int, factors: int | None, seed: int) -> Diagnost
             cd_star_pvalue(each, found, r, lags, panel.layout.label_order(units), seed)
             for each, found, units in zip(values, stat, used, strict=True)
         ]
-        report.fact("p-value", "the larger of the normal one and that of random signs")
+        report.fact("P-values", "the larger of the normal one and that of random signs")
         normal = two_sided_pvalue(stat[:, None])
         pvalue = np.maximum(normal, np.array(drawn)[:, None])
         return Outcome(stat[:, None], pvalue, normal, used, dropped, {}, {"theta": theta})

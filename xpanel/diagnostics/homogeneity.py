@@ -142,7 +142,8 @@ def slope_test(
             slices = (panel.select(panel.slices[index, None]) for index in range(len(stats)))
             nulls = (_null(design, each) for each in slices)
             # Filtered series are mostly shocks, whose endogeneity hides the slopes' differences.
-            report.note("unfiltered", "The p-value is that of the unfiltered statistic.", robust)
+            if robust:
+                report.fact("Filter", "an AR(1); the p-value is that of the unfiltered statistic")
             observed = plain.statistics()[:, 1:]
             pvalue = chosen.pvalues(observed, nulls, ["upper"], draws, errors[0].size)[:, 0]
         else:

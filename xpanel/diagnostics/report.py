@@ -20,7 +20,7 @@ from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
 from xpanel.results.tables.exports import Exports
-from xpanel.results.tables.model import Code, Page, listing
+from xpanel.results.tables.model import Call, Code, Page, listing
 from xpanel.spelling import either, option
 
 
@@ -63,7 +63,7 @@ class Diagnosis(Exports):
             )
             for title, parts in self._said["sections"].items()
         ]
-        pages[-1].blocks.append(Code(self._said["call"]))
+        pages[-1].blocks.append(Call(self._said["call"]))
         return [Page(f"Diagnosis of {self._said['subject']}", [], "ruled"), *pages]
 
 

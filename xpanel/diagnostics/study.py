@@ -51,6 +51,7 @@ FEWEST_DRAWS, MOST_DRAWS, BOOTSTRAP_CELLS = 39, 199, 10_000_000
 # Mean squared correlation, beyond what chance and demeaning give, that time effects leave.
 STRONG_EXCESS = 0.02
 FEWEST_FOR_CIPS = 10
+_IN_THE_MEAN = "I(1) in the mean"
 
 
 class Study:
@@ -132,6 +133,8 @@ class Study:
             rows,
             "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
         ]
+        if any(row[-1] == _IN_THE_MEAN for row in rows):
+            lines.append(f"{_IN_THE_MEAN}: that test cannot see a unit root in the units' average.")
         return (lines if len(rows) > 1 else []) + self._failures("unit root")
 
     def _order(self, code: str) -> list[list[str]]:
@@ -166,7 +169,7 @@ class Study:
             # One short series gives that test little power, so the mean must also be persistent.
             persistent = autocorrelation(mean - np.nanmean(mean))[0] > 0.5
             if shared is not None and shared.pvalue >= ALPHA and persistent:
-                order, verdict = 1, "I(1) in the mean"
+                order, verdict = 1, _IN_THE_MEAN
         self.evidence.orders[code] = order
         if order == 0 and trend == "ct" and code == self.evidence.response:
             self.evidence.add_trends()

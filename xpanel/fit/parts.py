@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import ast
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from xpanel.arrays import ONE, Array
 from xpanel.errors import PanelError, XPanelError, warn
 from xpanel.fit.record import Record
 from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.expression import tree_of
 from xpanel.formula.named import code_of
 from xpanel.formula.spec import ModelSpec
 from xpanel.formula.values import Basis
@@ -84,8 +86,10 @@ def seeing_only(panel: Panel, rows: Array, spec: ModelSpec, options: Options) ->
     )
 
 
-def with_parts_described(record: Record, panel: PartialPanel, subset: str | None) -> Record:
-    """Rows outside a part are not among those that its fit lost."""
+def with_parts_described(
+    record: Record, panel: PartialPanel, subset: str | None, left_out: Sequence[str]
+) -> Record:
+    """Rows outside a part are not among those that its fit lost. `left_out` warns of some."""
     n_periods = len(record.layout.calendar.labels)
     inside = panel.rows[..., record.layout.calendar.positions].any(axis=1).sum(axis=1)
     n_cells = record.arrays["n_cells"] // n_periods * inside
@@ -93,6 +97,8 @@ def with_parts_described(record: Record, panel: PartialPanel, subset: str | None
         said | {"facts": {"Subset": subset} | said["facts"]} if subset and "facts" in said else said
         for said in record.slices
     ]
+    warnings = {f"left out {place}": text for place, text in enumerate(left_out)}
+    slices = [said | {"warnings": warnings | said["warnings"]} for said in slices]
     return replace(record, arrays=record.arrays | {"n_cells": n_cells}, slices=slices)
 
 
@@ -125,7 +131,8 @@ def _groups(text: str, evaluator: Evaluator) -> Categories:
         raise PanelError(f"{option(split=text)} must be one variable.")
     groups = as_categories(values)
     holder = panel.source.frame if isinstance(panel.source, LongTable) else panel.source
-    if text in holder and pd.api.types.is_bool_dtype(holder[text].dtype):
+    is_condition = isinstance(tree_of(code_of(text, panel.names)), ast.Compare)
+    if is_condition or (text in holder and pd.api.types.is_bool_dtype(holder[text].dtype)):
         return replace(groups, levels=groups.levels.astype(bool))
     return groups
 

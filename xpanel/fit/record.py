@@ -187,6 +187,11 @@ class Record:
         """The text of ``weights=``, which the options of earlier releases lack."""
         return self.options.get("weights")
 
+    @property
+    def subset(self) -> str | None:
+        """The text of ``subset=``."""
+        return next((said["facts"].get("Subset") for said in self.slices if "facts" in said), None)
+
     def require_unweighted(self, subject: str, instead: str = "") -> None:
         if self.weighted_by is not None:
             raise XPanelError(

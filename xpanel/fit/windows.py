@@ -72,4 +72,7 @@ def fit_windows(whole: Record, length: int | None, context: Mapping[str, Any] | 
     record = fit_slices(whole.spec, panel, remembered(whole, context), route, options, learnt)
     places = [whole.terms.index(term) for term in record.terms]
     overall = whole.params[:, places].repeat(len(order), axis=0)
+    for said in record.slices:
+        if whole.subset and "facts" in said:
+            said["facts"]["Subset"] = whole.subset
     return replace(record, arrays=record.arrays | {"whole sample": overall})

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from xpanel.errors import XPanelError, listing, show
@@ -40,6 +41,13 @@ class Comparison(Exports):
     ) -> None:
         self._grids, self._figures, self._results = grids, figures, results
         self._shown, self._style = shown, style
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_grid" in stored:  # from an earlier release
+            grid, results = stored["_grid"], stored["_results"]
+            made = compare(results, labels=stored["_labels"])
+            stored = vars(made) | {"_grids": [Grid(grid.header, grid.sections, grid.notes)]}
+        vars(self).update(stored)
 
     def tidy(self) -> pd.DataFrame:
         """One row for each column of the table and each of its terms or statistics."""
@@ -97,8 +105,9 @@ def compare(
         models that are given the same label share a row.
     keep, drop : str or list, optional
         The terms to show, in this order, or to leave out. A categorical stands for all its levels.
+        Short-run terms of an ``ardl`` fit are shown only if they are kept.
     stats : list, optional
-        Columns of `Result.glance`. By default ``n_units``, ``n_periods``, ``nobs``, and ``r2``,
+        Numeric columns of `Result.glance`. By default ``n_units``, ``n_periods``, ``nobs``, and ``r2``,
         ``r2_within`` and ``sigma`` where a model has them.
     rows : dict, optional
         Further rows by their label: a list with a value for each column, a dict by title, or a
@@ -138,8 +147,10 @@ def compare(
         stats = None if stats is None else names("stats", stats)
         grids.append(_table_of_fits(fits, frames, shown, stats, rows or {}, style))
         for title, frame in zip(fits, frames, strict=True):
-            figures[title] = frame.loc[[row for row in shown if row in frame.index]].set_index(
-                "term"
+            figures[title] = (
+                frame.loc[[row for row in shown if row in frame.index]]
+                .set_index("term")
+                .drop(columns="usual")
             )
     elif given := [name for name, value in of_fits.items() if value is not None]:
         raise XPanelError(f"{listing(given)} has no meaning for a table of tests. Leave it out.")
@@ -170,7 +181,8 @@ def _table_of_fits(
         extra,
     ]
     legend = [*estimates.legend(models, style), *on_extra]
-    if hidden := dict.fromkeys(row for frame in frames for row in frame.index if row not in shown):
+    usual = estimates.chosen_rows(frames, [], [])
+    if hidden := [row for row in usual if row not in shown]:
         legend.append(f"Not shown: {listing(hidden, limit=4)}.")
     own = merged({title: remarks(each._record) for title, each in fits.items()})
     return style.grid(["", *fits], sections, legend, [*own, *said])
@@ -218,6 +230,8 @@ def _slices(title: str, result: Result, alone: bool) -> list[tuple[str, Result]]
 
 
 def _slice_title(dim: str, label: Any) -> str:
+    if isinstance(label, bool | np.bool_):
+        return dim if label else f"not {dim}"
     if isinstance(label, str):
         return label
     return f"q{label:g}" if dim == QUANTILE else f"{dim} {show(label)}"

@@ -11,11 +11,10 @@ from xpanel.errors import XPanelError, suggest
 from xpanel.fit.record import Record
 from xpanel.formula.labels import column_identity
 from xpanel.results.derived import coefficient_table
-from xpanel.results.dynamics import adjustment
+from xpanel.results.dynamics import ADJUSTMENT, short_run
 from xpanel.results.tables.cells import BENEATH, Style
 from xpanel.results.tables.model import Row
 
-ADJUSTMENT = "Adjustment"
 _LEVEL = re.compile(r"(?<=.)\[[^\]]*\](?=:|$)")
 
 
@@ -45,12 +44,15 @@ def estimate_frames(models: Sequence[Record], style: Style) -> list[pd.DataFrame
     frames = []
     for record, names in zip(models, term_labels(models, style.labels), strict=True):
         frame = coefficient_table(record).to_dataframe().reset_index().set_axis(names)
-        if (speed := adjustment(record)) is not None:
-            own = {name: speed[name].item() for name in frame.columns[1:] if name in speed}
-            row = pd.DataFrame([{"term": ADJUSTMENT, **own}], [style.label(ADJUSTMENT)])
-            frame = pd.concat([frame, row])
+        frame["usual"] = True
+        if (dynamic := short_run(record)) is not None:
+            rows = dynamic.to_dataframe().reset_index()
+            rows["usual"] = rows["term"] == ADJUSTMENT
+            rows["term"] = rows["term"].replace(ADJUSTMENT, ADJUSTMENT.capitalize())
+            rows = rows[~rows["term"].isin(frame["term"])]
+            frame = pd.concat([frame, rows.set_axis(list(map(style.label, rows["term"])))])
         if frame.index.has_duplicates:
-            raise XPanelError(f"A term is shown as {frame.index[-1]!r}. Give it another label.")
+            raise XPanelError(f"labels gives two terms of {record.formula!r} one name.")
         frames.append(frame)
     return frames
 
@@ -60,7 +62,8 @@ def chosen_rows(
 ) -> list[str]:
     """In order. A name stands for a row, a term, or all levels of a categorical."""
     pairs = [pair for frame in frames for pair in frame["term"].items()]
-    pairs.sort(key=lambda pair: pair[1] == ADJUSTMENT)
+    pairs.sort(key=lambda pair: pair[1] == ADJUSTMENT.capitalize())
+    usual = {row for frame in frames for row in frame.index[frame["usual"]]}
 
     def meant(name: str) -> list[str]:
         identity = column_identity(name)
@@ -74,7 +77,9 @@ def chosen_rows(
             raise XPanelError(f"No model has the term {name!r}. {suggest(name, known)}")
         return rows
 
-    kept = [row for name in keep for row in meant(name)] or [str(row) for row, _ in pairs]
+    kept = [row for name in keep for row in meant(name)] or [
+        str(row) for row, _ in pairs if row in usual
+    ]
     dropped = {row for name in drop for row in meant(name)}
     return [row for row in dict.fromkeys(kept) if row not in dropped]
 

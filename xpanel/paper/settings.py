@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from xpanel.errors import XPanelError, suggest
 from xpanel.fit.record import Record
 from xpanel.formula.spec import Ardl
-from xpanel.inference.kernels import KERNELS
 from xpanel.results.tables.cells import Style
 from xpanel.results.tables.model import Cell, Figure, Row
 from xpanel.results.wording import FIT_STATISTICS, covariance_name, effect_names, method_name
@@ -19,11 +19,21 @@ _USUAL = {"Pooling": "pooled", "Converged": "yes"}
 _COUNTS = {"n_units": "Units", "n_periods": "Periods", "nobs": "Observations"}
 _STATS = _COUNTS | FIT_STATISTICS
 _STATS |= {"df_resid": "Residual df", "rss": "Sum of squares", "loglik": "Log-likelihood"}
-_WHOLE = {*_COUNTS, "df_resid", "n_factors", "n_breaks", "lags", "leads", "iterations", "ar_order"}
+_WHOLE = {
+    *_COUNTS,
+    "df_resid",
+    "n_dropped",
+    "n_factors",
+    "n_breaks",
+    "lags",
+    "leads",
+    "iterations",
+    "ar_order",
+}
 # Options that other rows show, or the column's title.
 _SHOWN = {"pooling", "cov", "cluster", "average", "quantiles", "bias", "weights", "subset", "split"}
+_HAC = {"kernel": "Kernel", "bandwidth": "Bandwidth", "prewhiten": "Prewhitening"}
 _OPTIONS = {
-    "prewhiten": "Prewhitening",
     "small_sample": "Small-sample factor",
     "ar_order": "AR order",
     "max_iter": "Most iterations",
@@ -39,6 +49,9 @@ def setting_rows(models: Sequence[Record], style: Style) -> list[Row]:
         rows.append([style.label(name), *("yes" if name in own else "no" for own in effects)])
     rows.append(["Covariance", *map(covariance_name, models)])
     particulars = [_particulars(each) for each in models]
+    if len({tuple(map(each.options.get, _HAC)) for each in models}) > 1:
+        for name, *cells in zip(_HAC.values(), *map(_long_run_variance, models), strict=True):
+            rows += [[name, *cells]] if len(set(cells) - {""}) > 1 else []
     for name in dict.fromkeys(name for own in particulars for name in own):
         chosen = [own.get(name, "") for own in particulars]
         if len(set(chosen)) > 1:
@@ -94,7 +107,7 @@ def _estimator(record: Record) -> dict[str, str]:
         "Cross-section averages": averages if spec.csa else "",
         "Factors": factors,
         "Weights": record.weighted_by or "",
-        "Subset": record.options.get("subset") or "",
+        "Subset": record.subset or "",
     }
 
 
@@ -108,7 +121,7 @@ def _particulars(record: Record) -> dict[str, str]:
     """Choices that the user made, and that are shown only where the columns differ in them."""
     spec, found = record.spec, {}
     for name, value in record.options.items():
-        if value is not None and name not in _SHOWN:
+        if value is not None and name not in _SHOWN and name not in _HAC:
             text = f"{value:g}" if isinstance(value, float) else str(value).replace("_", " ")
             title = _OPTIONS.get(name, name.replace("_", " ").capitalize())
             found[title] = {"True": "yes", "False": "no"}.get(text, text)
@@ -124,13 +137,17 @@ def _particulars(record: Record) -> dict[str, str]:
     return found
 
 
+def _long_run_variance(record: Record) -> list[str]:
+    """Its kernel, bandwidth and prewhitening, as the summary names them."""
+    described = record.slices[0].get("facts", {}).get("Long-run variance", "")
+    match = re.match(
+        r"(.+) kernel, (?:bandwidth (\S+)|(.+) bandwidth), (.+?) prewhitening", described
+    )
+    return [match[1], match[2] or match[3], match[4]] if match else ["", "", ""]
+
+
 def _by_default(name: str, record: Record) -> str:
     """What a model has in a row of `_particulars` in which the user chose nothing for it."""
-    hac = record.slices[0].get("facts", {}).get("Long-run variance", "")
-    if name == "Bandwidth":
-        return f"{record.statistics['bandwidth'][0]:.3g}, by default" if hac else ""
-    if name == "Kernel":
-        return next((k.replace("_", " ") for k, each in KERNELS.items() if each.title in hac), "")
     if name == "Instruments":
         return "to order 1" * bool(record.spec.spatial)
     return "" if name in ("Further averages", "Lags of the mean response") else "default"
@@ -148,6 +165,7 @@ def _figures(record: Record) -> dict[str, float]:
         "n_periods": np.count_nonzero(record.period_nobs),
         "nobs": record.unit_nobs.sum(),
         "df_resid": record.df_resid[0],
+        "n_dropped": record.dropped.sum(),
         **{name: values[0] for name, values in record.statistics.items()},
     }
     return {name: float(value) for name, value in figures.items() if value == value}

@@ -13,6 +13,7 @@ from xpanel.diagnostics.unit_root import FIRST_GENERATION, WITH_FACTORS, unit_ro
 from xpanel.errors import PanelError, XPanelError, collected_warnings, require_choice, warn
 from xpanel.panel.calendar import Freq
 from xpanel.panel.roles import Entity
+from xpanel.paper.tested import not_computed
 from xpanel.paper.variables import read_variables
 from xpanel.results.tables.cells import Style, names
 from xpanel.results.tables.exports import Exports
@@ -110,11 +111,13 @@ class UnitRootTable(Exports):
         said: dict[str, list[Remark]] = {}
         for case, outcome in self._outcomes.items():
             variable = self._style.label(case.variable)
+            variable += " in differences" * (case.form == "difference")
+            variable += " with a trend" * (case.trend == "ct")
             own = said.setdefault(f"{_TITLES[case.test]} of {variable}", [])
             if isinstance(outcome, Diagnostic):
                 own += outcome._remarks()
             else:
-                own.append(Remark("Note", f"Not computed. {outcome}"))
+                own.append(not_computed(outcome))
         return merged(said)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,9 @@ from xpanel.inference.hypothesis import (
 )
 from xpanel.results.tables.exports import Exports
 from xpanel.results.tables.model import Page, listing
+from xpanel.results.tables.remarks import Remark
 from xpanel.results.text import number, probability
+from xpanel.results.wording import remarks_in_brief
 
 Function = Callable[[xr.DataArray], Any]
 
@@ -42,6 +44,7 @@ class WaldTest(Exports):
     df: int
     pvalue: Any
     df_denom: Any = None
+    _remarks: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     def __repr__(self) -> str:
         if isinstance(self.stat, xr.DataArray):
@@ -76,7 +79,7 @@ class WaldTest(Exports):
             ["Null", "Chi-squared" if self.df_denom is None else "F", "df", "p-value"],
             [self.null, number(self.stat), self._degrees(), probability(self.pvalue)],
         ]
-        return [Page("Wald test", [listing(rows)])]
+        return [Page("Wald test", [listing(rows), [Remark(*each) for each in self._remarks]])]
 
     def _degrees(self) -> str:
         return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"
@@ -101,11 +104,13 @@ def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldTest
             "others, or with fewer clusters than restrictions. Test fewer at once, or choose "
             "another cov."
         )
+    said = () if record.layout.batch else tuple(remarks_in_brief(record))
     if record.shares is None:
-        return WaldTest(null, record.scalar(stat), q, record.scalar(special.chdtrc(q, stat)))
+        pvalue = special.chdtrc(q, stat)
+        return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), None, said)
     stat, df = hotelling(stat, gradients, record.shares)
     pvalue = special.fdtrc(q, df, stat)
-    return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), record.scalar(df))
+    return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), record.scalar(df), said)
 
 
 def coefficient_table(record: Record, level: float = 0.95) -> xr.Dataset:

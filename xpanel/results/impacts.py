@@ -26,9 +26,7 @@ from xpanel.formula.spec import bare
 from xpanel.methods.spatial import spectral_radii
 from xpanel.results.channels import Channel, channels, response_channel
 from xpanel.results.derived import function_table
-from xpanel.results.tables.impacts import Impacts
-from xpanel.results.text import one_line
-from xpanel.results.wording import remarks
+from xpanel.results.tables.estimates import Estimates
 
 MAX_UNITS = 50_000
 _COLUMNS_AT_ONCE = 128
@@ -77,10 +75,10 @@ def impacts(record: Record, level: float) -> xr.Dataset:
     table = function_table(
         record, values, jacobian, level, "term", "impact", term=names, impact=list(kinds)
     )
-    # Cautions read the residuals, which is too much to ask of data in chunks.
-    said = [] if record.layout.batch or record.chunked else remarks(record)
-    lines = "\n".join(one_line(each.worded(for_print=False)) for each in said)
-    return Impacts(table.data_vars, attrs=table.attrs | {"remarks": lines})
+    legend = "Average impacts."
+    if any(row.degree > 1 for row in rows):
+        legend += " A variable with powers has its marginal effect at the sample mean."
+    return Estimates.of(table, record, legend, "impact")
 
 
 def impact_rows(record: Record, acting: list[Channel]) -> list[Channel]:

@@ -24,6 +24,7 @@ from xpanel.results.predict import predict
 from xpanel.results.regimes import regimes
 from xpanel.results.storable import storable
 from xpanel.results.summary import Summary, summarize
+from xpanel.results.tables.estimates import Estimates
 from xpanel.results.tables.trial import Trial
 from xpanel.results.trust import Check
 from xpanel.results.verdict import Verdict, calibrated_fit, gls_fit
@@ -173,7 +174,8 @@ class Result(MaketablesPlugin):
     @property
     def short_run(self) -> xr.Dataset | None:
         """With ``ardl``: the adjustment and the other short-run coefficients, over ``term``."""
-        return dynamics.short_run(self._record)
+        table = dynamics.short_run(self._record)
+        return None if table is None else Estimates.of(table, self._record, "The short run.")
 
     @property
     def unit_short_run(self) -> xr.DataArray | None:
@@ -415,7 +417,7 @@ class Result(MaketablesPlugin):
         >>> result.regimes()["estimate"].sel(term="log(emp)").round(2).values.tolist()
         [0.99, 0.99]
         """
-        return regimes(self._record, level)
+        return Estimates.of(regimes(self._record, level), self._record, "Slopes.", "regime")
 
     def predict(
         self, data: Any, *, effects: bool = True, context: Mapping[str, Any] | None = None
@@ -697,6 +699,8 @@ class Result(MaketablesPlugin):
         attrs |= {name: record.options[name] for name in ("pooling", "cov")}
         if record.weighted_by is not None:
             attrs["weights"] = record.weighted_by
+        if record.subset is not None:
+            attrs["subset"] = record.subset
         if warnings := [
             f"{record.layout.name_slice(index)}: {text}" if record.layout.batch else text
             for index, said in enumerate(record.slices)

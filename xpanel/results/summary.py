@@ -22,7 +22,7 @@ from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, impact_rows, impacts
 from xpanel.results.regimes import changes, regimes
 from xpanel.results.second_opinion import second_opinion
 from xpanel.results.tables.exports import Exports
-from xpanel.results.tables.model import Block, Page, listing, worded
+from xpanel.results.tables.model import Block, Code, Page, listing, worded
 from xpanel.results.tables.plain import to_text
 from xpanel.results.tables.remarks import Remark
 from xpanel.results.text import number, probability
@@ -46,7 +46,8 @@ class Summary(Exports, str):
         return self._figures.copy()
 
     def _pages(self) -> list[Page]:
-        return self._made
+        # An earlier release stored only the text.
+        return vars(self).get("_made") or [Page("", [Code("".join(self))])]
 
 
 def summarize(record: Record) -> Summary:
@@ -193,7 +194,7 @@ def _calibrated(record: Record) -> list[Block]:
         return [[opinion.heading]] if opinion else []
     own, theirs = record.slices[0]["warnings"], opinion.fit.slices[0]["warnings"]
     further: Block = [
-        Remark("Warning", text, ("that fit",)) for topic, text in theirs.items() if topic not in own
+        Remark("That fit warns", text) for topic, text in theirs.items() if topic not in own
     ]
     return [[opinion.heading], _coefficients(opinion.fit), further]
 

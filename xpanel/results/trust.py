@@ -11,6 +11,7 @@ import xarray as xr
 from xpanel.errors import XPanelError
 from xpanel.results.tables.exports import Exports
 from xpanel.results.tables.model import Page, listing
+from xpanel.results.tables.remarks import Remark
 from xpanel.results.text import number, probability
 
 
@@ -55,7 +56,7 @@ class Check(Exports):
     def _pages(self) -> list[Page]:
         if isinstance(self.trusted, xr.DataArray):
             raise XPanelError("A table needs the check of one fit. For a batch, use tidy().")
-        return [Page("", [listing(self._rows()), [self.verdict]])]
+        return [Page("", [listing(self._rows()), [Remark("", self.verdict)]])]
 
     def _rows(self) -> list[list[str]]:
         shown = self.table.drop_sel(fit=list(self._hidden)).transpose("term", "fit")

@@ -26,6 +26,7 @@ _METHODS = {
 }
 _ERROR_CORRECTION = {"ols": "ECM", "bewley": "Bewley"}
 FIT_STATISTICS = {"r2": "R²", "r2_within": "Within R²", "sigma": "Residual std. error"}
+_MOST_SLICES = 12
 _COVARIANCES = {
     "driscoll_kraay": "Driscoll-Kraay",
     "cross_section": "cross-section",
@@ -76,6 +77,21 @@ def remarks(record: Record) -> list[Remark]:
     said = record.slices[0]
     doubts = cautions(record) if "facts" in said else []
     return [*(Remark("Caution", text) for text in doubts), *warnings_and_notes(said)]
+
+
+def remarks_in_brief(record: Record) -> list[tuple[str, str]]:
+    """The kind and text of each remark, for what is derived from a fit; in a batch, by slice."""
+    layout = record.layout
+    if layout.n_slices > _MOST_SLICES:
+        return [("Note", "The remarks on this fit are in its summary.")]
+    found = []
+    for index in range(layout.n_slices):
+        place = f" ({layout.name_slice(index)})" if layout.batch else ""
+        # Cautions read the residuals, which is too much to ask of data in chunks.
+        own = record.one_slice(index)
+        said = warnings_and_notes(own.slices[0]) if record.chunked else remarks(own)
+        found += [(each.kind + place.replace(": ", " "), each.text) for each in said]
+    return found
 
 
 def warnings_and_notes(said: Mapping[str, Any]) -> list[Remark]:

@@ -106,4 +106,5 @@ def mean_correlation(values: Array, mask: Array) -> tuple[Array, Array]:
     total, squares, counts = sum_units(sums, standardized([values], mask), mask)
     pairs = (counts * (counts - 1)).sum(axis=1) / 2
     mean = ratio((total**2 - squares).sum(axis=1) / 2, pairs)
-    return mean, mean * np.sqrt(pairs)
+    # In an unbalanced panel, each unit's own scale can take the mean a little beyond one.
+    return np.minimum(mean, 1), mean * np.sqrt(pairs)

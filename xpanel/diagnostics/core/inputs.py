@@ -17,7 +17,7 @@ from xpanel.formula.design import build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.idioms import refuse_shadowed_aliases
-from xpanel.formula.parser import parse_expression
+from xpanel.formula.named import code_of
 from xpanel.lazy import needs_memory
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
@@ -56,7 +56,7 @@ def open_series(
     if isinstance(x, str):
         if data is None:
             raise XPanelError(f"Pass the data in which to evaluate {x!r} as the second argument.")
-        code = parse_expression(x)
+        code = code_of(x, getattr(data, "variables", getattr(data, "columns", ())))
         refuse_shadowed_aliases(x, context or {})
         panel = open_panel(data, list(variables(tree_of(code))), entity, time, freq)
         return Series(
@@ -74,9 +74,9 @@ def open_series(
         record.require_unweighted("A test of the residuals", instead)
         resids = _less_factors(record) if less_factors else record.resids
         stored = stored_panel(record, inputs={_VALUES: Input(resids)})
-        return Series(
-            f"the residuals of {record.formula}", stored, lambda part: part.get(_VALUES), record
-        )
+        name = f"the residuals of {record.formula}"
+        name += f", where {record.subset}" if record.subset else ""
+        return Series(name, stored, lambda part: part.get(_VALUES), record)
     if not isinstance(x, xr.DataArray):
         raise PanelError(
             f"A test takes a DataArray, a result, or text and data, not {type(x).__name__}."

@@ -58,9 +58,9 @@ class Exports:
         """An HTML fragment that needs no style sheet. See `to_text`."""
         return _saved(web.to_html(worded(self._pages(), for_print=True)), path)
 
-    def to_latex(self, path: File | None = None) -> str:
-        """LaTeX for the booktabs package; a float if there is a caption. See `to_text`."""
-        return _saved(latex.to_latex(worded(self._pages(), for_print=True)), path)
+    def to_latex(self, path: File | None = None, *, label: str | None = None) -> str:
+        """LaTeX for the booktabs package. With a caption it is a float, which `label` names."""
+        return _saved(latex.to_latex(worded(self._pages(), for_print=True), label), path)
 
     def to_docx(self, path: File) -> None:
         """Write a Word document. This needs the ``tables`` extra."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 
+from xpanel.errors import XPanelError
 from xpanel.results.tables.model import Block, Cell, Code, Figure, Grid, Page, Row, Subhead
 
 # Both alphabets in Unicode's order. TeX has no command for a letter that looks Latin.
@@ -40,6 +41,7 @@ _ESCAPES = {
     '"': r"\texttt{\char34}",
     **{char: f"$\\{name}$" if len(name) > 1 else f"${name}$" for char, name in _SYMBOLS.items()},
 }
+_AFTER_CAPTION = r"}\smallskip"
 _APOSTROPHE = re.compile(
     r"(?<=\w)\\textquotesingle\{\}(?=s\b)|(?<=[a-z]s)\\textquotesingle\{\}(?= )"
 )
@@ -52,13 +54,20 @@ def escape(text: str) -> str:
     return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)  # -- and ,, are ligatures
 
 
-def to_latex(pages: list[Page]) -> str:
+def to_latex(pages: list[Page], label: str | None = None) -> str:
     parts = []
     for page in pages:
         if page.title:
             parts.append(rf"\medskip\noindent\textbf{{{escape(page.title)}}}\par\nopagebreak")
         parts += map(_block, page.blocks)
-    return "% Needs \\usepackage{booktabs}\n" + "\n\\par\\smallskip\n".join(parts)
+    source = "% Needs \\usepackage{booktabs}\n" + "\n\\par\\smallskip\n".join(parts)
+    if label is None:
+        return source
+    if not isinstance(label, str) or not re.fullmatch(r"[A-Za-z0-9:._-]+", label):
+        raise XPanelError(f"label has letters, digits and :._-, as 'tab:main' has, not {label!r}.")
+    if _AFTER_CAPTION not in source:
+        raise XPanelError("A label refers to a caption. Pass caption= when you make the table.")
+    return source.replace(_AFTER_CAPTION, rf"}}\label{{{label}}}\smallskip", 1)
 
 
 def _block(block: Block) -> str:
@@ -89,6 +98,7 @@ def _table(grid: Grid) -> str:
     for section in grid.sections:
         lines += [r"\midrule", *map(_row, section)]
     lines += [r"\bottomrule", r"\end{tabular}}\sbox0{\body}%"]
+    lines.append(r"\ifdim\wd0>1.25\linewidth\let\notes\scriptsize\else\let\notes\footnotesize\fi")
     # A table that is wider than the line is set smaller.
     lines += [
         rf"\ifdim\wd0>\linewidth\sbox0{{\{size}\tabcolsep{gap}pt\body}}\fi%"
@@ -100,7 +110,7 @@ def _table(grid: Grid) -> str:
         lines.append(r"\begin{minipage}{\ifdim\wd0<0.8\linewidth0.8\linewidth\else\wd0\fi}")
     else:
         lines.append(r"\begin{minipage}{\wd0}")
-    lines.append(r"\centerline{\usebox0}\par\smallskip\footnotesize\raggedright")
+    lines.append(r"\centerline{\usebox0}\par\smallskip\notes\raggedright")
     lines += [rf"{escape(str(note))}\par" for note in grid.notes]
     return "\n".join([*lines, r"\end{minipage}}"])
 

@@ -54,6 +54,10 @@ class Code(str):
     """Text whose spaces and line breaks count."""
 
 
+class Call(Code):
+    """A call to make next, which is left out in print."""
+
+
 # A table, named facts, sentences or code.
 Block = Grid | dict[str, str] | list[str | Remark] | Code
 
@@ -98,6 +102,8 @@ def worded(pages: Sequence[Page], for_print: bool) -> list[Page]:
             return Grid(cells(given.header), sections, notes, caption, *given[4:])
         if isinstance(given, dict):
             return {name: one_line(text) for name, text in given.items()}
+        if isinstance(given, Call) and for_print:
+            return []
         return given if isinstance(given, Code) else sentences(given)
 
     return [

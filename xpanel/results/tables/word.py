@@ -38,9 +38,9 @@ def _heading(docx: Any, document: Any, text: str) -> None:
 def _block(docx: Any, document: Any, block: Block) -> None:
     if isinstance(block, Grid):
         _heading(docx, document, block.caption)
-        _table(docx, document, block)
+        size = _table(docx, document, block)
         for note in block.notes:
-            document.add_paragraph().add_run(note).font.size = docx.shared.Pt(8)
+            document.add_paragraph().add_run(note).font.size = docx.shared.Pt(min(size, 8))
     elif isinstance(block, Code):
         for line in block.splitlines():
             document.add_paragraph().add_run(line).font.name = "Courier New"
@@ -53,7 +53,8 @@ def _block(docx: Any, document: Any, block: Block) -> None:
             document.add_paragraph(sentence)
 
 
-def _table(docx: Any, document: Any, grid: Grid) -> None:
+def _table(docx: Any, document: Any, grid: Grid) -> int:
+    """Gives the size of its type."""
     table = document.add_table(rows=0, cols=len(grid.header))
     # Equal columns would break long names, and even numbers, over two lines.
     rows = [row for row in grid.rows if not isinstance(row[0], Subhead)]
@@ -62,11 +63,16 @@ def _table(docx: Any, document: Any, grid: Grid) -> None:
     for column, need in zip(table.columns, needs, strict=True):
         column.width = min(page * need // sum(needs), docx.shared.Pt(7 * need))
     # A table that is wider than the page is set smaller.
-    size = docx.shared.Pt(max(6, min(10, int(page / docx.shared.Pt(0.56) / sum(needs)))))
+    size = max(6, min(10, int(page / docx.shared.Pt(0.62) / sum(needs))))
+    if (style := f"Table, {size} pt") not in document.styles:
+        made = document.styles.add_style(style, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
+        made.base_style, made.font.size = document.styles["Normal"], docx.shared.Pt(size)
     sides = docx.enum.text.WD_ALIGN_PARAGRAPH
     for section in ([grid.header], *grid.sections):
         for row in section:
             cells = table.add_row().cells
+            for cell in cells:
+                cell.paragraphs[0].style = style
             if isinstance(row[0], Subhead):
                 cells[0].merge(cells[-1]).paragraphs[0].add_run(row[0]).italic = True
                 continue
@@ -74,10 +80,9 @@ def _table(docx: Any, document: Any, grid: Grid) -> None:
                 if place:
                     cell.paragraphs[0].alignment = sides.RIGHT if grid.flush_right else sides.CENTER
                 _fill(cell.paragraphs[0], content)
-                for run in cell.paragraphs[0].runs:
-                    run.font.size = size
         for cell in cells:
             _rule(docx, cell, ["top", "bottom"] if row is grid.header else ["bottom"])
+    return size
 
 
 def _fill(paragraph: Any, content: Cell) -> None:
