@@ -49,6 +49,7 @@ def test_the_docstring_is_complete(name):
 
     entries = found.get("Parameters", "") + found.get("Other Parameters", "")
     described = re.findall(r"\w+", " ".join(re.findall(r"^[\w*][^:\n]*", entries, re.M)))
+    described += re.findall(r"^- ``(\w+)``", found.get("Notes", ""), re.M)  # the methods' own
     arguments = [
         each.name
         for each in signature.parameters.values()

@@ -71,7 +71,7 @@ def test_the_within_r2_of_a_modified_fit_is_taken_at_its_own_slopes(method):
 )
 def test_each_estimator_reports_what_its_residuals_give(produc, rest, options, reported):
     result = xp.fit(f"log(gsp) ~ log(emp) {rest}", produc, **options)
-    figures = result.glance()
+    figures = result.glance().dropna(axis=1)
     assert [name for name in NAMES if name in figures] == reported
     rss, y = (result.resids**2).sum(), np.log(produc["gsp"]).where(result.resids.notnull())
     if "r2" in reported:

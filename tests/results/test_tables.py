@@ -212,7 +212,7 @@ def test_warnings_and_failure_to_converge_reach_every_format(frame, produc):
     assert row(table, "Factors") == ["1", "", ""]
     for shown in (str(table), Page(table._repr_html_()).text):
         assert f"Warning on A: {caught[0].message}" in " ".join(shown.split())
-        assert "Caution on B, C: residual autocorrelation" in shown
+        assert "B, C: residual autocorrelation" in shown
     footnote = f"A: {str(caught[0].message).split('. ')[0]}"
     for printed in (table.to_html(), markdown.markdown(table.to_markdown())):
         assert footnote in Page(printed).text

@@ -129,7 +129,7 @@ def cd_test(
     if isinstance(data, str):
         test, data = data, None
     require_choice("test", test, TITLES)
-    given = {"factors": factors, "lags": lags, "seed": seed}
+    given: dict[str, Any] = {"factors": factors, "lags": lags, "seed": seed}
     own = {"cdw": ("lags", "seed"), "cd_star": ("lags", "seed", "factors")}.get(test, ())
     for name in (name for name, value in given.items() if value is not None and name not in own):
         raise XPanelError(f"{name} has no meaning for test={test!r}. Leave it out.")

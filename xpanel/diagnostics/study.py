@@ -134,7 +134,9 @@ class Study:
             "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
         ]
         if any(row[-1] == _IN_THE_MEAN for row in rows):
-            lines.append(f"{_IN_THE_MEAN}: that test cannot see a unit root in the units' average.")
+            lines.append(
+                "In the mean: the units' average has a unit root, which that test cannot see."
+            )
         return (lines if len(rows) > 1 else []) + self._failures("unit root")
 
     def _order(self, code: str) -> list[list[str]]:

@@ -107,8 +107,8 @@ def compare(
         The terms to show, in this order, or to leave out. A categorical stands for all its levels.
         Short-run terms of an ``ardl`` fit are shown only if they are kept.
     stats : list, optional
-        Numeric columns of `Result.glance`. By default ``n_units``, ``n_periods``, ``nobs``, and ``r2``,
-        ``r2_within`` and ``sigma`` where a model has them.
+        Numeric columns of `Result.glance`. By default ``n_units``, ``n_periods``, ``nobs``, and
+        ``r2``, ``r2_within`` and ``sigma`` where a model has them.
     rows : dict, optional
         Further rows by their label: a list with a value for each column, a dict by title, or a
         function of a result such as `xp.cd_test`. A value is text, a number or a test.

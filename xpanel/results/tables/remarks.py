@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from xpanel.spelling import option
+
 _SENTENCE_END = re.compile(r"(?<=[.])\s+(?=[A-Z])")
 _ADVICE = re.compile(
-    r"(Add|But first|Compare|Confirm|Drop|For that coefficient|Leave|Pass|Prefer|Raise|Read|Report|Run|Stress|Test|Try|Use"
-    r"|Write)\b|.*(\b[a-z_]+=['\w]|\(\.\.\.\)|\bcsa\(|\b(result|xp|data)\.[a-z]| --[a-z])"
+    r"(Add|But first|Compare|Confirm|Drop|For that coefficient|Leave|Pass|Prefer|Raise|Read|Report"
+    r"|Run|Stress|Test|Try|Use|Write)\b"
+    r"|.*(\b[a-z_]+=['\w]|\(\.\.\.\)|\bcsa\(|\b(result|xp|data)\.[a-z]| --[a-z])"
 )
 _KINDS = ("Warning", "Caution", "Note")
 _AUTOCORRELATION = re.compile(r"residual autocorrelation (-?[\d.]+)")
@@ -51,7 +54,7 @@ class Remark(NamedTuple):
 
 def without_options(text: str) -> str:
     """Without asides such as ``(method='sdols')``."""
-    return _OPTION.sub("", text).replace("method='sdols'", "smooth DOLS")
+    return _OPTION.sub("", text).replace(option(method="sdols"), "smooth DOLS")
 
 
 def merged(by_title: dict[str, list[Remark]]) -> list[Remark]:
