@@ -1,4 +1,4 @@
-"""How time and memory grow: with batches, units and missing cells. And the time to import."""
+"""How time and memory grow: with batches and units. And the time to import."""
 
 import compileall
 import subprocess
@@ -18,7 +18,7 @@ MODELS = {
     "Two-way DOLS": partial(xp.fit, "y ~ x1 + x2 + leads_lags(2) | entity + time"),
     "Two-way FM-OLS": partial(xp.fit, "y ~ x1 + x2 | entity + time"),
     "CCE": partial(xp.fit, "y ~ x1 + x2 + csa()"),
-    "Smooth DOLS": partial(xp.fit, "y ~ x1 + x2 | entity + time", method="sdols"),
+    "Two-way smooth DOLS": partial(xp.fit, "y ~ x1 + x2 | entity + time", method="sdols"),
     "Pooled mean group": partial(xp.fit, "y ~ x1 + x2 + ardl(1, 1)"),
     "Quantiles": partial(xp.fit, "y ~ x1 + x2 | entity", method="mmqr"),
     "Interactive effects": partial(xp.fit, "y ~ x1 + x2 + factors(1) | entity", method="ife"),

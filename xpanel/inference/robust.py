@@ -103,7 +103,9 @@ def _shock_sums(
         mask, residuals = residuals == residuals, np.nan_to_num(residuals)
     shocks = residuals.copy()
     shocks[..., 1:] -= persistence * residuals[..., :-1] * mask[..., 1:]
-    scores = discounted_sums(influence.mT, persistence[..., None], ahead=True) * shocks[:, :, None]
+    rows = influence.mT.reshape(len(influence), -1, influence.shape[2])
+    ahead = discounted_sums(rows, persistence, ahead=True).reshape(influence.mT.shape)
+    scores = ahead * shocks[:, :, None]
     if corrections is not None:
         scores = scores + corrections.mT
     return scores.sum(axis=1).mT, (scores @ scores.mT).sum(axis=1)
