@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,12 +45,14 @@ def by_units(values: Array) -> Array:
     return values.rechunk((-1, tuple(sizes), -1))
 
 
-def leaves(arguments: Any) -> Iterator[Array]:
+def leaves(arguments: Any) -> list[Array]:
+    found = []
     for argument in arguments:
         if isinstance(argument, _NESTED):
-            yield from leaves(argument)
+            found += leaves(argument)
         elif argument is not None:
-            yield argument
+            found.append(argument)
+    return found
 
 
 def replace_leaves(argument: Any, change: Callable[[Array], Any]) -> Any:
@@ -188,7 +190,7 @@ class _Task:
 
     def __call__(self, *chunks: Any) -> Any:
         # Dask wraps a chunk in one list for each axis that the result lacks.
-        given = leaves(chunks)
+        given = iter(leaves(chunks))
         return self.function(
             *replace_leaves(self.template, lambda a: next(given) if a is _Slot else a)
         )

@@ -31,6 +31,7 @@ def common(count, n, t, r=1, root=0.0):
 def global_trend(count, n, t, root, endogeneity, scale, loaded):
     z, own = rng.normal(size=(2, count, n, t + BURN))
     u = lfilter([1], [1, -root], endogeneity * z + np.sqrt(1 - endogeneity**2) * own)[..., BURN:]
+    u = u * np.sqrt(rng.uniform(0.5, 1.5, (count, n, 1)))
     F, loadings = noise(count, 1, t).cumsum(axis=2), scale * rng.normal(2, 1, (count, n, 1))
     x = z[..., BURN:].cumsum(axis=2) + (0.4 + loaded * loadings) * F
     return panel(x=x, y=2 * x + loadings * F + u)

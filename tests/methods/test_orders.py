@@ -7,6 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import xpanel as xp
+from xpanel.formula import orders
+from xpanel.formula.design import build_design
+from xpanel.formula.parser import parse
+from xpanel.panel.panel import open_panel
 
 from panels import long_panel
 
@@ -171,3 +175,14 @@ def test_the_bootstrap_ignores_what_period_dummies_absorb():
         for each in (frame, moved)
     ]
     assert_allclose(*(each["bootstrap_std_error"] for each in draws), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "code", ["x", "s", "oil", "size", "I(x > 3)", "I(t**2)", "sin(t)", "lag(x)", "I(t + 0.01 * s)"]
+)
+def test_the_screen_on_one_unit_agrees_with_the_full_examination(code):
+    spec = parse(f"y ~ {code}")
+    design = build_design(spec, open_panel(long_panel("gaps"), spec.names), {})
+    arguments = spec.regressor_factors[0].code, design.evaluator, design.mask
+    is_integrated = orders.examine(*arguments).order is orders.Order.INTEGRATED
+    assert orders.is_plainly_integrated(*arguments) == is_integrated

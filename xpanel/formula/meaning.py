@@ -14,7 +14,7 @@ from xpanel.formula.expression import is_call, spell, tree_of, variables
 from xpanel.formula.factors import with_numbers
 from xpanel.formula.functions import PARTIAL_SUMS, SHIFTS
 from xpanel.formula.identity import identity, is_part_of, shifted
-from xpanel.formula.orders import Order, Series, examine
+from xpanel.formula.orders import Order, Series, examine, is_plainly_integrated
 from xpanel.formula.polynomials import polynomials, product_code
 from xpanel.formula.spec import ModelSpec, Power, Spatial, Term
 
@@ -43,6 +43,7 @@ class Meaning:
     ) -> None:
         self._typed, self._evaluator, self._mask = spec, evaluator, mask
         self._examined = {} if examined is None else examined
+        self._orders: dict[str, Order] = {}
 
     def with_spec(self, spec: ModelSpec) -> Meaning:
         return Meaning(spec, self._evaluator, self._mask, self._examined)
@@ -55,7 +56,8 @@ class Meaning:
 
     def of(self, term: Term | Spatial) -> TermMeaning:
         if isinstance(term, Spatial):
-            return TermMeaning(Order.INTEGRATED if self.bases else Order.STATIONARY)
+            has_bases = any(each.degrees for each in self._terms.values())
+            return TermMeaning(Order.INTEGRATED if has_bases else Order.STATIONARY)
         return self._terms[self._plain[term]]
 
     @cached_property
@@ -163,11 +165,18 @@ class Meaning:
         series = power.argument or power
         if self._is_declared(series):
             return Order.STATIONARY
-        order = self.series(series.code).order
+        order = self._order_of(series.code)
         # A dummy such as I(x > 0) is as persistent as x, however often it switches.
         if order is Order.STATIONARY and self._arguments(series.code):
             return Order.DETERMINISTIC
         return order
+
+    def _order_of(self, code: str) -> Order:
+        """As `series` has it, but mostly without a pass over the data."""
+        if code not in self._orders:
+            plain = is_plainly_integrated(code, self._evaluator, self._mask)
+            self._orders[code] = Order.INTEGRATED if plain else self.series(code).order
+        return self._orders[code]
 
     def _variables(self, powers: list[Power]) -> list[tuple[list[Power], float | None]]:
         """A term's I(1) variables with their degrees.
@@ -196,7 +205,7 @@ class Meaning:
         if not _is_function_of(tree_of(code), others, self._evaluator.clock):
             return []
         parts = [power for power in others.values() if is_part_of(power.code, code)]
-        parts = [power for power in parts if self.series(power.code).order is Order.INTEGRATED]
+        parts = [power for power in parts if self._order_of(power.code) is Order.INTEGRATED]
         if {power.identity for power in parts}.isdisjoint(self._alone):
             return []
         return [self._spelling([power])[0] for power in parts if not self._arguments(power.code)]
@@ -226,7 +235,7 @@ class Meaning:
         def integrated(powers: Iterable[Power]) -> set[str]:
             series = (power.argument or power for power in powers)
             taken = (each for each in series if not self._is_declared(each))
-            return {p.identity for p in taken if self.series(p.code).order is Order.INTEGRATED}
+            return {p.identity for p in taken if self._order_of(p.code) is Order.INTEGRATED}
 
         by_term = (integrated(term.powers) for term in self._spec.plain_terms)
         return {each.pop() for each in by_term if len(each) == 1}

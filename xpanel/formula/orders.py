@@ -11,6 +11,7 @@ from xpanel.arrays import Array, ratio
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.values import Basis
+from xpanel.lazy import is_lazy
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Categories
 from xpanel.transforms.blocks import gather_units
@@ -75,6 +76,20 @@ def examine(code: str, evaluator: Evaluator, mask: Array) -> Series:
     return Series(Order.INTEGRATED, level, change, flat)
 
 
+def is_plainly_integrated(code: str, evaluator: Evaluator, mask: Array) -> bool:
+    """Whether the first unit alone rules out all that `examine` looks for, in every slice."""
+    value = evaluator.value(code)
+    if not isinstance(value, np.ndarray) or is_lazy(mask) or value.shape[2] < 9:
+        return False
+    level = value[:, :1]
+    change = np.where(mask[:, :1, 1:], np.diff(level), np.nan)
+    rises_and_falls = (change > 0).any(axis=2) & (change < 0).any(axis=2)
+    low, high = (each.reduce(level, axis=2, keepdims=True) for each in (np.fmin, np.fmax))
+    has_three_values = ((low < level) & (level < high)).any(axis=2)
+    is_rough = rises_and_falls & has_three_values & (_bends(level)[..., 0] > 4)
+    return bool(is_rough.all()) and not set(variables(tree_of(code))) <= evaluator.clock
+
+
 def _categorical(codes: Array, n_levels: int, code: str) -> Series:
     """A break or an episode passes through its levels once. What keeps switching is I(0)."""
     switches = gather_units(lambda codes: (np.abs(np.diff(codes, axis=2)) > 0).sum(axis=2), codes)
@@ -113,16 +128,17 @@ def _has_two_values(level: Array) -> Array:
 
 def _is_stored_trend(level: Array, mask: Array) -> Array:
     """Whether each slice is at most cubic in time, with at most one break."""
-
-    def bends(level: Array) -> Array:
-        fourth = np.abs(np.diff(level, n=4, axis=2))
-        bent = fourth > 1e-11 * np.fmax.reduce(np.abs(level), axis=2, keepdims=True)
-        return np.stack([bent.sum(axis=2), (fourth == fourth).sum(axis=2)], axis=-1)
-
     # One long unit nearly always settles it.
     periods = gather_units(lambda mask: np.count_nonzero(mask, axis=2), mask)
     longest = int(periods.sum(axis=0).argmax()) % level.shape[1]
-    if (gather_units(bends, level[:, longest : longest + 1])[..., 0] > 4).all():
+    if (gather_units(_bends, level[:, longest : longest + 1])[..., 0] > 4).all():
         return np.zeros(1, bool)
-    bent, known = np.moveaxis(gather_units(bends, level), -1, 0)
+    bent, known = np.moveaxis(gather_units(_bends, level), -1, 0)
     return (bent <= 4).all(axis=1) & (known >= 7).any(axis=1)
+
+
+def _bends(level: Array) -> Array:
+    """For each unit, how many fourth differences are not zero, and how many there are."""
+    fourth = np.abs(np.diff(level, n=4, axis=2))
+    bent = fourth > 1e-11 * np.fmax.reduce(np.abs(level), axis=2, keepdims=True)
+    return np.stack([bent.sum(axis=2), (fourth == fourth).sum(axis=2)], axis=-1)

@@ -102,7 +102,7 @@ def _updated(
     report.fact("Standard errors", "model-based; no small-sample factor")
     report.note(
         "size",
-        "In simulations this estimator's 5% tests rejected a true null in 12 to 98% of samples. "
+        "In simulations this estimator's 5% tests rejected a true null in 11 to 94% of samples. "
         f"Those of {option(method='sdols')}, with csa() in place of factors(...), hold far better.",
     )
     F, L = factors_and_loadings(errors_of(within.data, beta), r, whole)

@@ -250,6 +250,8 @@ def _interpret_numbers(
 
 def _unpack(values: Array, unit: str) -> Array | None:
     bases, last = _PACKINGS[unit]
+    if values.min() < 1_500:  # which is no year
+        return None
     for base in bases:
         codes = values * base if (values % 1).any() else values
         year, part = np.divmod(np.round(codes), base)

@@ -84,7 +84,8 @@ def held(mask: Array) -> Array:
 
 
 def _is_chunked(arguments: Any) -> bool:
-    return any(lazy.is_lazy(leaf) and leaf.shape[1] > 1 for leaf in lazy.leaves(arguments))
+    others = [leaf for leaf in lazy.leaves(arguments) if type(leaf) is not np.ndarray]
+    return bool(others) and any(lazy.is_lazy(leaf) and leaf.shape[1] > 1 for leaf in others)
 
 
 def _join(results: Iterable[Any], n_units: int) -> Any:
@@ -156,8 +157,10 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
 
 def _unit_blocks(arguments: Any) -> list[slice]:
     shapes = [leaf.shape for leaf in lazy.leaves(arguments)]
-    slices, units = (max(shape[axis] for shape in shapes) for axis in (0, 1))
-    per_unit = slices * sum(math.prod(shape[2:]) for shape in shapes)
+    slices, units = max([shape[0] for shape in shapes]), max([shape[1] for shape in shapes])
+    per_unit = slices * sum([math.prod(shape[2:]) for shape in shapes])
+    if units * per_unit <= BLOCK_CELLS:
+        return [slice(0, units)]
     n_blocks = -(-units // max(1, BLOCK_CELLS // per_unit))
     bounds = [units * block // n_blocks for block in range(n_blocks + 1)]
     return list(map(slice, bounds, bounds[1:]))

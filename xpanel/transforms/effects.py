@@ -133,7 +133,7 @@ def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int
 def _combinations(keys: list[Array]) -> Array:
     combined = np.zeros((1, 1, 1), np.intp)
     for key in keys:
-        codes = np.nan_to_num(key).astype(np.intp)
+        codes = np.where(key == key, key, 0).astype(np.intp)
         combined = combined * (codes.max() + 1) + codes
         combined = np.unique(combined, return_inverse=True)[1].reshape(combined.shape)
     return combined
