@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import xpanel as xp
 
 from panels import PANELS, look_alikes, real
+from printing import row
 
 TWO_WAY, ONE_WAY, AVERAGES = "y ~ x | entity + time", "y ~ x | entity", "y ~ x + csa() | entity"
 # The formula, and the settings of `textbook`.
@@ -57,10 +58,6 @@ def tests(formula, data, **options):
 
 def rejected(found):
     return 100 * np.mean([each.pvalue.sel(statistic="UDmax") <= 0.05 for each in found])
-
-
-def row(*cells):
-    print("|", " | ".join(c if isinstance(c, str) else f"{c:.0f}" for c in cells), "|", flush=True)
 
 
 def on_real_panels(count):

@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 
 import xpanel as xp
 
+from printing import row
+
 SIZES, BURN = ((20, 40), (100, 50)), 30
 # The errors' root, their correlation with the regressor's shocks, the loadings' scale, and whether
 # the loadings enter x.
@@ -35,10 +37,6 @@ def global_trend(count, n, t, root, endogeneity, scale, loaded):
     F, loadings = noise(count, 1, t).cumsum(axis=2), scale * rng.normal(2, 1, (count, n, 1))
     x = z[..., BURN:].cumsum(axis=2) + (0.4 + loaded * loadings) * F
     return panel(x=x, y=2 * x + loadings * F + u)
-
-
-def row(*cells):
-    print("|", " | ".join(c if isinstance(c, str) else f"{c:.0f}" for c in cells), "|", flush=True)
 
 
 def rejected(test):

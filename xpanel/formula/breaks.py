@@ -51,7 +51,6 @@ def steps(panel: Panel, dates: Sequence[Date]) -> list[str]:
     """The code of each date's dummy, in the order of time."""
     clock = quote(panel.layout.roles.time) if "time" in panel.names else "time"
     codes = [spell(tree_of(f"I({clock} >= {date!r})")) for date in dates]
-    codes = [code if code.startswith("I(") else f"I({code})" for code in codes]
     evaluator = Evaluator(panel, {}, {})
     return sorted(codes, key=lambda code: -evaluator.numbers(code).sum())
 

@@ -12,7 +12,7 @@ from xpanel.fit.record import Record
 from xpanel.formula.labels import column_identity
 from xpanel.results.derived import coefficient_table
 from xpanel.results.dynamics import ADJUSTMENT, short_run
-from xpanel.results.tables.cells import BENEATH, Style
+from xpanel.results.tables.cells import BENEATH, Style, paired_rows
 from xpanel.results.tables.model import Row
 
 _LEVEL = re.compile(r"(?<=.)\[[^\]]*\](?=:|$)")
@@ -88,7 +88,7 @@ def estimate_rows(frames: Sequence[pd.DataFrame], shown: Sequence[str], style: S
     rows: list[Row] = []
     for name in shown:
         cells = [style.estimate(f.loc[name]) if name in f.index else ("", "") for f in frames]
-        rows += [[label, *(each[line] for each in cells)] for line, label in enumerate([name, ""])]
+        rows += paired_rows(name, cells)
     return rows
 
 

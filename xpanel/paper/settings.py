@@ -31,7 +31,7 @@ _WHOLE = {
     "ar_order",
 }
 # Options that other rows show, or the column's title.
-_SHOWN = {"pooling", "cov", "cluster", "average", "quantiles", "bias", "weights", "subset", "split"}
+_SHOWN = {"pooling", "cov", "cluster", "average", "quantiles", "bias", "weights"}
 _HAC = {"kernel": "Kernel", "bandwidth": "Bandwidth", "prewhiten": "Prewhitening"}
 _OPTIONS = {
     "small_sample": "Small-sample factor",

@@ -12,7 +12,7 @@ from xpanel.diagnostics.core.outcome import Diagnostic
 from xpanel.errors import PanelError, XPanelError, collected_warnings, suggest
 from xpanel.results.derived import WaldTest
 from xpanel.results.result import Result
-from xpanel.results.tables.cells import Style
+from xpanel.results.tables.cells import Style, paired_rows
 from xpanel.results.tables.model import Cell, Figure, Grid, Row, Subhead
 from xpanel.results.tables.remarks import Remark, merged
 from xpanel.results.text import probability
@@ -103,9 +103,10 @@ def extra_rows(
                 columns.append(("n/a", ""))
             else:
                 columns.append((_plain(value, place, style), ""))
-        rows.append([str(label), *(first for first, _ in columns)])
+        figures, beneath = paired_rows(str(label), columns)
+        rows.append(figures)
         if tests:
-            rows.append(["", *(second for _, second in columns)])
+            rows.append(beneath)
             legend.append(f"{label} has p-values in brackets.")
             legend += _by_test(tests, lambda test: {"Null": test.null} | _facts(test, _BASIS))
     return rows, legend, merged(said)
@@ -172,10 +173,7 @@ def _pair(figures: pd.Series, style: Style) -> tuple[Cell, Cell]:
 
 
 def _across(name: str, tests: Sequence[Tested], style: Style) -> list[Row]:
-    pairs = [_pair(each.figures.loc[name], style) for each in tests]
-    return [
-        [label, *(each[line] for each in pairs)] for line, label in enumerate([_name(name), ""])
-    ]
+    return paired_rows(_name(name), [_pair(each.figures.loc[name], style) for each in tests])
 
 
 def _stacked(title: str, test: Tested, style: Style) -> list[Row]:

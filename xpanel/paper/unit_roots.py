@@ -15,7 +15,7 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.roles import Entity
 from xpanel.paper.tested import not_computed
 from xpanel.paper.variables import read_variables
-from xpanel.results.tables.cells import Style, names
+from xpanel.results.tables.cells import Style, names, paired_rows
 from xpanel.results.tables.exports import Exports
 from xpanel.results.tables.model import Cell, Figure, Page, Row, Subhead
 from xpanel.results.tables.remarks import Remark, merged
@@ -66,8 +66,7 @@ class UnitRootTable(Exports):
             heading = Subhead(_FORMS[form] + f", with {TREND_NAMES[trend]}" * (trend != "n"))
             rows = sections.setdefault((form, trend), [[heading, *[""] * len(tests)]])
             cells = [self._cells(figures.get((form, trend, variable, test))) for test in tests]
-            for line, label in enumerate([style.label(variable), ""]):
-                rows.append([label, *(each[line] for each in cells)])
+            rows += paired_rows(style.label(variable), cells)
         header: Row = ["", *map(_TITLES.__getitem__, tests)]
         legend = ["5% critical values in brackets.", style.star_legend(), *self._methods()]
         return [Page("", [style.grid(header, list(sections.values()), legend, self._remarks())])]

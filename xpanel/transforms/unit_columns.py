@@ -43,7 +43,7 @@ class UnitColumns:
                 f"The model gives each unit {self._size:,} coefficients of its own; the limit is "
                 f"{MAX_UNIT_COLUMNS:,}."
             )
-        leaves = list(lazy.leaves([mask, self._parts, scale]))
+        leaves = lazy.leaves([mask, self._parts, scale])
         self._is_lazy = any(map(lazy.is_lazy, leaves))
         self.are_many = self._size >= _MANY_COLUMNS and any(each.shape[1] > 1 for each in leaves)
 

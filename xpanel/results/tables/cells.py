@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from xpanel.errors import XPanelError, require_choice, require_integer
-from xpanel.results.tables.model import Figure, Grid, Row
+from xpanel.results.tables.model import Cell, Figure, Grid, Row
 from xpanel.results.tables.remarks import Remark
 from xpanel.results.text import decimal, probability
 
@@ -86,6 +86,11 @@ class Style(NamedTuple):
         notes: list[str | Remark] = [" ".join(filter(None, legend)), *self.notes]
         notes += remarks if self.cautions else []
         return Grid(header, sections, notes, self.caption)
+
+
+def paired_rows(label: str, pairs: Sequence[tuple[Cell, Cell]]) -> list[Row]:
+    """The labelled row of each column's figure, and the row of what stands beneath it."""
+    return [[label, *(upper for upper, _ in pairs)], ["", *(lower for _, lower in pairs)]]
 
 
 def names(option: str, given: Any, advice: str = "") -> list[str]:

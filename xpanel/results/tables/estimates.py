@@ -9,7 +9,7 @@ import xarray as xr
 
 from xpanel.errors import XPanelError
 from xpanel.fit.record import Record
-from xpanel.results.tables.cells import BENEATH, Style
+from xpanel.results.tables.cells import BENEATH, Style, paired_rows
 from xpanel.results.tables.exports import Exports
 from xpanel.results.tables.model import Page, Row
 from xpanel.results.tables.remarks import Remark
@@ -60,7 +60,7 @@ class Estimates(Exports, xr.Dataset):
         for term in self["term"].values:
             figures = [frame.loc[term] for frame in frames]
             cells = [("", "") if pd.isna(f["estimate"]) else style.estimate(f) for f in figures]
-            rows += [[label, *(each[at] for each in cells)] for at, label in enumerate([term, ""])]
+            rows += paired_rows(term, cells)
         titles = [each[0].upper() + each[1:] for each in self[dim].values] if dim else ["Estimate"]
         legend = [self.attrs["legend"], BENEATH["se"], style.star_legend()]
         said = (line.partition(": ") for line in self.attrs["remarks"].splitlines())
