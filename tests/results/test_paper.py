@@ -257,6 +257,14 @@ def test_bad_options(fits, options, message):
         xp.compare(fits, **options)
 
 
+@pytest.mark.parametrize("export", ["to_text", "to_markdown", "to_html", "to_latex"])
+def test_a_users_note_is_not_reworded(fits, export):
+    note = "Column A (kernel='parzen'); column B by method='sdols'."
+    written = getattr(xp.compare(fits, notes=note, cautions=False), export)()
+    assert "parzen" in written
+    assert "sdols" in written
+
+
 def test_impacts_are_still_a_dataset(produc, tmp_path):
     impacts = xp.fit("log(gsp) ~ log(emp) + spatial(W) | entity", produc).impacts()
     assert row(impacts, "log(emp)")[2].strip("*") == f"{impacts.estimate[0, 2]:.3f}"

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from xpanel.errors import XPanelError, require_choice, require_integer
-from xpanel.results.tables.model import Cell, Figure, Grid, Row
+from xpanel.results.tables.model import Cell, Figure, Grid, OwnNote, Row
 from xpanel.results.tables.remarks import Remark
 from xpanel.results.text import decimal, probability
 
@@ -83,7 +83,7 @@ class Style(NamedTuple):
     def grid(
         self, header: Row, sections: list[list[Row]], legend: list[str], remarks: Sequence[Remark]
     ) -> Grid:
-        notes: list[str | Remark] = [" ".join(filter(None, legend)), *self.notes]
+        notes: list[str | Remark] = [" ".join(filter(None, legend)), *map(OwnNote, self.notes)]
         notes += remarks if self.cautions else []
         return Grid(header, sections, notes, self.caption)
 

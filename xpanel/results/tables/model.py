@@ -27,6 +27,10 @@ class Subhead(str):
     """The label of a row that heads those beneath it."""
 
 
+class OwnNote(str):
+    """A note that the user wrote, which is never reworded."""
+
+
 Cell = str | Figure
 Row = list[Cell]
 
@@ -83,9 +87,12 @@ def listing(rows: Sequence[Sequence[str]]) -> Grid:
 def worded(pages: Sequence[Page], for_print: bool) -> list[Page]:
     """With each remark as a sentence for the screen or for print, and all text on one line."""
 
+    def sentence(given: str | Remark) -> str:
+        text = given.worded(for_print) if isinstance(given, Remark) else given
+        return without_options(text) if for_print and not isinstance(given, OwnNote) else text
+
     def sentences(given: Sequence[str | Remark]) -> list:
-        texts = [each.worded(for_print) if isinstance(each, Remark) else each for each in given]
-        return [one_line(without_options(text) if for_print else text) for text in texts if text]
+        return [one_line(text) for text in map(sentence, given) if text]
 
     def cell(given: Cell) -> Cell:
         if isinstance(given, Figure):
