@@ -173,7 +173,9 @@ def inference(*args, **options):
 def outline(*args, **options):
     result = estimate(*args, **options)
     figures = {"tidy": result.tidy(), "glance": result.glance(), "resids": result.resids}
-    return figures | {"effects": result.effects, "dropped": result.dropped}
+    # How crossed effects share their sum is not identified, and differs with the BLAS.
+    effects = None if "^" in options.get("effects", "") else result.effects
+    return figures | {"effects": effects, "dropped": result.dropped}
 
 
 def checked(*args, **options):

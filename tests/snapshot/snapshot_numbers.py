@@ -65,6 +65,8 @@ def _members(thing):
 
 
 def _array(values, key):
+    if values.dtype == object and not any(isinstance(each, str) for each in values.flat):
+        return {key: [str(each) for each in values.flat]}  # dates, and lists of dropped units
     if values.dtype.kind not in "biuf":
         return {}
     flat = values.astype(float).ravel()
