@@ -7,6 +7,7 @@ The second records what 5d006dd makes of each pickle. Never write these files ag
 release gets new files beside them.
 """
 
+import copyreg
 import lzma
 import pickle
 import sys
@@ -39,8 +40,9 @@ def raised(function, *args, **options):
         try:
             function(*args, **options)
         except (xp.XPanelError, xp.PanelWarning) as error:
-            error.__cause__ = error.__context__ = None  # tblib would store the frames
-            return error.with_traceback(None)
+            # Once Dask has loaded tblib, the pickle would need tblib and hold the frames.
+            copyreg.dispatch_table.pop(type(error), None)
+            return error
     raise AssertionError("Nothing was raised.")
 
 
