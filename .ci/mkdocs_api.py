@@ -14,7 +14,7 @@ class AsInHelp(griffe.Extension):
     def on_function(self, *, func: griffe.Function, **_: Any) -> None:
         if func.docstring is None:
             return
-        if func.path == "xpanel.entry.fit":  # whose list of methods is added on import
+        if func.path == "xpanel.api.fit.fit":  # whose list of methods is added on import
             func.docstring.value = inspect.getdoc(xpanel.fit)
         for section in func.docstring.parsed:
             if isinstance(section, griffe.DocstringSectionParameters):

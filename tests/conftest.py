@@ -8,8 +8,9 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import xpanel as xp
-from xpanel.diagnostics import cce_cointegration, cips, panic
+from xpanel.diagnostics.cointegration import cce as cce_cointegration
 from xpanel.diagnostics.core import null
+from xpanel.diagnostics.unit_roots import cips, panic
 
 settings.register_profile(
     "quick", max_examples=12, derandomize=True, deadline=None, suppress_health_check=HealthCheck
@@ -57,8 +58,8 @@ def no_simulation(monkeypatch):
     for name, value in {"LEAST_POOL": 50, "POOL_PER_UNIT": 1, "DRAWS": 50}.items():
         monkeypatch.setattr(f"xpanel.diagnostics.core.null.{name}", value)
     monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
-    monkeypatch.setattr("xpanel.diagnostics.cips.SIMULATED_PANELS", 20)
-    monkeypatch.setattr("xpanel.diagnostics.core.mean_t.PANELS", 20)
+    monkeypatch.setattr("xpanel.diagnostics.unit_roots.cips.SIMULATED_PANELS", 20)
+    monkeypatch.setattr("xpanel.diagnostics.core.null.PANELS", 20)
     yield
     panic.simulated_law.cache_clear()
     cce_cointegration.simulated_law.cache_clear()

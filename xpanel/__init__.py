@@ -12,30 +12,30 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xpanel)
-from xpanel.entry import fit, rolling
-from xpanel.errors import FormulaError, PanelError, PanelWarning, XPanelError
+from xpanel._utils.errors import FormulaError, PanelError, PanelWarning, XPanelError
+from xpanel.api.fit import fit, rolling
 from xpanel.formula.export import design
 from xpanel.panel.build import as_panel, balance
 from xpanel.panel.neighbors import distance_weights, row_standardize
 from xpanel.panel.weights import Weights
-from xpanel.results.result import Result
+from xpanel.result import Result
 
 if TYPE_CHECKING:
     from xpanel import datasets, simulate
+    from xpanel.diagnostics.base import Diagnostic
     from xpanel.diagnostics.breaks import break_test
-    from xpanel.diagnostics.causality import granger_test
-    from xpanel.diagnostics.cointegration import coint_test
-    from xpanel.diagnostics.core.outcome import Diagnostic
-    from xpanel.diagnostics.dependence import cd_test
+    from xpanel.diagnostics.causality.granger import granger_test
+    from xpanel.diagnostics.cointegration.coint_test import coint_test
+    from xpanel.diagnostics.dependence.cd import cd_test
     from xpanel.diagnostics.hausman import hausman
-    from xpanel.diagnostics.homogeneity import slope_test
-    from xpanel.diagnostics.report import Diagnosis, diagnose
-    from xpanel.diagnostics.unit_root import unit_root
+    from xpanel.diagnostics.slopes import slope_test
+    from xpanel.diagnostics.unit_roots.unit_root import unit_root
+    from xpanel.io import read_panel, read_weights
     from xpanel.panel.join import join
-    from xpanel.paper.comparison import compare
-    from xpanel.paper.description import describe
-    from xpanel.paper.unit_roots import unit_root_table
-    from xpanel.readers import read_panel, read_weights
+    from xpanel.reporting.diagnosis import Diagnosis, diagnose
+    from xpanel.reporting.tables.comparison import compare
+    from xpanel.reporting.tables.description import describe
+    from xpanel.reporting.tables.unit_roots import unit_root_table
 
 __version__ = "0.1.0"
 
@@ -76,24 +76,24 @@ __all__ = [
 
 # What a fit does not need is imported on first use.
 _DEFERRED = {
-    "Diagnosis": "diagnostics.report",
-    "Diagnostic": "diagnostics.core.outcome",
+    "Diagnosis": "reporting.diagnosis",
+    "Diagnostic": "diagnostics.base",
     "break_test": "diagnostics.breaks",
-    "cd_test": "diagnostics.dependence",
-    "coint_test": "diagnostics.cointegration",
-    "compare": "paper.comparison",
+    "cd_test": "diagnostics.dependence.cd",
+    "coint_test": "diagnostics.cointegration.coint_test",
+    "compare": "reporting.tables.comparison",
     "datasets": "datasets",
-    "describe": "paper.description",
-    "diagnose": "diagnostics.report",
-    "granger_test": "diagnostics.causality",
+    "describe": "reporting.tables.description",
+    "diagnose": "reporting.diagnosis",
+    "granger_test": "diagnostics.causality.granger",
     "hausman": "diagnostics.hausman",
     "join": "panel.join",
-    "read_panel": "readers",
-    "read_weights": "readers",
+    "read_panel": "io",
+    "read_weights": "io",
     "simulate": "simulate",
-    "slope_test": "diagnostics.homogeneity",
-    "unit_root": "diagnostics.unit_root",
-    "unit_root_table": "paper.unit_roots",
+    "slope_test": "diagnostics.slopes",
+    "unit_root": "diagnostics.unit_roots.unit_root",
+    "unit_root_table": "reporting.tables.unit_roots",
 }
 
 

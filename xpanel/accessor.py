@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xpanel.entry import fit
+from xpanel.api.fit import fit
 from xpanel.formula.export import LabelledDesign, design
 from xpanel.panel.build import balance
+from xpanel.panel.neighbors import subset_units
 from xpanel.panel.roles import Entity
-from xpanel.panel.subset import subset_units
-from xpanel.results.plots.missing import data_map
-from xpanel.results.result import Result
+from xpanel.reporting.plots.series import data_map
+from xpanel.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import xpanel as xp
-from xpanel.methods import fmols
+from xpanel.estimators.cointegration import fmols
 
 warnings.simplefilter("ignore", xp.PanelWarning)
 rng, shape, dims = np.random.default_rng(0), (1000, 30, 50), ("draw", "i", "t")

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from xpanel.diagnostics import cips, tables
+from xpanel.diagnostics import tables
 from xpanel.diagnostics.core.dickey_fuller import LagRule
+from xpanel.diagnostics.unit_roots import cips
 
 PATHS, STEPS = 4_000_000, 400
 SCORES = np.linspace(-4.2, 4.2, 85)

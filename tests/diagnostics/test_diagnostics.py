@@ -114,8 +114,8 @@ def test_cips_is_the_mean_of_augmented_regressions():
     [(20, 30, "c", -2.20), (100, 100, "c", -2.07), (50, 50, "ct", -2.60), (10, 20, "c", -2.37)],
 )
 def test_cips_p_values_agree_with_pesarans_critical_values(n, t, trend, critical):
-    from xpanel.diagnostics import cips
-    from xpanel.diagnostics.core import mean_t
+    from xpanel.diagnostics.core import null as mean_t
+    from xpanel.diagnostics.unit_roots import cips
 
     law = cips._null_law(np.full(n, t + 1), trend, cips.LagRule(0), False)
     below, above = mean_t.lower_tail(np.array([critical - 0.04, critical + 0.04]), law, n)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.diagnostics.panic import idiosyncratic
+from xpanel.diagnostics.unit_roots.panic import idiosyncratic
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::xpanel.PanelWarning"),

@@ -12,7 +12,7 @@ import pytest
 
 import xpanel as xp
 from xpanel.cli import main
-from xpanel.fit.routes import ROUTES
+from xpanel.estimators.registry import ROUTES
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")

@@ -123,7 +123,7 @@ def test_what_cannot_run_out_of_core_says_so_before_reading(formula, options):
 
 
 def test_no_task_sees_more_than_a_chunk(monkeypatch):
-    monkeypatch.setattr("xpanel.lazy.CHUNK_CELLS", 120)
+    monkeypatch.setattr("xpanel._utils.lazy.CHUNK_CELLS", 120)
     found = fit("dols", data_for("dols").chunk(t=10))
     assert max(found.resids.chunksizes["i"]) == 3
 

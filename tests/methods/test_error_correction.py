@@ -359,12 +359,14 @@ def test_a_draw_whose_signs_are_all_positive_is_the_data(monkeypatch):
         def choice(self, values, shape):
             return np.ones(shape)
 
-    monkeypatch.setattr(sys.modules["xpanel.fit.bootstrap"], "stream", lambda *seeds: Positive())
+    monkeypatch.setattr(
+        sys.modules["xpanel.results.bootstrap"], "stream", lambda *seeds: Positive()
+    )
     assert_allclose(fit("pmg", panel()).bootstrap(39, progress=False)["bias"], 0, atol=1e-9)
 
 
 def test_a_fit_without_a_maximum_says_so(monkeypatch):
-    monkeypatch.setattr("xpanel.methods.ardl.likelihood.MAX_STEPS", 1)
+    monkeypatch.setattr("xpanel.estimators.ardl.likelihood.MAX_STEPS", 1)
     with pytest.warns(xp.PanelWarning, match="No maximum.*bewley"):
         assert not fit("pmg", panel()).converged
 

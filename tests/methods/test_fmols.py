@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import xpanel as xp
 from xpanel import simulate
-from xpanel.methods import polynomial_moments
+from xpanel.estimators.cointegration import modified_ols as polynomial_moments
 
 from oracle import by_row, dummies, lagged, regression, unit_ids
 from panels import SHAPES, long_panel, roles

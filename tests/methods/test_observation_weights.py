@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.transforms import blocks, crossed_periods
+from xpanel.transforms import blocks
+from xpanel.transforms import shared_effects as crossed_periods
 
 import oracle
 from panels import SHAPES, long_panel, random_weights, roles, unit_keys

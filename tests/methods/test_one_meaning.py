@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.fit.routes import ROUTES
+from xpanel.estimators.registry import ROUTES
 
 from panels import long_panel, random_weights
 

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import xpanel as xp
-from xpanel.methods.core import regression
+from xpanel.estimators.core import regression
 from xpanel.panel import memory, neighbors
 from xpanel.transforms import blocks, projection, unit_columns
 from xpanel.transforms.effects import unit_specific
-from xpanel.transforms.packed import Packed
+from xpanel.transforms.unit_columns import Packed
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.inference.long_run import LongRun, long_run_covariance
+from xpanel.covariance.long_run import LongRun, long_run_covariance
 
 from references import PLM_PANELS, assert_matches, plm_panel
 

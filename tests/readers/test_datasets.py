@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpanel as xp
-from xpanel.errors import XPanelError
+from xpanel._utils.errors import XPanelError
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from xarray.testing import assert_equal, assert_identical
 
 import xpanel as xp
-from xpanel.readers import source
+from xpanel.io import source
 
 FRAME = pd.DataFrame(
     {

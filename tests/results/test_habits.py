@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.repeats import in_blocks
+from xpanel._utils.replications import in_blocks
 
 from panels import long_panel
 

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.fit.routes import ROUTES
+from xpanel.estimators.registry import ROUTES
 
 from oracle import by_row
 from panels import long_panel, random_weights

@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.results.tables.latex import escape
-from xpanel.results.text import decimal
+from xpanel.reporting.formats.latex import escape
+from xpanel.reporting.text import decimal
 
 from panels import long_panel
 
@@ -232,7 +232,7 @@ def test_a_small_batch_gives_columns_and_a_large_one_is_refused(batch, monkeypat
         ["", "CO2", "SO2"],
         ["x", *(f"{each:.3f}***" for each in batch.params.values.flat)],
     ]
-    monkeypatch.setattr("xpanel.paper.comparison.MAX_SLICES", 1)
+    monkeypatch.setattr("xpanel.reporting.tables.comparison.MAX_SLICES", 1)
     with pytest.raises(xp.XPanelError, match=r"Column \(1\).*data.sel\(gas='CO2'\)"):
         xp.compare([batch])
     with pytest.raises(xp.XPanelError, match="batch over gas"):

@@ -152,7 +152,7 @@ def test_a_doubtful_summary_shows_smooth_dols(formula, options, monkeypatch):
     xr.testing.assert_allclose(result.check().calibrated.pvalues, smooth.pvalues)
     sound = data.assign(y=data.x + np.random.default_rng(1).normal(size=(30, 40)))
     assert "in doubt" not in xp.fit(formula, sound, **options).summary()
-    monkeypatch.setattr("xpanel.results.second_opinion.MAX_OBSERVATIONS", 1000)
+    monkeypatch.setattr("xpanel.advice.check.MAX_OBSERVATIONS", 1000)
     assert "in doubt" not in result.summary()
     assert "Run result.check()" in result.summary()
 

@@ -10,8 +10,9 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xpanel as xp
-from xpanel import threads
-from xpanel.transforms import blocks, crossed_periods, projection, shared_effects
+from xpanel._utils import threads
+from xpanel.transforms import blocks, projection, shared_effects
+from xpanel.transforms import shared_effects as crossed_periods
 from xpanel.transforms.linalg import regress_on_first
 from xpanel.transforms.series import discounted_sums
 

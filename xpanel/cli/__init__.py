@@ -12,11 +12,11 @@ from xpanel.cli.startup import INTERRUPTED, interruptible
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 for a fault in the input, 2 in the usage."""
     # The package imports this folder before anything slow, to guard against an early Ctrl-C.
+    from xpanel._utils.errors import XPanelError, collected_warnings
+    from xpanel._utils.messages import as_flags
     from xpanel.cli.arguments import build_parser
     from xpanel.cli.commands import run
     from xpanel.cli.output import check_destination, emit, save
-    from xpanel.errors import XPanelError, collected_warnings
-    from xpanel.spelling import as_flags
 
     try:
         arguments = build_parser().parse_args(argv)

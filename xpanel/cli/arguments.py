@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from xpanel import __version__
-from xpanel.fit.options import methods_with, own_options
+from xpanel.estimators.options import methods_with, own_options
 
 FIT_OPTIONS = (
     "method",

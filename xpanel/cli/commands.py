@@ -13,19 +13,18 @@ import pandas as pd
 import xarray as xr
 
 import xpanel as xp
-from xpanel.cli import formats
+from xpanel._utils.errors import PanelError, XPanelError, listing, show, warn
+from xpanel.cli import output as formats
 from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
-from xpanel.errors import PanelError, XPanelError, listing, show, warn
 from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
+from xpanel.io import read_weights
+from xpanel.io.panel import read_data, read_one, read_tables
+from xpanel.io.request import Request, find
+from xpanel.io.source import SeveralTablesError, locate, naming
 from xpanel.panel.join import join_titled
 from xpanel.panel.roles import dataset_roles
-from xpanel.readers import read_weights
-from xpanel.readers.names import find
-from xpanel.readers.panel import read_data, read_one, read_tables
-from xpanel.readers.request import Request
-from xpanel.readers.source import SeveralTablesError, locate, naming
-from xpanel.results.wording import remarks
+from xpanel.reporting.names import remarks
 
 _UNNAMED = "<unnamed>"
 

@@ -6,7 +6,7 @@ from importlib.resources import files
 import pandas as pd
 import xarray as xr
 
-from xpanel.errors import XPanelError
+from xpanel._utils.errors import XPanelError
 from xpanel.panel.build import as_panel
 
 __all__ = ["load"]

@@ -9,17 +9,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, run_test
-from xpanel.errors import FormulaError, MixedSlicesError, count, require_choice, require_integer
+from xpanel._utils.errors import (
+    FormulaError,
+    MixedSlicesError,
+    count,
+    require_choice,
+    require_integer,
+)
+from xpanel._utils.messages import option
+from xpanel._utils.notes import Report
+from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test
+from xpanel.estimators.breaks.search import ALPHA, Search, inconclusive, name_dates
 from xpanel.formula.directives import break_search
 from xpanel.formula.parser import parse
-from xpanel.methods.breaks.search import ALPHA, Search, inconclusive, name_dates
 from xpanel.panel.calendar import Calendar, Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
-from xpanel.report import Report
-from xpanel.spelling import option
 
 _METHODS = {"sdols": "smooth DOLS", "ols": "least squares"}
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from xpanel.arrays import Array, ratio
-from xpanel.diagnostics.core.outcome import Diagnostic, Hypothesis, Outcome, run_test
-from xpanel.errors import PanelError, XPanelError, listing, show
-from xpanel.fit.record import Record
-from xpanel.fit.refit import stored_panel
-from xpanel.formula.labels import column_identity
-from xpanel.inference.sandwich import clustered
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import PanelError, XPanelError, listing, show
+from xpanel._utils.messages import option
+from xpanel._utils.notes import Report
+from xpanel.covariance.sandwich import clustered
+from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test
+from xpanel.formula.restrictions import column_identity
 from xpanel.panel.panel import Panel
-from xpanel.report import Report
-from xpanel.results.result import Result
-from xpanel.results.wording import estimator_name
-from xpanel.spelling import option
+from xpanel.reporting.names import estimator_name
+from xpanel.result import Result
+from xpanel.results.record import Record
+from xpanel.results.refit import stored_panel
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse_root
 

@@ -8,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from xpanel.arrays import Array
-from xpanel.errors import FormulaError, PanelError, count, listing
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import FormulaError, PanelError, count, listing
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote, spell, tree_of
-from xpanel.formula.parser import parse
-from xpanel.formula.rewrite import extended, without
+from xpanel.formula.parser import extended, parse, without
 from xpanel.formula.spec import Breaks, ModelSpec, Term
 from xpanel.panel.panel import Panel
 

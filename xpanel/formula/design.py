@@ -11,24 +11,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from xpanel.arrays import ONE, Array
-from xpanel.errors import FormulaError, PanelError, count, listing, read_context
+from xpanel._utils.arrays import ONE, Array
+from xpanel._utils.errors import FormulaError, PanelError, count, listing, read_context
+from xpanel._utils.lazy import refuse_lazy
+from xpanel._utils.messages import either, option_name
 from xpanel.formula.breaks import require_regimes, with_breaks
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.functions import SHIFTS
+from xpanel.formula.functions import SHIFTS, Value, observed
 from xpanel.formula.idioms import refuse_shadowed_aliases
 from xpanel.formula.meaning import Meaning
 from xpanel.formula.spec import Breaks, EffectSpec, ModelSpec, Spatial, Term
-from xpanel.formula.values import Value, observed
-from xpanel.lazy import refuse_lazy
-from xpanel.panel.keys import grouping_keys
 from xpanel.panel.layout import Layout
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
-from xpanel.panel.panel import Categories, Panel
-from xpanel.spelling import either, option_name
+from xpanel.panel.panel import Categories, Panel, grouping_keys
 from xpanel.transforms import series
 from xpanel.transforms.blocks import gather_units, held, map_units
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from xpanel.errors import FormulaError, require_choice, require_integer
+from xpanel._utils.errors import FormulaError, require_choice, require_integer
 from xpanel.formula.expression import bind, literal, name_of, number, quote, spell
 from xpanel.formula.factors import read_factors
 from xpanel.formula.spec import Ardl, Averages, Breaks, CommonFactors, Factor, LeadsLags, Spatial

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array
+from xpanel._utils.arrays import ONE, Array
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Term
 from xpanel.panel.panel import Categories

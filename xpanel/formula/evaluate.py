@@ -13,9 +13,19 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xpanel.arrays import Array
-from xpanel.errors import FormulaError, MixedSlicesError, PanelError, require_integer, suggest, warn
-from xpanel.formula import idioms, stateful
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import (
+    FormulaError,
+    MixedSlicesError,
+    PanelError,
+    require_integer,
+    suggest,
+    warn,
+)
+from xpanel._utils.lazy import needs_memory
+from xpanel._utils.messages import either
+from xpanel.formula import functions as stateful
+from xpanel.formula import idioms
 from xpanel.formula.coding import CONTRASTS, categorical
 from xpanel.formula.directives import DIRECTIVES, weights_name
 from xpanel.formula.expression import (
@@ -28,15 +38,18 @@ from xpanel.formula.expression import (
     spell,
     tree_of,
 )
-from xpanel.formula.functions import ELEMENTWISE, PARTIAL_SUMS, SHIFTS, plain_name
+from xpanel.formula.functions import (
+    ELEMENTWISE,
+    PARTIAL_SUMS,
+    SHIFTS,
+    Basis,
+    Value,
+    partial_sum,
+    plain_name,
+)
 from xpanel.formula.identity import identity
-from xpanel.formula.partial_sums import partial_sum
-from xpanel.formula.values import Basis, Value
-from xpanel.lazy import needs_memory
-from xpanel.panel.keys import grouping_keys, period_trend, require_finite
-from xpanel.panel.panel import Categories, Panel
+from xpanel.panel.panel import Categories, Panel, grouping_keys, period_trend, require_finite
 from xpanel.panel.weights import align_weights
-from xpanel.spelling import either
 from xpanel.transforms import series
 
 _TESTS: dict[type, Callable[[Any, Any], Any]] = {

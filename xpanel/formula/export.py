@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg
 
-from xpanel.arrays import AXES, Array, diagonal, ratio
-from xpanel.errors import FormulaError, PanelError, count, require_choice, show
+from xpanel._utils.arrays import AXES, Array, diagonal, ratio
+from xpanel._utils.errors import FormulaError, PanelError, count, require_choice, show
+from xpanel._utils.lazy import is_lazy
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, build_design
+from xpanel.formula.leads_lags import short_run_terms
 from xpanel.formula.parser import parse
-from xpanel.formula.short_run import short_run_terms
 from xpanel.formula.spec import bare
-from xpanel.lazy import is_lazy
 from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import open_panel

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from xpanel.errors import FormulaError
+from xpanel._utils.errors import FormulaError
 from xpanel.formula.idioms import ALIASES
 from xpanel.formula.lexer import NAME, QUOTED_OR_STRING, Lexeme, lex, mark
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from xpanel.errors import FormulaError, require_integer
+from xpanel._utils.errors import FormulaError, require_integer
 from xpanel.formula.expression import (
     MAX_POWER,
     RANGE,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from xpanel.errors import FormulaError
+from xpanel._utils.errors import FormulaError
 
 # fixest's and R's names for our functions.
 ALIASES = {"l": "lag", "f": "lead", "d": "diff", "factor": "C", "as.factor": "C"}

@@ -7,12 +7,11 @@ from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel._utils.arrays import Array
 from xpanel.formula.design import Design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import is_call, name_of, quote, spell, tree_of, variables
-from xpanel.formula.functions import plain_name
-from xpanel.formula.stateful import STATEFUL
+from xpanel.formula.functions import STATEFUL, plain_name
 
 _INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,

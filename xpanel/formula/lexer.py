@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xpanel.errors import FormulaError
+from xpanel._utils.errors import FormulaError
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 30

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from xpanel.arrays import Array
+from xpanel._utils.arrays import Array
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import is_call, spell, tree_of, variables
 from xpanel.formula.factors import with_numbers

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpanel.arrays import Array, ratio
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.lazy import is_lazy
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.values import Basis
-from xpanel.lazy import is_lazy
+from xpanel.formula.functions import Basis
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Categories
 from xpanel.transforms.blocks import gather_units

@@ -1,14 +1,20 @@
-"""``response ~ terms | effects`` to a `ModelSpec`."""
+"""``response ~ terms | effects`` to a `ModelSpec`.
+
+Options whose text is a variable's name or an expression, as ``weights="pop"`` is.
+
+Small changes to a formula's text, which keep the rest as the user typed it.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
-from xpanel.errors import FormulaError
-from xpanel.formula.expression import is_call, read_expression, spell, tree_of, variables
+from xpanel._utils.errors import FormulaError
+from xpanel.formula.expression import is_call, quote, read_expression, spell, tree_of, variables
 from xpanel.formula.factors import read_factors
 from xpanel.formula.identity import identity
 from xpanel.formula.idioms import syntax_advice
@@ -215,3 +221,55 @@ def _factor_text(factor: Any) -> str:
     if len(split(lexemes, "|")) > 1:
         raise mark(lexemes, "patsy cannot hold effects after '|'. Pass the formula as text.")
     return spell(read_expression(lexemes))
+
+
+def code_of(text: str, names: Collection[Hashable]) -> str:
+    """One of the data's `names` needs no backticks, whatever its characters."""
+    return quote(text) if text in names else parse_expression(text)
+
+
+def names_in(text: str | None) -> list[str]:
+    """The variables that `text` may read, before the data say whether it is itself a name."""
+    if text is None:
+        return []
+    try:
+        return list(dict.fromkeys([text, *variables(tree_of(parse_expression(text)))]))
+    except FormulaError:
+        return [text]
+
+
+def with_averages(spec: ModelSpec) -> str:
+    """The formula with ``csa()``, in place of ``factors(...)`` if it has that."""
+    if spec.csa:
+        return spec.text
+    if spec.factors:
+        start, end = _place_of(spec.text, "factors")
+        return f"{spec.text[:start]}csa(){spec.text[end:]}"
+    return extended(spec.text, ["csa()"])
+
+
+def extended(text: str, terms: Sequence[str], effects: Sequence[str] = ()) -> str:
+    """The formula with further terms and effects, each after the others."""
+    before, *after = split(lex(text), "|")
+    end = before[-1].end
+    head, tail = " + ".join([text[:end], *terms]), text[end:]
+    if effects and (not after or after[0][0].text in ("0", "1")):
+        return f"{head} | {' + '.join(effects)}"
+    return head + " + ".join([tail, *effects])
+
+
+def without(text: str, directive: str) -> str:
+    start, end = _place_of(text, directive)
+    head, tail = text[:start].rstrip(), text[end:]
+    if head.endswith("+"):
+        return head[:-1].rstrip() + tail
+    if tail.lstrip().startswith("+"):
+        return head + tail.lstrip()[1:]
+    return f"{head} 1{tail}"
+
+
+def _place_of(text: str, directive: str) -> tuple[int, int]:
+    lexemes = lex(text)
+    texts = [lexeme.text for lexeme in lexemes]
+    place = list(pairwise(texts)).index((directive, "("))
+    return lexemes[place].start, lexemes[closing(lexemes, place + 1)].end

@@ -15,7 +15,7 @@ from typing import Any
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
 
-from xpanel.errors import XPanelError
+from xpanel._utils.errors import XPanelError
 from xpanel.formula.directives import DIRECTIVES, Directive
 from xpanel.formula.expression import is_call, name_of, read_expression, spell
 from xpanel.formula.factors import read_factors

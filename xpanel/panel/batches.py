@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from xpanel import lazy
-from xpanel.arrays import Array
-from xpanel.errors import MixedSlicesError, PanelError, listing, warn
+from xpanel._utils import lazy
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import MixedSlicesError, PanelError, listing, warn
 from xpanel.panel.layout import Layout
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory

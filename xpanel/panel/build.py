@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import Array
-from xpanel.errors import PanelError, listing, require_choice, show, suggest, warn
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, listing, require_choice, show, suggest, warn
+from xpanel._utils.messages import option
 from xpanel.panel.calendar import Calendar, read_calendar
 from xpanel.panel.categories import with_owner
 from xpanel.panel.freq import OBSERVED, Freq
-from xpanel.panel.indexed import roles_from_index
 from xpanel.panel.long import LongTable, is_frame
 from xpanel.panel.roles import (
     Entity,
@@ -23,9 +23,9 @@ from xpanel.panel.roles import (
     dataset_roles,
     record_roles,
     recorded_names,
+    roles_from_index,
     stacked_dims,
 )
-from xpanel.spelling import option
 
 
 def as_panel(

@@ -1,19 +1,29 @@
-"""The calendar time axis: the step between periods, and each label's place on a complete grid."""
+"""The calendar time axis: the step between periods, and each label's place on a complete grid.
+
+The time step kept in the attrs of a coordinate, which xarray also keeps when it resamples.
+"""
 
 from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xpanel.arrays import Array
-from xpanel.errors import PanelError, XPanelError, count, listing, show
-from xpanel.panel.clocks import has_model_calendar, model_clock
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, XPanelError, count, listing, show, warn
+from xpanel._utils.messages import option, option_name
 from xpanel.panel.freq import CLOCK_UNITS, OBSERVED, UNIT_NAMES, Freq, read_freq
-from xpanel.panel.periods import has_offset, read_periods, unit_after_colon
-from xpanel.spelling import option, option_name
+from xpanel.panel.periods import (
+    has_model_calendar,
+    has_offset,
+    model_clock,
+    read_periods,
+    unit_after_colon,
+)
 
 MAX_PERIODS = 1_000_000
 # A long grid that is nearly all gaps comes from a stray label, not from a study.
@@ -347,3 +357,52 @@ def _require_modest_span(places: Array, labels: pd.Index, name: str) -> None:
         f"and at most {MAX_PERIODS:,}). The widest gap is from {before} to {after}. Correct a "
         f"stray value, or set the step with {option_name('freq')}."
     )
+
+
+# The second is the number of steps between the closest periods when the step was recorded.
+STEP_ATTRS = ("step", "step_least_gap")
+
+
+def step_attrs(calendar: Calendar, freq: Freq) -> dict[str, Any]:
+    return {"step": freq, "step_least_gap": _least_gap(calendar)}
+
+
+def recorded_step(data: xr.Dataset, time: str) -> Freq:
+    """The recorded step, unless the periods have since been given another."""
+    coordinate, labels = data.variables[time], data.get_index(time)
+    step = coordinate.attrs.get("step")
+    if step is None or len(labels) < 2:
+        return step
+    recorded = _calendar_or_none(labels, time, step)
+    if recorded is not None and _least_gap(recorded) == 1:
+        return step
+    inferred = _calendar_or_none(labels, time, None)
+    if inferred is None:
+        return step
+    if recorded is None or _least_gap(recorded) == 0:
+        # Only a complete finer grid is a new step. A stray label remains an error.
+        return None if inferred.size == len(labels) else step
+    if inferred.size >= recorded.size or recorded.unit == OBSERVED:
+        return step
+    if "step_least_gap" in coordinate.attrs:
+        return None if _least_gap(recorded) > coordinate.attrs["step_least_gap"] else step
+    # Earlier releases recorded no gap. Labels that come straight from a file have an encoding.
+    if recorded.unit and not coordinate.encoding:
+        warn(
+            f"{time!r} keeps its recorded step of {recorded.describe()}, though no two periods "
+            f"are that close. If they were resampled, pass {option(freq=inferred.freq)}; "
+            f"otherwise confirm the step with {option_name('freq')}."
+        )
+    return step
+
+
+def _calendar_or_none(labels: pd.Index, time: str, freq: Freq) -> Calendar | None:
+    try:
+        return read_calendar(labels, time, freq)
+    except XPanelError:
+        return None
+
+
+def _least_gap(calendar: Calendar) -> int:
+    gaps = np.diff(np.sort(calendar.positions))
+    return int(gaps.min()) if len(gaps) else 1

@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from xpanel.errors import XPanelError
-from xpanel.spelling import option
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import option
 
 Freq = str | float | None
 

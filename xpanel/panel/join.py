@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.errors import PanelError, XPanelError, count, listing, require_choice, show, warn
+from xpanel._utils.errors import PanelError, XPanelError, count, listing, require_choice, show, warn
+from xpanel._utils.messages import either, option
 from xpanel.panel.build import as_panel
-from xpanel.panel.calendar import read_calendar
+from xpanel.panel.calendar import read_calendar, recorded_step
 from xpanel.panel.freq import OBSERVED
 from xpanel.panel.periods import read_periods
-from xpanel.panel.recorded_step import recorded_step
 from xpanel.panel.roles import Roles, as_names, dataset_roles, recorded_names
-from xpanel.spelling import either, option
 
 _MOST_SUGGESTIONS = 8
 _PARTS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}

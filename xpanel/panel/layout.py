@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import AXES, BATCH, TIME, UNIT, Array
-from xpanel.errors import PanelError, count, listing, show
-from xpanel.panel.calendar import Calendar
+from xpanel._utils.arrays import AXES, BATCH, TIME, UNIT, Array
+from xpanel._utils.errors import PanelError, count, listing, show
+from xpanel.panel.calendar import Calendar, step_attrs
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
-from xpanel.panel.recorded_step import step_attrs
 from xpanel.panel.roles import Roles
 
 MAX_CELLS = 500_000_000

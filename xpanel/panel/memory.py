@@ -15,8 +15,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple, ParamSpec, TypeVar
 
-from xpanel.errors import PanelError
-from xpanel.spelling import either
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import either
 
 FLOAT_BYTES = 8
 # Asking the system costs more than a small step does.

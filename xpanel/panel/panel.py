@@ -1,4 +1,9 @@
-"""The user's data as arrays over ``(batch, unit, time)``, converted one variable at a time."""
+"""The user's data as arrays over ``(batch, unit, time)``, converted one variable at a time.
+
+A panel's keys as variables: groups, the trend, and the check that values are finite.
+
+A panel in which each slice sees only some of the rows.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +16,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel import lazy
-from xpanel.arrays import AXES, Array
-from xpanel.errors import PanelError, listing, show
+from xpanel._utils import lazy
+from xpanel._utils.arrays import AXES, Array
+from xpanel._utils.errors import FormulaError, PanelError, listing, show, suggest
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.categories import plain_variable
-from xpanel.panel.crossed import refuse_crossed
 from xpanel.panel.freq import Freq
-from xpanel.panel.indexed import roles_from_index
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
-from xpanel.panel.roles import Entity, dataset_roles
+from xpanel.panel.roles import Entity, dataset_roles, refuse_crossed, roles_from_index
 
 PRESENT = "<present>"
 
@@ -281,3 +284,79 @@ def _merge_axes(values: Array, start: int, sizes: list[int], kept: Array | None)
     if kept is not None and kept[-1] - kept[0] + 1 == len(kept):
         return values[(*lead, slice(kept[0], kept[-1] + 1))]
     return values if kept is None else values[(*lead, kept)]
+
+
+def grouping_keys(panel: Panel, name: str) -> dict[str, Array | Categories]:
+    """The variables that a group's name stands for; ``entity`` is two in a 3-D panel."""
+    layout = panel.layout
+    if name in layout.roles.time_names:
+        return {layout.roles.time: period_categories(layout)}
+    entity = {
+        dim: Categories(codes[None, :, None].astype(float), labels)
+        for dim, codes, labels in zip(layout.roles.entity, layout.cells, layout.levels, strict=True)
+    }
+    if name in entity:
+        return {name: entity[name]}
+    if name == "entity":
+        return dict(entity)
+    if name not in panel.names:
+        known = suggest(name, ["entity", "time", *panel.names])
+        raise FormulaError(f"There is no variable or dim {name!r} to group by. {known}")
+    return {name: panel.get(name)}
+
+
+def period_categories(layout: Layout) -> Categories:
+    """The periods as categories in calendar order. A gap is a level that nothing uses."""
+    calendar = layout.calendar
+    order = np.argsort(calendar.positions)
+    codes = np.full((1, 1, calendar.size), np.nan)
+    codes[..., calendar.positions[order]] = np.arange(len(order))
+    return Categories(codes, calendar.labels[order])
+
+
+def period_trend(panel: Panel, origin: float | None = None) -> Array:
+    calendar = panel.layout.calendar
+    return calendar.trend(calendar.origin if origin is None else origin)[None, None, :]
+
+
+def require_finite(values: Array, name: str, layout: Layout) -> None:
+    if (infinite := np.isinf(values)).any():
+        raise PanelError(
+            f"{name} is infinite for {layout.name_cells(infinite)}. Correct these values, or set "
+            "them to NaN to leave them out."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartialPanel(Panel):
+    """Variables are missing outside `rows`, a mask with one entry for each slice of the layout.
+
+    The `groupings` keep their labels everywhere, since they must be the same in every slice.
+    """
+
+    rows: Array
+    groupings: frozenset[Hashable]
+
+    def varies_by_slice(self, name: Hashable) -> bool:
+        return super().varies_by_slice(name) or (len(self.rows) > 1 and self._is_masked(name))
+
+    def adopt(self, array: xr.DataArray, name: str) -> Array | Categories:
+        return self._masked(super().adopt(array, name))
+
+    def _find_present(self) -> Array:
+        return super()._find_present() & self.rows[self.slices]
+
+    def _convert(self, name: Hashable) -> Array | Categories:
+        values = super()._convert(name)
+        return self._masked(values) if self._is_masked(name) else values
+
+    def _is_masked(self, name: Hashable) -> bool:
+        is_key = name in self.layout.roles.keys
+        return name in self.names and not is_key and name not in self.groupings
+
+    def _masked(self, values: Array | Categories) -> Array | Categories:
+        if isinstance(values, Categories):
+            return replace(values, codes=self._masked(values.codes))
+        # A variable that all units or all periods share stays so.
+        shared = tuple(axis for axis in (1, 2) if values.shape[axis] == 1)
+        return np.where(self.rows[self.slices].any(axis=shared, keepdims=True), values, np.nan)

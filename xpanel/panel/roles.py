@@ -1,7 +1,13 @@
-"""Which dims or columns identify the unit and the period."""
+"""Which dims or columns identify the unit and the period.
+
+A frame whose index is (unit, period), as linearmodels and plm have it.
+
+Refusing a merge of two files' keys, which pairs every unit with every other.
+"""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +15,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xpanel.errors import PanelError, suggest
-from xpanel.panel.calendar import read_calendar
+from xpanel._utils.errors import PanelError, suggest
+from xpanel._utils.messages import either, option, option_name
+from xpanel.panel.calendar import STEP_ATTRS, read_calendar, recorded_step, step_attrs
 from xpanel.panel.freq import Freq
 from xpanel.panel.periods import unit_after_colon
-from xpanel.panel.recorded_step import STEP_ATTRS, recorded_step, step_attrs
-from xpanel.spelling import either, option, option_name
 
 Entity = str | Sequence[str] | None
 
@@ -169,3 +174,79 @@ def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> P
         f"Say so, as in {example}.",
     )
     return PanelError(f"Cannot tell which of {names[:12]} are the unit and the period. {advice}")
+
+
+_ROLES = ("entity", "time")
+
+
+def roles_from_index(data: Any, entity: Entity, time: str | None) -> tuple[Any, Entity, str | None]:
+    """The data and their roles, taken from an index of two levels if nothing else gives them."""
+    if not isinstance(data, pd.DataFrame) or data.index.nlevels != 2:
+        return data, entity, time
+    given = list(data.index.names)
+    named = [name for name in given if name is not None]
+    try:
+        choose_roles([*named, *data.columns], entity, time, None, dims=given * (len(named) == 2))
+    except PanelError:
+        pass
+    else:
+        return data, entity, time
+
+    names = [role if name is None else name for name, role in zip(given, _ROLES, strict=True)]
+    is_clear = len(set(names)) == 2 and all(isinstance(name, str) for name in names)
+    is_clear &= not (set(names) - set(named)) & set(data.columns)
+    if not is_clear or entity not in (None, names[0], (names[0],)) or time not in (None, names[1]):
+        return data, entity, time
+    first, second = (
+        _evidence_of_time(name, level) for name, level in zip(given, data.index.levels, strict=True)
+    )
+    if first > second and len(named) == 2:
+        return data, names[1], names[0]
+    if first > second:
+        raise PanelError(
+            "The index is read as (unit, period), but its first level looks like periods. Swap "
+            "the levels with data.swaplevel(), or name them with data.rename_axis([...]) and pass "
+            f"the names, as in {option(entity='country', time='year')}."
+        )
+    return data.rename_axis(index=names), names[0], names[1]
+
+
+def _evidence_of_time(name: Any, labels: pd.Index) -> int:
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) or str(name).lower() in TIME_LIKE:
+        return 3
+    if labels.dtype.kind not in "iuf":
+        starts_with_year = labels.astype(str).str.match(r"(1[5-9]|20)\d\d").all()
+        return 2 if starts_with_year else 0
+    return 2 if labels.min() >= 1_500 and labels.max() <= 2_500 else 1
+
+
+def refuse_crossed(data: xr.Dataset, roles: Roles, dims: Collection[Hashable]) -> None:
+    """`dims` are those of the variables that a model reads."""
+    in_use = list(dict.fromkeys([*roles.keys, *dims]))
+    for first, second in itertools.combinations(in_use, 2):
+        if first in roles.keys and _are_one_key(data, first, second):
+            thing = "period" if first == roles.time else "unit"
+            raise PanelError(
+                f"{first!r} and {second!r} look like one key from two sources, as xr.merge leaves "
+                f"them. Every {thing} of one would be paired with every {thing} of the other. Join "
+                "the sources with xp.join(first, second), which matches them."
+            )
+
+
+def _are_one_key(data: xr.Dataset, first: Hashable, second: Hashable) -> bool:
+    if not {first, second} <= data.xindexes.keys():
+        return False
+    marks = {data.variables[dim].attrs.get("panel_role") for dim in (first, second)}
+    is_spanned = any({first, second} <= set(each.dims) for each in data.data_vars.values())
+    if marks in ({"entity"}, {"time"}):
+        # A panel of pairs records both dims, and has a variable over both.
+        noted = data.attrs.get(marks.pop())
+        recorded = set(as_names(noted)) if isinstance(noted, str | list | tuple) else set()
+        has_one = len(recorded & {first, second}) == 1 and recorded <= set(data.dims)
+        return has_one or not is_spanned
+    if is_spanned:
+        return False
+    ours, theirs = data.indexes[first], data.indexes[second]
+    # Two plain counts, such as of units and of replications, overlap by chance.
+    is_count = ours.dtype.kind in "iu" and len(ours) > 0 and ours.min() <= 1
+    return not is_count and 2 * ours.isin(theirs).sum() > len(ours)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import Array
+from xpanel._utils.arrays import Array
 from xpanel.panel.categories import plain_variable
 from xpanel.panel.panel import PRESENT, Categories, Panel
 

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xpanel.arrays import Array, ratio
-from xpanel.errors import PanelError, count, listing, show, suggest, warn
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import PanelError, count, listing, show, suggest, warn
+from xpanel._utils.messages import either
 from xpanel.panel.layout import Layout
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
-from xpanel.spelling import either
 
 _CODE = re.compile(r"^X?0*(?=\d+$)")
 # How far from one the sums of standardised rows may be: as files store them, and if rounded hard.

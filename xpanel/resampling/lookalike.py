@@ -9,17 +9,16 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array
-from xpanel.errors import PanelError, XPanelError
+from xpanel._utils.arrays import ONE, Array
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import option
+from xpanel.estimators.core.integrated import looks_stationary
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.drifts import absorbed_paths
-from xpanel.formula.dynamics import terms_with
 from xpanel.formula.expression import bind, is_call, literal, spell, tree_of, variables
-from xpanel.formula.identity import identity, source_of
-from xpanel.methods.core.persistence import looks_stationary
+from xpanel.formula.identity import identity, source_of, terms_with
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.var import Streams, UnitVAR, anchored, unit_means
-from xpanel.spelling import option
 from xpanel.transforms import series
 from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
 from xpanel.transforms.linalg import square_root

@@ -11,12 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xpanel.arrays import Array
-from xpanel.errors import PanelError
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError
+from xpanel.estimators.core.integrated import looks_stationary
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.dynamics import lag_places
-from xpanel.formula.identity import identity, source_of
-from xpanel.methods.core.persistence import looks_stationary
+from xpanel.formula.identity import identity, lag_places, source_of
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.lookalike import Walk
 from xpanel.resampling.var import Streams

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import Array
-from xpanel.errors import XPanelError, require_integer
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import XPanelError, require_integer
+from xpanel._utils.replications import stream
 from xpanel.panel.roles import Roles, record_roles
-from xpanel.repeats import stream
 
 MAX_CELLS = 200_000_000
 # Parameters that a paper draws once are redrawn this often, so that no one draw decides a result.

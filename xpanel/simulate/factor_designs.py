@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xpanel.errors import require_choice
+from xpanel._utils.errors import require_choice
 from xpanel.simulate.draws import Draws, autoregress, require_within
 
 _BURN_IN = 50

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel.arrays import AXES, Array
-from xpanel.errors import FormulaError, XPanelError, listing, warn
-from xpanel.fit.lookalikes import look_alikes
-from xpanel.fit.record import Record
+from xpanel._utils.arrays import AXES, Array
+from xpanel._utils.errors import FormulaError, XPanelError, listing, warn
+from xpanel.estimators.factor.amg import COMMON_PROCESS
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote
 from xpanel.formula.identity import identity
 from xpanel.formula.inverse import solve, solving_order
 from xpanel.formula.spec import bare
-from xpanel.methods.amg import COMMON_PROCESS
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import PRESENT
 from xpanel.panel.roles import record_roles
 from xpanel.panel.stored import Input
-from xpanel.results.result import Result
+from xpanel.result import Result
+from xpanel.results.bootstrap import look_alikes
+from xpanel.results.record import Record
 from xpanel.simulate.draws import Draws
 
 # Weights are returned as a dense variable.

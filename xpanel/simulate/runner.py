@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.entry import fit
-from xpanel.errors import XPanelError, collected_warnings, require_integer, warn
-from xpanel.fit.record import values_by_term
-from xpanel.inference.performance import performance
-from xpanel.repeats import in_blocks
-from xpanel.spelling import option
+from xpanel._utils.errors import XPanelError, collected_warnings, require_integer, warn
+from xpanel._utils.messages import option
+from xpanel._utils.replications import in_blocks
+from xpanel.api.fit import fit
+from xpanel.resampling.performance import performance
+from xpanel.results.record import values_by_term
 
 BLOCK_CELLS = 1_000_000
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import Array
-from xpanel.errors import XPanelError, require_choice, require_integer
-from xpanel.repeats import stream
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import XPanelError, require_choice, require_integer
+from xpanel._utils.replications import stream
 from xpanel.simulate.draws import Draws, autoregress, require_within, vector_autoregress
 
 MAX_UNITS = 5_000

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xpanel.errors import XPanelError, require_choice, require_integer
+from xpanel._utils.errors import XPanelError, require_choice, require_integer
 from xpanel.simulate.draws import Draws, autoregress, require_within, vector_autoregress
 
 _BURN_IN = 50

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xpanel import lazy
-from xpanel.arrays import Array
+from xpanel._utils import lazy
+from xpanel._utils.arrays import Array
+from xpanel._utils.threads import in_threads
 from xpanel.panel.memory import require_memory
-from xpanel.threads import in_threads
 
 # Large enough for threads, which run side by side only within NumPy's calls.
 BLOCK_CELLS = 2**19

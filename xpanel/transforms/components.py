@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xpanel.arrays import Array, ratio
+from xpanel._utils.arrays import Array, ratio
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns, sum_units
 from xpanel.transforms.linalg import lengths, orthonormalize
 

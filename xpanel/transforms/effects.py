@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xpanel.arrays import ONE, Array
+from xpanel._utils.arrays import ONE, Array
 from xpanel.panel.panel import Categories
 from xpanel.transforms.blocks import gather_units, group_sums, sum_units
 

@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import AXES, BATCH, ONE, TIME, UNIT, Array, ratio
-from xpanel.errors import PanelError, require_integer, suggest
+from xpanel._utils.arrays import AXES, BATCH, ONE, TIME, UNIT, Array, ratio
+from xpanel._utils.errors import PanelError, require_integer, suggest
+from xpanel._utils.messages import either
 from xpanel.panel.calendar import Freq
-from xpanel.panel.keys import grouping_keys, period_trend, require_finite
 from xpanel.panel.memory import within_memory
-from xpanel.panel.panel import Categories, Panel, open_panel
+from xpanel.panel.panel import (
+    Categories,
+    Panel,
+    grouping_keys,
+    open_panel,
+    period_trend,
+    require_finite,
+)
 from xpanel.panel.roles import Entity
 from xpanel.panel.weights import align_weights
-from xpanel.spelling import either
 from xpanel.transforms import series
 from xpanel.transforms.components import components, factor_loadings, standardized
 from xpanel.transforms.effects import as_categories, grouped_effect

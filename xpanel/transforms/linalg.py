@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xpanel.arrays import Array, column_dots, diagonal, ratio
+from xpanel._utils.arrays import Array, column_dots, diagonal, ratio
 
 # What is left of a column, relative to its length, when it is only rounding error.
 RANK_TOLERANCE = 1e-10

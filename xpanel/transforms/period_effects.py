@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xpanel.arrays import Array
-from xpanel.errors import PanelError
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.blocks import ByUnit, group_sums, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import inverse_root, remove_span, triangle_rank
-from xpanel.transforms.packed import Packed
-from xpanel.transforms.unit_columns import UnitColumns, scaled
+from xpanel.transforms.unit_columns import Packed, UnitColumns, scaled
 
 MAX_PERIOD_ENTRIES = 100_000_000
 # An eigensystem holds this many copies of its matrix at once, LAPACK's workspace included.

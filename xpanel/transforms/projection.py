@@ -1,4 +1,4 @@
-r"""The one joint projection that removes every nuisance term, exactly.
+"""The one joint projection that removes every nuisance term, exactly.
 
 By the Frisch-Waugh-Lovell theorem it can be taken in four stages, each cleared of the earlier:
 
@@ -9,6 +9,8 @@ By the Frisch-Waugh-Lovell theorem it can be taken in four stages, each cleared 
 4. Columns with one coefficient for the whole panel (`common_columns`).
 
 Each stage is work on blocks of units and a sum of small matrices.
+
+The last stage of the projection: a few columns whose coefficients are common to all units.
 """
 
 from __future__ import annotations
@@ -19,17 +21,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpanel import lazy
-from xpanel.arrays import Array
-from xpanel.transforms import crossed_periods
+from xpanel._utils import lazy
+from xpanel._utils.arrays import Array, diagonal
+from xpanel.transforms import shared_effects as crossed_periods
 from xpanel.transforms.blocks import (
     gather_units,
     map_units,
+    stack_columns,
     sum_units,
 )
-from xpanel.transforms.common_columns import CommonColumns
 from xpanel.transforms.effects import Effect, by_period, unit_specific
-from xpanel.transforms.linalg import remove_span, triangle_rank
+from xpanel.transforms.linalg import inverse_root, remove_span, triangle_rank
 from xpanel.transforms.period_effects import PeriodEffects
 from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import SharedEffects
@@ -283,3 +285,55 @@ def _without_repeats(mask: Array) -> Array:
     if ((counts > 0) & (counts < mask.shape[1])).any():
         return mask
     return counts[:1] > 0 if (counts == counts[:1]).all() else counts > 0
+
+
+# Columns are scaled to unit length, so this is the squared share of one that must be left.
+_TOLERANCE = 1e-11
+_HARMLESS_INFLATION = 100
+
+
+class CommonColumns:
+    """The normal equations of `columns`, given what the earlier stages leave of them.
+
+    `weights` and `scale` are as in `SharedEffects`.
+    """
+
+    def __init__(
+        self, columns: Sequence[Array], residuals: Array, mask: Array, weights: Array, scale: Array
+    ) -> None:
+        self._columns, self._residuals = list(columns), residuals
+        self._mask, self._weights = mask, weights
+
+        def sums(columns: list, residuals: Array, mask: Array, weights: Array, scale: Array) -> Any:
+            kept = columns if mask.all() else [np.where(mask, each, 0.0) for each in columns]
+            kept = [np.broadcast_to(each, mask.shape) for each in kept]
+            if scale is not None:
+                kept, residuals = [each * scale for each in kept], scaled(residuals, scale)
+            sizes = np.stack([(np.vecdot(each, each) * weights).sum(axis=1) for each in kept], -1)
+            return _cross_products(residuals, residuals, weights), sizes
+
+        gram, sizes = sum_units(sums, list(columns), residuals, mask, weights, scale)
+        self._root, self.rank = inverse_root(gram, _TOLERANCE, sizes)
+        # Normal equations lose digits as the columns' variance inflation grows. A second round
+        # on the residuals wins them back.
+        inflation = np.vecdot(self._root, self._root) * diagonal(gram)
+        self.rounds = 1 if inflation.max() < _HARMLESS_INFLATION else 2
+
+    def solve(self, values: Array, are_residuals: bool = True) -> Array:
+        """Coefficients, ``(batch, coefficient, column)``, for `values` after the earlier stages."""
+        columns = self._residuals
+        if not are_residuals:
+            columns = map_units(stack_columns, self._mask, self._columns)
+        right = sum_units(_cross_products, columns, values, self._weights)
+        return self._root @ (self._root.mT @ right)
+
+    def remove(self, values: Array, solution: Array) -> Array:
+        def remove(values: Array, columns: Array) -> Array:
+            fit = solution.mT[:, None] @ columns.mT
+            return np.subtract(values.mT, fit, out=fit).mT
+
+        return map_units(remove, values, self._residuals)
+
+
+def _cross_products(a: Array, b: Array, weights: Array) -> Array:
+    return (a.mT @ b * weights[..., None, None]).sum(axis=1)

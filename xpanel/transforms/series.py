@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from xpanel import lazy
-from xpanel.arrays import Array, ratio
-from xpanel.errors import PanelError
+from xpanel._utils import lazy
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import either
 from xpanel.panel.layout import Layout
 from xpanel.panel.weights import how_to_drop
-from xpanel.spelling import either
 from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
 
 MAX_SHIFT = 1_000

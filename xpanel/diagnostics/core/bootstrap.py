@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from xpanel.arrays import Array, ratio
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import require_integer
+from xpanel._utils.lazy import needs_memory
+from xpanel._utils.notes import Report
+from xpanel._utils.replications import in_blocks, stream
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.correlations import Correlations
-from xpanel.errors import require_integer
-from xpanel.lazy import needs_memory
-from xpanel.methods.core.persistence import highest_root
+from xpanel.estimators.core.integrated import highest_root
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Panel
-from xpanel.repeats import in_blocks, stream
-from xpanel.report import Report
 from xpanel.resampling.var import Streams
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.series import autocorrelation, shift

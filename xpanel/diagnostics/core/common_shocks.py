@@ -6,7 +6,7 @@ leave, and the right remedy depends on whether the test's null is integrated or 
 
 from __future__ import annotations
 
-from xpanel.arrays import Array
+from xpanel._utils.arrays import Array
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.unit_regression import deterministics
 from xpanel.transforms.effects import by_period, unit_specific

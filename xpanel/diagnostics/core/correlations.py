@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xpanel.arrays import ONE, Array, ratio
+from xpanel._utils.arrays import ONE, Array, ratio
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import either
+from xpanel.covariance.hypothesis import two_sided_pvalue
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.inputs import observed_periods
-from xpanel.errors import PanelError
-from xpanel.inference.hypothesis import two_sided_pvalue
 from xpanel.panel.batches import shared_choice
-from xpanel.spelling import either
 from xpanel.transforms.blocks import gather_units, map_units, sum_units
 from xpanel.transforms.components import standardized
 from xpanel.transforms.series import shifts

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from xpanel.arrays import Array, ratio
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import XPanelError, require_choice, require_integer
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.errors import XPanelError, require_choice, require_integer
 from xpanel.transforms.series import difference, shift, shifts
 
 MAX_LAGS = 50

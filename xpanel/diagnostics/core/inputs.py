@@ -9,24 +9,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel.arrays import Array
-from xpanel.errors import PanelError, XPanelError
-from xpanel.fit.record import Record
-from xpanel.fit.refit import remembered, stored_panel
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.lazy import needs_memory
+from xpanel._utils.messages import either
 from xpanel.formula.design import build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.idioms import refuse_shadowed_aliases
-from xpanel.formula.named import code_of
-from xpanel.lazy import needs_memory
+from xpanel.formula.parser import code_of
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq
-from xpanel.panel.keys import require_finite
-from xpanel.panel.panel import Categories, Panel, open_panel
+from xpanel.panel.panel import Categories, Panel, open_panel, require_finite
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import Input
-from xpanel.results.result import Result
-from xpanel.spelling import either
+from xpanel.result import Result
+from xpanel.results.record import Record
+from xpanel.results.refit import remembered, stored_panel
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
 from xpanel.transforms.projection import Projection

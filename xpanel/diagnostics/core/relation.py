@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array, diagonal
+from xpanel._utils.arrays import ONE, Array, diagonal
+from xpanel._utils.errors import FormulaError, PanelError, listing
+from xpanel._utils.notes import Report
 from xpanel.diagnostics.core.common_shocks import nuisance, without_constant_units
 from xpanel.diagnostics.core.unit_regression import TRENDS
-from xpanel.errors import FormulaError, PanelError, listing
+from xpanel.estimators.core.integrated import require_integrated
+from xpanel.estimators.core.regression import pooled_rows, rank_floors
+from xpanel.estimators.core.sample import rounding_errors
 from xpanel.formula.design import Design
 from xpanel.formula.drifts import are_linear_trends, is_period_dummies
 from xpanel.formula.orders import Order
 from xpanel.formula.spec import ModelSpec, Term, bare
-from xpanel.methods.core.integrated import require_integrated
-from xpanel.methods.core.regression import pooled_rows, rank_floors
-from xpanel.methods.core.sample import rounding_errors
-from xpanel.report import Report
 from xpanel.transforms.effects import by_period, shared_by_all, unit_specific
 from xpanel.transforms.linalg import lengths, orthonormalize
 from xpanel.transforms.projection import Projection

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array, diagonal, ratio
-from xpanel.inference.long_run import LongRun, long_run_covariance
+from xpanel._utils.arrays import ONE, Array, diagonal, ratio
+from xpanel.covariance.long_run import LongRun, long_run_covariance
 from xpanel.transforms.blocks import stack_columns
 from xpanel.transforms.linalg import lengths, quick_triangle, solve_triangle
 from xpanel.transforms.series import all_observed

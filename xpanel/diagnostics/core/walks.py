@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpanel.arrays import ONE, Array, diagonal, ratio
+from xpanel._utils.arrays import ONE, Array, diagonal, ratio
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.relation import Shape
 from xpanel.panel.batches import shared_choice

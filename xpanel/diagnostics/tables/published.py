@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel._utils.arrays import Array
 
 # Im, Pesaran and Shin (2003), Table 3: the mean of the ADF t for lags 0 to 8, then its variance.
 _IPS_PERIODS = (10, 15, 20, 25, 30, 40, 50, 60, 70, 100)

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from xpanel.arrays import Array
+from xpanel._utils.arrays import Array
 from xpanel.diagnostics.core.null import normal_scores
 
 

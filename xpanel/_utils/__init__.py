@@ -1,0 +1,1 @@
+"""Errors, messages and notes; arrays, threads and Dask."""

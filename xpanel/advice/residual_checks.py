@@ -1,0 +1,135 @@
+"""Signs in a fit's residuals that its tests over-reject. Each is one value for each slice.
+
+What the residuals alone say against a single fit's tests.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import XPanelError, collected_warnings
+from xpanel._utils.messages import either, option
+from xpanel.formula.identity import terms_of_the_response
+from xpanel.results.record import Record
+from xpanel.results.refit import Context, gls_call, has_stochastic_trend
+from xpanel.transforms.blocks import sum_units
+from xpanel.transforms.series import autocorrelation, period_counts, period_means
+
+CALIBRATED = ("sdols", "dgls")
+LEAST_PERSISTENCE = 0.2
+# The bias of a t statistic grows like r / (1 - r) times the root of N / T, where r is the errors'
+# autocorrelation. These are the values at which simulated 5% tests reject about 10% of the time.
+_STRAIN, _STRAIN_WITH_LEADS = 0.3, 0.75
+# These estimators serve stationary data too, on which persistent errors cause no bias.
+_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2", "ife", "amg", "mmqr")
+# Independent random walks pass this in about 1% of panels.
+_SHARED_VARIANCE = 4.0
+
+
+def size(record: Record) -> tuple[Array, Array]:
+    """The number of units and their mean length."""
+    periods = np.nan_to_num(record.unit_nobs)
+    n_units = np.count_nonzero(periods, axis=1)
+    return n_units, ratio(periods.sum(axis=1), n_units, np.nan)
+
+
+def squares(record: Record) -> Array:
+    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.resids)
+
+
+def persistence(record: Record) -> Array:
+    """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
+    spec = record.spec
+    if record.auxiliary is not None and record.corrects_errors:  # that of the gap to the long run
+        root = 1 + record.auxiliary.params[:, 0]
+    elif (root := record.arrays.get("error_root")) is None:
+        root = autocorrelation(record.resids, 0.0)
+    own_terms = 1
+    if record.options["pooling"] == "mean_group":
+        own_terms += len(record.terms)
+    if spec.csa:
+        own_terms += len(record.terms) + 1
+    return np.minimum(root + own_terms * (1 + root) / size(record)[1], 0.99)
+
+
+def persistence_text(record: Record, root: Array, index: int) -> str:
+    if record.auxiliary is not None and record.corrects_errors:
+        return f"an adjustment of {record.auxiliary.params[index, 0]:.2f}"
+    return f"a residual autocorrelation of {root[index]:.2f}"
+
+
+def is_strained(record: Record, root: Array, context: Context = None) -> Array:
+    """Whether errors with this `root` are likely to bias a standard estimator's t statistics."""
+    if record.method in CALIBRATED:
+        return np.zeros(len(root), bool)
+    n_units, length = size(record)
+    limit = _STRAIN_WITH_LEADS if record.spec.leads_lags else _STRAIN
+    strained = (root > LEAST_PERSISTENCE) & (root / (1 - root) * np.sqrt(n_units / length) > limit)
+    if strained.any() and record.method in _ALSO_FOR_STATIONARY and not record.corrects_errors:
+        strained &= is_trending(record, context)
+    return strained
+
+
+def is_trending(record: Record, context: Context = None) -> Array:
+    """As `has_stochastic_trend`; and true if the formula needs a context that is not given."""
+    try:
+        with collected_warnings():
+            return has_stochastic_trend(record, context)
+    except XPanelError:
+        return np.ones(record.layout.n_slices, bool)
+
+
+def is_short_and_wide(record: Record, root: Array) -> Array:
+    """Whether smooth DOLS may keep a bias: units do not average away what short series leave."""
+    n_units, length = size(record)
+    return (n_units >= 2 * length) & (root > 0.5)
+
+
+def lacks_time_effects(record: Record) -> Array:
+    """Whether the residuals share a trend that time effects would remove."""
+    spec, resids = record.spec, record.resids
+    # Time effects would absorb a regressor that all units share.
+    shapes = [each.values.shape for name, each in record.inputs.items() if name in spec.names]
+    shared = any(shape[1] == 1 < shape[2] for shape in shapes)
+    if record.has_time_effects or shared or spec.csa or spec.factors:
+        return np.zeros(len(resids), bool)
+    known = resids == resids
+    means, counts = period_means(resids, known), period_counts(known)
+    if record.method == "mmqr":  # its residuals are about a quantile
+        means = means - ratio(np.nansum(counts * means[:, 0], 1), counts.sum(1))[:, None, None]
+    between = ratio(np.nansum(counts * means[:, 0] ** 2, axis=1), np.count_nonzero(counts, axis=1))
+    overall = ratio(squares(record), counts.sum(axis=1))
+    return (between > _SHARED_VARIANCE * overall) & (autocorrelation(means, 0.0) > 0.5)
+
+
+ADD_TIME_EFFECTS = (
+    "the residuals share a trend, which the regressors may be standing in for. Add time effects, "
+    "as in '| entity + time'."
+)
+
+
+def over_rejection(record: Record) -> list[str]:
+    """The one sentence on persistent errors, if they call for it."""
+    root = persistence(record)
+    if not is_strained(record, root)[0]:
+        return []
+    if record.corrects_errors:
+        advice = either("Run result.bootstrap() and result.check().", "Try --method sdols.")
+        slow = persistence_text(record, root, 0)
+        return [f"with {slow} in a panel of this shape, these tests likely over-reject. {advice}"]
+    advice = ""
+    if not terms_of_the_response(record.spec):
+        advice = either(" Run result.check().", f" Try {option(method='sdols')}.")
+    return [f"residual autocorrelation {root[0]:.2f}, so these tests likely over-reject.{advice}"]
+
+
+def cautions(record: Record) -> list[str]:
+    sentences = over_rejection(record)
+    if lacks_time_effects(record)[0]:
+        sentences.append(ADD_TIME_EFFECTS)
+    if record.method == "sdols" and is_short_and_wide(record, persistence(record))[0]:
+        rival = f" Compare with dynamic GLS ({option(method='dgls')})." if gls_call(record) else ""
+        why = "with many units, few periods and persistent errors, smooth DOLS can keep a bias."
+        sentences.append(why + rival)
+    return sentences

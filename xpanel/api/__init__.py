@@ -1,0 +1,1 @@
+"""The public functions: each checks its arguments, computes below, and wraps the answer."""

@@ -1,0 +1,126 @@
+r"""Pooled autoregressions, corrected for the bias that removing effects gives them.
+
+If P projects on the effects, the lags of the residuals satisfy
+:math:`E[U_j'(I - P) e] = -\sigma^2 \sum_h \psi_h \tau_{j+h}`, where :math:`\psi` is the impulse
+response and :math:`\tau_m` sums the entries of P that pair a unit's periods m apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import FormulaError
+from xpanel.formula.design import Design
+from xpanel.formula.expression import tree_of
+from xpanel.formula.factors import read_factors
+from xpanel.formula.spec import Factor, Term
+from xpanel.transforms.blocks import map_units
+from xpanel.transforms.effects import Effect
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import all_observed, shifts
+
+
+def require_filterable_effects(design: Design, subject: str) -> None:
+    """A lag filter must turn each effect into one of the same kind."""
+    for named in design.effects:
+        slopes = [read_factors(tree_of(slope))[0] for slope in named.spec.slopes]
+        degrees = [_degree_in_time(slope, design) for slope in slopes]
+        has_intercepts = any(
+            other.spec.intercept and _refines(other.effect, named.effect)
+            for other in design.effects
+        )
+        trends = set(degrees) == set(range(1, len(degrees) + 1)) and has_intercepts
+        if not (trends and (named.effect.cells is None or named.effect.is_by_period)):
+            raise FormulaError(
+                f"{subject} takes effects of units, groups and periods, and their trends, but not "
+                f"{named.spec.column_labels[-1]}. Make it a regressor, or use FM-OLS or DOLS."
+            )
+
+
+def _refines(fine: Effect, coarse: Effect) -> bool:
+    """Whether each level of one effect lies within a level of the other."""
+    if fine is coarse:
+        return True
+    pairs = np.unique(np.stack([fine.groups, coarse.groups]), axis=1)
+    return coarse.cells is None and pairs.shape[1] == fine.n_groups
+
+
+def _degree_in_time(slope: Factor, design: Design) -> float | None:
+    powers = Term((slope,)).powers
+    if len(powers) == 1 and design.meaning.series(powers[0].code).is_linear:
+        return powers[0].degree
+    return None
+
+
+def with_lags(mask: Array, columns: Sequence[Array], order: int) -> Array:
+    """The cells of `mask` that, with their last `order` periods, have every one of `columns`."""
+
+    def usable(mask: Array, columns: list[Array]) -> Array:
+        mask = all_observed(mask, columns)
+        result = mask.copy()
+        result[..., :order] = False
+        for lag in range(1, order + 1):
+            result[..., lag:] &= mask[..., :-lag]
+        return result
+
+    return map_units(usable, mask, list(columns))
+
+
+def lag_columns(columns: Sequence[Array], order: int, n_periods: int) -> list[Array]:
+    """Lags 0 to `order` of the first column, then of the second, and so on."""
+    spread = (np.broadcast_to(column, (*column.shape[:2], n_periods)) for column in columns)
+    return [lagged for column in spread for lagged in shifts(column, range(order + 1))]
+
+
+def projection_lag_sums(projection: Projection, design: Design) -> Array:
+    r""":math:`\tau_m` for m = 0, 1, ...: ``(batch, lag)``.
+
+    The units' own effects enter exactly. The others enter as they do in a balanced panel: each set
+    of period effects takes away one unit's worth, and each group trend adds its own.
+    """
+    tau = projection.unit_lag_sums()
+    own = projection.unit_rank.sum(axis=1)
+    shared = [e for e in projection.effects if not e.is_unit_specific]
+    periodic = sum(effect.is_by_period for effect in shared)
+    if periodic > 1 and periodic < len(shared):
+        raise FormulaError(
+            "Several sets of period effects cannot be combined with other group effects here."
+        )
+    smooth = (projection.rank - own - projection.period_rank) * (periodic < len(shared))
+    nobs = design.periods.sum(axis=1)
+    tau = tau * (1 - ratio(projection.rank - own - smooth, nobs - own))[:, None]
+    share = np.minimum(np.arange(tau.shape[1]) / (nobs / design.units.sum(axis=1))[:, None], 1)
+    trending = any(len(effect.columns) > 1 for effect in shared)
+    return np.asarray(
+        tau + smooth[:, None] * (1 - 3 * share + 2 * share**3 if trending else 1 - share)
+    )
+
+
+def companion(matrices: Array) -> Array:
+    """The companion matrix of a VAR whose lags lie side by side: ``(batch, m, m * order)``."""
+    size, width = matrices.shape[-2:]
+    lower = np.broadcast_to(np.eye(width - size, width), (len(matrices), width - size, width))
+    return np.concatenate([matrices, lower], axis=1)
+
+
+def lag_bias(matrices: Array, tau: Array) -> Array:
+    r""":math:`\sum_h \tau_{j+h} \Psi_h` for each lag j, stacked: ``(batch, m * order, m)``."""
+    size, width = matrices.shape[-2:]
+    # Doubling gives all the companion's powers in a few products.
+    power = companion(matrices)
+    responses = np.broadcast_to(np.eye(width, size), (len(matrices), 1, width, size))
+    while responses.shape[1] < tau.shape[1] - 1:
+        responses = np.concatenate([responses, power[:, None] @ responses], axis=1)
+        power = power @ power
+    return np.einsum("bh,bhij->bij", tau[:, 1:], responses[:, : tau.shape[1] - 1])
+
+
+def capped(matrices: Array, cap: Array) -> tuple[Array, Array]:
+    """The VAR with its roots shrunk to at most `cap`, and whether they had to be."""
+    size, width = matrices.shape[-2:]
+    largest = np.abs(np.linalg.eigvals(companion(matrices))).max(axis=-1)
+    shrink = (cap / np.maximum(largest, cap))[:, None] ** (1 + np.arange(width) // size)
+    return matrices * shrink[:, None], largest > cap

@@ -1,0 +1,1 @@
+"""Tests of the null of no cointegration."""

@@ -1,0 +1,1 @@
+"""Tests of cross-section dependence."""

@@ -1,0 +1,102 @@
+"""Dynamic fixed effects: the error-correction equation with all slopes common.
+
+References
+----------
+Blackburne and Frank (2007), Stata Journal 7, 197-208.
+"""
+
+from __future__ import annotations
+
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError
+from xpanel._utils.notes import Report
+from xpanel.covariance.sandwich import Covariance
+from xpanel.estimators.ardl.closed_forms import Ratio
+from xpanel.estimators.ardl.equation import equation
+from xpanel.estimators.ardl.short_run import warn_unless_adjusting
+from xpanel.estimators.ardl.units import Draw
+from xpanel.estimators.base import Auxiliary, Estimate, Options, Squares
+from xpanel.estimators.core.averages import with_effects_alone
+from xpanel.estimators.core.covariance import pooled_covariance, require_variation, sum_of_squares
+from xpanel.estimators.core.half_panel import (
+    POOLED_LONG_RUN,
+    Bias,
+    corrected,
+    half_panels,
+    unidentified_half,
+)
+from xpanel.estimators.core.pooled import pooled_regression, residuals_of
+from xpanel.estimators.core.sample import Sample, UnfitUnitsError, project
+from xpanel.formula.coding import Column
+from xpanel.formula.design import Design, WithColumns
+from xpanel.formula.identity import ADJUSTMENT
+from xpanel.formula.spec import Term
+from xpanel.transforms.blocks import gather_units
+from xpanel.transforms.effects import unit_specific
+
+
+def dynamic_fixed_effects(
+    design: Design, options: Options, report: Report, *, bias: Bias = None, draw: Draw = None
+) -> Estimate:
+    model = equation(design, report, draw)
+    design, k = model.design, len(model.levels)
+    further = {f"lag({design.spec.response.label})": model.lagged}
+    further |= {each.label: each.values for each in model.short_run}
+    columns = [Column(label, label, values, Term(())) for label, values in further.items()]
+    loadings = [unit_specific(design.shape[1], model.averages)] if model.averages else []
+
+    def fitted(part: Design, report: Report) -> tuple[Sample, Ratio]:
+        regression = WithColumns.of(part, model.change, [*design.regressors, *columns])
+        sample = project(regression, loadings, report)
+        return sample, Ratio.of(pooled_regression(sample, report)[0], k)
+
+    sample, whole = fitted(design, report)
+    parts = half_panels(design, bias, report)
+    try:
+        halves = [fitted(half, Report(len(whole.phi)))[1] for half in parts]
+    except UnfitUnitsError:
+        raise
+    except PanelError:
+        raise unidentified_half() from None
+    residuals, J = residuals_of(sample.data, whole.fit), whole.jacobian
+    rss = sum_of_squares(residuals).sum(axis=1)
+    report.statistic("rss", rss)
+    cov = _covariance(sample, whole, residuals, options, report)
+    require_variation(cov.matrix, whole.fit.bread, rss / sample.df_resid)
+    joint = Covariance(
+        J @ cov.matrix @ J.mT, None if cov.shares is None else J[:, None] @ cov.shares
+    )
+
+    dynamics = corrected(whole.fit.params[:, k:], [half.fit.params[:, k:] for half in halves])
+    warn_unless_adjusting(dynamics[:, 0], report)
+    long_run, to_theta = joint.of_first(k), J[:, :k]
+    classical = to_theta @ whole.fit.bread @ to_theta.mT * (rss / sample.df_resid)[:, None, None]
+    estimate = Estimate(
+        design,
+        corrected(whole.theta, [half.theta for half in halves], POOLED_LONG_RUN),
+        long_run.matrix,
+        residuals,
+        sample.df_resid,
+        effects=[],
+        shares=long_run.shares,
+        auxiliary=Auxiliary((ADJUSTMENT, *list(further)[1:]), dynamics, joint.matrix),
+        unit_changes=whole.unit_changes(gather_units(lambda data: data.mT @ data, sample.data)),
+        classical_cov=classical,
+        squares=Squares(rss),
+    )
+    return with_effects_alone(estimate)
+
+
+def _covariance(
+    sample: Sample, whole: Ratio, residuals: Array, options: Options, report: Report
+) -> Covariance:
+    df = sample.df_resid
+    cov = pooled_covariance(sample.design, sample.data, whole.fit, residuals, df, options, report)
+    if options.cov != "cluster" or not options.corrects_small_sample:
+        return cov
+    for said in report.slices:
+        said["facts"]["Standard errors"] += (
+            "; and x (n-k)/df, which counts the effects, as in xtpmg"
+        )
+    factor = (sample.nobs - sample.n_regressors) / df
+    return cov._replace(matrix=cov.matrix * factor[:, None, None])

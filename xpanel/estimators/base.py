@@ -1,0 +1,185 @@
+"""How an estimator declares options of its own.
+
+They are its keyword-only parameters, each annotated with an `Option`::
+
+    def dgls(design, options, report, *, ar_order: Annotated[int | None, Option(...)] = None)
+
+`xp.fit`, its help and the command line take them from there.
+
+What every estimator is given and what it returns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, get_type_hints
+
+import numpy as np
+
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import XPanelError, require_integer
+from xpanel.covariance.long_run import LongRun
+from xpanel.formula.design import Design
+from xpanel.transforms.linalg import square_root
+
+
+@dataclass(frozen=True)
+class Option:
+    """A value of one `kind`: bool, str, a list of numbers, or a number `between` two limits.
+
+    Without limits, the estimator checks the value itself.
+    """
+
+    kind: type
+    help: str
+    between: tuple[float, float] | None = None
+
+    def read(self, name: str, value: Any) -> Any:
+        if self.kind is bool:
+            return read_switch(name, value)
+        if self.between is None:
+            return value
+        low, high = self.between
+        if self.kind is int:
+            return require_integer(name, value, int(low), int(high))
+        if isinstance(value, bool) or not (isinstance(value, int | float) and low < value < high):
+            raise XPanelError(f"{name} must be between {low:g} and {high:g}, not {value!r}.")
+        return float(value)
+
+
+def read_switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise XPanelError(f"{name} is True or False, not {value!r}.")
+    return bool(value)
+
+
+def declared_options(backend: Callable[..., Any]) -> dict[str, Option]:
+    hints = get_type_hints(backend, include_extras=True)
+    return {
+        name: note
+        for name, hint in hints.items()
+        for note in getattr(hint, "__metadata__", ())
+        if isinstance(note, Option)
+    }
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, already checked against the method. None leaves a choice to it.
+
+    `own` has the options that the estimator itself declares.
+    """
+
+    pooling: str = "pooled"
+    cov: str = "sandwich"
+    kernel: str | None = None
+    bandwidth: float | str | None = None
+    prewhiten: bool | str | None = None
+    cluster: str | tuple[str, str] | None = None
+    small_sample: bool | None = None
+    average: str | None = None
+    weights: str | None = None
+    own: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_dict(cls, given: Mapping[str, Any]) -> Options:
+        shared = {each.name for each in fields(cls)} - {"own"}
+        own = {name: v for name, v in given.items() if name not in shared and v is not None}
+        return cls(**{name: v for name, v in given.items() if name in shared}, own=own)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "own"} | dict(self.own)
+
+    def hac(self, default: LongRun) -> LongRun:
+        return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        """The one or two groupings of ``cov="cluster"``."""
+        return self.cluster if isinstance(self.cluster, tuple) else (self.cluster or "entity",)
+
+    @property
+    def corrects_small_sample(self) -> bool:
+        return self.small_sample is not False
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    """Coefficients beside the reported ones, such as the short run beside the long.
+
+    `cov` is the joint covariance, with the reported coefficients first.
+    """
+
+    labels: tuple[str, ...]
+    params: Array
+    cov: Array
+    by_unit: Array | None = None
+    unit_errors: Array | None = None
+
+
+class Squares(NamedTuple):
+    """The sums of squares behind R-squared, and the `weights` with which they were taken.
+
+    `within` is that of the response less the nuisance terms, if there are any.
+    """
+
+    residual: Array
+    within: Array | None = None
+    weights: Array | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays whose first axis is the batch. `design` holds the sample that was finally used.
+
+    `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
+    the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
+    `shares` are those of a `Covariance`. See `cov_roots` for `rival_cov_roots`.
+
+    A Hausman test needs `unit_changes`, the estimate less that without each unit, and
+    `classical_cov`. `error_root` is the errors' autocorrelation, if `residuals` do not show it.
+    Without `squares` a fit has no R-squared and no residual standard error.
+    """
+
+    design: Design
+    params: Array
+    cov: Array
+    residuals: Array
+    df_resid: Array
+    effects: list[Array]
+    unit_params: Array | None = None
+    unit_cov: Array | None = None
+    by_unit: bool = False
+    first_stage: Array | None = None
+    factors: Array | None = None
+    loadings: Array | None = None
+    converged: Array | None = None
+    rival_cov_roots: Array | None = None
+    shares: Array | None = None
+    auxiliary: Auxiliary | None = None
+    unit_changes: Array | None = None
+    classical_cov: Array | None = None
+    error_root: Array | None = None
+    squares: Squares | None = None
+
+    @property
+    def effect_slopes(self) -> Array:
+        """The slopes that the residuals and effects go with: ``(batch, unit or 1, term)``."""
+        if self.unit_params is None or not self.by_unit:
+            return self.params[:, None]
+        return np.nan_to_num(self.unit_params)
+
+    @property
+    def cov_roots(self) -> Array:
+        """``(batch, m, k, k)``: square roots of m covariances, of which a test takes the largest.
+
+        Functions of nearly collinear coefficients lose half as many digits through a root.
+        """
+        return (
+            square_root(self.cov)[:, None] if self.rival_cov_roots is None else self.rival_cov_roots
+        )
+
+
+# From a design, options and a report. Options of the estimator's own follow as keywords.
+Backend = Callable[..., Estimate]

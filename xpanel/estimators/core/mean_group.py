@@ -1,0 +1,284 @@
+"""Mean-group estimation: one regression per unit, and the average of their coefficients.
+
+A mean group whose units are linked by common coefficients, such as those of time effects.
+
+Each unit has its own slopes in one joint regression. A unit then moves the mean by its own slopes,
+and also through the common coefficients, which every other unit's slopes depend on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import either, option
+from xpanel._utils.notes import Report
+from xpanel.covariance.long_run import LongRun
+from xpanel.covariance.sandwich import dispersion
+from xpanel.estimators.base import Estimate, Options, Squares
+from xpanel.estimators.core.controls import contrasts, control_covariances, without_controls
+from xpanel.estimators.core.covariance import (
+    DOLS_HAC,
+    require_variation,
+    robust,
+    sum_of_squares,
+    unit_long_run_variances,
+)
+from xpanel.estimators.core.pooled import (
+    pooled_regression,
+    residuals_of,
+    squares_of,
+    unit_squares,
+    warn_of_exact_fit,
+)
+from xpanel.estimators.core.regression import Regression, lost_term_error, regress
+from xpanel.estimators.core.sample import Sample, project, require_units, rounding_errors
+from xpanel.formula.coding import Column
+from xpanel.formula.design import Design
+from xpanel.transforms.blocks import gather_units, map_units
+from xpanel.transforms.effects import Effect, unit_specific
+from xpanel.transforms.linalg import lengths
+from xpanel.transforms.projection import Projection
+from xpanel.transforms.series import period_means, unit_ranges
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodDemeaned(Design):
+    """A design whose time effects were removed by subtracting the means over `means_over`."""
+
+    original: Design
+    means_over: Array
+
+    def demeaned(self, values: Array) -> Array:
+        return values - period_means(values, self.means_over)
+
+    @cached_property
+    def regressors(self) -> list[Column]:
+        columns = self.original.restricted(self.mask).regressors
+        return [replace(column, values=self.demeaned(column.values)) for column in columns]
+
+
+def for_mean_group(design: Design, report: Report) -> Design:
+    return without_period_means(design, report, option(pooling="pooled"))
+
+
+def without_period_means(design: Design, report: Report, instead: str) -> Design:
+    """The design with only effects that one unit can have. `instead` is what fits any effects."""
+    own = tuple(named for named in design.effects if named.effect.is_unit_specific)
+    others = [named for named in design.effects if not named.effect.is_unit_specific]
+    if not others:
+        return design
+    timed = all(named.effect.is_by_period and named.effect.n_groups == 1 for named in others)
+    if not timed or not any(named.spec.intercept for named in own):
+        raise FormulaError(
+            "This estimator fits each unit alone, so its effects must be those of units, "
+            "such as entity and entity[time], with or without time. Write '| entity + time', or "
+            f"use {instead}."
+        )
+    periods = others[0].effect.level_counts(design.mask)
+    report.fact("Time effects", "removed first, by subtracting each period's mean over units")
+    balanced = either("xp.balance(panel)", "the complete units alone")
+    report.warn(
+        "changing units",
+        "The units in the period means change over time, which shifts those means and can bias "
+        f"the estimate. Compare with {balanced} or {instead}.",
+        ((periods > 0) & (periods < periods.max(axis=1, keepdims=True))).any(axis=1),
+    )
+    parts = {field.name: getattr(design, field.name) for field in fields(Design)}
+    parts |= {
+        "effects": own,
+        "response": design.response - period_means(design.response, design.mask),
+    }
+    return PeriodDemeaned(**parts, original=design, means_over=design.mask)
+
+
+def fit_mean_group(
+    design: Design,
+    nuisance: Sequence[Effect],
+    options: Options,
+    report: Report,
+    *,
+    long_run: bool,
+) -> Estimate:
+    sample = project(design, nuisance, report, spare=len(design.regressors) + 1)
+    estimate = mean_group_of(sample, options, report, long_run=long_run)
+    return replace(estimate, effects=sample.effects(estimate.effect_slopes))
+
+
+def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run: bool) -> Estimate:
+    """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
+    design, fit = sample.design, unit_regressions(sample)
+    residuals = residuals_of(sample.data, fit)
+    if long_run or options.cov == "sandwich":
+        variances = unit_long_run_variances(residuals, design.mask, options, report)
+        covariances = unit_sandwiches(sample, fit, residuals, variances, options.hac(DOLS_HAC))
+    else:
+        covariances = fit.bread * ratio(sum_of_squares(residuals), design.periods)[..., None, None]
+    if options.corrects_small_sample:
+        covariances = covariances * ratio(design.periods, sample.unit_df)[..., None, None]
+    return average(sample, fit, covariances, residuals, options, report)
+
+
+def unit_sandwiches(
+    sample: Sample, fit: Regression, residuals: Array, variances: Array, hac: LongRun
+) -> Array:
+    """The covariance of each unit's own slopes, from its errors' long-run variance."""
+    design, controls = sample.design, contrasts(sample.design)
+    bread = without_controls(fit, controls)[..., : sample.n_regressors, :]
+    covariances = bread * variances[..., None, None]
+    if controls.size:
+        covariances += control_covariances(sample.data, fit, controls, residuals, design.mask, hac)
+    return covariances
+
+
+def own_regressions(sample: Sample) -> Regression:
+    """Each unit's own least squares, whether it has a solution or not."""
+
+    def solve(data: Array, noise: Array) -> tuple[Array, ...]:
+        fit = regress(data, noise, sample.n_regressors)
+        return fit.params, fit.influence_map, fit.bread, fit.identified, fit.n_instruments
+
+    return Regression(*gather_units(solve, sample.data, sample.noise))
+
+
+def unit_regressions(sample: Sample) -> Regression:
+    """Each unit's own least squares; a unit in which it has no solution is rejected."""
+    design = sample.design
+    if isinstance(design, PeriodDemeaned):
+        # Period means lend a unit the others' variation, which says nothing about its own slopes.
+        raw = [column.values for column in design.original.restricted(design.mask).regressors]
+        data = sample.projection.residuals([*raw, design.response])
+        noise = rounding_errors(design, *unit_ranges([*raw, design.response], design.mask))
+        sample = replace(sample, noise=noise)
+        _solved_by_all(replace(sample, data=data))
+    return _solved_by_all(sample)
+
+
+def _solved_by_all(sample: Sample) -> Regression:
+    design, fit = sample.design, own_regressions(sample)
+    solved = fit.identified.all(axis=-1)
+    if (failed := ~solved.any(axis=1)).any():
+        index = int(failed.argmax())
+        unit = int(design.units[index].argmax())
+        error = lost_term_error(
+            design, np.asarray(sample.data[index, unit]), sample.noise[index, unit]
+        )
+        raise PanelError(f"No unit's own regression can be solved. {error}")
+    labels = np.array([column.label for column in design.regressors])
+    require_units(
+        design,
+        solved,
+        "a regressor that is constant or collinear within the unit",
+        labels[fit.identified.argmin(axis=-1)],
+    )
+    return fit
+
+
+def average(
+    sample: Sample,
+    fit: Regression,
+    covariances: Array,
+    residuals: Array,
+    options: Options,
+    report: Report,
+) -> Estimate:
+    """The mean of the units' own slopes, whose own `covariances` are given.
+
+    The effects are left to the caller, since CCE reports other ones than those of its regression.
+    """
+    design, params, shares = sample.design, fit.params, None
+    used, n = design.units[..., None], design.units.sum(axis=1)
+    mean = np.mean(params, axis=1, where=used)
+    deviations = (params - mean[:, None]) * used / n[:, None, None]
+    if options.cov == "robust":
+        influence = mean_influence(sample, fit)
+        cov, shares = robust(design, influence, residuals, report, deviations=deviations)
+    elif options.cov == "nonparametric":
+        require_several(design)
+        cov = dispersion(deviations, n)
+        report.fact("Standard errors", "nonparametric, from the dispersion of the units' slopes")
+    else:
+        cov = np.sum(covariances, axis=1, where=used[..., None]) / (n**2)[:, None, None]
+        report.fact("Standard errors", "from the units' own covariances, assuming equal slopes")
+    own = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
+    require_variation(cov, own, np.ones(len(n)))
+    squares = squares_of(sample, *unit_squares(sample, residuals))
+    report.statistic("rss", squares.residual)
+    warn_of_exact_fit(np.sqrt(squares.residual), lengths(sample.noise)[:, -1], report)
+    return Estimate(
+        design,
+        mean,
+        cov,
+        residuals,
+        sample.nobs - sample.projection.rank - n * sample.n_regressors,
+        effects=[],
+        unit_params=np.where(used, params, np.nan),
+        unit_cov=np.where(used[..., None], covariances, np.nan),
+        by_unit=True,
+        shares=shares,
+        squares=squares,
+    )
+
+
+def mean_influence(sample: Sample, fit: Regression) -> Array:
+    """Each observation's weight in the mean of the units' own slopes."""
+    influence_map = fit.influence_map / sample.design.units.sum(axis=1)[:, None, None, None]
+    return map_units(
+        lambda data, influence_map: (influence_map.mT @ data.mT).mT, sample.data, influence_map
+    )
+
+
+def require_several(design: Design) -> None:
+    if (design.units.sum(axis=1) < 2).any():
+        raise PanelError(
+            f"The dispersion of slopes needs at least two units. Use {option(cov='sandwich')}."
+        )
+
+
+def fit_linked_mean_group(
+    design: Design, nuisance: Sequence[Effect], options: Options, report: Report
+) -> Estimate:
+    k, used, n = len(design.regressors), design.units[..., None], design.units.sum(axis=1)
+    # What the pooled regression cannot identify, this one cannot either.
+    rows = pooled_regression(project(design, nuisance, report), report)[1]
+    own = tuple(named for named in design.effects if named.effect.is_unit_specific)
+    own_nuisance = [effect for effect in nuisance if effect.is_unit_specific]
+    alone = project(replace(design, effects=own), own_nuisance, report, spare=k + 1)
+    fit = unit_regressions(alone)
+
+    effects = [named.effect for named in design.effects]
+    slopes = unit_specific(design.shape[1], [column.values for column in design.regressors])
+    joint = Projection(design.mask, [*effects, slopes, *nuisance], n_reported=len(effects) + 1)
+    *coefficients, unit_params = joint.coefficients(design.response)
+    residuals = joint.residuals([design.response])[..., 0]
+    params = np.mean(unit_params, axis=1, where=used)
+
+    influence = joint.through_linked_effects(mean_influence(alone, fit))
+    through_others = gather_units(lambda w, e: np.vecdot(w.mT, e[:, :, None]), influence, residuals)
+    deviations = (unit_params - params[:, None]) * used / n[:, None, None] + through_others
+    cov = robust(design, influence, residuals, report, deviations=deviations)
+
+    variances = unit_long_run_variances(residuals, design.mask, options, Report(len(n)))
+    unit_cov = unit_sandwiches(alone, fit, residuals, variances, options.hac(DOLS_HAC))
+    unit_cov = unit_cov * ratio(design.periods, design.periods - joint.unit_rank)[..., None, None]
+    rss = sum_of_squares(residuals).sum(axis=1)
+    report.statistic("rss", rss)
+    warn_of_exact_fit(np.sqrt(rss), lengths(alone.noise)[:, -1], report)
+    return Estimate(
+        design,
+        params,
+        cov.matrix,
+        residuals,
+        alone.nobs - joint.rank,
+        coefficients,
+        unit_params=np.where(used, unit_params, np.nan),
+        unit_cov=np.where(used[..., None], unit_cov, np.nan),
+        by_unit=True,
+        shares=cov.shares,
+        squares=Squares(rss, lengths(rows)[:, -1] ** 2),
+    )

@@ -1,0 +1,1 @@
+"""Estimators for errors that hold unobserved common factors."""

@@ -1,0 +1,1 @@
+"""Least squares and its relatives, for data of any order of integration."""

@@ -1,0 +1,1 @@
+"""Models with a spatial lag of the response."""

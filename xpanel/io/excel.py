@@ -1,0 +1,108 @@
+"""Excel workbooks, as sheets of cells."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from xpanel._utils.errors import PanelError, import_extra
+from xpanel.io.source import HEAD, Sheet, choose_table, filled, library_errors, require_cells
+
+Rows = Iterator[tuple[int, list[Any]]]
+Book = dict[str, Callable[[], Rows]]
+
+
+def read_excel(file: Path, kind: str, table: str | None, fits: Callable[[Sheet], bool]) -> Sheet:
+    """The sheet called `table`, or else the one whose first rows satisfy `fits`."""
+    opener = _open_xlsx if kind == "xlsx" else _open_xls
+    with library_errors("an Excel workbook"), opener(file) as book:
+        fitting = list(book)
+        if table is None and len(book) > 1:
+            heads = {name: Sheet(dict(islice(rows(), HEAD))) for name, rows in book.items()}
+            # If none fits, the fullest gives the most helpful error.
+            fullest = max(heads, key=lambda n: sum(map(len, heads[n].rows.values())))
+            fitting = [name for name, head in heads.items() if fits(head)] or [fullest]
+        return Sheet(dict(book[choose_table(book, table, fitting)]()))
+
+
+def _not_blank(rows: Iterable[list[Any]]) -> Rows:
+    cells = 0
+    for number, row in enumerate(rows, start=1):
+        require_cells(cells := cells + len(row))
+        row = [cell.strip() if isinstance(cell, str) else cell for cell in row]
+        if filled(row):
+            yield number, row
+
+
+@contextmanager
+def _open_xlsx(file: Path) -> Iterator[Book]:
+    openpyxl = import_extra("openpyxl", "io", "Reading an Excel file")
+
+    def rows(name: str) -> Rows:
+        empty: set[str] = set()
+        yield from _not_blank([_value(c, empty) for c in row] for row in _cells(book[name]))
+        # A formula that no spreadsheet program has computed looks just like an empty cell.
+        for row in _cells(openpyxl.load_workbook(stream, read_only=True)[name]) if empty else ():
+            for cell in row:
+                if cell.data_type == "f" and cell.coordinate in empty:
+                    raise PanelError(
+                        f"Cell {cell.coordinate} of {name!r} has a formula with no saved value. "
+                        "Open the workbook in a spreadsheet program and save it again."
+                    )
+
+    with file.open("rb") as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        yield {each.title: partial(rows, each.title) for each in book.worksheets}
+
+
+def _cells(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+    return sheet.iter_rows()
+
+
+def _value(cell: Any, empty: set[str]) -> Any:
+    if cell.value is None:
+        if cell.data_type == "n" and hasattr(cell, "coordinate"):
+            empty.add(cell.coordinate)
+        return ""
+    return _as_shown(cell.value, cell.number_format)
+
+
+def _as_shown(value: Any, number_format: str | None) -> Any:
+    """A code such as 01001 is often the number 1001 with the format 00000."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    padded = isinstance(value, int | float) and re.fullmatch("00+", number_format or "")
+    return f"{int(value):0{len(padded[0])}}" if padded and value == int(value) else value
+
+
+@contextmanager
+def _open_xls(file: Path) -> Iterator[Book]:
+    xlrd = import_extra("xlrd", "io", "Reading an Excel file")
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            return _as_shown(cell.value, form and form.format_str)
+        return (
+            _as_shown(bool(cell.value), None) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+        )
+
+    def rows(name: str) -> Rows:
+        return _not_blank(list(map(value, row)) for row in book.sheet_by_name(name).get_rows())
+
+    # xlrd's remarks would otherwise go to standard output.
+    with xlrd.open_workbook(file, formatting_info=True, logfile=io.StringIO()) as book:
+        yield {name: partial(rows, name) for name in book.sheet_names()}

@@ -1,0 +1,212 @@
+"""A large text file of regular lines, which pandas parses.
+
+Columns that pandas cannot be trusted with stay text, and are then read like any other cells.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, collected_warnings, warn
+from xpanel.io.delimited import split_text
+from xpanel.io.header import Table, as_coded, distinct_names, read_header
+from xpanel.io.numbers import MISSING, is_plain, usual_mark
+from xpanel.io.request import Request, fold
+from xpanel.io.source import Coded, require_cells
+
+LARGE = 1_000_000
+_HEAD_BYTES, _CHUNK_BYTES = 30_000, 2**18
+_WORD = re.compile(r"[^\W\d]")
+_QUOTE, _NEWLINE, _ZERO = b'"\n0'
+# Before 3.1, pandas' default parser can miss a number's last digit.
+_EXACT = (
+    {}
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    else {"float_precision": "round_trip"}
+)
+
+
+class Lines(NamedTuple):
+    """Each record's first line and number of cells, and the columns that have a leading zero."""
+
+    numbers: Array
+    widths: Array
+    padded: set[int]
+
+
+def parse_regular(source: Path | bytes, request: Request) -> Table | None:
+    """The table in UTF-8 text; or None, if its lines need a closer look."""
+    try:
+        with collected_warnings() as said:
+            table = _parse(source, request)
+    except (PanelError, UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError):
+        return None
+    for message in said if table else ():
+        warn(message)
+    return table
+
+
+def _parse(source: Path | bytes, request: Request) -> Table | None:
+    with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as stream:
+        head = (stream.read(_HEAD_BYTES) + stream.readline()).decode("utf-8-sig")
+        sheet = split_text(head, request.keys)
+        if (
+            sheet.delimiter == " "
+            or not sheet.delimiter.isascii()
+            or "\r" in head.replace("\r\n", "")
+        ):
+            return None
+        end, names, skipped = read_header(sheet, request.keys)
+        stream.seek(0)
+        # pandas counts a quoted line break as part of a record.
+        quotes = np.cumsum([stream.readline().count(b'"') for _ in range(end)])
+        n_header_records = int((quotes % 2 == 0).sum())
+        usual_width = len(sheet.rows[max(sheet.rows)])
+        lines = _scan(stream, ord(sheet.delimiter), end + 1, usual_width)
+    if lines is None or lines.widths.max() > (width := int(np.bincount(lines.widths).argmax())):
+        return None
+    require_cells(width * len(lines.numbers))
+    rows = [row + [""] * width for number, row in sheet.rows.items() if number > end]
+    samples = [[row[place] for row in rows] for place in range(width)]
+    marks = {mark for cells in samples if (mark := usual_mark(cells))}
+    if len(marks) > 1 or width < len(names) or not rows:
+        return None
+    point_is_usual = sheet.delimiter == ","
+    mark = request.decimal or next(iter(marks), "." if point_is_usual else None)
+    labels = dict(enumerate(map(fold, names)))
+    texts = {fold(name) for name in (*request.series, *request.text)}
+    keys = {fold(name) for name in request.keys} | {"i", "j", "entity", "t", "time"}
+    missing = MISSING | {str(each) for each in request.missing}
+    numeric = [
+        place
+        for place, cells in enumerate(samples)
+        if place not in lines.padded and labels.get(place) not in texts and mark != sheet.delimiter
+        if all(is_plain(cell, mark or ".") or cell.casefold() in missing for cell in cells)
+    ]
+
+    # pandas is quickest when it finds text by itself, and when it has a path to read in parallel.
+    worded = [
+        p for p, cells in enumerate(samples) if p not in numeric and any(map(_WORD.match, cells))
+    ]
+
+    def read(inferred: list[int], columns: list[int]) -> dict[int, pd.Series]:
+        spellings = [*missing, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                source if isinstance(source, Path) else io.BytesIO(source),
+                sep=sheet.delimiter,
+                header=None,
+                skiprows=n_header_records,
+                compression=None,
+                names=range(width),
+                usecols=columns if len(columns) < width else None,
+                dtype={place: str for place in columns if place not in inferred} or None,
+                na_values={place: spellings for place in inferred if place in numeric},
+                keep_default_na=False,
+                decimal=mark if numeric and mark else ".",
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                **_EXACT,
+            )
+        if not isinstance(frame.index, pd.RangeIndex) or len(frame) != len(lines.numbers):
+            raise pd.errors.ParserError
+        return dict(frame.items())
+
+    columns = read(numeric + worded, list(range(width)))
+    doubtful = [p for p in numeric if _needs_text(columns[p], labels.get(p) in keys, mark)]
+    doubtful += [p for p in worded if pd.api.types.infer_dtype(columns[p]) != "string"]
+    if doubtful:
+        columns |= read([], sorted(doubtful))
+    cells = {}
+    while columns:  # one at a time, so that the text is let go
+        place, column = columns.popitem()
+        cells[place] = column.to_numpy() if column.dtype.kind in "if" else as_coded(column)
+    table = _table(cells, names, lines)
+    if table is not None:
+        table.point_is_usual, table.marks, table.skipped = point_is_usual, marks, skipped
+    return table
+
+
+def _needs_text(column: pd.Series, is_key: bool, mark: str | None) -> bool:
+    """Whether pandas' reading of a column may have lost something."""
+    if column.dtype.kind != "f":
+        return column.dtype.kind != "i"
+    if is_key:  # a code such as 12345E10 is no number
+        return True
+    values = column.to_numpy()
+    largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+    return mark is None or bool(largest >= 2**53)
+
+
+def _table(cells: dict[int, Any], names: list[str], lines: Lines) -> Table | None:
+    def is_filled(values: Array | Coded, rows: Any) -> Array:
+        if isinstance(values, Coded):
+            return (values.distinct != "")[values.codes[rows]]
+        return values[rows] == values[rows]
+
+    blank = np.flatnonzero(~is_filled(cells[0], slice(None)))
+    for values in cells.values():
+        blank = blank[~is_filled(values, blank)]
+    rows: Any = np.delete(np.arange(len(lines.numbers)), blank) if len(blank) else slice(None)
+    places = [p for p in sorted(cells) if any(names[p : p + 1]) or is_filled(cells[p], rows).any()]
+    if max(places) >= len(names):
+        return None
+    labels = distinct_names([names[place] or f"column_{place + 1}" for place in places])
+    index, columns, coded = pd.Index(lines.numbers[rows], copy=False), {}, {}
+    for label, place in zip(labels, places, strict=True):
+        values = cells[place]
+        if isinstance(values, Coded):
+            coded[label], values = values, values.cells
+        columns[label] = pd.Series(values[rows], index, values.dtype, copy=False)
+    short = index[lines.widths[rows] < len(names)].tolist()
+    return Table(
+        pd.DataFrame(columns, copy=False), "line", short=short, is_parsed=True, coded=coded
+    )
+
+
+def _scan(stream: IO[bytes], delimiter: int, line: int, usual_width: int) -> Lines | None:
+    numbers, widths, padded = [], [], set()
+    while chunk := stream.read(_CHUNK_BYTES) + stream.readline():
+        has_quotes = b'"' in chunk
+        for _ in range(100 if has_quotes and chunk.count(b'"') % 2 else 0):
+            chunk += (more := stream.readline())
+            if more.count(b'"') % 2:
+                break
+        if b"\0" in chunk or (b":" in chunk and b"Data from database:" in chunk):
+            return None
+        text = np.frombuffer(b"".join([b"\n", chunk.removesuffix(b"\n"), b"\n"]), np.uint8)
+        is_break, is_separator = text == _NEWLINE, text == delimiter
+        starts_cell = is_separator[:-2] | (text[:-2] <= _QUOTE)
+        zeros = 1 + np.flatnonzero(starts_cell & (text[1:-1] == _ZERO) & (text[2:] - _ZERO < 10))
+        n_lines = int(np.count_nonzero(is_break)) - 1
+        # No line is short if the total is right, because pandas refuses a long one.
+        is_regular = np.count_nonzero(is_separator) == n_lines * (usual_width - 1)
+        if is_regular and not has_quotes and not len(zeros):
+            numbers.append(np.arange(line, line + n_lines, dtype=np.int32))
+            widths.append(np.full(n_lines, usual_width, np.int32))
+            line += n_lines
+            continue
+        breaks = ends = np.flatnonzero(is_break)
+        separators = np.flatnonzero(is_separator)
+        if has_quotes:
+            quotes = np.flatnonzero(text == _QUOTE)
+            if len(quotes) % 2:
+                return None
+            ends, separators = (at[quotes.searchsorted(at) % 2 == 0] for at in (ends, separators))
+        before = separators.searchsorted(ends)
+        numbers.append((line + breaks.searchsorted(ends[:-1])).astype(np.int32))
+        widths.append((np.diff(before) + 1).astype(np.int32))
+        line += n_lines
+        padded |= set(
+            np.unique(separators.searchsorted(zeros) - before[ends.searchsorted(zeros) - 1])
+        )
+    return Lines(np.concatenate(numbers), np.concatenate(widths), padded) if numbers else None

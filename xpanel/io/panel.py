@@ -1,0 +1,194 @@
+"""`xp.read_panel`."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xpanel._utils.errors import PanelError, XPanelError, collected_warnings
+from xpanel.io import large_text
+from xpanel.io.binary import read_binary
+from xpanel.io.delimited import read_text, split_text
+from xpanel.io.excel import read_excel
+from xpanel.io.header import Table, read_header, table_of_frame, table_of_sheet
+from xpanel.io.large_text import parse_regular
+from xpanel.io.period_columns import period_columns
+from xpanel.io.request import Request, find
+from xpanel.io.shapes import long_frame
+from xpanel.io.source import Sheet, naming, opened, refuse_options
+from xpanel.panel.build import as_panel
+from xpanel.panel.calendar import Freq
+from xpanel.panel.join import join_titled
+from xpanel.panel.memory import within_memory
+from xpanel.panel.roles import Entity, Roles, as_names
+
+
+def read_panel(
+    path: str | os.PathLike[str],
+    entity: Entity = None,
+    time: str | Sequence[str] | None = None,
+    *,
+    freq: Freq = None,
+    series: str | Sequence[str] | None = None,
+    name: str | None = None,
+    table: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    text: str | Sequence[str] | None = None,
+) -> xr.Dataset:
+    """Read a panel from a file, long or wide.
+
+    What the file leaves in doubt is an error or a warning that names the option that settles it.
+
+    Parameters
+    ----------
+    path : str or Path
+        A local CSV or TSV, Excel, Stata, SPSS, R, Parquet or netCDF file, a zip that holds one, or
+        a Zarr store.
+    entity, time : str or list of str
+        The columns of the unit and of the period, in any letter case. `entity` is a list for a 3-D
+        panel, and `time` for a year beside its quarter or month. If the periods or the units are
+        the header, it is the name to give them.
+    freq : str or number, optional
+        As in `as_panel`.
+    series : str or list of str, optional
+        The columns that name each row's variable. One called ``Series Code``, ``Indicator Name`` or
+        the like is found by itself.
+    name : str, optional
+        The name of a variable that the file leaves unnamed, in place of ``value``.
+    table : str or list of str, optional
+        The Excel sheet, R object, file in a zip, or netCDF or Zarr group, if there are several. A
+        list of them is joined, and an unnamed variable takes its table's name.
+    encoding : str, optional
+        For text that has no byte-order mark and is not UTF-8, such as ``"cp1250"``.
+    decimal : {".", ","}, optional
+        The decimal mark, if the numbers do not show it. The other mark groups thousands.
+    dayfirst : bool, optional
+        Whether ``01/02/1990`` is in February, if the other dates do not show it.
+    missing : str, number or list, optional
+        Further values of variables that mean no data, such as ``"-"`` or ``-999``.
+    text : str or list of str, optional
+        Columns to keep as labels, just as they are written.
+
+    Returns
+    -------
+    Dataset
+        As from `as_panel`. ``attrs["skipped"]`` lists any titles and notes that were left out.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> states = xp.datasets.load("produc")
+    >>> states[["gsp", "emp"]].to_dataframe().to_csv("states.csv")
+    >>> xp.read_panel("states.csv", entity="state", time="year")["gsp"].shape
+    (48, 17)
+    """
+    if not isinstance(dayfirst, bool | None):
+        raise XPanelError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    markers = [missing] if isinstance(missing, str | int | float) else missing
+    request = Request(
+        entity=tuple(map(str, as_names(entity))),
+        time=tuple(map(str, as_names(time))),
+        freq=freq,
+        series=tuple(map(str, as_names(series))),
+        name=name,
+        encoding=encoding,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        missing=() if markers is None else tuple(markers),
+        text=as_names(text),
+    )
+    if not isinstance(name, str | None):
+        raise XPanelError(f"name is the text to call a variable by, not {name!r}.")
+    if not isinstance(table, list | tuple):
+        return read_one(path, replace(request, table=table))  # type: ignore[arg-type]
+    if not table or name is not None or len(set(table)) < len(table):
+        raise XPanelError("A list of tables names each once, and then names the variables too.")
+    return join_titled(read_tables(path, request, table), "outer")
+
+
+def read_tables(
+    path: str | os.PathLike[str], request: Request, tables: Sequence[str]
+) -> dict[str, xr.Dataset]:
+    """Each table by its title in messages."""
+    panels = {}
+    for table in map(str, tables):
+        with naming(f"table {table!r}"):
+            usual_name = re.sub(r"(?i)^.*/|\.(?:csv|tsv|txt|xlsx?)$", "", table)
+            panels[f"table {table!r}"] = read_one(
+                path, replace(request, table=table, usual_name=usual_name)
+            )
+    return panels
+
+
+def read_one(path: str | os.PathLike[str], request: Request) -> xr.Dataset:
+    data, roles, skipped = read_data(path, request)
+    with naming(path):
+        panel = as_panel(data, roles.entity, roles.time, request.freq)
+    return panel.assign_attrs(skipped="\n".join(skipped)) if skipped else panel
+
+
+@within_memory("Reading the file", "Keep only the columns and rows that you need.")
+def read_data(path: str | os.PathLike[str], request: Request) -> tuple[Any, Roles, list[str]]:
+    """A long frame or a Dataset, its roles, and what was skipped."""
+    with naming(path), opened(path, request.table) as (file, kind, part):
+        if kind == "text":
+            refuse_options("a text file", table=part)
+            table = _table_of_text(file, request)
+        elif kind in ("xlsx", "xls"):
+            sheet = read_excel(file, kind, part, lambda head: _fits(head, request))
+            table = table_of_sheet(sheet, request.keys)
+        else:
+            data = read_binary(file, kind, part, request.encoding, request.time_name)
+            if isinstance(data, xr.Dataset):
+                return *_from_dataset(data, request), []
+            if not isinstance(data, pd.DataFrame):
+                raise PanelError("This is a matrix. Save the panel as a data frame.")
+            table = table_of_frame(data)
+            del data  # the table has let go of its text
+        return *long_frame(table, request), table.skipped
+
+
+def _table_of_text(file: Path, request: Request) -> Table:
+    is_large = file.stat().st_size > large_text.LARGE
+    if is_large and request.encoding is None and (table := parse_regular(file, request)):
+        return table
+    text = read_text(file, request.encoding)
+    if len(text) > large_text.LARGE and (table := parse_regular(text.encode(), request)):
+        return table
+    return table_of_sheet(split_text(text, request.keys), request.keys)
+
+
+def _fits(sheet: Sheet, request: Request) -> bool:
+    """Whether a sheet's header is that of the panel, and not of notes about it."""
+    if not sheet.rows:
+        return False
+    with collected_warnings():
+        names = read_header(sheet, request.keys)[1]
+    request = request.for_columns(names)
+    timed = any(find(time, names) for time in request.time or ("t", "time")) or period_columns(
+        names
+    )
+    return bool(timed) and all(find(name, names) for name in request.entity)
+
+
+def _from_dataset(data: xr.Dataset, request: Request) -> tuple[xr.Dataset, Roles]:
+    unused = ("series", "name", "decimal", "dayfirst", "missing", "text")
+    names = [str(name) for name in (*data.variables, *data.dims)]
+    request = request.for_columns(set(names))
+    if not request.among_several:
+        refuse_options("netCDF or Zarr", **{name: getattr(request, name) for name in unused})
+    refuse_options("netCDF or Zarr", time=request.time if len(request.time) > 1 else None)
+    spelt = {find(key, set(names)) or key: key for key in request.keys}
+    data = data.rename({old: new for old, new in spelt.items() if old != new})
+    data = as_panel(data, request.entity or None, request.time_name, request.freq)
+    return data, Roles(as_names(data.attrs["entity"]), data.attrs["time"], request.freq)

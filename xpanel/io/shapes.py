@@ -1,0 +1,330 @@
+"""Eurostat's text files, which pack the keys into one column and put flags after numbers.
+
+A table whose periods are columns.
+
+A table in any layout, as one row per unit and period.
+"""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, XPanelError, count, listing, show
+from xpanel._utils.messages import option, option_name
+from xpanel.io.aggregates import without_totals
+from xpanel.io.header import Table, distinct_names, named_column
+from xpanel.io.key_checks import check_keys, read_units
+from xpanel.io.keys import combined_time, read_time, relabel
+from xpanel.io.numbers import MISSING, Column, NumberReader, is_number
+from xpanel.io.period_columns import UNNAMED, check_other_columns, period_columns
+from xpanel.io.request import Request, find, fold
+from xpanel.io.rows import keep_data
+from xpanel.io.source import require_cells
+from xpanel.io.variables import (
+    USUAL_SERIES,
+    assemble,
+    column_of,
+    describing_columns,
+    groups_of,
+    number_reader,
+    only_value,
+    read_variable,
+    series_names,
+    usual_series,
+    value_column,
+)
+from xpanel.panel.long import scatter
+from xpanel.panel.roles import Roles, choose_roles
+
+# No k or m, which could be multiples.
+_FLAGGED = re.compile(r"(:|-?\d+(?:\.\d+)?) ?([bcdefinprsuz]{1,4}|@[A-Z])")
+_PACKED = re.compile(r"([\w ]+(?:,[\w ]+)*)\\(?:time|time_period)", re.IGNORECASE)
+
+
+def unpack_eurostat(table: Table) -> None:
+    frame = table.frame
+    if not (match := _PACKED.fullmatch(frame.columns[0])):
+        return
+    names = [name.strip() for name in match[1].split(",")]
+    keys = frame.iloc[:, 0].astype(str).str.split(",", expand=True)
+    if keys.shape[1] != len(names) or keys.isna().any(axis=None):
+        line = (frame.iloc[:, 0].astype(str).str.count(",") != len(names) - 1).idxmax()
+        raise PanelError(f"Line {line} does not have the {len(names)} keys {match[1]!r}.")
+    flags: Counter[str] = Counter()
+
+    def bare(cell: Any) -> Any:
+        if not (isinstance(cell, str) and (flagged := _FLAGGED.fullmatch(cell))):
+            return cell
+        flags[flagged[2]] += 1
+        return flagged[1]
+
+    values = frame.iloc[:, 1:]
+    cells = np.frompyfunc(bare, 1, 1)(values.to_numpy(object, na_value=""))
+    cells = np.hstack([keys.to_numpy(object), cells])
+    table.coded = {}
+    table.frame = pd.DataFrame(cells, frame.index, distinct_names([*names, *values]), dtype=object)
+    if flags:
+        kinds = listing(f"{flag} ({count(n, 'value')})" for flag, n in flags.most_common())
+        table.skipped.append(f"the flags after values: {kinds}")
+
+
+def from_wide(
+    table: Table, request: Request, periods: Mapping[str, tuple[str, str]]
+) -> tuple[pd.DataFrame, Roles]:
+    others = [name for name in table.frame.columns if name not in periods]
+    roles, sources, series = _roles(table, others, request)
+    key_columns = [*sources.values(), *series]
+    check_other_columns(table.frame, periods, key_columns)
+    keep_data(table, key_columns, list(periods), None)
+    frame, others = table.frame, [name for name in others if name not in key_columns]
+    keys = read_units(table, sources, request)
+    units, first = groups_of(keys)
+    stubs = list(dict.fromkeys(stub for stub, _ in periods.values()))
+    if series and len(stubs) > 1:
+        raise PanelError(
+            f"Both {series[0]!r} and the header ({listing(map(show, stubs))}) name variables. If "
+            f"that column is part of the unit, add it to {option_name('entity')}."
+        )
+    names = series_names(frame, series, list(sources.values())) if series else None
+    with_series = keys.assign(**{" and ".join(series): names}) if series else keys
+    check_keys(table, with_series, sources, others, roles, request, series, is_wide=True)
+
+    numbers = number_reader(table, [column_of(table, n) for n in (*periods, *others)], request)
+    header = np.array([period for _, period in periods.values()], object)
+    labels = read_time(Column(roles.time, header, lambda _: "the header"), numbers, request)
+    period_codes, times = pd.factorize(labels)
+    places: dict[str, dict[int, str]] = {stub: {} for stub in stubs}
+    for (name, (stub, _)), code in zip(periods.items(), period_codes, strict=True):
+        if places[stub].setdefault(code, name) != name:
+            raise PanelError(f"The columns {places[stub][code]!r} and {name!r} are one period.")
+
+    # For each variable: its rows, and its column for each period.
+    blocks: dict[str, tuple[Array, dict[int, str]]]
+    if names is not None:
+        groups = pd.Series(names.codes).groupby(names.codes).indices
+        blocks = {names.categories[code]: (rows, places[stubs[0]]) for code, rows in groups.items()}
+    else:
+        blocks = {stub or "value": (np.arange(len(frame)), places[stub]) for stub in stubs}
+    require_cells(len(first) * len(times) * len(blocks))
+    is_numeric = all(frame[name].dtype.kind in "iuf" for name in periods)
+    kind, blank = (float, np.nan) if is_numeric else (object, "")
+    cells = {name: frame[name].to_numpy(kind, na_value=blank) for name in periods}
+
+    def stacked(name: str, rows: Array, columns: dict[int, str]) -> Column:
+        grid: Array = np.full((len(first), len(times)), blank, kind)
+        for code, column in columns.items():
+            grid[units[rows], code] = cells[column][rows]
+        if is_numeric and (np.abs(grid) < 2**53).all() and not (grid % 1).any():
+            grid = grid.astype(np.int64)
+
+        def where(place: int) -> str:
+            unit, code = divmod(place, len(times))
+            number = frame.index[rows[units[rows] == unit][0]]
+            return f"{table.row_word} {number}, column {columns[code]!r}"
+
+        return Column(name, grid.ravel(), where)
+
+    variables = {
+        name: read_variable(stacked(name, *block), numbers, request)
+        for name, block in blocks.items()
+    }
+    described = {} if names is None else {"series": names.codes}
+    of_units = describing_columns(table, others, units, described, numbers, request, variables)
+    spread = np.repeat(first, len(times))
+    variables |= {name: values[spread] for name, values in of_units.items()}
+    long = keys.iloc[spread].reset_index(drop=True)
+    long[roles.time] = times[np.tile(np.arange(len(times)), len(first))]
+    return assemble(long, variables, roles), roles
+
+
+def _roles(
+    table: Table, names: list[str], request: Request
+) -> tuple[Roles, dict[str, str], list[str]]:
+    """The roles, the column of each entity key, and the columns of series."""
+    if names == ["column_1"] and len(request.entity) == 1:  # an empty corner cell
+        sources = {request.entity[0]: names[0]}
+    else:
+        header = list(table.frame.columns)
+        sources = {name: named_column("entity", name, names, header) for name in request.entity}
+    free = [name for name in names if name not in sources.values()]
+    series = [named_column("series", name, free) for name in request.series]
+    if not sources:
+        units = [name for name in free if name not in series and fold(name) not in USUAL_SERIES]
+        if len(units) != 1:
+            raise PanelError(
+                f"The periods are columns, but which of {units[:12]} is the unit? Say so, as in "
+                f"{option(entity=units[0] if units else 'country')}."
+            )
+        sources = {units[0]: units[0]}
+    series = series or usual_series(table.frame, free, list(sources.values()))
+    time = request.time_name or "time"
+    return choose_roles([*sources, time], list(sources), time, request.freq), sources, series
+
+
+_TIME = ("t", "time", "year", "date", "period", "quarter", "month")
+_UNIT_KEYS = ("id", "entity", "unit", "code", "country", "state", "firm")
+
+
+def long_frame(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
+    unpack_eurostat(table)
+    names = list(table.frame.columns)
+    request = request.for_columns(names)
+    is_long = any(find(time, names) for time in request.time or _TIME)
+    if periods := {} if is_long else period_columns(names):
+        frame, roles = from_wide(table, request, periods)
+    elif time := _periods_beside_units(table, request):
+        frame, roles = _from_unit_columns(table, request, time)
+    else:
+        frame, roles = _from_long(table, request)
+    for name in request.text:
+        named_column("text", name, dict.fromkeys([*names, *frame.columns]))
+    return _named(without_totals(frame, roles, request), roles, request), roles
+
+
+def _named(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
+    """The frame with the user's name for the variable that the file leaves unnamed."""
+    name = request.name or request.usual_name
+    unnamed = value_column([each for each in frame if each not in roles.keys])
+    if request.name and (unnamed is None or (name != unnamed and name in frame)):
+        raise XPanelError(
+            f"{option(name=name)} is for a variable that the file leaves unnamed or calls 'value', "
+            f"and must be new. This file has {list(frame)[:12]}."
+        )
+    return (
+        frame.rename(columns={unnamed: name}) if name and unnamed and name not in frame else frame
+    )
+
+
+def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
+    if len(request.time) > 1:
+        parts = [named_column("time", name, table.frame.columns) for name in request.time]
+        request = combined_time(table, parts, request)
+    roles, sources = _long_roles(list(table.frame.columns), request)
+    units = [sources[key] for key in roles.entity]
+    others = [name for name in table.frame.columns if name not in sources.values()]
+    series = [named_column("series", name, others) for name in request.series]
+    values = [name for name in others if name not in series]
+    keep_data(table, [*sources.values(), *series], values, sources[roles.time])
+
+    columns = [column_of(table, name) for name in values]
+    numbers = number_reader(table, columns, request)
+    keys = read_units(table, {key: sources[key] for key in roles.entity}, request)
+    keys[roles.time] = read_time(column_of(table, sources[roles.time]), numbers, request)
+    if not series and value_column(others) and keys.duplicated().any():
+        series = usual_series(table.frame, others, units)
+        values = [name for name in others if name not in series]
+    if not series:
+        check_keys(table, keys, sources, values, roles, request)
+        variables = {column.name: read_variable(column, numbers, request) for column in columns}
+        return assemble(keys, variables, roles), roles
+    names = series_names(table.frame, series, units)
+    check_keys(
+        table, keys.assign(**{" and ".join(series): names}), sources, values, roles, request, series
+    )
+    return _spread(table, keys, names, values, numbers, roles, request), roles
+
+
+def _long_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, str]]:
+    """The roles, and the column of each key."""
+    # The keys take the user's spelling, so that the header's letter case changes nothing.
+    spelt = {named_column("entity", name, names): name for name in request.entity}
+    spelt |= {named_column("time", name, names): name for name in request.time}
+    usual = [] if request.entity else ["i", "j", "entity"]
+    for name in usual if request.time else [*usual, "t", "time"]:
+        spelt.setdefault(find(name, names) or name, name)
+    renamed = [spelt.get(name, name) for name in names]
+    roles = choose_roles(renamed, request.entity, request.time_name, request.freq)
+    return roles, {key: names[renamed.index(key)] for key in roles.keys}
+
+
+def _spread(
+    table: Table,
+    keys: pd.DataFrame,
+    names: Any,
+    others: list[str],
+    numbers: NumberReader,
+    roles: Roles,
+    request: Request,
+) -> pd.DataFrame:
+    """A row for each unit, period and series becomes a variable for each series."""
+    cells, first = groups_of(keys)
+    units, periods = groups_of(keys[list(roles.entity)])[0], groups_of(keys[[roles.time]])[0]
+    described = {"series": names.codes, "periods": periods}
+    value = column_of(table, only_value(table, others, [units, *described.values()]))
+    require_cells(len(first) * len(names.categories))
+    variables: dict[str, Any] = {}
+    for code, rows in pd.Series(names.codes).groupby(names.codes).indices.items():
+        name = names.categories[code]
+        column = Column(name, value.cells[rows], lambda at, rows=rows: value.where(rows[at]))  # type: ignore[misc]
+        values = np.asarray(read_variable(column, numbers, request))
+        variables[name] = scatter(values, cells[rows], [len(first)])
+    others = [name for name in others if name != value.name]
+    of_units = describing_columns(table, others, units, described, numbers, request, variables)
+    variables |= {name: values[first] for name, values in of_units.items()}
+    return assemble(keys.iloc[first], variables, roles)
+
+
+def _periods_beside_units(table: Table, request: Request) -> str | None:
+    """The column of periods, if each of the others is a unit, as in FRED's files."""
+    frame, names = table.frame, list(table.frame.columns)
+    if len(request.entity) != 1 or len(request.time) > 1 or request.series:
+        return None
+    is_misspelt = difflib.get_close_matches(fold(request.entity[0]), map(fold, names), cutoff=0.8)
+    times = filter(None, (find(time, names) for time in request.time or _TIME))
+    time = next(times, "column_1" if names[0] == "column_1" and request.time else None)
+    units = [name for name in names if name != time and _may_be_unit(name)]
+    # In capitals, ID is Idaho or Indonesia.
+    has_key = any(name != "ID" and fold(name) in _UNIT_KEYS for name in units)
+    if is_misspelt or has_key or time is None or len(units) < 2:
+        return None
+    head, absent = frame.iloc[:1_000], MISSING | {str(each).casefold() for each in request.missing}
+    absent |= {"nd"}  # the Federal Reserve's mark for no data
+    has_labels = any(
+        sum(isinstance(c, str) and c.isalpha() and c.casefold() not in absent for c in head[name])
+        > len(head) / 2
+        for name in units
+    )
+    is_series = head[time].nunique() > 0.8 * len(head)
+    return time if is_series and not has_labels else None
+
+
+def _may_be_unit(name: str) -> bool:
+    return not UNNAMED.fullmatch(name) and (len(name) == 1 or fold(name) not in _TIME)
+
+
+def _from_unit_columns(table: Table, request: Request, time: str) -> tuple[pd.DataFrame, Roles]:
+    (entity,), frame = request.entity, table.frame
+    roles = Roles((entity,), request.time_name or time, request.freq)
+    units = [name for name in frame if name != time and _may_be_unit(name)]
+    for name in (name for name in frame if name not in (time, *units)):
+        if not UNNAMED.fullmatch(name):
+            table.skipped.append(f"column {name!r}, which describes the periods")
+            continue
+        if sum(map(is_number, frame[name])) > 1:
+            raise PanelError(f"{name!r} has numbers but no unit in the header. Name it.")
+        table.skipped.append(f"column {name!r}, which has no name and no numbers")
+    keep_data(table, [time], units, time)
+    frame = table.frame
+    numbers = number_reader(table, [column_of(table, name) for name in units], request)
+    periods = pd.DataFrame(
+        {roles.time: read_time(column_of(table, time), numbers, request)}, frame.index
+    )
+    check_keys(table, periods, {roles.time: time}, [], roles, request)
+
+    def where(place: int) -> str:
+        unit, row = divmod(place, len(frame))
+        return f"{table.row_word} {frame.index[row]}, column {units[unit]!r}"
+
+    cells = frame[units].to_numpy(object, na_value="").T.ravel()
+    labels = relabel(np.repeat(np.array(units, object), len(frame)))
+    keys = periods.iloc[np.tile(np.arange(len(frame)), len(units))].assign(**{entity: labels})
+    values = read_variable(Column("value", cells, where), numbers, request)
+    return assemble(keys[list(roles.keys)], {"value": values}, roles), roles

@@ -1,0 +1,218 @@
+"""A file to be read: where it is, what kind it is, and the limits on its size.
+
+The cells of a file, before anything is known about what they mean.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, XPanelError, listing, show, suggest
+from xpanel._utils.messages import option
+from xpanel.io.request import find
+
+MAX_BYTES = 500_000_000
+MAX_CELLS = 50_000_000
+# Binary formats are read as whole arrays, which cost far less than cells of text.
+MAX_BINARY_BYTES = 8_000_000_000
+
+_SIGNATURES = {
+    b"PK\x03\x04": "xlsx",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"PAR1\x15": "parquet",
+    b"<stata_dta>": "stata",
+    b"\x89HDF": "netcdf",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+    b"CDF\x05": "netcdf",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+}
+_SUFFIXES = {".dta": "stata", ".rds": "r", ".rdata": "r", ".rda": "r", ".parquet": "parquet"}
+# What the World Bank, the FAO and macOS put into a zip with the data.
+_BESIDE_THE_DATA = re.compile(
+    r"(?:^|/)(?:__MACOSX/|\.\w|metadata_|readme|licen[cs]e)|(?:codes|elements|flags|metadata)\.\w+$"
+    r"|\.(?:pdf|md|json|html?|docx?)$",
+    re.IGNORECASE,
+)
+_FORMATS = "CSV or TSV, Excel, Stata, SPSS, R, Parquet, netCDF or Zarr"
+
+
+class SeveralTablesError(PanelError):
+    """Any of a file's `tables` could be meant, and none was chosen."""
+
+    def __init__(self, message: str, tables: Collection[str] = ()) -> None:
+        super().__init__(message)
+        self.tables = tuple(tables)
+
+
+def locate(path: str | os.PathLike[str]) -> tuple[Path, str]:
+    """A local file and its kind. Content decides before the name, as exports often mislabel it."""
+    if not isinstance(path, str | os.PathLike):
+        raise XPanelError(
+            f"Expected the path of a file, not {type(path).__name__}. For data in memory, use "
+            "xp.as_panel."
+        )
+    if re.match(r"[A-Za-z][\w+]+://", os.fspath(path)):
+        raise XPanelError(f"Only local files are read. Download {os.fspath(path)} first.")
+    file = Path(path).expanduser()
+    if file.is_dir():
+        if any((file / name).exists() for name in ("zarr.json", ".zgroup")):
+            return file, "zarr"
+        raise PanelError(f"This is a folder, and no Zarr store. Name a file: {_FORMATS}.")
+    if file.exists() and not file.is_file():
+        raise PanelError("This is a pipe or a device. Save the data to a file first.")
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    if not start:
+        raise PanelError("The file is empty.")
+    marked = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
+    kind = next(marked, _SUFFIXES.get(file.suffix.lower(), "text"))
+    size = file.stat().st_size
+    if kind == "xlsx":
+        with library_errors("an Excel workbook"), zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            if "xl/workbook.xml" not in archive.namelist():
+                return file, "zip"
+    if kind != "netcdf":
+        require_bytes(size, MAX_BYTES if kind in ("text", "xlsx", "xls") else MAX_BINARY_BYTES)
+    return file, kind
+
+
+@contextmanager
+def opened(
+    path: str | os.PathLike[str], table: str | None
+) -> Iterator[tuple[Path, str, str | None]]:
+    """A file, its kind and its `table`. From a zip it is the data file, which `table` may name."""
+    file, kind = locate(path)
+    if kind != "zip":
+        yield file, kind, table
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        with library_errors("a zip archive"), zipfile.ZipFile(file) as archive:
+            members = {each.filename: each for each in archive.infolist() if not each.is_dir()}
+            if "mimetype" in members or "[Content_Types].xml" in members:
+                raise PanelError(f"This document is no .xlsx. Save it as {_FORMATS}.")
+            data = [name for name in members if not _BESIDE_THE_DATA.search(name)] or list(members)
+            is_sheet = table is not None and len(data) == 1 and find(table, members) is None
+            member = members[choose_table(members, None if is_sheet else table, data)]
+            suffix = re.sub(r"[^\w.]", "", Path(member.filename).suffix)
+            require_bytes(
+                member.file_size, MAX_BINARY_BYTES if suffix.lower() in _SUFFIXES else MAX_BYTES
+            )
+            copy = Path(folder) / f"member{suffix}"
+            with archive.open(member) as packed, copy.open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+        copy, kind = locate(copy)
+        if kind == "zip":
+            raise PanelError("This archive holds another. Unpack it first.")
+        yield copy, kind, table if is_sheet else None
+
+
+def require_bytes(size: int, limit: int = MAX_BYTES) -> None:
+    if size > limit:
+        raise _too_large(f"{limit // 10**6:,} MB")
+
+
+def require_cells(cells: int, limit: int | None = None) -> None:
+    if cells > (limit := limit or MAX_CELLS):
+        raise _too_large(f"{limit:,} cells")
+
+
+def _too_large(limit: str) -> PanelError:
+    return PanelError(
+        f"The data exceed the limit of {limit} for this kind of file. Keep only the columns that "
+        "you need, or store them as netCDF or Zarr."
+    )
+
+
+def choose_table(names: Collection[str], table: str | None, fitting: Collection[str]) -> str:
+    """The sheet or object that was asked for, or else the only one that could be meant."""
+    if table is not None:
+        if (name := find(str(table), names)) is None:
+            raise PanelError(f"{option(table=table)} is not in the file. {suggest(table, names)}")
+        return name
+    if not fitting:
+        raise PanelError("The file holds no table.")
+    if len(fitting) > 1:
+        raise SeveralTablesError(
+            f"The file holds several tables: {listing(map(show, fitting))}. Choose one, as in "
+            f"{option(table=next(iter(fitting)))}.",
+            tables=fitting,
+        )
+    return next(iter(fitting))
+
+
+def refuse_options(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and value != ():
+            raise XPanelError(f"{option(**{name: value})} does not apply to {kind}. Leave it out.")
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Readers raise all sorts of things about a damaged file."""
+    try:
+        yield
+    except (XPanelError, ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise PanelError(
+            f"This cannot be read as {kind}; it may be damaged, cut short or protected by a "
+            f"password ({str(error)[:200] or type(error).__name__})."
+        ) from error
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Start each error about a file's content with the file's name."""
+    try:
+        yield
+    except PanelError as error:
+        # The same error goes on, so that it keeps its class and its attributes.
+        error.args = (f"{path}: {error}",)
+        raise
+
+
+# How far down a header is looked for.
+HEAD = 200
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that are not blank, by their number in the file. An empty cell is ``""``.
+
+    `delimiter` is empty for a spreadsheet, whose cells may also be numbers and dates.
+    """
+
+    rows: dict[int, list[Any]]
+    delimiter: str = ""
+
+    @property
+    def row_word(self) -> str:
+        return "line" if self.delimiter else "row"
+
+
+def filled(row: list[Any]) -> list[Any]:
+    return [cell for cell in row if cell != ""]
+
+
+class Coded(NamedTuple):
+    """Cells as places among the distinct ones. Finding those is most of the cost of text."""
+
+    codes: Array
+    distinct: Array
+
+    @property
+    def cells(self) -> Array:
+        return self.distinct[self.codes]

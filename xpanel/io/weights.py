@@ -1,0 +1,237 @@
+"""`xp.read_weights`."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xpanel._utils.errors import PanelError, count, listing, show, warn
+from xpanel.io.binary import read_binary
+from xpanel.io.delimited import read_text, split_text
+from xpanel.io.excel import read_excel
+from xpanel.io.header import table_of_frame
+from xpanel.io.links import Link, gal_links, gwt_links, has_row_numbers, listed_links
+from xpanel.io.numbers import Column, NumberReader, is_number
+from xpanel.io.request import as_labels, as_text, fold
+from xpanel.io.source import Sheet, choose_table, filled, naming, opened, refuse_options
+from xpanel.panel.weights import Weights, unpack_weights
+
+
+def read_weights(
+    path: str | os.PathLike[str],
+    *,
+    table: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Weights:
+    """Read spatial weights, just as they are written: `row_standardize` scales them.
+
+    Parameters
+    ----------
+    path : str or Path
+        A ``.gal`` or ``.gwt`` file or, in any format of `read_panel`, a matrix with the units'
+        labels or a list of links (unit, neighbour and perhaps weight).
+    table : str, optional
+        The Excel sheet, R object, or netCDF or Zarr variable, if there are several.
+    encoding, decimal : str, optional
+        As in `read_panel`.
+
+    Returns
+    -------
+    Weights
+        Sparse, and aligned with a panel by its labels.
+
+    Examples
+    --------
+    >>> import xpanel as xp
+    >>> xp.datasets.load("produc")["W"].to_pandas().to_csv("neighbors.csv")
+    >>> xp.read_weights("neighbors.csv").matrix.shape
+    (48, 48)
+    """
+    with naming(path), opened(path, table) as (file, kind, table):
+        if kind == "text":
+            refuse_options("a text file", table=table)
+            text = read_text(file, encoding)
+            if reader := {".gal": gal_links, ".gwt": gwt_links}.get(file.suffix.lower()):
+                return _from_links(*reader(text), "line", decimal, point_is_usual=True)
+            sheet = split_text(text)
+        elif kind in ("xlsx", "xls"):
+            sheet = read_excel(file, kind, table, _has_pairs)
+        else:
+            data = read_binary(
+                file, kind, table if kind not in ("netcdf", "zarr") else None, encoding
+            )
+            if isinstance(data, xr.Dataset):
+                square = [str(n) for n, v in data.items() if v.ndim == 2 and len(set(v.shape)) == 1]
+                data = data[choose_table(square, table, square)]
+            if not isinstance(data, pd.DataFrame):
+                return _from_array(data)
+            return _from_sheet(_sheet_of_frame(data), decimal, headed=True)
+        return _from_sheet(sheet, decimal)
+
+
+def _has_pairs(sheet: Sheet) -> bool:
+    return sum(len(filled(row)) > 1 for row in sheet.rows.values()) > 1
+
+
+def _from_array(array: Any) -> Weights:
+    if isinstance(array, xr.DataArray) and len(array.indexes) == 1 and len(set(array.shape)) == 1:
+        (labels,) = array.indexes.values()  # spdep's matrices name only their rows
+        array = pd.DataFrame(array.values, labels, labels)
+    matrix, labels = unpack_weights(array, "the matrix")
+    if labels is None:
+        raise _unlabelled()
+    return Weights(matrix, pd.Index(as_labels(list(map(as_text, labels)))))
+
+
+def _sheet_of_frame(frame: pd.DataFrame) -> Sheet:
+    rows, columns = ({_r_name(str(name)) for name in axis} for axis in frame.axes)
+    unnamed = columns == {f"v{place + 1}" for place in range(len(frame))}
+    labelled = rows == columns or (unnamed and not isinstance(frame.index, pd.RangeIndex))
+    if frame.index.name is None and labelled:
+        frame = frame.rename_axis("")
+    frame = table_of_frame(frame).frame
+    cells = frame.to_numpy(object, na_value="").tolist()
+    return Sheet(dict(enumerate([list(frame.columns), *cells])))
+
+
+def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weights:
+    # Titles and notes have a single cell. Among links, such a row is a unit with no neighbour.
+    full = [number for number, row in sheet.rows.items() if len(filled(row)) > 1]
+    if not full:
+        raise PanelError("Expected a matrix with labels, or a list of units and their neighbours.")
+    rows = {number: row for number, row in sheet.rows.items() if number >= full[0]}
+    used = sorted({place for row in rows.values() for place, c in enumerate(row) if c != ""})
+    rows = {n: [row[p] if p < len(row) else "" for p in used] for n, row in rows.items()}
+    header, *body = (rows[number] for number in full)
+    point_is_usual = sheet.delimiter in (",", " ")
+    is_square = len(body) == len(header) - 1
+    ragged = header[-1] == "" and (is_square or all(row[-1] != "" for row in body))
+    if sheet.delimiter and ragged:
+        header = rows[full[0]] = ["", *header[:-1]]  # R's write.table leaves the corner out
+    names, firsts = [as_text(cell) for cell in header], [as_text(row[0]) for row in body]
+    stub = re.sub(r"\d+$", "", names[-1])
+    numbered_columns = [f"{stub}{place}" for place in range(1, len(body) + 1)]
+    if stub and names[1:] == numbered_columns and not set(names[1:]) & set(firsts):
+        # R's and Stata's names for columns that have none; but X7 is R's name for the unit 7.
+        by_number = stub == "X" and set(firsts) == {name[1:] for name in numbered_columns}
+        names[1:] = [name[1:] for name in names[1:]] if by_number else firsts
+    is_matrix = set(names[1:]) == set(firsts) or _has_zero_diagonal(names, body)
+    numbered = has_row_numbers(names, firsts) and not (is_square and len(used) == 4)
+    if len(used) <= 3 + numbered and not is_matrix:
+        rows = {line: row[numbered:] for line, row in rows.items()}
+        links = listed_links(rows, headed or numbered)
+        return _from_links(links, [], sheet.row_word, decimal, point_is_usual)
+
+    if len(body) == len(names) and all(is_number(row[0]) or row[0] == "" for row in body):
+        labels, cells = names, np.array(body, object)  # rows in the order of the header
+    elif len(body) == len(names) - 1:
+        labels, cells = firsts, np.array(body, object)[:, 1:]
+        if len(set(labels)) < len(labels) and all(map(is_number, names)):
+            raise _unlabelled()
+        names = names[1:]
+    else:
+        raise PanelError(
+            f"With {count(len(body), 'row')} and {count(len(names), 'column')}, this is neither a "
+            "square matrix with labels nor a list of links (unit, neighbour and perhaps weight)."
+        )
+    order = _column_order(labels, names)
+    own = (np.arange(len(order)), order)
+    cells[own] = [0 if cell in ("", "-") else cell for cell in cells[own]]
+
+    def where(place: int) -> str:
+        row, column = divmod(place, len(names))
+        return f"{sheet.row_word} {full[row + 1]}, column {names[column]!r}"
+
+    values = _weights(Column("The matrix", cells.ravel(), where), decimal, point_is_usual)
+    matrix = sparse.csr_array(values.reshape(cells.shape)[:, order])
+    return Weights(matrix, pd.Index(as_labels(labels)))
+
+
+def _has_zero_diagonal(names: list[str], body: list[list[Any]]) -> bool:
+    """Whether a small table is a matrix that has labels only above it."""
+    square = len(body) == len(names) and all(is_number(cell) for row in body for cell in row)
+    return square and all(as_text(row[at]) in ("0", "0.0") for at, row in enumerate(body))
+
+
+def _column_order(labels: list[str], names: list[str]) -> list[int]:
+    """The column of each row's unit."""
+    # R turns New York into New.York, 1001 into X1001 and NA into NA. with a point.
+    for key in (str, fold, _r_name, lambda name: str(as_labels([name])[0]).lstrip("0")):
+        places = {key(name): place for place, name in enumerate(names)}
+        if len(places) == len(names) and set(map(key, labels)) == set(places):
+            return [places[key(label)] for label in labels]
+    odd = sorted(set(labels) ^ set(names))
+    fault = f"{listing(map(show, odd))} are in only one of them" if odd else "some are repeated"
+    raise PanelError(f"The rows and the columns must have the same labels, but {fault}.")
+
+
+def _r_name(name: str) -> str:
+    if name[:1].isdigit():
+        name = f"X{name}"
+    dotted = "".join(c if c.isalnum() else "." for c in name)
+    return dotted.lower().rstrip(".")
+
+
+def _weights(column: Column, decimal: str | None, point_is_usual: bool) -> Any:
+    try:
+        values = NumberReader([column], decimal, (), point_is_usual).read(column).astype(float)
+    except PanelError as error:
+        # There is no such thing as a missing weight.
+        raise PanelError(
+            str(error).partition(" or, if it means no data")[0].rstrip(".") + "."
+        ) from None
+    if (unsound := ~np.isfinite(values)).any():
+        raise PanelError(
+            f"The weight in {column.where(int(unsound.argmax()))} is missing or infinite. Use 0 "
+            "for units that are not neighbours."
+        )
+    return values
+
+
+def _from_links(
+    links: Sequence[Link],
+    units: Sequence[str],
+    row_word: str,
+    decimal: str | None,
+    point_is_usual: bool,
+) -> Weights:
+    ends = [link.unit for link in links] + [link.neighbor for link in links if link.neighbor]
+    texts = list(dict.fromkeys([*units, *ends]))
+    labels = pd.Index(as_labels(texts))
+    codes, labels = labels.factorize()
+    places = dict(zip(texts, codes, strict=True))
+    links = [link for link in links if link.neighbor]
+    if not links:
+        raise PanelError("No unit has a neighbour.")
+    seen: dict[tuple[int, int], Link] = {}
+    for link in links:
+        if (first := seen.setdefault((places[link.unit], places[link.neighbor]), link)) is not link:
+            raise PanelError(
+                f"The link from {link.unit!r} to {link.neighbor!r} is in {row_word} {first.line} "
+                f"and again in {row_word} {link.line}. Keep one."
+            )
+    cells = np.array([link.weight for link in links], object)
+    column = Column("weight", cells, lambda place: f"{row_word} {links[place].line}")
+    values = _weights(column, decimal, point_is_usual)
+    if not any(pair[::-1] in seen for pair in seen if pair[0] != pair[1]):
+        warn(
+            "No link is listed in both directions, so each counts one way only: from the unit to "
+            "its neighbour. If neighbours are mutual, list each pair twice."
+        )
+    matrix = sparse.csr_array((values, tuple(np.array(list(seen)).T)), shape=(len(labels),) * 2)
+    return Weights(matrix, labels)
+
+
+def _unlabelled() -> PanelError:
+    return PanelError(
+        "The matrix has no labels, so its order cannot be checked against the panel's. Put the "
+        "units' labels in its first row and first column."
+    )

@@ -1,0 +1,1 @@
+"""Results, tests and notes as text, tables and plots."""

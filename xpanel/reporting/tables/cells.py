@@ -1,0 +1,115 @@
+"""An estimate or a statistic as cells: with its stars, and the figure that stands beneath it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from xpanel._utils.errors import XPanelError, require_choice, require_integer
+from xpanel.reporting.formats.model import Cell, Figure, Grid, OwnNote, Row
+from xpanel.reporting.notes import Remark
+from xpanel.reporting.text import decimal, probability
+
+STARS = (0.1, 0.05, 0.01)
+BENEATH = {
+    "se": "Standard errors in parentheses.",
+    "t": "t statistics in parentheses.",
+    "p": "P-values in brackets.",
+    "ci": "95% confidence intervals in brackets.",
+}
+
+
+class Style(NamedTuple):
+    """The user's choices that all tables for a paper share."""
+
+    digits: int = 3
+    stars: Sequence[float] = STARS
+    labels: Mapping[str, str] = {}
+    caption: str = ""
+    notes: Sequence[str] = ()
+    cautions: bool = True
+    beneath: str = "se"
+
+    @classmethod
+    def read(
+        cls,
+        digits: Any,
+        stars: Any,
+        labels: Any,
+        caption: Any,
+        notes: Any,
+        cautions: Any = True,
+        beneath: Any = "se",
+    ) -> Style:
+        labels = {} if labels is None else labels
+        if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
+            raise XPanelError("labels is a dict of text by term, such as {'log(gdp)': 'Income'}.")
+        if not isinstance(caption, str | None):
+            raise XPanelError(f"caption is text, not {caption!r}.")
+        if not isinstance(cautions, bool):
+            raise XPanelError(f"cautions is True or False, not {cautions!r}.")
+        require_choice("beneath", beneath, BENEATH)
+        digits = require_integer("digits", digits, 0, 15)
+        notes = names("notes", notes, " To leave out our own, pass cautions=False.")
+        return cls(
+            digits, _star_levels(stars), dict(labels), caption or "", notes, cautions, beneath
+        )
+
+    def label(self, name: str) -> str:
+        return self.labels.get(name, name)
+
+    def figure(self, value: float, pvalue: float = 1.0) -> Figure:
+        earned = "*" * sum(bool(pvalue < level) for level in self.stars)
+        return Figure(decimal(value, self.digits), earned)
+
+    def estimate(self, row: Mapping[Any, Any]) -> tuple[Figure, Figure]:
+        """For a row of a table of estimates: the estimate, and what stands beneath it."""
+        error, lower, upper = (
+            decimal(row[k], self.digits) for k in ("std_error", "lower", "upper")
+        )
+        beneath = {
+            "se": f"({error})",
+            "t": f"({row['tstat']:.2f})",
+            "p": f"[{probability(row['pvalue'])}]",
+            "ci": f"[{lower}, {upper}]",
+        }
+        return self.figure(row["estimate"], row["pvalue"]), Figure(beneath[self.beneath])
+
+    def star_legend(self, aside: str = "") -> str:
+        levels = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(self.stars, 1))
+        return levels and f"{levels}{aside}."
+
+    def grid(
+        self, header: Row, sections: list[list[Row]], legend: list[str], remarks: Sequence[Remark]
+    ) -> Grid:
+        notes: list[str | Remark] = [" ".join(filter(None, legend)), *map(OwnNote, self.notes)]
+        notes += remarks if self.cautions else []
+        return Grid(header, sections, notes, self.caption)
+
+
+def paired_rows(label: str, pairs: Sequence[tuple[Cell, Cell]]) -> list[Row]:
+    """The labelled row of each column's figure, and the row of what stands beneath it."""
+    return [[label, *(upper for upper, _ in pairs)], ["", *(lower for _, lower in pairs)]]
+
+
+def names(option: str, given: Any, advice: str = "") -> list[str]:
+    """From None, one text or several."""
+    if given is None or isinstance(given, str):
+        return [] if given is None else [given]
+    listed = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(each, str) for each in listed):
+        raise XPanelError(f"{option} is text or a list of texts, not {given!r}.{advice}")
+    return listed
+
+
+def _star_levels(stars: Any) -> list[float]:
+    if stars is None or isinstance(stars, bool):
+        return list(STARS) if stars else []
+    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    valid = all(isinstance(each, numbers.Real) and 0 < float(each) < 1 for each in levels)
+    if not valid or len(set(levels)) < len(levels):
+        raise XPanelError(
+            f"stars is True, False or distinct p-values such as [0.05, 0.01], not {stars!r}."
+        )
+    return sorted(levels, reverse=True)

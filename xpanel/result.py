@@ -1,0 +1,762 @@
+"""What other programs call the members of a result.
+
+The result of `xp.fit`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xpanel._utils.arrays import BATCH, TIME, UNIT
+from xpanel._utils.errors import suggest
+from xpanel.advice.check import Verdict, calibrated_fit, gls_fit
+from xpanel.advice.trial import trial
+from xpanel.covariance.hypothesis import critical_value
+from xpanel.panel.long import scatter
+from xpanel.reporting.check import Check
+from xpanel.reporting.maketables import MaketablesPlugin
+from xpanel.reporting.plots import Plots
+from xpanel.reporting.summary import Summary, summarize
+from xpanel.reporting.tables.estimates import Estimates
+from xpanel.reporting.trial import Trial
+from xpanel.results import curves, dynamics
+from xpanel.results import wald as derived
+from xpanel.results.bootstrap import bootstrap
+from xpanel.results.dynamics import regimes
+from xpanel.results.impacts import impacts
+from xpanel.results.netcdf import storable
+from xpanel.results.predict import predict
+from xpanel.results.record import Record
+
+_OURS = {
+    "result.params": ("coef", "coefs", "coef_", "coefficients", "beta", "b"),
+    "result.std_errors": ("se", "bse", "std_err", "stderr", "std_error"),
+    "result.tstats": ("tvalues", "tstat", "zvalues"),
+    "result.pvalues": ("pvalue", "pval"),
+    "result.cov, whose kind is chosen in xp.fit": ("vcov", "cov_params", "get_robustcov_results"),
+    "result.conf_int()": ("confint",),
+    "result.resids": ("resid", "residuals", "idiosyncratic"),
+    "result.fitted": ("fittedvalues", "fitted_values"),
+    "result.effects": ("fixef", "estimated_effects"),
+    "result.nobs": ("N", "n", "n_obs"),
+    "result.tidy()": ("coeftable", "summary_frame", "to_frame"),
+    "result.wald('x = 0')": ("wald_test", "f_test", "t_test", "test", "f_statistic", "fvalue"),
+    "result.delta(function)": ("lincom", "nlcom"),
+    "result.glance()['r2']": ("rsquared", "r2", "_r2", "rsquared_inclusive"),
+    "result.glance()['r2_within']": ("rsquared_within", "r2_within", "_r2_within"),
+    "result.glance()['sigma']": ("sigma", "rmse", "_rmse"),
+    "result.glance()['sigma'] ** 2": ("scale", "s2", "mse_resid"),
+    "result.glance()['rss']": ("ssr", "rss", "resid_ss"),
+    "result.plot.coefficients()": ("coefplot", "iplot"),
+    "xp.compare([result])": ("etable",),
+    "it as it is: xp.fit has already fitted the model": ("fit",),
+}
+
+
+def missing_member(name: str, members: Iterable[str]) -> str:
+    """The message for an attribute that a result lacks."""
+    ours = next((ours for ours, theirs in _OURS.items() if name in theirs), None)
+    advice = f"Use {ours}." if ours else suggest(name, members)
+    return f"A Result has no attribute {name!r}. {advice}"
+
+
+class Result(MaketablesPlugin):
+    """A fitted model. It is immutable and can be pickled.
+
+    Arrays are on the user's own dims and labels, NaN outside the sample. If the data have batch
+    dims, every member carries them. Tests and intervals use the normal and chi-squared laws;
+    with ``cov="robust"`` or two-way clusters they use t and F, and tables have a column ``df``.
+    """
+
+    __slots__ = ("_record",)
+    _record: Record
+
+    def __init__(self, record: Record) -> None:
+        object.__setattr__(self, "_record", record)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Result cannot be changed. Call xp.fit again.")
+
+    if not TYPE_CHECKING:  # which would then let any misspelling through
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # a member that itself raised the error
+                return object.__getattribute__(self, name)
+            members = (each for each in dir(type(self)) if not each.startswith("_"))
+            raise AttributeError(missing_member(name, members))
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._record.to_stored()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        object.__setattr__(self, "_record", Record.from_stored(stored))
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.method}: {self.formula}>"
+
+    def _repr_html_(self) -> str | None:
+        # A summary reads every residual, which a mere display should not ask of Dask.
+        return None if self._record.chunked else self.summary()._repr_html_()
+
+    @property
+    def formula(self) -> str:
+        return self._record.formula
+
+    @property
+    def method(self) -> str:
+        """The estimator that was used, such as ``"d2sls"``."""
+        return self._record.method
+
+    @property
+    def params(self) -> xr.DataArray:
+        """The coefficients, over ``term``."""
+        return self._record.label(self._record.params, "term").rename("params")
+
+    @property
+    def std_errors(self) -> xr.DataArray:
+        return self._record.label(self._record.errors, "term").rename("std_errors")
+
+    @property
+    def tstats(self) -> xr.DataArray:
+        return self._table()["tstat"].rename("tstats")
+
+    @property
+    def pvalues(self) -> xr.DataArray:
+        """Two-sided, for each coefficient being zero."""
+        return self._table()["pvalue"].rename("pvalues")
+
+    @property
+    def cov(self) -> xr.DataArray:
+        """The covariance of the coefficients, over ``term`` and ``term2``."""
+        return self._record.label(self._record.cov, "term", "term2").rename("cov")
+
+    @property
+    def resids(self) -> xr.DataArray:
+        """The residuals of the full regression, with its effects and its leads and lags."""
+        return self._record.label(self._record.resids, UNIT, TIME).rename("resids")
+
+    @property
+    def fitted(self) -> xr.DataArray:
+        """The response less `resids`."""
+        return self._record.label(self._record.fitted, UNIT, TIME).rename("fitted")
+
+    @property
+    def unit_params(self) -> xr.DataArray | None:
+        """Each unit's own coefficients, if the method estimates them."""
+        return self._optional("unit_params", UNIT, "term")
+
+    @property
+    def unit_std_errors(self) -> xr.DataArray | None:
+        return self._optional("unit_std_errors", UNIT, "term")
+
+    @property
+    def factors(self) -> xr.DataArray | None:
+        """The common factors, over time and ``factor``, if the method estimates them."""
+        return self._optional("factors", TIME, "factor")
+
+    @property
+    def loadings(self) -> xr.DataArray | None:
+        return self._optional("loadings", UNIT, "factor")
+
+    @property
+    def effects(self) -> dict[str, xr.DataArray]:
+        """The estimated effects by their name in the formula, each over its grouping variables.
+
+        ``entity[time]`` gives the intercepts ``"entity"`` and the slopes ``"entity[time]"``. Where
+        effects overlap, only their sums are identified.
+        """
+        record = self._record
+        effects: dict[str, xr.DataArray] = {}
+        for place, (columns, labels) in enumerate(record.effects):
+            shape = [len(level) for level in labels.levels]
+            cells = np.ravel_multi_index(labels.codes, shape)
+            coords = dict(zip(labels.names, labels.levels, strict=True))
+            by_column = np.moveaxis(record.effect_values(place), -1, 0)
+            for name, values in zip(columns, by_column, strict=True):
+                grid = np.stack([scatter(each, cells, shape) for each in values])
+                array = record.layout.restore(grid, [BATCH, *coords], coords, name)
+                effects[name] = effects[name] + array if name in effects else array
+        return effects
+
+    @property
+    def first_stage(self) -> xr.Dataset | None:
+        """For each instrumented spatial lag: ``partial_r2``, ``F``, ``df_num`` and ``df_denom``."""
+        record = self._record
+        if "first_stage" not in record.arrays:
+            return None
+        terms = [term.label for term in record.spec.spatial]
+        names = ("partial_r2", "F", "df_num", "df_denom")
+        columns = zip(names, np.moveaxis(record.arrays["first_stage"], -1, 0), strict=True)
+        return xr.Dataset({name: record.label(each, "term", term=terms) for name, each in columns})
+
+    @property
+    def adjustment(self) -> xr.Dataset | None:
+        """With ``ardl``: the mean speed of adjustment, in a table like that of `delta`.
+
+        ``half_life`` is the number of periods in which that speed closes half of a gap, and
+        ``unit_half_life`` each unit's own. They are NaN unless the speed is between -1 and 0.
+        """
+        return dynamics.adjustment(self._record)
+
+    @property
+    def short_run(self) -> xr.Dataset | None:
+        """With ``ardl``: the adjustment and the other short-run coefficients, over ``term``."""
+        table = dynamics.short_run(self._record)
+        return None if table is None else Estimates.of(table, self._record, "The short run.")
+
+    @property
+    def unit_short_run(self) -> xr.DataArray | None:
+        """The units' own values, of which `short_run` is the mean."""
+        return dynamics.unit_short_run(self._record, "by_unit")
+
+    @property
+    def unit_short_run_std_errors(self) -> xr.DataArray | None:
+        """Their classical errors, with what the error of a pooled long run adds."""
+        return dynamics.unit_short_run(self._record, "unit_errors")
+
+    @property
+    def location_scale(self) -> xr.Dataset | None:
+        """With ``method="mmqr"``: the slopes of the location and of the scale, over ``part``."""
+        return dynamics.location_scale(self._record)
+
+    @property
+    def nobs(self) -> Any:
+        return self._record.scalar(self._record.unit_nobs.sum(axis=1))
+
+    @property
+    def df_resid(self) -> Any:
+        """Observations less all coefficients, those of effects and of leads and lags included."""
+        return self._record.scalar(self._record.df_resid)
+
+    @property
+    def converged(self) -> Any:
+        """False if an iterative method stopped early, or a slice could not be estimated."""
+        return self._record.scalar(self._record.converged)
+
+    @property
+    def dropped(self) -> Any:
+        """The labels of the units that were dropped: a list, or for a batch an array of lists."""
+        return self._record.layout.unit_lists(self._record.dropped)
+
+    @property
+    def plot(self) -> Plots:
+        """Plots, which need the ``plot`` extra: ``result.plot.coefficients()``, and likewise
+        ``curve``, ``units``, ``residuals``, ``factors``, ``multipliers``, ``quantiles``,
+        ``stability`` and ``missing``."""
+        return Plots(self._record)
+
+    def conf_int(self, level: float = 0.95) -> xr.DataArray:
+        """Confidence intervals of the coefficients.
+
+        Parameters
+        ----------
+        level : float
+            The coverage: 0.95, and not 0.05, gives a 95% interval.
+
+        Returns
+        -------
+        DataArray
+            Over ``term`` and ``bound`` (``"lower"``, ``"upper"``).
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.conf_int(0.9).sel(term="log(emp)").round(2).values.tolist()
+        [0.88, 0.96]
+        """
+        margin = critical_value(level, self._record.df) * self._record.errors
+        bounds = self._record.params[..., None] + margin[..., None] * [-1, 1]
+        return self._record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename(
+            "conf_int"
+        )
+
+    def wald(self, hypothesis: str | Sequence[str] | derived.Function) -> derived.WaldTest:
+        """Test restrictions on the coefficients, jointly.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, or function
+            Linear restrictions are text, such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``.
+            Nonlinear ones are a function, as for `delta`, whose values are all zero under the null:
+            ``lambda b: [b["x"] * b["z"] - 1, b["x"] / b["w"] - 2]``. That test depends on how the
+            restrictions are written, so prefer products to ratios.
+
+        Returns
+        -------
+        WaldTest
+            With its ``stat``, ``df`` and ``pvalue``.
+
+        References
+        ----------
+        Bai and Kao (2006), Remark 6.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(pc) + log(emp) | entity + time", states)
+        >>> round(result.wald("log(pc) + log(emp) = 1").pvalue, 2)
+        0.74
+        """
+        return derived.wald(self._record, hypothesis)
+
+    def delta(self, function: Callable[[xr.DataArray], Any], level: float = 0.95) -> xr.Dataset:
+        """A function of the coefficients, with its delta-method error and interval.
+
+        Parameters
+        ----------
+        function : function
+            It is given `params`, which it may index by label, and returns one number or several.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            With the columns of `tidy`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(pc) + log(emp) | entity + time", states)
+        >>> returns = result.delta(lambda b: b["log(pc)"] + b["log(emp)"])
+        >>> round(returns["estimate"].item(), 2)
+        0.99
+        """
+        return derived.delta(self._record, function, level)
+
+    def turning_points(
+        self, variable: str, level: float = 0.95, *, square: str | None = None
+    ) -> xr.Dataset:
+        """Where the fitted polynomial in `variable` is flat, with delta-method intervals.
+
+        Parameters
+        ----------
+        variable : str
+            As the formula has it.
+        level : float
+            The coverage of the intervals.
+        square : str, optional
+            Powers that are variables of their own are recognised from the data. Name the square if
+            it was rounded too coarsely for that.
+
+        Returns
+        -------
+        Dataset
+            Over ``point``, in increasing order and on the scale of `variable` as it is typed.
+            ``kind`` says whether a point is a maximum or a minimum, and ``in_sample`` whether the
+            data reach it.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ unemp + unemp**2 | entity", states, method="ols")
+        >>> result.turning_points("unemp")["kind"].values.tolist()
+        ['maximum']
+        """
+        curve = curves.curve_in(self._record, variable, square)
+        return curves.turning_points(self._record, curve, level)
+
+    def impacts(self, level: float = 0.95) -> xr.Dataset:
+        """Average direct, indirect and total impacts, over ``term`` and ``impact``.
+
+        With ``x + x**2``, the row ``x`` is the marginal effect at the sample mean. Elsewhere, add
+        twice the distance from the mean times the row ``x**2``.
+
+        With lags of the response these are short-run impacts, and ``impact`` also has
+        ``"long-run direct"``, ``"long-run indirect"`` and ``"long-run total"``. Those of all the
+        lags of x stand in the row ``x``.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            With the columns of `tidy`.
+
+        References
+        ----------
+        LeSage and Pace (2009), Introduction to Spatial Econometrics.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ spatial(W) + log(emp) | entity + time", states)
+        >>> round(result.impacts()["estimate"].sel(term="log(emp)", impact="total").item(), 2)
+        0.93
+        """
+        return impacts(self._record, level)
+
+    def multipliers(self, horizon: int = 20, level: float = 0.95) -> xr.Dataset:
+        """With ``ardl``: the response's path after a lasting unit rise in each regressor.
+
+        Parameters
+        ----------
+        horizon : int
+            The last period after the rise.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            Over ``term`` and ``horizon``, from 0. The path is that of the mean coefficients, and
+            tends to `params`. Its intervals are pointwise, by the delta method.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) + ardl(1, 1, common=True)", states)
+        >>> result.multipliers(2)["estimate"].sel(term="log(emp)").round(2).values.tolist()
+        [1.12, 1.13, 1.14]
+        """
+        return dynamics.multipliers(self._record, horizon, level)
+
+    def regimes(self, level: float = 0.95) -> xr.Dataset:
+        """With ``breaks``: each regime's slopes, over ``regime`` and ``term``.
+
+        `params` has the first regime's slopes and the changes at each date; these are their sums.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Dataset
+            With the columns of `tidy`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) + breaks(1980) | entity", states, method="ols")
+        >>> result.regimes()["estimate"].sel(term="log(emp)").round(2).values.tolist()
+        [0.99, 0.99]
+        """
+        return Estimates.of(regimes(self._record, level), self._record, "Slopes.", "regime")
+
+    def predict(
+        self, data: Any, *, effects: bool = True, context: Mapping[str, Any] | None = None
+    ) -> xr.DataArray:
+        """The long-run relation on new data: regressors and effects, without leads and lags.
+
+        Parameters
+        ----------
+        data : Dataset, DataFrame or dict
+            A panel, which need not have the response: a spatial model is solved for it. Or a bare
+            grid of the regressors alone, for which the effects are taken at their sample mean.
+        effects : bool
+            If False, the prediction is the regressors times `params` alone. Otherwise a mean-group
+            fit uses each unit's own slopes.
+        context : dict, optional
+            As in `xp.fit`. Spatial weights and constants are remembered.
+
+        Returns
+        -------
+        DataArray
+            On the dims and labels of `data`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.predict({"emp": [500, 1000]}).round(2).values.tolist()
+        [9.81, 10.45]
+        """
+        return predict(self._record, data, effects, context or {})
+
+    def check(self, *, context: Mapping[str, Any] | None = None) -> Check:
+        """Fit the same model by smooth DOLS, and say whether this fit's tests can be trusted.
+
+        The result keeps a copy of its variables for this.
+
+        Parameters
+        ----------
+        context : dict, optional
+            Needed only for functions and labelled arrays that the formula names.
+
+        Returns
+        -------
+        Check
+            With the ``calibrated`` fit, a ``table`` of the fits, ``trusted`` and the ``verdict``.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.check().calibrated.method
+        'sdols'
+        """
+        record = self._record
+        name, calibrated = calibrated_fit(record, context)
+        gls = record if record.method == "dgls" else gls_fit(record, context)
+        verdict = Verdict(record, name, calibrated, gls, context)
+        if name == record.method and record.options["cov"] != calibrated.options["cov"]:
+            name = "robust"
+        if verdict.trimmed:
+            name = "mean"
+        fits = {record.method: record, name: calibrated} | ({"dgls": gls} if gls else {})
+        columns = ["estimate", "std_error", "pvalue"]
+        tables = [derived.coefficient_table(each)[columns] for each in fits.values()]
+        table = xr.concat(tables, pd.Index(list(fits), name="fit"), join="inner")
+        texts = np.array([verdict.text(index) for index in range(record.layout.n_slices)])
+        idle = (
+            "dgls" in fits and "dgls" not in (name, record.method) and not verdict.needs_gls.any()
+        )
+        trusted, said = record.scalar(verdict.trusted), record.scalar(texts)
+        return Check(Result(calibrated), table, trusted, said, ("dgls",) if idle else ())
+
+    def trial(
+        self,
+        replications: int = 200,
+        *,
+        world: str = "mimic",
+        seed: int = 0,
+        progress: bool = True,
+        parallel: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> Trial:
+        """Try this call, smooth DOLS and dynamic GLS on panels like this one.
+
+        The panels are those of `xp.simulate.like`, in which this fit's estimates are the truth.
+
+        Parameters
+        ----------
+        replications : int
+            The number of panels.
+        world : str
+            As in `xp.simulate.like`.
+        seed, progress, parallel, context
+            As in `bootstrap`.
+
+        Returns
+        -------
+        Trial
+            How often each 5% test rejects the truth, with bias, RMSE and interval length.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.trial(20, progress=False).table["estimator"].values.tolist()
+        ['yours', 'sdols', 'dgls']
+        """
+        record = self._record
+        return Trial(record, *trial(record, replications, world, seed, progress, parallel, context))
+
+    def bootstrap(
+        self,
+        draws: int = 999,
+        *,
+        seed: int = 0,
+        level: float = 0.95,
+        null: Mapping[str, float] | float = 0.0,
+        progress: bool = True,
+        parallel: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """Bootstrap this estimator's own t statistics.
+
+        Mean-group, CCE and principal-component fits resample whole units. Pooled ``ardl`` fits
+        flip the sign of each period's shocks, and give symmetric intervals. Other pooled fits use a
+        sieve: look-alike panels drawn around the smooth DOLS estimate, so that the draws show
+        this estimator's bias.
+
+        Parameters
+        ----------
+        draws, seed : int
+            The number of draws, and the seed of their random numbers.
+        level : float
+            The coverage of the intervals.
+        null : float or dict
+            The value that ``pvalue`` tests, for all terms or by term.
+        progress : bool
+            Whether to show a progress bar, in a terminal or a notebook.
+        parallel : bool
+            Whether to use Dask's current scheduler, which changes no result.
+        context : dict, optional
+            Needed only for functions and labelled arrays that the formula names.
+
+        Returns
+        -------
+        Dataset
+            Over ``term``: this fit's ``estimate`` and ``std_error``; the bootstrap's ``bias`` and
+            ``bootstrap_std_error``; the equal-tailed interval ``lower`` to ``upper``; and the
+            ``pvalue`` of the coefficient being `null`.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) + csa()", states)
+        >>> result.bootstrap(39, progress=False)["pvalue"].item()
+        0.05
+        """
+        return bootstrap(self._record, draws, seed, level, null, progress, parallel, context)
+
+    def summary(self) -> Summary:
+        """The estimates as text, with the sample and every convention behind them.
+
+        If the tests are in doubt, the same model's smooth DOLS estimates follow. Above 250,000
+        observations that second fit is left to `check`.
+
+        Returns
+        -------
+        Summary
+            A string, which a notebook shows as a table.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.summary().splitlines()[0]
+        'Fully modified OLS (fmols), pooled'
+        """
+        return summarize(self._record)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per coefficient.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term`` and any batch dims.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.tidy().columns.tolist()
+        ['estimate', 'std_error', 'tstat', 'pvalue', 'lower', 'upper']
+        """
+        return self._table(level).to_dataframe()
+
+    def glance(self) -> pd.DataFrame:
+        """One row per fit: the method, the sample and the method's own statistics.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by any batch dims. It has ``r2``, ``r2_within`` and the residual standard error
+            ``sigma`` where they mean something for the estimator.
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> round(result.glance()["r2_within"].item(), 2)
+        0.75
+        """
+        record = self._record
+        columns = {
+            "method": record.method,
+            "pooling": record.options["pooling"],
+            "cov": record.options["cov"],
+            "nobs": record.unit_nobs.sum(axis=1),
+            "n_units": (record.unit_nobs > 0).sum(axis=1),
+            "n_periods": (record.period_nobs > 0).sum(axis=1),
+            "n_dropped": record.dropped.sum(axis=1),
+            "df_resid": record.df_resid,
+            "converged": record.converged,
+        }
+        columns |= record.statistics
+        batch = record.layout.batch
+        if not batch:
+            return pd.DataFrame(columns)
+        index = pd.MultiIndex.from_product(list(batch.values()), names=list(batch))
+        return pd.DataFrame(columns, index if len(batch) > 1 else index.get_level_values(0))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The result's arrays in one Dataset that netCDF can hold, described by its attrs.
+
+        Periods become their first moment, zoned times local time, and labels of other types than
+        numbers, dates and text become text.
+
+        Returns
+        -------
+        Dataset
+
+        Examples
+        --------
+        >>> import xpanel as xp
+        >>> states = xp.datasets.load("produc")
+        >>> result = xp.fit("log(gsp) ~ log(emp) | entity + time", states)
+        >>> result.to_dataset()["resids"].dims
+        ('state', 'year')
+        """
+        names = ("params", "std_errors", "tstats", "pvalues", "cov", "resids", "fitted")
+        names += ("unit_params", "unit_std_errors", "factors", "loadings")  # type: ignore[assignment]
+        record = self._record
+        arrays = {name: each for name in names if (each := getattr(self, name)) is not None}
+        if record.df is not None:
+            arrays["df"] = record.label(record.df, "term")
+        for name in ("short_run", "location_scale"):
+            if (table := getattr(self, name)) is not None:
+                table = table.rename(term="short_run_term") if name == "short_run" else table
+                arrays |= {name: table["estimate"], f"{name}_std_errors": table["std_error"]}
+        if (by_unit := self.unit_short_run) is not None:
+            arrays["unit_short_run"] = by_unit.rename(term="short_run_term")
+        arrays["nobs"] = record.label(record.unit_nobs.sum(axis=1))
+        arrays["df_resid"] = record.label(record.df_resid)
+        arrays["converged"] = record.label(record.converged)
+        arrays["dropped"] = record.label(record.dropped, UNIT)
+        attrs = {"formula": record.formula, "method": record.method}
+        attrs |= {name: record.options[name] for name in ("pooling", "cov")}
+        if record.weighted_by is not None:
+            attrs["weights"] = record.weighted_by
+        if record.subset is not None:
+            attrs["subset"] = record.subset
+        if warnings := [
+            f"{record.layout.name_slice(index)}: {text}" if record.layout.batch else text
+            for index, said in enumerate(record.slices)
+            for text in said["warnings"].values()
+        ]:
+            attrs["warnings"] = "\n".join(warnings)
+        # A dim of the user's may have the name of one of our arrays.
+        dims = {dim for array in arrays.values() for dim in array.dims}
+        arrays = {(f"{name}_" if name in dims else name): array for name, array in arrays.items()}
+        return storable(xr.Dataset(arrays, attrs=attrs))
+
+    def _table(self, level: float = 0.95) -> xr.Dataset:
+        return derived.coefficient_table(self._record, level)
+
+    def _optional(self, name: str, *axes: str) -> xr.DataArray | None:
+        values = self._record.arrays.get(name)
+        if values is None:
+            return None
+        coords = {"factor": range(1, values.shape[-1] + 1)} if "factor" in axes else {}
+        return self._record.label(values, *axes, **coords).rename(name)
+
+
+# Pickles name the class by its public path, which stays put when files move.
+Result.__module__ = "xpanel"

@@ -1,0 +1,236 @@
+"""Fitting every slice of a panel, and keeping what a result needs."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xpanel._utils import lazy
+from xpanel._utils.arrays import Array, diagonal
+from xpanel._utils.messages import option
+from xpanel._utils.notes import Report
+from xpanel._utils.threads import with_own_threads
+from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.core.centring import centred, uncentred
+from xpanel.estimators.core.clusters import cluster_groups
+from xpanel.estimators.core.r_squared import report_goodness
+from xpanel.estimators.core.robust_mean import with_chosen_average
+from xpanel.estimators.core.sample import estimate_fit_units
+from xpanel.estimators.core.weights import describe_weights, with_weights
+from xpanel.estimators.linear.mmqr import QUANTILE
+from xpanel.estimators.registry import Route
+from xpanel.formula.design import Design, build_design
+from xpanel.formula.expression import name_of, spell, tree_of, variables
+from xpanel.formula.functions import STATEFUL
+from xpanel.formula.parser import names_in
+from xpanel.formula.polynomials import polynomials
+from xpanel.formula.spec import ModelSpec
+from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
+from xpanel.panel.long import LongTable
+from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
+from xpanel.panel.panel import Panel
+from xpanel.panel.stored import store_inputs
+from xpanel.results.break_dates import dated_design, with_numbered_breaks
+from xpanel.results.record import EffectLevels, Record, named_arrays
+from xpanel.transforms.blocks import map_units
+from xpanel.transforms.series import period_counts, summarised
+
+_OPTIONAL = (
+    "unit_params",
+    "first_stage",
+    "factors",
+    "loadings",
+    "shares",
+    "unit_changes",
+    "classical_cov",
+    "error_root",
+)
+_FULL_SIZE = ("resids", "fitted")
+
+
+@within_memory("The fit")
+@with_own_threads
+def fit_slices(
+    spec: ModelSpec,
+    panel: Panel,
+    context: Mapping[str, Any],
+    route: Route,
+    options: Options,
+    state: Mapping[str, Any] | None = None,
+) -> Record:
+    needs_present = []
+    searched = spec.breaks if spec.breaks and spec.breaks.rule else None
+
+    def fit_group(group: Panel) -> Record:
+        if searched:
+            design, dating = dated_design(spec, searched, group, context)
+        else:
+            design, dating = build_design(spec, group, context, state), None
+        complete = design
+        if options.weights is not None:
+            design = with_weights(design, options.weights)
+        working = centred(design) if route.centres else design
+        estimate, report = estimate_fit_units(route.backend, working, options)
+        estimate = with_chosen_average(uncentred(estimate), options, report)
+        report_goodness(design.response, estimate, report)
+        if options.weights is not None:
+            n_zero = (complete.periods - design.periods).sum(axis=1)
+            describe_weights(estimate.design, n_zero, options, report)
+        if dating:
+            report.include(dating)
+        record = _record(design, estimate, report, route, options)
+        needs_present.append(group.used_present)
+        return record
+
+    def fit_and_let_go(group: Panel) -> Record:
+        """Slices that were loaded to be fitted are fitted again if their residuals are wanted."""
+        record, slices = fit_group(group), group.slices
+
+        def again() -> tuple[Array, ...]:
+            arrays = fit_group(panel.select(slices)).arrays
+            return tuple(arrays[name] for name in _FULL_SIZE)
+
+        later = lazy.deferred(again, [record.arrays[name] for name in _FULL_SIZE])
+        return replace(record, arrays=record.arrays | dict(zip(_FULL_SIZE, later, strict=True)))
+
+    if panel.is_out_of_core:
+        _require_out_of_core(spec, panel, context, route, options)
+    if not panel.chunked:
+        _require_room_for_result(spec, panel)
+    parts, failures = run_in_groups(
+        panel, fit_and_let_go if panel.chunked == "slices" else fit_group
+    )
+    if searched and panel.layout.batch.keys() - {QUANTILE}:
+        parts = with_numbered_breaks(parts, spec)
+    usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
+    for slices, part in parts:
+        if part.terms != usual:
+            failures |= dict.fromkeys(
+                slices.tolist(), f"Its terms, {list(part.terms)}, are not the others'."
+            )
+    parts = [(slices, part) for slices, part in parts if part.terms == usual]
+
+    said: dict[int, dict[str, Any]] = {
+        index: {"warnings": {"failed": f"This slice cannot be estimated and is NaN. {reason}"}}
+        for index, reason in failures.items()
+    }
+    for slices, part in parts:
+        said |= dict(zip(slices.tolist(), part.slices, strict=True))
+    names = [*spec.names, *names_in(options.weights)]
+    names += [group for name in options.clusters for group in cluster_groups(name, panel)]
+    record = replace(
+        parts[0][1],
+        arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),
+        slices=[said[index] for index in range(len(said))],
+        inputs=store_inputs(panel, names, any(needs_present)),
+    )
+    issue_warnings(panel.layout, [each["warnings"] for each in record.slices])
+    return record
+
+
+def _require_room_for_result(spec: ModelSpec, panel: Panel) -> None:
+    """A result holds residuals, fitted values and a copy of each variable."""
+    n_slices, *grid = panel.shape
+    full = [name for name in spec.names if panel.is_full(name)]
+    n_grids = sum(n_slices if panel.varies_by_slice(name) else 1 for name in full)
+    if isinstance(panel.source, LongTable):
+        n_grids *= 2  # Its columns are not laid out yet.
+    n_grids += len(_FULL_SIZE) * n_slices
+    slices = f" in {n_slices:,} slices" if n_slices > 1 else ""
+    require_memory(
+        FLOAT_BYTES * n_grids * math.prod(grid), f"A fit of {panel.layout.describe_grid()}{slices}"
+    )
+
+
+def _require_out_of_core(
+    spec: ModelSpec, panel: Panel, context: Mapping[str, Any], route: Route, options: Options
+) -> None:
+    """Say what cannot be done chunk by chunk, before any data are read."""
+    if not route.out_of_core:
+        raise lazy.needs_memory(option(method=route.method))
+    if options.cov in ("model", "cross_section") and not spec.ardl:
+        raise lazy.needs_memory(option(cov=options.cov))
+    if spec.leads_lags and spec.leads_lags.system:
+        raise lazy.needs_memory("system=True")
+    full = {name for name in spec.names if panel.is_full(name)}
+    for name in (group for effect in spec.effects for group in effect.groups if group in full):
+        raise lazy.needs_memory(f"Grouping by {name!r}, which varies over units and time,")
+    for factor in (spec.response, *spec.regressor_factors):
+        for node in ast.walk(tree_of(factor.code)):
+            if isinstance(node, ast.Call):
+                learns = name_of(node) in STATEFUL or (
+                    name_of(node) == "C" and full & set(variables(node))
+                )
+                if learns or callable(context.get(name_of(node))):
+                    raise lazy.needs_memory(spell(node))
+
+
+def _record(
+    given: Design, estimate: Estimate, report: Report, route: Route, options: Options
+) -> Record:
+    design = estimate.design
+
+    def outcomes(response: Array, residuals: Array, mask: Array) -> tuple[Array, Array]:
+        residuals = np.where(mask, residuals, np.nan)
+        return residuals, response - residuals
+
+    resids, fitted = map_units(outcomes, given.response, estimate.residuals, design.mask)
+    converged = np.ones(design.shape[0], bool) if estimate.converged is None else estimate.converged
+    arrays = {
+        "params": estimate.params,
+        "cov": estimate.cov,
+        "cov_roots": estimate.cov_roots,
+        "df_resid": estimate.df_resid,
+        "converged": converged,
+        "resids": resids,
+        "fitted": fitted,
+        "dropped": given.units & ~design.units,
+        "unit_nobs": design.periods,
+        "period_nobs": period_counts(design.mask).astype(int),
+        "n_complete": given.periods.sum(axis=1),
+        "n_complete_in_dropped": np.sum(given.periods, axis=1, where=~design.units),
+        "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),
+    }
+    arrays |= {name: each for name in _OPTIONAL if (each := getattr(estimate, name)) is not None}
+    if estimate.unit_cov is not None:
+        variances = diagonal(estimate.unit_cov)
+        arrays["unit_std_errors"] = np.sqrt(np.where(variances >= 0, variances, np.nan))
+    auxiliary = vars(estimate.auxiliary).copy() if estimate.auxiliary else {"labels": ()}
+    auxiliary_terms = auxiliary.pop("labels")
+    arrays |= {f"auxiliary {name}": each for name, each in auxiliary.items() if each is not None}
+    effects, effect_values = _effects(estimate)
+    curved = [each.variable for each in polynomials(design.spec) if max(each.terms) > 1]
+    summaries = {code: summarised(design.evaluator.numbers(code), design.mask) for code in curved}
+    arrays |= named_arrays(report.statistics, effect_values, summaries)
+    state = design.state
+    return Record(
+        formula=design.spec.text,
+        method=route.method,
+        title=route.title,
+        options=options.to_dict(),
+        layout=design.layout,
+        terms=tuple(column.label for column in design.regressors),
+        codes=tuple(column.code for column in design.regressors),
+        arrays=arrays,
+        effects=effects,
+        weights=dict(design.evaluator.aligned),
+        slices=[{**said, "state": state} for said in report.slices],
+        auxiliary_terms=auxiliary_terms,
+    )
+
+
+def _effects(estimate: Estimate) -> tuple[list[EffectLevels], list[Array]]:
+    design = estimate.design
+    effects, arrays = [], []
+    for named, values in zip(design.effects, estimate.effects, strict=True):
+        used, labels = named.level_labels()
+        occurs = named.effect.level_counts(design.mask)[:, used, None] > 0
+        arrays.append(np.where(occurs, values[:, used], np.nan))
+        effects.append(EffectLevels(named.spec.column_labels, labels))
+    return effects, arrays

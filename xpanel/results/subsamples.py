@@ -1,0 +1,146 @@
+"""Fits on parts of the data: the rows of ``subset=``, and each group of ``split=``."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xpanel._utils.arrays import ONE, Array
+from xpanel._utils.errors import PanelError, XPanelError, warn
+from xpanel._utils.lazy import needs_memory
+from xpanel._utils.messages import option, option_name
+from xpanel.estimators.base import Options
+from xpanel.estimators.core.clusters import cluster_groups
+from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.expression import tree_of
+from xpanel.formula.functions import Basis
+from xpanel.formula.parser import code_of
+from xpanel.formula.spec import ModelSpec
+from xpanel.panel.long import LongTable
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
+from xpanel.panel.panel import Categories, Panel, PartialPanel
+from xpanel.results.record import Record
+from xpanel.transforms.effects import as_categories
+
+_EXAMPLES = {"split": "region", "subset": "year >= 1990"}
+
+
+def require_text(name: str, given: Any) -> None:
+    if not isinstance(given, str | None):
+        raise XPanelError(
+            f"{option_name(name)} is text, as in {option(**{name: _EXAMPLES[name]})}, not a "
+            f"{type(given).__name__}."
+        )
+
+
+def parts_of(
+    panel: Panel, split: str | None, subset: str | None, context: Mapping[str, Any]
+) -> tuple[Panel, Array]:
+    """The panel with a batch dim for the groups, and the rows that each of its slices has."""
+    if panel.chunked:
+        raise needs_memory(option_name("subset" if split is None else "split"))
+    evaluator = Evaluator(panel, context, {})
+    rows = ONE > 0 if subset is None else _condition(subset, evaluator)
+    if not (rows & panel.present).any():
+        raise PanelError(f"{option(subset=subset)} holds for no row of the data.")
+    if isinstance(panel.source, LongTable):
+        rows = rows & panel.present  # a period without rows has no value of a common series either
+    if split is None:
+        return panel, np.broadcast_to(rows, panel.shape)
+
+    groups = _groups(split, evaluator)
+    rows, codes = np.broadcast_arrays(rows, groups.codes)
+    _warn_of_missing(np.isnan(codes) & rows, option(split=split), panel)
+    used = np.unique(np.broadcast_to(codes, panel.shape)[_on_grid(rows & (codes == codes), panel)])
+    if not len(used):
+        raise PanelError(f"{option(split=split)} is missing in every row.")
+    layout = panel.layout
+    require_memory(
+        FLOAT_BYTES * len(used) * math.prod(panel.shape),
+        f"Laying out {len(used):,} groups of {layout.describe_grid()}",
+        f"Check that {split} names groups, and is no measurement.",
+    )
+    members = rows[:, None] & (codes[:, None] == used[:, None, None])
+    members = np.broadcast_to(members, (panel.shape[0], len(used), *panel.shape[1:]))
+    grouped = panel.repeated_over(split, groups.levels[used.astype(int)])
+    return grouped, members.reshape(grouped.shape)
+
+
+def seeing_only(panel: Panel, rows: Array, spec: ModelSpec, options: Options) -> PartialPanel:
+    """`panel` may have gained a last batch dim since `parts_of` gave its `rows`."""
+    groupings = {group for effect in spec.effects for group in effect.groups}
+    clusters = {group for name in options.clusters for group in cluster_groups(name, panel)}
+    return PartialPanel(
+        panel.source,
+        panel.layout,
+        panel.slices,
+        rows=rows.repeat(panel.layout.n_slices // len(rows), axis=0),
+        groupings=frozenset(groupings | clusters),
+    )
+
+
+def with_parts_described(
+    record: Record, panel: PartialPanel, subset: str | None, left_out: Sequence[str]
+) -> Record:
+    """Rows outside a part are not among those that its fit lost. `left_out` warns of some."""
+    n_periods = len(record.layout.calendar.labels)
+    inside = panel.rows[..., record.layout.calendar.positions].any(axis=1).sum(axis=1)
+    n_cells = record.arrays["n_cells"] // n_periods * inside
+    slices = [
+        said | {"facts": {"Subset": subset} | said["facts"]} if subset and "facts" in said else said
+        for said in record.slices
+    ]
+    warnings = {f"left out {place}": text for place, text in enumerate(left_out)}
+    slices = [said | {"warnings": warnings | said["warnings"]} for said in slices]
+    return replace(record, arrays=record.arrays | {"n_cells": n_cells}, slices=slices)
+
+
+def _condition(text: str, evaluator: Evaluator) -> Array:
+    if text.lstrip().startswith("~"):  # R's one-sided formula, or pandas' negation
+        raise PanelError(
+            f"{option(subset=text)} could mean two things. Leave out the '~', or for a negation "
+            f"write {option(subset='d == 0')}."
+        )
+    values: Array = evaluator.value(code_of(text, evaluator.panel.names))
+    is_number = not isinstance(values, Categories | Basis)
+    if not is_number or not np.isin(np.nan_to_num(values), (0, 1)).all():
+        raise PanelError(
+            f"{option(subset=text)} is not true or false in each row. Write a condition, as in "
+            f"{option(subset=_EXAMPLES['subset'])}."
+        )
+    _warn_of_missing(np.isnan(values), option(subset=text), evaluator.panel)
+    return values == 1
+
+
+def _groups(text: str, evaluator: Evaluator) -> Categories:
+    panel = evaluator.panel
+    if text in (*panel.layout.roles.keys, *panel.layout.batch, "entity", *evaluator.clock):
+        raise PanelError(
+            f"{option(split=text)} names a dim that the result already has. Split by a variable "
+            "that groups its labels, or by a copy of it under another name."
+        )
+    values = evaluator.value(code_of(text, panel.names))
+    if isinstance(values, Basis):
+        raise PanelError(f"{option(split=text)} must be one variable.")
+    groups = as_categories(values)
+    holder = panel.source.frame if isinstance(panel.source, LongTable) else panel.source
+    is_condition = isinstance(tree_of(code_of(text, panel.names)), ast.Compare)
+    if is_condition or (text in holder and pd.api.types.is_bool_dtype(holder[text].dtype)):
+        return replace(groups, levels=groups.levels.astype(bool))
+    return groups
+
+
+def _on_grid(cells: Array, panel: Panel) -> Array:
+    """Those of `cells` for which the data have a row."""
+    return np.broadcast_to(cells & panel.present, panel.shape)
+
+
+def _warn_of_missing(missing: Array, subject: str, panel: Panel) -> None:
+    if missing.any() and (cells := _on_grid(missing, panel)).any():
+        warn(f"{subject} is missing for {panel.layout.name_cells(cells)}, which are left out.")
