@@ -66,3 +66,16 @@ def no_simulation(monkeypatch):
     null.simulated_law.cache_clear()
     null._pool.cache_clear()
     cips.simulated_cumulants.cache_clear()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _messages_keep_their_parts():
+    """An f-string would turn a Message into plain text, which the command line cannot reword."""
+
+    def refuse(message, spec):
+        raise AssertionError(f"Use message(...) or + in place of an f-string for {str(message)!r}.")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if os.environ.get("XPANEL_STRICT"):  # LEGACY: to hold always.
+            patch.setattr("xpanel._utils.messages.Message.__format__", refuse)
+        yield

@@ -12,7 +12,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xpanel)
-from xpanel._utils.errors import FormulaError, PanelError, PanelWarning, XPanelError
+from xpanel._utils.errors import FormulaError, PanelError, XPanelError
+from xpanel._utils.notes import PanelWarning
 from xpanel.api.fit import fit, rolling
 from xpanel.formula.export import design
 from xpanel.panel.build import as_panel, balance

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import BATCH, TIME, UNIT
-from xpanel._utils.errors import suggest
+from xpanel._utils.messages import suggest
 from xpanel.advice.check import Verdict, calibrated_fit, gls_fit
 from xpanel.advice.trial import trial
 from xpanel.covariance.hypothesis import critical_value
@@ -739,7 +739,7 @@ class Result(MaketablesPlugin):
         if warnings := [
             f"{record.layout.name_slice(index)}: {text}" if record.layout.batch else text
             for index, said in enumerate(record.slices)
-            for text in said["warnings"].values()
+            for text in (n.finding for n in said.notes if n.severity == "warning")
         ]:
             attrs["warnings"] = "\n".join(warnings)
         # A dim of the user's may have the name of one of our arrays.

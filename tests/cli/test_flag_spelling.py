@@ -18,7 +18,7 @@ def spelt_by_hand(node):
     if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
         return []  # a docstring
     children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "either":
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "in_python":
         python = node.args[:1] + [each for each in node.keywords if each.arg == "python"]
         children = [child for child in children if child not in python]
     return [literal for child in children for literal in spelt_by_hand(child)]
@@ -31,7 +31,7 @@ def test_no_message_spells_an_option_with_a_flag_by_hand():
         for file in sorted(package.rglob("*.py"))
         for literal in spelt_by_hand(ast.parse(file.read_text(encoding="utf-8")))
     ]
-    assert not faults, "Use option, option_name or either:\n" + "\n".join(faults)
+    assert not faults, "Use option, option_name or in_python:\n" + "\n".join(faults)
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,8 @@ def test_no_message_spells_an_option_with_a_flag_by_hand():
     [
         ("warn('Pass freq=1.')", True),
         ("warn(f'Pass text={names!r}.')", True),
-        ("either('Pass it.', 'Pass freq=1.')", True),
-        ("either('Pass freq=1.')", False),
+        ("in_python('Pass it.', 'Pass freq=1.')", True),
+        ("in_python('Pass freq=1.')", False),
         ("warn(f'Pass {option(freq=1)}.')", False),
         ("warn('Pass context={}.')", False),
         ("'A docstring with freq=1.'", False),

@@ -12,7 +12,7 @@ import pytest
 
 import xpanel as xp
 from xpanel.cli import main
-from xpanel.estimators.registry import ROUTES
+from xpanel.estimators.registry import ESTIMATORS
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
@@ -65,7 +65,7 @@ def test_the_guides_estimator_needs_one_file_and_one_row(produc):
     scope = {}
     for _, code in PAGES["docs/architecture.md"]:
         exec(code, scope)  # noqa: S102
-    ROUTES.append(scope["row"])
+    ESTIMATORS.append(scope["row"])
     try:
         result = xp.fit("log(gsp) ~ log(emp) | entity", produc, method="detrended", trend_degree=2)
         with pytest.raises(xp.XPanelError, match="trend_degree must be a whole number from 1 to 3"):
@@ -73,14 +73,14 @@ def test_the_guides_estimator_needs_one_file_and_one_row(produc):
         with pytest.raises(xp.XPanelError, match="it belongs to 'detrended'"):
             xp.fit("gsp ~ emp | entity", produc, trend_degree=2)
     finally:
-        ROUTES.pop()
+        ESTIMATORS.pop()
     expected = xp.fit("log(gsp) ~ log(emp) | entity[time, time**2]", produc, method="ols")
     assert result.params.item() == pytest.approx(expected.params.item())
 
 
 def test_the_help_of_fit_lists_the_methods_and_their_options():
-    for route in ROUTES:
-        assert f'"{route.method}"' in xp.fit.__doc__
+    for route in ESTIMATORS:
+        assert f'"{route.name}"' in xp.fit.__doc__
         for name in route.options:
             assert name in xp.fit.__doc__
             assert name in inspect.signature(xp.fit).parameters

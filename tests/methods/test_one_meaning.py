@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.estimators.registry import ROUTES
 
+from models import ROUTES
 from panels import long_panel, random_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
@@ -34,7 +34,6 @@ CALLS = [
     pytest.param(route, pooling, id=f"{route.method}-{'+'.join(route.directives)}-{pooling}")
     for route in ROUTES
     for pooling in route.covs
-    if not (route.method in ("sdols", "dgls") and {"leads_lags", "ardl"} & set(route.directives))
     if route.method == "pmg" or set(route.directives) != {"ardl", "csa"}
 ]
 

@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.estimators.registry import ROUTES
 
+from models import ROUTES
 from oracle import by_row
 from panels import long_panel, random_weights
 

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import FormulaError, XPanelError, collected_warnings, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import listing, option
+from xpanel._utils.notes import collected_warnings
 from xpanel.advice import residual_checks as doubts
 from xpanel.advice.residual_checks import ADD_TIME_EFFECTS
 from xpanel.covariance.hypothesis import critical_value
-from xpanel.estimators.registry import choose_route
+from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.results.record import Record
 from xpanel.results.refit import Context, gls_call, own_call, smooth_call
@@ -44,7 +45,10 @@ def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
     """The fit whose tests hold for this model and these data, with its key for `fit_name`."""
     if record.method != "dgls" and not doubts.is_trending(record, context).any():
         plain = dict.fromkeys(["cluster", "small_sample", "average"])
-        if "robust" in choose_route(record.spec, record.method).covs[record.options["pooling"]]:
+        if (
+            "robust"
+            in choose_estimator(record.spec, record.method).covariances[record.options["pooling"]]
+        ):
             return "robust", own_call(record, cov="robust", **plain).fit(record, context)
     if dynamic := terms_of_the_response(record.spec):
         raise FormulaError(
@@ -157,7 +161,7 @@ class Verdict:
 
     @cached_property
     def _rests_on_one_unit(self) -> Array:
-        return np.array(["decisive unit" in said["warnings"] for said in self.own.slices])
+        return np.array([each.has("decisive_unit") for each in self.own.slices])
 
     @cached_property
     def _to_gls(self) -> Gap:
@@ -301,7 +305,7 @@ class Opinion(NamedTuple):
 def second_opinion(record: Record) -> Opinion | None:
     """For a single fit. None if it needs none, or cannot have one."""
     too_large = record.unit_nobs.sum() > MAX_OBSERVATIONS or record.chunked == "units"
-    if too_large or "exact fit" in record.slices[0]["warnings"]:
+    if too_large or record.slices[0].has("exact_fit"):
         return None
     try:
         with collected_warnings():

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import XPanelError, collected_warnings, listing, show
-from xpanel._utils.messages import option
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import listing, option, show
+from xpanel._utils.notes import collected_warnings
 from xpanel.advice.recommendation import Advice, candidates, read_model, with_pooling
 from xpanel.api.fit import fit
 from xpanel.diagnostics.base import Diagnostic

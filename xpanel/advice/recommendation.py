@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpanel._utils.errors import PanelError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing, option
 from xpanel.advice.check import Gap, Verdict
 from xpanel.advice.residual_checks import is_short_and_wide, persistence
 from xpanel.formula.design import Design

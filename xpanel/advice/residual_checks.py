@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import XPanelError, collected_warnings
-from xpanel._utils.messages import either, option
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import in_python, option
+from xpanel._utils.notes import collected_warnings
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.results.record import Record
 from xpanel.results.refit import Context, gls_call, has_stochastic_trend
@@ -115,12 +116,12 @@ def over_rejection(record: Record) -> list[str]:
     if not is_strained(record, root)[0]:
         return []
     if record.corrects_errors:
-        advice = either("Run result.bootstrap() and result.check().", "Try --method sdols.")
+        advice = in_python("Run result.bootstrap() and result.check().", "Try --method sdols.")
         slow = persistence_text(record, root, 0)
         return [f"with {slow} in a panel of this shape, these tests likely over-reject. {advice}"]
     advice = ""
     if not terms_of_the_response(record.spec):
-        advice = either(" Run result.check().", f" Try {option(method='sdols')}.")
+        advice = in_python(" Run result.check().", f" Try {option(method='sdols')}.")
     return [f"residual autocorrelation {root[0]:.2f}, so these tests likely over-reject.{advice}"]
 
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xpanel._utils.errors import PanelError, XPanelError, collected_warnings, require_integer
+from xpanel._utils.errors import PanelError, XPanelError, message_of, require_integer
+from xpanel._utils.notes import collected_warnings
 from xpanel._utils.replications import in_blocks, stream
 from xpanel.covariance.hypothesis import critical_value
 from xpanel.estimators.factor.amg import COMMON_PROCESS
+from xpanel.panel.batches import NoSliceError
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.performance import performance
 from xpanel.results.bootstrap import block_size, look_alikes
@@ -42,7 +44,7 @@ def trial(
         try:
             fit = call.fit(record, context, drawn)
         except XPanelError as error:
-            refusals[name] = str(error).rpartition("draw=0: ")[2]
+            refusals[name] = error.reason if isinstance(error, NoSliceError) else message_of(error)
             return by_term
         margins = critical_value(1 - ALPHA, fit.df) * fit.errors
         for place, term in enumerate(record.terms):

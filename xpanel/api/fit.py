@@ -7,7 +7,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xpanel._utils.errors import FormulaError, collected_warnings, read_context, warn
+from xpanel._utils.errors import FormulaError, read_context
+from xpanel._utils.notes import collected_warnings, warn
 from xpanel.estimators.core.weights import refuse_spatial_matrix
 from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.estimators.options import (
@@ -17,7 +18,7 @@ from xpanel.estimators.options import (
     refuse_tilde,
     require_known,
 )
-from xpanel.estimators.registry import ROUTES, choose_route
+from xpanel.estimators.registry import ESTIMATORS, choose_estimator
 from xpanel.formula.parser import names_in, parse
 from xpanel.formula.spec import ModelSpec
 from xpanel.panel.calendar import Freq
@@ -133,7 +134,7 @@ def fit(
     """
     require_known(own, _SHARED)
     spec = _parse_first(formula, data)
-    route = choose_route(spec, method, pooling)
+    estimator = choose_estimator(spec, method, pooling)
     given = {
         "kernel": kernel,
         "bandwidth": bandwidth,
@@ -143,7 +144,7 @@ def fit(
         "average": average,
         "weights": weights,
     } | own
-    options = choose_options(route, spec, pooling, cov, given)
+    options = choose_options(estimator, spec, pooling, cov, given)
     context = read_context(context)
     require_text("split", split)
     require_text("subset", subset)
@@ -161,9 +162,9 @@ def fit(
     if isinstance(quantiles := options.own.get("quantiles"), tuple):
         panel = panel.repeated_over(QUANTILE, quantiles)
     if rows is None:
-        return Result(fit_slices(spec, panel, context, route, options))
+        return Result(fit_slices(spec, panel, context, estimator, options))
     partial = seeing_only(panel, rows, spec, options)
-    record = fit_slices(spec, partial, context, route, options)
+    record = fit_slices(spec, partial, context, estimator, options)
     return Result(with_parts_described(record, partial, subset, left_out))
 
 
@@ -217,8 +218,10 @@ def rolling(formula: Any, data: Any, window: int | None = None, **options: Any) 
 def _list_the_methods() -> None:
     """Add the routing table, and the options that its estimators declare, to ``help(xp.fit)``."""
     lines = ["", "Notes", "-----", "The methods:", ""]
-    for method in dict.fromkeys(route.method for route in ROUTES):
-        titles = dict.fromkeys(route.title for route in ROUTES if route.method == method)
+    for method in dict.fromkeys(estimator.name for estimator in ESTIMATORS):
+        titles = dict.fromkeys(
+            estimator.title for estimator in ESTIMATORS if estimator.name == method
+        )
         lines.append(f'- ``"{method}"``: {" or ".join(titles)}')
     lines += ["", "Their own options:", ""]
     for name, option in own_options().items():

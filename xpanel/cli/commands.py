@@ -13,7 +13,9 @@ import pandas as pd
 import xarray as xr
 
 import xpanel as xp
-from xpanel._utils.errors import PanelError, XPanelError, listing, show, warn
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import listing, show
+from xpanel._utils.notes import warn
 from xpanel.cli import output as formats
 from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
 from xpanel.formula.lexer import lex

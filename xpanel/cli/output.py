@@ -22,7 +22,8 @@ import pandas as pd
 import xarray as xr
 
 from xpanel import __version__
-from xpanel._utils.errors import XPanelError, show
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import show
 
 if TYPE_CHECKING:
     from xpanel import Diagnosis, Result
@@ -81,7 +82,11 @@ def diagnosis_json(report: Diagnosis, warnings: list[str]) -> str:
 
 
 def _json(*, warnings: list[str], **fields: Any) -> str:
-    answer = {"xpanel": __version__, **fields, "warnings": list(dict.fromkeys(warnings))}
+    answer = {
+        "xpanel": __version__,
+        **fields,
+        "warnings": list(dict.fromkeys(getattr(w, "finding", w) for w in warnings)),
+    }
     return json.dumps(_plain(answer), indent=2, allow_nan=False) + "\n"
 
 

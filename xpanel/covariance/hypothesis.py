@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel._utils.errors import XPanelError, warn
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.notes import warn
 from xpanel.transforms.linalg import inverse_root, lengths, orthonormalize, solve_triangle
 
 

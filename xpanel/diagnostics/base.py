@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xpanel._compat import upgraded_slice
 from xpanel._utils.arrays import BATCH, TIME, UNIT, Array
-from xpanel._utils.errors import PanelError, count
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
-from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
+from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Code, Page, listing
-from xpanel.reporting.names import warnings_and_notes
+from xpanel.reporting.names import setting_lines, warnings_and_notes
 from xpanel.reporting.notes import Remark
 from xpanel.reporting.text import number, probability
+from xpanel.results.record import Slice
 
 _SLICES_SHOWN = 4
 _FIGURES = ("stat", "pvalue", "asymptotic_pvalue")
@@ -108,10 +111,13 @@ class Diagnostic(Exports):
             text = stored["_text"]
             stored = {name: each for name, each in stored.items() if not name.startswith("_")}
             stored["_said"] = _from_printout(text)
+        slices = stored["_said"]["slices"]
+        if "settings" not in slices[0]:
+            slices[:] = [upgraded_slice(each) | {"name": each.get("name", "")} for each in slices]
         vars(self).update(stored)
 
     def _remarks(self) -> list[Remark]:
-        return warnings_and_notes(self._said["slices"][0])
+        return warnings_and_notes(Slice.from_stored(self._said["slices"][0]))
 
     def _pages(self) -> list[Page]:
         if "printout" in self._said:
@@ -130,8 +136,8 @@ class Diagnostic(Exports):
             blocks += [
                 [words["name"] and f"{words['name']}:"],
                 listing([row[:n_columns] for row in rows]),
-                {"Units": f"{n_units:,.0f}", **words.get("facts", {})},
-                [*warnings_and_notes(words)],
+                {"Units": f"{n_units:,.0f}", **setting_lines(Slice.from_stored(words))},
+                [*warnings_and_notes(Slice.from_stored(words))],
             ]
         if more := len(figures) - len(slices):
             blocks.append([f"... and {more:,} more slices."])
@@ -157,13 +163,13 @@ def run_test(
         return join_slices(groups, layout.n_slices)
 
     arrays, by_unit, details = joined(_main_arrays), joined(_unit_figures), joined(_details)
-    said: list[dict[str, Any]] = [{} for _ in range(layout.n_slices)]
+    said = [Slice()] * layout.n_slices
     for index, reason in failures.items():
-        said[index] = {"warnings": {"failed": f"This slice cannot be tested and is NaN. {reason}"}}
+        said[index] = Slice((FAILED_SLICE(reason=reason),))
     for slices, (_, report) in parts:
-        for index, words in zip(slices, report.slices, strict=True):
-            said[index] = words
-    issue_warnings(layout, [words["warnings"] for words in said])
+        for index, notes, settings in zip(slices, report.notes, report.settings, strict=True):
+            said[index] = Slice(tuple(notes), settings)
+    issue_warnings(layout, [each.notes for each in said])
 
     def labelled(values: Array) -> Any:
         if len(hypothesis.tails) > 1:
@@ -174,7 +180,7 @@ def run_test(
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
     shown = [
-        {**words, "name": layout.name_slice(index) if layout.batch else ""}
+        {**words.to_stored(), "name": layout.name_slice(index) if layout.batch else ""}
         for index, words in enumerate(said[:_SLICES_SHOWN])
     ]
     figures = dataset(details)

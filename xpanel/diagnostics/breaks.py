@@ -9,14 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel._utils.errors import (
-    FormulaError,
-    MixedSlicesError,
-    count,
-    require_choice,
-    require_integer,
-)
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, MixedSlicesError, require_choice, require_integer
+from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test
 from xpanel.estimators.breaks.search import ALPHA, Search, inconclusive, name_dates
@@ -112,7 +106,7 @@ def break_test(
             raise MixedSlicesError("their dates")
         search = Search(spec, breaks, panel, context or {}, method, draws, seed)
         stat, pvalue = search.statistics()[None], search.pvalues()[None]
-        report.slices[0]["warnings"] |= search.report.slices[0]["warnings"]
+        report.notes[0] += [n for n in search.report.notes[0] if n.severity == "warning"]
         report.fact("Regression", f"{_METHODS[search.method]}; {draws:,} draws of random signs")
         report.fact("Shortest regime", count(search.shortest, "period"))
         found, rss = np.full((1, most, most, 3), np.nan), np.full((1, most), np.nan)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import PanelError, XPanelError, listing, show
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import listing, option, show
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import clustered
 from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test

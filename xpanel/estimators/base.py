@@ -13,15 +13,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, get_type_hints
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, get_type_hints
 
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import XPanelError, require_integer
+from xpanel._utils.errors import XPanelError, require_bool, require_integer
 from xpanel.covariance.long_run import LongRun
 from xpanel.formula.design import Design
+from xpanel.formula.spec import ModelSpec
 from xpanel.transforms.linalg import square_root
+
+# How each special term is written, for messages.
+EXAMPLES = {
+    "spatial": "spatial(W)",
+    "leads_lags": "leads_lags(2)",
+    "ardl": "ardl(1, 1)",
+    "csa": "csa()",
+    "factors": "factors(1)",
+}
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class Option:
 
     def read(self, name: str, value: Any) -> Any:
         if self.kind is bool:
-            return read_switch(name, value)
+            return require_bool(name, value)
         if self.between is None:
             return value
         low, high = self.between
@@ -46,12 +57,6 @@ class Option:
         if isinstance(value, bool) or not (isinstance(value, int | float) and low < value < high):
             raise XPanelError(f"{name} must be between {low:g} and {high:g}, not {value!r}.")
         return float(value)
-
-
-def read_switch(name: str, value: Any) -> bool:
-    if value not in (True, False):
-        raise XPanelError(f"{name} is True or False, not {value!r}.")
-    return bool(value)
 
 
 def declared_options(backend: Callable[..., Any]) -> dict[str, Option]:
@@ -183,3 +188,105 @@ class Estimate:
 
 # From a design, options and a report. Options of the estimator's own follow as keywords.
 Backend = Callable[..., Estimate]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimator:
+    """All that the rest of the library knows about an estimator. What is not declared is off.
+
+    Attributes
+    ----------
+    name, title, short_title
+        The value of ``method=``, the heading of a summary, and that of a table's column.
+    fit
+        The function from a `Design`, `Options` and a `Report` to an `Estimate`. Its keyword-only
+        parameters, each annotated with an `Option`, are the estimator's own options.
+    explains
+        Whether the residuals and fitted values are those of the response or of its difference.
+    covariances
+        For each pooling that it offers, the covariances. The first of each is the default.
+    default_covariance
+        Gives the default, if that depends on the formula.
+    requires, accepts, ignores
+        The special terms, such as ``"leads_lags"``, that a formula must have, may have, and may
+        have to no effect.
+    unmet_condition
+        For a formula with the right terms but the wrong arguments: what to change, in words.
+    automatic
+        ``method="auto"`` may choose it.
+    aliases
+        Other methods for which it stands in, where they cannot fit the formula or the pooling.
+    kernel_poolings
+        The poolings whose estimate needs a long-run covariance, whatever the standard errors.
+    weights
+        Its pooled estimate honours ``weights=``.
+    chunks
+        It runs on Dask chunks of units, without loading the panel.
+    centres_powers
+        Its estimate does not depend on the point about which powers are taken, so they may be
+        centred for accuracy.
+    break_search
+        It may be fitted at the dates that a least-squares search in levels finds.
+    r_squared
+        One less the ratio of its residual to the total sum of squares means something.
+    predicts
+        Its slopes and effects give the level of the response on new data.
+    bootstrap
+        How `Result.bootstrap` draws: whole ``"units"``, ``"wild"`` signs on each period's shocks,
+        or a ``"sieve"``. Mean groups and fits with ``csa()`` draw units in place of a sieve.
+    second_opinion
+        It estimates the same slopes in levels as smooth DOLS, so that cautions on persistent
+        errors, `Result.check`, `Result.trial` and `simulate.like` apply to it.
+    assumes_cointegration
+        It is meant for I(1) regressors only. Otherwise the data decide whether persistent errors
+        can bias it.
+    calibrated
+        Its tests were built, by simulation, to keep their size with persistent errors.
+    quantiles
+        It estimates quantiles of the response, and not its mean.
+    hausman_rank
+        Its place among the estimators that `xp.hausman` compares, from the fewest restrictions.
+    nuisance_terms
+        Coefficients that it reports but that are no part of the formula's model.
+    """
+
+    name: str
+    title: str
+    short_title: str
+    fit: Backend
+    explains: Literal["levels", "differences"]
+    covariances: Mapping[str, tuple[str, ...]]
+    default_covariance: Callable[[ModelSpec], str] | None = None
+    requires: tuple[str, ...] = ()
+    accepts: tuple[str, ...] = ()
+    ignores: tuple[str, ...] = ()
+    unmet_condition: Callable[[ModelSpec], str | None] | None = None
+    automatic: bool = False
+    aliases: tuple[str, ...] = ()
+    kernel_poolings: tuple[str, ...] = ()
+    weights: bool = False
+    chunks: bool = False
+    centres_powers: bool = False
+    break_search: bool = False
+    r_squared: bool = False
+    predicts: bool = False
+    bootstrap: Literal["units", "wild", "sieve"] | None = None
+    second_opinion: bool = False
+    assumes_cointegration: bool = False
+    calibrated: bool = False
+    quantiles: bool = False
+    hausman_rank: int | None = None
+    nuisance_terms: tuple[str, ...] = ()
+
+    @cached_property
+    def options(self) -> dict[str, Option]:
+        """Its own options, by name."""
+        return declared_options(self.fit)
+
+    def changes_needed(self, spec: ModelSpec) -> list[str]:
+        """What must change in a formula before this estimator can fit it; nothing, if it can."""
+        allowed = {*self.requires, *self.accepts, *self.ignores}
+        changes = [f"add {EXAMPLES[name]}" for name in self.requires if name not in spec.directives]
+        changes += [f"remove {name}(...)" for name in sorted(spec.directives - allowed)]
+        unmet = self.unmet_condition(spec) if self.unmet_condition else None
+        return [*changes, unmet] if unmet else changes

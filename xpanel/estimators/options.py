@@ -9,13 +9,13 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from xpanel._utils.errors import XPanelError, require_choice, suggest
-from xpanel._utils.messages import option, option_name
-from xpanel.estimators.base import Option, Options, read_switch
+from xpanel._utils.errors import XPanelError, require_bool, require_choice
+from xpanel._utils.messages import option, option_name, suggest
+from xpanel.estimators.base import Estimator, Option, Options
 from xpanel.estimators.core.covariance import DOLS_HAC
 from xpanel.estimators.core.weights import read_weights_option
 from xpanel.estimators.linear.mmqr import QUARTILES, read_quantiles
-from xpanel.estimators.registry import ROUTES, Route
+from xpanel.estimators.registry import ESTIMATORS, estimators_for
 from xpanel.formula.spec import ModelSpec
 
 _COVS = {
@@ -86,15 +86,17 @@ _KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
 
 def own_options() -> dict[str, Option]:
     """Every option that some estimator declares."""
-    return {name: declared for route in ROUTES for name, declared in route.options.items()}
+    return {
+        name: declared for estimator in ESTIMATORS for name, declared in estimator.options.items()
+    }
 
 
 def methods_with(name: str) -> list[str]:
     return list(
         dict.fromkeys(
-            route.method
-            for route in ROUTES
-            if name in route.options or (route.uses_kernel and name in _KERNEL_OPTIONS)
+            estimator.name
+            for estimator in ESTIMATORS
+            if name in estimator.options or (estimator.kernel_poolings and name in _KERNEL_OPTIONS)
         )
     )
 
@@ -109,25 +111,29 @@ def require_known(names: Iterable[str], shared: Iterable[str]) -> None:
 
 
 def choose_options(
-    route: Route, spec: ModelSpec, pooling: str | None, cov: str | None, given: Mapping[str, Any]
+    estimator: Estimator,
+    spec: ModelSpec,
+    pooling: str | None,
+    cov: str | None,
+    given: Mapping[str, Any],
 ) -> Options:
     given = {name: value for name, value in given.items() if value is not None}
-    pooling = next(iter(route.covs)) if pooling is None else pooling
+    pooling = next(iter(estimator.covariances)) if pooling is None else pooling
     if (average := given.pop("average", None)) is not None:
-        _require_average(average, route, pooling, cov)
-    if "quantiles" in route.options:
+        _require_average(average, estimator, pooling, cov)
+    if "quantiles" in estimator.options:
         given["quantiles"] = read_quantiles(given.get("quantiles", QUARTILES))
-    cov = _choose_cov(route, spec, pooling, cov, "cluster" in given)
+    cov = _choose_cov(estimator, spec, pooling, cov, "cluster" in given)
     if (weights := given.pop("weights", None)) is not None:
         refuse_tilde("weights", weights)
         weights = read_weights_option(weights)
-        _require_weighable(route, spec, pooling, cov)
+        _require_weighable(estimator, spec, pooling, cov)
     for name in given:
-        _require_used(name, route, pooling, cov)
-        if name in route.options:
-            given[name] = route.options[name].read(name, given[name])
+        _require_used(name, estimator, pooling, cov)
+        if name in estimator.options:
+            given[name] = estimator.options[name].read(name, given[name])
     if "small_sample" in given:
-        given["small_sample"] = read_switch("small_sample", given["small_sample"])
+        given["small_sample"] = require_bool("small_sample", given["small_sample"])
     given["cluster"] = _read_cluster(given.get("cluster"))
     given |= {"pooling": pooling, "cov": cov, "average": average, "weights": weights}
     options = Options.from_dict(given)
@@ -136,41 +142,41 @@ def choose_options(
 
 
 def _choose_cov(
-    route: Route, spec: ModelSpec, pooling: str, cov: str | None, has_cluster: bool
+    estimator: Estimator, spec: ModelSpec, pooling: str, cov: str | None, has_cluster: bool
 ) -> str:
     require_choice("pooling", pooling, POOLINGS)
-    if pooling not in route.covs:
-        choices = " or ".join(option(pooling=name) for name in route.covs)
-        raise XPanelError(f"{route.title} has no {option(pooling=pooling)}. Use {choices}.")
-    offered = route.covs[pooling]
+    if pooling not in estimator.covariances:
+        choices = " or ".join(option(pooling=name) for name in estimator.covariances)
+        raise XPanelError(f"{estimator.title} has no {option(pooling=pooling)}. Use {choices}.")
+    offered = estimator.covariances[pooling]
     if cov is None and has_cluster and "cluster" in offered:
         return "cluster"
     if cov is None:
-        return route.default_cov(spec) if route.default_cov else offered[0]
+        return estimator.default_covariance(spec) if estimator.default_covariance else offered[0]
     if cov not in offered:
         raise XPanelError(
-            f"{route.title} with {option(pooling=pooling)} has no {option(cov=cov)}. Choose from "
-            f"{', '.join(map(repr, offered))}.{cov_advice(cov)}"
+            f"{estimator.title} with {option(pooling=pooling)} has no {option(cov=cov)}. "
+            f"Choose from {', '.join(map(repr, offered))}.{cov_advice(cov)}"
         )
     return cov
 
 
-def _require_average(average: Any, route: Route, pooling: str, cov: str | None) -> None:
+def _require_average(average: Any, estimator: Estimator, pooling: str, cov: str | None) -> None:
     require_choice("average", average, ("mean", "robust"))
     if pooling != "mean_group":
         raise XPanelError(f"{option_name('average')} needs {option(pooling='mean_group')}.")
-    if average == "robust" and cov not in (None, *route.covs.get(pooling, ())[:1]):
+    if average == "robust" and cov not in (None, *estimator.covariances.get(pooling, ())[:1]):
         raise XPanelError(f"A robust mean has its own errors. Leave out {option_name('cov')}.")
 
 
-def _require_weighable(route: Route, spec: ModelSpec, pooling: str, cov: str) -> None:
+def _require_weighable(estimator: Estimator, spec: ModelSpec, pooling: str, cov: str) -> None:
     weights = option_name("weights")
-    if not route.weighs:
-        able = dict.fromkeys(each.method for each in ROUTES if each.weighs and each.serves(spec))
+    if not estimator.weights:
+        able = dict.fromkeys(each.name for each in estimators_for(spec) if each.weights)
         advice = "Leave it out, or use csa() in place of factors(...)"
         if able:
             advice = f"Leave it out, or use {' or '.join(option(method=name) for name in able)}"
-        raise XPanelError(f"{route.title} cannot take {weights}. {advice}.")
+        raise XPanelError(f"{estimator.title} cannot take {weights}. {advice}.")
     if pooling != "pooled":
         raise XPanelError(
             f"{option(pooling=pooling)} weights the units in its own way, and cannot take "
@@ -188,30 +194,32 @@ def _require_weighable(route: Route, spec: ModelSpec, pooling: str, cov: str) ->
         )
 
 
-def _require_used(name: str, route: Route, pooling: str, cov: str) -> None:
-    if name in _used_options(route, pooling, cov):
+def _require_used(name: str, estimator: Estimator, pooling: str, cov: str) -> None:
+    if name in _used_options(estimator, pooling, cov):
         return
     advice = "Leave it out"
-    if covs := [c for c in route.covs[pooling] if name in _used_options(route, pooling, c)]:
+    if covs := [
+        c for c in estimator.covariances[pooling] if name in _used_options(estimator, pooling, c)
+    ]:
         advice += f", or pass {option(cov=covs[0])}"
     elif methods := methods_with(name):
         advice += f"; it belongs to {', '.join(map(repr, methods))}"
     raise XPanelError(
-        f"{option_name(name)} has no effect on {option(method=route.method)} with "
+        f"{option_name(name)} has no effect on {option(method=estimator.name)} with "
         f"{option(cov=cov)}. {advice}."
     )
 
 
-def _used_options(route: Route, pooling: str, cov: str) -> set[str]:
-    used = set(route.options)
+def _used_options(estimator: Estimator, pooling: str, cov: str) -> set[str]:
+    used = set(estimator.options)
     kernel_based = cov in ("sandwich", "standard", "driscoll_kraay") or pooling == "weighted"
-    if route.uses_kernel or kernel_based or (pooling == "mean_group" and route.method == "dols"):
+    if pooling in estimator.kernel_poolings or kernel_based:
         used |= set(_KERNEL_OPTIONS)
     if cov == "cluster":
         used.add("cluster")
     if cov in ("sandwich", "standard", "iid", "hetero", "cluster", "nonparametric") or (
         cov,
-        route.method,
+        estimator.name,
     ) == ("model", "pmg"):
         used.add("small_sample")
     return used

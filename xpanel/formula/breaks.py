@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import FormulaError, PanelError, count, listing
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import count, listing
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote, spell, tree_of
 from xpanel.formula.parser import extended, parse, without

@@ -21,8 +21,9 @@ import pandas as pd
 from formulaic.transforms import contrasts as formulaic_contrasts
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import FormulaError, PanelError, count, listing, show, suggest
+from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.lazy import is_lazy
+from xpanel._utils.messages import count, listing, show, suggest
 from xpanel.formula.functions import Basis, Coded, Value
 from xpanel.formula.spec import Factor, Spatial, Term
 from xpanel.panel.memory import FLOAT_BYTES, require_memory

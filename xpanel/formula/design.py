@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import FormulaError, PanelError, count, listing, read_context
+from xpanel._utils.errors import FormulaError, PanelError, read_context
 from xpanel._utils.lazy import refuse_lazy
-from xpanel._utils.messages import either, option_name
+from xpanel._utils.messages import count, in_python, listing, option_name
 from xpanel.formula.breaks import require_regimes, with_breaks
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
@@ -145,7 +145,7 @@ class Design:
             periods = (periods.cumsum(axis=1) > 0) & (periods[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
         if ((self.periods != periods.sum(axis=1, keepdims=True)) & self.units).any():
             holes = periods[:, None] & self.units[..., None] & ~self.mask
-            how = either(" with xp.balance(panel)")
+            how = in_python(" with xp.balance(panel)")
             raise PanelError(
                 f"{subject} needs every unit in every period, but these are missing or lack a "
                 f"lag: {self.layout.name_cells(holes)}. Keep the complete units{how}, "

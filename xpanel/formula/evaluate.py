@@ -14,16 +14,10 @@ import xarray as xr
 from scipy import sparse
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import (
-    FormulaError,
-    MixedSlicesError,
-    PanelError,
-    require_integer,
-    suggest,
-    warn,
-)
+from xpanel._utils.errors import FormulaError, MixedSlicesError, PanelError, require_integer
 from xpanel._utils.lazy import needs_memory
-from xpanel._utils.messages import either
+from xpanel._utils.messages import in_python, suggest
+from xpanel._utils.notes import warn
 from xpanel.formula import functions as stateful
 from xpanel.formula import idioms
 from xpanel.formula.coding import CONTRASTS, categorical
@@ -107,7 +101,7 @@ class Evaluator:
             elif name in self.context:
                 given = self.context[name]
             else:
-                how = either(f"context={{{name!r}: ...}}", f"--weights {name}=FILE")
+                how = in_python(f"context={{{name!r}: ...}}", f"--weights {name}=FILE")
                 raise FormulaError(
                     f"There is no weights matrix {name!r} in the data. Pass it with {how}."
                 )
@@ -227,7 +221,7 @@ class Evaluator:
             order = number(node.args[0]) if node.args and name in self.panel.names else None
             advice = idioms.function_advice(name, order)
             advice = advice or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
-            advice += either(f" Your own can be passed with context={{{name!r}: function}}.")
+            advice += in_python(f" Your own can be passed with context={{{name!r}: function}}.")
             raise FormulaError(f"There is no function {name!r}. {advice}")
         if node.keywords or len(node.args) != getattr(function, "nin", 1):
             raise FormulaError(f"{name} takes {getattr(function, 'nin', 1)} argument(s).")

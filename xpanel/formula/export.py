@@ -11,8 +11,9 @@ import xarray as xr
 from scipy import linalg
 
 from xpanel._utils.arrays import AXES, Array, diagonal, ratio
-from xpanel._utils.errors import FormulaError, PanelError, count, require_choice, show
+from xpanel._utils.errors import FormulaError, PanelError, require_choice
 from xpanel._utils.lazy import is_lazy
+from xpanel._utils.messages import count, show
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.leads_lags import short_run_terms

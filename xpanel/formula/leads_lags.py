@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import MixedSlicesError, PanelError, count
+from xpanel._utils.errors import MixedSlicesError, PanelError
+from xpanel._utils.messages import count
 from xpanel.formula.design import Design
 from xpanel.formula.spec import LeadsLags, bare
 from xpanel.transforms import series

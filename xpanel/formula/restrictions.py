@@ -11,7 +11,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import FormulaError, XPanelError, listing
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import listing
 from xpanel.formula.expression import is_call
 from xpanel.formula.factors import read_factors
 from xpanel.formula.lexer import Lexeme, closing, lex, mark

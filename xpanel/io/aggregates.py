@@ -7,8 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from xpanel._utils.errors import listing, show, warn
-from xpanel._utils.messages import option
+from xpanel._utils.messages import listing, option, show
+from xpanel._utils.notes import warn
 from xpanel.io.request import Request
 from xpanel.io.rows import TOTAL
 from xpanel.panel.roles import Roles

@@ -19,8 +19,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, import_extra, listing, show, warn
-from xpanel._utils.messages import option_name
+from xpanel._utils.errors import PanelError, import_extra
+from xpanel._utils.messages import listing, option_name, show
+from xpanel._utils.notes import warn
 from xpanel.io.header import TEXT_COLUMNS
 from xpanel.io.netcdf import read_arrays
 from xpanel.io.request import find

@@ -12,8 +12,9 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
 
-from xpanel._utils.errors import PanelError, XPanelError, warn
+from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import option
+from xpanel._utils.notes import warn
 from xpanel.io import source
 from xpanel.io.request import fold
 from xpanel.io.source import HEAD, Sheet

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, listing, show, suggest, warn
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing, option, show, suggest
+from xpanel._utils.notes import warn
 from xpanel.io.numbers import is_number
 from xpanel.io.period_columns import period_columns
 from xpanel.io.request import as_text, find, fold

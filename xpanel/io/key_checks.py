@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, count, listing, show, warn
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, listing, option, show
+from xpanel._utils.notes import warn
 from xpanel.io.header import Table
 from xpanel.io.keys import look_alikes, relabel
 from xpanel.io.request import Request, without_markup

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, show
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import option, option_name, show
 from xpanel.io.header import Table
 from xpanel.io.numbers import Column, NumberReader, is_number
 from xpanel.io.request import Request, as_labels, as_text, find, likeness

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, collected_warnings, warn
+from xpanel._utils.errors import PanelError
+from xpanel._utils.notes import collected_warnings, warn
 from xpanel.io.delimited import split_text
 from xpanel.io.header import Table, as_coded, distinct_names, read_header
 from xpanel.io.numbers import MISSING, is_plain, usual_mark

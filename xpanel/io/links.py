@@ -9,7 +9,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from xpanel._utils.errors import PanelError, count, listing, show, warn
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, listing, show
+from xpanel._utils.notes import warn
 from xpanel.io.numbers import is_number
 from xpanel.io.request import as_text, fold
 

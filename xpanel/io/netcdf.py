@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.errors import import_extra, warn
+from xpanel._utils.errors import import_extra
+from xpanel._utils.notes import warn
 from xpanel.io.source import MAX_BINARY_BYTES, choose_table, library_errors
 from xpanel.panel.categories import plain_variable, with_owner
 from xpanel.panel.periods import day_in_month

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, count
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import count, option
 from xpanel.io.source import Coded
 
 # A lone dash is not among these: in accounts it means zero.

@@ -12,7 +12,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.errors import PanelError, XPanelError, collected_warnings
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.notes import collected_warnings
 from xpanel.io import large_text
 from xpanel.io.binary import read_binary
 from xpanel.io.delimited import read_text, split_text

@@ -8,7 +8,8 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, warn
+from xpanel._utils.errors import PanelError
+from xpanel._utils.notes import warn
 from xpanel.io.numbers import is_number
 from xpanel.io.request import fold
 from xpanel.panel.periods import is_period

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, count, listing, show, warn
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, listing, option, show
+from xpanel._utils.notes import warn
 from xpanel.io.header import Table
 from xpanel.io.numbers import is_number
 from xpanel.io.request import as_text

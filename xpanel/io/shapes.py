@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, count, listing, show
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import count, listing, option, option_name, show
 from xpanel.io.aggregates import without_totals
 from xpanel.io.header import Table, distinct_names, named_column
 from xpanel.io.key_checks import check_keys, read_units

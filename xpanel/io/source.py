@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, listing, show, suggest
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import listing, option, show, suggest
 from xpanel.io.request import find
 
 MAX_BYTES = 500_000_000

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, listing, show, warn
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing, option, option_name, show
+from xpanel._utils.notes import warn
 from xpanel.io.header import Table
 from xpanel.io.keys import look_alikes, relabel
 from xpanel.io.numbers import MISSING, Column, NumberReader, is_number

@@ -12,7 +12,9 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xpanel._utils.errors import PanelError, count, listing, show, warn
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, listing, show
+from xpanel._utils.notes import warn
 from xpanel.io.binary import read_binary
 from xpanel.io.delimited import read_text, split_text
 from xpanel.io.excel import read_excel

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from xpanel._utils import lazy
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import MixedSlicesError, PanelError, listing, warn
+from xpanel._utils.errors import MixedSlicesError, PanelError, message_of
+from xpanel._utils.messages import listing
+from xpanel._utils.notes import Note, NoteKind, subject_of, warn
 from xpanel.panel.layout import Layout
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
@@ -17,7 +20,25 @@ from xpanel.panel.panel import Panel
 
 GROUP_CELLS = 2**16
 
+FAILED_SLICE = NoteKind(
+    "failed_slice",
+    "warning",
+    "This slice cannot be computed and is NaN.",
+    "{reason}",
+)
+
 Part = TypeVar("Part")
+
+
+class NoSliceError(PanelError):
+    """Every slice of a batch failed. `reason` is that of the first."""
+
+    def __init__(self, first: str, reason: str) -> None:
+        super().__init__(f"No slice can be computed. For {first}: " + reason)
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PanelError, self.args
 
 
 def shared_choice(choices: Array, subject: str) -> Any:
@@ -51,7 +72,7 @@ def run_in_groups(
             groups = [slices[kinds == kind] for kind in np.unique(kinds)]
         except PanelError as error:
             groups = np.array_split(slices, 2) if len(slices) > 1 else []
-            errors[int(slices[0])] = str(error)
+            errors[int(slices[0])] = message_of(error)
         else:
             for index in slices:
                 errors.pop(int(index), None)
@@ -67,7 +88,7 @@ def run_in_groups(
     starts = range(0, n_slices, size)
     parts = [part for start in starts for part in attempt(panel.slices[start : start + size])]
     if not parts:
-        raise PanelError(f"No slice can be computed. For {panel.layout.name_slice(0)}: {errors[0]}")
+        raise NoSliceError(panel.layout.name_slice(0), errors[0])
     return parts, errors
 
 
@@ -97,16 +118,19 @@ def join_slices(
     return joined
 
 
-def issue_warnings(layout: Layout, warnings: Sequence[Mapping[str, str]]) -> None:
-    """Warn once for each topic that any slice has a message on, naming the slices."""
-    topics: dict[str, list[int]] = {}
-    for index, messages in enumerate(warnings):
-        for topic in messages:
-            topics.setdefault(topic, []).append(index)
-    for topic, (first, *others) in topics.items():
-        message = warnings[first][topic]
+def issue_warnings(layout: Layout, notes: Sequence[Sequence[Note]]) -> None:
+    """Issue each kind of warning among the slices' `notes` once, naming the slices."""
+    by_subject: dict[tuple[str, Any], dict[int, Note]] = {}
+    for index, own in enumerate(notes):
+        for note in own:
+            if note.severity == "warning":
+                by_subject.setdefault(subject_of(note), {})[index] = note
+    for by_slice in by_subject.values():
+        first, *others = by_slice
+        note = by_slice[first]
         if layout.batch:
-            message = f"For {layout.name_slice(first)}: {message}"
-        if others:
-            message += f" Likewise for {listing(map(layout.name_slice, others), len(others))}."
-        warn(message)
+            finding = f"For {layout.name_slice(first)}: " + note.finding
+            if others:
+                finding += f" Likewise for {listing(map(layout.name_slice, others), len(others))}."
+            note = replace(note, finding=finding, slice=layout.slice_labels(first))
+        warn(note)

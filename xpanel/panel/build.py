@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, listing, require_choice, show, suggest, warn
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError, require_choice
+from xpanel._utils.messages import listing, option, show, suggest
+from xpanel._utils.notes import warn
 from xpanel.panel.calendar import Calendar, read_calendar
 from xpanel.panel.categories import with_owner
 from xpanel.panel.freq import OBSERVED, Freq

@@ -14,8 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, count, listing, show, warn
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import count, listing, option, option_name, show
+from xpanel._utils.notes import warn
 from xpanel.panel.freq import CLOCK_UNITS, OBSERVED, UNIT_NAMES, Freq, read_freq
 from xpanel.panel.periods import (
     has_model_calendar,

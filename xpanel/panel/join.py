@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.errors import PanelError, XPanelError, count, listing, require_choice, show, warn
-from xpanel._utils.messages import either, option
+from xpanel._utils.errors import PanelError, XPanelError, require_choice
+from xpanel._utils.messages import count, in_python, listing, option, show
+from xpanel._utils.notes import warn
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import read_calendar, recorded_step
 from xpanel.panel.freq import OBSERVED
@@ -268,7 +269,7 @@ def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[l
             raise PanelError(
                 f"{own[0].title} has a time step of {first.description}, and {each.title} of "
                 f"{other.description}. Convert one of them first"
-                + either(", as in data.resample(time='YS').mean()")
+                + in_python(", as in data.resample(time='YS').mean()")
                 + f". If the longer step only comes from gaps, read that one with the shorter, as "
                 f"in {option(freq='Y')}."
             )
@@ -358,7 +359,7 @@ def _merged(sources: list[Source], roles: Roles) -> xr.Dataset:
             if not (describes and both.any() and (ours.values[both] == theirs.values[both]).all()):
                 raise PanelError(
                     f"Both {owners[name]} and {title} have a variable {name!r}. Rename or drop one"
-                    + either(f", as in data.rename({{{name!r}: 'other'}})")
+                    + in_python(f", as in data.rename({{{name!r}: 'other'}})")
                     + "."
                 )
             joined = joined.assign({name: ours.where(ours.notnull(), theirs).copy()})

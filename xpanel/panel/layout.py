@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import AXES, BATCH, TIME, UNIT, Array
-from xpanel._utils.errors import PanelError, count, listing, show
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import Listing, count, listing, show
 from xpanel.panel.calendar import Calendar, step_attrs
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.roles import Roles
@@ -84,13 +85,14 @@ class Layout:
     def name_slice(self, index: int) -> str:
         return ", ".join(f"{dim}={show(label)}" for dim, label in self.slice_labels(index).items())
 
-    def name_units(self, flagged: Array, details: Array | None = None) -> str:
+    def name_units(self, flagged: Array, details: Array | None = None) -> Listing:
+        """The flagged units by their labels, each with its entry of `details` in brackets."""
         units = np.flatnonzero(flagged)
         names = (
             show(self.unit_label(unit)) + ("" if details is None else f" ({details[unit]})")
             for unit in units
         )
-        return listing(names, len(units))
+        return Listing([self.unit_label(unit) for unit in units], names)
 
     def name_cells(self, flagged: Array) -> str:
         """The cells flagged in the first slice that has any."""

@@ -16,8 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, count, listing, show
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, listing, option, option_name, show
 from xpanel.panel.calendar import Calendar, Freq, read_calendar
 from xpanel.panel.layout import require_modest_grid
 from xpanel.panel.periods import is_period

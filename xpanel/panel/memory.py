@@ -16,7 +16,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple, ParamSpec, TypeVar
 
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import either
+from xpanel._utils.messages import in_python
 
 FLOAT_BYTES = 8
 # Asking the system costs more than a small step does.
@@ -61,7 +61,7 @@ def require_memory(n_bytes: int, subject: str, remedy: str | None = None) -> Non
 
 
 def smaller_grid() -> str:
-    chunks = either(", or pass a Dataset in Dask chunks of units")
+    chunks = in_python(", or pass a Dataset in Dask chunks of units")
     return (
         "Every unit takes room in every period, observed or not. Use fewer units or terms, a "
         f"shorter span or a longer time step{chunks}."

@@ -14,15 +14,9 @@ import xarray as xr
 from scipy import sparse
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import (
-    PanelError,
-    XPanelError,
-    listing,
-    require_integer,
-    show,
-    suggest,
-    warn,
-)
+from xpanel._utils.errors import PanelError, XPanelError, require_integer
+from xpanel._utils.messages import listing, show, suggest
+from xpanel._utils.notes import warn
 from xpanel.panel.memory import require_memory, within_memory
 from xpanel.panel.roles import Entity, dataset_roles
 from xpanel.panel.weights import (

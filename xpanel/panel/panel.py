@@ -18,7 +18,8 @@ import xarray as xr
 
 from xpanel._utils import lazy
 from xpanel._utils.arrays import AXES, Array
-from xpanel._utils.errors import FormulaError, PanelError, listing, show, suggest
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import listing, show, suggest
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.categories import plain_variable
 from xpanel.panel.freq import Freq

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, listing, show
-from xpanel._utils.messages import either, option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import in_python, listing, option, show
 from xpanel.panel.freq import CLOCK_UNITS, UNIT_NAMES, Freq, read_freq
 
 
@@ -234,13 +234,13 @@ def _settle_day_and_month(
         first, second = (max(int(match[place]) for match in matches) for place in (1, 2))
         if first <= 12 and second <= 12 and any(int(m[1]) != int(m[2]) for m in matches):
             example = next(m[0] for m in matches if int(m[1]) != int(m[2]))
-            in_python = either(
+            advice = in_python(
                 " in xp.read_panel, or convert the column with "
                 "pandas.to_datetime(..., dayfirst=...)"
             )
             raise PanelError(
                 f"In {name!r}, a date such as {example!r} may have the day or the month first. "
-                f"Say which with {option(dayfirst=True)} or {option(dayfirst=False)}{in_python}."
+                f"Say which with {option(dayfirst=True)} or {option(dayfirst=False)}{advice}."
             )
         dayfirst = first > 12
     day, month = (1, 2) if dayfirst else (2, 1)

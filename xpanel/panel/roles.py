@@ -15,8 +15,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.errors import PanelError, suggest
-from xpanel._utils.messages import either, option, option_name
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import in_python, option, option_name, suggest
 from xpanel.panel.calendar import STEP_ATTRS, read_calendar, recorded_step, step_attrs
 from xpanel.panel.freq import Freq
 from xpanel.panel.periods import unit_after_colon
@@ -169,7 +169,7 @@ def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> P
     time = time or next((name for name in names if name.lower() in TIME_LIKE), names[-1])
     guess = entity or (next(name for name in names if name != time),)
     example = option(entity=guess[0] if len(guess) == 1 else list(guess), time=time)
-    advice = either(
+    advice = in_python(
         f"Say so in this call, as in {example}, or once with xp.as_panel(data, {example}).",
         f"Say so, as in {example}.",
     )

@@ -13,8 +13,9 @@ import xarray as xr
 from scipy import sparse
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import PanelError, count, listing, show, suggest, warn
-from xpanel._utils.messages import either
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, in_python, listing, show, suggest
+from xpanel._utils.notes import warn
 from xpanel.panel.layout import Layout
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 
@@ -282,7 +283,7 @@ def unpack_weights(
         if rows is not None and columns is not None:
             rowless = columns[positions_in(rows, columns) < 0]
             if len(rowless) == len(columns) - len(rows):
-                advice += either(f" Starting from all units, use {how_to_drop(rowless)}.")
+                advice += in_python(f" Starting from all units, use {how_to_drop(rowless)}.")
         raise PanelError(
             f"{name!r} must be a square matrix, but its shape is {values.shape}. {advice}"
         )
@@ -430,7 +431,7 @@ def _match(
         advice += "again."
         if name is not None and len(extra) and not len(missing):
             step = how_to_drop(extra, name if name.isidentifier() else "W")
-            advice = either(f"To leave the extra units out, use {step}.", advice)
+            advice = in_python(f"To leave the extra units out, use {step}.", advice)
         elif name is not None and len(missing) and not len(extra):
             advice = "Give these units weights, or drop them from the data too."
         raise PanelError(

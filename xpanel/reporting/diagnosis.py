@@ -11,7 +11,7 @@ import pandas as pd
 
 from xpanel._utils.errors import PanelError
 from xpanel._utils.lazy import needs_memory
-from xpanel._utils.messages import either, option
+from xpanel._utils.messages import in_python, option
 from xpanel.advice.diagnose import Study
 from xpanel.diagnostics.base import Diagnostic
 from xpanel.formula.design import build_design
@@ -124,7 +124,7 @@ def diagnose(
     }
     advice = study.advice()
     options = option(**advice.options)
-    call = either(
+    call = in_python(
         f"xp.fit({advice.formula!r}, data, {options})",
         f"xpanel fit {shlex.quote(advice.formula)} ... {options}",
     )

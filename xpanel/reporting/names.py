@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import count
+from xpanel._utils.messages import count
+from xpanel._utils.notes import SEVERITIES
 from xpanel.advice.residual_checks import cautions
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
 from xpanel.reporting.notes import Remark
-from xpanel.results.record import Record
+from xpanel.results.record import Record, Slice
 
 _METHODS = {
     "fmols": "FM-OLS",
@@ -75,7 +73,7 @@ def effect_names(record: Record) -> list[str]:
 def remarks(record: Record) -> list[Remark]:
     """All that a reader of one slice's numbers should be told."""
     said = record.slices[0]
-    doubts = cautions(record) if "facts" in said else []
+    doubts = cautions(record) if not said.failed else []
     return [*(Remark("Caution", text) for text in doubts), *warnings_and_notes(said)]
 
 
@@ -94,10 +92,18 @@ def remarks_in_brief(record: Record) -> list[tuple[str, str]]:
     return found
 
 
-def warnings_and_notes(said: Mapping[str, Any]) -> list[Remark]:
-    """From what a `Report` says of one slice."""
-    kinds = {"Warning": said.get("warnings", {}), "Note": said.get("notes", {})}
-    return [Remark(kind, text) for kind, texts in kinds.items() for text in texts.values()]
+def warnings_and_notes(said: Slice) -> list[Remark]:
+    notes = sorted(said.notes, key=lambda note: SEVERITIES.index(note.severity))
+    return [Remark(n.severity.title(), str(n.finding + " " + n.advice).strip()) for n in notes]
+
+
+def setting_lines(said: Slice) -> dict[str, str]:
+    titles = {"long_run_variance": "Long-run variance", "p_values": "P-values"}
+    titles |= {"long_run_variances": "Long-run variances"}
+    return {
+        titles.get(name, name.replace("_", " ").capitalize()): each.text
+        for name, each in said.settings.items()
+    }
 
 
 def panel_shape(layout: Layout, mask: Array, units: Array) -> str:

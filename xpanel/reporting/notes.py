@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from xpanel._utils.messages import option
+from xpanel._utils.messages import InPython, Keywords, Message, option
 
 _SENTENCE_END = re.compile(r"(?<=[.])\s+(?=[A-Z])")
 _ADVICE = re.compile(
@@ -73,3 +73,32 @@ def merged(by_title: dict[str, list[Remark]]) -> list[Remark]:
             text = f"residual autocorrelation {listed}{text}"
         found.append(Remark(kind, text, tuple(roots)))
     return sorted(found, key=lambda each: _KINDS.index(each.kind))
+
+
+def for_command_line(text: str) -> str:
+    """The text with each option that it names spelt as a flag."""
+    if not isinstance(text, Message):
+        return text
+    words = []
+    for part in text.parts:
+        if isinstance(part, Keywords):
+            words.append(" ".join(_flag(name, value) for name, value in part.values.items()))
+        elif isinstance(part, InPython):
+            words.append(for_command_line(part.otherwise))
+        else:
+            words.append(part)
+    return "".join(words)
+
+
+def _flag(name: str, value: Any) -> str:
+    name = name.replace("_", "-")
+    if value is ... or value is True:
+        return f"--{name}"
+    if value is False:
+        return f"--no-{name}"
+    flags = []
+    for word in map(str, value if isinstance(value, list | tuple) else [value]):
+        # Double quotes work in every shell. After a space, a leading dash would be an option.
+        quoted = word if re.fullmatch(r"\w([\w.]*\w)?", word) else f'"{word}"'
+        flags.append(f"--{name}={quoted}" if word.startswith("-") else f"--{name} {quoted}")
+    return " ".join(flags)

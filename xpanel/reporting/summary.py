@@ -9,14 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import FormulaError, XPanelError, collected_warnings, count
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import count
+from xpanel._utils.notes import collected_warnings
 from xpanel.advice.check import second_opinion
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.formula.spec import bare
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Code, Page, listing, worded
 from xpanel.reporting.formats.plain import to_text
-from xpanel.reporting.names import FIT_STATISTICS, effect_names, remarks
+from xpanel.reporting.names import FIT_STATISTICS, effect_names, remarks, setting_lines
 from xpanel.reporting.notes import Remark
 from xpanel.reporting.text import number, probability
 from xpanel.results import dynamics
@@ -67,9 +69,12 @@ def _page(batch: Record, index: int) -> Page:
     if batch.layout.batch:
         heading += f": {batch.layout.name_slice(index)}"
     blocks: list[Block] = []
-    if "facts" in said:
+    if not said.failed:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
-        blocks = [before | said["facts"] | _degrees(record) | _fit(record), _coefficients(record)]
+        blocks = [
+            before | setting_lines(said) | _degrees(record) | _fit(record),
+            _coefficients(record),
+        ]
         blocks += [*_auxiliary(record), _regimes(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
         blocks += _calibrated(record)
@@ -103,9 +108,10 @@ def _equation(record: Record) -> str:
         parts = [f"adjustment*({long_run})", "short run"]
     parts += effect_names(record)
     extras = {"leads_lags": "leads and lags", "csa": "cross-section averages", "factors": "factors"}
-    ignored = record.slices[0].get("notes", {})
     parts += [
-        w for name, w in extras.items() if getattr(spec, name) and f"no {name}" not in ignored
+        w
+        for name, w in extras.items()
+        if getattr(spec, name) and name not in record.estimator.ignores
     ]
     response = f"diff({spec.response.label})" if record.corrects_errors else spec.response.label
     return f"{response} = {' + '.join(parts)} + u"
@@ -191,9 +197,11 @@ def _calibrated(record: Record) -> list[Block]:
     opinion = second_opinion(record)
     if opinion is None or opinion.fit is None:
         return [[opinion.heading]] if opinion else []
-    own, theirs = record.slices[0]["warnings"], opinion.fit.slices[0]["warnings"]
+    own, theirs = record.slices[0], opinion.fit.slices[0].notes
     further: Block = [
-        Remark("That fit warns", text) for topic, text in theirs.items() if topic not in own
+        Remark("That fit warns", n.finding)
+        for n in theirs
+        if n.severity == "warning" and not own.has(n.code)
     ]
     return [[opinion.heading], _coefficients(opinion.fit), further]
 
@@ -231,7 +239,7 @@ def _turning_points(record: Record) -> Block:
 
 
 def _impacts(record: Record) -> Block:
-    if not record.spec.spatial or "unstable" in record.slices[0]["warnings"]:
+    if not record.spec.spatial or record.slices[0].has("unstable"):
         return []
     if record.layout.n_units > MAX_UNITS_FOR_IMPACTS:
         return ["Direct, indirect and total impacts: see result.impacts()."]

@@ -15,14 +15,12 @@ from xpanel._utils.errors import (
     FormulaError,
     PanelError,
     XPanelError,
-    collected_warnings,
     require_choice,
     require_integer,
-    warn,
 )
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import option, option_name
-from xpanel._utils.notes import Report
+from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.replications import in_blocks, stream
 from xpanel._utils.threads import with_own_threads
 from xpanel.advice.residual_checks import is_trending, persistence
@@ -69,7 +67,7 @@ def require_resamplable(record: Record, subject: str) -> None:
     record.require_unweighted(subject, ", or judge the weighted fit by result.check()")
     if record.chunked == "units":
         raise needs_memory(subject)
-    if any("exact fit" in said["warnings"] for said in record.slices):
+    if any(each.has("exact_fit") for each in record.slices):
         raise PanelError("The model fits exactly, so there is nothing to resample.")
 
 

@@ -69,7 +69,7 @@ def with_numbered_breaks(
         own = {name: getattr(part, name) for name in ("formula", "terms", "codes")}
         own["columns"] = [effect.columns for effect in part.effects]
         own["shapes"] = {name: values.shape for name, values in part.arrays.items()}
-        return replace(part, **shared, slices=[part.slices[0] | {"own": own}])
+        return replace(part, **shared, slices=[replace(part.slices[0], own=own)])
 
     return [(slices, alike(part)) for slices, part in parts]
 

@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import FormulaError, XPanelError, suggest
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import suggest
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote, tree_of, variables
 from xpanel.formula.factors import read_factors
@@ -57,7 +58,7 @@ def made_powers(
 def _in_slice(
     record: Record, variable: str, terms: Collection[Term], named: int | None
 ) -> Iterator[tuple[Term, int, Array]]:
-    state = dict(record.slices[0]["state"])
+    state = dict(record.slices[0].state or {})
     evaluator = Evaluator(stored_panel(record), remembered(record, None), state)
     units = np.flatnonzero(record.unit_nobs[0])[:_MOST_UNITS]
     mask = ~np.isnan(np.asarray(record.resids[:, units]))

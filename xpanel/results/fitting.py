@@ -16,7 +16,7 @@ from xpanel._utils.arrays import Array, diagonal
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
 from xpanel._utils.threads import with_own_threads
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.centring import centred, uncentred
 from xpanel.estimators.core.clusters import cluster_groups
 from xpanel.estimators.core.r_squared import report_goodness
@@ -24,20 +24,19 @@ from xpanel.estimators.core.robust_mean import with_chosen_average
 from xpanel.estimators.core.sample import estimate_fit_units
 from xpanel.estimators.core.weights import describe_weights, with_weights
 from xpanel.estimators.linear.mmqr import QUANTILE
-from xpanel.estimators.registry import Route
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import name_of, spell, tree_of, variables
 from xpanel.formula.functions import STATEFUL
 from xpanel.formula.parser import names_in
 from xpanel.formula.polynomials import polynomials
 from xpanel.formula.spec import ModelSpec
-from xpanel.panel.batches import issue_warnings, join_slices, run_in_groups
+from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Panel
 from xpanel.panel.stored import store_inputs
 from xpanel.results.break_dates import dated_design, with_numbered_breaks
-from xpanel.results.record import EffectLevels, Record, named_arrays
+from xpanel.results.record import EffectLevels, Record, Slice, named_arrays
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
@@ -60,7 +59,7 @@ def fit_slices(
     spec: ModelSpec,
     panel: Panel,
     context: Mapping[str, Any],
-    route: Route,
+    estimator: Estimator,
     options: Options,
     state: Mapping[str, Any] | None = None,
 ) -> Record:
@@ -75,16 +74,16 @@ def fit_slices(
         complete = design
         if options.weights is not None:
             design = with_weights(design, options.weights)
-        working = centred(design) if route.centres else design
-        estimate, report = estimate_fit_units(route.backend, working, options)
+        working = centred(design) if estimator.centres_powers else design
+        estimate, report = estimate_fit_units(estimator.fit, working, options)
         estimate = with_chosen_average(uncentred(estimate), options, report)
-        report_goodness(design.response, estimate, report)
+        report_goodness(design.response, estimate, estimator, report)
         if options.weights is not None:
             n_zero = (complete.periods - design.periods).sum(axis=1)
             describe_weights(estimate.design, n_zero, options, report)
         if dating:
             report.include(dating)
-        record = _record(design, estimate, report, route, options)
+        record = _record(design, estimate, report, estimator, options)
         needs_present.append(group.used_present)
         return record
 
@@ -100,7 +99,7 @@ def fit_slices(
         return replace(record, arrays=record.arrays | dict(zip(_FULL_SIZE, later, strict=True)))
 
     if panel.is_out_of_core:
-        _require_out_of_core(spec, panel, context, route, options)
+        _require_out_of_core(spec, panel, context, estimator, options)
     if not panel.chunked:
         _require_room_for_result(spec, panel)
     parts, failures = run_in_groups(
@@ -116,21 +115,18 @@ def fit_slices(
             )
     parts = [(slices, part) for slices, part in parts if part.terms == usual]
 
-    said: dict[int, dict[str, Any]] = {
-        index: {"warnings": {"failed": f"This slice cannot be estimated and is NaN. {reason}"}}
-        for index, reason in failures.items()
-    }
+    by_index = {index: Slice((FAILED_SLICE(reason=why),)) for index, why in failures.items()}
     for slices, part in parts:
-        said |= dict(zip(slices.tolist(), part.slices, strict=True))
+        by_index |= dict(zip(slices.tolist(), part.slices, strict=True))
     names = [*spec.names, *names_in(options.weights)]
     names += [group for name in options.clusters for group in cluster_groups(name, panel)]
     record = replace(
         parts[0][1],
-        arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(said)),
-        slices=[said[index] for index in range(len(said))],
+        arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(by_index)),
+        slices=[by_index[index] for index in range(len(by_index))],
         inputs=store_inputs(panel, names, any(needs_present)),
     )
-    issue_warnings(panel.layout, [each["warnings"] for each in record.slices])
+    issue_warnings(panel.layout, [each.notes for each in record.slices])
     return record
 
 
@@ -149,11 +145,15 @@ def _require_room_for_result(spec: ModelSpec, panel: Panel) -> None:
 
 
 def _require_out_of_core(
-    spec: ModelSpec, panel: Panel, context: Mapping[str, Any], route: Route, options: Options
+    spec: ModelSpec,
+    panel: Panel,
+    context: Mapping[str, Any],
+    estimator: Estimator,
+    options: Options,
 ) -> None:
     """Say what cannot be done chunk by chunk, before any data are read."""
-    if not route.out_of_core:
-        raise lazy.needs_memory(option(method=route.method))
+    if not estimator.chunks:
+        raise lazy.needs_memory(option(method=estimator.name))
     if options.cov in ("model", "cross_section") and not spec.ardl:
         raise lazy.needs_memory(option(cov=options.cov))
     if spec.leads_lags and spec.leads_lags.system:
@@ -172,7 +172,7 @@ def _require_out_of_core(
 
 
 def _record(
-    given: Design, estimate: Estimate, report: Report, route: Route, options: Options
+    given: Design, estimate: Estimate, report: Report, estimator: Estimator, options: Options
 ) -> Record:
     design = estimate.design
 
@@ -211,8 +211,8 @@ def _record(
     state = design.state
     return Record(
         formula=design.spec.text,
-        method=route.method,
-        title=route.title,
+        method=estimator.name,
+        title=estimator.title,
         options=options.to_dict(),
         layout=design.layout,
         terms=tuple(column.label for column in design.regressors),
@@ -220,7 +220,10 @@ def _record(
         arrays=arrays,
         effects=effects,
         weights=dict(design.evaluator.aligned),
-        slices=[{**said, "state": state} for said in report.slices],
+        slices=[
+            Slice(tuple(notes), settings, state)
+            for notes, settings in zip(report.notes, report.settings, strict=True)
+        ],
         auxiliary_terms=auxiliary_terms,
     )
 

@@ -19,7 +19,8 @@ import xarray as xr
 from scipy import sparse
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import XPanelError, warn
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.notes import warn
 from xpanel.estimators.spatial.spatial_lag import spectral_radii
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.factors import read_factors

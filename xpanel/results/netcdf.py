@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.errors import show
+from xpanel._utils.messages import show
 
 
 def storable(data: xr.Dataset) -> xr.Dataset:

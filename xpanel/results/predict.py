@@ -14,7 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, listing, read_context, show, warn
+from xpanel._utils.errors import PanelError, XPanelError, read_context
+from xpanel._utils.messages import listing, show
+from xpanel._utils.notes import warn
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
@@ -138,7 +140,7 @@ def _predict_slice(
             "them. Pass effects=False."
         )
     spec = spec if effects else replace(spec, effects=())
-    if record.corrects_errors and "state" in record.slices[index]:
+    if record.corrects_errors and not record.slices[index].failed:
         # Stationary controls are no part of the long run.
         own = stored_design(record.one_slice(index), context).meaning
         spec = replace(spec, terms=tuple(t for t in spec.plain_terms if not own.is_declared(t)))
@@ -154,12 +156,12 @@ def _predict_slice(
         )
     calendar = layout.calendar.align(panel.layout.calendar, layout.roles.time)
     panel = replace(panel, layout=replace(panel.layout, calendar=calendar))
-    if "state" not in record.slices[index]:
+    if record.slices[index].failed:
         return panel.layout.restore(np.full(panel.shape, np.nan))
     stored = {
         name: Weights(w, layout.units) for (name, dim), w in record.weights.items() if not dim
     }
-    state = {"time origin": layout.calendar.origin, **record.slices[index]["state"]}
+    state = {"time origin": layout.calendar.origin, **(record.slices[index].state or {})}
     stored = {
         name: each
         for name, each in (stored | state.get("constants", {})).items()
@@ -238,7 +240,7 @@ def _predict_grid(
 ) -> xr.DataArray:
     rows = as_long_frame(grid, record)
     values = _predict_slice(record, index, rows, False, context, complaints).to_numpy().ravel()
-    if effects and record.spec.effects and "state" in record.slices[index]:
+    if effects and record.spec.effects and not record.slices[index].failed:
         values = values + mean_effect(record.one_slice(index), context)
     return xr.DataArray.from_series(pd.Series(values, grid.index))
 

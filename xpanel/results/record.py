@@ -11,13 +11,16 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from xpanel._compat import upgraded_result
 from xpanel._utils.arrays import BATCH, Array, diagonal, ratio
-from xpanel._utils.errors import XPanelError, suggest
+from xpanel._utils.errors import XPanelError
 from xpanel._utils.lazy import is_lazy
-from xpanel._utils.messages import option
+from xpanel._utils.messages import option, suggest
+from xpanel._utils.notes import Note, Setting, plain
 from xpanel.covariance.hypothesis import degrees_of_freedom, two_sided_pvalue
-from xpanel.estimators.base import Auxiliary
+from xpanel.estimators.base import Auxiliary, Estimator
 from xpanel.estimators.linear.mmqr import QUANTILE
+from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.identity import ADJUSTMENT
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
@@ -30,8 +33,9 @@ from xpanel.panel.stored import Input
 # a change in what they mean needs a new number and a migration in `from_stored`.
 # Format 2 adds the array "shares", without which an older release would print normal p-values,
 # and the auxiliary coefficients. Format 3 adds the option "weights", without which an older
-# release would set unweighted fits beside a weighted one.
-FORMAT = 3
+# release would set unweighted fits beside a weighted one. Format 4 holds notes and settings as
+# data.
+FORMAT = 4
 
 
 class EffectLevels(NamedTuple):
@@ -42,8 +46,41 @@ class EffectLevels(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Slice:
+    """What a record holds for each slice of its batch, beside arrays.
+
+    `state` is what the design learnt from the data, such as the levels of categoricals; it is None
+    if the fit failed. `own` has the terms of a slice whose break dates were estimated.
+    """
+
+    notes: tuple[Note, ...] = ()
+    settings: dict[str, Setting] = field(default_factory=dict)
+    state: dict[str, Any] | None = None
+    own: dict[str, Any] | None = None
+
+    @property
+    def failed(self) -> bool:
+        return self.state is None
+
+    def has(self, code: str) -> bool:
+        """Whether a note has this code."""
+        return any(note.code == code for note in self.notes)
+
+    def to_stored(self) -> dict[str, Any]:
+        notes = [plain(vars(note)) for note in self.notes]
+        settings = {name: plain(tuple(each)) for name, each in self.settings.items()}
+        return vars(self) | {"notes": notes, "settings": settings}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Slice:
+        notes = tuple(Note(**each) for each in stored["notes"])
+        settings = {name: Setting(*each) for name, each in stored["settings"].items()}
+        return cls(notes, settings, stored["state"], stored["own"])
+
+
+@dataclass(frozen=True)
 class Record:
-    """`arrays` have the batch as their first axis. `slices` has each slice's words and state."""
+    """`arrays` have the batch as their first axis. `slices` has the rest of each slice."""
 
     formula: str
     method: str
@@ -55,13 +92,18 @@ class Record:
     arrays: dict[str, Array]
     effects: list[EffectLevels]
     weights: dict[tuple[str, str | None], sparse.csr_array]
-    slices: list[dict[str, Any]]
+    slices: list[Slice]
     inputs: dict[str, Input] = field(default_factory=dict)
     auxiliary_terms: tuple[str, ...] = ()
 
     @property
     def spec(self) -> ModelSpec:
         return parse(self.formula)
+
+    @property
+    def estimator(self) -> Estimator:
+        """The declaration of the estimator that made this fit."""
+        return choose_estimator(self.spec, self.method)
 
     @property
     def params(self) -> Array:
@@ -190,7 +232,10 @@ class Record:
     @property
     def subset(self) -> str | None:
         """The text of ``subset=``."""
-        return next((said["facts"].get("Subset") for said in self.slices if "facts" in said), None)
+        for each in self.slices:
+            if "subset" in each.settings:
+                return each.settings["subset"].values["condition"]
+        return None
 
     def require_unweighted(self, subject: str, instead: str = "") -> None:
         if self.weighted_by is not None:
@@ -224,9 +269,8 @@ class Record:
         options = self.options
         if self.has_quantiles:
             options = options | {"quantiles": float(self.layout.slice_labels(index)[QUANTILE])}
-        said = dict(self.slices[index])
         arrays = {name: values[index : index + 1] for name, values in self.arrays.items()}
-        own = dict(said.pop("own", {}))  # a slice whose dates were estimated has its own terms
+        own = dict(self.slices[index].own or {})
         if own:
             arrays = {n: arrays[n][tuple(map(slice, s))] for n, s in own.pop("shapes").items()}
             effects = zip(own.pop("columns"), self.effects, strict=False)
@@ -237,7 +281,7 @@ class Record:
             options=options,
             layout=self.layout.without_batch(),
             arrays=arrays,
-            slices=[said],
+            slices=[replace(self.slices[index], own=None)],
             inputs={
                 name: each._replace(values=each.values[index % len(each.values)][None])
                 for name, each in self.inputs.items()
@@ -248,6 +292,7 @@ class Record:
         layout, calendar = self.layout, self.layout.calendar
         return vars(self) | {
             "format": FORMAT,
+            "slices": [each.to_stored() for each in self.slices],
             "arrays": {name: np.asarray(values) for name, values in self.arrays.items()},
             "layout": {
                 "roles": (layout.roles.entity, layout.roles.time, layout.roles.freq),
@@ -267,9 +312,10 @@ class Record:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Record:
-        parts = dict(stored)
-        if parts.pop("format") > FORMAT:
+        if stored["format"] > FORMAT:
             raise XPanelError("This result was stored by a later xpanel. Upgrade to open it.")
+        parts = upgraded_result(stored)
+        parts["slices"] = [Slice.from_stored(each) for each in parts["slices"]]
         layout = parts["layout"]
         parts["layout"] = Layout(
             Roles(*layout["roles"]),

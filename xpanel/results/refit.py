@@ -14,7 +14,7 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import XPanelError, read_context
 from xpanel.estimators.base import Options
 from xpanel.estimators.core.integrated import looks_stationary
-from xpanel.estimators.registry import choose_route
+from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.identity import identity, terms_of_the_response
@@ -41,9 +41,9 @@ class Call(NamedTuple):
         spec, learnt = parse(self.formula), None
         if drawn is not None:
             # With a basis or scale of its own, each draw's coefficients would mean something else.
-            learnt = {k: v for k, v in record.slices[0]["state"].items() if k != "levels"}
-        panel, route = drawn or stored_panel(record), choose_route(spec, self.method)
-        return fit_slices(spec, panel, remembered(record, context), route, self.options, learnt)
+            learnt = {k: v for k, v in (record.slices[0].state or {}).items() if k != "levels"}
+        panel, estimator = drawn or stored_panel(record), choose_estimator(spec, self.method)
+        return fit_slices(spec, panel, remembered(record, context), estimator, self.options, learnt)
 
 
 def own_call(record: Record, **changes: Any) -> Call:
@@ -105,7 +105,7 @@ def sample_summary(record: Record, code: str) -> Array:
 
 def remembered(record: Record, context: Context) -> dict[str, Any]:
     context = read_context(context)
-    state = next(said["state"] for said in record.slices if "state" in said)
+    state = next(each.state for each in record.slices if each.state is not None)
     return {**state.get("constants", {}), **context}
 
 

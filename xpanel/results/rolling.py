@@ -10,13 +10,14 @@ import numpy as np
 
 from xpanel._utils.errors import PanelError, require_integer
 from xpanel._utils.lazy import needs_memory
-from xpanel.estimators.registry import choose_route
+from xpanel.estimators.registry import choose_estimator
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.panel import PRESENT
 from xpanel.panel.stored import Input
 from xpanel.results.fitting import fit_slices
 from xpanel.results.record import Record
 from xpanel.results.refit import own_call, remembered, stored_panel
+from xpanel.results.subsamples import with_subset
 from xpanel.transforms.series import all_observed
 
 WINDOW = "window"
@@ -67,12 +68,10 @@ def fit_windows(whole: Record, length: int | None, context: Mapping[str, Any] | 
     # With a basis or scale of its own, each window's coefficients would mean something else.
     learnt = None
     if not whole.layout.batch:
-        learnt = {k: v for k, v in whole.slices[0]["state"].items() if k != "levels"}
-    route, options = choose_route(whole.spec, whole.method), own_call(whole).options
-    record = fit_slices(whole.spec, panel, remembered(whole, context), route, options, learnt)
+        learnt = {k: v for k, v in (whole.slices[0].state or {}).items() if k != "levels"}
+    estimator, options = choose_estimator(whole.spec, whole.method), own_call(whole).options
+    record = fit_slices(whole.spec, panel, remembered(whole, context), estimator, options, learnt)
     places = [whole.terms.index(term) for term in record.terms]
     overall = whole.params[:, places].repeat(len(order), axis=0)
-    for said in record.slices:
-        if whole.subset and "facts" in said:
-            said["facts"]["Subset"] = whole.subset
+    record = with_subset(record, whole.subset)
     return replace(record, arrays=record.arrays | {"whole sample": overall})

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import PanelError, XPanelError, warn
+from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import option, option_name
+from xpanel._utils.notes import Note, Setting, warn
 from xpanel.estimators.base import Options
 from xpanel.estimators.core.clusters import cluster_groups
 from xpanel.formula.evaluate import Evaluator
@@ -86,19 +87,24 @@ def seeing_only(panel: Panel, rows: Array, spec: ModelSpec, options: Options) ->
 
 
 def with_parts_described(
-    record: Record, panel: PartialPanel, subset: str | None, left_out: Sequence[str]
+    record: Record, panel: PartialPanel, subset: str | None, left_out: Sequence[Note]
 ) -> Record:
     """Rows outside a part are not among those that its fit lost. `left_out` warns of some."""
     n_periods = len(record.layout.calendar.labels)
     inside = panel.rows[..., record.layout.calendar.positions].any(axis=1).sum(axis=1)
     n_cells = record.arrays["n_cells"] // n_periods * inside
-    slices = [
-        said | {"facts": {"Subset": subset} | said["facts"]} if subset and "facts" in said else said
-        for said in record.slices
-    ]
-    warnings = {f"left out {place}": text for place, text in enumerate(left_out)}
-    slices = [said | {"warnings": warnings | said["warnings"]} for said in slices]
-    return replace(record, arrays=record.arrays | {"n_cells": n_cells}, slices=slices)
+    slices = [replace(each, notes=(*left_out, *each.notes)) for each in record.slices]
+    record = replace(record, arrays=record.arrays | {"n_cells": n_cells}, slices=slices)
+    return with_subset(record, subset)
+
+
+def with_subset(record: Record, condition: str | None) -> Record:
+    """The record with the text of ``subset=`` as the first of each slice's settings."""
+    if not condition:
+        return record
+    subset = {"subset": Setting(condition, {"condition": condition})}
+    slices = [replace(each, settings=subset | each.settings) for each in record.slices]
+    return replace(record, slices=slices)
 
 
 def _condition(text: str, evaluator: Evaluator) -> Array:

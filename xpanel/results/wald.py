@@ -12,7 +12,8 @@ import xarray as xr
 from scipy import special
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import FormulaError, XPanelError, suggest
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import suggest
 from xpanel.covariance.hypothesis import (
     critical_value,
     delta_std_errors,

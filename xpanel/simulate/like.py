@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import AXES, Array
-from xpanel._utils.errors import FormulaError, XPanelError, listing, warn
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import listing
+from xpanel._utils.notes import warn
 from xpanel.estimators.factor.amg import COMMON_PROCESS
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xpanel._utils.errors import XPanelError, collected_warnings, require_integer, warn
+from xpanel._utils.errors import XPanelError, require_integer
 from xpanel._utils.messages import option
+from xpanel._utils.notes import collected_warnings, warn
 from xpanel._utils.replications import in_blocks
 from xpanel.api.fit import fit
 from xpanel.resampling.performance import performance
@@ -138,4 +139,6 @@ def _estimates(
         estimates["joint_pvalue"] = result.wald(null).pvalue
     except XPanelError:  # more coefficients than clusters
         estimates["joint_pvalue"] = estimates["estimate"].sum("term") * np.nan
-    return estimates.reindex(term=truth["term"]).assign(warning=said[0] if said else "")
+    return estimates.reindex(term=truth["term"]).assign(
+        warning=str(said[0].finding) if said else ""
+    )

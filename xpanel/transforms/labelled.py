@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xpanel._utils.arrays import AXES, BATCH, ONE, TIME, UNIT, Array, ratio
-from xpanel._utils.errors import PanelError, require_integer, suggest
-from xpanel._utils.messages import either
+from xpanel._utils.errors import PanelError, require_integer
+from xpanel._utils.messages import in_python, suggest
 from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import (
@@ -332,7 +332,7 @@ def principal_components(
     layout, mask = panel.layout, ~np.isnan(values)
     units, periods = mask.any(axis=2), mask.any(axis=1)
     if (holes := units[..., None] & periods[:, None] & ~mask).any():
-        how = either(" with xp.balance(panel)")
+        how = in_python(" with xp.balance(panel)")
         raise PanelError(
             f"Principal components need every unit in every period, but these are missing: "
             f"{layout.name_cells(holes)}. Keep the complete units{how}."

@@ -10,7 +10,7 @@ from scipy import sparse
 from xpanel._utils import lazy
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import either
+from xpanel._utils.messages import in_python
 from xpanel.panel.layout import Layout
 from xpanel.panel.weights import how_to_drop
 from xpanel.transforms.blocks import each_block, gather_units, map_units, sum_units
@@ -75,7 +75,7 @@ def missing_neighbors(
         units = f"Drop these units from the data and from the weights: use {step}. Or keep"
     else:
         units = "Keep the complete units with xp.balance(panel), or"
-    advice = either(
+    advice = in_python(
         f"{units} the complete periods with xp.balance(panel, drop='periods').",
         "Keep the complete units, or the complete periods.",
     )

@@ -16,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel._utils.errors import FormulaError, listing, require_choice, require_integer
+from xpanel._utils.errors import FormulaError, require_choice, require_integer
+from xpanel._utils.messages import listing
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.causality.jks import half_panel_wald

@@ -15,7 +15,8 @@ from functools import lru_cache
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import PanelError, count, require_integer
+from xpanel._utils.errors import PanelError, require_integer
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Hypothesis, Outcome, keep_units
 from xpanel.diagnostics.cointegration.base import NO_COINTEGRATION

@@ -10,7 +10,7 @@ from scipy import special
 
 from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import either
+from xpanel._utils.messages import in_python
 from xpanel.covariance.hypothesis import two_sided_pvalue
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.inputs import observed_periods
@@ -143,7 +143,7 @@ def _pair_sums(scaled: Array, mask: Array, used: Array, test: str) -> PairSums:
             pairs, r, r2, absolute, np.sqrt(t) * r, t * r2, *(pairs * m for m in _null_moments(t))
         )
     if n.max() > MAX_UNITS_IN_PAIRS:
-        how = either(" with xp.balance(panel)")
+        how = in_python(" with xp.balance(panel)")
         raise PanelError(
             f"In an unbalanced panel this test visits every pair of units, and is limited to "
             f"{MAX_UNITS_IN_PAIRS:,} units. Keep the complete ones{how}."

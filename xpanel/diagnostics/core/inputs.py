@@ -12,7 +12,7 @@ import xarray as xr
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.lazy import needs_memory
-from xpanel._utils.messages import either
+from xpanel._utils.messages import in_python
 from xpanel.formula.design import build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
@@ -160,7 +160,7 @@ def balanced_span(
     holes = ~known & used[..., None]
     holes[..., :first] = holes[..., stop:] = False
     if holes.any():
-        how = either(" with xp.balance(panel)")
+        how = in_python(" with xp.balance(panel)")
         raise PanelError(
             f"{subject} needs every unit in every period, but these are missing: "
             f"{panel.layout.name_cells(holes)}. Keep the complete units{how}, after selecting a "

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array, diagonal
-from xpanel._utils.errors import FormulaError, PanelError, listing
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import listing
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.core.common_shocks import nuisance, without_constant_units
 from xpanel.diagnostics.core.unit_regression import TRENDS

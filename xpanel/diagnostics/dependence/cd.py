@@ -16,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, count, require_choice, require_integer
+from xpanel._utils.errors import PanelError, XPanelError, require_choice, require_integer
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.api.fit import fit
 from xpanel.covariance.hypothesis import two_sided_pvalue
@@ -33,7 +34,7 @@ from xpanel.diagnostics.core.inputs import (
 )
 from xpanel.diagnostics.dependence.residuals import cd_star, cd_star_pvalue, weighted_cd
 from xpanel.estimators.factor.extraction import most_factors
-from xpanel.estimators.registry import choose_route
+from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
 from xpanel.panel.batches import shared_choice
@@ -186,7 +187,7 @@ def _own_regressions(spec: ModelSpec) -> dict[str, Any]:
     """How to fit a formula to each unit separately; or pooled, if its estimator cannot."""
     if not spec.directives:
         return {"method": "ols", "pooling": "mean_group", "cov": "iid"}
-    if "mean_group" in choose_route(spec, "auto", "mean_group").covs:
+    if "mean_group" in choose_estimator(spec, "auto", "mean_group").covariances:
         return {"pooling": "mean_group"}
     return {}
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, count, require_choice, require_integer
+from xpanel._utils.errors import PanelError, XPanelError, require_choice, require_integer
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Diagnostic, Outcome, keep_units, run_test
 from xpanel.diagnostics.core import null

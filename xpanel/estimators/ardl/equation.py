@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import FormulaError, PanelError, count, listing
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import count, listing
 from xpanel._utils.notes import Report
 from xpanel.estimators.core.averages import averages, require_unit_effects
 from xpanel.estimators.core.mean_group import without_period_means
 from xpanel.estimators.core.sample import rounding_errors
 from xpanel.formula.design import Design
 from xpanel.formula.identity import change_label, terms_of_the_response
-from xpanel.formula.spec import Ardl, Term
+from xpanel.formula.spec import Ardl, ModelSpec, Term
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.series import all_observed, difference, over_time, shift, shifts, unit_ranges
@@ -140,3 +141,8 @@ def _describe(order: Ardl, q: list[int], labels: list[str]) -> str:
     of_regressors = listing(f"{lags} of {label}" for lags, label in zip(q, labels, strict=True))
     most = f"chosen by {order.criterion.upper()} in each unit, up to " if order.criterion else ""
     return f"{most}{order.p} of the response, {of_regressors}; counted in levels"
+
+
+def own_short_runs(spec: ModelSpec) -> str | None:
+    """What to change in a formula for an estimator that gives each unit its own short run."""
+    return "leave out common=True in ardl(...)" if spec.ardl and spec.ardl.common else None

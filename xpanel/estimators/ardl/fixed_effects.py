@@ -15,9 +15,14 @@ from xpanel.estimators.ardl.closed_forms import Ratio
 from xpanel.estimators.ardl.equation import equation
 from xpanel.estimators.ardl.short_run import warn_unless_adjusting
 from xpanel.estimators.ardl.units import Draw
-from xpanel.estimators.base import Auxiliary, Estimate, Options, Squares
+from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Options, Squares
 from xpanel.estimators.core.averages import with_effects_alone
-from xpanel.estimators.core.covariance import pooled_covariance, require_variation, sum_of_squares
+from xpanel.estimators.core.covariance import (
+    SHORT_RUN,
+    pooled_covariance,
+    require_variation,
+    sum_of_squares,
+)
 from xpanel.estimators.core.half_panel import (
     POOLED_LONG_RUN,
     Bias,
@@ -30,7 +35,7 @@ from xpanel.estimators.core.sample import Sample, UnfitUnitsError, project
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, WithColumns
 from xpanel.formula.identity import ADJUSTMENT
-from xpanel.formula.spec import Term
+from xpanel.formula.spec import ModelSpec, Term
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
 
@@ -94,9 +99,32 @@ def _covariance(
     cov = pooled_covariance(sample.design, sample.data, whole.fit, residuals, df, options, report)
     if options.cov != "cluster" or not options.corrects_small_sample:
         return cov
-    for said in report.slices:
-        said["facts"]["Standard errors"] += (
-            "; and x (n-k)/df, which counts the effects, as in xtpmg"
-        )
+    report.setting("effects_factor", "variance x (n-k)/df, which counts the effects, as in xtpmg")
     factor = (sample.nobs - sample.n_regressors) / df
     return cov._replace(matrix=cov.matrix * factor[:, None, None])
+
+
+def _common_short_run(spec: ModelSpec) -> str | None:
+    return "add common=True in ardl(...)" if spec.ardl and not spec.ardl.common else None
+
+
+DYNAMIC_FIXED_EFFECTS = Estimator(
+    name="dfe",
+    title="Dynamic fixed effects",
+    short_title="DFE",
+    fit=dynamic_fixed_effects,
+    explains="levels",
+    covariances={"pooled": SHORT_RUN},
+    requires=("ardl",),
+    accepts=("csa",),
+    unmet_condition=_common_short_run,
+    automatic=True,
+    aliases=("ols",),
+    chunks=True,
+    break_search=True,
+    predicts=True,
+    bootstrap="wild",
+    second_opinion=True,
+    assumes_cointegration=True,
+    hausman_rank=4,
+)

@@ -11,6 +11,7 @@ from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import Covariance
 from xpanel.estimators.ardl.closed_forms import Bewley, has_own_long_run, own_ratios, pooled_ratio
+from xpanel.estimators.ardl.equation import own_short_runs
 from xpanel.estimators.ardl.likelihood import Maxima, Point, evaluate, loglik, maximise
 from xpanel.estimators.ardl.short_run import averaged, dynamics_given, errors_given, estimate_of
 from xpanel.estimators.ardl.units import (
@@ -21,8 +22,10 @@ from xpanel.estimators.ardl.units import (
     residual_weights,
     speeds,
 )
-from xpanel.estimators.base import Estimate, Options
-from xpanel.estimators.core.covariance import robust
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.covariance import (
+    robust,
+)
 from xpanel.estimators.core.half_panel import POOLED_LONG_RUN, Bias, corrected
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse, scaled_eigen
@@ -144,3 +147,24 @@ def _report_maxima(maxima: Maxima, converged: Array, report: Report) -> None:
         f"identify it. Compare with {bewley}.",
         converged & (maxima.loglik.max(axis=1) > maxima.loglik[:, 0] + 1e-3),
     )
+
+
+PMG = Estimator(
+    name="pmg",
+    title="Pooled mean group",
+    short_title="PMG",
+    fit=pmg,
+    explains="levels",
+    covariances={"pooled": ("robust", "model")},
+    requires=("ardl",),
+    accepts=("csa",),
+    unmet_condition=own_short_runs,
+    automatic=True,
+    chunks=True,
+    break_search=True,
+    predicts=True,
+    bootstrap="wild",
+    second_opinion=True,
+    assumes_cointegration=True,
+    hausman_rank=2,
+)

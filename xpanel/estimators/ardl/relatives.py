@@ -27,6 +27,7 @@ from xpanel.estimators.ardl.closed_forms import (
     own_ratios,
     pooled_ratio,
 )
+from xpanel.estimators.ardl.equation import own_short_runs
 from xpanel.estimators.ardl.short_run import (
     averaged,
     corrected_dynamics,
@@ -45,8 +46,10 @@ from xpanel.estimators.ardl.units import (
     residual_weights,
     speeds,
 )
-from xpanel.estimators.base import Estimate, Options
-from xpanel.estimators.core.covariance import robust
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.covariance import (
+    robust,
+)
 from xpanel.estimators.core.half_panel import POOLED_LONG_RUN, Bias, corrected
 from xpanel.estimators.core.sample import require_units
 from xpanel.formula.design import Design
@@ -201,3 +204,65 @@ def _describe_ratios(theta: Array, bias: str | None, report: Report) -> None:
         f"error of their mean many times. Read the long run without {option(bias='half_panel')}.",
         bias is not None,
     )
+
+
+MEAN_GROUP_ECM = Estimator(
+    name="mg",
+    title="Error correction by unit",
+    short_title="MG",
+    fit=mean_group,
+    explains="levels",
+    covariances={"mean_group": ("nonparametric", "robust")},
+    requires=("ardl",),
+    accepts=("csa",),
+    unmet_condition=own_short_runs,
+    automatic=True,
+    aliases=("pmg", "ols"),
+    chunks=True,
+    break_search=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+    assumes_cointegration=True,
+    hausman_rank=0,
+)
+
+
+BEWLEY = Estimator(
+    name="bewley",
+    title="Pooled Bewley",
+    short_title="Bewley",
+    fit=bewley,
+    explains="levels",
+    covariances={"pooled": ("cluster", "robust")},
+    requires=("ardl",),
+    accepts=("csa",),
+    unmet_condition=own_short_runs,
+    chunks=True,
+    break_search=True,
+    predicts=True,
+    bootstrap="wild",
+    second_opinion=True,
+    assumes_cointegration=True,
+    hausman_rank=1,
+)
+
+
+COMMON_SPEED = Estimator(
+    name="ols",
+    title="Error correction with a common speed",
+    short_title="ECM",
+    fit=common_speed,
+    explains="levels",
+    covariances={"pooled": ("nonparametric", "robust")},
+    requires=("ardl",),
+    accepts=("csa",),
+    unmet_condition=own_short_runs,
+    chunks=True,
+    break_search=True,
+    predicts=True,
+    bootstrap="wild",
+    second_opinion=True,
+    assumes_cointegration=True,
+    hausman_rank=3,
+)

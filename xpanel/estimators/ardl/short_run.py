@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import count
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import Covariance, dispersion
 from xpanel.estimators.ardl.likelihood import gaussian_loglik

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array, diagonal, ratio
-from xpanel._utils.errors import FormulaError, PanelError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.estimators.ardl.equation import RESPONSE, Equation, equation
 from xpanel.estimators.core.half_panel import half_panels, unidentified_half

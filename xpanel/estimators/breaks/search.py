@@ -25,8 +25,9 @@ from typing import Any
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import FormulaError, PanelError, count
+from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.lazy import needs_memory
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.estimators.base import Options
 from xpanel.estimators.breaks import steps as signs

@@ -23,7 +23,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import PanelError, count
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count
 from xpanel._utils.replications import stream
 from xpanel.covariance.robust import MAX_PERSISTENCE
 from xpanel.panel.memory import FLOAT_BYTES, require_memory

@@ -20,12 +20,12 @@ import numpy as np
 from scipy import fft, special
 
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel._utils.errors import FormulaError, PanelError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.covariance import autoregression as ar
 from xpanel.covariance.sandwich import clustered, covering
-from xpanel.estimators.base import Estimate, Option, Options
+from xpanel.estimators.base import Estimate, Estimator, Option, Options
 from xpanel.estimators.core.integrated import (
     drifts_differ,
     require_integrated,
@@ -38,7 +38,7 @@ from xpanel.estimators.core.sample import Sample, project, require_units
 from xpanel.estimators.spatial.spatial_lag import check_spatial
 from xpanel.formula.design import Design
 from xpanel.formula.identity import terms_of_the_response
-from xpanel.formula.spec import bare
+from xpanel.formula.spec import ModelSpec, bare
 from xpanel.panel.batches import shared_choice
 from xpanel.transforms import series
 from xpanel.transforms.blocks import each_block, map_units, stack_columns, sum_units
@@ -426,3 +426,28 @@ class Solver:
         rows = filtered[:, self.instruments]
         fit[:, self.instruments] = inverse(rows[..., self.instruments]) @ rows[..., : self.k]
         return fit
+
+
+def _without_spatial_ardl(spec: ModelSpec) -> str | None:
+    return "remove ardl(...)" if spec.spatial and spec.ardl else None
+
+
+DYNAMIC_GLS = Estimator(
+    name="dgls",
+    title="Dynamic GLS",
+    short_title="DGLS",
+    fit=dgls,
+    explains="levels",
+    covariances={"pooled": ("calibrated",)},
+    accepts=("spatial",),
+    ignores=("leads_lags", "ardl"),
+    unmet_condition=_without_spatial_ardl,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+    assumes_cointegration=True,
+    calibrated=True,
+)

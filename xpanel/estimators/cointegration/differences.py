@@ -11,8 +11,8 @@ from typing import Annotated
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import FormulaError, XPanelError, listing, suggest
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import listing, option, suggest
 from xpanel._utils.notes import Report
 from xpanel.estimators.base import Option
 from xpanel.estimators.core.integrated import (

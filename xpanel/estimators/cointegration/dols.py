@@ -16,7 +16,11 @@ from __future__ import annotations
 from functools import partial
 
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.covariance import (
+    MEAN_GROUP,
+    SANDWICH_FIRST,
+)
 from xpanel.estimators.core.leads_lags import with_leads_and_lags
 from xpanel.estimators.core.mean_group import fit_mean_group, for_mean_group
 from xpanel.estimators.core.pooled import fit_pooled
@@ -28,3 +32,25 @@ def dols(design: Design, options: Options, report: Report) -> Estimate:
         by_unit = partial(fit_mean_group, long_run=True)
         return with_leads_and_lags(by_unit, for_mean_group(design, report), options, report)
     return with_leads_and_lags(fit_pooled, design, options, report)
+
+
+DOLS = Estimator(
+    name="dols",
+    title="Panel dynamic OLS",
+    short_title="DOLS",
+    fit=dols,
+    explains="levels",
+    covariances={"pooled": SANDWICH_FIRST, "weighted": SANDWICH_FIRST, "mean_group": MEAN_GROUP},
+    requires=("leads_lags",),
+    automatic=True,
+    kernel_poolings=("mean_group",),
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+    assumes_cointegration=True,
+)

@@ -23,7 +23,7 @@ from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
 from xpanel.covariance.long_run import LongRunCovariance
 from xpanel.covariance.sandwich import Covariance
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.cointegration.differences import (
     DemeanDifferences,
     Differences,
@@ -43,7 +43,11 @@ from xpanel.estimators.cointegration.fully_modified import (
 )
 from xpanel.estimators.cointegration.modified_ols import PolynomialModel
 from xpanel.estimators.core.controls import with_paths_refitted
-from xpanel.estimators.core.covariance import report_hac
+from xpanel.estimators.core.covariance import (
+    MEAN_GROUP,
+    SANDWICH_FIRST,
+    report_hac,
+)
 from xpanel.estimators.core.mean_group import for_mean_group
 from xpanel.formula.design import Design
 from xpanel.formula.drifts import has_unit_paths
@@ -150,3 +154,28 @@ def _warn_of_remaining_bias(X: Within, estimate: Estimate, report: Report) -> No
         f"{option(method='sdols')}.",
         (remaining > np.sqrt(diagonal(estimate.cov))).any(axis=1),
     )
+
+
+FMOLS = Estimator(
+    name="fmols",
+    title="Fully modified OLS",
+    short_title="FM-OLS",
+    fit=fmols,
+    explains="levels",
+    covariances={
+        "pooled": (*SANDWICH_FIRST, "model"),
+        "weighted": SANDWICH_FIRST,
+        "mean_group": (*MEAN_GROUP, "cross_section"),
+    },
+    automatic=True,
+    kernel_poolings=("pooled", "weighted", "mean_group"),
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+    assumes_cointegration=True,
+)

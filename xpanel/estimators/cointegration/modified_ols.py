@@ -22,7 +22,7 @@ from xpanel._utils.errors import FormulaError, MixedSlicesError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import Covariance
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.cointegration.differences import (
     DemeanDifferences,
     Differences,
@@ -37,7 +37,10 @@ from xpanel.estimators.cointegration.fully_modified import (
     unit_covariances,
     with_squares,
 )
-from xpanel.estimators.core.covariance import report_hac, require_positive
+from xpanel.estimators.core.covariance import (
+    report_hac,
+    require_positive,
+)
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse, times
 
@@ -157,3 +160,21 @@ def modified_ols(
     cov = model.covariance(long_run.omega, options, report, modified=True)
     require_positive(cov)
     return with_squares(pooled_estimate(X, beta, Covariance(cov)), X, report)
+
+
+MODIFIED_OLS = Estimator(
+    name="mols",
+    title="Modified OLS",
+    short_title="Modified OLS",
+    fit=modified_ols,
+    explains="levels",
+    covariances={"pooled": ("model", "model_published")},
+    kernel_poolings=("pooled",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+    assumes_cointegration=True,
+)

@@ -13,15 +13,19 @@ The parts are known. Their combination is ours, and rests on simulation and not 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import FormulaError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError
+from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.averages import averages, with_effects_alone
+from xpanel.estimators.core.covariance import (
+    ROBUST_FIRST,
+)
 from xpanel.estimators.core.integrated import (
     require_integrated,
     warn_if_stationary,
@@ -150,3 +154,31 @@ def _describe(design: Design, bases: list[str], rates: Array, report: Report) ->
         report.note("no ardl", "ardl(...) is ignored: smooth DOLS has its own dynamics.")
     if design.spec.leads_lags:
         report.note("no leads_lags", "leads_lags(...) is ignored: smooth DOLS has its own.")
+
+
+SMOOTH_DOLS = Estimator(
+    name="sdols",
+    title="Smooth DOLS",
+    short_title="Smooth DOLS",
+    fit=sdols,
+    explains="levels",
+    covariances={"pooled": ROBUST_FIRST, "mean_group": ("robust",)},
+    accepts=("csa",),
+    ignores=("leads_lags", "ardl"),
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+    assumes_cointegration=True,
+    calibrated=True,
+)
+
+
+# A spatial lag links the units, so that there is no mean group.
+SPATIAL_SMOOTH_DOLS = replace(
+    SMOOTH_DOLS, requires=("spatial",), covariances={"pooled": ROBUST_FIRST}
+)

@@ -13,7 +13,8 @@ from functools import partial
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import FormulaError, PanelError, count, listing
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import count, listing
 from xpanel._utils.notes import Report
 from xpanel.estimators.base import Estimate
 from xpanel.estimators.core.sample import effect_coefficients, precision

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import PanelError, count
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import Covariance, clustered, larger, scaled_by
 from xpanel.estimators.base import Options

@@ -260,3 +260,10 @@ def _driscoll_kraay(design: Design, scores: tuple, options: Options, report: Rep
     report.fact("Standard errors", "Driscoll-Kraay; no small-sample factor")
     report_hac(hac, bandwidth[:, None], lengths[:, None], report)
     return cov
+
+
+CLUSTER_FIRST = ("cluster", "robust", "iid", "hetero", "driscoll_kraay", "sandwich", "standard")
+SANDWICH_FIRST = ("sandwich", "robust", "standard", "iid", "hetero", "cluster", "driscoll_kraay")
+ROBUST_FIRST = ("robust", "cluster", "iid", "hetero", "driscoll_kraay", "sandwich", "standard")
+SHORT_RUN = CLUSTER_FIRST[:5]
+MEAN_GROUP = ("nonparametric", "robust", "sandwich")

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from xpanel._utils.arrays import ONE, Array, ratio
-from xpanel._utils.errors import FormulaError, PanelError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.covariance.long_run import LongRun, long_run_covariance
 from xpanel.estimators.core.mean_group import PeriodDemeaned

@@ -16,7 +16,7 @@ import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import FormulaError, PanelError
-from xpanel._utils.messages import either, option
+from xpanel._utils.messages import in_python, option
 from xpanel._utils.notes import Report
 from xpanel.covariance.long_run import LongRun
 from xpanel.covariance.sandwich import dispersion
@@ -82,7 +82,7 @@ def without_period_means(design: Design, report: Report, instead: str) -> Design
         )
     periods = others[0].effect.level_counts(design.mask)
     report.fact("Time effects", "removed first, by subtracting each period's mean over units")
-    balanced = either("xp.balance(panel)", "the complete units alone")
+    balanced = in_python("xp.balance(panel)", "the complete units alone")
     report.warn(
         "changing units",
         "The units in the period means change over time, which shifts those means and can bias "

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel._utils.errors import PanelError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.estimators.base import Estimate, Options, Squares
 from xpanel.estimators.core.covariance import (

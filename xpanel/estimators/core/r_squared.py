@@ -6,22 +6,22 @@ import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate
+from xpanel.estimators.base import Estimate, Estimator
 from xpanel.formula.design import Design
 from xpanel.transforms.blocks import gather_units, stack_columns
 
 
-def report_goodness(response: Array, estimate: Estimate, report: Report) -> None:
+def report_goodness(
+    response: Array, estimate: Estimate, estimator: Estimator, report: Report
+) -> None:
     """`response` is the formula's own, from which an estimator may have taken period means."""
     squares, design = estimate.squares, estimate.design
     if squares is None:
         return
-    # An error-correction model explains changes, so that the level's R-squared is always near one.
-    explains_levels = estimate.auxiliary is None
-    if explains_levels and design.spec.has_constant:
+    if estimator.r_squared and design.spec.has_constant:
         total = _total_squares(response, design, squares.weights)
         report.statistic("r2", 1 - ratio(squares.residual, total, np.nan))
-    if explains_levels and squares.within is not None:
+    if estimator.r_squared and squares.within is not None:
         report.statistic("r2_within", 1 - ratio(squares.residual, squares.within, np.nan))
     variance = ratio(report.statistics["rss"], np.maximum(estimate.df_resid, 0), np.nan)
     report.statistic("sigma", np.sqrt(variance))

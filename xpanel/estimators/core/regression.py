@@ -9,7 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel._utils.errors import PanelError, listing
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing
 from xpanel.formula.breaks import STEP
 from xpanel.formula.design import Design
 from xpanel.formula.spec import Spatial

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, count
+from xpanel._utils.errors import PanelError
 from xpanel._utils.lazy import is_lazy
+from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.estimators.base import Backend, Estimate, Options
 from xpanel.estimators.core.regression import pooled_rows_beside

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import PanelError, XPanelError, count
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import count, option, option_name
 from xpanel._utils.notes import Report
 from xpanel.estimators.base import Options
 from xpanel.formula.design import Design

@@ -17,10 +17,10 @@ from typing import Annotated
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, listing
-from xpanel._utils.messages import option
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Option, Options, Squares
+from xpanel.estimators.base import Estimate, Estimator, Option, Options, Squares
 from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
 from xpanel.estimators.core.mean_group import mean_group_of
 from xpanel.estimators.core.regression import pooled_rows, regress
@@ -85,3 +85,20 @@ def _common_process(design: Design) -> Array:
     b = regress(pooled_rows(data), noise, len(levels) - 1).params
     steps = period_means(less_columns(changes[-1], b[:, None], changes[:-1]), mask)
     return np.where(observed[:, None], np.nancumsum(steps, axis=2), np.nan)
+
+
+AMG = Estimator(
+    name="amg",
+    title="Augmented mean group",
+    short_title="AMG",
+    fit=amg,
+    explains="levels",
+    covariances={"mean_group": ("nonparametric", "robust")},
+    chunks=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+    nuisance_terms=(COMMON_PROCESS,),
+)

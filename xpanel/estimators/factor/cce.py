@@ -21,13 +21,18 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import FormulaError, PanelError, XPanelError, count
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, PanelError, XPanelError
+from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import dispersion
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.averages import averages, require_unit_effects, with_effects_alone
-from xpanel.estimators.core.covariance import require_variation, sum_of_squares
+from xpanel.estimators.core.covariance import (
+    CLUSTER_FIRST,
+    MEAN_GROUP,
+    require_variation,
+    sum_of_squares,
+)
 from xpanel.estimators.core.half_panel import Bias, corrected, half_panels
 from xpanel.estimators.core.leads_lags import with_leads_and_lags
 from xpanel.estimators.core.mean_group import mean_group_of, own_regressions, require_several
@@ -85,8 +90,7 @@ def _without_bias(
     if any(fit.params.shape != whole.params.shape for fit in fits):
         raise PanelError("A level of a categorical is missing from one half of the periods.")
     params = corrected(whole.params, [fit.params for fit in fits])
-    for said in report.slices:
-        said["notes"].pop("dynamic", None)
+    report.notes = [[n for n in own if n.code != "dynamic"] for own in report.notes]
     if options.pooling != "mean_group":
         return replace(whole, params=params)
     b_i, N = (
@@ -191,3 +195,44 @@ def _describe_covariance(
         ),
         (fewest > 0) & (fewest < np.minimum(design.units.sum(axis=1) / 2, FEW_UNITS_WITH_A_SLOPE)),
     )
+
+
+CCE = Estimator(
+    name="cce",
+    title="Common correlated effects",
+    short_title="CCE",
+    fit=cce,
+    explains="levels",
+    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    requires=("csa",),
+    automatic=True,
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+)
+
+
+CS_DL = Estimator(
+    name="csdl",
+    title="Cross-section distributed lags",
+    short_title="CS-DL",
+    fit=distributed_lags,
+    explains="levels",
+    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    requires=("csa", "leads_lags"),
+    automatic=True,
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+    assumes_cointegration=True,
+)

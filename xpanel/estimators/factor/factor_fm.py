@@ -26,7 +26,7 @@ from xpanel._utils.errors import FormulaError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import Covariance
-from xpanel.estimators.base import Estimate, Option, Options
+from xpanel.estimators.base import Estimate, Estimator, Option, Options
 from xpanel.estimators.cointegration.differences import differences
 from xpanel.estimators.cointegration.fully_modified import (
     FM_HAC,
@@ -38,7 +38,11 @@ from xpanel.estimators.cointegration.fully_modified import (
     sample_covariance,
     unit_covariances,
 )
-from xpanel.estimators.core.covariance import report_hac, require_positive
+from xpanel.estimators.core.covariance import (
+    SANDWICH_FIRST,
+    report_hac,
+    require_positive,
+)
 from xpanel.estimators.factor.extraction import (
     as_columns,
     asked_factors,
@@ -274,3 +278,67 @@ def describe_iteration(steps: Array, moving: Array, one_step: str, report: Repor
         ),
         moving,
     )
+
+
+def _stationary_factors(spec: ModelSpec) -> str | None:
+    return "remove integrated=True" if spec.factors and spec.factors.integrated else None
+
+
+CUP_FM = Estimator(
+    name="cupfm",
+    title="Continuously updated FM",
+    short_title="CUP-FM",
+    fit=cup_fm,
+    explains="levels",
+    covariances={"pooled": ("model", *SANDWICH_FIRST)},
+    default_covariance=default_cov,
+    requires=("factors",),
+    unmet_condition=_stationary_factors,
+    automatic=True,
+    kernel_poolings=("pooled",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+    assumes_cointegration=True,
+)
+
+
+TWO_STEP_FM = Estimator(
+    name="2sfm",
+    title="Two-step FM",
+    short_title="2SFM",
+    fit=two_step_fm,
+    explains="levels",
+    covariances={"pooled": ("model", *SANDWICH_FIRST)},
+    default_covariance=default_cov,
+    requires=("factors",),
+    unmet_condition=_stationary_factors,
+    kernel_poolings=("pooled",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+    assumes_cointegration=True,
+)
+
+
+BIAS_CORRECTED_OLS = Estimator(
+    name="bcols",
+    title="Bias-corrected OLS",
+    short_title="BC-OLS",
+    fit=bias_corrected_ols,
+    explains="levels",
+    covariances={"pooled": ("model",)},
+    requires=("factors",),
+    unmet_condition=_stationary_factors,
+    kernel_poolings=("pooled",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+    assumes_cointegration=True,
+)

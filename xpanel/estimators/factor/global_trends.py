@@ -21,9 +21,12 @@ from xpanel._utils.arrays import Array, diagonal
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.cointegration.fully_modified import Blocks, over_units, unit_covariances
-from xpanel.estimators.core.covariance import report_hac, require_positive
+from xpanel.estimators.core.covariance import (
+    report_hac,
+    require_positive,
+)
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.estimators.core.sample import project
 from xpanel.estimators.factor.extraction import as_columns
@@ -36,6 +39,7 @@ from xpanel.estimators.factor.interactive import (
     with_factors,
 )
 from xpanel.formula.design import Design
+from xpanel.formula.spec import ModelSpec
 from xpanel.transforms.components import without_loadings
 from xpanel.transforms.linalg import inverse, orthonormalize, remove_span, solve, times
 from xpanel.transforms.projection import Projection
@@ -132,3 +136,48 @@ def _require_theory(design: Design, report: Report) -> None:
         raise FormulaError(
             f"CupBC and CupFM take the effects entity, entity[time] and time. {instead}"
         )
+
+
+def _integrated_factors(spec: ModelSpec) -> str | None:
+    if spec.factors and spec.factors.integrated:
+        return None
+    return "add integrated=True in factors(...)"
+
+
+GLOBAL_CUP_FM = Estimator(
+    name="cupfm",
+    title="CupFM with global trends",
+    short_title="CUP-FM",
+    fit=cup_fm,
+    explains="levels",
+    covariances={"pooled": ("model",)},
+    requires=("factors",),
+    unmet_condition=_integrated_factors,
+    automatic=True,
+    kernel_poolings=("pooled",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+    assumes_cointegration=True,
+)
+
+
+GLOBAL_CUP_BC = Estimator(
+    name="cupbc",
+    title="CupBC with global trends",
+    short_title="CUP-BC",
+    fit=cup_bc,
+    explains="levels",
+    covariances={"pooled": ("model",)},
+    requires=("factors",),
+    unmet_condition=_integrated_factors,
+    kernel_poolings=("pooled",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+    assumes_cointegration=True,
+)

@@ -22,10 +22,16 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array
-from xpanel._utils.errors import PanelError, count, listing
+from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import count, listing
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options, Squares
-from xpanel.estimators.core.covariance import pooled_covariance, require_variation, sum_of_squares
+from xpanel.estimators.base import Estimate, Estimator, Options, Squares
+from xpanel.estimators.core.covariance import (
+    SHORT_RUN,
+    pooled_covariance,
+    require_variation,
+    sum_of_squares,
+)
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
 from xpanel.estimators.core.regression import pooled_rows, regress
 from xpanel.estimators.core.sample import Sample, effect_coefficients, project
@@ -303,3 +309,19 @@ def _require_crowded_periods(design: Design, n_factors: int) -> None:
             f"most {count(needed, 'unit')}: {design.layout.name_cells(sparse[:, None])}. Drop "
             "them, or use fewer factors."
         )
+
+
+INTERACTIVE_EFFECTS = Estimator(
+    name="ife",
+    title="Interactive effects",
+    short_title="IFE",
+    fit=ife,
+    explains="levels",
+    covariances={"pooled": SHORT_RUN},
+    requires=("factors",),
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    second_opinion=True,
+)

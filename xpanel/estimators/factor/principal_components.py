@@ -17,8 +17,12 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
+from xpanel.estimators.core.covariance import (
+    CLUSTER_FIRST,
+    MEAN_GROUP,
+)
 from xpanel.estimators.factor.cce import common_effects
 from xpanel.estimators.factor.extraction import (
     as_columns,
@@ -80,3 +84,35 @@ def _with_factors(estimate: Estimate, factors: Array) -> Estimate:
         factors=np.where(design.require_balanced("")[..., None], factors, np.nan),
         loadings=np.where(design.units[..., None], loadings, np.nan),
     )
+
+
+PC1 = Estimator(
+    name="pc1",
+    title="Principal components",
+    short_title="PC1",
+    fit=pc1,
+    explains="levels",
+    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    requires=("factors",),
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+)
+
+
+PC2 = Estimator(
+    name="pc2",
+    title="Principal components",
+    short_title="PC2",
+    fit=pc2,
+    explains="levels",
+    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    requires=("factors",),
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+)

@@ -23,8 +23,10 @@ from scipy import special
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Auxiliary, Estimate, Option, Options
-from xpanel.estimators.core.covariance import pooled_covariance
+from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Option, Options
+from xpanel.estimators.core.covariance import (
+    pooled_covariance,
+)
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
 from xpanel.estimators.core.sample import project
 from xpanel.formula.design import Design
@@ -137,3 +139,18 @@ def _describe(design: Design, tau: Array, negative: Array, report: Report) -> No
         "Fewer than ten observations lie beyond this quantile, so its errors are unreliable.",
         beyond < 10,
     )
+
+
+MMQR = Estimator(
+    name="mmqr",
+    title="Quantiles by moments",
+    short_title="MMQR",
+    fit=mmqr,
+    explains="levels",
+    covariances={"pooled": ("cluster", "hetero", "robust")},
+    break_search=True,
+    predicts=True,
+    bootstrap="units",
+    second_opinion=True,
+    quantiles=True,
+)

@@ -25,11 +25,16 @@ import numpy as np
 from scipy import sparse
 
 from xpanel._utils.arrays import ONE, Array, ratio
-from xpanel._utils.errors import MixedSlicesError, XPanelError, listing
-from xpanel._utils.messages import option, option_name
+from xpanel._utils.errors import MixedSlicesError, XPanelError
+from xpanel._utils.messages import listing, option, option_name
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options
-from xpanel.estimators.core.covariance import pooled_covariance, unit_long_run_variances
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.covariance import (
+    CLUSTER_FIRST,
+    SANDWICH_FIRST,
+    pooled_covariance,
+    unit_long_run_variances,
+)
 from xpanel.estimators.core.leads_lags import Regressor, with_leads_and_lags
 from xpanel.estimators.core.pooled import fit_pooled, pooled_regression, residuals_of
 from xpanel.estimators.core.sample import project
@@ -231,3 +236,83 @@ def _spectral_radius(matrix: sparse.csr_array) -> float:
         vector /= size
         growth.append(np.log(size))
     return float(np.exp(np.mean(growth[500:])))
+
+
+SPATIAL_D2SLS = Estimator(
+    name="d2sls",
+    title="Spatial dynamic 2SLS",
+    short_title="D2SLS",
+    fit=spatial_two_stage,
+    explains="levels",
+    covariances={"pooled": SANDWICH_FIRST, "weighted": SANDWICH_FIRST},
+    requires=("spatial", "leads_lags"),
+    automatic=True,
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+    assumes_cointegration=True,
+)
+
+
+SPATIAL_DOLS = Estimator(
+    name="dols",
+    title="Spatial dynamic OLS",
+    short_title="DOLS",
+    fit=spatial_least_squares,
+    explains="levels",
+    covariances={"pooled": SANDWICH_FIRST, "weighted": SANDWICH_FIRST},
+    requires=("spatial", "leads_lags"),
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+    assumes_cointegration=True,
+)
+
+
+SPATIAL_2SLS = Estimator(
+    name="2sls",
+    title="Spatial 2SLS",
+    short_title="2SLS",
+    fit=spatial_two_stage,
+    explains="levels",
+    covariances={"pooled": SANDWICH_FIRST, "weighted": SANDWICH_FIRST},
+    requires=("spatial",),
+    automatic=True,
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+)
+
+
+SPATIAL_OLS = Estimator(
+    name="ols",
+    title="Spatial OLS",
+    short_title="OLS",
+    fit=spatial_least_squares,
+    explains="levels",
+    covariances={"pooled": CLUSTER_FIRST, "weighted": CLUSTER_FIRST},
+    requires=("spatial",),
+    weights=True,
+    chunks=True,
+    centres_powers=True,
+    break_search=True,
+    r_squared=True,
+    predicts=True,
+    bootstrap="sieve",
+    second_opinion=True,
+)

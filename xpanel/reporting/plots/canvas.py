@@ -7,7 +7,8 @@ from dataclasses import replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from xpanel._utils.errors import XPanelError, import_extra, show
+from xpanel._utils.errors import XPanelError, import_extra
+from xpanel._utils.messages import show
 from xpanel.advice.residual_checks import over_rejection
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xpanel._utils.errors import FormulaError, XPanelError, count, suggest
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.messages import count, option, suggest
 from xpanel.covariance.hypothesis import critical_value, delta_std_errors
 from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.formula.spec import bare

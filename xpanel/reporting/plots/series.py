@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError, count, suggest
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import count, suggest
 from xpanel.panel.build import frame_or_dataset
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import PRESENT, Categories, open_panel

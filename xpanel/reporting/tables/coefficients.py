@@ -7,7 +7,8 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
-from xpanel._utils.errors import XPanelError, suggest
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import suggest
 from xpanel.formula.restrictions import column_identity
 from xpanel.reporting.formats.model import Row
 from xpanel.reporting.tables.cells import BENEATH, Style, paired_rows

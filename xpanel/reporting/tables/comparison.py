@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from xpanel._utils.errors import XPanelError, listing, show
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import listing, show
 from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Grid, Page
@@ -221,8 +222,11 @@ def _slices(title: str, result: Result, alone: bool) -> list[tuple[str, Result]]
         record.require_single(f"Column {title}")
     columns = []
     for index in range(layout.n_slices):
-        if "failed" in (warnings := record.slices[index]["warnings"]):
-            raise XPanelError(f"Column {title}, {layout.name_slice(index)}: {warnings['failed']}")
+        if record.slices[index].failed:
+            why = record.slices[index].notes[-1]
+            raise XPanelError(
+                f"Column {title}, {layout.name_slice(index)}: {why.finding} {why.advice}"
+            )
         labels = [_slice_title(*each) for each in layout.slice_labels(index).items()]
         prefix = [] if alone and not record.has_quantiles else [title]
         columns.append((" ".join([*prefix, *labels]), Result(record.one_slice(index))))

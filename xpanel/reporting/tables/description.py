@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import PanelError, XPanelError, read_context, suggest
+from xpanel._utils.errors import PanelError, XPanelError, read_context
+from xpanel._utils.messages import suggest
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.idioms import refuse_shadowed_aliases

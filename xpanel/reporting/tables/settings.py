@@ -7,10 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xpanel._utils.errors import XPanelError, suggest
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import suggest
 from xpanel.formula.spec import Ardl
 from xpanel.reporting.formats.model import Cell, Figure, Row
-from xpanel.reporting.names import FIT_STATISTICS, covariance_name, effect_names, method_name
+from xpanel.reporting.names import (
+    FIT_STATISTICS,
+    covariance_name,
+    effect_names,
+    method_name,
+    setting_lines,
+)
 from xpanel.reporting.tables.cells import Style
 from xpanel.results.record import Record
 
@@ -139,7 +146,7 @@ def _particulars(record: Record) -> dict[str, str]:
 
 def _long_run_variance(record: Record) -> list[str]:
     """Its kernel, bandwidth and prewhitening, as the summary names them."""
-    described = record.slices[0].get("facts", {}).get("Long-run variance", "")
+    described = setting_lines(record.slices[0]).get("Long-run variance", "")
     match = re.match(
         r"(.+) kernel, (?:bandwidth (\S+)|(.+) bandwidth), (.+?) prewhitening", described
     )

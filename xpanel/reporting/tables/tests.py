@@ -8,13 +8,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, XPanelError, collected_warnings, suggest
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import suggest
+from xpanel._utils.notes import collected_warnings
 from xpanel.diagnostics.base import Diagnostic
 from xpanel.reporting.formats.model import Cell, Figure, Grid, Row, Subhead
+from xpanel.reporting.names import setting_lines
 from xpanel.reporting.notes import Remark, merged
 from xpanel.reporting.tables.cells import Style, paired_rows
 from xpanel.reporting.text import probability
 from xpanel.result import Result
+from xpanel.results.record import Slice
 from xpanel.results.wald import WaldTest
 
 Test = Diagnostic | WaldTest
@@ -43,7 +47,7 @@ class Tested(NamedTuple):
             return cls("Wald test", test.null, test.null, figures, remarks, {})
         subject, facts = (
             test._said["subject"].replace("`", ""),
-            test._said["slices"][0].get("facts", {}),
+            setting_lines(Slice.from_stored(test._said["slices"][0])),
         )
         return cls(test.title, subject, test.null, test.tidy(), test._remarks(), facts)
 
@@ -145,7 +149,7 @@ def _values(label: str, source: Any, results: Mapping[str, Result]) -> list[tupl
 def _applied(function: Any, result: Result) -> tuple[Any, list[str]]:
     with collected_warnings() as messages:
         try:
-            return function(result), messages
+            return function(result), [each.finding for each in messages]
         except XPanelError as error:
             return error, []
 

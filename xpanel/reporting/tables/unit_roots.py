@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, XPanelError, collected_warnings, require_choice, warn
+from xpanel._utils.errors import PanelError, XPanelError, require_choice
+from xpanel._utils.notes import collected_warnings, warn
 from xpanel.diagnostics.base import Diagnostic
 from xpanel.diagnostics.core.unit_regression import TREND_NAMES
 from xpanel.diagnostics.unit_roots.unit_root import FIRST_GENERATION, WITH_FACTORS, unit_root
@@ -15,11 +16,13 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.roles import Entity
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Cell, Figure, Page, Row, Subhead
+from xpanel.reporting.names import setting_lines
 from xpanel.reporting.notes import Remark, merged
 from xpanel.reporting.tables.cells import Style, names, paired_rows
 from xpanel.reporting.tables.description import read_variables
 from xpanel.reporting.tables.tests import not_computed
 from xpanel.reporting.text import decimal
+from xpanel.results.record import Slice
 from xpanel.transforms.series import difference
 
 _TITLES = {
@@ -83,7 +86,10 @@ class UnitRootTable(Exports):
     def _methods(self) -> list[str]:
         """Each test's name, null and lags; and where the critical values come from."""
         described: dict[str, tuple[Diagnostic, dict[str, None]]] = {}
-        facts = {case: test._said["slices"][0]["facts"] for case, test in self._done.items()}
+        facts = {
+            case: setting_lines(Slice.from_stored(test._said["slices"][0]))
+            for case, test in self._done.items()
+        }
         for case, test in self._done.items():
             described.setdefault(case.test, (test, {}))[1][facts[case]["Lags"]] = None
         sentences = []
@@ -206,6 +212,6 @@ def unit_root_table(
     if len(failures) == len(cases):
         raise failures[0]
     if not cautions:  # They are then not under the table, and must not be lost.
-        for message in dict.fromkeys([*messages, *map(str, failures)]):
+        for message in dict.fromkeys([*(each.finding for each in messages), *map(str, failures)]):
             warn(message)
     return UnitRootTable(outcomes, style)
