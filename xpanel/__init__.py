@@ -12,6 +12,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xpanel)
+from xpanel._compat import register_old_modules as _register_old_modules
 from xpanel._utils.errors import FormulaError, PanelError, XPanelError
 from xpanel._utils.notes import PanelWarning
 from xpanel.api.fit import fit, rolling
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from xpanel.reporting.tables.comparison import compare
     from xpanel.reporting.tables.description import describe
     from xpanel.reporting.tables.unit_roots import unit_root_table
+
+_register_old_modules()
 
 __version__ = "0.1.0"
 

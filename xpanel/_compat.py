@@ -2,7 +2,66 @@
 
 from __future__ import annotations
 
+import sys
+from importlib import import_module
+from types import ModuleType
 from typing import Any
+
+# A pickle names each class by its module. These are the classes that have moved since a release,
+# below ``xpanel``: where its pickles look for one, and where that is now.
+MOVED = {
+    "errors.FormulaError": "_utils.errors.FormulaError",
+    "errors.PanelError": "_utils.errors.PanelError",
+    "errors.PanelWarning": "_utils.notes.PanelWarning",
+    "errors.XPanelError": "_utils.errors.XPanelError",
+    "fit.record.EffectLevels": "results.record.EffectLevels",
+    "fit.record.Record": "results.record.Record",
+    "paper.comparison.Comparison": "reporting.tables.comparison.Comparison",
+    "paper.description.Description": "reporting.tables.description.Description",
+    "paper.unit_roots.Case": "reporting.tables.unit_roots.Case",
+    "paper.unit_roots.UnitRootTable": "reporting.tables.unit_roots.UnitRootTable",
+    "results.derived.WaldTest": "results.wald.WaldTest",
+    "results.plots.Plots": "reporting.plots.Plots",
+    "results.summary.Summary": "reporting.summary.Summary",
+    "results.tables.cells.Style": "reporting.tables.cells.Style",
+    "results.tables.comparison.Comparison": "reporting.tables.comparison.Comparison",
+    "results.tables.grid.Figure": "reporting.formats.model.Figure",
+    "results.tables.grid.Grid": "_compat.StoredGrid",
+    "results.tables.model.Figure": "reporting.formats.model.Figure",
+    "results.tables.model.Grid": "reporting.formats.model.Grid",
+    "results.tables.model.OwnNote": "reporting.formats.model.OwnNote",
+    "results.tables.model.Page": "reporting.formats.model.Page",
+    "results.tables.model.Subhead": "reporting.formats.model.Subhead",
+    "results.tables.remarks.Remark": "reporting.notes.Remark",
+    "results.tables.trial.Trial": "reporting.trial.Trial",
+    "results.text.Summary": "reporting.summary.Summary",
+    "results.trust.Check": "reporting.check.Check",
+}
+
+
+class _OldModule(ModuleType):
+    """Stands in for a module that is gone, and imports a moved class when a pickle asks for it."""
+
+    def __getattr__(self, name: str) -> Any:
+        old_path = self.__name__.removeprefix("xpanel.") + "." + name
+        if old_path not in MOVED:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, new_name = MOVED[old_path].rpartition(".")
+        return getattr(import_module("xpanel." + module), new_name)
+
+
+def register_old_modules() -> None:
+    """Make the modules in `MOVED` importable, without making them attributes of the package."""
+    modules = {old_path.rpartition(".")[0] for old_path in MOVED}
+    # The first import of xpanel may be that of a pickle, which asks for the old folders too.
+    for name in modules | {"fit", "paper", "results.tables"}:
+        module = _OldModule("xpanel." + name)
+        module.__path__ = []
+        sys.modules.setdefault(module.__name__, module)
+
+
+class StoredGrid:
+    """The ``header``, ``sections`` and ``notes`` of a comparison that 970ce6a stored."""
 
 
 def upgraded_result(stored: dict[str, Any]) -> dict[str, Any]:

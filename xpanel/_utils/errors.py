@@ -80,3 +80,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         raise ImportError(
             f'{purpose} needs {module}. Install it with: pip install "xpanel[{extra}]"'
         ) from error
+
+
+# Tracebacks and pickles name these by their public path, which stays put when files move.
+XPanelError.__module__ = PanelError.__module__ = FormulaError.__module__ = "xpanel"

@@ -115,7 +115,7 @@ class Report:
 
     def add(self, kind: NoteKind, where: Any = True, **values: Any) -> None:
         """Attach a note to the slices in which `where` is true."""
-        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)):
+        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)).tolist():
             self._attach(index, kind(**_in_slice(values, index)))
 
     def remove(self, kind: NoteKind) -> None:
@@ -156,7 +156,7 @@ class Report:
             settings[name.lower().replace(" ", "_").replace("-", "_")] = Setting(each, {})
 
     def note(self, topic: str, text: Any, where: Any = True, severity: Any = "note") -> None:
-        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)):
+        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)).tolist():
             words = text if isinstance(text, str) else text(int(index))
             self._attach(index, Note(topic.replace(" ", "_"), severity, words, "", words))
 
@@ -179,7 +179,7 @@ def _in_slice(values: Mapping[str, Any], index: int) -> dict[str, Any]:
     own = dict(values)
     for name, value in values.items():
         if callable(value):
-            own[name] = value(int(index))
+            own[name] = value(index)
         elif _varies_by_slice(value):
             own[name] = value[index]
     return own
@@ -249,3 +249,6 @@ def collected_warnings() -> Iterator[list[Note]]:
         yield notes
     finally:
         _COLLECTED.reset(token)
+
+
+PanelWarning.__module__ = "xpanel"  # as in errors.py

@@ -15,7 +15,7 @@ import xarray as xr
 import xpanel as xp
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import listing, show
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import Note, warn
 from xpanel.cli import output as formats
 from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
 from xpanel.formula.lexer import lex
@@ -51,7 +51,7 @@ def run(arguments: Namespace, warnings: list[str]) -> str:
     if arguments.command == "trial":
         return _trial(result, arguments, warnings)
     if arguments.format in ("json", "csv"):
-        warnings += _cautions_and_notes(result)
+        warnings += [Note("legacy", "note", text) for text in _cautions_and_notes(result)]
     if arguments.format == "json":
         return formats.result_json(result, warnings)
     if arguments.format == "csv":

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import textwrap
 import unicodedata
-from importlib import import_module
 from typing import Any
 
 WIDTH = 96
@@ -44,10 +43,3 @@ def one_line(text: str) -> str:
     """Text without line breaks, and with other control characters spelt out."""
     line = " ".join(text.split())
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in line)
-
-
-def __getattr__(name: str) -> Any:
-    """The pickles of an earlier release look for `Summary` here."""
-    if name != "Summary":
-        raise AttributeError(name)
-    return import_module("xpanel.reporting.summary").Summary

@@ -12,7 +12,7 @@ import oracle
 from oracle import assert_same, differences, dummies, regression, spatial_lag
 from panels import long_panel, random_weights, roles, unit_keys
 
-pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The instruments are weak")
 
 HEADLINE = "y ~ x + x**2 + spatial(W) + leads_lags(2) | entity + time"
 
@@ -150,7 +150,7 @@ def test_first_stage_is_the_f_test_of_the_excluded_instruments(frame, W):
     assert (found["df_num"], found["df_denom"]) == (2, large.df)
 
 
-@pytest.mark.filterwarnings("ignore:The estimate of")
+@pytest.mark.filterwarnings("ignore:.*The estimate of")
 def test_impacts_match_the_dense_inverse_and_numerical_derivatives(frame, W):
     result = xp.fit("y ~ x + z + slag(x, W) + spatial(W) | entity", frame, context={"W": W})
 

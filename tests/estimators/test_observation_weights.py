@@ -19,7 +19,7 @@ from xpanel.transforms import shared_effects as crossed_periods
 import oracle
 from panels import SHAPES, long_panel, random_weights, roles, unit_keys
 
-pytestmark = pytest.mark.filterwarnings("ignore:The weights (vary|are so unequal)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The weights (vary|are so unequal)")
 
 KINDS = ["by_unit", "by_period", "by_cell"]
 

@@ -343,7 +343,7 @@ def test_keys_are_not_taken_for_units_in_columns(load):
             load(rows(header, [unit], [2000, 2001, 2002]))
 
 
-@pytest.mark.filterwarnings("ignore:The header is in line 2")
+@pytest.mark.filterwarnings("ignore:.*The header is in line 2")
 def test_years_above_the_middle_of_their_columns_do_not_shift_a_variable(load):
     with pytest.raises(xp.PanelError, match="More than one column"):
         load(",,2000,,,2001,,,2002,\ngeo,a,b,c,a,b,c,a,b,c\nA,1,2,3,4,5,6,7,8,9\n")

@@ -64,7 +64,7 @@ def written_out(
     return params, a.T @ (a * (c * w)[:, None]), fit
 
 
-@pytest.mark.filterwarnings("ignore:Some weights rest on")
+@pytest.mark.filterwarnings("ignore:.*Some weights rest on")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("pooling", ["pooled", "weighted"])
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_equals_the_written_out_estimator(shape, pooling, effects, j):
     assert_allclose(by_row(result.predict(frame), fit.frame), by_row(result.fitted, fit.frame))
 
 
-@pytest.mark.filterwarnings("ignore:The changes in")
+@pytest.mark.filterwarnings("ignore:.*The changes in")
 def test_the_papers_two_way_estimator_takes_the_differences_as_they_are():
     frame = long_panel("gaps", periods=45)
     params, cov, _ = written_out(frame, [dummies(frame, "i"), dummies(frame, "t")])
@@ -108,7 +108,7 @@ def test_a_product_of_integrated_variables_is_corrected_through_both():
     assert_allclose(result.cov, cov, rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:With unit trends")
+@pytest.mark.filterwarnings("ignore:.*With unit trends")
 @pytest.mark.parametrize("name", ["all97", "rich19"])
 def test_mean_group_matches_its_authors_code(reference, read, name):
     panel = reference("polynomial")["panels"][name]

@@ -176,7 +176,7 @@ def test_check_replays_weights_categories_and_batches(produc):
     assert check.trusted.dims == ("kind",)
 
 
-@pytest.mark.filterwarnings("ignore:With errors this persistent")
+@pytest.mark.filterwarnings("ignore:.*With errors this persistent")
 def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     data = simulate.dejong_wagner(60, 50, 0.8).squeeze()
     result = xp.fit(data.attrs["formula"], data)
@@ -191,7 +191,7 @@ def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     assert not again[0].equals(again[2])
 
 
-@pytest.mark.filterwarnings("ignore:The averages jump")
+@pytest.mark.filterwarnings("ignore:.*The averages jump")
 @pytest.mark.parametrize("formula", ["y ~ x + z | entity", "y ~ x + z + csa()"])
 def test_the_unit_bootstrap_agrees_with_the_dispersion_of_slopes(formula):
     result = xp.fit(formula, long_panel("gaps", n=40), pooling="mean_group")

@@ -406,7 +406,7 @@ def test_diagnose_tests_the_common_long_run():
         ("x + size + ardl(1, 1)", {}, "size is absorbed"),
         ("x + oil + ardl(1, 1) | time", {}, "oil is absorbed"),
         ("stationary(s) + ardl(1, 1)", {}, "no long-run regressor"),
-        ("x + ardl(1, 1)", {"method": "dfe"}, "Add common=True"),
+        ("x + ardl(1, 1)", {"method": "dfe"}, "add common=True"),
         ("x + ardl(1, 1)", {"average": "robust"}, "needs pooling='mean_group'"),
         ("x + ardl(1, 1)", {"bias": "half"}, "half_panel"),
         ("x + csa()", {"bias": "half_panel"}, "lagged response"),

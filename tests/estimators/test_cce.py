@@ -8,7 +8,7 @@ from oracle import dummies, lagged, regression
 from panels import SHAPES, long_panel, roles, unit_keys
 from references import PLM_PANELS, assert_matches, plm_panel
 
-plain_averages = pytest.mark.filterwarnings("ignore:The averages jump")
+plain_averages = pytest.mark.filterwarnings("ignore:.*The averages jump")
 
 
 def assert_pesaran(formula, frame, y, regressors, own, **options):
