@@ -1,4 +1,4 @@
-# Writes the R files that tests/readers/test_formats.py reads. Run it in this folder.
+# Writes the R files that tests/io/test_formats.py reads. Run it in this folder.
 d <- data.frame(id = rep(c("a", "b"), each = 3), when = rep(2000:2002, 2), x = 1:6 + 0.5)
 
 columns <- d[order(d$when), ]

@@ -10,9 +10,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-# NumPy arrays, or Dask's. NumPy's own annotations make every reduction a possible scalar.
-Array = Any
+# Full-size arrays may also be Dask's, which behave alike. Docstrings give the axes.
+Array = NDArray[Any]
 
 # Spelt so that no dim of the user's can be mistaken for one of them.
 BATCH, UNIT, TIME = AXES = ("<batch>", "<unit>", "<time>")
