@@ -4,7 +4,7 @@ The public interface is the names in ``__all__``. The other modules are private 
 """
 
 # ruff: noqa: E402  (the guard must stand before the slow imports)
-from xpanel.cli.startup import guard_command as _guard_command
+from xpanel._utils.interrupts import guard_command as _guard_command
 
 _guard_command()
 
@@ -15,6 +15,7 @@ from xpanel import accessor, transforms  # noqa: F401  (accessor registers ds.xp
 from xpanel._compat import register_old_modules as _register_old_modules
 from xpanel._utils.errors import FormulaError, PanelError, XPanelError
 from xpanel._utils.notes import PanelWarning
+from xpanel._utils.version import __version__ as __version__
 from xpanel.api.fit import fit, rolling
 from xpanel.formula.export import design
 from xpanel.panel.build import as_panel, balance
@@ -40,8 +41,6 @@ if TYPE_CHECKING:
     from xpanel.reporting.tables.unit_roots import unit_root_table
 
 _register_old_modules()
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Diagnosis",

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from xpanel.cli import startup
+from xpanel._utils import interrupts
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -39,10 +39,10 @@ def test_another_program_keeps_its_keyboard_interrupt(tmp_path):
 
 
 def test_a_running_command_can_clean_up():
-    before = signal.signal(signal.SIGINT, startup._leave)
+    before = signal.signal(signal.SIGINT, interrupts._leave)
     try:
-        with startup.interruptible():
+        with interrupts.interruptible():
             assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        assert signal.getsignal(signal.SIGINT) is startup._leave
+        assert signal.getsignal(signal.SIGINT) is interrupts._leave
     finally:
         signal.signal(signal.SIGINT, before)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from xpanel.cli.startup import INTERRUPTED, interruptible
+from xpanel._utils.interrupts import INTERRUPTED, interruptible
 
 
 def main(argv: Sequence[str] | None = None) -> int:

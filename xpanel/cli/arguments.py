@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any, NoReturn
 
-from xpanel import __version__
+from xpanel._utils.version import __version__
 from xpanel.estimators.options import methods_with, own_options
 
 FIT_OPTIONS = (

@@ -21,9 +21,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel import __version__
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import show
+from xpanel._utils.version import __version__
 
 if TYPE_CHECKING:
     from xpanel import Diagnosis, Result
