@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import FormulaError, XPanelError
+from xpanel._utils.errors import FormulaError, XPanelError, message_of
 from xpanel._utils.messages import listing, option
-from xpanel._utils.notes import collected_warnings
+from xpanel._utils.notes import Note, NoteKind, collected_warnings
 from xpanel.advice import residual_checks as doubts
 from xpanel.advice.residual_checks import ADD_TIME_EFFECTS
 from xpanel.covariance.hypothesis import critical_value
@@ -60,7 +60,9 @@ def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
     except XPanelError as error:
         if record.method != "dgls" and (gls := gls_fit(record, context)):
             return "dgls", gls
-        raise type(error)(f"This needs the model's smooth DOLS fit, which fails: {error}") from None
+        raise type(error)(
+            "This needs the model's smooth DOLS fit, which fails: " + message_of(error)
+        ) from None
 
 
 def gls_fit(record: Record, context: Context) -> Record | None:
@@ -297,45 +299,67 @@ def _less_precise(wider: float) -> str:
 MAX_OBSERVATIONS = 250_000
 
 
-class Opinion(NamedTuple):
-    heading: str
+TESTS_IN_DOUBT = NoteKind(
+    "tests_in_doubt",
+    "caution",
+    "These tests are in doubt.",
+    "Compare with the same model {how}.",
+    brief="",
+)
+HIDDEN_COMMON_TREND = NoteKind(
+    "hidden_common_trend",
+    "caution",
+    "The residuals are close to a unit root ({autocorrelation:.2f}): if units respond differently "
+    "to a common trend, these tests over-reject.",
+    "Compare with the same model with csa().",
+    brief="",
+)
+NO_SECOND_OPINION = NoteKind(
+    "no_second_opinion",
+    "caution",
+    "No calibrated estimates can be shown.",
+    "{reason}",
+    brief="",
+)
+
+
+class SecondOpinion(NamedTuple):
+    """A caution on a fit's tests, and the calibrated fit to read beside it, if there is one."""
+
+    note: Note
     fit: Record | None = None
 
 
-def second_opinion(record: Record) -> Opinion | None:
-    """For a single fit. None if it needs none, or cannot have one."""
-    too_large = record.unit_nobs.sum() > MAX_OBSERVATIONS or record.chunked == "units"
-    if too_large or record.slices[0].has("exact_fit"):
+def second_opinion(record: Record) -> SecondOpinion | None:
+    """What a summary prints under a single fit. None if it needs nothing, or can have nothing."""
+    if not record.estimator.second_opinion or record.slices[0].has("exact_fit"):
+        return None
+    if record.unit_nobs.sum() > MAX_OBSERVATIONS or record.chunked == "units":
         return None
     try:
         with collected_warnings():
             return _opinion(record)
     except XPanelError as error:
-        doubted = doubts.is_strained(record, doubts.persistence(record))[0]
-        if doubted and not terms_of_the_response(record.spec):
-            return Opinion(f"No calibrated estimates can be shown. {error}")
+        if doubts.over_rejection(record) and not terms_of_the_response(record.spec):
+            return SecondOpinion(NO_SECOND_OPINION(reason=message_of(error)))
         return None
 
 
-def _opinion(record: Record) -> Opinion | None:
+def _opinion(record: Record) -> SecondOpinion | None:
     root = doubts.persistence(record)[0]
     if record.method == "sdols" and record.options["cov"] == "robust":
         if record.spec.csa or root <= NEAR_UNIT_ROOT:
             return None
-        heading = (
-            f"The residuals are close to a unit root ({root:.2f}). If units respond differently "
-            "to a common trend, the tests above over-reject. With csa(), which allows for that:"
-        )
-        return Opinion(heading, smooth_call(record, averages=True).fit(record, None))
+        with_averages = smooth_call(record, averages=True).fit(record, None)
+        return SecondOpinion(HIDDEN_COMMON_TREND(autocorrelation=root), with_averages)
     name, calibrated = calibrated_fit(record, None)
     gls = record if record.method == "dgls" else None
     if not Verdict(record, name, calibrated, gls).differs[0]:
         return None
     if name == "robust":
-        how = f"with {option(cov='robust')}"
+        how = "with " + option(cov="robust")
     else:
-        how = f"by {fit_name(name)} ({option(method=name)})"
-    heading = f"These tests are in doubt. The same model {how}"
+        how = "by " + fit_name(name) + " (" + option(method=name) + ")"
     if record.spec.factors and name == "sdols":
-        heading += ", with csa() for the factors"
-    return Opinion(f"{heading}:", calibrated)
+        how += ", with csa() for the factors"
+    return SecondOpinion(TESTS_IN_DOUBT(how=how), calibrated)

@@ -5,12 +5,16 @@ What the residuals alone say against a single fit's tests.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import chain
+
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
-from xpanel._utils.messages import in_python, option
-from xpanel._utils.notes import collected_warnings
+from xpanel._utils.messages import in_python
+from xpanel._utils.notes import SEVERITIES, Note, NoteKind, collected_warnings
+from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS, SPATIAL_SMOOTH_DOLS
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.results.record import Record
 from xpanel.results.refit import Context, gls_call, has_stochastic_trend
@@ -109,28 +113,104 @@ ADD_TIME_EFFECTS = (
     "as in '| entity + time'."
 )
 
+_OVER_REJECTION = "The errors are persistent, so the tests likely over-reject."
+PERSISTENT_ERRORS = NoteKind(
+    "persistent_errors",
+    "caution",
+    "The residuals' autocorrelation is {autocorrelation:.2f}, so these tests likely over-reject.",
+    "Try {method='sdols'}.",
+    brief=_OVER_REJECTION,
+)
+SLOW_ADJUSTMENT = NoteKind(
+    "slow_adjustment",
+    "caution",
+    "With an adjustment of {adjustment:.2f} in a panel of this shape, these tests likely "
+    "over-reject.",
+    "Try {method='sdols'}.",
+    brief=_OVER_REJECTION,
+)
+SHARED_TREND = NoteKind(
+    "shared_trend",
+    "caution",
+    "The residuals share a trend, which the regressors may be standing in for.",
+    "Add time effects, as in '| entity + time'.",
+)
+SHORT_WIDE_PANEL = NoteKind(
+    "short_wide_panel",
+    "caution",
+    "With many units, few periods and persistent errors, smooth DOLS can keep a bias.",
+    "Compare with dynamic GLS ({method='dgls'}).",
+)
 
-def over_rejection(record: Record) -> list[str]:
-    """The one sentence on persistent errors, if they call for it."""
-    root = persistence(record)
-    if not is_strained(record, root)[0]:
-        return []
-    if record.corrects_errors:
-        advice = in_python("Run result.bootstrap() and result.check().", "Try --method sdols.")
-        slow = persistence_text(record, root, 0)
-        return [f"with {slow} in a panel of this shape, these tests likely over-reject. {advice}"]
-    advice = ""
-    if not terms_of_the_response(record.spec):
-        advice = in_python(" Run result.check().", f" Try {option(method='sdols')}.")
-    return [f"residual autocorrelation {root[0]:.2f}, so these tests likely over-reject.{advice}"]
+
+def notes_of(record: Record) -> list[Note]:
+    """The stored notes and the cautions of every slice, gravest first.
+
+    In a batch each has the labels of its slice. Data in Dask chunks get no cautions, since those
+    would read every residual.
+    """
+    layout = record.layout
+    by_slice = [list(each.notes) for each in record.slices]
+    if not record.chunked:
+        for notes, found in zip(by_slice, _cautions_by_slice(record), strict=True):
+            notes += found
+    if layout.batch:
+        for index, notes in enumerate(by_slice):
+            labels = layout.slice_labels(index) if notes else {}
+            by_slice[index] = [replace(note, slice=dict(labels)) for note in notes]
+    return sorted(chain.from_iterable(by_slice), key=lambda note: SEVERITIES.index(note.severity))
 
 
-def cautions(record: Record) -> list[str]:
-    sentences = over_rejection(record)
-    if lacks_time_effects(record)[0]:
-        sentences.append(ADD_TIME_EFFECTS)
-    if record.method == "sdols" and is_short_and_wide(record, persistence(record))[0]:
-        rival = f" Compare with dynamic GLS ({option(method='dgls')})." if gls_call(record) else ""
-        why = "with many units, few periods and persistent errors, smooth DOLS can keep a bias."
-        sentences.append(why + rival)
-    return sentences
+def cautions(record: Record) -> list[Note]:
+    """What the residuals of a single fit say against its tests."""
+    return _cautions_by_slice(record)[0]
+
+
+def over_rejection(record: Record) -> Note | None:
+    """The caution on persistent errors in a single fit, if they call for it."""
+    if not record.estimator.second_opinion:
+        return None
+    ar1 = persistence(record)
+    return _persistence_caution(record, ar1, 0) if is_strained(record, ar1)[0] else None
+
+
+def _cautions_by_slice(record: Record) -> list[list[Note]]:
+    found: list[list[Note]] = [[] for _ in record.slices]
+    fitted = np.array([not each.failed for each in record.slices])
+    if not fitted.any():
+        return found
+    if any(each.own for each in record.slices):
+        # Where break dates were estimated, each slice has a formula of its own.
+        return [cautions(record.one_slice(index)) for index in range(len(found))]
+    if not record.estimator.second_opinion:
+        return found
+
+    ar1 = persistence(record)
+    for index in np.flatnonzero(fitted & is_strained(record, ar1)):
+        found[index].append(_persistence_caution(record, ar1, int(index)))
+    for index in np.flatnonzero(fitted & lacks_time_effects(record)):
+        found[index].append(SHARED_TREND())
+    if is_smooth_dols(record):
+        note = SHORT_WIDE_PANEL()
+        if gls_call(record) is None:
+            note = replace(note, advice="")
+        for index in np.flatnonzero(fitted & is_short_and_wide(record, ar1)):
+            found[index].append(note)
+    return found
+
+
+def _persistence_caution(record: Record, ar1: Array, index: int) -> Note:
+    if record.auxiliary is not None and record.corrects_errors:
+        note = SLOW_ADJUSTMENT(adjustment=record.auxiliary.params[index, 0])
+        advice = in_python("Run result.bootstrap() and result.check().", note.advice)
+        return replace(note, advice=advice)
+    note = PERSISTENT_ERRORS(autocorrelation=ar1[index])
+    if terms_of_the_response(record.spec):
+        # No calibrated estimator takes a lag of the response, so there is nothing to suggest.
+        return replace(note, advice="")
+    return replace(note, advice=in_python("Run result.check().", note.advice))
+
+
+def is_smooth_dols(record: Record) -> bool:
+    """Whether smooth DOLS made this fit, with or without a spatial lag."""
+    return record.estimator in (SMOOTH_DOLS, SPATIAL_SMOOTH_DOLS)

@@ -74,7 +74,10 @@ def remarks(record: Record) -> list[Remark]:
     """All that a reader of one slice's numbers should be told."""
     said = record.slices[0]
     doubts = cautions(record) if not said.failed else []
-    return [*(Remark("Caution", text) for text in doubts), *warnings_and_notes(said)]
+    return [
+        *(Remark("Caution", str(n.finding + " " + n.advice).strip()) for n in doubts),
+        *warnings_and_notes(said),
+    ]
 
 
 def remarks_in_brief(record: Record) -> list[tuple[str, str]]:

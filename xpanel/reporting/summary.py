@@ -195,15 +195,18 @@ def _estimates(estimates: xr.Dataset, title: str) -> Block:
 
 def _calibrated(record: Record) -> list[Block]:
     opinion = second_opinion(record)
-    if opinion is None or opinion.fit is None:
-        return [[opinion.heading]] if opinion else []
+    if opinion is None:
+        return []
+    heading = opinion.note.finding + " " + opinion.note.advice
+    if opinion.fit is None:
+        return [[heading]]
     own, theirs = record.slices[0], opinion.fit.slices[0].notes
     further: Block = [
         Remark("That fit warns", n.finding)
         for n in theirs
         if n.severity == "warning" and not own.has(n.code)
     ]
-    return [[opinion.heading], _coefficients(opinion.fit), further]
+    return [[heading], _coefficients(opinion.fit), further]
 
 
 def _first_stage(record: Record) -> Block:
