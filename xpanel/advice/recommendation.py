@@ -16,10 +16,10 @@ from xpanel._utils.messages import listing, option
 from xpanel.advice.check import Gap, Verdict
 from xpanel.advice.residual_checks import is_short_and_wide, persistence
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import are_linear_trends
 from xpanel.formula.expression import quote
 from xpanel.formula.functions import Basis
 from xpanel.formula.identity import terms_of_the_response
+from xpanel.formula.nuisance import are_linear_trends
 from xpanel.formula.spec import EffectSpec, ModelSpec, Term, bare
 from xpanel.panel.panel import Categories
 from xpanel.results.record import Record

@@ -15,7 +15,7 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import FormulaError
 from xpanel.formula.design import Design
 from xpanel.formula.expression import tree_of
-from xpanel.formula.factors import read_factors
+from xpanel.formula.powers import read_factors
 from xpanel.formula.spec import Factor, Term
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import Effect

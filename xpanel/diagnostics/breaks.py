@@ -14,8 +14,8 @@ from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test
 from xpanel.estimators.breaks.search import ALPHA, Search, inconclusive, name_dates
-from xpanel.formula.directives import break_search
 from xpanel.formula.parser import parse
+from xpanel.formula.terms import break_search
 from xpanel.panel.calendar import Calendar, Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel

@@ -37,7 +37,7 @@ from xpanel.estimators.core.averages import averages
 from xpanel.estimators.core.centring import centred
 from xpanel.estimators.core.integrated import require_integrated
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.leads_lags import short_run_terms
+from xpanel.formula.nuisance import short_run_terms
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import Term
 from xpanel.panel.calendar import Freq

@@ -20,7 +20,7 @@ from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.functions import SHIFTS, Value, observed
-from xpanel.formula.idioms import refuse_shadowed_aliases
+from xpanel.formula.lexer import refuse_shadowed_aliases
 from xpanel.formula.meaning import Meaning
 from xpanel.formula.spec import Breaks, EffectSpec, ModelSpec, Spatial, Term
 from xpanel.panel.layout import Layout
@@ -182,8 +182,20 @@ class Design:
         return {**self.evaluator.state, "levels": self._coded[1], "fitted": True}
 
     @property
-    def exogenous(self) -> list[Column]:
+    def plain_columns(self) -> list[Column]:
+        """The regressors other than the response's spatial lags. They need no response."""
         return [column for columns in self._coded[0].values() for column in columns]
+
+    @property
+    def exogenous(self) -> list[Column]:
+        """The regressors that are their own instruments."""
+        return self.plain_columns
+
+    @property
+    def endogenous(self) -> list[int]:
+        """The places, among `regressors`, of the columns that `instruments` stand in for."""
+        terms = self.spec.spatial
+        return [place for place, column in enumerate(self.regressors) if column.term in terms]
 
     @cached_property
     def regressors(self) -> list[Column]:

@@ -19,9 +19,7 @@ from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import in_python, suggest
 from xpanel._utils.notes import warn
 from xpanel.formula import functions as stateful
-from xpanel.formula import idioms
 from xpanel.formula.coding import CONTRASTS, categorical
-from xpanel.formula.directives import DIRECTIVES, weights_name
 from xpanel.formula.expression import (
     ARITHMETIC,
     bind,
@@ -42,6 +40,8 @@ from xpanel.formula.functions import (
     plain_name,
 )
 from xpanel.formula.identity import identity
+from xpanel.formula.lexer import function_advice, variable_advice
+from xpanel.formula.terms import DIRECTIVES, weights_name
 from xpanel.panel.panel import Categories, Panel, grouping_keys, period_trend, require_finite
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
@@ -176,7 +176,7 @@ class Evaluator:
         elif name in CONTRASTS:
             return CONTRASTS[name]()
         else:
-            known = idioms.variable_advice(name) or suggest(name, [*panel.names, *self.context])
+            known = variable_advice(name) or suggest(name, [*panel.names, *self.context])
             raise FormulaError(f"There is no variable {name!r} in the data. {known}")
         if not isinstance(value, Categories):
             require_finite(value, repr(name), panel.layout)
@@ -219,7 +219,7 @@ class Evaluator:
         function = ELEMENTWISE.get(plain_name(name))
         if function is None:
             order = number(node.args[0]) if node.args and name in self.panel.names else None
-            advice = idioms.function_advice(name, order)
+            advice = function_advice(name, order)
             advice = advice or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
             advice += in_python(f" Your own can be passed with context={{{name!r}: function}}.")
             raise FormulaError(f"There is no function {name!r}. {advice}")

@@ -16,7 +16,7 @@ from xpanel._utils.lazy import is_lazy
 from xpanel._utils.messages import count, show
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.leads_lags import short_run_terms
+from xpanel.formula.nuisance import short_run_terms
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import bare
 from xpanel.panel.calendar import Freq

@@ -15,8 +15,7 @@ from functools import lru_cache
 from typing import Any
 
 from xpanel._utils.errors import FormulaError
-from xpanel.formula.idioms import ALIASES
-from xpanel.formula.lexer import NAME, QUOTED_OR_STRING, Lexeme, lex, mark
+from xpanel.formula.lexer import ALIASES, NAME, QUOTED_OR_STRING, Lexeme, lex, mark
 
 MAX_POWER = 20
 MAX_OPERATIONS = 200

@@ -1,10 +1,13 @@
-"""Formula text as lexemes that remember where the user typed them."""
+"""Formula text as lexemes that remember where the user typed them.
+
+Spellings from R, Stata and EViews: those that we accept, and advice for the others.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from xpanel._utils.errors import FormulaError
 
@@ -91,3 +94,71 @@ def split(lexemes: Sequence[Lexeme], *separators: str) -> list[list[Lexeme]]:
         else:
             parts.append([])
     return parts
+
+
+# fixest's and R's names for our functions.
+ALIASES = {"l": "lag", "f": "lead", "d": "diff", "factor": "C", "as.factor": "C"}
+
+_STATA_OPERATOR = re.compile(r"((?:[LFDS]\d{0,4}\.?)+)\.([^\W\d]\w*)", re.IGNORECASE)
+_FUNCTIONS = {
+    "i": "C(x) for categories, or C(g):x for a slope in each",
+    "dlog": "diff(log(x))",
+    "offset": "the difference as the response, I(y - x)",
+    "ifelse": "a comparison, which is 0 or 1: I(a * (x > 0) + b * (x <= 0))",
+    "interaction": "a:b, or a^b after the bar",
+    "as.numeric": "the variable itself, after converting it with pandas.to_numeric",
+    "Within": "the variable itself, and '| entity'",
+    "ns": 'cr(x, df=4, constraints="center")',
+} | dict.fromkeys(("sw", "sw0", "csw", "csw0"), "one formula for each model, and use xp.compare")
+# Each pattern is looked for only in a formula that failed to parse.
+_SYNTAX = {
+    r"\b[LFDSlfds]\d*\(\s*\d+\s*/\s*\d+\s*\)\.": "For Stata's L(1/2).x write lag(x, 1:2).",
+    r"\b[LFDlfd]\d*\.\(": "For Stata's L.(a b) write lag(a) + lag(b).",
+    r"\w#": "For Stata's a#b write a:b, for a##b write a*b, and for c.x#c.x write x**2.",
+    r"\w\$\w": "For R's d$x write x: names are looked up in the data.",
+    r"\w::\w": "Leave out the R package's name, as in lag(x).",
+    r"@\w": "For EViews' @trend write time, or '| entity[time]' for a trend in each unit.",
+    r"~\s*\.(\s|$)": "R's '.' is not expanded: name the regressors.",
+    r"\|[^|~]*~": "fixest's instruments are not supported; spatial(W) makes its own.",
+    r"^(?!.*~).*\w[\s=]+\w": "For Stata's 'y x1 x2' write y ~ x1 + x2.",
+}
+
+
+def syntax_advice(text: str) -> str | None:
+    return next((advice for form, advice in _SYNTAX.items() if re.search(form, text)), None)
+
+
+def variable_advice(name: str) -> str | None:
+    """Our spelling of a name that is not in the data, if it is Stata's or R's syntax."""
+    if name in ("T", "F"):
+        return "Write True or False in full."
+    if match := re.fullmatch(r"(i|ib\d+|c)\.(\w+)", name):
+        return f"For Stata's {name} write {match[2] if match[1] == 'c' else f'C({match[2]})'}."
+    if len(name) > 100 or not (match := _STATA_OPERATOR.fullmatch(name)):
+        return None
+    code = match[2]
+    for letter, digits in reversed(re.findall(r"([LFDS])(\d*)", match[1].upper())):
+        order = int(digits or 1)
+        if letter == "D":  # Stata's D2 is the difference of the difference, and S2 is x - L2.x
+            code = "diff(" * min(order, 9) + code + ")" * min(order, 9)
+        else:
+            function = {"L": "lag", "F": "lead", "S": "diff"}[letter]
+            code = f"{function}({code})" if order == 1 else f"{function}({code}, {order})"
+    return f"For Stata's {name} write {code}."
+
+
+def function_advice(name: str, order: float | None) -> str | None:
+    """Advice on an unknown function. `order` is given if a variable was called with a number."""
+    if order is not None and order.is_integer():
+        shift = "lag" if order < 0 else "lead"
+        return f"For EViews' {name}({order:g}) write {shift}({name}, {abs(order):g})."
+    return f"Write {_FUNCTIONS[name]}." if name in _FUNCTIONS else None
+
+
+def refuse_shadowed_aliases(text: str, context: Mapping[str, Any]) -> None:
+    for alias, ours in ALIASES.items():
+        if callable(context.get(alias)) and re.search(rf"(?<![\w.]){re.escape(alias)}\s*\(", text):
+            raise FormulaError(
+                f"In a formula {alias}(...) means {ours}(...), so the function {alias!r} in "
+                "context would not be called. Give it another name."
+            )

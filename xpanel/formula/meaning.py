@@ -11,11 +11,10 @@ from typing import NamedTuple
 from xpanel._utils.arrays import Array
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import is_call, spell, tree_of, variables
-from xpanel.formula.factors import with_numbers
 from xpanel.formula.functions import PARTIAL_SUMS, SHIFTS
 from xpanel.formula.identity import identity, is_part_of, shifted
 from xpanel.formula.orders import Order, Series, examine, is_plainly_integrated
-from xpanel.formula.polynomials import polynomials, product_code
+from xpanel.formula.powers import polynomials, product_code, with_numbers
 from xpanel.formula.spec import ModelSpec, Power, Spatial, Term
 
 

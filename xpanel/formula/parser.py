@@ -15,10 +15,18 @@ from typing import Any
 
 from xpanel._utils.errors import FormulaError
 from xpanel.formula.expression import is_call, quote, read_expression, spell, tree_of, variables
-from xpanel.formula.factors import read_factors
 from xpanel.formula.identity import identity
-from xpanel.formula.idioms import syntax_advice
-from xpanel.formula.lexer import MAX_LENGTH, Lexeme, closing, lex, mark, require_balanced, split
+from xpanel.formula.lexer import (
+    MAX_LENGTH,
+    Lexeme,
+    closing,
+    lex,
+    mark,
+    require_balanced,
+    split,
+    syntax_advice,
+)
+from xpanel.formula.powers import read_factors
 from xpanel.formula.spec import (
     Ardl,
     Averages,

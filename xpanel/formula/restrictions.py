@@ -14,8 +14,8 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, XPanelError
 from xpanel._utils.messages import listing
 from xpanel.formula.expression import is_call
-from xpanel.formula.factors import read_factors
 from xpanel.formula.lexer import Lexeme, closing, lex, mark
+from xpanel.formula.powers import read_factors
 from xpanel.formula.spec import Term
 from xpanel.formula.terms import read_operand
 

@@ -14,9 +14,9 @@ from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import option
 from xpanel.estimators.core.integrated import looks_stationary
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.drifts import absorbed_paths
 from xpanel.formula.expression import bind, is_call, literal, spell, tree_of, variables
 from xpanel.formula.identity import identity, source_of, terms_with
+from xpanel.formula.nuisance import absorbed_paths
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.var import Streams, UnitVAR, anchored, unit_means
 from xpanel.transforms import series

@@ -16,11 +16,10 @@ from xpanel._utils.errors import FormulaError, XPanelError
 from xpanel._utils.messages import suggest
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote, tree_of, variables
-from xpanel.formula.factors import read_factors
 from xpanel.formula.functions import Basis
 from xpanel.formula.identity import is_part_of
 from xpanel.formula.parser import parse_expression
-from xpanel.formula.polynomials import polynomials, product_code
+from xpanel.formula.powers import polynomials, product_code, read_factors
 from xpanel.formula.restrictions import column_identity
 from xpanel.formula.spec import Term, bare
 from xpanel.results.record import Record

@@ -28,7 +28,7 @@ from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import name_of, spell, tree_of, variables
 from xpanel.formula.functions import STATEFUL
 from xpanel.formula.parser import names_in
-from xpanel.formula.polynomials import polynomials
+from xpanel.formula.powers import polynomials
 from xpanel.formula.spec import ModelSpec
 from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
 from xpanel.panel.long import LongTable

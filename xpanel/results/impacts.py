@@ -23,7 +23,6 @@ from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import warn
 from xpanel.estimators.spatial.spatial_lag import spectral_radii
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.factors import read_factors
 from xpanel.formula.identity import (
     WeightsKey,
     calls,
@@ -31,7 +30,7 @@ from xpanel.formula.identity import (
     terms_of_the_response,
     without_spatial_lags,
 )
-from xpanel.formula.polynomials import product_code
+from xpanel.formula.powers import product_code, read_factors
 from xpanel.formula.spec import Term, bare
 from xpanel.reporting.tables.estimates import Estimates
 from xpanel.results.curves import MadePower, made_powers

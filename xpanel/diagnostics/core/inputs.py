@@ -16,7 +16,7 @@ from xpanel._utils.messages import in_python
 from xpanel.formula.design import build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.idioms import refuse_shadowed_aliases
+from xpanel.formula.lexer import refuse_shadowed_aliases
 from xpanel.formula.parser import code_of
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.calendar import Freq

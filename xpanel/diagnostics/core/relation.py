@@ -16,7 +16,7 @@ from xpanel.estimators.core.integrated import require_integrated
 from xpanel.estimators.core.regression import pooled_rows, rank_floors
 from xpanel.estimators.core.sample import rounding_errors
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import are_linear_trends, is_period_dummies
+from xpanel.formula.nuisance import are_linear_trends, is_period_dummies
 from xpanel.formula.orders import Order
 from xpanel.formula.spec import ModelSpec, Term, bare
 from xpanel.transforms.effects import by_period, shared_by_all, unit_specific

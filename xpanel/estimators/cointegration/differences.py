@@ -26,8 +26,8 @@ from xpanel.estimators.core.integrated import (
 from xpanel.estimators.core.mean_group import PeriodDemeaned
 from xpanel.estimators.core.sample import require_units
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import absorbed_changes, has_group_trends
 from xpanel.formula.meaning import TermMeaning
+from xpanel.formula.nuisance import absorbed_changes, has_group_trends
 from xpanel.formula.orders import Series
 from xpanel.formula.spec import bare
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns

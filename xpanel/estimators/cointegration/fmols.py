@@ -50,7 +50,7 @@ from xpanel.estimators.core.covariance import (
 )
 from xpanel.estimators.core.mean_group import for_mean_group
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import has_unit_paths
+from xpanel.formula.nuisance import has_unit_paths
 from xpanel.transforms.linalg import solve, times
 from xpanel.transforms.series import less_columns
 

@@ -35,8 +35,8 @@ from xpanel.estimators.core.mean_group import fit_linked_mean_group
 from xpanel.estimators.core.pooled import fit_pooled
 from xpanel.estimators.spatial.spatial_lag import check_spatial
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import absorbed_paths
 from xpanel.formula.identity import identity, terms_of_the_response, unshifted
+from xpanel.formula.nuisance import absorbed_paths
 from xpanel.formula.orders import Series
 from xpanel.formula.spec import bare
 from xpanel.panel.batches import shared_choice

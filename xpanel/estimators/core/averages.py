@@ -20,7 +20,7 @@ from xpanel.estimators.base import Estimate
 from xpanel.estimators.core.sample import effect_coefficients, precision
 from xpanel.formula.design import Design
 from xpanel.formula.identity import Shifted, shifted
-from xpanel.formula.polynomials import product_code
+from xpanel.formula.powers import product_code
 from xpanel.formula.spec import Averages, Term, bare
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import by_period, unit_specific

@@ -15,7 +15,7 @@ from xpanel._utils.arrays import Array
 from xpanel.covariance.sandwich import covering
 from xpanel.estimators.base import Estimate
 from xpanel.formula.design import Design
-from xpanel.formula.polynomials import full_polynomials
+from xpanel.formula.powers import full_polynomials
 from xpanel.formula.spec import Term
 from xpanel.transforms.series import unit_ranges
 

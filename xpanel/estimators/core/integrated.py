@@ -17,9 +17,9 @@ from xpanel._utils.notes import Report
 from xpanel.covariance.long_run import LongRun, long_run_covariance
 from xpanel.estimators.core.mean_group import PeriodDemeaned
 from xpanel.formula.design import Design
-from xpanel.formula.drifts import absorbed_paths
 from xpanel.formula.expression import is_call, tree_of
 from xpanel.formula.identity import unshifted
+from xpanel.formula.nuisance import absorbed_paths
 from xpanel.formula.orders import Series
 from xpanel.formula.spec import bare
 from xpanel.transforms.blocks import gather_units, stack_columns

@@ -21,7 +21,7 @@ from xpanel.estimators.core.integrated import require_integrated, warn_unless_in
 from xpanel.estimators.core.pooled import root_weights
 from xpanel.estimators.core.sample import estimate_fit_units
 from xpanel.formula.design import Design
-from xpanel.formula.leads_lags import describe_short_run, short_run_terms
+from xpanel.formula.nuisance import describe_short_run, short_run_terms
 from xpanel.formula.spec import LeadsLags
 from xpanel.transforms.effects import Effect
 

@@ -17,7 +17,7 @@ from xpanel._utils.errors import PanelError, XPanelError, read_context
 from xpanel._utils.messages import suggest
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of, variables
-from xpanel.formula.idioms import refuse_shadowed_aliases
+from xpanel.formula.lexer import refuse_shadowed_aliases
 from xpanel.formula.parser import code_of
 from xpanel.panel.calendar import Freq
 from xpanel.panel.layout import Layout
