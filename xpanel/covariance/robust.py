@@ -20,7 +20,7 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel.covariance.sandwich import Covariance, clustered, dispersion, larger
 from xpanel.transforms.blocks import gather_units, sum_units
 from xpanel.transforms.linalg import inverse_root
-from xpanel.transforms.series import bridged, discounted_sums
+from xpanel.transforms.series import discounted_sums, interpolate_gaps
 
 MAX_PERSISTENCE = 0.99
 # With more than this share of a direction's variation, a unit alone decides the estimate in it.
@@ -99,7 +99,7 @@ def _shock_sums(
     """The shocks' scores summed within each period, and the sum of their own products."""
     if (mask[..., 1:] & ~mask[..., :-1]).any():
         # A shock across a gap belongs to all of its periods, in which other units had theirs.
-        residuals = bridged(np.where(mask, residuals, np.nan))
+        residuals = interpolate_gaps(np.where(mask, residuals, np.nan))
         mask, residuals = residuals == residuals, np.nan_to_num(residuals)
     shocks = residuals.copy()
     shocks[..., 1:] -= persistence * residuals[..., :-1] * mask[..., 1:]

@@ -28,7 +28,7 @@ from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Categories, Panel, grouping_keys
 from xpanel.transforms import series
-from xpanel.transforms.blocks import gather_units, held, map_units
+from xpanel.transforms.blocks import gather_units, map_units, persist_mask
 from xpanel.transforms.effects import Effect, as_categories, grouped_effect
 
 
@@ -118,7 +118,7 @@ class Design:
         return gather_units(np.vecdot, weights, self.mask)
 
     def restricted(self, keep: Array) -> Design:
-        return replace(self, mask=held(self.mask & keep))
+        return replace(self, mask=persist_mask(self.mask & keep))
 
     def without(self, units: Array) -> Design:
         mask = self.mask & ~units[..., None]
@@ -325,7 +325,7 @@ def build_design(
             mask &= each
         return mask
 
-    mask = held(map_units(combine, seen))
+    mask = persist_mask(map_units(combine, seen))
     units = gather_units(lambda mask: mask.any(axis=2), mask)
     for each in full:
         if not units.all():

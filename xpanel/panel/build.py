@@ -15,8 +15,8 @@ from xpanel._utils.messages import listing, option, show, suggest
 from xpanel._utils.notes import warn
 from xpanel.panel.calendar import Calendar, read_calendar
 from xpanel.panel.categories import with_owner
-from xpanel.panel.freq import OBSERVED, Freq
 from xpanel.panel.long import LongTable, is_frame
+from xpanel.panel.periods import OBSERVED, Freq
 from xpanel.panel.roles import (
     Entity,
     Roles,

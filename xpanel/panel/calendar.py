@@ -17,11 +17,15 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import count, listing, option, option_name, show
 from xpanel._utils.notes import warn
-from xpanel.panel.freq import CLOCK_UNITS, OBSERVED, UNIT_NAMES, Freq, read_freq
 from xpanel.panel.periods import (
+    CLOCK_UNITS,
+    OBSERVED,
+    UNIT_NAMES,
+    Freq,
     has_model_calendar,
     has_offset,
     model_clock,
+    read_freq,
     read_periods,
     unit_after_colon,
 )

@@ -17,8 +17,7 @@ from xpanel._utils.messages import count, in_python, listing, option, show
 from xpanel._utils.notes import warn
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import read_calendar, recorded_step
-from xpanel.panel.freq import OBSERVED
-from xpanel.panel.periods import read_periods
+from xpanel.panel.periods import OBSERVED, read_periods
 from xpanel.panel.roles import Roles, as_names, dataset_roles, recorded_names
 
 _MOST_SUGGESTIONS = 8

@@ -22,9 +22,9 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import listing, show, suggest
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.categories import plain_variable
-from xpanel.panel.freq import Freq
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
+from xpanel.panel.periods import Freq
 from xpanel.panel.roles import Entity, dataset_roles, refuse_crossed, roles_from_index
 
 PRESENT = "<present>"

@@ -18,8 +18,7 @@ import xarray as xr
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import in_python, option, option_name, suggest
 from xpanel.panel.calendar import STEP_ATTRS, read_calendar, recorded_step, step_attrs
-from xpanel.panel.freq import Freq
-from xpanel.panel.periods import unit_after_colon
+from xpanel.panel.periods import Freq, unit_after_colon
 
 Entity = str | Sequence[str] | None
 

@@ -122,7 +122,7 @@ class LookAlikes:
             .coefficients(self.errors)[0]
             .mT
         )
-        errors = (common + _mirrored(series.bridged(own)))[0]
+        errors = (common + _mirrored(series.interpolate_gaps(own)))[0]
         partners = np.tile(np.arange(n_units), (len(streams), 1))
         partners[:, used] = [stream.permutation(used) for stream in streams]
         return errors[partners]
@@ -188,7 +188,7 @@ class Walk:
         if timed := [path for path in absorbed_paths(design) if path.is_by_period]:
             constants = unit_specific(design.shape[1], [ONE])
             self.rest = _residuals(level == level, [constants, *timed], level)
-        change = series.difference(series.bridged(self.rest))
+        change = series.difference(series.interpolate_gaps(self.rest))
         self.drifts = unit_means(change)
         self.changes = series.difference(self.rest) - self.drifts
 

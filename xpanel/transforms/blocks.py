@@ -76,7 +76,7 @@ def sum_units(function: Callable[..., Any], *arguments: Any) -> Any:
         return _add(results)
 
 
-def held(mask: Array) -> Array:
+def persist_mask(mask: Array) -> Array:
     """The same mask. A lazy one is worked out once and kept as bits, to spare reading the data."""
     if not lazy.is_lazy(mask):
         return mask

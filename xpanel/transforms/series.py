@@ -183,7 +183,7 @@ def discounted_sums(values: Array, rate: Array, ahead: bool = False) -> Array:
     return sums
 
 
-def bridged(values: Array) -> Array:
+def interpolate_gaps(values: Array) -> Array:
     """`values` with each interior gap filled by a straight line."""
     known = ~np.isnan(values)
     if known.all():

@@ -32,7 +32,7 @@ from xpanel.transforms.blocks import stack_columns, sum_units
 from xpanel.transforms.effects import Effect, unit_specific
 from xpanel.transforms.linalg import inverse_root
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import bridged, discounted_sums
+from xpanel.transforms.series import discounted_sums, interpolate_gaps
 
 MAX_SETS = 100_000
 _ENTRIES_AT_ONCE, _DATES_AT_ONCE = 2**20, 4
@@ -205,7 +205,7 @@ def pvalues(steps: Steps, errors: Array, families: Sequence[Sets], signs: Signs)
 def period_scores(steps: Steps, errors: Array, date: int = 0) -> Array:
     """Each period's part of g: its shocks, times all that they go on to meet in the steps."""
     mask = steps.mask
-    filled = bridged(np.where(mask[:, None], errors, np.nan))
+    filled = interpolate_gaps(np.where(mask[:, None], errors, np.nan))
     known, filled = filled == filled, np.nan_to_num(filled)
     now, before = filled[:, date, 1:], filled[:, date, :-1] * known[:, date, 1:]
     root = float(ratio(np.vdot(now, before), np.vdot(before, before)))

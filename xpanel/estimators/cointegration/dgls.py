@@ -238,7 +238,7 @@ def _innovations(level: Array, design: Design) -> Array:
     A unit's own drift is taken out too, if the model has unit trends or the drifts clearly differ.
     Left in, it would bend the leads towards the end of the sample.
     """
-    change = map_units(lambda level: series.difference(series.bridged(level)), level)
+    change = map_units(lambda level: series.difference(series.interpolate_gaps(level)), level)
     known = design.units[..., None] & (change == change)
     means = series.period_means(change, known)
     if not any(named.effect.is_by_period for named in design.effects):

@@ -44,7 +44,7 @@ from xpanel.transforms.blocks import map_units
 from xpanel.transforms.components import centred_by_unit
 from xpanel.transforms.effects import Effect, by_period, shared_by_all, unit_specific
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import bridged, difference, discounted_sums, masked
+from xpanel.transforms.series import difference, discounted_sums, interpolate_gaps, masked
 
 # The rates are exp(-c / T) for c = 6, 30, 150, ... up to 1.6 T.
 FIRST_DECAY, DECAY_STEP, LAST_DECAY_PER_PERIOD = 6, 5, 1.6
@@ -100,14 +100,14 @@ def decay_rates(length: Array) -> Array:
 
 def _own_part(level: Array, common: Sequence[Array]) -> Array:
     """The cumulated changes, less each unit's regression on the changes of `common`."""
-    change = difference(bridged(level))
-    shared = [np.nan_to_num(difference(bridged(each))) for each in common]
+    change = difference(interpolate_gaps(level))
+    shared = [np.nan_to_num(difference(interpolate_gaps(each))) for each in common]
     projection = Projection(change == change, [unit_specific(level.shape[1], [ONE, *shared])])
     return projection.residuals([change])[..., 0].cumsum(axis=2) + 0 * level
 
 
 def _controls(level: Array, rates: Array) -> tuple[Array, ...]:
-    change = difference(bridged(level))  # a change across a gap is spread evenly over it
+    change = difference(interpolate_gaps(level))  # a change across a gap is spread evenly over it
     known = change == change
     v = centred_by_unit(np.where(known, change, 0.0)[..., None], known)[..., 0]
     sums = [
