@@ -20,7 +20,7 @@ MOVED = {
     "paper.description.Description": "reporting.tables.description.Description",
     "paper.unit_roots.Case": "reporting.tables.unit_roots.Case",
     "paper.unit_roots.UnitRootTable": "reporting.tables.unit_roots.UnitRootTable",
-    "results.derived.WaldTest": "results.wald.WaldTest",
+    "results.derived.WaldTest": "reporting.wald.WaldTest",
     "results.plots.Plots": "reporting.plots.Plots",
     "results.summary.Summary": "reporting.summary.Summary",
     "results.tables.cells.Style": "reporting.tables.cells.Style",

@@ -24,6 +24,7 @@ from xpanel.reporting.plots import Plots
 from xpanel.reporting.summary import Summary, summarize
 from xpanel.reporting.tables.estimates import Estimates
 from xpanel.reporting.trial import Trial
+from xpanel.reporting.wald import WaldTest
 from xpanel.results import curves, dynamics
 from xpanel.results import wald as derived
 from xpanel.results.bootstrap import bootstrap
@@ -280,7 +281,7 @@ class Result(MaketablesPlugin):
             "conf_int"
         )
 
-    def wald(self, hypothesis: str | Sequence[str] | derived.Function) -> derived.WaldTest:
+    def wald(self, hypothesis: str | Sequence[str] | derived.Function) -> WaldTest:
         """Test restrictions on the coefficients, jointly.
 
         Parameters
@@ -308,7 +309,7 @@ class Result(MaketablesPlugin):
         >>> round(result.wald("log(pc) + log(emp) = 1").pvalue, 2)
         0.74
         """
-        return derived.wald(self._record, hypothesis)
+        return WaldTest.of(derived.wald(self._record, hypothesis), self._record)
 
     def delta(self, function: Callable[[xr.DataArray], Any], level: float = 0.95) -> xr.Dataset:
         """A function of the coefficients, with its delta-method error and interval.
@@ -401,7 +402,11 @@ class Result(MaketablesPlugin):
         >>> round(result.impacts()["estimate"].sel(term="log(emp)", impact="total").item(), 2)
         0.93
         """
-        return impacts(self._record, level)
+        table, rows = impacts(self._record, level)
+        legend = "Average impacts."
+        if any(row.degree > 1 for row in rows):
+            legend += " A variable with powers has its marginal effect at the sample mean."
+        return Estimates.of(table, self._record, legend, "impact")
 
     def multipliers(self, horizon: int = 20, level: float = 0.95) -> xr.Dataset:
         """With ``ardl``: the response's path after a lasting unit rise in each regressor.

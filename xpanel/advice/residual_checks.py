@@ -11,13 +11,15 @@ from itertools import chain
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import in_python
-from xpanel._utils.notes import SEVERITIES, Note, NoteKind, collected_warnings
+from xpanel._utils.notes import SEVERITIES, Note, NoteKind
 from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS, SPATIAL_SMOOTH_DOLS
 from xpanel.formula.identity import terms_of_the_response
+from xpanel.results.persistence import may_have_stochastic_trend as is_trending
+from xpanel.results.persistence import residual_ar1 as persistence
+from xpanel.results.persistence import sample_size as size
 from xpanel.results.record import Record
-from xpanel.results.refit import Context, gls_call, has_stochastic_trend
+from xpanel.results.refit import Context, gls_call
 from xpanel.transforms.blocks import sum_units
 from xpanel.transforms.series import autocorrelation, period_counts, period_means
 
@@ -32,30 +34,8 @@ _ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2", "ife", "amg", "mmqr"
 _SHARED_VARIANCE = 4.0
 
 
-def size(record: Record) -> tuple[Array, Array]:
-    """The number of units and their mean length."""
-    periods = np.nan_to_num(record.unit_nobs)
-    n_units = np.count_nonzero(periods, axis=1)
-    return n_units, ratio(periods.sum(axis=1), n_units, np.nan)
-
-
 def squares(record: Record) -> Array:
     return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.resids)
-
-
-def persistence(record: Record) -> Array:
-    """The residuals' pooled autocorrelation, corrected for what each unit's own terms remove."""
-    spec = record.spec
-    if record.auxiliary is not None and record.corrects_errors:  # that of the gap to the long run
-        root = 1 + record.auxiliary.params[:, 0]
-    elif (root := record.arrays.get("error_root")) is None:
-        root = autocorrelation(record.resids, 0.0)
-    own_terms = 1
-    if record.options["pooling"] == "mean_group":
-        own_terms += len(record.terms)
-    if spec.csa:
-        own_terms += len(record.terms) + 1
-    return np.minimum(root + own_terms * (1 + root) / size(record)[1], 0.99)
 
 
 def persistence_text(record: Record, root: Array, index: int) -> str:
@@ -74,15 +54,6 @@ def is_strained(record: Record, root: Array, context: Context = None) -> Array:
     if strained.any() and record.method in _ALSO_FOR_STATIONARY and not record.corrects_errors:
         strained &= is_trending(record, context)
     return strained
-
-
-def is_trending(record: Record, context: Context = None) -> Array:
-    """As `has_stochastic_trend`; and true if the formula needs a context that is not given."""
-    try:
-        with collected_warnings():
-            return has_stochastic_trend(record, context)
-    except XPanelError:
-        return np.ones(record.layout.n_slices, bool)
 
 
 def is_short_and_wide(record: Record, root: Array) -> Array:

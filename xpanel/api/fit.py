@@ -1,4 +1,4 @@
-"""`xp.fit`."""
+"""`xp.fit` and `xp.rolling`: their signatures and help. The work is in `results.fitting`."""
 
 from __future__ import annotations
 
@@ -7,27 +7,16 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xpanel._utils.errors import FormulaError, read_context
-from xpanel._utils.notes import collected_warnings, warn
-from xpanel.estimators.core.weights import refuse_spatial_matrix
-from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.estimators.options import (
-    choose_options,
     methods_with,
     own_options,
-    refuse_tilde,
-    require_known,
 )
-from xpanel.estimators.registry import ESTIMATORS, choose_estimator
-from xpanel.formula.parser import names_in, parse
-from xpanel.formula.spec import ModelSpec
+from xpanel.estimators.registry import ESTIMATORS
 from xpanel.panel.calendar import Freq
-from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
 from xpanel.result import Result
-from xpanel.results.fitting import fit_slices
-from xpanel.results.rolling import fit_windows
-from xpanel.results.subsamples import parts_of, require_text, seeing_only, with_parts_described
+from xpanel.results.fitting import fit_record
+from xpanel.results.rolling import rolling_record
 
 
 def fit(
@@ -132,49 +121,28 @@ def fit(
     >>> round(result.params.item(), 3)
     0.902
     """
-    require_known(own, _SHARED)
-    spec = _parse_first(formula, data)
-    estimator = choose_estimator(spec, method, pooling)
-    given = {
-        "kernel": kernel,
-        "bandwidth": bandwidth,
-        "prewhiten": prewhiten,
-        "cluster": cluster,
-        "small_sample": small_sample,
-        "average": average,
-        "weights": weights,
-    } | own
-    options = choose_options(estimator, spec, pooling, cov, given)
-    context = read_context(context)
-    require_text("split", split)
-    require_text("subset", subset)
-    refuse_tilde("split", split)
-
-    names = [*spec.names, *names_in(weights), *names_in(split), *names_in(subset)]
-    panel, rows = open_panel(data, names, entity, time, freq), None
-    if weights is not None:
-        refuse_spatial_matrix(weights, panel, context)
-    if split is not None or subset is not None:
-        with collected_warnings() as left_out:
-            panel, rows = parts_of(panel, split, subset, context)
-        for message in left_out:
-            warn(message)
-    if isinstance(quantiles := options.own.get("quantiles"), tuple):
-        panel = panel.repeated_over(QUANTILE, quantiles)
-    if rows is None:
-        return Result(fit_slices(spec, panel, context, estimator, options))
-    partial = seeing_only(panel, rows, spec, options)
-    record = fit_slices(spec, partial, context, estimator, options)
-    return Result(with_parts_described(record, partial, subset, left_out))
-
-
-_SHARED = [name for name in inspect.signature(fit).parameters if name != "own"]
-
-
-def _parse_first(formula: Any, data: Any) -> ModelSpec:
-    if isinstance(data, str) and "~" in data and not isinstance(formula, str):
-        raise FormulaError(f"The formula comes first and the data second: ({data!r}, data).")
-    return parse(formula)
+    record = fit_record(
+        formula,
+        data,
+        method=method,
+        pooling=pooling,
+        cov=cov,
+        kernel=kernel,
+        bandwidth=bandwidth,
+        prewhiten=prewhiten,
+        entity=entity,
+        time=time,
+        freq=freq,
+        context=context,
+        cluster=cluster,
+        small_sample=small_sample,
+        average=average,
+        weights=weights,
+        split=split,
+        subset=subset,
+        **own,
+    )
+    return Result(record)
 
 
 def rolling(formula: Any, data: Any, window: int | None = None, **options: Any) -> Result:
@@ -205,14 +173,7 @@ def rolling(formula: Any, data: Any, window: int | None = None, **options: Any) 
     >>> path.params.window.values.tolist()
     [1981, 1982, 1983, 1984, 1985, 1986]
     """
-    spec = _parse_first(formula, data)
-    if spec.breaks:
-        raise FormulaError("Windows take the place of breaks(...). Remove it.")
-    if spec.directives <= {"csa", "spatial"}:
-        options.setdefault("method", "sdols")
-    with collected_warnings():  # each window gives its own
-        whole = fit(formula, data, **options)._record
-    return Result(fit_windows(whole, window, options.get("context")))
+    return Result(rolling_record(formula, data, window, options))
 
 
 def _list_the_methods() -> None:

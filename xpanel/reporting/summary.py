@@ -24,7 +24,7 @@ from xpanel.reporting.text import number, probability
 from xpanel.results import dynamics
 from xpanel.results.curves import curve_in, curved_variables, turning_points
 from xpanel.results.dynamics import changes, regimes
-from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, channels, impact_rows, impacts
+from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, impacts
 from xpanel.results.record import Record
 from xpanel.results.refit import sample_summary
 from xpanel.results.wald import coefficient_table
@@ -248,10 +248,9 @@ def _impacts(record: Record) -> Block:
         return ["Direct, indirect and total impacts: see result.impacts()."]
     try:
         with collected_warnings():
-            table = impacts(record, 0.95)
+            table, listed = impacts(record, 0.95)
     except XPanelError as error:
         return [f"No impacts. {error}"]
-    listed = impact_rows(record, channels(record))
     curved = {(row.variable, row.lag) for row in listed if row.degree > 1}
     labels = {
         row.name: f"{row.name}, at its mean" if (row.variable, row.lag) in curved else row.name

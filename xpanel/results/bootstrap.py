@@ -23,7 +23,6 @@ from xpanel._utils.messages import option, option_name
 from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.replications import in_blocks, stream
 from xpanel._utils.threads import with_own_threads
-from xpanel.advice.residual_checks import is_trending, persistence
 from xpanel.covariance.hypothesis import require_level
 from xpanel.estimators.base import Options
 from xpanel.estimators.core.averages import averages
@@ -32,6 +31,7 @@ from xpanel.formula.identity import calls, terms_of_the_response
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.lookalike import WORLDS, LookAlikes
 from xpanel.resampling.wild import WildDraws
+from xpanel.results.persistence import may_have_stochastic_trend, residual_ar1
 from xpanel.results.record import Record, values_by_term
 from xpanel.results.refit import (
     Call,
@@ -120,7 +120,7 @@ def bootstrap(
     if by_unit:
         _require_own_data(record, context)
     corrected = record.method in ("fmols", "dols", "d2sls") and not by_unit
-    if corrected and (persistence(record) > _MOST_PERSISTENT).any():
+    if corrected and (residual_ar1(record) > _MOST_PERSISTENT).any():
         warn(
             "With errors this persistent, the bootstrap still rejected up to 14% of true nulls in "
             f"simulations. Prefer {option(method='sdols')}."
@@ -239,7 +239,7 @@ def _unit_groupings(record: Record) -> tuple[set[str], set[str]]:
 def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
     """Simulate from the calibrated estimate, so that the draws show the estimator's own bias."""
     truth = dict(zip(record.terms, record.params[0], strict=True))
-    if is_trending(record, context)[0]:
+    if may_have_stochastic_trend(record, context)[0]:
         try:
             with collected_warnings():
                 smooth = smooth_call(record).fit(record, context)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import ast
+import inspect
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,9 @@ import numpy as np
 
 from xpanel._utils import lazy
 from xpanel._utils.arrays import Array, diagonal
+from xpanel._utils.errors import FormulaError, read_context
 from xpanel._utils.messages import option
-from xpanel._utils.notes import Report
+from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.threads import with_own_threads
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.centring import centred, uncentred
@@ -22,21 +24,26 @@ from xpanel.estimators.core.clusters import cluster_groups
 from xpanel.estimators.core.r_squared import report_goodness
 from xpanel.estimators.core.robust_mean import with_chosen_average
 from xpanel.estimators.core.sample import estimate_fit_units
-from xpanel.estimators.core.weights import describe_weights, with_weights
+from xpanel.estimators.core.weights import describe_weights, refuse_spatial_matrix, with_weights
 from xpanel.estimators.linear.mmqr import QUANTILE
+from xpanel.estimators.options import choose_options, refuse_tilde, require_known
+from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.expression import name_of, spell, tree_of, variables
 from xpanel.formula.functions import STATEFUL
-from xpanel.formula.parser import names_in
+from xpanel.formula.parser import names_in, parse
 from xpanel.formula.powers import polynomials
 from xpanel.formula.spec import ModelSpec
 from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
+from xpanel.panel.calendar import Freq
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
-from xpanel.panel.panel import Panel
+from xpanel.panel.panel import Panel, open_panel
+from xpanel.panel.roles import Entity
 from xpanel.panel.stored import store_inputs
 from xpanel.results.break_dates import dated_design, with_numbered_breaks
 from xpanel.results.record import EffectLevels, Record, Slice, named_arrays
+from xpanel.results.subsamples import parts_of, require_text, seeing_only, with_parts_described
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
@@ -51,6 +58,84 @@ _OPTIONAL = (
     "error_root",
 )
 _FULL_SIZE = ("resids", "fitted")
+
+
+def fit_record(
+    formula: Any,
+    data: Any,
+    *,
+    method: str = "auto",
+    pooling: str | None = None,
+    cov: str | None = None,
+    kernel: str | None = None,
+    bandwidth: float | str | None = None,
+    prewhiten: bool | str | None = None,
+    entity: Entity = None,
+    time: str | None = None,
+    freq: Freq = None,
+    context: Mapping[str, Any] | None = None,
+    cluster: str | Sequence[str] | None = None,
+    small_sample: bool | None = None,
+    average: str | None = None,
+    weights: str | None = None,
+    split: str | None = None,
+    subset: str | None = None,
+    **own: Any,
+) -> Record:
+    """All that `xp.fit` does, but for wrapping the record in a `Result`. It has the same options.
+
+    The formula and the options are checked before any data are read.
+    """
+    require_known(own, _SHARED_ARGUMENTS)
+    spec = parse_formula(formula, data)
+    estimator = choose_estimator(spec, method, pooling)
+    given = {
+        "kernel": kernel,
+        "bandwidth": bandwidth,
+        "prewhiten": prewhiten,
+        "cluster": cluster,
+        "small_sample": small_sample,
+        "average": average,
+        "weights": weights,
+    }
+    options = choose_options(estimator, spec, pooling, cov, given | own)
+    context = read_context(context)
+    require_text("split", split)
+    require_text("subset", subset)
+    refuse_tilde("split", split)
+
+    names = [*spec.names, *names_in(weights), *names_in(split), *names_in(subset)]
+    panel = open_panel(data, names, entity, time, freq)
+    if weights is not None:
+        refuse_spatial_matrix(weights, panel, context)
+    if split is None and subset is None:
+        return fit_slices(spec, _with_quantile_dim(panel, options), context, estimator, options)
+
+    with collected_warnings() as left_out:
+        panel, rows = parts_of(panel, split, subset, context)
+    for note in left_out:
+        warn(note)
+    partial = seeing_only(_with_quantile_dim(panel, options), rows, spec, options)
+    record = fit_slices(spec, partial, context, estimator, options)
+    return with_parts_described(record, partial, subset, left_out)
+
+
+_SHARED_ARGUMENTS = [name for name in inspect.signature(fit_record).parameters if name != "own"]
+
+
+def parse_formula(formula: Any, data: Any) -> ModelSpec:
+    """The parsed formula, or a clear error if it and the data were passed the wrong way round."""
+    if isinstance(data, str) and "~" in data and not isinstance(formula, str):
+        raise FormulaError(f"The formula comes first and the data second: ({data!r}, data).")
+    return parse(formula)
+
+
+def _with_quantile_dim(panel: Panel, options: Options) -> Panel:
+    """Several quantiles are fitted as a batch, with a slice for each."""
+    quantiles = options.own.get("quantiles")
+    if isinstance(quantiles, tuple):
+        return panel.repeated_over(QUANTILE, quantiles)
+    return panel
 
 
 @within_memory("The fit")

@@ -32,7 +32,6 @@ from xpanel.formula.identity import (
 )
 from xpanel.formula.powers import product_code, read_factors
 from xpanel.formula.spec import Term, bare
-from xpanel.reporting.tables.estimates import Estimates
 from xpanel.results.curves import MadePower, made_powers
 from xpanel.results.record import Record
 from xpanel.results.refit import sample_summary
@@ -190,14 +189,21 @@ class Feedback(NamedTuple):
     matrix: sparse.csr_array
 
 
-def impacts(record: Record, level: float) -> xr.Dataset:
+class Impacts(NamedTuple):
+    """Estimates over ``term`` and ``impact``, and the regressor behind each ``term``."""
+
+    table: xr.Dataset
+    rows: list[Channel]
+
+
+def impacts(record: Record, level: float) -> Impacts:
     record.require_dates("An impact")
     acting, n = channels(record), record.layout.n_units
     if not record.spec.spatial and not any(channel.weights for channel in acting):
         raise XPanelError("Impacts need spatial(W) or slag(x, W) in the formula.")
     if n > MAX_UNITS:
         raise XPanelError(f"Exact impacts are limited to {MAX_UNITS:,} units; the panel has {n:,}.")
-    rows = impact_rows(record, acting)
+    rows = _rows(record, acting)
     if not rows:
         raise XPanelError("Impacts need a regressor besides the lags of the response.")
     shares = _shares(record, rows, acting)
@@ -222,13 +228,10 @@ def impacts(record: Record, level: float) -> xr.Dataset:
     table = function_table(
         record, values, jacobian, level, "term", "impact", term=names, impact=list(kinds)
     )
-    legend = "Average impacts."
-    if any(row.degree > 1 for row in rows):
-        legend += " A variable with powers has its marginal effect at the sample mean."
-    return Estimates.of(table, record, legend, "impact")
+    return Impacts(table, rows)
 
 
-def impact_rows(record: Record, acting: list[Channel]) -> list[Channel]:
+def _rows(record: Record, acting: list[Channel]) -> list[Channel]:
     """One channel for each regressor, which gives the row its name and its unit of measure.
 
     The response's own lags have none, since nothing can change them from outside.

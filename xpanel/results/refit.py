@@ -13,14 +13,11 @@ import xarray as xr
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import XPanelError, read_context
 from xpanel.estimators.base import Options
-from xpanel.estimators.core.integrated import looks_stationary
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
-from xpanel.formula.identity import identity, terms_of_the_response
+from xpanel.formula.identity import identity
 from xpanel.formula.parser import parse, with_averages
-from xpanel.panel.batches import run_in_groups
-from xpanel.panel.panel import Panel
 from xpanel.panel.stored import Input, StoredPanel
 from xpanel.results.fitting import fit_slices
 from xpanel.results.record import Record
@@ -107,19 +104,3 @@ def remembered(record: Record, context: Context) -> dict[str, Any]:
     context = read_context(context)
     state = next(each.state for each in record.slices if each.state is not None)
     return {**state.get("constants", {}), **context}
-
-
-def has_stochastic_trend(record: Record, context: Context) -> Array:
-    """For each slice, whether some regressor is neither declared nor evidently stationary."""
-
-    def examine(panel: Panel) -> Array:
-        design = build_design(record.spec, panel, remembered(record, context))
-        design = design.without_terms(terms_of_the_response(record.spec))
-        bases = design.meaning.bases.values()
-        stationary = [looks_stationary(design, base.level) for base in bases]
-        return ~np.all(stationary, axis=0)
-
-    trending = np.zeros(record.layout.n_slices, bool)
-    for slices, part in run_in_groups(stored_panel(record), examine)[0]:
-        trending[slices] = part
-    return trending

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from xpanel._utils.errors import PanelError, require_integer
+from xpanel._utils.errors import FormulaError, PanelError, require_integer
 from xpanel._utils.lazy import needs_memory
+from xpanel._utils.notes import collected_warnings
 from xpanel.estimators.registry import choose_estimator
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.panel import PRESENT
 from xpanel.panel.stored import Input
-from xpanel.results.fitting import fit_slices
+from xpanel.results.fitting import fit_record, fit_slices, parse_formula
 from xpanel.results.record import Record
 from xpanel.results.refit import own_call, remembered, stored_panel
 from xpanel.results.subsamples import with_subset
@@ -23,6 +24,18 @@ from xpanel.transforms.series import all_observed
 WINDOW = "window"
 # Recursive estimates on fewer periods are too biased to show anything.
 SHORTEST_RECURSIVE = 20
+
+
+def rolling_record(formula: Any, data: Any, window: int | None, options: dict[str, Any]) -> Record:
+    """All that `xp.rolling` does, but for wrapping the record in a `Result`."""
+    spec = parse_formula(formula, data)
+    if spec.breaks:
+        raise FormulaError("Windows take the place of breaks(...). Remove it.")
+    if spec.directives <= {"csa", "spatial"}:
+        options = {"method": "sdols"} | options
+    with collected_warnings():  # each window gives its own
+        whole = fit_record(formula, data, **options)
+    return fit_windows(whole, window, options.get("context"))
 
 
 def fit_windows(whole: Record, length: int | None, context: Mapping[str, Any] | None) -> Record:

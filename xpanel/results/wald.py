@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -23,70 +21,22 @@ from xpanel.covariance.hypothesis import (
     wald_statistic,
 )
 from xpanel.formula.restrictions import read_restrictions
-from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Page, listing
-from xpanel.reporting.names import remarks_in_brief
-from xpanel.reporting.notes import Remark
-from xpanel.reporting.text import number, probability
 from xpanel.results.record import Record
 
 Function = Callable[[xr.DataArray], Any]
 
 
-@dataclass(frozen=True)
-class WaldTest(Exports):
-    """A Wald statistic, chi-squared with `df` degrees of freedom under `null`.
-
-    If `df_denom` is not None, it is an F statistic with `df` and `df_denom` degrees of freedom.
-    """
+class WaldStatistic(NamedTuple):
+    """A Wald test of `df` restrictions in each slice: chi-squared, or F with a `df_denom`."""
 
     null: str
-    stat: Any
+    stat: Array
     df: int
-    pvalue: Any
-    df_denom: Any = None
-    _remarks: tuple[tuple[str, str], ...] = field(default=(), compare=False)
-
-    def __repr__(self) -> str:
-        if isinstance(self.stat, xr.DataArray):
-            table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue})
-            law = f"chi2({self.df})"
-            if self.df_denom is not None:
-                table["df_denom"], law = self.df_denom, f"F({self.df}, df_denom)"
-            return f"Wald test of {self.null}: {law}, upper tail\n{table.to_dataframe()}"
-        law = "chi2" if self.df_denom is None else "F"
-        return (
-            f"Wald test of {self.null}: {law}({self._degrees()}) = {self.stat:.4g}, "
-            f"p = {self.pvalue:.4g}"
-        )
-
-    def _repr_html_(self) -> str | None:
-        if isinstance(self.stat, xr.DataArray):
-            return None  # a notebook then shows the text
-        return super()._repr_html_()
-
-    def tidy(self) -> pd.DataFrame:
-        """One row for each slice."""
-        figures = {"stat": self.stat, "df": self.df, "pvalue": self.pvalue}
-        figures |= {} if self.df_denom is None else {"df_denom": self.df_denom}
-        if isinstance(self.stat, xr.DataArray):
-            return xr.Dataset(figures).to_dataframe()
-        return pd.DataFrame([figures])
-
-    def _pages(self) -> list[Page]:
-        if isinstance(self.stat, xr.DataArray):
-            raise XPanelError("A table needs the test of one fit. For a batch, use tidy().")
-        rows = [
-            ["Null", "Chi-squared" if self.df_denom is None else "F", "df", "p-value"],
-            [self.null, number(self.stat), self._degrees(), probability(self.pvalue)],
-        ]
-        return [Page("Wald test", [listing(rows), [Remark(*each) for each in self._remarks]])]
-
-    def _degrees(self) -> str:
-        return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"
+    pvalue: Array
+    df_denom: Array | None = None
 
 
-def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldTest:
+def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldStatistic:
     if callable(hypothesis):
         gaps, gradients, _ = _linearised(record, hypothesis)
         null, accuracy = "a function of the coefficients = 0", 1e-7
@@ -105,13 +55,10 @@ def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldTest
             "others, or with fewer clusters than restrictions. Test fewer at once, or choose "
             "another cov."
         )
-    said = () if record.layout.batch else tuple(remarks_in_brief(record))
     if record.shares is None:
-        pvalue = special.chdtrc(q, stat)
-        return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), None, said)
-    stat, df = hotelling(stat, gradients, record.shares)
-    pvalue = special.fdtrc(q, df, stat)
-    return WaldTest(null, record.scalar(stat), q, record.scalar(pvalue), record.scalar(df), said)
+        return WaldStatistic(null, stat, q, special.chdtrc(q, stat))
+    stat, df_denom = hotelling(stat, gradients, record.shares)
+    return WaldStatistic(null, stat, q, special.fdtrc(q, df_denom, stat), df_denom)
 
 
 def coefficient_table(record: Record, level: float = 0.95) -> xr.Dataset:

@@ -17,9 +17,9 @@ from xpanel.reporting.names import setting_lines
 from xpanel.reporting.notes import Remark, merged
 from xpanel.reporting.tables.cells import Style, paired_rows
 from xpanel.reporting.text import probability
+from xpanel.reporting.wald import WaldTest
 from xpanel.result import Result
 from xpanel.results.record import Slice
-from xpanel.results.wald import WaldTest
 
 Test = Diagnostic | WaldTest
 _SETTINGS = ("Deterministic terms", "Lags", "Factors")

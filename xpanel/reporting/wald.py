@@ -1,0 +1,79 @@
+"""The Wald test that `Result.wald` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xpanel._utils.errors import XPanelError
+from xpanel.reporting.formats.exports import Exports
+from xpanel.reporting.formats.model import Page, listing
+from xpanel.reporting.names import remarks_in_brief
+from xpanel.reporting.notes import Remark
+from xpanel.reporting.text import number, probability
+from xpanel.results.record import Record
+from xpanel.results.wald import WaldStatistic
+
+
+@dataclass(frozen=True)
+class WaldTest(Exports):
+    """A Wald statistic, chi-squared with `df` degrees of freedom under `null`.
+
+    If `df_denom` is not None, it is an F statistic with `df` and `df_denom` degrees of freedom.
+    """
+
+    null: str
+    stat: Any
+    df: int
+    pvalue: Any
+    df_denom: Any = None
+    _remarks: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+
+    @classmethod
+    def of(cls, test: WaldStatistic, record: Record) -> WaldTest:
+        """The test labelled as the fit's batch is, or in plain numbers with the fit's notes."""
+        stat, pvalue = record.scalar(test.stat), record.scalar(test.pvalue)
+        df_denom = None if test.df_denom is None else record.scalar(test.df_denom)
+        remarks = () if record.layout.batch else tuple(remarks_in_brief(record))
+        return cls(test.null, stat, test.df, pvalue, df_denom, remarks)
+
+    def __repr__(self) -> str:
+        if isinstance(self.stat, xr.DataArray):
+            table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue})
+            law = f"chi2({self.df})"
+            if self.df_denom is not None:
+                table["df_denom"], law = self.df_denom, f"F({self.df}, df_denom)"
+            return f"Wald test of {self.null}: {law}, upper tail\n{table.to_dataframe()}"
+        law = "chi2" if self.df_denom is None else "F"
+        return (
+            f"Wald test of {self.null}: {law}({self._degrees()}) = {self.stat:.4g}, "
+            f"p = {self.pvalue:.4g}"
+        )
+
+    def _repr_html_(self) -> str | None:
+        if isinstance(self.stat, xr.DataArray):
+            return None  # a notebook then shows the text
+        return super()._repr_html_()
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each slice."""
+        figures = {"stat": self.stat, "df": self.df, "pvalue": self.pvalue}
+        figures |= {} if self.df_denom is None else {"df_denom": self.df_denom}
+        if isinstance(self.stat, xr.DataArray):
+            return xr.Dataset(figures).to_dataframe()
+        return pd.DataFrame([figures])
+
+    def _pages(self) -> list[Page]:
+        if isinstance(self.stat, xr.DataArray):
+            raise XPanelError("A table needs the test of one fit. For a batch, use tidy().")
+        rows = [
+            ["Null", "Chi-squared" if self.df_denom is None else "F", "df", "p-value"],
+            [self.null, number(self.stat), self._degrees(), probability(self.pvalue)],
+        ]
+        return [Page("Wald test", [listing(rows), [Remark(*each) for each in self._remarks]])]
+
+    def _degrees(self) -> str:
+        return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"
