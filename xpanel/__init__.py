@@ -25,17 +25,19 @@ from xpanel.result import Result
 
 if TYPE_CHECKING:
     from xpanel import datasets, simulate
-    from xpanel.diagnostics.base import Diagnostic
-    from xpanel.diagnostics.breaks import break_test
-    from xpanel.diagnostics.causality.granger import granger_test
-    from xpanel.diagnostics.cointegration.coint_test import coint_test
-    from xpanel.diagnostics.dependence.cd import cd_test
-    from xpanel.diagnostics.hausman import hausman
-    from xpanel.diagnostics.slopes import slope_test
-    from xpanel.diagnostics.unit_roots.unit_root import unit_root
+    from xpanel.api.tests import (
+        break_test,
+        cd_test,
+        coint_test,
+        granger_test,
+        hausman,
+        slope_test,
+        unit_root,
+    )
     from xpanel.io import read_panel, read_weights
     from xpanel.panel.join import join
     from xpanel.reporting.diagnosis import Diagnosis, diagnose
+    from xpanel.reporting.diagnostic import Diagnostic
     from xpanel.reporting.tables.comparison import compare
     from xpanel.reporting.tables.description import describe
     from xpanel.reporting.tables.unit_roots import unit_root_table
@@ -80,22 +82,22 @@ __all__ = [
 # What a fit does not need is imported on first use.
 _DEFERRED = {
     "Diagnosis": "reporting.diagnosis",
-    "Diagnostic": "diagnostics.base",
-    "break_test": "diagnostics.breaks",
-    "cd_test": "diagnostics.dependence.cd",
-    "coint_test": "diagnostics.cointegration.coint_test",
+    "Diagnostic": "reporting.diagnostic",
+    "break_test": "api.tests",
+    "cd_test": "api.tests",
+    "coint_test": "api.tests",
     "compare": "reporting.tables.comparison",
     "datasets": "datasets",
     "describe": "reporting.tables.description",
     "diagnose": "reporting.diagnosis",
-    "granger_test": "diagnostics.causality.granger",
-    "hausman": "diagnostics.hausman",
+    "granger_test": "api.tests",
+    "hausman": "api.tests",
     "join": "panel.join",
     "read_panel": "io",
     "read_weights": "io",
     "simulate": "simulate",
-    "slope_test": "diagnostics.slopes",
-    "unit_root": "diagnostics.unit_roots.unit_root",
+    "slope_test": "api.tests",
+    "unit_root": "api.tests",
     "unit_root_table": "reporting.tables.unit_roots",
 }
 

@@ -72,6 +72,37 @@ def upgraded_result(stored: dict[str, Any]) -> dict[str, Any]:
     return parts
 
 
+def upgraded_diagnostic(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored Diagnostic of any release, as its ``record`` and its ``printout``, if it has one."""
+    if "record" in stored:
+        return stored
+    printout = stored.get("_text")
+    words = stored["_said"] if printout is None else _words_of_a_printed_test(printout)
+    record = {name: value for name, value in stored.items() if not name.startswith("_")}
+    record["subject"], record["tails"] = words["subject"], words["tails"]
+    record["slices"] = [upgraded_slice(each) | {"state": {}} for each in words["slices"]]
+    record["slice_names"] = tuple(each.get("name", "") for each in words["slices"])
+    return {"record": record, "printout": words.get("printout")}
+
+
+def _words_of_a_printed_test(printout: str) -> dict[str, Any]:
+    """970ce6a stored a test's subject, tails and warnings only as part of its printout."""
+    tails = {}
+    for line in printout.splitlines():
+        # A statistic's row has its name, value, p-value and tail, two or more spaces apart.
+        cells = [cell.strip() for cell in line.split("  ") if cell.strip()]
+        if len(cells) > 3 and cells[3] in ("lower", "upper", "both"):
+            tails[cells[0]] = cells[3]
+    heading, *paragraphs = printout.replace("\n  ", " ").splitlines()
+    warnings = [each[len("Warning: ") :] for each in paragraphs if each.startswith("Warning: ")]
+    return {
+        "subject": heading.partition(": ")[2],
+        "tails": tails,
+        "slices": [{"warnings": dict(enumerate(warnings))}],
+        "printout": printout,
+    }
+
+
 def upgraded_slice(words: dict[str, Any]) -> dict[str, Any]:
     """Until format 4, notes were finished sentences by topic, and settings were lines by title."""
     notes = [

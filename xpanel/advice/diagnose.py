@@ -14,7 +14,7 @@ from xpanel._utils.messages import listing, option, show
 from xpanel._utils.notes import collected_warnings
 from xpanel.advice.recommendation import Advice, candidates, read_model, with_pooling
 from xpanel.api.fit import fit
-from xpanel.diagnostics.base import Diagnostic
+from xpanel.diagnostics.base import DiagnosticRecord
 from xpanel.diagnostics.cointegration.coint_test import coint_test
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.dependence.cd import cd_test
@@ -26,7 +26,6 @@ from xpanel.formula.design import Design
 from xpanel.formula.spec import bare
 from xpanel.reporting.names import panel_shape
 from xpanel.reporting.text import number, probability
-from xpanel.result import Result
 from xpanel.results.record import Record
 from xpanel.transforms.series import (
     autocorrelation,
@@ -54,7 +53,7 @@ class Study:
 
     def __init__(self, design: Design, data: Any, options: dict[str, Any]) -> None:
         self.design, self.data, self.options = design, data, options
-        self.tests: dict[str, Diagnostic | str] = {}
+        self.tests: dict[str, DiagnosticRecord | str] = {}
         self.evidence = read_model(design)
         cells = design.periods.sum()
         self.draws = int(np.clip(BOOTSTRAP_CELLS // cells, FEWEST_DRAWS, MOST_DRAWS))
@@ -81,11 +80,13 @@ class Study:
                 self.evidence.dependent |= cd.pvalue < ALPHA and abs(correlation) > 0.05
         lines: Section = [rows] if len(rows) > 1 else []
 
-        def after_time_effects(test: str, **options: Any) -> Diagnostic:
+        def after_time_effects(test: str, **options: Any) -> DiagnosticRecord:
             evidence = self.evidence
             effects = "entity" if evidence.common else "entity + time"
             formula = f"diff({evidence.response}) ~ {' + '.join(evidence.changes)} | {effects}"
-            return cd_test(fit(formula, self.data, method="ols", cov="iid", **options), test=test)
+            return cd_test(
+                fit(formula, self.data, method="ols", cov="iid", **options)._record, test=test
+            )
 
         lm = self._run("dependence after time effects", after_time_effects, "lm")
         if lm is not None:
@@ -207,10 +208,10 @@ class Study:
             return name, only_units(values, complete), self._test_by("cips", code)
         return "IPS, demeaned", values, self._test_by("ips", code, demean=True)
 
-    def _test_by(self, test: str, code: str, **settings: Any) -> Callable[..., Diagnostic]:
+    def _test_by(self, test: str, code: str, **settings: Any) -> Callable[..., DiagnosticRecord]:
         settings.setdefault("bootstrap", self.draws)
 
-        def run(values: Array, trend: str = "c", **_: Any) -> Diagnostic:
+        def run(values: Array, trend: str = "c", **_: Any) -> DiagnosticRecord:
             values = np.broadcast_to(values, self.design.shape)
             series = self.design.layout.restore(values, name=code)
             return unit_root(series, test=test, trend=trend, **settings)
@@ -303,7 +304,7 @@ class Study:
             self._try_fit(Advice(formula, {"pooling": each}, []))
             for each in ("pooled", "mean_group")
         ]
-        pooled, by_unit = (Result(each) if each else None for each in fits)
+        pooled, by_unit = fits
         if pooled is None or by_unit is None:
             return advice
         try:
@@ -330,8 +331,8 @@ class Study:
             return None
 
     def _run(
-        self, name: str, function: Callable[..., Diagnostic], *arguments: Any, **settings: Any
-    ) -> Diagnostic | None:
+        self, name: str, function: Callable[..., DiagnosticRecord], *arguments: Any, **settings: Any
+    ) -> DiagnosticRecord | None:
         try:
             with collected_warnings():
                 diagnostic = self.tests[name] = function(*arguments, **settings, **self.options)

@@ -2,31 +2,23 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel._compat import upgraded_slice
 from xpanel._utils.arrays import BATCH, TIME, UNIT, Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count
-from xpanel._utils.notes import Report
+from xpanel._utils.notes import SEVERITIES, Note, Report, Setting
 from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
-from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Block, Code, Page, listing
-from xpanel.reporting.names import setting_lines, warnings_and_notes
-from xpanel.reporting.notes import Remark
-from xpanel.reporting.text import number, probability
 from xpanel.results.record import Slice
 
-_SLICES_SHOWN = 4
 _FIGURES = ("stat", "pvalue", "asymptotic_pvalue")
 
 
@@ -57,24 +49,21 @@ class Outcome:
     arrays: dict[str, tuple[Array, tuple[str, ...]]] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, repr=False)
-class Diagnostic(Exports):
-    """The result of a panel test. It has the formats of every table.
+@dataclass(frozen=True, eq=False)
+class DiagnosticRecord:
+    """All that a test found, on the user's own dims and labels. `xp.Diagnostic` prints it.
 
     Attributes
     ----------
-    stat, pvalue
-        Numbers, or DataArrays over ``statistic`` and any batch dims. The p-value allows for the
-        panel's own size.
-    asymptotic_pvalue
-        What the limit law gives, as other software prints it; NaN where none is tabulated.
-    units : Dataset
-        Unit-level statistics, NaN for units that were not used.
-    details : Dataset
-        The number of units, and the test's intermediate figures.
-    dropped : list
-        The units that were constant or too short; for a batch, an array of lists.
-    title, null, alternative : str
+    title, null, alternative, stat, pvalue, asymptotic_pvalue, units, details, dropped
+        As in `xp.Diagnostic`.
+    subject : str
+        What was tested: a variable, a formula or a fit's residuals.
+    tails : dict
+        For each statistic, the tail in which it rejects.
+    slices, slice_names : tuple
+        The notes and settings of each slice of the batch, and its name. Without a batch there is
+        one slice, whose name is empty.
     """
 
     title: str
@@ -86,71 +75,42 @@ class Diagnostic(Exports):
     units: xr.Dataset
     details: xr.Dataset
     dropped: Any
-    # Only built-in types, since pickles outlive releases: the subject, each statistic's tail, and
-    # the name and the words of the first few slices.
-    _said: dict[str, Any]
+    subject: str
+    tails: dict[str, str]
+    slices: tuple[Slice, ...]
+    slice_names: tuple[str, ...]
 
     @property
-    def dates(self) -> xr.DataArray | None:
-        """Of a break test: the first period of each new regime."""
-        return self.details.get("dates")
+    def notes(self) -> list[Note]:
+        """The notes of all slices, the gravest first."""
+        notes = [note for each in self.slices for note in each.notes]
+        return sorted(notes, key=lambda note: SEVERITIES.index(note.severity))
 
     @property
-    def date_intervals(self) -> xr.DataArray | None:
-        return self.details.get("date_intervals")
+    def settings(self) -> dict[str, Setting]:
+        """The settings of the first slice, which is the only one unless there is a batch."""
+        return self.slices[0].settings
 
     def tidy(self) -> pd.DataFrame:
         """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
         figures = xr.Dataset({name: getattr(self, name) for name in _FIGURES})
         if "statistic" not in figures.dims:
-            figures = figures.expand_dims(statistic=list(self._said["tails"]), axis=-1)
+            figures = figures.expand_dims(statistic=list(self.tails), axis=-1)
         return figures.to_dataframe(list(map(str, figures["stat"].dims)))
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        if "_text" in stored:  # An earlier release stored its printout.
-            text = stored["_text"]
-            stored = {name: each for name, each in stored.items() if not name.startswith("_")}
-            stored["_said"] = _from_printout(text)
-        slices = stored["_said"]["slices"]
-        if "settings" not in slices[0]:
-            slices[:] = [upgraded_slice(each) | {"name": each.get("name", "")} for each in slices]
-        vars(self).update(stored)
+    def to_stored(self) -> dict[str, Any]:
+        """The record without any class of ours, since pickles outlive releases."""
+        return vars(self) | {"slices": [each.to_stored() for each in self.slices]}
 
-    def _remarks(self) -> list[Remark]:
-        return warnings_and_notes(Slice.from_stored(self._said["slices"][0]))
-
-    def _pages(self) -> list[Page]:
-        if "printout" in self._said:
-            return [Page("", [Code(self._said["printout"])])]
-        tails, slices = self._said["tails"], self._said["slices"]
-        figures = self.tidy().to_numpy().reshape(-1, len(tails), len(_FIGURES))
-        n_columns = 4 if np.isnan(figures[..., 2]).all() else 5
-        blocks: list[Block] = [{"Null": self.null, "Alternative": self.alternative}]
-        for words, own, n_units in zip(
-            slices, figures, self.details["n_units"].values.flat, strict=False
-        ):
-            rows = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
-            for (name, tail), (stat, p, limit) in zip(tails.items(), own, strict=True):
-                asymptotic = "" if np.isnan(limit) else probability(limit)
-                rows.append([name, number(stat), probability(p), tail, asymptotic])
-            blocks += [
-                [words["name"] and f"{words['name']}:"],
-                listing([row[:n_columns] for row in rows]),
-                {"Units": f"{n_units:,.0f}", **setting_lines(Slice.from_stored(words))},
-                [*warnings_and_notes(Slice.from_stored(words))],
-            ]
-        if more := len(figures) - len(slices):
-            blocks.append([f"... and {more:,} more slices."])
-        return [Page(f"{self.title}: {self._said['subject']}", blocks)]
-
-
-# Pickles name the class by its public path, which stays put when files move.
-Diagnostic.__module__ = "xpanel"
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> DiagnosticRecord:
+        slices = tuple(map(Slice.from_stored, stored["slices"]))
+        return cls(**stored | {"slices": slices})
 
 
 def run_test(
     panel: Panel, hypothesis: Hypothesis, subject: str, compute: Callable[[Panel, Report], Outcome]
-) -> Diagnostic:
+) -> DiagnosticRecord:
     def run(group: Panel) -> tuple[Outcome, Report]:
         report = Report(group.shape[0])
         return compute(group, report), report
@@ -168,7 +128,7 @@ def run_test(
         said[index] = Slice((FAILED_SLICE(reason=reason),))
     for slices, (_, report) in parts:
         for index, notes, settings in zip(slices, report.notes, report.settings, strict=True):
-            said[index] = Slice(tuple(notes), settings)
+            said[index] = Slice(tuple(notes), settings, state={})
     issue_warnings(layout, [each.notes for each in said])
 
     def labelled(values: Array) -> Any:
@@ -179,16 +139,16 @@ def run_test(
     def dataset(named: dict[str, Array], *axes: str) -> xr.Dataset:
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
-    shown = [
-        {**words.to_stored(), "name": layout.name_slice(index) if layout.batch else ""}
-        for index, words in enumerate(said[:_SLICES_SHOWN])
-    ]
+    names = [""]
+    if layout.batch:
+        names = [layout.name_slice(index) for index in range(layout.n_slices)]
+        said = [_with_labels(each, layout, index) for index, each in enumerate(said)]
     figures = dataset(details)
     for name, (_, axes) in parts[0][1][0].arrays.items():
         sizes = zip(axes, arrays[name].shape[1:], strict=True)
         numbers = {axis: range(1, size + 1) for axis, size in sizes if axis != TIME}
         figures[name] = layout.restore(arrays[name], [BATCH, *axes], numbers)
-    return Diagnostic(
+    return DiagnosticRecord(
         hypothesis.title,
         hypothesis.null,
         hypothesis.alternative,
@@ -198,8 +158,17 @@ def run_test(
         dataset(by_unit, UNIT),
         figures,
         layout.unit_lists(arrays["dropped"]),
-        {"subject": subject, "tails": dict(hypothesis.tails), "slices": shown},
+        subject,
+        dict(hypothesis.tails),
+        tuple(said),
+        tuple(names),
     )
+
+
+def _with_labels(each: Slice, layout: Layout, index: int) -> Slice:
+    """A slice of a batch, with its labels in each of its notes."""
+    notes = (replace(note, slice=layout.slice_labels(index)) for note in each.notes)
+    return replace(each, notes=tuple(notes))
 
 
 def _main_arrays(outcome: Outcome) -> dict[str, Array]:
@@ -213,19 +182,6 @@ def _unit_figures(outcome: Outcome) -> dict[str, Array]:
 
 def _details(outcome: Outcome) -> dict[str, Array]:
     return {"n_units": outcome.used.sum(axis=1), **outcome.details}
-
-
-def _from_printout(text: str) -> dict[str, Any]:
-    lines = text.replace("\n  ", " ")
-    tails = dict(re.findall(r"^(\S.*?)  +\S+  +\S+  +(lower|upper|both)\b", text, re.M))
-    warnings = dict(enumerate(re.findall(r"^Warning: (.*)", lines, re.M)))
-    subject = lines.partition("\n")[0].partition(": ")[2]
-    return {
-        "subject": subject,
-        "tails": tails,
-        "slices": [{"warnings": warnings}],
-        "printout": text,
-    }
 
 
 def keep_units(

@@ -12,7 +12,7 @@ import xarray as xr
 from xpanel._utils.errors import FormulaError, MixedSlicesError, require_choice, require_integer
 from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
-from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, run_test
 from xpanel.estimators.breaks.search import ALPHA, Search, inconclusive, name_dates
 from xpanel.formula.parser import parse
 from xpanel.formula.terms import break_search
@@ -40,54 +40,10 @@ def break_test(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Diagnostic:
+) -> DiagnosticRecord:
     """Test that a relation is the same in all periods, against breaks that the units share.
 
-    Parameters
-    ----------
-    formula : str
-        The relation without breaks. With common trends, add ``csa()``.
-    data : Dataset or DataFrame
-        As in `xp.fit`.
-    max_breaks : int
-        The most breaks to look for.
-    trim : float
-        The least share of the periods in a regime.
-    levels : {"common", "entity", "none"}
-        Whether the intercepts shift by the same amount, by each unit's own, or not at all, which
-        is for stationary data. With ``"entity"`` only a single break in the slopes is tested.
-    on : str or list, optional
-        The regressors whose slopes shift, by default all; or ``"level"`` for none.
-    method : {"auto", "sdols", "ols"}
-        By default smooth DOLS, or least squares if no regressor trends.
-    bootstrap, seed : int
-        The number of draws of random signs, and their seed.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Diagnostic
-        ``stat`` and ``pvalue`` are over ``"supF(1)"``, ``"supF(2)"``, ... and ``"UDmax"``, the
-        largest of them. ``dates`` has the first period of each new regime, over the number of
-        ``breaks`` and their ``order``, and ``date_intervals`` their 95% intervals. In ``details``
-        are the ``rss`` with those dates, and whether the test is ``inconclusive``.
-
-    References
-    ----------
-    Bai and Perron (1998), Econometrica 66, 47-78.
-
-    Ditzen, Karavias and Westerlund (2025), Stata Journal 25(3).
-
-    Eo and Morley (2015), Quantitative Economics 6, 463-497, for the intervals.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> test = xp.break_test("log(gsp) ~ log(emp) | entity + time", states)
-    >>> test.dates.sel(breaks=1, order=1).item()
-    1980
+    `xp.break_test` describes the arguments.
     """
     spec = parse(formula)
     if spec.breaks:
@@ -114,7 +70,12 @@ def break_test(
             dates, rss[0, m] = search.dates(m + 1)
             if dates:
                 found[0, m, : m + 1] = np.c_[dates, search.intervals(dates)]
-                report.fact(f"If {count(m + 1, 'break')}", name_dates(panel, found[0, m, : m + 1]))
+                report.setting(
+                    f"if_{m + 1}_break{'s' if m else ''}",
+                    "{dates}",
+                    n_breaks=m + 1,
+                    dates=name_dates(panel, found[0, m, : m + 1]),
+                )
         missed = search.blind_spots() if pvalue[0, -1] > ALPHA else []
         report.note("power", inconclusive(missed, levels), bool(missed))
         report.warn(

@@ -12,18 +12,14 @@ from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import listing, option, show
 from xpanel._utils.notes import Report
 from xpanel.covariance.sandwich import clustered
-from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, run_test
 from xpanel.formula.restrictions import column_identity
 from xpanel.panel.panel import Panel
-from xpanel.reporting.names import estimator_name
-from xpanel.result import Result
 from xpanel.results.record import Record
 from xpanel.results.refit import stored_panel
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse_root
 
-# From the fewest restrictions to the most.
-_ORDER = ("mg", "bewley", "pmg", "ols", "dfe")
 _HYPOTHESIS = Hypothesis(
     "Hausman test",
     "both estimate the same long run",
@@ -32,39 +28,14 @@ _HYPOTHESIS = Hypothesis(
 )
 
 
-def hausman(a: Result, b: Result) -> Diagnostic:
+def hausman(a: Record, b: Record) -> DiagnosticRecord:
     """Test whether two error-correction fits of one sample have the same long run.
 
-    Parameters
-    ----------
-    a, b : Result
-        Fits with ``ardl(...)`` by two estimators, on the same rows. Their order does not matter,
-        and nor does their `cov`.
-
-    Returns
-    -------
-    Diagnostic
-        Three chi-squared statistics. Read ``jackknife``: the covariance of the difference comes
-        from leaving out one unit at a time, so neither fit need be efficient. ``classical`` uses
-        the difference of the two covariances, and ``sigmamore`` first scales the less restricted
-        fit's by the squared ratio of the sums of squares, as Stata does after xtpmg.
-
-    References
-    ----------
-    Hausman (1978), Econometrica 46, 1251-1271.
-
-    Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 94, 621-634.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states, formula = xp.datasets.load("produc"), "log(gsp) ~ log(emp) + ardl(1, 1)"
-    >>> pooled = xp.fit(formula, states, method="bewley")
-    >>> test = xp.hausman(pooled, xp.fit("log(gsp) ~ log(emp) + ardl(1, 1, common=True)", states))
-    >>> test.stat["statistic"].values.tolist()
-    ['jackknife', 'classical', 'sigmamore']
+    `xp.hausman` describes the arguments.
     """
-    free, bound = sorted(map(_record, (a, b)), key=lambda record: _ORDER.index(record.method))
+    free, bound = sorted(
+        map(_record, (a, b)), key=lambda record: record.estimator.hausman_rank or 0
+    )
     order = _require_comparable(free, bound)
 
     def compute(panel: Panel, report: Report) -> Outcome:
@@ -91,7 +62,7 @@ def hausman(a: Result, b: Result) -> Diagnostic:
         details = {f"df_{name}": df[:, place] for place, name in enumerate(_HYPOTHESIS.tails)}
         return Outcome(stat, pvalue, pvalue, used, free.dropped[at], details=details)
 
-    subject = f"{estimator_name(free)} against {estimator_name(bound)}"
+    subject = f"{free.estimator.short_title} against {bound.estimator.short_title}"
     return run_test(stored_panel(free), _HYPOTHESIS, subject, compute)
 
 
@@ -124,17 +95,16 @@ def _remark(free: Record, bound: Record, at: Array, df: Array, report: Report) -
     report.note(
         "low power",
         "A mean group is noisy, so a failure to reject is weak evidence of a common long run.",
-        free.method == "mg",
+        free.estimator.hausman_rank == 0,
     )
 
 
-def _record(result: Any) -> Record:
-    if not isinstance(result, Result) or not result._record.corrects_errors:
+def _record(record: Any) -> Record:
+    if not isinstance(record, Record) or not record.corrects_errors:
         raise XPanelError(
             "The Hausman test takes two results of xp.fit with ardl(...) in their formulas. For "
             "equal slopes in a static model use xp.slope_test."
         )
-    record = result._record
     if record.options.get("average") == "robust" or record.options.get("bias"):
         raise XPanelError(
             f"The Hausman test cannot take {option(average='robust')} or "

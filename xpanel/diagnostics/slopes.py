@@ -22,7 +22,7 @@ from scipy import special
 from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.notes import Report
-from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, keep_units, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
 from xpanel.diagnostics.core.common_shocks import less_period_effects
@@ -73,44 +73,10 @@ def slope_test(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Diagnostic:
+) -> DiagnosticRecord:
     """Test that all units have the same slopes.
 
-    Parameters
-    ----------
-    formula : str
-        Each unit keeps its own constant, trend, ``leads_lags`` and ``csa()`` loadings. Endogenous
-        I(1) regressors need the leads and lags, and common factors need ``csa()``.
-    data : Dataset or DataFrame
-        As in `xp.fit`.
-    robust : bool
-        Filter each unit with its errors' AR(1), so that the statistic and the p-values without a
-        bootstrap allow serial correlation.
-    bootstrap : int, optional
-        The number of bootstrap draws, for p-values that allow serial correlation and
-        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
-        499 if the data show either.
-    seed : int
-        Of the bootstrap.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Diagnostic
-        ``units`` has each unit's ``distance`` from the pooled slopes.
-
-    References
-    ----------
-    Pesaran and Yamagata (2008), Journal of Econometrics 142, 50-93.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> test = xp.slope_test("log(gsp) ~ log(emp) + csa()", states, bootstrap=19)
-    >>> round(test.stat.sel(statistic="Delta_adj").item(), 1)
-    11.6
+    `xp.slope_test` describes the arguments.
     """
     spec = parse(formula)
     refuse_spatial(spec, "The slope test")
@@ -205,7 +171,7 @@ def _columns(design: Design, report: Report) -> tuple[list[Array], list[Array]]:
     require_identified(design, named, trend, timed)
     columns = list(named.values())
     if timed and not design.spec.csa:
-        report.fact("Period means", "subtracted")
+        report.setting("period_means", "subtracted", subtracted=True)
         columns, changes = (
             [less_period_effects(each, design.mask, trend) for each in group]
             for group in (columns, changes)

@@ -13,13 +13,13 @@ from xpanel._utils.errors import PanelError
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import in_python, option
 from xpanel.advice.diagnose import Study
-from xpanel.diagnostics.base import Diagnostic
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import open_panel
 from xpanel.panel.roles import Entity
+from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Call, Code, Page, listing
 
@@ -130,4 +130,5 @@ def diagnose(
     )
     sections["Recommendation"] = [f"- {reason}" for reason in advice.reasons]
     said = {"subject": spec.text, "sections": sections, "call": call}
-    return Diagnosis(advice.formula, advice.options, study.tests, said)
+    tests = {n: t if isinstance(t, str) else Diagnostic(t) for n, t in study.tests.items()}
+    return Diagnosis(advice.formula, advice.options, tests, said)

@@ -19,7 +19,7 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError, require_choice, require_integer
 from xpanel._utils.messages import listing
 from xpanel._utils.notes import Report
-from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, keep_units, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.causality.jks import half_panel_wald
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
@@ -54,7 +54,7 @@ OfSeries = Callable[[list[Array]], Array]
 def granger_test(
     formula: Any,
     data: Any,
-    *test_and_lags: str | int,
+    *,
     test: str | None = None,
     lags: int | None = None,
     bootstrap: int | None = None,
@@ -63,54 +63,14 @@ def granger_test(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Diagnostic:
+) -> DiagnosticRecord:
     """Test that the regressors' past does not help to predict the response, in any unit.
 
-    Parameters
-    ----------
-    formula : str
-        ``y ~ x`` asks whether x Granger-causes y. Several regressors are tested jointly. The
-        variables must be stationary: write ``diff(y) ~ diff(x)`` for trending ones.
-    data : Dataset or DataFrame
-        As in `xp.fit`.
-    *test_and_lags : str or int
-        `test`, `lags` or both, without their names and in either order.
-    test : {"dh", "jks"}, optional
-        Dumitrescu and Hurlin's mean of the units' Wald statistics, which is the default; or the
-        pooled half-panel jackknife of Juodis, Karavias and Sarafidis, which needs a balanced panel.
-    lags : int, optional
-        Of the response and of each regressor; by default 1.
-    bootstrap : int, optional
-        The number of bootstrap draws, for p-values that allow unequal dynamics and
-        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
-        499 if the data show either.
-    seed : int
-        Of the bootstrap.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Diagnostic
-        The three statistics of ``"dh"`` are rescalings of one another and share a p-value;
-        ``units`` has each unit's ``wald`` and ``pvalue``. For ``"jks"``, ``details`` has the pooled
-        coefficients and the Wald statistics of Stata's ``xtgrangert``, with and without ``het``.
-
-    References
-    ----------
-    Dumitrescu and Hurlin (2012), Economic Modelling 29, 1450-1460.
-
-    Juodis, Karavias and Sarafidis (2021), Empirical Economics 60, 93-112.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> test = xp.granger_test("diff(log(gsp)) ~ diff(log(emp))", states, lags=1, bootstrap=19)
-    >>> round(test.stat.sel(statistic="Wbar").item(), 2)
-    3.36
+    `xp.granger_test` describes the arguments.
     """
-    test, lags = _test_and_lags(test_and_lags, test, lags)
+    test = "dh" if test is None else test
+    require_choice("test", test, ("dh", "jks"))
+    lags = require_integer("lags", 1 if lags is None else lags, 1, MAX_LAGS)
     spec = parse(formula)
     causes = [term.label for term in spec.plain_terms if term.factors]
     if spec.directives or spec.breaks or not causes:
@@ -127,7 +87,7 @@ def granger_test(
         if timed:
             series[0] = without_constant_units(series[0])
             series = [less_period_effects(each, design.mask, trend) for each in series]
-            report.fact("Period means", "subtracted")
+            report.setting("period_means", "subtracted", subtracted=True)
         experiment = Granger(lags, trend, len(series) - 1)
         pieces, used = gather_units(experiment.pieces, series)
         dropped = keep_units(used, np.maximum(design.periods, design.units), panel.layout, report)
@@ -140,7 +100,7 @@ def granger_test(
             "over-rejects. Test the differences.",
             dynamics[:, 0] > 0.9,
         )
-        report.fact("Lags", str(lags))
+        report.setting("lags", "{lags}", lags=lags, criterion=None, leads=0)
 
         # The simulated null has one set of rounded roots, which is too rough for real dynamics.
         serial = Correlations(np.broadcast_to(series[0], panel.shape), used).are_serial
@@ -193,20 +153,6 @@ def granger_test(
         dict.fromkeys(("Wbar", "Zbar", "Ztilde") if test == "dh" else ("Wald",), "upper"),
     )
     return run_test(panel, hypothesis, spec.text, compute)
-
-
-def _test_and_lags(unnamed: tuple[Any, ...], test: Any, lags: Any) -> tuple[str, int]:
-    """Either may follow the data without its name: text is the test, and a number the lags."""
-    given = {"test": test, "lags": lags}
-    for value in unnamed:
-        name = "test" if isinstance(value, str) else "lags"
-        if given[name] is not None:
-            raise TypeError(f"granger_test() got {name} twice: {value!r} and {given[name]!r}.")
-        given[name] = value
-    test = "dh" if given["test"] is None else given["test"]
-    lags = 1 if given["lags"] is None else given["lags"]
-    require_choice("test", test, ("dh", "jks"))
-    return test, require_integer("lags", lags, 1, MAX_LAGS)
 
 
 def _null(experiment: Granger, series: list[Array], timed: bool, of_series: OfSeries) -> Statistics:

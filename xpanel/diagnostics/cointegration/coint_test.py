@@ -12,7 +12,7 @@ from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.errors import XPanelError, require_choice, require_integer
 from xpanel._utils.notes import Report
 from xpanel.covariance.long_run import LongRun
-from xpanel.diagnostics.base import Diagnostic, Outcome, keep_units, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Outcome, keep_units, run_test
 from xpanel.diagnostics.cointegration import cce
 from xpanel.diagnostics.cointegration.base import CointegrationTest
 from xpanel.diagnostics.cointegration.kao import Kao
@@ -61,70 +61,10 @@ def coint_test(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Diagnostic:
+) -> DiagnosticRecord:
     """Test the null that the response and the I(1) regressors are not cointegrated.
 
-    Parameters
-    ----------
-    formula : str
-        Each unit has its own constant, unless the formula removes it with ``- 1``; with
-        ``| entity[time]`` or a trend term also a trend. ``| entity + time`` first subtracts period
-        means. Breaks, splines and interactions are first taken off the response, and stationary
-        regressors are left out.
-    data : Dataset or DataFrame
-        As in `xp.fit`.
-    test : {"pedroni", "kao", "westerlund", "cce"}
-        The CCE test allows common factors with unequal loadings, integrated or not, and needs a
-        balanced panel.
-    lags : int, {"aic", "bic"} or (int, int), optional
-        Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
-        ``"aic"`` for Pedroni and 1 otherwise. Kao takes only a number. For Westerlund, a range such
-        as ``(0, 2)`` chooses as Stata's ``xtwest`` does.
-    max_lags : int, optional
-        The most lags that a criterion may choose. By default it grows with T.
-    factors : int, optional
-        CCE: how many factors to allow; by default, and at most, one more than the regressors.
-    leads : int
-        Westerlund: leads of the regressors' differences.
-    trend : {"n", "c", "ct"}, optional
-        Overrides the formula's deterministic terms.
-    bandwidth : float, optional
-        Of the Bartlett kernel; ``xtwest``'s ``lrwindow`` plus one. By default it grows with T.
-    bootstrap : int, optional
-        The number of bootstrap draws, for p-values that allow dependence between units and drifts
-        of their own; 0 simulates the null with independent, like units. In up to 50,000
-        observations the default is 499 if the series drift, are serially correlated or move
-        together, and for a polynomial with time effects.
-    seed, progress, parallel : optional
-        Of the bootstrap, as in `Result.bootstrap`.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Diagnostic
-        Pedroni's statistics are standardised by their simulated mean and spread, with the raw
-        values in ``details``. Westerlund's are raw, with the z scores of ``xtwest`` in ``details``.
-
-    References
-    ----------
-    Pedroni (1999), Oxford Bulletin of Economics and Statistics 61, 653-670.
-
-    Pedroni (2004), Econometric Theory 20, 597-625.
-
-    Kao (1999), Journal of Econometrics 90, 1-44.
-
-    Westerlund (2007), Oxford Bulletin of Economics and Statistics 69, 709-748.
-
-    Banerjee and Carrion-i-Silvestre (2017), Journal of Time Series Analysis 38, 610-636.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> test = xp.coint_test("log(gsp) ~ log(emp)", states, "kao", bootstrap=19, progress=False)
-    >>> round(test.stat, 2)
-    0.18
+    `xp.coint_test` describes the arguments.
     """
     require_choice("test", test, (*TESTS, "cce"))
     if (bandwidth if test == "cce" else factors) is not None:
@@ -154,8 +94,8 @@ def coint_test(
         length = shared_choice(design.periods.max(axis=1), "length")
         usual = 1 if max_lags is None else "aic"
         rule = LagRule.read(usual if lags is None else lags, max_lags, length)
-        report.fact("Deterministic terms", unit.TREND_NAMES[shape.trend])
-        report.fact("Lags", rule.describe())
+        unit.record_trend(report, shape.trend)
+        rule.record(report)
         return cce.cce_cointegration(shape, levels, rule, factors, chosen, panel, report)
 
     if test == "cce":
@@ -166,7 +106,7 @@ def coint_test(
         design = build_design(spec, panel, context or {})
         shape, levels, timed = long_run_series(design, trend, report, test == "kao")
         if timed:
-            report.fact("Period means", "subtracted")
+            report.setting("period_means", "subtracted", subtracted=True)
         length = shared_choice(
             design.periods.sum(axis=1) // np.count_nonzero(design.periods, axis=1), "length"
         )
@@ -209,9 +149,8 @@ def coint_test(
             )
             warn_of_dependence(shocks, used, report, "Pass bootstrap=499.")
 
-        report.fact("Deterministic terms", unit.TREND_NAMES[shape.trend])
-        and_leads = f", and {leads} leads" if leads else ""
-        report.fact("Lags", experiment.rule.describe() + and_leads)
+        unit.record_trend(report, shape.trend)
+        experiment.rule.record(report, leads)
         report.fact("Long-run variances", f"Bartlett kernel, bandwidth {window:g}")
         scores = experiment.asymptotic_scores(stats, n)
         details = {

@@ -86,7 +86,12 @@ class Bootstrap:
                 departs & (not draws),
             )
         if draws:
-            report.fact("P-values", f"from {draws:,} bootstrap draws that keep the dependence")
+            report.setting(
+                "p_values",
+                "from {draws:,} bootstrap draws that keep the dependence",
+                source="bootstrap",
+                draws=draws,
+            )
         return draws or 0
 
     def pvalues(

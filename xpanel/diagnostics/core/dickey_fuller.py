@@ -10,6 +10,7 @@ import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError, require_choice, require_integer
+from xpanel._utils.notes import Report
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.transforms.series import difference, shift, shifts
 
@@ -42,10 +43,15 @@ class LagRule:
     def window(self) -> range:
         return range(self.most + 1)
 
-    def describe(self) -> str:
-        if self.criterion is None:
-            return str(self.most)
-        return f"chosen for each unit by {self.criterion.upper()}, up to {self.most}"
+    def record(self, report: Report, leads: int = 0) -> None:
+        """Record the setting ``"lags"``. With a criterion, its value `lags` is the most."""
+        template = "{lags}"
+        if self.criterion:
+            template = "chosen for each unit by {criterion}, up to {lags}"
+        if leads:
+            template += ", and {leads} leads"
+        criterion = self.criterion.upper() if self.criterion else None
+        report.setting("lags", template, lags=self.most, criterion=criterion, leads=leads)
 
     def limits(self, periods: Array, fixed: int, per_lag: int) -> Array:
         """Each unit's most lags: a choice leaves at least half of its rows to spare."""

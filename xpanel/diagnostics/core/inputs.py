@@ -23,7 +23,6 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Categories, Panel, open_panel, require_finite
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import Input
-from xpanel.result import Result
 from xpanel.results.record import Record
 from xpanel.results.refit import remembered, stored_panel
 from xpanel.transforms.blocks import gather_units
@@ -67,8 +66,8 @@ def open_series(
         raise XPanelError(
             "Data go with an expression in text. Pass options by name, as in test='cd'."
         )
-    if isinstance(x, Result):
-        record = x._record
+    if isinstance(x, Record):
+        record = x
         instead = ", or pass result.resids to test them as they are"
         record.require_unweighted("A test of the residuals", instead)
         resids = _less_factors(record) if less_factors else record.resids

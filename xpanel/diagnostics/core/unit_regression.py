@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpanel._utils.arrays import ONE, Array, diagonal, ratio
+from xpanel._utils.notes import Report
 from xpanel.covariance.long_run import LongRun, long_run_covariance
 from xpanel.transforms.blocks import stack_columns
 from xpanel.transforms.linalg import lengths, quick_triangle, solve_triangle
@@ -111,3 +112,7 @@ def bartlett(columns: Sequence[Array], bandwidth: float) -> Array:
 
 def default_bandwidth(length: float) -> float:
     return float(int(4 * (length / 100) ** (2 / 9)) + 1)
+
+
+def record_trend(report: Report, trend: str) -> None:
+    report.setting("deterministic_terms", "{terms}", terms=TREND_NAMES[trend], trend=trend)

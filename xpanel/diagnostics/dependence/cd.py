@@ -19,9 +19,8 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError, require_choice, require_integer
 from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
-from xpanel.api.fit import fit
 from xpanel.covariance.hypothesis import two_sided_pvalue
-from xpanel.diagnostics.base import Diagnostic, Hypothesis, Outcome, keep_units, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.core.common_shocks import without_constant_units
 from xpanel.diagnostics.core.correlations import MIN_PERIODS, Correlations, PairSums
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
@@ -42,6 +41,7 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel
 from xpanel.panel.roles import Entity
+from xpanel.results.fitting import fit_record
 from xpanel.results.record import Record
 from xpanel.transforms.components import mean_correlation
 from xpanel.transforms.series import period_means
@@ -71,74 +71,19 @@ def cd_test(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> DiagnosticRecord:
     """Test that units are uncorrelated with each other.
 
-    Parameters
-    ----------
-    x : DataArray, Result or str
-        A variable; a result, for its residuals less any estimated factors; or, with `data`, an
-        expression or a formula. A formula is fitted to each unit separately by least squares,
-        or pooled if it has ``spatial`` or ``factors``. A list of expressions gives a dict of
-        tests, which `xp.compare` makes a table of.
-    data : Dataset or DataFrame, optional
-        Only with text. After a variable or a result, the name of the test may stand here.
-    test : {"cd", "lm", "sclm", "bcsclm", "cdw", "cd_star"}
-        Pesaran's CD sums the correlations. The LM tests sum their squares, and so also see
-        correlations that cancel. After time effects, averages or factors, use ``"cdw"``.
-        ``"cd_star"`` asks whether some number of factors explains all dependence; of a result it
-        tests the response less the regressors' part. These two need a balanced panel.
-    factors : int, optional
-        CD*: how many principal components to remove; by default one more than the regressors.
-    lags : int, optional
-        CDw and CD*: the order of the pooled autoregression that first filters the series, by
-        default 2. The papers have none, and over-reject under serial correlation.
-    seed : int, optional
-        CDw and CD*: of their random signs.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Diagnostic
-        ``details`` has ``mean_correlation`` and ``mean_absolute_correlation``; CD leaves the latter
-        out in balanced panels of more than 250 units. Correlations are over each pair's common
-        periods. For serially correlated series ``pvalue`` is that of each unit's AR(2) shocks.
-
-    References
-    ----------
-    Pesaran (2021), Empirical Economics 60, 13-50, for CD and the scaled LM.
-
-    Breusch and Pagan (1980), Review of Economic Studies 47, 239-253.
-
-    Baltagi, Feng and Kao (2012), Journal of Econometrics 170, 164-177, for the bias correction.
-
-    Juodis and Reese (2022), Journal of Business and Economic Statistics 40, 1191-1203.
-
-    Pesaran and Xie (2021), arXiv 2109.00408.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> test = xp.cd_test("diff(log(gsp))", states)
-    >>> round(test.details["mean_correlation"].item(), 2)
-    0.6
-    >>> xp.cd_test("diff(log(gsp))", states, "lm").pvalue < 0.05
-    True
+    `xp.cd_test` describes the arguments.
     """
-    if isinstance(data, str):
-        test, data = data, None
     require_choice("test", test, TITLES)
     given: dict[str, Any] = {"factors": factors, "lags": lags, "seed": seed}
     own = {"cdw": ("lags", "seed"), "cd_star": ("lags", "seed", "factors")}.get(test, ())
     for name in (name for name, value in given.items() if value is not None and name not in own):
         raise XPanelError(f"{name} has no meaning for test={test!r}. Leave it out.")
     roles: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "context": context}
-    if isinstance(x, list | tuple) and all(isinstance(each, str) for each in x):
-        return {each: cd_test(each, data, test, **given, **roles) for each in x}
     if isinstance(x, str) and "~" in x:
-        x, data = fit(x, data, **_own_regressions(parse(x)), **roles), None
+        x, data = fit_record(x, data, **_own_regressions(parse(x)), **roles), None
     series = open_series(x, data, entity, time, freq, context, less_factors=True)
     if own:
         lags = require_integer("lags", 2 if lags is None else lags, 0, MAX_LAGS)
@@ -162,7 +107,7 @@ def cd_test(
             (_lacks_common_part(series.record) | _sums_to_zero(correlations.values))
             & (test == "cd"),
         )
-        report.fact("Mean correlation", [f"{each:.3f}" for each in sums.r / sums.pairs])
+        report.setting("mean_correlation", "{correlation:.3f}", correlation=sums.r / sums.pairs)
         details = {"mean_correlation": sums.r / sums.pairs, "autocorrelation": persistence}
         if test != "cd":
             details["mean_squared_correlation"] = sums.r2 / sums.pairs
@@ -171,9 +116,10 @@ def cd_test(
         stat, limit = _statistic(test, sums, correlations.n_units, periods.max(axis=1))
         if shared_choice(correlations.are_serial, "their serial correlation"):
             correlations = correlations.filtered()
-            report.fact(
-                "P-values",
+            report.setting(
+                "p_values",
                 "from each unit's AR(2) shocks, since the series are serially correlated",
+                source="filter",
             )
         pvalue = correlations.pvalue(test)
         return Outcome(stat[:, None], pvalue[:, None], limit[:, None], used, dropped, {}, details)
@@ -216,7 +162,7 @@ def _complete(series: Series, panel: Panel, report: Report, lags: int) -> tuple[
     return balanced_span(given, used, panel, "This test", "test='lm'")[0], used, dropped
 
 
-def _weighted(series: Series, lags: int, seed: int) -> Diagnostic:
+def _weighted(series: Series, lags: int, seed: int) -> DiagnosticRecord:
     def compute(panel: Panel, report: Report) -> Outcome:
         values, used, dropped = _complete(series, panel, report, lags)
         report.fact("Signs", f"one random draw (seed {seed}), on which the statistic depends")
@@ -231,7 +177,7 @@ def _weighted(series: Series, lags: int, seed: int) -> Diagnostic:
     return run_test(series.panel, hypothesis, series.name, compute)
 
 
-def _star(series: Series, lags: int, factors: int | None, seed: int) -> Diagnostic:
+def _star(series: Series, lags: int, factors: int | None, seed: int) -> DiagnosticRecord:
     usual = 1 if series.record is None else len(series.record.terms) + 1
     r = require_integer("factors", usual if factors is None else factors, 1, 100)
 
@@ -254,7 +200,9 @@ def _star(series: Series, lags: int, factors: int | None, seed: int) -> Diagnost
             cd_star_pvalue(each, found, r, lags, panel.layout.label_order(units), seed)
             for each, found, units in zip(values, stat, used, strict=True)
         ]
-        report.fact("P-values", "the larger of the normal one and that of random signs")
+        report.setting(
+            "p_values", "the larger of the normal one and that of random signs", source="signs"
+        )
         normal = two_sided_pvalue(stat[:, None])
         pvalue = np.maximum(normal, np.array(drawn)[:, None])
         return Outcome(stat[:, None], pvalue, normal, used, dropped, {}, {"theta": theta})

@@ -11,7 +11,7 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError, require_choice, require_integer
 from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
-from xpanel.diagnostics.base import Diagnostic, Outcome, keep_units, run_test
+from xpanel.diagnostics.base import DiagnosticRecord, Outcome, keep_units, run_test
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics, as_if_integrated, statistics_of
 from xpanel.diagnostics.core.common_shocks import (
@@ -23,10 +23,10 @@ from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.diagnostics.core.dickey_fuller import LagRule, lags_beside_averages
 from xpanel.diagnostics.core.inputs import observed_periods, only_units, open_series
 from xpanel.diagnostics.core.unit_regression import (
-    TREND_NAMES,
     TRENDS,
     about_its_terms,
     deterministics,
+    record_trend,
 )
 from xpanel.diagnostics.dependence.cd import warn_of_dependence
 from xpanel.diagnostics.unit_roots import cips, panic
@@ -76,67 +76,11 @@ def unit_root(
     time: str | None = None,
     freq: Freq = None,
     context: Mapping[str, Any] | None = None,
-) -> Diagnostic:
+) -> DiagnosticRecord:
     """Test a panel for unit roots.
 
-    Parameters
-    ----------
-    x : DataArray, Result or str
-        A variable; a result, for its residuals; or, with `data`, an expression like ``"log(gdp)"``.
-    data : Dataset or DataFrame, optional
-    test : {"cips", "llc", "ips", "fisher", "hadri", "panic"}
-        CIPS allows the units to share a common factor, and so does the bootstrap of the next
-        three. Hadri's null is stationarity. PANIC removes several factors from a balanced panel,
-        and tests what they leave.
-    lags : int or {"aic", "bic"}, optional
-        Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
-        ``"aic"``; for CIPS and PANIC it is one less than the cube root of T, at most 4. For Hadri
-        these are the lags of a Bartlett kernel, by default 0.
-    max_lags : int, optional
-    trend : {"n", "c", "ct"}
-        No deterministic terms, a constant, or a constant and a trend.
-    factors : int, optional
-        PANIC: the number of factors. By default Bai and Ng's IC2 chooses up to five.
-    demean : bool
-        First subtract each period's mean over units. Not for CIPS or PANIC.
-    truncated : bool
-        CIPS: limit each unit's t ratio, as Stata's ``pescadf`` does.
-    heteroskedastic : bool
-        Hadri: give each unit its own variance.
-    small_sample : bool
-        Divide sums of squares by the degrees of freedom, as plm does with ``dfcor=TRUE``. False,
-        plm's default, divides by the number of rows. Not for CIPS or PANIC.
-    bootstrap : int, optional
-        The number of bootstrap draws, for p-values that allow serial correlation and
-        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
-        499 if the data show either. For CIPS, drifts take the place of dependence. Not for
-        Hadri.
-    seed : int
-        Of the bootstrap.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Diagnostic
-        ``units`` has each unit's statistic and lags. ``details`` has the first statistic's
-        ``critical_10``, ``critical_5`` and ``critical_1``, from the same null as the p-value, and
-        for PANIC the cumulated ``factors``.
-
-    References
-    ----------
-    Pesaran (2007); Levin, Lin and Chu (2002); Im, Pesaran and Shin (2003); Maddala and Wu (1999);
-    Choi (2001); Hadri (2000); Bai and Ng (2004).
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> round(xp.unit_root("log(gsp)", states, "cips", trend="ct", bootstrap=0).stat, 2)
-    -0.77
+    `xp.unit_root` describes the arguments.
     """
-    if isinstance(data, str):
-        test, data = data, None
     require_choice("test", test, (*WITH_FACTORS, *FIRST_GENERATION))
     require_choice("trend", trend, TRENDS[1:] if test in ("ips", "hadri", "panic") else TRENDS)
     unused = {"demean": demean and test in WITH_FACTORS, "truncated": truncated and test != "cips"}
@@ -163,8 +107,8 @@ def unit_root(
         default = {**dict.fromkeys(WITH_FACTORS, lags_beside_averages(length)), "hadri": 0}
         usual = "aic" if max_lags is not None else default.get(test, "aic")
         rule = LagRule.read(usual if lags is None else lags, max_lags, length)
-        report.fact("Deterministic terms", TREND_NAMES[trend])
-        report.fact("Lags", rule.describe())
+        record_trend(report, trend)
+        rule.record(report)
         if series.record is not None:
             report.warn(
                 "residuals",
@@ -178,7 +122,7 @@ def unit_root(
         if test == "panic":
             return panic.panic(level, trend, rule, factors, chosen, panel, report)
         if demean:
-            report.fact("Period means", "subtracted")
+            report.setting("period_means", "subtracted", subtracted=True)
             level = without_constant_units(level)
             if test == "hadri":
                 level = less_period_effects(level, level == level, trend)

@@ -11,15 +11,14 @@ import pandas as pd
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import suggest
 from xpanel._utils.notes import collected_warnings
-from xpanel.diagnostics.base import Diagnostic
+from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.model import Cell, Figure, Grid, Row, Subhead
-from xpanel.reporting.names import setting_lines
+from xpanel.reporting.names import setting_lines, warnings_and_notes
 from xpanel.reporting.notes import Remark, merged
 from xpanel.reporting.tables.cells import Style, paired_rows
 from xpanel.reporting.text import probability
 from xpanel.reporting.wald import WaldTest
 from xpanel.result import Result
-from xpanel.results.record import Slice
 
 Test = Diagnostic | WaldTest
 _SETTINGS = ("Deterministic terms", "Lags", "Factors")
@@ -46,10 +45,17 @@ class Tested(NamedTuple):
             figures, remarks = test.tidy().set_axis([name]), [Remark(*r) for r in test._remarks]
             return cls("Wald test", test.null, test.null, figures, remarks, {})
         subject, facts = (
-            test._said["subject"].replace("`", ""),
-            setting_lines(Slice.from_stored(test._said["slices"][0])),
+            test._record.subject.replace("`", ""),
+            setting_lines(test._record.slices[0]),
         )
-        return cls(test.title, subject, test.null, test.tidy(), test._remarks(), facts)
+        return cls(
+            test.title,
+            subject,
+            test.null,
+            test.tidy(),
+            warnings_and_notes(test._record.slices[0]),
+            facts,
+        )
 
 
 def table_of_tests(tests: Mapping[str, Tested], titled: bool, style: Style) -> Grid:

@@ -9,20 +9,19 @@ import pandas as pd
 
 from xpanel._utils.errors import PanelError, XPanelError, require_choice
 from xpanel._utils.notes import collected_warnings, warn
-from xpanel.diagnostics.base import Diagnostic
 from xpanel.diagnostics.core.unit_regression import TREND_NAMES
 from xpanel.diagnostics.unit_roots.unit_root import FIRST_GENERATION, WITH_FACTORS, unit_root
 from xpanel.panel.calendar import Freq
 from xpanel.panel.roles import Entity
+from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Cell, Figure, Page, Row, Subhead
-from xpanel.reporting.names import setting_lines
+from xpanel.reporting.names import setting_lines, warnings_and_notes
 from xpanel.reporting.notes import Remark, merged
 from xpanel.reporting.tables.cells import Style, names, paired_rows
 from xpanel.reporting.tables.description import read_variables
 from xpanel.reporting.tables.tests import not_computed
 from xpanel.reporting.text import decimal
-from xpanel.results.record import Slice
 from xpanel.transforms.series import difference
 
 _TITLES = {
@@ -86,15 +85,12 @@ class UnitRootTable(Exports):
     def _methods(self) -> list[str]:
         """Each test's name, null and lags; and where the critical values come from."""
         described: dict[str, tuple[Diagnostic, dict[str, None]]] = {}
-        facts = {
-            case: setting_lines(Slice.from_stored(test._said["slices"][0]))
-            for case, test in self._done.items()
-        }
+        facts = {case: setting_lines(test._record.slices[0]) for case, test in self._done.items()}
         for case, test in self._done.items():
             described.setdefault(case.test, (test, {}))[1][facts[case]["Lags"]] = None
         sentences = []
         for name, (test, lags) in described.items():
-            statistic = next(iter(test._said["tails"]))
+            statistic = next(iter(test._record.tails))
             title = test.title if statistic in test.title else f"{test.title}, {statistic}"
             sentences.append(f"{_TITLES[name]}: {title}; lags: {' or '.join(lags)}.")
         nulls: dict[str, list[str]] = {}
@@ -120,7 +116,7 @@ class UnitRootTable(Exports):
             variable += " with a trend" * (case.trend == "ct")
             own = said.setdefault(f"{_TITLES[case.test]} of {variable}", [])
             if isinstance(outcome, Diagnostic):
-                own += outcome._remarks()
+                own += warnings_and_notes(outcome._record.slices[0])
             else:
                 own.append(not_computed(outcome))
         return merged(said)
@@ -201,7 +197,7 @@ def unit_root_table(
         series = panel.layout.restore(values, name=case.variable)
         options |= {"entity": roles.entity, "time": roles.time, "freq": roles.freq}
         try:
-            return unit_root(series, test=case.test, trend=case.trend, **options)
+            return Diagnostic(unit_root(series, test=case.test, trend=case.trend, **options))
         except PanelError as error:
             return error
 
