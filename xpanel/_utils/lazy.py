@@ -28,8 +28,8 @@ def refuse_lazy(values: Any, subject: str) -> None:
 
 def needs_memory(subject: str) -> XPanelError:
     return XPanelError(
-        f"{subject} needs all units at once, so it cannot run on data in Dask chunks. If they fit "
-        "in memory, pass data.compute()."
+        subject + " needs all units at once, so it cannot run on data in Dask chunks. If they "
+        "fit in memory, pass data.compute()."
     )
 
 

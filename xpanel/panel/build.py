@@ -11,8 +11,8 @@ import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, require_choice
-from xpanel._utils.messages import listing, option, show, suggest
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import Listing, listing, show, suggest
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.calendar import Calendar, read_calendar
 from xpanel.panel.categories import with_owner
 from xpanel.panel.long import LongTable, is_frame
@@ -26,6 +26,21 @@ from xpanel.panel.roles import (
     recorded_names,
     roles_from_index,
     stacked_dims,
+)
+
+GAPS_CLOSED = NoteKind(
+    "gaps_closed",
+    "warning",
+    "Lags now reach across the dropped periods of {time!r}: {periods}.",
+    "With {freq='observed'} they leave no gaps. To keep the gaps, fit the panel as it was.",
+    brief="",
+)
+WEIGHTS_TRIMMED = NoteKind(
+    "weights_trimmed",
+    "warning",
+    "{weights!r} lost the rows and columns of the dropped units.",
+    "If its rows should sum to one, apply xp.row_standardize to it.",
+    brief="",
 )
 
 
@@ -151,10 +166,7 @@ def _warn_of_closed_gaps(labels: pd.Index, kept: Array, time: str) -> None:
     first, last = np.flatnonzero(kept)[[0, -1]]
     inner = labels[first:last][~kept[first:last]]
     if len(inner):
-        warn(
-            f"With {option(freq=OBSERVED)}, lags now reach across the dropped periods of {time!r}: "
-            f"{listing(map(show, inner))}. To keep them as gaps, fit the panel as it was."
-        )
+        warn(GAPS_CLOSED(time=time, periods=Listing(list(inner), map(show, inner))))
 
 
 def _keep_units(data: xr.Dataset, roles: Roles, units: xr.DataArray) -> xr.Dataset:
@@ -169,10 +181,7 @@ def _keep_units(data: xr.Dataset, roles: Roles, units: xr.DataArray) -> xr.Datas
             rows, columns = data.get_index(own[0]), data.get_index(other[0])
             if set(rows) == set(columns):
                 kept[str(other[0])] = columns.isin(rows[kept[str(own[0])]])
-                warn(
-                    f"{name!r} lost the rows and columns of the dropped units. If its rows "
-                    f"should sum to one, apply xp.row_standardize to it."
-                )
+                warn(WEIGHTS_TRIMMED(weights=name))
     return data.isel(kept)
 
 

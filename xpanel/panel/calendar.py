@@ -15,8 +15,8 @@ import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import count, listing, option, option_name, show
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import count, listing, message, option, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.periods import (
     CLOCK_UNITS,
     OBSERVED,
@@ -40,6 +40,15 @@ _LARGER = {"D": (("W", 7),), "s": (("h", 3600), ("min", 60))}
 
 # Ways to join a year and a part of it in one number: the year's multipliers, and the last part.
 _PACKINGS = {"D": ((10_000,), 1231), "Q": ((10, 100), 4), "M": ((100,), 12), "W": ((100,), 53)}
+
+
+RECORDED_STEP_KEPT = NoteKind(
+    "recorded_step_kept",
+    "warning",
+    "{time!r} keeps its recorded step of {step}, though no two periods are that close.",
+    "If they were resampled, pass {inferred}; otherwise confirm the step with {freq=}.",
+    brief="",
+)
 
 
 @dataclass(frozen=True)
@@ -174,9 +183,13 @@ class Calendar:
         strange |= pd.Index(new).duplicated()
         if strange.any():
             raise PanelError(
-                f"With {option(freq=OBSERVED)}, the fit's periods are consecutive, which leaves no "
-                f"place for these values of {name!r}: {listing(map(show, other.labels[strange]))}. "
-                "Drop them, or fit again with them."
+                message(
+                    "With {freq='observed'}, the fit's periods are consecutive, which leaves no "
+                    "place for these values of {name!r}: {labels}. Drop them, or fit again with "
+                    "them.",
+                    name=name,
+                    labels=listing(map(show, other.labels[strange])),
+                )
             )
         axis = np.union1d(own, new)
         ranks = np.searchsorted(axis, new) - np.searchsorted(axis, own[0])
@@ -225,7 +238,7 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     if off_grid.any():
         given = f"a step of {step:g}" if freq is None else option(freq=freq)
         raise PanelError(
-            f"With {given}, these values of {name!r} fall between periods: "
+            "With " + given + f", these values of {name!r} fall between periods: "
             f"{listing(map(show, labels[off_grid]))}. Choose a smaller step or drop them."
         )
     return Calendar(labels, np.round(places).astype(np.intp), unit, float(ordinals.min()), step)
@@ -257,8 +270,9 @@ def _interpret_numbers(
         if several:
             raise PanelError(
                 f"{name!r} has values such as {values.min():.10g} and {values.max():.10g}, which "
-                f"look like a year joined to a {UNIT_NAMES[code]}. Pass {option(freq=code)} to "
-                "read them so, or a numeric freq to read them as plain numbers."
+                f"look like a year joined to a {UNIT_NAMES[code]}. Pass "
+                + option(freq=code)
+                + " to read them so, or a numeric freq to read them as plain numbers."
             )
     return values, "", step
 
@@ -324,7 +338,8 @@ def _ordinals(dates: Array, unit: str, labels: pd.Index, name: str) -> Array:
         if (weekend := ~np.is_busday(days)).any():
             raise PanelError(
                 f"{name!r} has weekend dates, which are no business days: "
-                f"{listing(map(show, labels[weekend]))}. Drop them or pass {option(freq='D')}."
+                f"{listing(map(show, labels[weekend]))}. "
+                + message("Drop them or pass {freq='D'}.")
             )
         return np.busday_count(np.datetime64("1970-01-01"), days).astype(float)
     if unit == "W":
@@ -345,7 +360,9 @@ def _infer_step(offsets: Array, name: str) -> float:
         if np.abs(scaled - whole).max() < slack and np.diff(whole).all():
             return float(np.gcd.reduce(np.minimum(whole, 2**62).astype(np.int64)) / parts)
     raise PanelError(
-        f"The periods of {name!r} have no common step. Pass {option_name('freq')} or renumber them."
+        message(
+            "The periods of {name!r} have no common step. Pass {freq=} or renumber them.", name=name
+        )
     )
 
 
@@ -359,8 +376,8 @@ def _require_modest_span(places: Array, labels: pd.Index, name: str) -> None:
     raise PanelError(
         f"The {len(labels):,} values of {name!r} span {places.max() + 1:,.0f} periods; the limit "
         f"is {limit:,} ({_MAX_GRID_PER_LABEL} for each distinct value, at least {_SMALL_GRID:,} "
-        f"and at most {MAX_PERIODS:,}). The widest gap is from {before} to {after}. Correct a "
-        f"stray value, or set the step with {option_name('freq')}."
+        f"and at most {MAX_PERIODS:,}). The widest gap is from {before} to {after}. "
+        + message("Correct a stray value, or set the step with {freq=}.")
     )
 
 
@@ -394,9 +411,9 @@ def recorded_step(data: xr.Dataset, time: str) -> Freq:
     # Earlier releases recorded no gap. Labels that come straight from a file have an encoding.
     if recorded.unit and not coordinate.encoding:
         warn(
-            f"{time!r} keeps its recorded step of {recorded.describe()}, though no two periods "
-            f"are that close. If they were resampled, pass {option(freq=inferred.freq)}; "
-            f"otherwise confirm the step with {option_name('freq')}."
+            RECORDED_STEP_KEPT(
+                time=time, step=recorded.describe(), inferred=option(freq=inferred.freq)
+            )
         )
     return step
 

@@ -12,16 +12,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.errors import PanelError, XPanelError, require_choice
-from xpanel._utils.messages import count, in_python, listing, option, show
-from xpanel._utils.notes import warn
+from xpanel._utils.errors import PanelError, XPanelError, message_of, require_choice
+from xpanel._utils.messages import count, in_python, listing, message, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import read_calendar, recorded_step
 from xpanel.panel.periods import OBSERVED, read_periods
 from xpanel.panel.roles import Roles, as_names, dataset_roles, recorded_names
 
-_MOST_SUGGESTIONS = 8
 _PARTS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
+
+
+UNMATCHED_UNITS = NoteKind(
+    "unmatched_units",
+    "warning",
+    "Some units are not in every panel, and are {outcome}. {details}",
+    "{hint}",
+    brief="",
+)
+AMBIGUOUS_DATE_MATCH = NoteKind(
+    "ambiguous_date_match",
+    "warning",
+    "{date} in {panel} is matched with {other_date} in {other_panel}, by the calendar.",
+    "If they stand for different periods, date both panels in the same way.",
+    brief="",
+)
 
 
 class Source(NamedTuple):
@@ -98,7 +113,7 @@ def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
     try:
         data = as_panel(data)
     except PanelError as error:
-        raise PanelError(f"In {title}: {error}") from None
+        raise PanelError(f"In {title}: " + message_of(error)) from None
     entity, time = as_names(data.attrs["entity"]), data.attrs["time"]
     spellings = {name.casefold(): name for name in roles.entity}
     alike = {
@@ -188,21 +203,27 @@ def _combined(indexes: list[pd.Index], how: str) -> pd.Index:
 
 
 def _warn_of_unmatched(titles: list[str], indexes: list[pd.Index], kept: pd.Index) -> None:
+    """Name the units that some panel lacks, and say what becomes of them."""
     everywhere = _combined(indexes, "inner")
     unmatched = [index[~index.isin(everywhere)] for index in indexes]
-    sentences = [
-        f"{count(len(labels), 'unit')} of {title}: {listing(map(show, labels), limit=12)}."
-        for title, labels in zip(titles, unmatched, strict=True)
-        if len(labels)
-    ]
-    if not sentences:
+    by_panel = {
+        title: list(labels) for title, labels in zip(titles, unmatched, strict=True) if len(labels)
+    }
+    if not by_panel:
         return
-    if alike := _near_spellings(unmatched):
-        sentences.append(f"Perhaps {listing(alike, limit=_MOST_SUGGESTIONS)}; if so, rename them.")
-    fate = "left out" if len(kept) == len(everywhere) else "kept, with missing values"
-    if len(everywhere) < len(kept) < len(_combined(indexes, "outer")):
-        fate += f", only if {titles[0]} has them"
-    warn(f"Some units are not in every panel, and are {fate}. {' '.join(sentences)}")
+    if len(kept) == len(everywhere):
+        outcome = "left out"
+    elif len(kept) < len(_combined(indexes, "outer")):
+        outcome = f"kept, with missing values, only if {titles[0]} has them"
+    else:
+        outcome = "kept, with missing values"
+    details = " ".join(
+        f"{count(len(labels), 'unit')} of {title}: {listing(map(show, labels), limit=12)}."
+        for title, labels in by_panel.items()
+    )
+    alike = _near_spellings(unmatched)
+    hint = f"Perhaps {listing(alike)}; if so, rename them." if alike else ""
+    warn(UNMATCHED_UNITS(outcome=outcome, details=details, hint=hint, by_panel=by_panel))
 
 
 def _near_spellings(unmatched: list[pd.Index]) -> list[str]:
@@ -269,8 +290,10 @@ def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[l
                 f"{own[0].title} has a time step of {first.description}, and {each.title} of "
                 f"{other.description}. Convert one of them first"
                 + in_python(", as in data.resample(time='YS').mean()")
-                + f". If the longer step only comes from gaps, read that one with the shorter, as "
-                f"in {option(freq='Y')}."
+                + message(
+                    ". If the longer step only comes from gaps, read that one with the shorter, as "
+                    "in {freq='Y'}."
+                )
             )
         if not other.ordinals.isin(first.ordinals).any():
             raise PanelError(f"{own[0].title} and {each.title} have no period in common.")
@@ -304,8 +327,9 @@ def _warn_of_doubtful_dates(pair: Sequence[Source], periods: Sequence[Periods], 
     straddles_months = abs(ours - theirs).days == 1 and ours.month != theirs.month
     if has_one_sunday if unit == "W" else straddles_months:
         warn(
-            f"{ours} in {pair[0].title} is matched with {theirs} in {pair[1].title}, by the "
-            "calendar. If they stand for different periods, date both panels in the same way."
+            AMBIGUOUS_DATE_MATCH(
+                date=ours, panel=pair[0].title, other_date=theirs, other_panel=pair[1].title
+            )
         )
 
 

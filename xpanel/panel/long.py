@@ -17,7 +17,7 @@ import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import count, listing, option, option_name, show
+from xpanel._utils.messages import count, listing, message, option, show
 from xpanel.panel.calendar import Calendar, Freq, read_calendar
 from xpanel.panel.layout import require_modest_grid
 from xpanel.panel.periods import is_period
@@ -229,22 +229,27 @@ class LongTable:
         shown = map(show, repeated.itertuples(index=False, name=None))
         raise PanelError(
             f"Duplicate keys: {len(rows):,} rows share their ({', '.join(keys)}) with another: "
-            f"{listing(shown, len(repeated), limit=5)}. {advice}"
+            f"{listing(shown, len(repeated), limit=5)}. " + advice
         )
 
     def _advice_on(self, columns: list[Hashable]) -> str:
-        said = f"{listing(map(show, columns))} tells them apart"
-        if dates := [name for name in columns if holds_dates(self.frame[name])]:
-            return f"{said}. For the period, pass {option(time=dates[0])}."
-        if parts := [name for name in columns if divides_years(self.frame[name])]:
-            return (
-                f"{said}. Make one period of {self.roles.time!r} and {parts[0]!r}, such as "
-                f"'1990Q1', and pass that as {option_name('time')}."
+        """What to do when the `columns` tell apart rows that share a unit and a period."""
+        finding = f"{listing(map(show, columns))} tells them apart"
+        dates = [name for name in columns if holds_dates(self.frame[name])]
+        if dates:
+            return f"{finding}. For the period, pass " + option(time=dates[0]) + "."
+        parts = [name for name in columns if divides_years(self.frame[name])]
+        if parts:
+            return finding + message(
+                ". Make one period of {year!r} and {part!r}, such as '1990Q1', and pass that as "
+                "{time=}.",
+                year=self.roles.time,
+                part=parts[0],
             )
-        return (
-            f"{said}, so it may be a missing dim. If each value is a unit of its own, pass "
-            f"{option(entity=[*self.roles.entity, *columns])}. Otherwise keep one value, or pivot "
-            "the values to columns."
+        return finding + message(
+            ", so it may be a missing dim. If each value is a unit of its own, pass {entity}. "
+            "Otherwise keep one value, or pivot the values to columns.",
+            entity=option(entity=[*self.roles.entity, *columns]),
         )
 
 

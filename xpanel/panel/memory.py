@@ -16,13 +16,19 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple, ParamSpec, TypeVar
 
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import in_python
+from xpanel._utils.messages import in_python, message
 
 FLOAT_BYTES = 8
 # Asking the system costs more than a small step does.
 UNCHECKED_BYTES = 2**24
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+
+_SMALLER_GRID = message(
+    "Every unit takes room in every period, observed or not. Use fewer units or terms, a "
+    "shorter span or a longer time step{chunks}.",
+    chunks=in_python(", or pass a Dataset in Dask chunks of units"),
+)
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -55,17 +61,9 @@ def require_memory(n_bytes: int, subject: str, remedy: str | None = None) -> Non
     if limit is not None and n_bytes > limit.size - limit.used:
         taken = f", of which {_amount(limit.used)} is in use" if limit.used else ""
         raise PanelError(
-            f"{subject} needs at least {_amount(n_bytes)} of memory, but the limit is "
-            f"{_amount(limit.size)} ({limit.source}){taken}. {remedy or smaller_grid()}"
+            subject + f" needs at least {_amount(n_bytes)} of memory, but the limit is "
+            f"{_amount(limit.size)} ({limit.source}){taken}. " + (remedy or _SMALLER_GRID)
         )
-
-
-def smaller_grid() -> str:
-    chunks = in_python(", or pass a Dataset in Dask chunks of units")
-    return (
-        "Every unit takes room in every period, observed or not. Use fewer units or terms, a "
-        f"shorter span or a longer time step{chunks}."
-    )
 
 
 def within_memory(
@@ -82,7 +80,7 @@ def within_memory(
                 pass  # Raising from here would keep the failed step's arrays alive.
             limit = memory_limit()
             known = f"; the limit is {_amount(limit.size)} ({limit.source})" if limit else ""
-            raise PanelError(f"{subject} ran out of memory{known}. {remedy or smaller_grid()}")
+            raise PanelError(subject + f" ran out of memory{known}. " + (remedy or _SMALLER_GRID))
 
         return guarded
 

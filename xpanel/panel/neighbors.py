@@ -15,8 +15,8 @@ from scipy import sparse
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError, XPanelError, require_integer
-from xpanel._utils.messages import listing, show, suggest
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import Listing, listing, show, suggest
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.memory import require_memory, within_memory
 from xpanel.panel.roles import Entity, dataset_roles
 from xpanel.panel.weights import (
@@ -33,6 +33,11 @@ BLOCK_LINKS = 2**18
 # A weight and its column, in the three copies that aligning the matrix with a panel holds.
 _LINK_BYTES = 3 * 12
 _FEWER_LINKS = "Give each unit fewer neighbours: use a smaller radius, or a small k."
+
+
+ZERO_WEIGHT_ROWS = NoteKind(
+    "zero_weight_rows", "warning", "{units} have no neighbours; their rows stay zero.", brief=""
+)
 
 
 @within_memory("Standardising the weights", _FEWER_LINKS)
@@ -68,7 +73,8 @@ def row_standardize(weights: Any, *, dim: str | None = None) -> Any:
             f"The weights of {listing(map(show, names[unsound]))} are missing or sum to zero."
         )
     if (sums == 0).any():
-        warn(f"{listing(map(show, names[sums == 0]))} have no neighbours; their rows stay zero.")
+        islands = names[sums == 0]
+        warn(ZERO_WEIGHT_ROWS(units=Listing(list(islands), map(show, islands))))
     scale = ratio(1.0, sums)
     if isinstance(weights, xr.DataArray):
         scaled = weights.variable * xr.Variable([row_dim(weights, [dim])], scale)

@@ -18,7 +18,7 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import in_python, listing, option, show
+from xpanel._utils.messages import in_python, listing, message, option, show
 
 Freq = str | float | None
 
@@ -58,7 +58,7 @@ def read_freq(freq: Freq) -> tuple[str, float | None]:
     if match and match[2] in _UNIT_SPELLINGS:
         return _UNIT_SPELLINGS[match[2]], float(match[1] or 1)
     raise XPanelError(
-        f"{option(freq=freq)} is not a time step. Use a positive number, {OBSERVED!r}, or one of "
+        option(freq=freq) + f" is not a time step. Use a positive number, {OBSERVED!r}, or one of "
         f"{', '.join(map(repr, UNIT_NAMES))} with an optional multiple, as in '5Y'."
     )
 
@@ -226,8 +226,12 @@ def unit_after_colon(labels: Iterable[Any], name: str, unit: str = "") -> str:
     highest = max(matches, key=lambda match: int(match[2]))
     if int(highest[2]) > 4 and unit == "Q":
         raise PanelError(
-            f"In {name!r}, {highest[0]!r} is no quarter. Pass {option(freq='M')} for months, or "
-            f"{option(freq='3M')} for quarters that are named by a month."
+            message(
+                "In {name!r}, {label!r} is no quarter. Pass {freq='M'} for months, or "
+                "{freq='3M'} for quarters that are named by a month.",
+                name=name,
+                label=highest[0],
+            )
         )
     if unit in ("Q", "M"):
         return unit
@@ -238,8 +242,12 @@ def unit_after_colon(labels: Iterable[Any], name: str, unit: str = "") -> str:
     if any(part == 4 and (year + 1, 1) in periods for year, part in periods):
         return "Q"
     raise PanelError(
-        f"In {name!r}, a period such as {highest[0]!r} may be a quarter or a month. Say which "
-        f"with {option(freq='Q')} or {option(freq='M')}."
+        message(
+            "In {name!r}, a period such as {label!r} may be a quarter or a month. Say which "
+            "with {freq='Q'} or {freq='M'}.",
+            name=name,
+            label=highest[0],
+        )
     )
 
 
@@ -282,8 +290,13 @@ def _settle_day_and_month(
                 "pandas.to_datetime(..., dayfirst=...)"
             )
             raise PanelError(
-                f"In {name!r}, a date such as {example!r} may have the day or the month first. "
-                f"Say which with {option(dayfirst=True)} or {option(dayfirst=False)}{advice}."
+                message(
+                    "In {name!r}, a date such as {example!r} may have the day or the month first. "
+                    "Say which with {dayfirst=True} or {dayfirst=False}{advice}.",
+                    name=name,
+                    example=example,
+                    advice=advice,
+                )
             )
         dayfirst = first > 12
     day, month = (1, 2) if dayfirst else (2, 1)

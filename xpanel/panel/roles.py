@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import in_python, option, option_name, suggest
+from xpanel._utils.messages import in_python, message, option, suggest
 from xpanel.panel.calendar import STEP_ATTRS, read_calendar, recorded_step, step_attrs
 from xpanel.panel.periods import Freq, unit_after_colon
 
@@ -56,7 +56,9 @@ def choose_roles(
     keys = as_names(entity)
     for role, name in (*(("entity", key) for key in keys), ("time", time)):
         if name is not None and (not isinstance(name, Hashable) or name not in names):
-            raise PanelError(f"{option(**{role: name})} is not in the data. {suggest(name, names)}")
+            raise PanelError(
+                option(**{role: name}) + f" is not in the data. {suggest(name, names)}"
+            )
     if time is None:
         time = _only([name for name in ("t", "time") if name in names and name not in keys])
     if not keys:
@@ -74,7 +76,10 @@ def choose_roles(
         raise _ambiguous([str(name) for name in dims or names], keys, time)
     if len({*keys, time}) <= len(keys):
         raise PanelError(
-            f"{option(entity=list(keys))} and {option(time=time)} must all be different names."
+            option(entity=list(keys))
+            + " and "
+            + option(time=time)
+            + " must all be different names."
         )
     return Roles(keys, time, freq)
 
@@ -91,9 +96,11 @@ def dataset_roles(
     names = list(dict.fromkeys([*dims, *given]))
     if not entity and recorded_names(data, "entity") and not {"i", "entity"} & set(names):
         raise PanelError(
-            f"The data no longer have the unit dim {recorded_names(data, 'entity')[0]!r}. Name the "
-            f"one to use with {option_name('entity')}, or select single units with a list: "
-            "data.sel(dim=[label])."
+            message(
+                "The data no longer have the unit dim {dim!r}. Name the one to use with "
+                "{entity=}, or select single units with a list: data.sel(dim=[label]).",
+                dim=recorded_names(data, "entity")[0],
+            )
         )
     known = [*names, *(name for name in ("i", "t", "entity", "time") if name in data.dims)]
     roles = choose_roles(names if len(names) > 1 else known, entity, time, freq, dims=names)
@@ -169,10 +176,13 @@ def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> P
     guess = entity or (next(name for name in names if name != time),)
     example = option(entity=guess[0] if len(guess) == 1 else list(guess), time=time)
     advice = in_python(
-        f"Say so in this call, as in {example}, or once with xp.as_panel(data, {example}).",
-        f"Say so, as in {example}.",
+        message(
+            "Say so in this call, as in {roles}, or once with xp.as_panel(data, {roles}).",
+            roles=example,
+        ),
+        message("Say so, as in {roles}.", roles=example),
     )
-    return PanelError(f"Cannot tell which of {names[:12]} are the unit and the period. {advice}")
+    return PanelError(f"Cannot tell which of {names[:12]} are the unit and the period. " + advice)
 
 
 _ROLES = ("entity", "time")
@@ -205,7 +215,7 @@ def roles_from_index(data: Any, entity: Entity, time: str | None) -> tuple[Any, 
         raise PanelError(
             "The index is read as (unit, period), but its first level looks like periods. Swap "
             "the levels with data.swaplevel(), or name them with data.rename_axis([...]) and pass "
-            f"the names, as in {option(entity='country', time='year')}."
+            "the names, as in " + option(entity="country", time="year") + "."
         )
     return data.rename_axis(index=names), names[0], names[1]
 

@@ -14,14 +14,31 @@ from scipy import sparse
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import count, in_python, listing, show, suggest
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import Listing, count, in_python, listing, show, suggest
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.layout import Layout
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 
 _CODE = re.compile(r"^X?0*(?=\d+$)")
 # How far from one the sums of standardised rows may be: as files store them, and if rounded hard.
 _STORED_GAP, _ROUNDED_GAP = 1e-3, 0.05
+
+
+NEIGHBOURS_LOST = NoteKind(
+    "neighbours_lost",
+    "warning",
+    "In {weights}, no neighbour is left for {units}, so their spatial lags are zero.",
+    "Drop them too, or give them other neighbours.",
+    brief="",
+)
+ROUNDED_ROW_SUMS = NoteKind(
+    "rounded_row_sums",
+    "warning",
+    "The rows of {weights} summed to within {gap:.2g} of one, as if they were rounded, so they are "
+    "standardised again.",
+    "Pass standardize=True or False to decide.",
+    brief="",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,17 +227,15 @@ def row_scales(
     """What to multiply the rows by after units were dropped. `old_sums` are of the whole matrix."""
     if (stranded := was_linked & ~is_linked).any():
         warn(
-            f"In {name}, no neighbour is left for {listing(map(show, labels[stranded]))}. Their "
-            "rows are now zero, and so are their spatial lags. Drop them too, or give them others."
+            NEIGHBOURS_LOST(
+                weights=name, units=Listing(list(labels[stranded]), map(show, labels[stranded]))
+            )
         )
     if standardize is None:
         gap = np.abs(old_sums[old_sums != 0] - 1).max(initial=0)
         standardize = bool(old_sums.any() and gap <= _ROUNDED_GAP)
         if standardize and gap > _STORED_GAP:
-            warn(
-                f"The rows of {name} summed to within {gap:.2g} of one, as if they were rounded, "
-                "so they are standardised again. Pass standardize=True or False to decide."
-            )
+            warn(ROUNDED_ROW_SUMS(weights=name, gap=gap))
     if not standardize:
         return np.ones(len(sums))
     if (unsound := ~np.isfinite(sums) | (is_linked & (sums == 0))).any():
@@ -285,7 +300,7 @@ def unpack_weights(
             if len(rowless) == len(columns) - len(rows):
                 advice += in_python(f" Starting from all units, use {how_to_drop(rowless)}.")
         raise PanelError(
-            f"{name!r} must be a square matrix, but its shape is {values.shape}. {advice}"
+            f"{name!r} must be a square matrix, but its shape is {values.shape}. " + advice
         )
     matrix = sparse.csr_array(values, dtype=float, copy=True)
     matrix.sum_duplicates()
@@ -435,7 +450,7 @@ def _match(
         elif name is not None and len(missing) and not len(extra):
             advice = "Give these units weights, or drop them from the data too."
         raise PanelError(
-            f"{subject} do not match {other}: {'; '.join(faults) or 'some are repeated'}. {advice}"
+            f"{subject} do not match {other}: {'; '.join(faults) or 'some are repeated'}. " + advice
         )
     return np.asarray(have.get_indexer(want))
 

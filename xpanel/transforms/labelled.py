@@ -332,10 +332,11 @@ def principal_components(
     layout, mask = panel.layout, ~np.isnan(values)
     units, periods = mask.any(axis=2), mask.any(axis=1)
     if (holes := units[..., None] & periods[:, None] & ~mask).any():
-        how = in_python(" with xp.balance(panel)")
         raise PanelError(
             f"Principal components need every unit in every period, but these are missing: "
-            f"{layout.name_cells(holes)}. Keep the complete units{how}."
+            f"{layout.name_cells(holes)}. Keep the complete units"
+            + in_python(" with xp.balance(panel)")
+            + "."
         )
     n = periods.sum(axis=1)
     count = require_integer("count", count, 1, min(units.sum(axis=1).min(), n.min() - 1))

@@ -81,7 +81,7 @@ def missing_neighbors(
     )
     return PanelError(
         f"{subject} needs every neighbour's value, but it is missing for "
-        f"{layout.name_cells(missing)}. {advice}"
+        f"{layout.name_cells(missing)}. " + advice
     )
 
 
