@@ -21,6 +21,13 @@ gave it. Limits on memory, rounding tolerances and a paper's own algebra stay be
 
 # -------------------- Look-alike panels and bootstraps
 
+# The pooled AR(1) coefficient of random walks falls short of one by 3 / (T + 1) once each unit's
+# constant is removed, and by about 4.5 / (T + 1) more for each further term of a unit's own. An
+# upper bound adds 13 / (T sqrt(N)) for sampling error. The last two are by judgement.
+WALK_BIAS_OF_CONSTANT = 3.0
+WALK_BIAS_OF_FURTHER_TERM = 4.5
+WALK_AR1_MARGIN = 13
+
 
 # -------------------- Diagnostic tests
 

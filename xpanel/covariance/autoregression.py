@@ -1,8 +1,17 @@
-r"""Pooled autoregressions, corrected for the bias that removing effects gives them.
+r"""Autoregressions in short panels: their small-sample bias, and the algebra of their filters.
 
-If P projects on the effects, the lags of the residuals satisfy
-:math:`E[U_j'(I - P) e] = -\sigma^2 \sum_h \psi_h \tau_{j+h}`, where :math:`\psi` is the impulse
-response and :math:`\tau_m` sums the entries of P that pair a unit's periods m apart.
+Least squares understates an autoregressive coefficient :math:`\rho` by a term of order 1 / T.
+Every correction of that bias in the package is here:
+
+=====================  ==================================================================
+`kendall_bias`         one unit's AR(1) with a constant
+`var_bias`             one unit's VAR(p) with a constant
+`nickell_bias`         an AR(1) pooled over units, each with coefficients of its own
+`ar1_upper_bound`      the same near a unit root, with a margin for sampling error
+`lag_bias`             a pooled AR(p) of residuals, exactly for the effects that were removed
+=====================  ==================================================================
+
+Each bias is returned with the sign that corrects it: add it to the estimate.
 """
 
 from __future__ import annotations
@@ -11,6 +20,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import FormulaError
 from xpanel.formula.design import Design
@@ -21,6 +31,45 @@ from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import all_observed, shifts
+
+
+def kendall_bias(ar1: Array, n_periods: Array) -> Array:
+    r"""Kendall's bias of one series' AR(1) coefficient, :math:`(1 + 3 \rho) / T`; 0 if T is."""
+    return ratio(1 + 3 * ar1, n_periods)
+
+
+def var_bias(by_lag: Array) -> Array:
+    r"""T times the leading terms of the bias of a VAR(p) with a constant.
+
+    `by_lag` is ``(unit, lag, series, series)``, in a basis in which the shocks are uncorrelated.
+    For one series and one lag this is Kendall's :math:`1 + 3 \rho`.
+    """
+    order, size = by_lag.shape[1:3]
+    lags = np.arange(1, order + 1)[:, None, None]
+    return np.eye(size) * (2 - lags % 2) + np.where(lags == order, lags + 2, 1) * by_lag
+
+
+def nickell_bias(ar1: Array | float, n_own: Array | int, n_periods: Array) -> Array:
+    r"""Nickell's bias of a pooled AR(1) coefficient of residuals, :math:`k (1 + \rho) / T`.
+
+    k is `n_own`, the number of coefficients of each unit's own that the residuals are net of: 1
+    for unit effects. In an unbalanced panel, pass the sums of k and of T over the units.
+    """
+    return n_own * (1 + ar1) / n_periods
+
+
+def ar1_upper_bound(
+    ar1: Array, n_own: Array | int, n_units: Array | int, n_periods: Array
+) -> Array:
+    """Upper confidence bound for a pooled AR(1) coefficient of residuals, if it is near one.
+
+    It adds to `ar1` the bias that it would have in random walks, net of `n_own` coefficients for
+    each unit, and a margin for its sampling error.
+    """
+    further_terms = n_own - 1
+    bias = tuning.WALK_BIAS_OF_CONSTANT + tuning.WALK_BIAS_OF_FURTHER_TERM * further_terms
+    margin = tuning.WALK_AR1_MARGIN / (n_periods * np.sqrt(n_units))
+    return ar1 + np.maximum(bias, 0) / (n_periods + 1) + margin
 
 
 def require_filterable_effects(design: Design, subject: str) -> None:
@@ -78,6 +127,7 @@ def lag_columns(columns: Sequence[Array], order: int, n_periods: int) -> list[Ar
 def projection_lag_sums(projection: Projection, design: Design) -> Array:
     r""":math:`\tau_m` for m = 0, 1, ...: ``(batch, lag)``.
 
+    :math:`\tau_m` sums the entries of the projection's matrix that pair a unit's periods m apart.
     The units' own effects enter exactly. The others enter as they do in a balanced panel: each set
     of period effects takes away one unit's worth, and each group trend adds its own.
     """
@@ -107,7 +157,15 @@ def companion(matrices: Array) -> Array:
 
 
 def lag_bias(matrices: Array, tau: Array) -> Array:
-    r""":math:`\sum_h \tau_{j+h} \Psi_h` for each lag j, stacked: ``(batch, m * order, m)``."""
+    r"""The bias that removing effects gives the normal equations of a pooled VAR(p).
+
+    If P projects on the effects, the lags :math:`U_j` of the errors and their shocks e satisfy
+
+    .. math:: E[U_j'(I - P) e] = -\sigma^2 \sum_h \tau_{j+h} \Psi_h
+
+    where :math:`\Psi` is the impulse response, and `tau` is from `projection_lag_sums`. This
+    returns the sum for each lag j, stacked: ``(batch, m * order, m)``.
+    """
     size, width = matrices.shape[-2:]
     # Doubling gives all the companion's powers in a few products.
     power = companion(matrices)

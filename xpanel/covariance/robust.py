@@ -17,6 +17,7 @@ from __future__ import annotations
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
+from xpanel.covariance.autoregression import nickell_bias
 from xpanel.covariance.sandwich import Covariance, clustered, dispersion, larger
 from xpanel.transforms.blocks import gather_units, sum_units
 from xpanel.transforms.linalg import inverse_root
@@ -52,7 +53,8 @@ def robust_covariance(
         within = dispersion(deviations, n_units)
 
     cross, squares = lag_sums.sum(axis=1).T
-    persistence = ratio(cross, squares) + 2 * n_units / periods.sum(axis=1)
+    # The bias is taken at its largest, that of a coefficient of one.
+    persistence = ratio(cross, squares) + nickell_bias(1.0, n_units, periods.sum(axis=1))
     persistence = np.clip(persistence, -MAX_PERSISTENCE, MAX_PERSISTENCE)[:, None, None]
     by_period, own = sum_units(_shock_sums, influence, residuals, mask, corrections, persistence)
     between = clustered(by_period) - own

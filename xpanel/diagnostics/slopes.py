@@ -22,6 +22,7 @@ from scipy import special
 from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.notes import Report
+from xpanel.covariance.autoregression import kendall_bias
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.bootstrap import Bootstrap, Statistics
@@ -243,7 +244,7 @@ def _shrunk_ar_params(errors: Array) -> Array:
         return np.clip(fit.params[..., 0], -1, 1), fit.n
 
     ar_params, n = gather_units(first_order, errors)
-    ar_params = ar_params + ratio(1 + 3 * ar_params, n)
+    ar_params = ar_params + kendall_bias(ar_params, n)
     share = n / np.maximum(n.sum(axis=1, keepdims=True), 1)
     mean = (share * ar_params).sum(axis=1, keepdims=True)
     noise = np.maximum(1 - mean**2, 0.05) / np.maximum(n, 1)

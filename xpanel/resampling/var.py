@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel.covariance.autoregression import capped
+from xpanel.covariance.autoregression import capped, kendall_bias, var_bias
 from xpanel.transforms.blocks import stack_columns
 from xpanel.transforms.components import centred_by_unit
 from xpanel.transforms.linalg import inverse
@@ -58,7 +58,7 @@ class UnitVAR:
     def with_error_root_raised(self, periods: Array) -> UnitVAR:
         """The first series' own coefficient less its bias, in units of these `periods`."""
         matrices = self.matrices.copy()
-        matrices[:, 0, 0] += ratio(1 + 3 * matrices[:, 0, 0], periods) * matrices.any(axis=(1, 2))
+        matrices[:, 0, 0] += kendall_bias(matrices[:, 0, 0], periods) * matrices.any(axis=(1, 2))
         return replace(self, matrices=matrices)
 
     def with_full_shocks(self) -> UnitVAR:
@@ -88,10 +88,7 @@ class UnitVAR:
         basis = (triangle[usable] * np.sign(diagonal(triangle[usable]))[:, None])[:, None]
         by_lag = self.matrices[usable].reshape(-1, size, order, size).swapaxes(1, 2)
         plain, noise = np.linalg.solve(basis, by_lag @ basis), 1 / n[usable, None, None, None]
-        # The leading terms of the bias of an autoregression with a constant.
-        lags = np.arange(1, order + 1)[:, None, None]
-        bias = np.eye(size) * (2 - lags % 2) + np.where(lags == order, lags + 2, 1) * plain
-        plain = plain + noise * bias
+        plain = plain + noise * var_bias(plain)
         mean = plain.mean(axis=0)
         signal = np.maximum(((plain - mean) ** 2 - noise).mean(axis=0), 0)
         shrunk = mean + np.sqrt(signal / (signal + noise)) * (plain - mean)

@@ -7,6 +7,7 @@ import numpy as np
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import collected_warnings
+from xpanel.covariance.autoregression import nickell_bias
 from xpanel.estimators.core.integrated import looks_stationary
 from xpanel.formula.design import build_design
 from xpanel.formula.identity import terms_of_the_response
@@ -45,7 +46,7 @@ def residual_ar1(record: Record) -> Array:
     if record.spec.csa:
         n_own += len(record.terms) + 1
     _, length = sample_size(record)
-    return np.minimum(ar1 + n_own * (1 + ar1) / length, _LARGEST_AR1)
+    return np.minimum(ar1 + nickell_bias(ar1, n_own, length), _LARGEST_AR1)
 
 
 def may_have_stochastic_trend(record: Record, context: Context = None) -> Array:

@@ -19,6 +19,7 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError, require_choice, require_integer
 from xpanel._utils.messages import listing
 from xpanel._utils.notes import Report
+from xpanel.covariance.autoregression import kendall_bias
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, keep_units, run_test
 from xpanel.diagnostics.causality.jks import half_panel_wald
 from xpanel.diagnostics.core import null
@@ -218,7 +219,7 @@ class Granger:
             columns = replace(self, lags=1).columns([each])
             fit = unit.fit_units(columns)
             root = fit.params[..., -1]
-            ar_params.append(root + (1 + 3 * root) / np.maximum(fit.df, 5))
+            ar_params.append(root + kendall_bias(root, np.maximum(fit.df, 5)))
             shocks.append(np.nan_to_num(columns[-1] - unit.fitted(columns[:-1], fit.params)))
         shocks = [ratio(each, np.linalg.norm(each, axis=2, keepdims=True)) for each in shocks]
         correlations = [np.vecdot(shocks[0], each) for each in shocks[1:]]

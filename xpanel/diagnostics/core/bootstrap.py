@@ -14,10 +14,10 @@ from xpanel._utils.errors import require_integer
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.notes import Report
 from xpanel._utils.replications import in_blocks, stream
+from xpanel.covariance.autoregression import ar1_upper_bound
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.correlations import Correlations
-from xpanel.estimators.core.integrated import highest_root
 from xpanel.panel.batches import shared_choice
 from xpanel.panel.panel import Panel
 from xpanel.resampling.var import Streams
@@ -156,7 +156,7 @@ def as_if_integrated(level: Array, own: list[Array]) -> Array:
     size = np.sqrt(ratio(np.nansum(residuals**2, axis=2), periods))[..., None]
     n_units = np.count_nonzero(periods)
     pooled = autocorrelation(ratio(residuals, size, np.nan))
-    root = highest_root(pooled, len(own), n_units, periods.sum() / n_units)
+    root = ar1_upper_bound(pooled, len(own), n_units, periods.sum() / n_units)
     if root >= 1:
         return level
     return level + (1 - root) * np.cumsum(np.nan_to_num(shift(residuals, 1)), axis=2)

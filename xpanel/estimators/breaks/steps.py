@@ -26,6 +26,7 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count
 from xpanel._utils.replications import stream
+from xpanel.covariance.autoregression import nickell_bias
 from xpanel.covariance.robust import MAX_PERSISTENCE
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.blocks import stack_columns, sum_units
@@ -210,7 +211,7 @@ def period_scores(steps: Steps, errors: Array, date: int = 0) -> Array:
     now, before = filled[:, date, 1:], filled[:, date, :-1] * known[:, date, 1:]
     root = float(ratio(np.vdot(now, before), np.vdot(before, before)))
     # Each coefficient of a unit's own biases that estimate down.
-    root += (1 + root) * (steps.own_rank + mask.any(axis=1).sum()) / mask.sum()
+    root += nickell_bias(root, steps.own_rank + mask.any(axis=1).sum(), mask.sum())
     root = np.clip(root, -MAX_PERSISTENCE, MAX_PERSISTENCE)
     shocks = filled.copy()
     shocks[..., 1:] -= root * filled[..., :-1] * known[..., 1:]

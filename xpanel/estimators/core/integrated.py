@@ -14,6 +14,7 @@ from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
+from xpanel.covariance.autoregression import ar1_upper_bound
 from xpanel.covariance.long_run import LongRun, long_run_covariance
 from xpanel.estimators.core.mean_group import PeriodDemeaned
 from xpanel.formula.design import Design
@@ -40,15 +41,8 @@ def looks_stationary(design: Design, level: Array) -> Array:
     root = autocorrelation(masked(projection.residuals([level])[..., 0], mask))
     n_units = np.count_nonzero(design.periods, axis=1) if level.shape[1] > 1 else 1
     length = ratio(design.periods.sum(axis=1), np.count_nonzero(design.periods, axis=1))
-    most = highest_root(root, projection.unit_rank.max(axis=1), n_units, length)
+    most = ar1_upper_bound(root, projection.unit_rank.max(axis=1), n_units, length)
     return most < 1 - _CLEARLY_BELOW
-
-
-def highest_root(root: Array, own_terms: Array | int, n_units: Array | int, length: Array) -> Array:
-    """The most that a pooled `root` of residuals can be, given its bias and its sampling error."""
-    # A constant lowers the root of walks by 3 / T, and each further term of a unit by 4.5 / T.
-    bias = np.maximum(4.5 * own_terms - 1.5, 0) / (length + 1)
-    return root + bias + 13 / (length * np.sqrt(n_units))
 
 
 _HAC = LongRun("bartlett", "andrews", round_up=True, max_root=1 - 1e-9)
