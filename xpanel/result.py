@@ -14,7 +14,9 @@ import xarray as xr
 
 from xpanel._utils.arrays import BATCH, TIME, UNIT
 from xpanel._utils.messages import suggest
+from xpanel._utils.notes import Note
 from xpanel.advice.check import Verdict, calibrated_fit, gls_fit
+from xpanel.advice.residual_checks import notes_of
 from xpanel.advice.trial import trial
 from xpanel.covariance.hypothesis import critical_value
 from xpanel.panel.long import scatter
@@ -246,6 +248,16 @@ class Result(MaketablesPlugin):
     def dropped(self) -> Any:
         """The labels of the units that were dropped: a list, or for a batch an array of lists."""
         return self._record.layout.unit_lists(self._record.dropped)
+
+    @property
+    def notes(self) -> list[Note]:
+        """The warnings, cautions and notes on this fit, the gravest first.
+
+        Each has a ``code``, a ``severity``, a ``finding``, ``advice`` and the ``values`` behind it.
+        A batch has the notes of all its slices, each with the labels of its ``slice``. A fit on
+        Dask chunks has no cautions, since those would read every residual.
+        """
+        return notes_of(self._record)
 
     @property
     def plot(self) -> Plots:

@@ -33,7 +33,9 @@ def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
             slopes = own_slopes(spec, breaks, panel) if breaks.levels == "entity" else []
             shifts = [step, *(f"I({slope} * {step})" for slope in slopes)]
             effects.append(f"entity[[{', '.join(shifts)}]]")
-        elif breaks.levels == "common" and not has_time_effects(spec, panel):
+        elif breaks.levels == "common" and not spec.has_time_effects(
+            Evaluator(panel, {}, {}).clock
+        ):
             terms.append(step)
     if breaks.dates and not (terms or effects):
         raise FormulaError(
@@ -102,13 +104,6 @@ def own_slopes(spec: ModelSpec, breaks: Breaks, panel: Panel) -> list[str]:
         return []
     units = ({"entity"}, set(panel.layout.roles.entity))
     return [slope for each in spec.effects if set(each.groups) in units for slope in each.slopes]
-
-
-def has_time_effects(spec: ModelSpec, panel: Panel) -> bool:
-    """Whether effects absorb any path that is common to all units."""
-    clock = Evaluator(panel, {}, {}).clock
-    dummies = {f"C({name})" for name in clock} & {term.label for term in spec.terms}
-    return bool(dummies) or any(clock & set(e.groups) and e.intercept for e in spec.effects)
 
 
 def require_regimes(breaks: Breaks, panel: Panel, observed: Array) -> None:

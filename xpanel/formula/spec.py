@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -199,6 +200,17 @@ class ModelSpec:
     def directives(self) -> frozenset[str]:
         names = ("spatial", "leads_lags", "csa", "factors", "ardl")
         return frozenset(name for name in names if getattr(self, name))
+
+    def has_time_effects(self, time_names: Set[str]) -> bool:
+        """Whether the model absorbs any path that is common to all units.
+
+        It does with ``| time``, ``| region:time`` or ``C(time)``, but not with ``| time[[z]]``,
+        which has slopes and no intercepts. `time_names` are the formula's names for the period.
+        """
+        if any(effect.intercept and time_names & set(effect.groups) for effect in self.effects):
+            return True
+        dummies = {f"C({name})" for name in time_names}
+        return any(term.label in dummies for term in self.terms)
 
 
 def bare(code: str) -> str:

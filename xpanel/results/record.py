@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xpanel._compat import upgraded_result
+from xpanel._compat import upgraded_result, upgraded_slice
 from xpanel._utils.arrays import BATCH, Array, diagonal, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.lazy import is_lazy
@@ -96,6 +96,14 @@ class Record:
     inputs: dict[str, Input] = field(default_factory=dict)
     auxiliary_terms: tuple[str, ...] = ()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The plots of earlier releases pickled a record as it was, with a dict for each slice.
+        slices = [
+            Slice.from_stored(upgraded_slice(each)) if isinstance(each, dict) else each
+            for each in state["slices"]
+        ]
+        vars(self).update(state, slices=slices)
+
     @property
     def spec(self) -> ModelSpec:
         return parse(self.formula)
@@ -175,9 +183,9 @@ class Record:
 
     @property
     def has_time_effects(self) -> bool:
-        clock, spec = set(self.layout.roles.time_names), self.spec
-        dummies = {f"C({name})" for name in clock} & {term.label for term in spec.terms}
-        return bool(dummies) or any(clock & set(effect.groups) for effect in spec.effects)
+        """Whether the formula's effects or dummies absorb any path that is common to all units."""
+        # "time" means the period unless the data have a variable of that name.
+        return self.spec.has_time_effects(set(self.layout.roles.time_names) - self.inputs.keys())
 
     def _named(self, kind: str) -> dict[str, Array]:
         pairs = ((key.partition(" "), values) for key, values in self.arrays.items())
