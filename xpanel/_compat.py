@@ -29,10 +29,10 @@ MOVED = {
     "results.tables.grid.Grid": "_compat.StoredGrid",
     "results.tables.model.Figure": "reporting.formats.model.Figure",
     "results.tables.model.Grid": "reporting.formats.model.Grid",
-    "results.tables.model.OwnNote": "reporting.formats.model.OwnNote",
+    "results.tables.model.OwnNote": "_compat.StoredOwnNote",
     "results.tables.model.Page": "reporting.formats.model.Page",
     "results.tables.model.Subhead": "reporting.formats.model.Subhead",
-    "results.tables.remarks.Remark": "reporting.notes.Remark",
+    "results.tables.remarks.Remark": "_compat.StoredRemark",
     "results.tables.trial.Trial": "reporting.trial.Trial",
     "results.text.Summary": "reporting.summary.Summary",
     "results.trust.Check": "reporting.check.Check",
@@ -62,6 +62,29 @@ def register_old_modules() -> None:
 
 class StoredGrid:
     """The ``header``, ``sections`` and ``notes`` of a comparison that 970ce6a stored."""
+
+
+class StoredOwnNote:
+    """A user's own note under a table that 5d006dd stored. It opens as plain text."""
+
+    def __new__(cls, text: str) -> Any:
+        return text
+
+
+class StoredRemark:
+    """A note on a page that 5d006dd stored, and the columns that it is `about`; now text."""
+
+    def __new__(cls, kind: str, text: str, about: tuple[str, ...] = ()) -> Any:
+        heading = f"{kind} on {', '.join(about)}" if about else kind
+        return f"{heading}: {text}" if heading else text
+
+
+def upgraded_remarks(remarks: Any) -> list[dict[str, Any]]:
+    """The fields of a `Note` for each pair of a kind and a text that a Wald test once stored."""
+    return [
+        {"code": "", "severity": kind.lower(), "finding": text, "brief": text}
+        for kind, text in remarks
+    ]
 
 
 def upgraded_result(stored: dict[str, Any]) -> dict[str, Any]:

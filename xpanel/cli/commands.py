@@ -26,7 +26,8 @@ from xpanel.io.request import Request, find
 from xpanel.io.source import SeveralTablesError, locate, naming
 from xpanel.panel.join import join_titled
 from xpanel.panel.roles import dataset_roles
-from xpanel.reporting.names import remarks
+from xpanel.reporting.names import notes_on_fit
+from xpanel.reporting.notes import finding_and_advice
 
 _UNNAMED = "<unnamed>"
 
@@ -75,10 +76,12 @@ def _cautions_and_notes(result: xp.Result) -> list[str]:
     record = result._record
     layout = record.layout
     return [
-        f"{layout.name_slice(index)}: {text}" if layout.batch else text
+        f"{layout.name_slice(index)}: " + finding_and_advice(note)
+        if layout.batch
+        else finding_and_advice(note)
         for index in range(layout.n_slices)
-        for kind, text, _ in remarks(record.one_slice(index))
-        if kind != "Warning"
+        for note in notes_on_fit(record.one_slice(index))
+        if note.severity != "warning"
     ]
 
 

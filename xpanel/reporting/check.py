@@ -10,8 +10,7 @@ import xarray as xr
 
 from xpanel._utils.errors import XPanelError
 from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Page, listing
-from xpanel.reporting.notes import Remark
+from xpanel.reporting.formats.model import Figure, Page, Row, listing
 from xpanel.reporting.text import number, probability
 
 
@@ -56,12 +55,14 @@ class Check(Exports):
     def _pages(self) -> list[Page]:
         if isinstance(self.trusted, xr.DataArray):
             raise XPanelError("A table needs the check of one fit. For a batch, use tidy().")
-        return [Page("", [listing(self._rows()), [Remark("", self.verdict)]])]
+        return [Page("", [listing(self._rows()), [self.verdict]])]
 
-    def _rows(self) -> list[list[str]]:
+    def _rows(self) -> list[Row]:
         shown = self.table.drop_sel(fit=list(self._hidden)).transpose("term", "fit")
-        rows = [["", *(f"{w} {fit}" for fit in shown["fit"].values for w in ("b", "s.e.", "p"))]]
+        rows: list[Row] = [
+            ["", *(f"{w} {fit}" for fit in shown["fit"].values for w in ("b", "s.e.", "p"))]
+        ]
         for term, fits in shown.to_dataframe().groupby("term", sort=False):
             cells = [(number(b), number(se), probability(p)) for b, se, p in fits.to_numpy()]
-            rows.append([str(term), *(cell for fit in cells for cell in fit)])
+            rows.append([str(term), *(Figure(cell) for fit in cells for cell in fit)])
         return rows

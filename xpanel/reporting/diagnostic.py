@@ -14,8 +14,8 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.notes import Note
 from xpanel.diagnostics.base import DiagnosticRecord
 from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Block, Code, Page, listing
-from xpanel.reporting.names import setting_lines, warnings_and_notes
+from xpanel.reporting.formats.model import Block, Code, Figure, Page, Row, listing
+from xpanel.reporting.notes import gravest_first, setting_lines
 from xpanel.reporting.text import number, probability
 
 _SLICES_SHOWN = 4
@@ -114,8 +114,8 @@ class Diagnostic(Exports):
             blocks += [
                 [f"{name}:" if name else ""],
                 listing(_rows(record.tails, figures[index], has_asymptotic)),
-                {"Units": f"{n_units[index]:,.0f}", **setting_lines(each)},
-                [*warnings_and_notes(each)],
+                {"Units": f"{n_units[index]:,.0f}", **setting_lines(each.settings)},
+                [*gravest_first(each.notes)],
             ]
         if len(figures) > _SLICES_SHOWN:
             blocks.append([f"... and {len(figures) - _SLICES_SHOWN:,} more slices."])
@@ -126,10 +126,10 @@ class Diagnostic(Exports):
 Diagnostic.__module__ = "xpanel"
 
 
-def _rows(tails: dict[str, str], figures: Array, has_asymptotic: bool) -> list[list[str]]:
+def _rows(tails: dict[str, str], figures: Array, has_asymptotic: bool) -> list[Row]:
     """A header, and a row for each statistic of one slice."""
-    rows = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
+    rows: list[Row] = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
     for (name, tail), (stat, pvalue, asymptotic) in zip(tails.items(), figures, strict=True):
-        limit = "" if np.isnan(asymptotic) else probability(asymptotic)
-        rows.append([name, number(stat), probability(pvalue), tail, limit])
+        limit = "" if np.isnan(asymptotic) else Figure(probability(asymptotic))
+        rows.append([name, Figure(number(stat)), Figure(probability(pvalue)), tail, limit])
     return rows if has_asymptotic else [row[:-1] for row in rows]

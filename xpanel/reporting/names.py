@@ -6,12 +6,12 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.messages import count
-from xpanel._utils.notes import SEVERITIES
+from xpanel._utils.notes import Note
 from xpanel.advice.residual_checks import cautions
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
-from xpanel.reporting.notes import Remark
-from xpanel.results.record import Record, Slice
+from xpanel.reporting.notes import gravest_first
+from xpanel.results.record import Record
 
 _METHODS = {
     "fmols": "FM-OLS",
@@ -24,7 +24,6 @@ _METHODS = {
 }
 _ERROR_CORRECTION = {"ols": "ECM", "bewley": "Bewley"}
 FIT_STATISTICS = {"r2": "R²", "r2_within": "Within R²", "sigma": "Residual std. error"}
-_MOST_SLICES = 12
 _COVARIANCES = {
     "driscoll_kraay": "Driscoll-Kraay",
     "cross_section": "cross-section",
@@ -70,43 +69,12 @@ def effect_names(record: Record) -> list[str]:
     return names
 
 
-def remarks(record: Record) -> list[Remark]:
-    """All that a reader of one slice's numbers should be told."""
-    said = record.slices[0]
-    doubts = cautions(record) if not said.failed else []
-    return [
-        *(Remark("Caution", str(n.finding + " " + n.advice).strip()) for n in doubts),
-        *warnings_and_notes(said),
-    ]
+def notes_on_fit(record: Record) -> list[Note]:
+    """All that a reader of a single fit should be told, gravest first.
 
-
-def remarks_in_brief(record: Record) -> list[tuple[str, str]]:
-    """The kind and text of each remark, for what is derived from a fit; in a batch, by slice."""
-    layout = record.layout
-    if layout.n_slices > _MOST_SLICES:
-        return [("Note", "The remarks on this fit are in its summary.")]
-    found = []
-    for index in range(layout.n_slices):
-        place = f" ({layout.name_slice(index)})" if layout.batch else ""
-        # Cautions read the residuals, which is too much to ask of data in chunks.
-        own = record.one_slice(index)
-        said = warnings_and_notes(own.slices[0]) if record.chunked else remarks(own)
-        found += [(each.kind + place.replace(": ", " "), each.text) for each in said]
-    return found
-
-
-def warnings_and_notes(said: Slice) -> list[Remark]:
-    notes = sorted(said.notes, key=lambda note: SEVERITIES.index(note.severity))
-    return [Remark(n.severity.title(), str(n.finding + " " + n.advice).strip()) for n in notes]
-
-
-def setting_lines(said: Slice) -> dict[str, str]:
-    titles = {"long_run_variance": "Long-run variance", "p_values": "P-values"}
-    titles |= {"long_run_variances": "Long-run variances"}
-    return {
-        titles.get(name, name.replace("_", " ").capitalize()): each.text
-        for name, each in said.settings.items()
-    }
+    Unlike `notes_of`, it reads the residuals even of data in chunks, as a printout does anyway.
+    """
+    return gravest_first([*record.slices[0].notes, *cautions(record)])
 
 
 def panel_shape(layout: Layout, mask: Array, units: Array) -> str:

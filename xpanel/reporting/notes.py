@@ -1,78 +1,152 @@
-"""Warnings, cautions and notes: with advice on the screen, and as a journal's footnote in print."""
+"""Notes and settings as text. No other file lays them out.
+
+Text is worded for one of three media:
+
+- ``"screen"``: a Python prompt or a notebook. A note has its finding, its advice and its code.
+- ``"command_line"``: the same, with each option spelt as a flag.
+- ``"print"``: Markdown, HTML, LaTeX and Word, for readers who never ran the program. A note has
+  only its finding.
+
+A page (see `formats.model`) holds three kinds of `Sentence`: a str, which is the same everywhere; a
+`Note`, which is printed in full; and a `Wording`, which has one text for the screen and another for
+print. `gravest_notes` and `footnotes` shorten notes to wordings, for a summary and for a table.
+"""
 
 from __future__ import annotations
 
-import re
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
-from xpanel._utils.messages import InPython, Keywords, Message, option
+from xpanel._utils.messages import InPython, Keywords, Message, count, in_python, joined, listing
+from xpanel._utils.notes import SEVERITIES, Note, Setting
+from xpanel.reporting.text import WIDTH, one_line, wrapped
 
-_SENTENCE_END = re.compile(r"(?<=[.])\s+(?=[A-Z])")
-_ADVICE = re.compile(
-    r"(Add|But first|Compare|Confirm|Drop|For that coefficient|Leave|Pass|Prefer|Raise|Read|Report"
-    r"|Run|Stress|Test|Try|Use|Write)\b"
-    r"|.*(\b[a-z_]+=['\w]|\(\.\.\.\)|\bcsa\(|\b(result|xp|data)\.[a-z]| --[a-z])"
-)
-_KINDS = ("Warning", "Caution", "Note")
-_AUTOCORRELATION = re.compile(r"residual autocorrelation (-?[\d.]+)")
-_OPTION = re.compile(r" \((?:[a-z_]+='\w+'|--[a-z]+ \w+)\)")
-# What a reader who has not seen the program needs said otherwise, or not at all.
-_REWORDED = {
-    r"^residual autocorrelation (.+?), so": r"the residuals' first-order autocorrelation is \1, so",
-    r"\b(by|or) csa\(\)": r"\1 cross-section averages",
-    r"this fit's weights='(.*?)'": r"the weights \1",
-    r"^(ardl|leads_lags)\(\.\.\.\) is ignored.*": "",
-    r", listed in result\.dropped": "",
-    r"[:;] (use|check) .*": ".",
-    r"^With max=(\d+),": r"With up to \1 leads and lags,",
-    r"^\S+( True)? counts the factors twice": "This estimator counts the factors twice",
-    r", like any regressor\..*": ".",
+Medium = Literal["screen", "command_line", "print"]
+
+MOST_NOTES = 3
+MOST_LINES = 2
+
+# Settings whose title is not simply their name with spaces.
+_SETTING_TITLES = {
+    "long_run_variance": "Long-run variance",
+    "long_run_variances": "Long-run variances",
+    "p_values": "P-values",
 }
 
 
-class Remark(NamedTuple):
-    """`kind` is ``"Warning"``, ``"Caution"``, ``"Note"`` or nothing. `about` names columns."""
+class Wording(NamedTuple):
+    """One sentence in two forms. An empty form is left out of its medium."""
 
-    kind: str
-    text: str
-    about: tuple[str, ...] = ()
-
-    def worded(self, for_print: bool) -> str:
-        about = ", ".join(self.about)
-        if not for_print:
-            heading = f"{self.kind} on {about}" if about else self.kind
-            return f"{heading}: {self.text}" if heading else self.text
-        text = self.text
-        for pattern, replacement in _REWORDED.items():
-            text = re.sub(pattern, replacement, text)
-        # The first sentence always says what is the matter.
-        first, *rest = _SENTENCE_END.split(text)
-        text = " ".join([first, *(each for each in rest if not _ADVICE.match(each))])
-        heading = about or self.kind
-        return f"{heading}: {text}" if heading and text else text
+    on_screen: str
+    in_print: str
 
 
-def without_options(text: str) -> str:
-    """Without asides such as ``(method='sdols')``."""
-    return _OPTION.sub("", text).replace(option(method="sdols"), "smooth DOLS")
+Sentence = str | Note | Wording
 
 
-def merged(by_title: dict[str, list[Remark]]) -> list[Remark]:
-    """Each distinct remark once, with the titles that it is about; the gravest first."""
-    about: dict[Remark, dict[str, str]] = {}
-    for title, remarks in by_title.items():
-        for remark in remarks:
-            # Cautions that differ only in the autocorrelation become one.
-            root = _AUTOCORRELATION.match(remark.text)
-            alike = remark._replace(text=remark.text[root.end() :]) if root else remark
-            about.setdefault(alike, {})[title] = root[1] if root else ""
-    found = []
-    for (kind, text, _), roots in about.items():
-        if any(values := list(roots.values())):
-            listed = values[0] if len(set(values)) == 1 else ", ".join(values)
-            text = f"residual autocorrelation {listed}{text}"
-        found.append(Remark(kind, text, tuple(roots)))
-    return sorted(found, key=lambda each: _KINDS.index(each.kind))
+def text_of(sentence: Sentence, medium: Medium) -> str:
+    """A sentence as it reads in `medium`."""
+    if isinstance(sentence, Note):
+        sentence = in_full(sentence)
+    if isinstance(sentence, Wording):
+        sentence = sentence.in_print if medium == "print" else sentence.on_screen
+    return for_command_line(sentence) if medium == "command_line" else sentence
+
+
+def finding_and_advice(note: Note) -> Message:
+    """All that a note says, without its severity or its code."""
+    return joined(" ", filter(None, [note.finding, note.advice]))
+
+
+def gravest_first(notes: Iterable[Note]) -> list[Note]:
+    """Warnings, then cautions, then notes; each in the order given."""
+    return sorted(notes, key=lambda note: SEVERITIES.index(note.severity))
+
+
+def in_full(note: Note) -> Wording:
+    """``Warning: finding advice [code]``, and in print ``Warning: finding``."""
+    return Wording(_on_screen(note, finding_and_advice(note)), _in_print(note, note.finding))
+
+
+def in_two_lines(note: Note) -> Wording:
+    """The fullest form of a note that takes at most two lines of a summary."""
+    brief = note.brief or note.finding
+    forms = [
+        finding_and_advice(note),
+        joined(" ", filter(None, [brief, note.advice])),
+        note.finding,
+        brief,
+    ]
+    fitting = next((text for text in forms if _fits(_on_screen(note, text))), None)
+    if fitting is None:
+        fitting = _truncated(note, brief)
+    in_print = note.finding if _fits(_in_print(note, note.finding)) else brief
+    return Wording(_on_screen(note, fitting), _in_print(note, in_print))
+
+
+def gravest_notes(notes: Sequence[Note]) -> list[Sentence]:
+    """What a summary says: at most three notes of two lines each, and how many more there are.
+
+    A dropped unit and a doubt about the tests are always among the three.
+    """
+    ordered = gravest_first(notes)
+    places = range(len(ordered))
+    dropped = [place for place in places if ordered[place].code == "dropped_units"]
+    doubts = [place for place in places if ordered[place].severity == "caution"]
+    by_priority = list(dict.fromkeys([*dropped[:1], *doubts[:1], *places]))
+    shown, hidden = sorted(by_priority[:MOST_NOTES]), sorted(by_priority[MOST_NOTES:])
+
+    sentences: list[Sentence] = [in_two_lines(ordered[place]) for place in shown]
+    if hidden:
+        codes = listing(dict.fromkeys(ordered[place].code for place in hidden))
+        more = f"{count(len(hidden), 'more note')} ({codes})"
+        where = in_python("summary(verbose=True)", "--format json")
+        sentences.append(Wording(f"{more}: see " + where + ".", f"{more}."))
+    return sentences
+
+
+def footnotes(
+    notes_by_column: Mapping[str, Sequence[Note]], every_column: str = "all columns"
+) -> list[Wording]:
+    """One short footnote for each distinct finding, naming its columns; the gravest first.
+
+    A footnote is a note's `brief`. Of the notes that have none, a warning is shown on the screen
+    only, a caution has its finding, and any other is left out. `every_column` stands for the
+    titles if there are more than two and the finding holds of them all. A table with a single
+    column may give it the title ``""``.
+    """
+    first_note: dict[str, Note] = {}
+    columns: dict[str, dict[str, None]] = {}
+    for title, notes in notes_by_column.items():
+        for note in notes:
+            if note.brief or note.severity != "note":
+                text = note.brief or note.finding
+                first_note.setdefault(text, note)
+                columns.setdefault(text, {})[title] = None
+
+    wordings = []
+    for note in gravest_first(first_note.values()):
+        text = note.brief or note.finding
+        about = ", ".join(columns[text])
+        if len(columns[text]) == len(notes_by_column) > 2:
+            about = every_column
+            heading = every_column.capitalize()
+        else:
+            heading = about or note.severity.capitalize()
+        is_for_print = bool(note.brief) or note.severity == "caution"
+        in_print = f"{heading}: " + text if is_for_print else ""
+        wordings.append(Wording(_on_screen(note, text, about), in_print))
+    return wordings
+
+
+def setting_title(name: str) -> str:
+    """``Standard errors`` for ``"standard_errors"``."""
+    return _SETTING_TITLES.get(name, name.replace("_", " ").capitalize())
+
+
+def setting_lines(settings: Mapping[str, Setting]) -> dict[str, str]:
+    """The text of each setting by its title: a block of a page."""
+    return {setting_title(name): setting.text for name, setting in settings.items()}
 
 
 def for_command_line(text: str) -> str:
@@ -91,6 +165,7 @@ def for_command_line(text: str) -> str:
 
 
 def _flag(name: str, value: Any) -> str:
+    """One option as a shell takes it: ``--max-iter 5``, ``--no-small-sample``."""
     name = name.replace("_", "-")
     if value is ... or value is True:
         return f"--{name}"
@@ -99,6 +174,38 @@ def _flag(name: str, value: Any) -> str:
     flags = []
     for word in map(str, value if isinstance(value, list | tuple) else [value]):
         # Double quotes work in every shell. After a space, a leading dash would be an option.
-        quoted = word if re.fullmatch(r"\w([\w.]*\w)?", word) else f'"{word}"'
+        quoted = word if _needs_no_quotes(word) else f'"{word}"'
         flags.append(f"--{name}={quoted}" if word.startswith("-") else f"--{name} {quoted}")
     return " ".join(flags)
+
+
+def _needs_no_quotes(word: str) -> bool:
+    """Whether it has only letters, digits and underscores, with perhaps dots between them."""
+    is_plain = all(char.isalnum() or char in "_." for char in word)
+    return is_plain and word != "" and word == word.strip(".")
+
+
+def _on_screen(note: Note, text: str, about: str = "") -> Message:
+    heading = note.severity.capitalize() + (f" on {about}" if about else "")
+    code = f" [{note.code}]" if note.code else ""  # What an earlier release stored may have none.
+    return Message(f"{heading}: ", text, code)
+
+
+def _in_print(note: Note, text: str) -> Message:
+    return Message(f"{note.severity.capitalize()}: ", text)
+
+
+def _fits(text: str) -> bool:
+    """Whether it takes at most two lines, both in Python and on the command line."""
+    spellings = (text, for_command_line(text))
+    return all(len(wrapped(one_line(each), "", "  ", WIDTH)) <= MOST_LINES for each in spellings)
+
+
+def _truncated(note: Note, text: str) -> str:
+    """The last resort, as when labels are very long: the first words, and the note's variable."""
+    words = text.split()
+    variable = note.values.get("variable")
+    ending = "..." if variable is None else f"... ({variable})"
+    while len(words) > 1 and not _fits(_on_screen(note, " ".join([*words, ending]))):
+        words.pop()
+    return " ".join([*words, ending])

@@ -16,10 +16,10 @@ from xpanel.advice.check import second_opinion
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.formula.spec import bare
 from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Block, Code, Page, listing, worded
+from xpanel.reporting.formats.model import Block, Cell, Code, Figure, Page, listing, worded
 from xpanel.reporting.formats.plain import to_text
-from xpanel.reporting.names import FIT_STATISTICS, effect_names, remarks, setting_lines
-from xpanel.reporting.notes import Remark
+from xpanel.reporting.names import FIT_STATISTICS, effect_names, notes_on_fit
+from xpanel.reporting.notes import Sentence, setting_lines
 from xpanel.reporting.text import number, probability
 from xpanel.results import dynamics
 from xpanel.results.curves import curve_in, curved_variables, turning_points
@@ -58,7 +58,7 @@ def summarize(record: Record) -> Summary:
         pages.append(
             Page("", [[f"... and {n_slices - MAX_SLICES:,} more slices: see result.tidy()."]])
         )
-    summary = Summary(to_text(worded(pages, for_print=False)))
+    summary = Summary(to_text(worded(pages, "screen")))
     summary._made, summary._figures = pages, coefficient_table(record).to_dataframe()
     return summary
 
@@ -72,13 +72,13 @@ def _page(batch: Record, index: int) -> Page:
     if not said.failed:
         before = {"Formula": record.formula, "Equation": _equation(record), **_sample(record)}
         blocks = [
-            before | setting_lines(said) | _degrees(record) | _fit(record),
+            before | setting_lines(said.settings) | _degrees(record) | _fit(record),
             _coefficients(record),
         ]
         blocks += [*_auxiliary(record), _regimes(record)]
         blocks += [_first_stage(record), _turning_points(record), _impacts(record)]
         blocks += _calibrated(record)
-    return Page(heading, [*blocks, [*remarks(record)]], "ruled")
+    return Page(heading, [*blocks, [*notes_on_fit(record)]], "ruled")
 
 
 def _fit(record: Record) -> dict[str, str]:
@@ -190,7 +190,8 @@ def _estimates(estimates: xr.Dataset, title: str) -> Block:
     if "df" in estimates:
         header[3:5] = ["t", "df", "P>|t|"]
         columns.insert(4, (f"{df:.1f}" for df in estimates["df"].values))
-    return listing([header, *zip(*columns, strict=True)])
+    rows = [[term, *map(Figure, figures)] for term, *figures in zip(*columns, strict=True)]
+    return listing([header, *rows])
 
 
 def _calibrated(record: Record) -> list[Block]:
@@ -202,7 +203,7 @@ def _calibrated(record: Record) -> list[Block]:
         return [[heading]]
     own, theirs = record.slices[0], opinion.fit.slices[0].notes
     further: Block = [
-        Remark("That fit warns", n.finding)
+        "That fit warns: " + n.finding
         for n in theirs
         if n.severity == "warning" and not own.has(n.code)
     ]
@@ -222,7 +223,7 @@ def _first_stage(record: Record) -> Block:
 
 
 def _turning_points(record: Record) -> Block:
-    sentences: list[str | Remark] = []
+    sentences: list[Sentence] = []
     for base in curved_variables(record):
         try:
             points = turning_points(record, curve_in(record, base), 0.95)
@@ -262,12 +263,12 @@ def _impacts(record: Record) -> Block:
         horizons = {", short run": KINDS}
     if table.sizes["impact"] > len(KINDS):
         horizons[", long run"] = LONG_RUN_KINDS
-    rows: list[Sequence[str]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
+    rows: list[Sequence[Cell]] = [["Impacts (std. error)", *(kind.title() for kind in KINDS)]]
     for term, label in labels.items():
         for horizon, kinds in horizons.items():
             figures = table.sel(term=term, impact=list(kinds))
             if figures["estimate"].notnull().all():
-                rows.append([label + horizon, *_with_errors(figures)])
+                rows.append([label + horizon, *map(Figure, _with_errors(figures))])
     return listing(rows)
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xpanel._compat import upgraded_remarks
 from xpanel._utils.errors import XPanelError
+from xpanel._utils.notes import Note
+from xpanel.advice.residual_checks import notes_of
 from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Page, listing
-from xpanel.reporting.names import remarks_in_brief
-from xpanel.reporting.notes import Remark
+from xpanel.reporting.formats.model import Figure, Page, Row, listing
 from xpanel.reporting.text import number, probability
 from xpanel.results.record import Record
 from xpanel.results.wald import WaldStatistic
@@ -30,15 +31,21 @@ class WaldTest(Exports):
     df: int
     pvalue: Any
     df_denom: Any = None
-    _remarks: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    _notes: tuple[Note, ...] = field(default=(), compare=False)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_remarks" in stored:  # from an earlier release
+            notes = upgraded_remarks(stored.pop("_remarks"))
+            stored["_notes"] = tuple(Note(**each) for each in notes)
+        vars(self).update(stored)
 
     @classmethod
     def of(cls, test: WaldStatistic, record: Record) -> WaldTest:
         """The test labelled as the fit's batch is, or in plain numbers with the fit's notes."""
         stat, pvalue = record.scalar(test.stat), record.scalar(test.pvalue)
         df_denom = None if test.df_denom is None else record.scalar(test.df_denom)
-        remarks = () if record.layout.batch else tuple(remarks_in_brief(record))
-        return cls(test.null, stat, test.df, pvalue, df_denom, remarks)
+        notes = () if record.layout.batch else tuple(notes_of(record))
+        return cls(test.null, stat, test.df, pvalue, df_denom, notes)
 
     def __repr__(self) -> str:
         if isinstance(self.stat, xr.DataArray):
@@ -69,11 +76,12 @@ class WaldTest(Exports):
     def _pages(self) -> list[Page]:
         if isinstance(self.stat, xr.DataArray):
             raise XPanelError("A table needs the test of one fit. For a batch, use tidy().")
-        rows = [
+        figures = number(self.stat), self._degrees(), probability(self.pvalue)
+        rows: list[Row] = [
             ["Null", "Chi-squared" if self.df_denom is None else "F", "df", "p-value"],
-            [self.null, number(self.stat), self._degrees(), probability(self.pvalue)],
+            [self.null, *map(Figure, figures)],
         ]
-        return [Page("Wald test", [listing(rows), [Remark(*each) for each in self._remarks]])]
+        return [Page("Wald test", [listing(rows), list(self._notes)])]
 
     def _degrees(self) -> str:
         return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"

@@ -27,7 +27,7 @@ class Exports:
         return self.to_text()
 
     def _repr_html_(self) -> str | None:
-        return web.to_html(worded(self._pages(), for_print=False))
+        return web.to_html(worded(self._pages(), "screen"))
 
     def to_text(self, path: File | None = None) -> str:
         """Aligned plain text, as ``print`` shows it.
@@ -48,23 +48,28 @@ class Exports:
         >>> "6.602" in table.to_text()
         True
         """
-        return _saved(plain.to_text(worded(self._pages(), for_print=False)), path)
+        return _saved(plain.to_text(worded(self._pages(), "screen")), path)
 
     def to_markdown(self, path: File | None = None) -> str:
         """Pipe tables, followed by their notes. See `to_text`."""
-        return _saved(markdown.to_markdown(worded(self._pages(), for_print=True)), path)
+        return _saved(markdown.to_markdown(worded(self._pages(), "print")), path)
 
     def to_html(self, path: File | None = None) -> str:
         """An HTML fragment that needs no style sheet. See `to_text`."""
-        return _saved(web.to_html(worded(self._pages(), for_print=True)), path)
+        return _saved(web.to_html(worded(self._pages(), "print")), path)
 
     def to_latex(self, path: File | None = None, *, label: str | None = None) -> str:
         """LaTeX for the booktabs package. With a caption it is a float, which `label` names."""
-        return _saved(latex.to_latex(worded(self._pages(), for_print=True), label), path)
+        return _saved(latex.to_latex(worded(self._pages(), "print"), label), path)
 
     def to_docx(self, path: File) -> None:
         """Write a Word document. This needs the ``tables`` extra."""
-        Path(path).write_bytes(word.to_docx(worded(self._pages(), for_print=True)))
+        Path(path).write_bytes(word.to_docx(worded(self._pages(), "print")))
+
+
+def command_line_text(table: Exports) -> str:
+    """A table or a report as plain text, with each option that it names spelt as a flag."""
+    return plain.to_text(worded(table._pages(), "command_line"))
 
 
 def _saved(text: str, path: File | None) -> str:

@@ -1,23 +1,20 @@
 """What a table or a report says, before it has a format.
 
-A report is a list of pages, and a page is a title and some blocks. All text is plain, and each
-format escapes it.
+A report is a list of pages, and a page is a title and some blocks. `worded` turns their notes into
+text for one medium. All text is plain, and each format escapes it.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xpanel.reporting.notes import Remark, without_options
+from xpanel.reporting.notes import Medium, Sentence, text_of
 from xpanel.reporting.text import one_line
-
-_NUMBER = re.compile(r"[<(\[]?-?\d[-+\d.,e ()\]]*")
 
 
 class Figure(NamedTuple):
-    """A number that we formatted. Any other cell is a str."""
+    """A number that we formatted, which LaTeX sets as mathematics. Any other cell is a str."""
 
     text: str
     stars: str = ""
@@ -27,16 +24,12 @@ class Subhead(str):
     """The label of a row that heads those beneath it."""
 
 
-class OwnNote(str):
-    """A note that the user wrote, which is never reworded."""
-
-
 Cell = str | Figure
 Row = list[Cell]
 
 
 class Grid(NamedTuple):
-    """A row starts with its label. Rules separate the header, the `sections` and the `notes`.
+    """A table. A row starts with its label; rules separate the header, `sections` and `notes`.
 
     Columns are centred, unless `flush_right`. A `listing` is part of a longer printout, and as text
     has no rules.
@@ -44,7 +37,7 @@ class Grid(NamedTuple):
 
     header: Row
     sections: list[list[Row]]
-    notes: Sequence[str | Remark] = ()
+    notes: Sequence[Sentence] = ()
     caption: str = ""
     flush_right: bool = False
     listing: bool = False
@@ -62,58 +55,62 @@ class Call(Code):
     """A call to make next, which is left out in print."""
 
 
-# A table, named facts, sentences or code.
-Block = Grid | dict[str, str] | list[str | Remark] | Code
+# A table, lines of text by their titles, sentences or code.
+Block = Grid | dict[str, str] | list[Sentence] | Code
 
 
 class Page(NamedTuple):
-    """As text, a page's `layout` is ``"plain"``, ``"ruled"`` or ``"indented"``."""
+    """A titled list of blocks. As text, `layout` is ``"plain"``, ``"ruled"`` or ``"indented"``."""
 
     title: str
     blocks: list[Block]
     layout: str = "plain"
 
 
-def listing(rows: Sequence[Sequence[str]]) -> Grid:
-    """From rows of text, the first of which is the header."""
-    header, *body = rows
-    cells: list[Row] = [
-        [label, *(Figure(cell) if _NUMBER.fullmatch(cell) else cell for cell in rest)]
-        for label, *rest in body
-    ]
-    return Grid(list(header), [cells], flush_right=True, listing=True)
+def listing(rows: Sequence[Sequence[Cell]]) -> Grid:
+    """A table within a longer printout. The first row is the header; numbers are `Figure` cells."""
+    header, *body = map(list, rows)
+    return Grid(header, [body], flush_right=True, listing=True)
 
 
-def worded(pages: Sequence[Page], for_print: bool) -> list[Page]:
-    """With each remark as a sentence for the screen or for print, and all text on one line."""
+def worded(pages: Sequence[Page], medium: Medium) -> list[Page]:
+    """The pages with each sentence as one line of text for `medium`, and no empty block."""
+    finished = []
+    for page in pages:
+        blocks = [_worded_block(block, medium) for block in page.blocks]
+        finished.append(Page(one_line(page.title), list(filter(None, blocks)), page.layout))
+    return finished
 
-    def sentence(given: str | Remark) -> str:
-        text = given.worded(for_print) if isinstance(given, Remark) else given
-        return without_options(text) if for_print and not isinstance(given, OwnNote) else text
 
-    def sentences(given: Sequence[str | Remark]) -> list:
-        return [one_line(text) for text in map(sentence, given) if text]
+def _worded_block(block: Block, medium: Medium) -> Block:
+    if isinstance(block, Grid):
+        return block._replace(
+            header=_worded_row(block.header),
+            sections=[list(map(_worded_row, section)) for section in block.sections if section],
+            notes=_worded_sentences(block.notes, medium),
+            caption=one_line(block.caption),
+        )
+    if isinstance(block, dict):
+        return {title: one_line(text_of(text, medium)) for title, text in block.items()}
+    if isinstance(block, Call) and medium == "print":
+        return []
+    if isinstance(block, Code):
+        return block
+    return _worded_sentences(block, medium)
 
-    def cell(given: Cell) -> Cell:
-        if isinstance(given, Figure):
-            return given
-        return Subhead(one_line(given)) if isinstance(given, Subhead) else one_line(given)
 
-    def cells(row: Row) -> Row:
-        return list(map(cell, row))
+def _worded_sentences(sentences: Sequence[Sentence], medium: Medium) -> list[Sentence]:
+    texts = (text_of(sentence, medium) for sentence in sentences)
+    return [one_line(text) for text in texts if text]
 
-    def block(given: Block) -> Block:
-        if isinstance(given, Grid):
-            sections = [list(map(cells, section)) for section in given.sections if section]
-            notes, caption = sentences(given.notes), one_line(given.caption)
-            return Grid(cells(given.header), sections, notes, caption, *given[4:])
-        if isinstance(given, dict):
-            return {name: one_line(text) for name, text in given.items()}
-        if isinstance(given, Call) and for_print:
-            return []
-        return given if isinstance(given, Code) else sentences(given)
 
-    return [
-        Page(one_line(title), [each for each in map(block, blocks) if each], layout)
-        for title, blocks, layout in pages
-    ]
+def _worded_row(row: Row) -> Row:
+    cells: Row = []
+    for cell in row:
+        if isinstance(cell, Figure):
+            cells.append(cell)
+        elif isinstance(cell, Subhead):
+            cells.append(Subhead(one_line(cell)))
+        else:
+            cells.append(one_line(cell))
+    return cells

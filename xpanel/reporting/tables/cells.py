@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from xpanel._utils.errors import XPanelError, require_choice, require_integer
-from xpanel.reporting.formats.model import Cell, Figure, Grid, OwnNote, Row
-from xpanel.reporting.notes import Remark
+from xpanel.reporting.formats.model import Cell, Figure, Grid, Row
+from xpanel.reporting.notes import Sentence
 from xpanel.reporting.text import decimal, probability
 
 STARS = (0.1, 0.05, 0.01)
@@ -81,10 +81,14 @@ class Style(NamedTuple):
         return levels and f"{levels}{aside}."
 
     def grid(
-        self, header: Row, sections: list[list[Row]], legend: list[str], remarks: Sequence[Remark]
+        self,
+        header: Row,
+        sections: list[list[Row]],
+        legend: list[str],
+        footnotes: Sequence[Sentence],
     ) -> Grid:
-        notes: list[str | Remark] = [" ".join(filter(None, legend)), *map(OwnNote, self.notes)]
-        notes += remarks if self.cautions else []
+        notes: list[Sentence] = [" ".join(filter(None, legend)), *self.notes]
+        notes += footnotes if self.cautions else []
         return Grid(header, sections, notes, self.caption)
 
 

@@ -13,8 +13,8 @@ from xpanel._utils.messages import listing, show
 from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Grid, Page
-from xpanel.reporting.names import estimator_name, remarks
-from xpanel.reporting.notes import merged
+from xpanel.reporting.names import estimator_name, notes_on_fit
+from xpanel.reporting.notes import footnotes
 from xpanel.reporting.plots.canvas import unflagged
 from xpanel.reporting.plots.estimates import coefficients
 from xpanel.reporting.tables import coefficients as estimates
@@ -185,7 +185,7 @@ def _table_of_fits(
     usual = estimates.chosen_rows(frames, [], [])
     if hidden := [row for row in usual if row not in shown]:
         legend.append(f"Not shown: {listing(hidden, limit=4)}.")
-    own = merged({title: remarks(each._record) for title, each in fits.items()})
+    own = footnotes({title: notes_on_fit(each._record) for title, each in fits.items()})
     return style.grid(["", *fits], sections, legend, [*own, *said])
 
 

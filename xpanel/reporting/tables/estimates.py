@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.errors import XPanelError
+from xpanel.advice.residual_checks import notes_of
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Page, Row
-from xpanel.reporting.names import remarks_in_brief
-from xpanel.reporting.notes import Remark
+from xpanel.reporting.notes import text_of
 from xpanel.reporting.tables.cells import BENEATH, Style, paired_rows
 from xpanel.reporting.text import one_line
 from xpanel.results.record import Record
@@ -29,7 +29,7 @@ class Estimates(Exports, xr.Dataset):
 
     @classmethod
     def of(cls, table: xr.Dataset, record: Record, legend: str, columns: str = "") -> Estimates:
-        lines = "\n".join(f"{kind}: {one_line(text)}" for kind, text in remarks_in_brief(record))
+        lines = "\n".join(one_line(text_of(note, "print")) for note in notes_of(record))
         attrs = {"legend": legend, "columns": columns, "remarks": lines}
         return cls(table.data_vars, attrs=table.attrs | attrs)
 
@@ -63,6 +63,5 @@ class Estimates(Exports, xr.Dataset):
             rows += paired_rows(term, cells)
         titles = [each[0].upper() + each[1:] for each in self[dim].values] if dim else ["Estimate"]
         legend = [self.attrs["legend"], BENEATH["se"], style.star_legend()]
-        said = (line.partition(": ") for line in self.attrs["remarks"].splitlines())
-        remarks = [Remark(kind, text) for kind, _, text in said]
+        remarks = self.attrs["remarks"].splitlines()
         return [Page("", [style.grid(["", *titles], [rows], legend, remarks)])]

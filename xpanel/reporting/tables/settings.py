@@ -16,8 +16,8 @@ from xpanel.reporting.names import (
     covariance_name,
     effect_names,
     method_name,
-    setting_lines,
 )
+from xpanel.reporting.notes import setting_lines
 from xpanel.reporting.tables.cells import Style
 from xpanel.results.record import Record
 
@@ -146,7 +146,7 @@ def _particulars(record: Record) -> dict[str, str]:
 
 def _long_run_variance(record: Record) -> list[str]:
     """Its kernel, bandwidth and prewhitening, as the summary names them."""
-    described = setting_lines(record.slices[0]).get("Long-run variance", "")
+    described = setting_lines(record.slices[0].settings).get("Long-run variance", "")
     match = re.match(
         r"(.+) kernel, (?:bandwidth (\S+)|(.+) bandwidth), (.+?) prewhitening", described
     )

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.errors import PanelError, XPanelError, message_of
 from xpanel._utils.messages import suggest
-from xpanel._utils.notes import collected_warnings
+from xpanel._utils.notes import Note, NoteKind, collected_warnings
 from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.model import Cell, Figure, Grid, Row, Subhead
-from xpanel.reporting.names import setting_lines, warnings_and_notes
-from xpanel.reporting.notes import Remark, merged
+from xpanel.reporting.notes import Wording, footnotes, setting_lines
 from xpanel.reporting.tables.cells import Style, paired_rows
 from xpanel.reporting.text import probability
 from xpanel.reporting.wald import WaldTest
@@ -25,6 +24,8 @@ _SETTINGS = ("Deterministic terms", "Lags", "Factors")
 # Without these, a p-value may seem not to go with its statistic.
 _BASIS = ("Filter", "Signs", "P-values")
 
+NOT_COMPUTED = NoteKind("not_computed", "note", "Not computed. {reason}")
+
 
 class Tested(NamedTuple):
     """`figures` has ``stat`` and ``pvalue`` by the name of the statistic."""
@@ -33,7 +34,7 @@ class Tested(NamedTuple):
     subject: str
     null: str
     figures: pd.DataFrame
-    remarks: list[Remark]
+    remarks: list[Note]
     facts: dict[str, str]
 
     @classmethod
@@ -42,18 +43,18 @@ class Tested(NamedTuple):
             raise XPanelError(f"{place} is a batch of tests. Test one slice, or use its tidy().")
         if isinstance(test, WaldTest):
             name = "Chi-squared" if test.df_denom is None else "F"
-            figures, remarks = test.tidy().set_axis([name]), [Remark(*r) for r in test._remarks]
+            figures, remarks = test.tidy().set_axis([name]), list(test._notes)
             return cls("Wald test", test.null, test.null, figures, remarks, {})
         subject, facts = (
             test._record.subject.replace("`", ""),
-            setting_lines(test._record.slices[0]),
+            setting_lines(test._record.slices[0].settings),
         )
         return cls(
             test.title,
             subject,
             test.null,
             test.tidy(),
-            warnings_and_notes(test._record.slices[0]),
+            test.notes,
             facts,
         )
 
@@ -81,13 +82,13 @@ def table_of_tests(tests: Mapping[str, Tested], titled: bool, style: Style) -> G
         if not titled:
             legend = _by_test(tests, lambda test: {"Tested": style.label(test.subject)})
     legend += _by_test(tests, lambda test: {"Null": test.null} | _facts(test, _SETTINGS + _BASIS))
-    remarks = merged({title: each.remarks for title, each in tests.items()})
+    remarks = footnotes({title: each.remarks for title, each in tests.items()})
     return style.grid(header, sections, [*legend, style.star_legend()], remarks)
 
 
 def extra_rows(
     given: Any, results: Mapping[str, Result], style: Style
-) -> tuple[list[Row], list[str], list[Remark]]:
+) -> tuple[list[Row], list[str], list[Wording]]:
     """The user's own rows; what the legend should say of them; and their remarks."""
     if not isinstance(given, Mapping):
         raise XPanelError(
@@ -95,14 +96,14 @@ def extra_rows(
         )
     rows: list[Row] = []
     legend: list[str] = []
-    said: dict[str, list[Remark]] = {}
+    said: dict[str, list[Note]] = {}
     for label, source in given.items():
         columns: list[tuple[Cell, Cell]] = []
         tests: dict[str, Tested] = {}
         values = _values(str(label), source, results)
         for title, (value, messages) in zip(results, values, strict=True):
             place = f"{label} of {title}"
-            said[place] = [Remark("Warning", text) for text in messages]
+            said[place] = list(messages)
             if isinstance(value, Test):
                 test = tests[title] = Tested.of(value, place)
                 # A Wald test's remarks are the fit's, which are under the table already.
@@ -119,14 +120,14 @@ def extra_rows(
             rows.append(beneath)
             legend.append(f"{label} has p-values in brackets.")
             legend += _by_test(tests, lambda test: {"Null": test.null} | _facts(test, _BASIS))
-    return rows, legend, merged(said)
+    return rows, legend, footnotes(said)
 
 
-def not_computed(error: XPanelError) -> Remark:
-    return Remark("Note", f"not computed: {error}")
+def not_computed(error: XPanelError) -> Note:
+    return NOT_COMPUTED(reason=message_of(error))
 
 
-def _values(label: str, source: Any, results: Mapping[str, Result]) -> list[tuple[Any, list[str]]]:
+def _values(label: str, source: Any, results: Mapping[str, Result]) -> list[tuple[Any, list[Note]]]:
     """For each column: the value, and the warnings that making it gave."""
     if callable(source):
         outcomes = [_applied(source, each) for each in results.values()]
@@ -152,10 +153,10 @@ def _values(label: str, source: Any, results: Mapping[str, Result]) -> list[tupl
     return [(value, []) for value in values]
 
 
-def _applied(function: Any, result: Result) -> tuple[Any, list[str]]:
+def _applied(function: Any, result: Result) -> tuple[Any, list[Note]]:
     with collected_warnings() as messages:
         try:
-            return function(result), [each.finding for each in messages]
+            return function(result), messages
         except XPanelError as error:
             return error, []
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from xpanel._utils.errors import PanelError, XPanelError, require_choice
-from xpanel._utils.notes import collected_warnings, warn
+from xpanel._utils.notes import Note, collected_warnings, warn
 from xpanel.diagnostics.core.unit_regression import TREND_NAMES
 from xpanel.diagnostics.unit_roots.unit_root import FIRST_GENERATION, WITH_FACTORS, unit_root
 from xpanel.panel.calendar import Freq
@@ -16,8 +16,7 @@ from xpanel.panel.roles import Entity
 from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Cell, Figure, Page, Row, Subhead
-from xpanel.reporting.names import setting_lines, warnings_and_notes
-from xpanel.reporting.notes import Remark, merged
+from xpanel.reporting.notes import Wording, footnotes, setting_lines
 from xpanel.reporting.tables.cells import Style, names, paired_rows
 from xpanel.reporting.tables.description import read_variables
 from xpanel.reporting.tables.tests import not_computed
@@ -85,7 +84,10 @@ class UnitRootTable(Exports):
     def _methods(self) -> list[str]:
         """Each test's name, null and lags; and where the critical values come from."""
         described: dict[str, tuple[Diagnostic, dict[str, None]]] = {}
-        facts = {case: setting_lines(test._record.slices[0]) for case, test in self._done.items()}
+        facts = {
+            case: setting_lines(test._record.slices[0].settings)
+            for case, test in self._done.items()
+        }
         for case, test in self._done.items():
             described.setdefault(case.test, (test, {}))[1][facts[case]["Lags"]] = None
         sentences = []
@@ -108,18 +110,18 @@ class UnitRootTable(Exports):
             f"Critical values and p-values are from {', or '.join(sorted(sources))}.",
         ]
 
-    def _remarks(self) -> list[Remark]:
-        said: dict[str, list[Remark]] = {}
+    def _remarks(self) -> list[Wording]:
+        said: dict[str, list[Note]] = {}
         for case, outcome in self._outcomes.items():
             variable = self._style.label(case.variable)
             variable += " in differences" * (case.form == "difference")
             variable += " with a trend" * (case.trend == "ct")
             own = said.setdefault(f"{_TITLES[case.test]} of {variable}", [])
             if isinstance(outcome, Diagnostic):
-                own += warnings_and_notes(outcome._record.slices[0])
+                own += outcome.notes
             else:
                 own.append(not_computed(outcome))
-        return merged(said)
+        return footnotes(said, "all tests")
 
 
 def unit_root_table(
