@@ -124,7 +124,7 @@ def read_model(design: Design) -> Evidence:
     spec, dynamic = design.spec, terms_of_the_response(design.spec)
     design = design.without_terms(dynamic)
     meaning = design.meaning
-    columns = [(c.term, c.values) for c in design.exogenous if isinstance(c.term, Term)]
+    columns = [(c.term, c.values) for c in design.plain_columns if isinstance(c.term, Term)]
     columns = [(term, values) for term, values in columns if term.factors]
     low, high = unit_ranges([values for _, values in columns], design.mask)
     moving = [

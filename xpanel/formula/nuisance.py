@@ -67,7 +67,7 @@ def has_group_trends(design: Design) -> bool:
     if any(meaning.series(slope).is_linear for slope in slopes):
         return True
     terms = [
-        c.term for c in design.exogenous if isinstance(c.term, Term) and c.label != c.term.label
+        c.term for c in design.plain_columns if isinstance(c.term, Term) and c.label != c.term.label
     ]
     return any(map(meaning.is_linear_trend, terms))
 
@@ -84,7 +84,7 @@ def has_unit_paths(design: Design, own_slopes: bool = False) -> bool:
 def _trends_and_breaks(design: Design) -> list[Array]:
     return [
         column.values
-        for column in design.exogenous
+        for column in design.plain_columns
         if isinstance(column.term, Term) and design.meaning.is_path(column.term)
         if not is_period_dummies(column.term, design)
     ]

@@ -151,7 +151,7 @@ class LookAlikes:
         level = np.broadcast_to(real, errors.shape)
         for _ in range(design.shape[2] + 100):
             drawn = self._evaluated(len(errors), paths | {self.response: level})
-            response = errors + sum(slopes[c.label] * c.values for c in drawn.exogenous)
+            response = errors + sum(slopes[c.label] * c.values for c in drawn.plain_columns)
             response = np.where(design.mask, response, np.nan)
             if design.spec.spatial:
                 response = drawn.reduced_form(response, slopes)

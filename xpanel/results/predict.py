@@ -170,7 +170,7 @@ def _predict_slice(
     design = build_design(spec, panel, stored | dict(context), state, with_response=False)
     _require_fitted_starts(design, record, index)
     design = _without_unfitted_levels(design, record, complaints)
-    if changed := [c.label for c in design.exogenous if c.label not in record.terms]:
+    if changed := [c.label for c in design.plain_columns if c.label not in record.terms]:
         raise PanelError(f"{changed[0]} is no term of the fit. Has a variable changed its type?")
 
     slopes = record.params[index][None]
@@ -178,7 +178,7 @@ def _predict_slice(
         known = layout.units.get_indexer(panel.layout.units)
         slopes = _looked_up(record.arrays["unit_params"][index], known)
     total = np.zeros(panel.shape)
-    for column in design.exogenous:
+    for column in design.plain_columns:
         total = total + slopes[None, :, record.terms.index(column.label), None] * column.values
     for place in range(len(design.effects)):
         total = total + _effect(record, index, design, place, complaints)

@@ -159,7 +159,7 @@ def _fitted_in_differences(
     Without cointegration a regression in levels would be spurious, and would bias the test.
     """
     _, n_units, n_periods = design.shape
-    columns = [column for column in design.exogenous if column.term in terms]
+    columns = [column for column in design.plain_columns if column.term in terms]
     steps = [difference(over_time(column.values, design.layout)) for column in columns]
     of_powers = [difference(power) for power in powers]
     change = difference(masked(design.response, design.mask))

@@ -120,7 +120,7 @@ def _integrated(design: Design, report: Report) -> tuple[dict[str, Array], dict[
         )
     warn_unless_integrated(design, bases, report)
     powers = {}
-    for column in design.exogenous:
+    for column in design.plain_columns:
         meaning = design.meaning.of(column.term)
         if meaning.degrees and (meaning.other or list(meaning.degrees.values()) != [1]):
             powers[column.label] = series.over_time(column.values, design.layout)

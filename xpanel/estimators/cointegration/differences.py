@@ -73,7 +73,7 @@ class Differences:
         design, names = self.design, list(self.bases)
         # With 1 for each number, coding leaves each column's dummies.
         ones = {code: ONE for code, value in design.values.items() if hasattr(value, "ndim")}
-        dummies = replace(design, values=design.values | ones).exogenous
+        dummies = replace(design, values=design.values | ones).plain_columns
         pairs, derivatives = [], []
         for place, column in enumerate(dummies):
             meaning = design.meaning.of(column.term)

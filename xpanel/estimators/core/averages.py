@@ -41,7 +41,7 @@ def averages(design: Design, report: Report, within: bool = False) -> tuple[Desi
 
     series = {design.spec.response.code: design.response}
     series |= {code: design.evaluator.numbers(code) for code in asked.extra}
-    series |= {column.code: column.values for column in design.exogenous}
+    series |= {column.code: column.values for column in design.plain_columns}
     lags = _lags_of_others(design, asked)
     # A lag of an averaged series is averaged only if the lagged averages do not reach back to it.
     averaged = {c: values for c, values in series.items() if lags.get(c, np.inf) > asked.lags}
@@ -103,7 +103,7 @@ def _lags_of_others(design: Design, asked: Averages) -> dict[str, int]:
 def _numeric_regressors(design: Design) -> dict[str, Shifted]:
     return {
         column.code: shifted(product_code([factor.code for factor in column.term.factors]))
-        for column in design.exogenous
+        for column in design.plain_columns
         if isinstance(column.term, Term) and column.term.factors
         if column.label == column.term.label
     }

@@ -86,7 +86,7 @@ def require_integrated(design: Design, remedy: str) -> dict[str, Series]:
                 f"{option(method='ols')}."
             )
     if not bases:
-        labels = listing(column.label for column in design.exogenous)
+        labels = listing(column.label for column in design.plain_columns)
         raise PanelError(
             f"No regressor is I(1): each of {labels} is declared stationary, categorical, constant "
             f"or a function of time, at a time step of {design.layout.calendar.describe()}. "

@@ -49,11 +49,11 @@ def time_invariant_terms(design: Design) -> list[Term]:
     effects = [named.effect for named in design.effects]
     if len(effects) != 1 or not (effects[0].is_by_period and effects[0].n_groups == 1):
         return []
-    low, high = unit_ranges([column.values for column in design.exogenous], design.mask)
+    low, high = unit_ranges([column.values for column in design.plain_columns], design.mask)
     changes = (low < high).any(axis=1)
     if (changes != changes[:1]).any():
         raise MixedSlicesError("which regressors are time-invariant")
-    changing = {c.term for c, flag in zip(design.exogenous, changes[0], strict=True) if flag}
+    changing = {c.term for c, flag in zip(design.plain_columns, changes[0], strict=True) if flag}
     return [term for term in design.spec.plain_terms if term not in changing]
 
 
