@@ -32,6 +32,7 @@ EXAMPLES = {
     "ardl": "ardl(1, 1)",
     "csa": "csa()",
     "factors": "factors(1)",
+    "instruments": "instruments, as in [e ~ z]",
 }
 
 
@@ -287,6 +288,9 @@ class Estimator:
         """What must change in a formula before this estimator can fit it; nothing, if it can."""
         allowed = {*self.requires, *self.accepts, *self.ignores}
         changes = [f"add {EXAMPLES[name]}" for name in self.requires if name not in spec.directives]
-        changes += [f"remove {name}(...)" for name in sorted(spec.directives - allowed)]
+        for name in sorted(spec.directives - allowed):
+            changes.append(
+                "remove the instruments" if name == "instruments" else f"remove {name}(...)"
+            )
         unmet = self.unmet_condition(spec) if self.unmet_condition else None
         return [*changes, unmet] if unmet else changes

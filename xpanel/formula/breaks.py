@@ -13,7 +13,7 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import count, listing
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote, spell, tree_of
-from xpanel.formula.parser import extended, parse, without
+from xpanel.formula.parser import BREAKS_WITH_INSTRUMENTS, extended, parse, without
 from xpanel.formula.spec import Breaks, ModelSpec, Term
 from xpanel.panel.panel import Panel
 
@@ -24,6 +24,8 @@ STEP = re.compile(r"(?:^|:)(I\((?:\w+|`[^`]+`) >= ([-\d.e]+|'[^']+')\)|break\d+)
 
 def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
     """`spec`, with the terms and effects of `breaks` in place of any directive."""
+    if spec.instruments:
+        raise FormulaError(BREAKS_WITH_INSTRUMENTS)
     terms, effects = [], []
     for step in steps(panel, breaks.dates):
         for term in shifting_terms(spec, breaks):

@@ -36,12 +36,14 @@ Scope = frozenset[tuple[int, bool]]
 
 @lru_cache(maxsize=64)
 def term_scopes(
-    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
+    terms: tuple[tuple[int, ...], ...],
+    is_categorical: tuple[bool, ...],
+    beside: tuple[tuple[int, ...], ...] = (),
 ) -> dict[tuple[int, ...], list[dict[int, bool]]]:
     """For each term, the products that code it, and whether each factor in them drops a level."""
     spanned: set[Scope] = set()
     scopes = {}
-    for term in sorted(dict.fromkeys(terms), key=len):
+    for term in [*beside, *sorted(dict.fromkeys(terms), key=len)]:
         # A categorical spans its reduced columns and the constant; a number spans itself.
         choices = [[{(at, True)}, set()] if is_categorical[at] else [{(at, False)}] for at in term]
         span = [frozenset().union(*parts) for parts in itertools.product(*choices)]
@@ -106,23 +108,26 @@ def code_terms(
     mask: Array,
     levels: dict[str, list[Any]],
     spans_constant: bool,
+    beside: Sequence[Term] = (),
 ) -> dict[Term, list[Column]]:
     """Each term's columns on the sample in `mask`.
 
     `levels` holds each categorical's levels: those in it are replayed, and others are added.
-    `spans_constant` says that effects stand in for the intercept.
+    `spans_constant` says that effects stand in for the intercept. The columns leave out what the
+    terms `beside` them span, as instruments must with the exogenous regressors.
     """
-    factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    factors = list(dict.fromkeys(factor for term in (*beside, *terms) for factor in term.factors))
     is_categorical = tuple(isinstance(values[factor.code], Categories) for factor in factors)
     places = [tuple(factors.index(factor) for factor in term.factors) for term in terms]
+    others = tuple(tuple(factors.index(factor) for factor in term.factors) for term in beside)
     for factor in factors:
         value = values[factor.code]
         if isinstance(value, Categories) and factor.code not in levels:
             levels[factor.code] = _sample_levels(factor, value, mask)
-    _require_modest_width(terms, values, levels, spans_constant)
+    _require_modest_width([*beside, *terms], values, levels, spans_constant)
     if any(is_categorical):
-        spanned = [*places, ()] if spans_constant else places
-        scopes = term_scopes(tuple(spanned), is_categorical)
+        spanned = ((), *others) if spans_constant else others
+        scopes = term_scopes(tuple(places), is_categorical, spanned)
     else:
         scopes = {term: [dict.fromkeys(term, False)] for term in places}
 

@@ -126,7 +126,9 @@ class Design:
         return replace(self, mask=mask, units=self.units & ~units, meaning=meaning)
 
     def without_terms(self, terms: Collection[Term | Spatial]) -> Design:
-        spec = replace(self.spec, terms=tuple(t for t in self.spec.terms if t not in terms))
+        kept = tuple(term for term in self.spec.terms if term not in terms)
+        endogenous = tuple(term for term in self.spec.endogenous if term in kept)
+        spec = replace(self.spec, terms=kept, endogenous=endogenous)
         return replace(self, spec=spec, meaning=self.meaning.with_spec(spec))
 
     def level(self, base: str) -> Array:
@@ -176,10 +178,25 @@ class Design:
         absorbed = self.spec.absorbs_constant
         return code_terms(self.spec.plain_terms, self.values, self.mask, levels, absorbed), levels
 
+    @cached_property
+    def _coded_instruments(self) -> tuple[list[Column], dict[str, Any]]:
+        """The columns of the formula's instruments, and the levels of all categoricals."""
+        spec, levels = self.spec, dict(self._coded[1])
+        if not spec.instruments:
+            return [], levels
+        exogenous = [term for term in spec.plain_terms if term not in spec.endogenous]
+        # From the evaluator, since centring a polynomial changes `values`.
+        codes = [factor.code for term in (*exogenous, *spec.instruments) for factor in term.factors]
+        values = {code: self.evaluator.value(code) for code in codes}
+        coded = code_terms(
+            spec.instruments, values, self.mask, levels, spec.absorbs_constant, beside=exogenous
+        )
+        return [column for columns in coded.values() for column in columns], levels
+
     @property
     def state(self) -> dict[str, Any]:
         """What replays this design on new data."""
-        return {**self.evaluator.state, "levels": self._coded[1], "fitted": True}
+        return {**self.evaluator.state, "levels": self._coded_instruments[1], "fitted": True}
 
     @property
     def plain_columns(self) -> list[Column]:
@@ -189,12 +206,12 @@ class Design:
     @property
     def exogenous(self) -> list[Column]:
         """The regressors that are their own instruments."""
-        return self.plain_columns
+        return [each for each in self.plain_columns if each.term not in self.spec.endogenous]
 
     @property
     def endogenous(self) -> list[int]:
         """The places, among `regressors`, of the columns that `instruments` stand in for."""
-        terms = self.spec.spatial
+        terms = (*self.spec.spatial, *self.spec.endogenous)
         return [place for place, column in enumerate(self.regressors) if column.term in terms]
 
     @cached_property
@@ -211,12 +228,17 @@ class Design:
 
     @cached_property
     def instruments(self) -> list[Column]:
-        """Spatial lags of the regressors that vary between units, formed from the raw data."""
+        """The excluded instruments: the formula's own, then those that ``spatial(W)`` makes."""
+        given = self._coded_instruments[0]
         if not self.spec.spatial:
-            return []
-        varying = [
-            column for column in self.exogenous if series.varies_between_units(column.values)
-        ]
+            return given
+        labels = {column.code for column in given}
+        lagged = self._spatial_instruments([*self.exogenous, *given])
+        return given + [column for column in lagged if column.code not in labels]
+
+    def _spatial_instruments(self, exogenous: list[Column]) -> list[Column]:
+        """Spatial lags of the columns that vary between units, formed from the raw data."""
+        varying = [column for column in exogenous if series.varies_between_units(column.values)]
         columns = []
         for term in self.spec.spatial:
             for column, powers in _instrumenting(term, varying):
@@ -266,9 +288,10 @@ def _instrumenting(term: Spatial, columns: list[Column]) -> list[tuple[Column, C
             if isinstance(column.term, Term) and column.term.identity == wanted
         ]
         if not places:
+            choices = listing(dict.fromkeys(column.term.label for column in columns))
             raise FormulaError(
-                f"The instrument {factor.label} is no regressor that varies between units. Choose "
-                f"from {listing(dict.fromkeys(column.term.label for column in columns))}."
+                f"The instrument {factor.label} is no regressor that varies between units and is "
+                f"exogenous. Choose from {choices}."
             )
         for place in places:
             powers.setdefault(place, set()).add(power)
@@ -288,6 +311,8 @@ def build_design(
     refuse_shadowed_aliases(spec.text, context)
     if spec.breaks:
         return design_with_breaks(spec, spec.breaks, panel, context, state)
+    if not with_response:
+        spec = replace(spec, instruments=())  # A prediction needs none.
     if isinstance(panel.source, LongTable):
         n_full = sum(map(panel.is_full, spec.names))
         require_memory(
@@ -304,6 +329,8 @@ def build_design(
     needed: dict[str, Value] = {spec.response.code if with_response else "1": response, **values}
     if spec.csa and with_response:
         needed |= {code: evaluator.numbers(code) for code in spec.csa.extra}
+    for term in spec.instruments:
+        needed |= {factor.code: evaluator.value(factor.code) for factor in term.factors}
     codes = list(needed)
     for named in effects:
         needed |= {f"the group {name}": key for name, key in named.keys.items()}

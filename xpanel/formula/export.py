@@ -78,7 +78,7 @@ class LabelledDesign:
     @property
     @_guarded
     def instruments(self) -> xr.DataArray | None:
-        """The excluded instruments of the spatial lags, if there are any."""
+        """The excluded instruments, if any: the formula's own, then those of ``spatial(W)``."""
         return self._labelled(self._design.instruments) if self._design.instruments else None
 
     @_guarded
@@ -146,10 +146,10 @@ class LabelledDesign:
 
     def __repr__(self) -> str:
         design = self._design
-        return (
-            f"<Design {design.spec.text!r}: {int(design.periods.sum()):,} observations, "
-            f"terms {self.terms}>"
-        )
+        contents = f"{int(design.periods.sum()):,} observations, terms {self.terms}"
+        if design.spec.instruments:
+            contents += f", instruments {[column.label for column in design.instruments]}"
+        return f"<Design {design.spec.text!r}: {contents}>"
 
     def _labelled(self, columns: list[Column]) -> xr.DataArray:
         mask = self._design.mask
@@ -219,7 +219,7 @@ def design(
     Parameters
     ----------
     formula : str
-        ``response ~ terms | effects``.
+        ``response ~ terms | effects``, or with ``| endogenous ~ instruments`` at the end.
     data : Dataset or DataFrame
         As in `xp.fit`.
     entity, time, freq, context : optional

@@ -119,7 +119,9 @@ _SYNTAX = {
     r"\w::\w": "Leave out the R package's name, as in lag(x).",
     r"@\w": "For EViews' @trend write time, or '| entity[time]' for a trend in each unit.",
     r"~\s*\.(\s|$)": "R's '.' is not expanded: name the regressors.",
-    r"\|[^|~]*~": "fixest's instruments are not supported; spatial(W) makes its own.",
+    r"(?<![\w.])\(\s*\w[^()=<>!]*(~|=(?!=))": (
+        "For lfe's (e ~ z) and Stata's (e = z) write y ~ x + [e ~ z], or y ~ x | entity | e ~ z."
+    ),
     r"^(?!.*~).*\w[\s=]+\w": "For Stata's 'y x1 x2' write y ~ x1 + x2.",
 }
 

@@ -39,9 +39,14 @@ from xpanel.formula.spec import (
     Spatial,
     Term,
 )
-from xpanel.formula.terms import marking, read_operand, read_terms
+from xpanel.formula.terms import Instrumented, marking, read_instrumented, read_operand, read_terms
 
-_SHAPE = "A formula reads: response ~ terms | effects"
+_SHAPE = "A formula reads: response ~ terms | effects | endogenous ~ instruments"
+_SECOND_INSTRUMENTS = "Give all instruments in one part, as in e1 + e2 ~ z1 + z2."
+BREAKS_WITH_INSTRUMENTS = (
+    "Breaks cannot be combined with instruments. For a known date write the shift out, as in "
+    "[e + e:I(time >= 1990) ~ z + z:I(time >= 1990)]."
+)
 
 
 def parse(formula: Any) -> ModelSpec:
@@ -87,16 +92,21 @@ def _parse_text(text: str) -> ModelSpec:
     if not lexemes:
         raise FormulaError(f"The formula is empty. {_SHAPE}")
     require_balanced(lexemes)
+    lexemes, last_part = _cut_off_instruments(lexemes)
     sides = split(lexemes, "~")
     if len(sides) != 2:
         tildes = [lexeme for lexeme in lexemes if lexeme.text == "~"]
-        raise mark(tildes[-1] if tildes else lexemes, f"There must be exactly one '~'. {_SHAPE}")
+        problem = "There must be exactly one '~' between the response and the terms."
+        raise mark(tildes[-1] if tildes else lexemes, f"{problem} {_SHAPE}")
     parts = split(sides[1], "|")
     if len(parts) > 2:
-        raise mark(parts[2], f"There may be only one '|'. {_SHAPE}")
+        raise mark(parts[2], f"There may be only one '|' before the instruments. {_SHAPE}")
     response = _read_response(sides[0])
     read = read_terms(parts[0])
     effects = _read_effects(parts[1]) if len(parts) == 2 else []
+    if last_part:
+        read.append(read_instrumented(last_part))
+    endogenous, instruments = _checked_instruments(read, response)
 
     kinds = {"leads_lags": LeadsLags, "csa": Averages, "factors": CommonFactors, "ardl": Ardl}
     leads_lags, csa, factors, ardl = (
@@ -113,10 +123,17 @@ def _parse_text(text: str) -> ModelSpec:
             "breaks(...) shifts a static relation, and has no meaning with ardl(...). Remove one, "
             "or add a step such as I(time >= 1990) yourself.",
         )
+    if instruments and breaks:
+        raise mark(parts[0], BREAKS_WITH_INSTRUMENTS)
     has_constants = any(effect.groups == ("entity",) and effect.intercept for effect in effects)
     if (csa or factors or ardl) and not has_constants:
         effects.insert(0, EffectSpec(("entity",)))
-    terms = [term for term in read if isinstance(term, Term | Spatial)]
+    terms: list[Term | Spatial] = []
+    for each in read:
+        if isinstance(each, Instrumented):
+            terms += each.endogenous
+        elif isinstance(each, Term | Spatial):
+            terms.append(each)
     absorbs_constant = any(effect.intercept for effect in effects)
     if absorbs_constant:
         terms = [term for term in terms if term != Term(())]
@@ -135,6 +152,7 @@ def _parse_text(text: str) -> ModelSpec:
             raise mark(parts[0], "The spatial lag of the response is endogenous: write spatial(W).")
     codes = [response.code, *codes, *(slope for effect in effects for slope in effect.slopes)]
     codes += csa.extra if csa else ()
+    codes += [factor.code for term in instruments for factor in term.factors]
     names = [name for code in codes for name in variables(tree_of(code))]
     names += [group for effect in effects for group in effect.groups]
     return ModelSpec(
@@ -149,7 +167,57 @@ def _parse_text(text: str) -> ModelSpec:
         factors,
         ardl,
         breaks,
+        endogenous,
+        instruments,
     )
+
+
+def _cut_off_instruments(lexemes: list[Lexeme]) -> tuple[list[Lexeme], list[Lexeme]]:
+    """The formula before fixest's ``| endogenous ~ instruments``, and that part if it has one."""
+    if len(split(lexemes, "~")) < 3:
+        return lexemes, []
+    after_bars = split(lexemes, "|")[1:]
+    with_tilde = [part for part in after_bars if len(split(part, "~")) > 1]
+    if not with_tilde:
+        return lexemes, []
+    if len(with_tilde) > 1:
+        raise mark(with_tilde[1], _SECOND_INSTRUMENTS)
+    if with_tilde[0] is not after_bars[-1]:
+        raise mark(with_tilde[0], f"The instruments come last. {_SHAPE}")
+    return lexemes[: -len(with_tilde[0]) - 1], with_tilde[0]
+
+
+def _checked_instruments(
+    read: Sequence[object], response: Factor
+) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """The endogenous terms and the instruments, provided that no term has two roles."""
+    parts = [each for each in read if isinstance(each, Instrumented)]
+    if not parts:
+        return (), ()
+    if len(parts) > 1:
+        raise mark(parts[1].lexemes, _SECOND_INSTRUMENTS)
+    endogenous, instruments, lexemes = parts[0]
+    for role, terms in (("endogenous term", endogenous), ("instrument", instruments)):
+        codes = [factor.code for term in terms for factor in term.factors]
+        if identity(response.code) in map(identity, codes):
+            raise mark(lexemes, f"The response cannot be an {role}. Did you mean its lag?")
+
+    exogenous = {term.identity for term in read if isinstance(term, Term)}
+    for term in endogenous:
+        if term.identity in exogenous:
+            raise mark(
+                lexemes, f"{term.label} is both exogenous and endogenous. Name it in one place."
+            )
+    for term in instruments:
+        if term.identity in exogenous:
+            raise mark(
+                lexemes,
+                f"{term.label} is an exogenous regressor, and so already its own instrument. "
+                "List only the excluded instruments.",
+            )
+        if term.identity in {each.identity for each in endogenous}:
+            raise mark(lexemes, f"{term.label} is endogenous, so it cannot be an instrument.")
+    return endogenous, instruments
 
 
 def _at_most_one(terms: Sequence[Any], kind: type, name: str, lexemes: Sequence[Lexeme]) -> Any:
@@ -258,7 +326,11 @@ def with_averages(spec: ModelSpec) -> str:
 
 def extended(text: str, terms: Sequence[str], effects: Sequence[str] = ()) -> str:
     """The formula with further terms and effects, each after the others."""
-    before, *after = split(lex(text), "|")
+    lexemes, instruments = _cut_off_instruments(lex(text))
+    if instruments:
+        end = lexemes[-1].end
+        return extended(text[:end], terms, effects) + text[end:]
+    before, *after = split(lexemes, "|")
     end = before[-1].end
     head, tail = " + ".join([text[:end], *terms]), text[end:]
     if effects and (not after or after[0][0].text in ("0", "1")):

@@ -225,6 +225,9 @@ def full_polynomials(spec: ModelSpec) -> list[Polynomial]:
             if each.series & {(power.argument or power).identity for power in term.powers}
         ]
         plain = len(each.series) == 1 and all(len(term.factors) == 1 for term in users)
+        # Centring mixes lower powers into each, which must not make an exogenous one endogenous.
+        is_endogenous = [term in spec.endogenous for term in each.terms.values()]
+        plain = plain and is_endogenous == sorted(is_endogenous)
         if plain and list(each.terms) == list(range(1, len(users) + 1)):
             full.append(each)
     return full

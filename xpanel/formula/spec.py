@@ -165,7 +165,8 @@ class EffectSpec:
 class ModelSpec:
     """`terms` are in formula order. `names` are the variables that the model reads.
 
-    `absorbs_constant` says that effects stand in for the intercept.
+    `absorbs_constant` says that effects stand in for the intercept. `endogenous` are those of the
+    `terms` for which the user gave the excluded `instruments`, as in ``[e ~ z]``.
     """
 
     text: str
@@ -179,6 +180,8 @@ class ModelSpec:
     factors: CommonFactors | None = None
     ardl: Ardl | None = None
     breaks: Breaks | None = None
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
 
     @property
     def has_constant(self) -> bool:
@@ -198,7 +201,7 @@ class ModelSpec:
 
     @property
     def directives(self) -> frozenset[str]:
-        names = ("spatial", "leads_lags", "csa", "factors", "ardl")
+        names = ("spatial", "leads_lags", "csa", "factors", "ardl", "instruments")
         return frozenset(name for name in names if getattr(self, name))
 
     def has_time_effects(self, time_names: Set[str]) -> bool:

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
@@ -29,7 +29,7 @@ from xpanel.formula.expression import (
     read_expression,
     spell,
 )
-from xpanel.formula.lexer import Lexeme, closing, mark
+from xpanel.formula.lexer import Lexeme, closing, mark, split
 from xpanel.formula.powers import read_factors
 from xpanel.formula.spec import (
     Ardl,
@@ -50,13 +50,21 @@ _POWER = ("**", "^")
 _PARSER = DefaultFormulaParser(include_intercept=False)
 
 
-def read_terms(lexemes: Sequence[Lexeme]) -> list[Term | Directive]:
+class Instrumented(NamedTuple):
+    """The part ``endogenous ~ instruments`` of a formula, with its `lexemes` for errors."""
+
+    endogenous: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+    lexemes: Sequence[Lexeme]
+
+
+def read_terms(lexemes: Sequence[Lexeme]) -> list[Term | Directive | Instrumented]:
     """The terms in formula order, with the intercept unless it is removed."""
     reader = _Reader(lexemes)
     tree = _PARSER.get_ast_from_tokens(reader.tokens, context={})
     if _size(tree) > MAX_TERMS:
         raise mark(lexemes, f"These products expand to more than the limit of {MAX_TERMS:,} terms.")
-    terms: list[Term | Directive] = []
+    terms: list[Term | Directive | Instrumented] = []
     unused = {code for code, uses in reader.uses.items() if uses == 1}
     for term in _PARSER.get_terms_from_ast(tree, context={}).root:
         codes = [factor.expr for factor in term.factors if factor.expr != "1"]
@@ -76,6 +84,34 @@ def read_terms(lexemes: Sequence[Lexeme]) -> list[Term | Directive]:
             "'-' removes a term, and this is not in the model. For a difference write I(a - b).",
         )
     return terms
+
+
+def read_instrumented(lexemes: Sequence[Lexeme]) -> Instrumented:
+    """``e1 + e2 ~ z1 + z2``, as it stands in square brackets or after the last bar."""
+    sides = split(lexemes, "~")
+    if len(sides) != 2:
+        raise mark(lexemes, "Write the endogenous terms, one '~' and the instruments: e ~ z1 + z2.")
+    endogenous = _read_ordinary_terms(sides[0], "endogenous terms")
+    instruments = _read_ordinary_terms(sides[1], "instruments")
+    return Instrumented(endogenous, instruments, lexemes)
+
+
+def _read_ordinary_terms(lexemes: Sequence[Lexeme], role: str) -> tuple[Term, ...]:
+    read = read_terms(lexemes)
+    terms = [term for term in read if isinstance(term, Term)]
+    if len(terms) < len(read):
+        raise mark(
+            lexemes,
+            f"The {role} must be ordinary terms. Put a special term, such as spatial(W) or "
+            "leads_lags(2), beside the exogenous regressors.",
+        )
+    if Term(()) not in terms:
+        raise mark(
+            lexemes, f"Remove the intercept beside the exogenous regressors, not the {role}."
+        )
+    if len(terms) == 1:
+        raise mark(lexemes, f"The {role} are missing. Name at least one, as in e ~ z.")
+    return tuple(term for term in terms if term.factors)
 
 
 def read_operand(lexemes: Sequence[Lexeme], start: int) -> tuple[ast.expr, int]:
@@ -121,7 +157,7 @@ class _Reader:
     """Turns lexemes into formulaic's tokens, checking that operands and operators alternate."""
 
     def __init__(self, lexemes: Sequence[Lexeme]) -> None:
-        self.meanings: dict[str, Factor | Directive] = {}
+        self.meanings: dict[str, Factor | Directive | Instrumented] = {}
         self.places: dict[str, Sequence[Lexeme]] = {}
         self.uses: Counter[str] = Counter()
         self.tokens = [Token("1", kind="value")]
@@ -139,6 +175,8 @@ class _Reader:
         while True:
             if lexemes[place].text == "(":
                 place = self._read_bracket(lexemes, place)
+            elif lexemes[place].text == "[":
+                place = self._read_instrumented(lexemes, place)
             elif top and self._is_intercept(lexemes, place):
                 if lexemes[place].text == "0":
                     self._add("-" if self.tokens.pop().token == "+" else "+", "operator")
@@ -194,6 +232,17 @@ class _Reader:
         if len(self.tokens) > MAX_TERMS:
             raise mark(lexemes, f"This expands to more than the limit of {MAX_TERMS:,} terms.")
         return end + 3
+
+    def _read_instrumented(self, lexemes: Sequence[Lexeme], start: int) -> int:
+        end = closing(lexemes, start) + 1
+        if end == start + 2:
+            raise mark(lexemes[start:end], "These brackets are empty.")
+        code = f"[{lexemes[start].start}]"  # no factor's, and no other pair of brackets'
+        self.meanings[code] = read_instrumented(lexemes[start + 1 : end - 1])
+        self.places[code] = lexemes[start:end]
+        self.uses[code] += 1
+        self._add(code, "name")
+        return end
 
     def _read_factor(self, lexemes: Sequence[Lexeme], start: int) -> int:
         tree, end = read_operand(lexemes, start)
