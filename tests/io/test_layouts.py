@@ -189,7 +189,9 @@ def test_rows_that_have_a_name_but_no_code(load):
 @pytest.mark.parametrize("region", ["Euro area", "EU27_2020", "High income", "EMU", "OWID_WRL"])
 def test_a_region_among_the_units_is_named(load, region):
     text = rows("geo,year,x", ["FRA", "South Africa", region], [2000, 2001])
-    with pytest.warns(xp.PanelWarning, match=f"^'{region}' in 'geo' is read as a unit"):
+    with pytest.warns(
+        xp.PanelWarning, match=f"^possible_aggregates: '{region}' in 'geo' is read as a unit"
+    ):
         assert load(text).sizes["geo"] == 3
     load(text, text="geo")
 

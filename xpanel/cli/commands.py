@@ -21,9 +21,9 @@ from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
 from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
 from xpanel.io import read_weights
+from xpanel.io.labels import find
 from xpanel.io.panel import read_data, read_one, read_tables
-from xpanel.io.request import Request, find
-from xpanel.io.source import SeveralTablesError, locate, naming
+from xpanel.io.source import Request, SeveralTablesError, locate, naming
 from xpanel.panel.join import join_titled
 from xpanel.panel.roles import dataset_roles
 from xpanel.reporting.names import notes_on_fit

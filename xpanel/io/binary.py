@@ -1,8 +1,7 @@
-"""R's .rds and .RData files.
+"""Formats whose columns have types: R, Stata, SPSS and Parquet.
 
-Stata and SPSS files, whose numbers may stand for dates or for value labels.
-
-Formats whose columns have types: Stata, SPSS, R, Parquet, netCDF and Zarr.
+Other libraries parse them. This file mends what those get wrong or leave open: dates, value labels
+and whole numbers too long for a float.
 """
 
 from __future__ import annotations
@@ -20,21 +19,63 @@ import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, import_extra
-from xpanel._utils.messages import listing, option_name, show
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import Listing, listing, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.header import TEXT_COLUMNS
+from xpanel.io.labels import find
 from xpanel.io.netcdf import read_arrays
-from xpanel.io.request import find
 from xpanel.io.source import choose_table, library_errors, refuse_options, require_cells
 from xpanel.panel.layout import MAX_CELLS
 from xpanel.panel.periods import is_period, read_periods
 
+NO_TIME_ZONE = NoteKind(
+    "no_time_zone",
+    "warning",
+    "Some times record no time zone and are read in UTC, so their dates may be a day off.",
+)
+REPEATED_VALUE_LABELS = NoteKind(
+    "repeated_value_labels",
+    "warning",
+    "Some value labels are repeated, so the codes are read in their place for {variables}.",
+)
+PARTLY_LABELLED = NoteKind(
+    "partly_labelled",
+    "warning",
+    "Only some values of {variable!r} have labels ({labels}), so it is read as numbers.",
+    "List any codes for no data in {missing=}.",
+)
+
+_ARROW_TEXT = ("string", "large_string")
+_SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*")
+_SPSS_EPOCH = np.datetime64("1582-10-14", "s")
+_SECONDS_PER_DAY = 86_400
+
+
+def read_binary(
+    file: Path, kind: str, table: str | None, encoding: str | None, time: str | None = None
+) -> Any:
+    """A DataFrame or a Dataset; from R, perhaps a matrix. `time` names the column of periods."""
+    if kind == "r":
+        data = read_r(file, table, encoding)
+        return _long_codes_as_labels(data) if isinstance(data, pd.DataFrame) else data
+    if kind != "spss":
+        refuse_options("this kind of file", encoding=encoding)
+    if kind in ("netcdf", "zarr"):
+        return read_arrays(file, kind, table)
+    refuse_options("a file of one table", table=table)
+    if kind == "spss":
+        return read_spss(file, encoding, time)
+    if kind == "stata":
+        return read_stata(file, time)
+    return _long_codes_as_labels(_read_parquet(file))
+
 
 def read_r(file: Path, table: str | None, encoding: str | None) -> Any:
+    """The data frame or matrix in an .rds or .RData file; `table` chooses among several."""
     rdata = import_extra("rdata", "io", "Reading an R file")
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: _stamps(86_400 * _floats(days)),
+        "Date": lambda days, _: _stamps(_SECONDS_PER_DAY * _floats(days)),
         "POSIXlt": _r_clock_times,
         "factor": partial(_r_factor, ordered=False),
         "ordered": partial(_r_factor, ordered=True),
@@ -42,10 +83,7 @@ def read_r(file: Path, table: str | None, encoding: str | None) -> Any:
         "ts": lambda values, _: values,
         "POSIXct": _r_times,
         "data.frame": partial(_r_frame, rdata.conversion.dataframe_constructor),
-        # bit64 keeps an integer's bits in a double, and the smallest integer for NA.
-        "integer64": lambda bits, _: pd.arrays.IntegerArray(
-            whole := np.asarray(bits, float).view("int64"), whole == np.iinfo("int64").min
-        ),
+        "integer64": _r_long_integers,
     }
     with library_errors("an R file"), warnings.catch_warnings():
         # Classes such as tbl_df and pseries add nothing to the data frame or vector beneath.
@@ -60,9 +98,10 @@ def read_r(file: Path, table: str | None, encoding: str | None) -> Any:
             classes, default_encoding=encoding or parsed.extra.encoding or "utf-8"
         ).convert
         # A workspace also holds functions and models, some of which cannot be converted.
+        objects = _r_pairs(parsed.object, convert) or {"": parsed.object}
         tables = {
             name: each
-            for name, each in (_r_pairs(parsed.object, convert) or {"": parsed.object}).items()
+            for name, each in objects.items()
             if {"row.names", "dim"} & set(_r_pairs(each.attributes, convert))
         }
         if not tables:
@@ -71,6 +110,12 @@ def read_r(file: Path, table: str | None, encoding: str | None) -> Any:
                 "as.matrix(), and spdep's weights with listw2mat() or nb2mat()."
             )
         return convert(tables[choose_table(tables, table, tables)])
+
+
+def _r_long_integers(bits: Any, attrs: Any) -> pd.arrays.IntegerArray:
+    """bit64 keeps an integer's bits in a double, and the smallest integer for NA."""
+    integers = np.asarray(bits, float).view("int64")
+    return pd.arrays.IntegerArray(integers, integers == np.iinfo("int64").min)
 
 
 def _r_sequence(expand: Callable[[Any], Any], state: Any) -> tuple[Any, Array]:
@@ -135,7 +180,7 @@ def _floats(values: Any) -> Array:
 
 
 def _stamps(seconds: Array) -> pd.DatetimeIndex:
-    """In microseconds, which reach the year 9999 that often stands for an open end."""
+    """Seconds since 1970 as dates. Microseconds reach the year 9999, a usual open end."""
     return pd.DatetimeIndex(
         np.round(1e6 * seconds).astype("timedelta64[us]") + np.datetime64(0, "us")
     )
@@ -148,7 +193,7 @@ def _r_clock_times(fields: Mapping[str, Any], attrs: Any) -> pd.DatetimeIndex:
     )
     months = (12 * (year - 70) + month).astype("timedelta64[M]") + np.datetime64(0, "M")
     seconds = (months - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    times = _stamps(seconds + 86_400 * (day - 1) + 3600 * hour + 60 * minute + second)
+    times = _stamps(seconds + _SECONDS_PER_DAY * (day - 1) + 3600 * hour + 60 * minute + second)
     zone = str(np.ravel(attrs.get("tzone", ""))[0])
     if zone in ("", "UTC", "GMT"):
         return times
@@ -156,18 +201,16 @@ def _r_clock_times(fields: Mapping[str, Any], attrs: Any) -> pd.DatetimeIndex:
 
 
 def _r_times(seconds: Any, attrs: Any) -> Any:
+    """POSIXct: seconds since 1970, as times in the zone that the column records."""
     times = _stamps(_floats(seconds))
     zone = str(np.ravel(attrs.get("tzone", ""))[0])
     if not zone and (times > times.normalize()).any():
-        warn("Some times record no time zone and are read in UTC, so their dates may be a day off.")
+        warn(NO_TIME_ZONE())
     return times if zone in ("", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)
 
 
-_SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*")
-_SPSS_EPOCH = np.datetime64("1582-10-14", "s")
-
-
 def read_stata(file: Path, time: str | None) -> pd.DataFrame:
+    """A .dta file, read twice: the stored numbers show what its dates and labels stand for."""
     with library_errors("a Stata file"), file.open("rb") as stream:
 
         def read(**options: Any) -> pd.DataFrame:
@@ -179,7 +222,7 @@ def read_stata(file: Path, time: str | None) -> pd.DataFrame:
             frame = read()
         except ValueError:
             frame = read(convert_categoricals=False)
-            warn("Some value labels are repeated, so all variables are read as their codes.")
+            warn(REPEATED_VALUE_LABELS(variables="all variables"))
     time_columns = _time_columns(frame, time)
     for name, column in frame.items():
         if column.dtype == object and stored[name].dtype.kind in "iuf":
@@ -193,7 +236,7 @@ def read_stata(file: Path, time: str | None) -> pd.DataFrame:
 
 
 def read_spss(file: Path, encoding: str | None, time: str | None) -> pd.DataFrame:
-    """Values that the file declares as missing are missing."""
+    """A .sav file. Values that the file declares as missing are missing."""
     pyreadstat = import_extra("pyreadstat", "io", "Reading an SPSS file")
     with library_errors("an SPSS file"):
         _, about = pyreadstat.read_sav(str(file), metadataonly=True, encoding=encoding)
@@ -206,13 +249,15 @@ def read_spss(file: Path, encoding: str | None, time: str | None) -> pd.DataFram
     for name, codes in frame.items():
         if codes.dtype.kind != "f":
             continue
-        if spelling := _SPSS_DATE.fullmatch(about.original_variable_types[name]):
+        date_format = _SPSS_DATE.fullmatch(about.original_variable_types[name])
+        labels = about.variable_value_labels.get(name)
+        if date_format:
             dates = pd.Series(_SPSS_EPOCH + codes.round().to_numpy().astype("timedelta64[s]"))
-            frame[name] = _spss_weeks(dates) if spelling[1] == "WKYR" else dates
-        elif labels := about.variable_value_labels.get(name):
+            frame[name] = _spss_weeks(dates) if date_format[1] == "WKYR" else dates
+        elif labels:
             levels = [labels.get(code, code) for code in sorted(codes.dropna().unique())]
             if len(set(levels)) < len(levels):
-                warn(f"Some value labels of {name!r} are repeated, so it is read as its codes.")
+                warn(REPEATED_VALUE_LABELS(variables=repr(name)))
                 continue
             positions = pd.factorize(codes, sort=True)[0]
             labelled = pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True))
@@ -221,26 +266,25 @@ def read_spss(file: Path, encoding: str | None, time: str | None) -> pd.DataFram
 
 
 def _time_columns(frame: pd.DataFrame, time: str | None) -> set[str | None]:
-    return {find(name, list(frame.columns)) for name in ([time] if time else ["t", "time"])}
+    names = [time] if time else ["t", "time"]
+    return {find(name, list(frame.columns)) for name in names}
 
 
 def _labels_or_codes(
     name: Hashable, labelled: pd.Series, codes: pd.Series, is_time: bool
 ) -> pd.Series:
+    """A variable with value labels: as the labels if every value has one, else as its codes."""
     levels = labelled.cat.categories
     labels = [level for level in levels if isinstance(level, str)]
     if len(labels) == len(levels):
         # Of waves such as "baseline" and "endline", only the codes give order and distance.
-        return codes if is_time and not _spell_periods(labels) else labelled
+        return codes if is_time and not _are_periods(labels) else labelled
     if labels:
-        warn(
-            f"Only some values of {name!r} have labels ({listing(map(show, labels))}), so it is "
-            f"read as numbers. List any codes for no data in {option_name('missing')}."
-        )
+        warn(PARTLY_LABELLED(variable=name, labels=Listing(labels, map(show, labels))))
     return codes
 
 
-def _spell_periods(labels: list[str]) -> bool:
+def _are_periods(labels: list[str]) -> bool:
     try:
         read_periods(pd.Index(labels), "")
     except PanelError:
@@ -261,11 +305,8 @@ def _spss_weeks(dates: pd.Series) -> pd.Series:
 def _stata_periods(dates: pd.Series, stored: pd.Series) -> pd.Series:
     """Years stay numbers. Stata's weeks, 52 in every year, fall on no regular grid of days."""
     known = dates.notna()
-    year, day, code = (
-        dates[known].dt.year,
-        dates[known].dt.day_of_year,
-        stored[known].astype("int64"),
-    )
+    year, day = dates[known].dt.year, dates[known].dt.day_of_year
+    code = stored[known].astype("int64")
     if (year == code).all():
         return stored
     if ((year == 1960 + code // 52) & (day == 7 * (code % 52) + 1)).all():
@@ -273,27 +314,8 @@ def _stata_periods(dates: pd.Series, stored: pd.Series) -> pd.Series:
     return dates
 
 
-_ARROW_TEXT = ("string", "large_string")
-
-
-def read_binary(
-    file: Path, kind: str, table: str | None, encoding: str | None, time: str | None = None
-) -> Any:
-    """A DataFrame or a Dataset; from R, perhaps a matrix. `time` names the column of periods."""
-    if kind == "r":
-        data = read_r(file, table, encoding)
-        return _with_codes_apart(data) if isinstance(data, pd.DataFrame) else data
-    if kind != "spss":
-        refuse_options("this kind of file", encoding=encoding)
-    if kind in ("netcdf", "zarr"):
-        return read_arrays(file, kind, table)
-    refuse_options("a file of one table", table=table)
-    if kind == "spss":
-        return read_spss(file, encoding, time)
-    return read_stata(file, time) if kind == "stata" else _with_codes_apart(_read_parquet(file))
-
-
 def _read_parquet(file: Path) -> pd.DataFrame:
+    """Text columns are read as categories, which is faster, and listed in ``attrs``."""
     parquet = import_extra("pyarrow.parquet", "io", "Reading a Parquet file")
     with library_errors("Parquet"):
         texts = [each.name for each in parquet.read_schema(file) if str(each.type) in _ARROW_TEXT]
@@ -305,13 +327,14 @@ def _read_parquet(file: Path) -> pd.DataFrame:
     # Arrow makes floats of whole numbers that have nulls, which rounds the long ones.
     for name, column in zip(table.column_names, table.columns, strict=True):
         exact = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}.get(str(column.type))
-        is_rounded = exact and column.null_count and list(frame.columns).count(name) == 1
-        if exact and is_rounded and frame[name].abs().max() >= 2**53:
+        if exact is None or not column.null_count or list(frame.columns).count(name) != 1:
+            continue
+        if frame[name].abs().max() >= 2**53:
             frame[name] = exact.__from_arrow__(column)
     return frame
 
 
-def _with_codes_apart(frame: pd.DataFrame) -> pd.DataFrame:
+def _long_codes_as_labels(frame: pd.DataFrame) -> pd.DataFrame:
     """Whole numbers with gaps end up as floats, so those that floats would merge become labels."""
     for place, (_, column) in enumerate(frame.items()):
         if isinstance(column.dtype, pd.Int64Dtype | pd.UInt64Dtype):

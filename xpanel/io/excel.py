@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from xpanel._utils.errors import PanelError, import_extra
-from xpanel.io.source import HEAD, Sheet, choose_table, filled, library_errors, require_cells
+from xpanel.io.source import HEAD_ROWS, Sheet, choose_table, filled, library_errors, require_cells
 
 Rows = Iterator[tuple[int, list[Any]]]
-Book = dict[str, Callable[[], Rows]]
+Book = dict[str, Callable[[], Rows]]  # A sheet is read only when its function is called.
 
 
 def read_excel(file: Path, kind: str, table: str | None, fits: Callable[[Sheet], bool]) -> Sheet:
@@ -25,7 +25,7 @@ def read_excel(file: Path, kind: str, table: str | None, fits: Callable[[Sheet],
     with library_errors("an Excel workbook"), opener(file) as book:
         fitting = list(book)
         if table is None and len(book) > 1:
-            heads = {name: Sheet(dict(islice(rows(), HEAD))) for name, rows in book.items()}
+            heads = {name: Sheet(dict(islice(rows(), HEAD_ROWS))) for name, rows in book.items()}
             # If none fits, the fullest gives the most helpful error.
             fullest = max(heads, key=lambda n: sum(map(len, heads[n].rows.values())))
             fitting = [name for name, head in heads.items() if fits(head)] or [fullest]
@@ -33,9 +33,11 @@ def read_excel(file: Path, kind: str, table: str | None, fits: Callable[[Sheet],
 
 
 def _not_blank(rows: Iterable[list[Any]]) -> Rows:
+    """The rows that hold anything, each with its number."""
     cells = 0
     for number, row in enumerate(rows, start=1):
-        require_cells(cells := cells + len(row))
+        cells += len(row)
+        require_cells(cells)
         row = [cell.strip() if isinstance(cell, str) else cell for cell in row]
         if filled(row):
             yield number, row
@@ -48,8 +50,10 @@ def _open_xlsx(file: Path) -> Iterator[Book]:
     def rows(name: str) -> Rows:
         empty: set[str] = set()
         yield from _not_blank([_value(c, empty) for c in row] for row in _cells(book[name]))
+        if not empty:
+            return
         # A formula that no spreadsheet program has computed looks just like an empty cell.
-        for row in _cells(openpyxl.load_workbook(stream, read_only=True)[name]) if empty else ():
+        for row in _cells(openpyxl.load_workbook(stream, read_only=True)[name]):
             for cell in row:
                 if cell.data_type == "f" and cell.coordinate in empty:
                     raise PanelError(
@@ -69,6 +73,7 @@ def _cells(sheet: Any) -> Any:
 
 
 def _value(cell: Any, empty: set[str]) -> Any:
+    """A cell's value. The address of a cell that is stored but has none is added to `empty`."""
     if cell.value is None:
         if cell.data_type == "n" and hasattr(cell, "coordinate"):
             empty.add(cell.coordinate)
@@ -80,8 +85,11 @@ def _as_shown(value: Any, number_format: str | None) -> Any:
     """A code such as 01001 is often the number 1001 with the format 00000."""
     if isinstance(value, bool):
         return str(value).upper()
-    padded = isinstance(value, int | float) and re.fullmatch("00+", number_format or "")
-    return f"{int(value):0{len(padded[0])}}" if padded and value == int(value) else value
+    if isinstance(value, int | float):
+        zeros = re.fullmatch("00+", number_format or "")
+        if zeros and value == int(value):
+            return f"{int(value):0{len(zeros[0])}}"
+    return value
 
 
 @contextmanager
@@ -96,9 +104,9 @@ def _open_xls(file: Path) -> Iterator[Book]:
         if cell.ctype == xlrd.XL_CELL_NUMBER:
             form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
             return _as_shown(cell.value, form and form.format_str)
-        return (
-            _as_shown(bool(cell.value), None) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-        )
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return _as_shown(bool(cell.value), None)
+        return cell.value
 
     def rows(name: str) -> Rows:
         return _not_blank(list(map(value, row)) for row in book.sheet_by_name(name).get_rows())

@@ -1,7 +1,8 @@
-"""Finding a table's header among titles."""
+"""A table's header: where it is among the titles, what it names, and which columns are periods."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -13,13 +14,35 @@ import pandas as pd
 
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import listing, option, show, suggest
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import NoteKind, warn
+from xpanel.io.labels import Coded, as_text, find, fold
 from xpanel.io.numbers import is_number
-from xpanel.io.period_columns import period_columns
-from xpanel.io.request import as_text, find, fold
-from xpanel.io.source import HEAD, Coded, Sheet, filled, require_cells
+from xpanel.io.source import HEAD_ROWS, Sheet, filled, require_cells
 from xpanel.panel.long import factorized
 from xpanel.panel.periods import is_period, without_code
+
+NUMBERS_ABOVE_HEADER = NoteKind(
+    "numbers_above_header",
+    "warning",
+    "The header is in {header}, and what is above it is left out, though it has numbers ({row}).",
+)
+CELLS_BEYOND_HEADER = NoteKind(
+    "cells_beyond_header",
+    "warning",
+    "Row {row} has {cell} beyond the header. Columns without a name are left out there.",
+)
+EXTRA_COMMAS = NoteKind(
+    "extra_commas",
+    "warning",
+    "Line {line} has more commas than most lines, so its later cells may be in the wrong columns.",
+    "If a comma belongs to a value, put that value in quotes.",
+)
+COLUMN_NOT_A_PERIOD = NoteKind(
+    "column_not_a_period",
+    "warning",
+    "The column {column!r} is not read as a period.",
+    "If it is one, spell it like {example!r}.",
+)
 
 # The attribute of a frame that lists the columns which are categorical only to save time.
 TEXT_COLUMNS = "text columns"
@@ -29,9 +52,20 @@ TEXT_COLUMNS = "text columns"
 class Table:
     """Named columns, indexed by the rows' numbers in the file. An empty text cell is ``""``.
 
-    `point_is_usual` says that 1.234 needs no other evidence to be read with a decimal point.
-    `short` are the rows that end before the header does. `skipped` describes what is not data.
-    `is_parsed` says that pandas has turned text into numbers, in which it saw the decimal `marks`.
+    Attributes
+    ----------
+    row_word
+        What messages call a row: ``"line"`` in a text file.
+    point_is_usual
+        1.234 needs no other evidence to be read with a decimal point.
+    short
+        The rows that end before the header does.
+    skipped
+        Descriptions of what was left out as not being data.
+    is_parsed, marks
+        pandas has already turned text into numbers, in which it saw these decimal marks.
+    coded
+        The text columns whose distinct cells are already known.
     """
 
     frame: pd.DataFrame
@@ -44,7 +78,7 @@ class Table:
     coded: dict[str, Coded] = field(default_factory=dict)
 
     def known_codes(self, name: str) -> Coded | None:
-        """Those of a text column as it was read, unless rows have since been dropped."""
+        """A text column's codes as it was read, unless rows have since been dropped."""
         coded = self.coded.get(name)
         return coded if coded and len(coded.codes) == len(self.frame) else None
 
@@ -54,7 +88,7 @@ class Table:
 
 def find_header(sheet: Sheet, keys: Collection[str]) -> int:
     """The number of the first well-filled row that has the most of the names in `keys`."""
-    head = {number: filled(row) for number, row in islice(sheet.rows.items(), HEAD)}
+    head = {number: filled(row) for number, row in islice(sheet.rows.items(), HEAD_ROWS)}
     if not head:
         raise PanelError("The file has no rows.")
     wanted, sizes = set(map(fold, keys)), [len(row) for row in head.values()]
@@ -62,8 +96,11 @@ def find_header(sheet: Sheet, keys: Collection[str]) -> int:
 
     def merit(number: int) -> tuple[int, bool]:
         row = head[number]
-        named = len(wanted & {fold(as_text(cell)) for cell in row}) if len(row) > usual / 2 else 0
-        return named, bool(len(row) >= max(2, min(0.75 * full, full - 1)))
+        keys_named = 0
+        if len(row) > usual / 2:  # A title may mention a key too, but has few cells.
+            keys_named = len(wanted & {fold(as_text(cell)) for cell in row})
+        is_well_filled = len(row) >= max(2, min(0.75 * full, full - 1))
+        return keys_named, bool(is_well_filled)
 
     return max(head, key=merit)
 
@@ -72,11 +109,12 @@ def read_header(sheet: Sheet, keys: Collection[str]) -> tuple[int, list[str], li
     """The header's last row, the columns' names, and what is left out above them."""
     start = end = find_header(sheet, keys)
     names = [as_text(cell) for cell in sheet.rows[start]]
-    numbers = list(islice(sheet.rows, HEAD + 1))
+    numbers = list(islice(sheet.rows, HEAD_ROWS + 1))
     for upper, lower in pairwise(numbers):
-        if start in (upper, lower) and (
-            joined := _joined(sheet.rows[upper], sheet.rows[lower], names)
-        ):
+        if start not in (upper, lower):
+            continue
+        joined = _two_row_header(sheet.rows[upper], sheet.rows[lower], names)
+        if joined:
             start, end, names = upper, lower, joined
             break
     while names and not names[-1]:
@@ -85,15 +123,14 @@ def read_header(sheet: Sheet, keys: Collection[str]) -> tuple[int, list[str], li
     if sheet.delimiter and body and _has_row_numbers(body, len(names)):
         names.insert(0, "")
     above = {number: sheet.rows[number] for number in numbers if number < start}
-    if numeric := [n for n, row in above.items() if sum(map(is_number, row)) > 1]:
-        warn(
-            f"The header is in {sheet.row_word} {start}, and what is above it is left out, though "
-            f"it has numbers ({_describe(sheet.row_word, numeric[0], above[numeric[0]])})."
-        )
+    numeric = [number for number, row in above.items() if sum(map(is_number, row)) > 1]
+    if numeric:
+        first = _describe(sheet.row_word, numeric[0], above[numeric[0]])
+        warn(NUMBERS_ABOVE_HEADER(header=f"{sheet.row_word} {start}", row=first))
     return end, names, [_describe(sheet.row_word, n, row) for n, row in above.items()]
 
 
-def _joined(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] | None:
+def _two_row_header(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] | None:
     """Names such as ``gdp 1990``, from periods above variables or variables above periods."""
     while names and not names[-1]:
         names = names[:-1]
@@ -102,10 +139,10 @@ def _joined(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] |
     joined, periods, above = [], set(), ""
     for top, bottom in zip_longest(map(as_text, upper), map(as_text, lower), fillvalue=""):
         above = top or above  # a merged cell has its value in its first column
-        pair = sorted([above, bottom], key=is_period)
-        if all(pair) and is_period(pair[1]) and not is_number(pair[0]) and not is_period(pair[0]):
-            joined.append(f"{pair[0]} {without_code(pair[1])}")
-            periods.add(pair[1])
+        name, period = sorted([above, bottom], key=is_period)
+        if name and period and is_period(period) and not is_number(name) and not is_period(name):
+            joined.append(f"{name} {without_code(period)}")
+            periods.add(period)
         elif periods and bottom and is_number(bottom):
             return None
         else:
@@ -118,6 +155,7 @@ def _joined(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] |
 
 
 def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
+    """The cells below a sheet's header. `keys` are names that the header should have."""
     start, names, skipped = read_header(sheet, keys)
     end = _find_appendix(sheet, start)
     body = {number: row for number, row in sheet.rows.items() if start < number < end}
@@ -132,16 +170,18 @@ def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
         cells[place, : len(row)] = row[:width]
     kept = [place for place, name in enumerate(names) if name or (cells[:, place] != "").any()]
     names = distinct_names([names[place] or f"column_{place + 1}" for place in kept])
+    appendix = [_describe(sheet.row_word, n, row) for n, row in sheet.rows.items() if n >= end]
     return Table(
         pd.DataFrame(cells[:, kept], list(body), names, dtype=object),
         sheet.row_word,
-        sheet.delimiter in (",", " "),
-        [number for number, row in body.items() if sheet.delimiter and len(row) < width],
-        skipped + [_describe(sheet.row_word, n, row) for n, row in sheet.rows.items() if n >= end],
+        point_is_usual=sheet.delimiter in (",", " "),
+        short=[number for number, row in body.items() if sheet.delimiter and len(row) < width],
+        skipped=skipped + appendix,
     )
 
 
 def table_of_frame(frame: pd.DataFrame) -> Table:
+    """A DataFrame from a binary format, with its named index as columns and rows counted from 1."""
     texts = set(map(as_text, frame.attrs.pop(TEXT_COLUMNS, ())))
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
@@ -174,7 +214,8 @@ def named_column(
     keyword: str, name: str, names: Collection[str], header: Collection[str] = ()
 ) -> str:
     """The column that an option names."""
-    if (column := find(name, names)) is not None:
+    column = find(name, names)
+    if column is not None:
         return column
     advice, header = suggest(name, names), list(header or names)
     numbers = [each for each in header if is_number(each)]
@@ -183,7 +224,7 @@ def named_column(
             f"The first row ({listing(header, limit=5)}) looks like data: add a header that names "
             "the columns."
         )
-    raise PanelError(f"{option(**{keyword: name})} is not among the columns. {advice}")
+    raise PanelError(option(**{keyword: name}) + f" is not among the columns. {advice}")
 
 
 def _year(text: str) -> int:
@@ -191,6 +232,7 @@ def _year(text: str) -> int:
 
 
 def _describe(row_word: str, number: int, cells: Sequence[Any]) -> str:
+    """A row as messages cite it: ``line 7: Source, World Bank``."""
     text = ", ".join(as_text(cell) for cell in cells if not (pd.isna(cell) or cell == ""))
     return f"{row_word} {number}: {text[:100]}"
 
@@ -217,7 +259,9 @@ def _find_appendix(sheet: Sheet, start: int) -> int:
 
 
 def distinct_names(names: list[str]) -> list[str]:
-    if repeated := [name for name, copies in Counter(names).items() if copies > 1]:
+    """`names`, if none is repeated."""
+    repeated = [name for name, copies in Counter(names).items() if copies > 1]
+    if repeated:
         raise PanelError(
             f"More than one column is called {listing(map(show, repeated))}. Give each its own "
             "name."
@@ -234,18 +278,21 @@ def _has_row_numbers(rows: Collection[list[Any]], width: int) -> bool:
 
 
 def _check_overflow(sheet: Sheet, body: dict[int, list[Any]], width: int) -> None:
+    """Cells beyond the header's `width` are left out of a spreadsheet, and refused in text."""
     for number, row in body.items():
-        if len(row) > width and (extra := filled(row[width:])):
-            overflow = f"{sheet.row_word.title()} {number} has {show(extra[0])} beyond the header"
-            if not sheet.delimiter:
-                warn(f"{overflow}. Columns without a name are left out there.")
-                return
-            # In a text file the other cells may have moved, unless this is only a remark.
-            if any(map(is_number, row)):
-                raise PanelError(
-                    f"{overflow}, which names {width} columns. Put values that contain "
-                    f"{sheet.delimiter!r} in quotes, or give every column a name."
-                )
+        if len(row) <= width:
+            continue
+        extra = filled(row[width:])
+        if extra and not sheet.delimiter:
+            warn(CELLS_BEYOND_HEADER(row=number, cell=show(extra[0])))
+            return
+        # In a text file the other cells may have moved, unless this is only a remark.
+        if extra and any(map(is_number, row)):
+            raise PanelError(
+                f"Line {number} has {show(extra[0])} beyond the header, which names {width} "
+                f"columns. Put values that contain {sheet.delimiter!r} in quotes, or give every "
+                "column a name."
+            )
 
 
 def _check_extra_separators(sheet: Sheet, body: dict[int, list[Any]]) -> None:
@@ -253,7 +300,77 @@ def _check_extra_separators(sheet: Sheet, body: dict[int, list[Any]]) -> None:
     usual = Counter(map(len, body.values())).most_common(1)[0][0]
     longer = [n for n, row in body.items() if len(row) > usual and row[-1] == "" and row[usual - 1]]
     if sheet.delimiter == "," and longer:
-        warn(
-            f"Line {longer[0]} has more commas than most lines. If one belongs to a value, put "
-            "that value in quotes, or the later cells are read in the wrong columns."
-        )
+        warn(EXTRA_COMMAS(line=longer[0]))
+
+
+_PERIOD = r"(?P<period>(?:1[5-9]|2[0-4])\d\d(?:[-_]?(?:q[1-4]|m\d\d?|h[12]))?)"
+# Such a name is a value, which shows that a row of data was taken for the header.
+_FRACTION = re.compile(r"(?![12]\d{3}\.)[-+]?\d+\.\d*[1-9]\d*")
+_STUBS = (
+    # Lazy, so that co21990 is co2 in 1990.
+    re.compile(rf"(?P<stub>.*?[^\W\d].*?)[-_. ]*{_PERIOD}", re.IGNORECASE),
+    re.compile(rf"{_PERIOD}[-_. ]+(?P<stub>[^\W\d].*)", re.IGNORECASE),
+)
+_SIX_DIGITS = re.compile(r"(.*?[^\W\d].*?)[-_. ]*((?:19|20)\d\d)(\d\d)")
+_R_WORLD_BANK = re.compile(r"X(\d{4}\w*)\.\.(?:YR)?\d{4}\w*\.")
+# What this package, pandas, readxl and R call a column with an empty header cell.
+UNNAMED = re.compile(r"column_\d+|Unnamed: \d+|\.\.\.\d+|X(?:\.\d+)?")
+
+
+def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """The columns of a wide table, each with its stub (``gdp`` in ``gdp1990``) and its period."""
+    bare = {name: ("", name) for name in names if is_period(name) and not _FRACTION.fullmatch(name)}
+    for match in filter(None, map(_R_WORLD_BANK.fullmatch, names)):
+        bare[match[0]] = ("", match[1])
+    if len(bare) > 1:
+        return bare
+    stubbed, months = {}, _packed_months(names)
+    for name in names:
+        parts = _STUBS[0].fullmatch(name) or _STUBS[1].fullmatch(name)
+        if name in months:
+            stubbed[name] = months[name]
+        elif parts:
+            stubbed[name] = (parts["stub"], parts["period"])
+    # Spellings of a stub are one variable, unless they meet in a period as r1990 and R1990 do.
+    if len({(fold(stub), period) for stub, period in stubbed.values()}) == len(stubbed):
+        spelling = {fold(stub): stub for stub, _ in reversed(stubbed.values())}
+        stubbed = {name: (spelling[fold(stub)], period) for name, (stub, period) in stubbed.items()}
+    sizes = Counter(stub for stub, _ in stubbed.values())
+    return {name: parts for name, parts in stubbed.items() if sizes[parts[0]] > 1}
+
+
+def _packed_months(names: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """Columns such as cpi201501, which would otherwise be cpi20 in the year 1501."""
+    groups: dict[str, list[re.Match[str]]] = {}
+    for match in filter(None, map(_SIX_DIGITS.fullmatch, names)):
+        groups.setdefault(match[1], []).append(match)
+    months: dict[str, tuple[str, str]] = {}
+    for stub, matches in groups.items():
+        if len(matches) < 2 or not all(1 <= int(match[3]) <= 12 for match in matches):
+            continue
+        name, year, month = matches[0].group(0, 2, 3)
+        if len({match[2][2:] for match in matches}) == 1 and year[2:] in ("19", "20"):
+            raise PanelError(
+                f"The column {name!r} may be a month of {year} or the year {name[-4:]}. Spell the "
+                f"names like {f'{stub}{year}m{month}'!r} or like {f'{name[:-4]}_{name[-4:]}'!r}."
+            )
+        months |= {match[0]: (stub, f"{match[2]}m{match[3]}") for match in matches}
+    return months
+
+
+def check_other_columns(frame: pd.DataFrame, periods: Collection[str], keys: Sequence[str]) -> None:
+    """Data must not vanish because their period has a slip in its name, or spans two columns."""
+    names = list(frame.columns)
+    places = [place for place, name in enumerate(names) if name in periods]
+    for place, name in enumerate(names):
+        if name in (*periods, *keys) or not places[0] - 1 <= place <= places[-1] + 1:
+            continue
+        if UNNAMED.fullmatch(name):
+            if places[0] < place < places[-1] and any(map(is_number, frame[name])):
+                raise PanelError(
+                    f"The column after {names[place - 1]!r} has numbers but no name, as under a "
+                    "merged cell. Give each column its own name, such as "
+                    "male1990 and female1990, or 1990H1 and 1990H2."
+                )
+        elif re.search(r"\d{3}", name):
+            warn(COLUMN_NOT_A_PERIOD(column=name, example=names[places[0]]))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -19,20 +20,17 @@ from xpanel._utils.errors import PanelError
 from xpanel._utils.notes import collected_warnings, warn
 from xpanel.io.delimited import split_text
 from xpanel.io.header import Table, as_coded, distinct_names, read_header
+from xpanel.io.labels import Coded, fold
 from xpanel.io.numbers import MISSING, is_plain, usual_mark
-from xpanel.io.request import Request, fold
-from xpanel.io.source import Coded, require_cells
+from xpanel.io.source import Request, require_cells
 
 LARGE = 1_000_000
 _HEAD_BYTES, _CHUNK_BYTES = 30_000, 2**18
 _WORD = re.compile(r"[^\W\d]")
 _QUOTE, _NEWLINE, _ZERO = b'"\n0'
+_PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 # Before 3.1, pandas' default parser can miss a number's last digit.
-_EXACT = (
-    {}
-    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-    else {"float_precision": "round_trip"}
-)
+_EXACT = {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
 
 
 class Lines(NamedTuple):
@@ -46,16 +44,18 @@ class Lines(NamedTuple):
 def parse_regular(source: Path | bytes, request: Request) -> Table | None:
     """The table in UTF-8 text; or None, if its lines need a closer look."""
     try:
-        with collected_warnings() as said:
+        with collected_warnings() as notes:
             table = _parse(source, request)
     except (PanelError, UnicodeDecodeError, pd.errors.ParserError, pd.errors.EmptyDataError):
         return None
-    for message in said if table else ():
-        warn(message)
+    if table is not None:  # Otherwise the slower reader gives the same warnings.
+        for note in notes:
+            warn(note)
     return table
 
 
 def _parse(source: Path | bytes, request: Request) -> Table | None:
+    """Learn the header and the columns' types from the first lines; then pandas reads the rest."""
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as stream:
         head = (stream.read(_HEAD_BYTES) + stream.readline()).decode("utf-8-sig")
         sheet = split_text(head, request.keys)
@@ -72,12 +72,15 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
         n_header_records = int((quotes % 2 == 0).sum())
         usual_width = len(sheet.rows[max(sheet.rows)])
         lines = _scan(stream, ord(sheet.delimiter), end + 1, usual_width)
-    if lines is None or lines.widths.max() > (width := int(np.bincount(lines.widths).argmax())):
+    if lines is None:
+        return None
+    width = int(np.bincount(lines.widths).argmax())
+    if lines.widths.max() > width:
         return None
     require_cells(width * len(lines.numbers))
     rows = [row + [""] * width for number, row in sheet.rows.items() if number > end]
     samples = [[row[place] for row in rows] for place in range(width)]
-    marks = {mark for cells in samples if (mark := usual_mark(cells))}
+    marks = set(filter(None, map(usual_mark, samples)))
     if len(marks) > 1 or width < len(names) or not rows:
         return None
     point_is_usual = sheet.delimiter == ","
@@ -86,12 +89,12 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     texts = {fold(name) for name in (*request.series, *request.text)}
     keys = {fold(name) for name in request.keys} | {"i", "j", "entity", "t", "time"}
     missing = MISSING | {str(each) for each in request.missing}
-    numeric = [
-        place
-        for place, cells in enumerate(samples)
-        if place not in lines.padded and labels.get(place) not in texts and mark != sheet.delimiter
-        if all(is_plain(cell, mark or ".") or cell.casefold() in missing for cell in cells)
-    ]
+    numeric = []
+    for place, sample in enumerate(samples):
+        if place in lines.padded or labels.get(place) in texts or mark == sheet.delimiter:
+            continue
+        if all(is_plain(cell, mark or ".") or cell.casefold() in missing for cell in sample):
+            numeric.append(place)
 
     # pandas is quickest when it finds text by itself, and when it has a path to read in parallel.
     worded = [
@@ -99,6 +102,7 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     ]
 
     def read(inferred: list[int], columns: list[int]) -> dict[int, pd.Series]:
+        """These `columns`, as text unless they are among those whose type is `inferred`."""
         spellings = [*missing, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -149,10 +153,12 @@ def _needs_text(column: pd.Series, is_key: bool, mark: str | None) -> bool:
 
 
 def _table(cells: dict[int, Any], names: list[str], lines: Lines) -> Table | None:
+    """The parsed columns, by position, as a Table without its blank rows and unused columns."""
+
     def is_filled(values: Array | Coded, rows: Any) -> Array:
         if isinstance(values, Coded):
             return (values.distinct != "")[values.codes[rows]]
-        return values[rows] == values[rows]
+        return ~np.isnan(values[rows])
 
     blank = np.flatnonzero(~is_filled(cells[0], slice(None)))
     for values in cells.values():
@@ -174,18 +180,35 @@ def _table(cells: dict[int, Any], names: list[str], lines: Lines) -> Table | Non
     )
 
 
+def _blocks(stream: IO[bytes]) -> Iterator[bytes]:
+    """Blocks of whole lines. One that ends inside quotes goes on, for at most 100 more lines."""
+    while True:
+        block = stream.read(_CHUNK_BYTES) + stream.readline()
+        if not block:
+            return
+        if b'"' in block and block.count(b'"') % 2:
+            for _ in range(100):
+                line = stream.readline()
+                block += line
+                if line.count(b'"') % 2:
+                    break
+        yield block
+
+
 def _scan(stream: IO[bytes], delimiter: int, line: int, usual_width: int) -> Lines | None:
+    """Count each record's cells and find leading zeros, of which pandas reports neither.
+
+    It works on blocks of bytes in NumPy, as a loop over lines would take longer than the parsing.
+    `line` is the number of the next line. The answer is None if pandas would misread the file.
+    """
     numbers, widths, padded = [], [], set()
-    while chunk := stream.read(_CHUNK_BYTES) + stream.readline():
+    for chunk in _blocks(stream):
         has_quotes = b'"' in chunk
-        for _ in range(100 if has_quotes and chunk.count(b'"') % 2 else 0):
-            chunk += (more := stream.readline())
-            if more.count(b'"') % 2:
-                break
         if b"\0" in chunk or (b":" in chunk and b"Data from database:" in chunk):
             return None
         text = np.frombuffer(b"".join([b"\n", chunk.removesuffix(b"\n"), b"\n"]), np.uint8)
         is_break, is_separator = text == _NEWLINE, text == delimiter
+        # A cell may also start after a line break, a space or a quote, none of which is above '"'.
         starts_cell = is_separator[:-2] | (text[:-2] <= _QUOTE)
         zeros = 1 + np.flatnonzero(starts_cell & (text[1:-1] == _ZERO) & (text[2:] - _ZERO < 10))
         n_lines = int(np.count_nonzero(is_break)) - 1
@@ -202,6 +225,7 @@ def _scan(stream: IO[bytes], delimiter: int, line: int, usual_width: int) -> Lin
             quotes = np.flatnonzero(text == _QUOTE)
             if len(quotes) % 2:
                 return None
+            # What follows an odd number of quotes is inside a cell.
             ends, separators = (at[quotes.searchsorted(at) % 2 == 0] for at in (ends, separators))
         before = separators.searchsorted(ends)
         numbers.append((line + breaks.searchsorted(ends[:-1])).astype(np.int32))

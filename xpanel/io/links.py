@@ -1,7 +1,4 @@
-"""A link between two units, and the GAL and GWT files that list them.
-
-Tables with one link in each row: whether there is a header, and what each column holds.
-"""
+"""Spatial weights as lists of links: GAL and GWT files, and tables with one link in each row."""
 
 from __future__ import annotations
 
@@ -11,13 +8,20 @@ from typing import Any, NamedTuple
 
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count, listing, show
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import NoteKind, warn
+from xpanel.io.labels import as_text, fold
 from xpanel.io.numbers import is_number
-from xpanel.io.request import as_text, fold
+
+GUESSED_WEIGHT_COLUMN = NoteKind(
+    "guessed_weight_column",
+    "warning",
+    "The column {column!r} is read as the weights.",
+    "Call it 'weight' if it is that, and remove it if not.",
+)
 
 
 class Link(NamedTuple):
-    """`neighbor` is empty for a unit that has none."""
+    """One entry of the weights matrix. `neighbor` is empty for a unit that has none."""
 
     line: int
     unit: str
@@ -26,7 +30,10 @@ class Link(NamedTuple):
 
 
 def gal_links(text: str) -> tuple[list[Link], list[str]]:
-    """After the header, each unit has a line with its count of neighbours, and one with them."""
+    """The links and the units of a GAL file.
+
+    After the header, each unit has a line with its count of neighbours, and a line that lists them.
+    """
     lines = _lines(text)
     size = _declared_size(lines, "GAL")
     links: list[Link] = []
@@ -35,21 +42,25 @@ def gal_links(text: str) -> tuple[list[Link], list[str]]:
         if len(words) != 2 or not words[1].isdecimal():
             raise PanelError(f"Line {line} should hold a unit and its number of neighbours.")
         units.append(words[0])
-        line, neighbors = next(lines, (line + 1, [])) if int(words[1]) else (line, [])
-        if len(neighbors) != int(words[1]):
+        expected = int(words[1])
+        if expected == 0:
+            continue
+        line, neighbors = next(lines, (line + 1, []))
+        if len(neighbors) != expected:
             raise PanelError(
-                f"Line {line} should list {count(int(words[1]), 'neighbour')} of {words[0]!r}, but "
+                f"Line {line} should list {count(expected, 'neighbour')} of {words[0]!r}, but "
                 f"has {len(neighbors)}."
             )
         links += [Link(line, words[0], neighbor) for neighbor in neighbors]
     _require_size(size, len(set(units)))
-    if unknown := sorted({link.neighbor for link in links} - set(units)):
+    unknown = sorted({link.neighbor for link in links} - set(units))
+    if unknown:
         raise PanelError(f"These neighbours have no entry as units: {listing(map(show, unknown))}.")
     return links, units
 
 
 def gwt_links(text: str) -> tuple[list[Link], list[str]]:
-    """After the header, each line has a unit, a neighbour and a weight."""
+    """The links of a GWT file, whose lines have a unit, a neighbour and a weight; and no units."""
     lines = _lines(text)
     size = _declared_size(lines, "GWT")
     links = []
@@ -63,15 +74,21 @@ def gwt_links(text: str) -> tuple[list[Link], list[str]]:
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    """The words of each line that has any, with the line's number."""
     for number, line in enumerate(text.splitlines(), start=1):
-        if words := re.findall(r'"[^"]*"|\S+', line):
+        words = re.findall(r'"[^"]*"|\S+', line)
+        if words:
             yield number, [as_text(word.strip('"')) for word in words]
 
 
 def _declared_size(lines: Iterator[tuple[int, list[str]]], kind: str) -> int:
+    """The number of units in the first line: alone, or second after a flag as GeoDa writes it."""
     _, words = next(lines, (1, [""]))
-    flagged = len(words) > 3 or words[0] == "0"
-    size = words[0] if len(words) == 1 else words[1] if flagged else ""
+    size = ""
+    if len(words) == 1:
+        size = words[0]
+    elif len(words) > 3 or words[0] == "0":
+        size = words[1]
     if not size.isdecimal():
         raise PanelError(f"A {kind} file starts with its number of units: '48' or '0 48 name id'.")
     return int(size)
@@ -104,7 +121,7 @@ def has_row_numbers(names: list[str], firsts: list[str]) -> bool:
 
 
 def listed_links(rows: dict[int, list[Any]], headed: bool) -> list[Link]:
-    """`headed` says that the first row is known to be a header."""
+    """The links in a table's rows. `headed` says that the first is known to be a header."""
     (start, first), *rest = rows.items()
     names, body = [as_text(cell) for cell in first], [row for _, row in rest]
     headed = headed or _is_header(names, body, start)
@@ -121,6 +138,7 @@ def listed_links(rows: dict[int, list[Any]], headed: bool) -> list[Link]:
 
 
 def _is_header(names: list[str], body: Sequence[list[Any]], line: int) -> bool:
+    """Whether the first row, `names`, is a header and no link. If it may be either, raise."""
     pairs = {(as_text(row[0]), as_text(row[1])) for row in body}
     later = {end for pair in pairs for end in pair}
     if names != ["0", "1", "2"][: len(names)]:
@@ -147,7 +165,7 @@ def _column_order(names: list[str], body: Sequence[list[Any]]) -> list[int]:
         others = [place for place in range(3) if place not in ends] or [2]
         weights = [roles.index(_WEIGHT) if _WEIGHT in roles else others[-1]]
         if _WEIGHT not in roles:
-            _doubt_weights(names, body, weights[0])
+            _check_weight_column(names, body, weights[0])
     first, second = (place for place in range(len(names)) if place not in weights)
     if (roles[first], roles[second]) == (_NEIGHBOR, _UNIT):
         return [second, first, *weights]
@@ -159,22 +177,19 @@ def _column_order(names: list[str], body: Sequence[list[Any]]) -> list[int]:
     return [first, second, *weights]
 
 
-def _doubt_weights(names: list[str], body: Sequence[list[Any]], place: int) -> None:
+def _check_weight_column(names: list[str], body: Sequence[list[Any]], place: int) -> None:
     """A column that is not called a weight may be an id, a year or a further neighbour."""
     if place == 2 and fold(names[place]) in _THIRD:
         return
     cells = [as_text(row[place]) for row in body]
-    counts = any(cells == [str(n + start) for n in range(len(cells))] for start in (0, 1))
-    units = len(set(cells)) > 2 and set(cells) <= {as_text(row[0]) for row in body}
-    if place < 2 or units or (counts and len(cells) > 3):
+    numbers_rows = any(cells == [str(n + start) for n in range(len(cells))] for start in (0, 1))
+    names_units = len(set(cells)) > 2 and set(cells) <= {as_text(row[0]) for row in body}
+    if place < 2 or names_units or (numbers_rows and len(cells) > 3):
         raise PanelError(
             f"The column {names[place]!r} may hold the weights, or only number the links or name "
             "units. Call it 'weight', or keep just the unit and one neighbour in each row."
         )
-    warn(
-        f"The column {names[place]!r} is read as the weights. Call it 'weight' if it is that, and "
-        "remove it if not."
-    )
+    warn(GUESSED_WEIGHT_COLUMN(column=names[place]))
 
 
 def _without_r_missing(links: list[Link]) -> list[Link]:

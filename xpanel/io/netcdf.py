@@ -12,10 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.errors import import_extra
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.source import MAX_BINARY_BYTES, choose_table, library_errors
 from xpanel.panel.categories import plain_variable, with_owner
 from xpanel.panel.periods import day_in_month
+
+OUTSIDE_VALID_RANGE = NoteKind(
+    "outside_valid_range",
+    "warning",
+    "{variable!r} has values such as {value:g}, outside the range that the file calls valid "
+    "({low:g} to {high:g}).",
+    "If they mean no data, set them to NaN.",
+)
 
 # What netCDF puts in the cells that were never written, unless a variable names its own value.
 _DEFAULT_FILLS: dict[str, Any] = {
@@ -38,6 +46,7 @@ _SINCE = re.compile(r"\s*(month|year)s? since (\d+)(?:-(\d\d?))?(?:-(\d\d?))?", 
 
 
 def read_arrays(file: Path, kind: str, table: str | None) -> xr.Dataset:
+    """The group that `table` names, decoded, with the coordinates that it inherits."""
     module, format_name = ("zarr", "Zarr") if kind == "zarr" else ("netCDF4", "netCDF")
     import_extra(module, "io", f"Reading {format_name}")
     options: dict[str, Any] = {"consolidated": False} if kind == "zarr" else {}
@@ -62,6 +71,7 @@ def read_arrays(file: Path, kind: str, table: str | None) -> xr.Dataset:
 
 
 def _choose_group(groups: dict[str, xr.Dataset], table: str | None) -> str:
+    """The group that was asked for; else the root, or the only one with a panel in it."""
     filled = [path for path, group in groups.items() if any(v.ndim > 1 for v in group.values())]
     if table is None and (not filled or "/" in filled):
         return "/"
@@ -69,6 +79,7 @@ def _choose_group(groups: dict[str, xr.Dataset], table: str | None) -> str:
 
 
 def _with_coordinates_of(parent: xr.Dataset, group: xr.Dataset) -> xr.Dataset:
+    """`group` with those coordinates of `parent` that fit its dims and that it lacks."""
     inherited = {
         name: coordinate.variable
         for name, coordinate in parent.coords.items()
@@ -80,6 +91,11 @@ def _with_coordinates_of(parent: xr.Dataset, group: xr.Dataset) -> xr.Dataset:
 
 
 def _decoded(raw: xr.Dataset, kind: str, stays_on_disk: bool) -> xr.Dataset:
+    """Apply the CF conventions, and mend what xarray's decoding loses or refuses.
+
+    That is default fill values, long whole numbers, months since a date, and labels. Of data that
+    stay on disk, only the coordinates are looked at.
+    """
     raw = raw.copy()
     month_units, long_codes = {}, {}
     for name, variable in raw.variables.items():
@@ -89,7 +105,8 @@ def _decoded(raw: xr.Dataset, kind: str, stays_on_disk: bool) -> xr.Dataset:
             month_units[name] = variable.attrs.pop("units")
         if not stays_on_disk:
             _warn_of_invalid_values(variable, name)
-            if (codes := _long_codes(variable)) is not None:
+            codes = _long_codes(variable)
+            if codes is not None:
                 long_codes[name] = codes
     # A variable measured in days is a number, unless xarray itself stored a duration.
     durations: dict[Any, bool] = {
@@ -110,6 +127,7 @@ def _decoded(raw: xr.Dataset, kind: str, stays_on_disk: bool) -> xr.Dataset:
 
 
 def _declare_default_fill(variable: xr.Variable, kind: str, is_at_hand: bool) -> None:
+    """Make netCDF's default fill value mean no data. Only values that are at hand are searched."""
     fill = _DEFAULT_FILLS.get(variable.dtype.str[1:])
     is_float = variable.dtype.kind == "f"
     # Zarr has no such default, but a store converted from netCDF keeps its floats.
@@ -117,8 +135,9 @@ def _declare_default_fill(variable: xr.Variable, kind: str, is_at_hand: bool) ->
         return
     fill = variable.dtype.type(fill)
     # A fill value turns whole numbers into floats, which must not round long codes for nothing.
-    is_needed = (variable.values == fill).any() if is_at_hand else is_float or fill.itemsize < 8
-    if is_needed:
+    if is_at_hand and not (variable.values == fill).any():
+        return
+    if is_at_hand or is_float or fill.itemsize < 8:
         variable.attrs["_FillValue"] = fill
 
 
@@ -139,7 +158,7 @@ def _long_codes(variable: xr.Variable) -> xr.Variable | None:
 
 
 def _warn_of_invalid_values(variable: xr.Variable, name: Any) -> None:
-    """They are not dropped, because such limits often outlive a change of units."""
+    """Values outside ``valid_range`` are kept, as such limits often outlive a change of units."""
     attrs = variable.attrs
     if not {"valid_range", "valid_min", "valid_max"} & set(attrs):
         return
@@ -150,10 +169,7 @@ def _warn_of_invalid_values(variable: xr.Variable, name: Any) -> None:
     values = variable.values[~_fill_mask(variable)]
     outside = values[(values < limits[0]) | (values > limits[1])]
     if len(outside):
-        warn(
-            f"{name!r} has values such as {outside[0]:g}, outside the range that the file calls "
-            f"valid ({limits[0]:g} to {limits[1]:g}). If they mean no data, set them to NaN."
-        )
+        warn(OUTSIDE_VALID_RANGE(variable=name, value=outside[0], low=limits[0], high=limits[1]))
 
 
 def _dates_since(counts: xr.Variable, units: str) -> xr.Variable:

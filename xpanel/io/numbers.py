@@ -14,8 +14,8 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import count, option
-from xpanel.io.source import Coded
+from xpanel._utils.messages import count, message, option
+from xpanel.io.labels import Coded
 
 # A lone dash is not among these: in accounts it means zero.
 MISSING = frozenset(
@@ -36,10 +36,11 @@ MISSING = frozenset(
         "<na>",
     ]
 )
-_OTHER = {".": ",", ",": "."}
+_OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# 1,234 and 1.234 are numbers under either decimal mark.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _INFINITE = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE)
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 # A number with a currency, a per cent sign or a statistical office's flag.
@@ -47,13 +48,14 @@ _SIGN, _DIGITS = "[$\u20ac\xa3\xa5]", r"\d[\d.,' ]*"
 _DECORATED = re.compile(
     rf"[-+]?(?:(?:{_SIGN}|[<>~]) ?-?{_DIGITS}%?|{_DIGITS}(?:{_SIGN}|%|\*+| [a-z]{{1,2}}))"
 )
+# For each decimal mark, a number whose digits may be grouped in threes, or in twos as in India.
 _STYLES = {
     mark: re.compile(
         rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?P<group>[{other} '])(?:\d{{3}}(?P=group)|\d\d(?P=group))*"
         rf"\d{{3}}|(?=[{mark}]\d))(?P<fraction>[{mark}]\d*)?(?:[eE][-+]?\d+)?",
         re.ASCII,
     )
-    for mark, other in _OTHER.items()
+    for mark, other in _OTHER_MARK.items()
 }
 
 
@@ -68,14 +70,14 @@ class Column:
     name: str
     cells: Array
     where: Callable[[int], str]
-    counts: Array = None
+    counts: Array | None = None
     coded: Coded | None = None
 
 
 def is_number(cell: Any) -> bool:
     """Whether a cell is a number in some convention, perhaps with a sign such as % attached."""
     if not isinstance(cell, str):
-        return isinstance(cell, numbers.Number) and cell == cell
+        return isinstance(cell, numbers.Number) and not pd.isna(cell)
     if _PLAIN.fullmatch(cell):
         return True
     text = _tidy(cell)
@@ -84,10 +86,11 @@ def is_number(cell: Any) -> bool:
 
 def is_plain(cell: str, mark: str) -> bool:
     """Whether a cell is a number as a program writes it, with this decimal mark."""
-    return _OTHER[mark] not in cell and bool(_PLAIN.fullmatch(cell.replace(mark, ".")))
+    return _OTHER_MARK[mark] not in cell and bool(_PLAIN.fullmatch(cell.replace(mark, ".")))
 
 
 def _tidy(text: str) -> str:
+    """A number in ASCII, with an accountant's ``(5)`` or ``5-`` as ``-5``."""
     # Not NFKC throughout, which would turn a footnote's superscript into a digit.
     if not text.isascii():
         text = "".join(c if c.isdigit() and not c.isdecimal() else _narrow(c) for c in text)
@@ -106,7 +109,11 @@ def _marks(text: str) -> list[str]:
 
 
 class NumberReader:
-    """Reads the numeric columns of one file, each of which is evidence about the others."""
+    """Reads the numeric columns of one file, each of which is evidence of the others' decimal mark.
+
+    `decimal` and `missing` are the user's options. `point_is_usual` and `marks` are as in `Table`.
+    With `allows_missing` false, errors do not suggest that a stray cell may mean no data.
+    """
 
     def __init__(
         self,
@@ -115,14 +122,17 @@ class NumberReader:
         missing: Collection[Any],
         point_is_usual: bool,
         marks: Collection[str] = (),
+        *,
+        allows_missing: bool = True,
     ) -> None:
-        if decimal not in (None, *_OTHER):
-            raise XPanelError(f"{option(decimal=decimal)} is not valid. Use '.' or ','.")
+        if decimal not in (None, *_OTHER_MARK):
+            raise XPanelError(option(decimal=decimal) + " is not valid. Use '.' or ','.")
         self.decimal, self.point_is_usual = decimal, point_is_usual
         self.missing = MISSING | {str(each).strip().casefold() for each in missing}
         self.codes = [float(each) for each in self.missing if _PLAIN.fullmatch(each)]
-        self.evidence = {mark for column in columns if (mark := usual_mark(_few(column)))}
-        self.evidence |= set(marks)
+        self.allows_missing = allows_missing
+        usual_marks = (usual_mark(_cells_or_distinct(column)) for column in columns)
+        self.evidence = {*filter(None, usual_marks), *marks}
 
     def is_missing(self, cell: Any) -> bool:
         return isinstance(cell, str) and cell.casefold() in self.missing
@@ -149,11 +159,15 @@ class NumberReader:
         return bool(numeric.sum() >= text.sum() or counts[numeric].sum() >= counts[text].sum())
 
     def read(self, column: Column, advice: str = "") -> Array:
-        """Floats, or integers if every cell is one. A cell that is no number is an error."""
+        """Floats, or integers if every cell is one.
+
+        A cell that is no number is an error, which ends with `advice`. So is one such as 1,234,
+        unless the other cells show whether its mark groups thousands.
+        """
         codes, distinct = pd.factorize(column.cells)
         mark = self.decimal or usual_mark(distinct) or self._mark_of_file()
         values = np.empty(len(distinct))
-        stray, doubtful = [], []
+        stray, ambiguous = [], []
         for place, cell in enumerate(distinct):
             if not isinstance(cell, str):
                 value = float(cell) if isinstance(cell, numbers.Number) else None  # type: ignore[arg-type]
@@ -164,8 +178,8 @@ class NumberReader:
             else:
                 text = _tidy(cell)
                 value = _parse(text, mark or ".")
-                if not self.decimal and _EITHER.fullmatch(text) and text[-4] != mark:
-                    doubtful.append(place)
+                if not self.decimal and _AMBIGUOUS.fullmatch(text) and text[-4] != mark:
+                    ambiguous.append(place)
             if value is None:
                 stray.append(place)
             values[place] = value
@@ -179,19 +193,20 @@ class NumberReader:
             more = f" and {count(others, 'other cell')}" if others else ""
             raise PanelError(
                 f"{column.name!r} holds numbers, but also {cite(stray[0])}{more}. "
-                + self._way_out(str(distinct[stray[0]]), mark, advice)
+                + self._advice_on(str(distinct[stray[0]]), mark, advice)
             )
-        if doubtful and not (mark and self._groups_thousands(distinct, mark)):
-            text = _tidy(distinct[doubtful[0]])
+        if ambiguous and not (mark and self._groups_thousands(distinct, mark)):
+            text = _tidy(distinct[ambiguous[0]])
             raise PanelError(
-                f"In {column.name!r}, {cite(doubtful[0])} may mean {text[:-4]}.{text[-3:]} or "
+                f"In {column.name!r}, {cite(ambiguous[0])} may mean {text[:-4]}.{text[-3:]} or "
                 f"{text[:-4]}{text[-3:]}. Say which mark is the decimal one, with "
-                f"{option(decimal='.')} or {option(decimal=',')}."
+                + message("{decimal='.'} or {decimal=','}.")
             )
         values[np.isin(values, self.codes)] = np.nan
         return _whole_if_possible(values, distinct)[codes]
 
     def _mark_of_file(self) -> str | None:
+        """The decimal mark on which the columns agree, or the usual one if none shows any."""
         if len(self.evidence) == 1:
             return next(iter(self.evidence))
         return "." if self.point_is_usual and not self.evidence else None
@@ -199,37 +214,43 @@ class NumberReader:
     def _groups_thousands(self, cells: Array, mark: str) -> bool:
         """Whether 1,234 in this column is a grouped number, and no slip of the decimal mark."""
         texts = [_tidy(cell) for cell in cells if isinstance(cell, str)]
-        unambiguous = [
-            m for t in texts if not _EITHER.fullmatch(t) and (m := _STYLES[mark].fullmatch(t))
-        ]
-        if any(match["group"] == _OTHER[mark] for match in unambiguous):
+        matches = (_STYLES[mark].fullmatch(t) for t in texts if not _AMBIGUOUS.fullmatch(t))
+        unambiguous = list(filter(None, matches))
+        if any(match["group"] == _OTHER_MARK[mark] for match in unambiguous):
             return True
         if not all(isinstance(cell, str) for cell in cells):
             return False
-        fractions = any(t[-4] == mark for t in texts if _EITHER.fullmatch(t))
+        fractions = any(t[-4] == mark for t in texts if _AMBIGUOUS.fullmatch(t))
         unlike = any(match["fraction"] or len(match[0].lstrip("+-")) > 3 for match in unambiguous)
         return self.evidence == {mark} and not (fractions or unlike)
 
-    def _way_out(self, cell: str, mark: str | None, advice: str) -> str:
+    def _advice_on(self, cell: str, mark: str | None, advice: str) -> str:
+        """What to do about a cell that is no number."""
         if _marks(_tidy(cell)):
-            cause = f"{option(decimal=mark)} was given" if self.decimal else f"others use {mark!r}"
-            return f"Its decimal mark does not fit, as {cause}. Write them all in one way."
+            cause = option(decimal=mark) + " was given" if self.decimal else f"others use {mark!r}"
+            return "Its decimal mark does not fit, as " + cause + ". Write them all in one way."
         # Marking a number with a flag or a unit as missing would lose it.
         if is_number(cell) or any(map(str.isdecimal, cell)):
             return "Save the values as plain numbers, without signs or flags." + advice
-        return f"Correct it or, if it means no data, pass {option(missing=[cell[:60]])}.{advice}"
+        if not self.allows_missing:
+            return "Correct it." + advice
+        as_missing = option(missing=[cell[:60]])
+        return "Correct it or, if it means no data, pass " + as_missing + "." + advice
 
 
-def _few(column: Column) -> Array:
+def _cells_or_distinct(column: Column) -> Array:
     return column.coded.distinct if column.coded else column.cells
 
 
-def usual_mark(cells: Array) -> str | None:
-    """The decimal mark that most of the first telling cells have."""
-    votes = dict.fromkeys(_OTHER, 0)
-    for cell in cells if len(cells) <= 10_000 else pd.unique(np.asarray(cells, object)):
+def usual_mark(cells: Array | list[str]) -> str | None:
+    """The commoner decimal mark among the first 50 cells that are numbers under only one."""
+    votes = dict.fromkeys(_OTHER_MARK, 0)
+    if len(cells) > 10_000:
+        cells = pd.unique(np.asarray(cells, object))
+    for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
-            if len(marks := _marks(_tidy(cell))) == 1:
+            marks = _marks(_tidy(cell))
+            if len(marks) == 1:
                 votes[marks[0]] += 1
             if votes["."] + votes[","] == 50:
                 break
@@ -239,12 +260,14 @@ def usual_mark(cells: Array) -> str | None:
 def _parse(text: str, mark: str) -> float | None:
     if _INFINITE.fullmatch(text):
         return float(text)
-    if not (match := _STYLES[mark].fullmatch(text)):
+    match = _STYLES[mark].fullmatch(text)
+    if match is None:
         return None
     return float(text.replace(match["group"] or " ", "").replace(mark, "."))
 
 
 def _whole_if_possible(values: Array, cells: Array) -> Array:
+    """`values` as integers if all are whole; `cells` are what they were read from."""
     if not (np.abs(values) < 2.0**63).all() or (values != np.round(values)).any():
         return values
     # Through floats, long codes would lose their last digits.

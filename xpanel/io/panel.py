@@ -1,4 +1,4 @@
-"""`xp.read_panel`."""
+"""`xp.read_panel`: from a file of any format and layout to a panel."""
 
 from __future__ import annotations
 
@@ -18,12 +18,11 @@ from xpanel.io import large_text
 from xpanel.io.binary import read_binary
 from xpanel.io.delimited import read_text, split_text
 from xpanel.io.excel import read_excel
-from xpanel.io.header import Table, read_header, table_of_frame, table_of_sheet
+from xpanel.io.header import Table, period_columns, read_header, table_of_frame, table_of_sheet
+from xpanel.io.labels import find
 from xpanel.io.large_text import parse_regular
-from xpanel.io.period_columns import period_columns
-from xpanel.io.request import Request, find
 from xpanel.io.shapes import long_frame
-from xpanel.io.source import Sheet, naming, opened, refuse_options
+from xpanel.io.source import Request, Sheet, naming, opened, refuse_options
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import Freq
 from xpanel.panel.join import join_titled
@@ -120,7 +119,7 @@ def read_panel(
 def read_tables(
     path: str | os.PathLike[str], request: Request, tables: Sequence[str]
 ) -> dict[str, xr.Dataset]:
-    """Each table by its title in messages."""
+    """Several tables of one file as panels, each under the title that messages give it."""
     panels = {}
     for table in map(str, tables):
         with naming(f"table {table!r}"):
@@ -132,6 +131,7 @@ def read_tables(
 
 
 def read_one(path: str | os.PathLike[str], request: Request) -> xr.Dataset:
+    """One table of a file as a panel."""
     data, roles, skipped = read_data(path, request)
     with naming(path):
         panel = as_panel(data, roles.entity, roles.time, request.freq)
@@ -160,12 +160,16 @@ def read_data(path: str | os.PathLike[str], request: Request) -> tuple[Any, Role
 
 
 def _table_of_text(file: Path, request: Request) -> Table:
-    is_large = file.stat().st_size > large_text.LARGE
-    if is_large and request.encoding is None and (table := parse_regular(file, request)):
-        return table
+    """Large text goes to pandas, from disk if it is UTF-8. The rest is read line by line."""
+    if file.stat().st_size > large_text.LARGE and request.encoding is None:
+        table = parse_regular(file, request)
+        if table is not None:
+            return table
     text = read_text(file, request.encoding)
-    if len(text) > large_text.LARGE and (table := parse_regular(text.encode(), request)):
-        return table
+    if len(text) > large_text.LARGE:
+        table = parse_regular(text.encode(), request)
+        if table is not None:
+            return table
     return table_of_sheet(split_text(text, request.keys), request.keys)
 
 
@@ -176,13 +180,13 @@ def _fits(sheet: Sheet, request: Request) -> bool:
     with collected_warnings():
         names = read_header(sheet, request.keys)[1]
     request = request.for_columns(names)
-    timed = any(find(time, names) for time in request.time or ("t", "time")) or period_columns(
-        names
-    )
-    return bool(timed) and all(find(name, names) for name in request.entity)
+    has_time_column = any(find(time, names) for time in request.time or ("t", "time"))
+    has_periods = has_time_column or bool(period_columns(names))
+    return has_periods and all(find(name, names) for name in request.entity)
 
 
 def _from_dataset(data: xr.Dataset, request: Request) -> tuple[xr.Dataset, Roles]:
+    """A stored Dataset as a panel, with its keys spelt as the user spells them, and its roles."""
     unused = ("series", "name", "decimal", "dayfirst", "missing", "text")
     names = [str(name) for name in (*data.variables, *data.dims)]
     request = request.for_columns(set(names))

@@ -1,4 +1,4 @@
-"""Telling a table's data from the notes, units and totals that people put among them."""
+"""Telling a table's observations from the notes, totals and regions that people put among them."""
 
 from __future__ import annotations
 
@@ -11,14 +11,46 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import count, listing, option, show
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import Listing, count, option, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.header import Table
+from xpanel.io.labels import as_text
 from xpanel.io.numbers import is_number
-from xpanel.io.request import as_text
+from xpanel.io.source import Request
 from xpanel.panel.periods import is_period
+from xpanel.panel.roles import Roles
 
-TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum:?|average:?|mean:?|world|wld", re.IGNORECASE)
+MEASURES_ROW_SKIPPED = NoteKind(
+    "measures_row_skipped",
+    "warning",
+    "The row below the header is taken for units of measurement and left out ({row}).",
+)
+TOTALS_ROW_SKIPPED = NoteKind(
+    "totals_row_skipped", "warning", "A row of totals is left out ({row})."
+)
+SHORT_LINES = NoteKind(
+    "short_lines",
+    "warning",
+    "Line {line} has fewer cells than the header ({lines}). Its last columns are read as missing.",
+    "Check that the file is not cut short.",
+)
+ROWS_WITHOUT_CODE = NoteKind(
+    "rows_without_code",
+    "warning",
+    "Left out {rows} without a {key!r}: {units}.",
+    "To keep them, pass {by_name}.",
+)
+SUM_OF_UNITS = NoteKind(
+    "sum_of_units", "warning", "{unit} in {key!r} is the sum of the other units, and is left out."
+)
+POSSIBLE_AGGREGATES = NoteKind(
+    "possible_aggregates",
+    "warning",
+    "{units} in {key!r} {are_units}.",
+    "Drop any totals and regions or, if there are none, confirm that with {confirmation}.",
+)
+
+_TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum:?|average:?|mean:?|world|wld", re.IGNORECASE)
 _REMARK = re.compile(
     r"#\s|```|(?:data )?(?:sources?|notes?|last updated)\s*:|(?:数据)?来源|注\s*[:\uff1a]",
     re.IGNORECASE,
@@ -33,7 +65,7 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
     frame = table.frame
     blank = pd.DataFrame({key: _is_blank(table, key) for key in keys})
     keyless = np.logical_or.reduce([blank[key].to_numpy() for key in keys])
-    repeats = np.zeros(len(frame), bool)
+    repeats = np.zeros(len(frame), bool)  # rows that repeat the header
     if all(frame[key].dtype.kind == "O" for key in keys):
         repeats = np.logical_and.reduce([np.asarray(frame[key], object) == key for key in keys])
     dropped: dict[int, str] = {}
@@ -42,11 +74,14 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
         dropped[place] = table.describe(frame.index[place], list(frame.iloc[place]))
         return dropped[place]
 
-    for place in range(len(frame) - 1, -1, -1):
+    # Notes at the foot, up to the last observation.
+    for place in reversed(range(len(frame))):
         if _is_note(frame.iloc[place], keyless[place], values, time):
             drop(place)
         elif not keyless[place]:
             break
+
+    # A second line of the header, such as "US$ millions".
     first = frame.iloc[0]
     undated = time is not None and not re.search(r"\d", as_text(first[time]))
     if blank.iloc[0].all() or (undated and not any(map(is_number, first))):
@@ -54,8 +89,9 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
         if 2 * sum(numeric) <= len(numeric) and len(frame) > 1:
             text = drop(0)
             if any(numeric) or not keyless[0]:
-                warn(f"The row below the header is taken for units and left out ({text}).")
+                warn(MEASURES_ROW_SKIPPED(row=text))
 
+    # Any other row that lacks a key or repeats the header.
     uncoded = _named_but_uncoded(table, keys[0], blank, list(dropped))
     for place in np.flatnonzero((keyless | repeats) & ~uncoded).tolist():
         row = frame.iloc[place]
@@ -67,8 +103,8 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
             )
         if repeats[place] or not any(map(_might_be_data, row[list(values)])):
             drop(place)
-        elif any(TOTAL.fullmatch(cell) for cell in row if isinstance(cell, str)):
-            warn(f"A row of totals is left out ({drop(place)}).")
+        elif any(_TOTAL.fullmatch(cell) for cell in row if isinstance(cell, str)):
+            warn(TOTALS_ROW_SKIPPED(row=drop(place)))
         else:
             key = blank.columns[blank.iloc[place].argmax()]
             raise PanelError(
@@ -76,61 +112,57 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
                 "the row; a merged cell counts only for its first row."
             )
     table.skipped += [dropped[place] for place in sorted(dropped)]
-    if gone := [*dropped, *np.flatnonzero(uncoded)]:
+    gone = [*dropped, *np.flatnonzero(uncoded)]
+    if gone:
         table.frame = frame.drop(frame.index[gone])
     if table.frame.empty:
         raise PanelError(f"No row has both a value and its {' and '.join(map(repr, keys))}.")
-    if table.short and len(short := table.frame.index.intersection(pd.Index(list(table.short)))):
-        warn(
-            f"Line {short[0]} has fewer cells than the header ({count(len(short), 'such line')}). "
-            "Its last columns are taken to be missing: check that the file is not cut short."
-        )
+    if table.short:
+        short = table.frame.index.intersection(pd.Index(list(table.short)))
+        if len(short):
+            warn(SHORT_LINES(line=short[0], lines=count(len(short), "such line")))
 
 
 def _is_blank(table: Table, name: str) -> Array:
-    if coded := table.known_codes(name):
+    """For each row, whether this column is empty."""
+    coded = table.known_codes(name)
+    if coded:
         return (coded.distinct == "")[coded.codes]
     column = table.frame[name]
     if column.dtype.kind != "O":
         return column.isna().to_numpy()
-    return (
-        column.to_numpy() == ""
-        if column.dtype == object
-        else np.asarray(column.isna() | (column == ""))
-    )
+    if column.dtype == object:
+        return column.to_numpy() == ""
+    return np.asarray(column.isna() | (column == ""))
 
 
 def _named_but_uncoded(table: Table, key: str, blank: pd.DataFrame, dropped: list[int]) -> Array:
-    """The rows of regions and the like, which have a name in another column but no code."""
+    """Mark the rows of regions and the like, which have a name in another column but no code."""
     frame, lacks_code = table.frame, blank[key].to_numpy()
-    rows = (
-        lacks_code & ~blank.drop(columns=key).any(axis=1).to_numpy()
-        if lacks_code.any()
-        else lacks_code
-    )
-    rows = rows.copy()
+    no_rows = np.zeros(len(frame), bool)
+    if not lacks_code.any() or lacks_code.all():
+        return no_rows
+    rows = lacks_code & ~blank.drop(columns=key).any(axis=1).to_numpy()
     rows[dropped] = False
-    coded = frame[~lacks_code] if rows.any() else frame[:0]
-    for name in (name for name in coded if name not in blank and len(coded)):
-        labels, pairs = frame[name][rows], coded[[key, name]].drop_duplicates()
-        are_names = all(
-            isinstance(each, str) and each and not is_number(each) for each in labels.unique()
-        )
-        if (
-            are_names
-            and pairs[key].is_unique
-            and pairs[name].is_unique
-            and not labels.isin(pairs[name]).any()
-        ):
-            text = f"{count(rows.sum(), 'row')} without a {key!r}: "
-            text += listing(map(show, labels.unique()))
-            table.skipped.append(text)
-            warn(f"Left out {text}. To keep them, pass {option(entity=name)}.")
+    if not rows.any():
+        return no_rows
+    coded = frame[~lacks_code]
+    for name in (name for name in coded if name not in blank):
+        labels = frame[name][rows].unique()
+        pairs = coded[[key, name]].drop_duplicates()
+        are_names = all(isinstance(each, str) and each and not is_number(each) for each in labels)
+        is_one_to_one = pairs[key].is_unique and pairs[name].is_unique
+        if are_names and is_one_to_one and not pairs[name].isin(labels).any():
+            how_many, units = count(rows.sum(), "row"), Listing(list(labels), map(show, labels))
+            table.skipped.append(f"{how_many} without a {key!r}: {units}")
+            by_name = option(entity=name)
+            warn(ROWS_WITHOUT_CODE(rows=how_many, key=key, units=units, by_name=by_name))
             return rows
-    return np.zeros(len(frame), bool)
+    return no_rows
 
 
 def _might_be_data(cell: Any) -> bool:
+    """Whether a cell is a number, or short text with a digit in it."""
     if isinstance(cell, str):
         return is_number(cell) or (len(cell) < 25 and any(map(str.isdigit, cell)))
     return not pd.isna(cell)
@@ -147,3 +179,66 @@ def _is_note(row: pd.Series, keyless: bool, values: Sequence[str], time: str | N
         return keyless or not is_period(as_text(row[time]))
     # A unit for which nothing is known is still a unit. A note is a lone cell.
     return keyless or (row.notna() & (row != "")).sum() < 2
+
+
+# As the World Bank, the IMF, the OECD, Eurostat, the FAO and Our World in Data name them.
+_REGION = re.compile(
+    r"(?:(?:north(?:ern)?|south(?:ern)?|east(?:ern)?|west(?:ern)?|central|middle|sub-saharan"
+    r"|south-?east(?:ern)?) )?(?:asia|europe|americas?|oceania)(?: \(.*\))?"
+    r"|(?:(?:north(?:ern)?|southern|east(?:ern)?|west(?:ern)?|middle|sub-saharan) )?africa"
+    r"(?: \(.*\))?"
+    r"|(?:east asia|europe|latin america|middle east|africa) (?:&|and|eastern|western) .*"
+    r"|.*\b(?:(?:high|middle|low)[- ]income|economies|countries|euro ?(?:area|zone)|european union"
+    r"|oecd|arab world|small states)\b.*|.*[ (]total\)?|(?:eu|ea)-?\d\d(?:_\d{4})?|g7|g-?20"
+    r"|owid_(?:wrl|afr|asi|eur|eun|eu27|nam|sam|oce|hic|lic|lmc|umc)|全国|合计|总计",
+    re.IGNORECASE,
+)
+# The World Bank's codes of aggregates. One of these alone may well be a firm.
+_CODE = re.compile(
+    "AFE|AFW|ARB|CEB|CSS|EAP|EAR|EAS|ECA|ECS|EMU|EUU|FCS|HIC|HPC|IBD|IBT|IDA|IDB|IDX|LAC|LCN|LDC|"
+    "LIC|LMC|LMY|LTE|MEA|MIC|MNA|NAC|OED|OSS|PRE|PSS|PST|SAS|SSA|SSF|SST|TEA|TEC|TLA|TMN|TSA|TSS|"
+    "UMC"
+)
+
+
+def without_totals(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
+    """Drop a unit called Total if it is the sum of the others; warn of it and of regions if not."""
+    for key in (key for key in roles.entity if not request.keeps_as_text(key)):
+        labels = [label for label in frame[key].unique() if isinstance(label, str)]
+        suspects = _regions(labels)
+        for label in filter(_TOTAL.fullmatch, labels):
+            if _is_the_sum(frame, key, label, roles):
+                warn(SUM_OF_UNITS(unit=show(label), key=key))
+                frame = frame[frame[key] != label]
+            else:
+                suspects.insert(0, label)
+        if suspects:
+            note = POSSIBLE_AGGREGATES(
+                units=Listing(suspects, map(show, suspects)),
+                key=key,
+                are_units="is read as a unit" if len(suspects) == 1 else "are read as units",
+                confirmation=option(text=[key]),
+            )
+            warn(note)
+    return frame
+
+
+def _regions(labels: list[str]) -> list[str]:
+    """The labels that look like groups of countries."""
+    codes = list(filter(_CODE.fullmatch, labels))
+    among_countries = not {"WLD", "USA", "FRA", "DEU", "CHN", "IND", "BRA"}.isdisjoint(labels)
+    regions = [label for label in labels[:2_000] if _REGION.fullmatch(label)]
+    if among_countries or len(codes) > 2:
+        regions += codes
+    # A panel of regions alone has no unit within another.
+    return regions if len(regions) < len(labels) else []
+
+
+def _is_the_sum(frame: pd.DataFrame, key: str, label: str, roles: Roles) -> bool:
+    """Whether, in some variable that is not all zero, this unit is the others' sum to 0.1%."""
+    numeric = [n for n in frame if n not in roles.keys and frame[n].dtype.kind in "iuf"]
+    own, rest = frame[key] == label, [name for name in roles.keys if name != key]
+    stated = frame[own].groupby(rest, observed=True)[numeric].sum(min_count=1).astype(float)
+    sums = frame[~own].groupby(rest, observed=True)[numeric].sum().reindex(stated.index)
+    agrees = np.isclose(stated, sums.astype(float), rtol=1e-3) | stated.isna()
+    return bool((agrees.all() & stated.fillna(0).ne(0).any()).any())

@@ -1,8 +1,13 @@
-"""Eurostat's text files, which pack the keys into one column and put flags after numbers.
+"""A table in any layout, as a long frame with one row for each unit and period.
 
-A table whose periods are columns.
-
-A table in any layout, as one row per unit and period.
+=============  =============================  ===========================
+Layout         A row is                       Columns are
+=============  =============================  ===========================
+long           a unit in a period             variables
+long, series   a unit, period and variable    one value
+wide           a unit, or one of its series   periods, such as ``gdp1990``
+unit columns   a period                       units
+=============  =============================  ===========================
 """
 
 from __future__ import annotations
@@ -10,7 +15,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,16 +23,20 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import count, listing, option, option_name, show
-from xpanel.io.aggregates import without_totals
-from xpanel.io.header import Table, distinct_names, named_column
-from xpanel.io.key_checks import check_keys, read_units
-from xpanel.io.keys import combined_time, read_time, relabel
+from xpanel._utils.messages import count, listing, message, option, show
+from xpanel.io.header import (
+    UNNAMED,
+    Table,
+    check_other_columns,
+    distinct_names,
+    named_column,
+    period_columns,
+)
+from xpanel.io.keys import check_keys, combined_time, read_time, read_units
+from xpanel.io.labels import find, fold, relabel
 from xpanel.io.numbers import MISSING, Column, NumberReader, is_number
-from xpanel.io.period_columns import UNNAMED, check_other_columns, period_columns
-from xpanel.io.request import Request, find, fold
-from xpanel.io.rows import keep_data
-from xpanel.io.source import require_cells
+from xpanel.io.rows import keep_data, without_totals
+from xpanel.io.source import Request, require_cells
 from xpanel.io.variables import (
     USUAL_SERIES,
     assemble,
@@ -44,14 +53,40 @@ from xpanel.io.variables import (
 from xpanel.panel.long import scatter
 from xpanel.panel.roles import Roles, choose_roles
 
-# No k or m, which could be multiples.
+# A value with Eurostat's flags. No k or m, which could be multiples.
 _FLAGGED = re.compile(r"(:|-?\d+(?:\.\d+)?) ?([bcdefinprsuz]{1,4}|@[A-Z])")
 _PACKED = re.compile(r"([\w ]+(?:,[\w ]+)*)\\(?:time|time_period)", re.IGNORECASE)
 
 
-def unpack_eurostat(table: Table) -> None:
+_TIME = ("t", "time", "year", "date", "period", "quarter", "month")
+_UNIT_KEYS = ("id", "entity", "unit", "code", "country", "state", "firm")
+
+
+def long_frame(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
+    """Recognise the table's layout, and give it as a long frame with the roles of its keys."""
+    _unpack_eurostat(table)
+    names = list(table.frame.columns)
+    request = request.for_columns(names)
+    has_time_column = any(find(time, names) for time in request.time or _TIME)
+    periods = {} if has_time_column else period_columns(names)
+    if periods:
+        frame, roles = _from_wide(table, request, periods)
+    else:
+        time = _periods_beside_units(table, request)
+        if time:
+            frame, roles = _from_unit_columns(table, request, time)
+        else:
+            frame, roles = _from_long(table, request)
+    for name in request.text:
+        named_column("text", name, dict.fromkeys([*names, *frame.columns]))
+    return _named(without_totals(frame, roles, request), roles, request), roles
+
+
+def _unpack_eurostat(table: Table) -> None:
+    """Eurostat packs the keys into one column and puts flags after numbers. Undo both in place."""
     frame = table.frame
-    if not (match := _PACKED.fullmatch(frame.columns[0])):
+    match = _PACKED.fullmatch(frame.columns[0])
+    if match is None:
         return
     names = [name.strip() for name in match[1].split(",")]
     keys = frame.iloc[:, 0].astype(str).str.split(",", expand=True)
@@ -61,7 +96,8 @@ def unpack_eurostat(table: Table) -> None:
     flags: Counter[str] = Counter()
 
     def bare(cell: Any) -> Any:
-        if not (isinstance(cell, str) and (flagged := _FLAGGED.fullmatch(cell))):
+        flagged = _FLAGGED.fullmatch(cell) if isinstance(cell, str) else None
+        if flagged is None:
             return cell
         flags[flagged[2]] += 1
         return flagged[1]
@@ -76,11 +112,12 @@ def unpack_eurostat(table: Table) -> None:
         table.skipped.append(f"the flags after values: {kinds}")
 
 
-def from_wide(
+def _from_wide(
     table: Table, request: Request, periods: Mapping[str, tuple[str, str]]
 ) -> tuple[pd.DataFrame, Roles]:
+    """A table whose periods are columns. `periods` gives each such column's stub and period."""
     others = [name for name in table.frame.columns if name not in periods]
-    roles, sources, series = _roles(table, others, request)
+    roles, sources, series = _wide_roles(table, others, request)
     key_columns = [*sources.values(), *series]
     check_other_columns(table.frame, periods, key_columns)
     keep_data(table, key_columns, list(periods), None)
@@ -91,7 +128,7 @@ def from_wide(
     if series and len(stubs) > 1:
         raise PanelError(
             f"Both {series[0]!r} and the header ({listing(map(show, stubs))}) name variables. If "
-            f"that column is part of the unit, add it to {option_name('entity')}."
+            "that column is part of the unit, add it to " + message("{entity=}.")
         )
     names = series_names(frame, series, list(sources.values())) if series else None
     with_series = keys.assign(**{" and ".join(series): names}) if series else keys
@@ -101,6 +138,7 @@ def from_wide(
     header = np.array([period for _, period in periods.values()], object)
     labels = read_time(Column(roles.time, header, lambda _: "the header"), numbers, request)
     period_codes, times = pd.factorize(labels)
+    # For each stub, the column of each period.
     places: dict[str, dict[int, str]] = {stub: {} for stub in stubs}
     for (name, (stub, _)), code in zip(periods.items(), period_codes, strict=True):
         if places[stub].setdefault(code, name) != name:
@@ -119,6 +157,7 @@ def from_wide(
     cells = {name: frame[name].to_numpy(kind, na_value=blank) for name in periods}
 
     def stacked(name: str, rows: Array, columns: dict[int, str]) -> Column:
+        """One variable's cells, unit by unit and within each period by period."""
         grid: Array = np.full((len(first), len(times)), blank, kind)
         for code, column in columns.items():
             grid[units[rows], code] = cells[column][rows]
@@ -145,7 +184,7 @@ def from_wide(
     return assemble(long, variables, roles), roles
 
 
-def _roles(
+def _wide_roles(
     table: Table, names: list[str], request: Request
 ) -> tuple[Roles, dict[str, str], list[str]]:
     """The roles, the column of each entity key, and the columns of series."""
@@ -161,32 +200,13 @@ def _roles(
         if len(units) != 1:
             raise PanelError(
                 f"The periods are columns, but which of {units[:12]} is the unit? Say so, as in "
-                f"{option(entity=units[0] if units else 'country')}."
+                + option(entity=units[0] if units else "country")
+                + "."
             )
         sources = {units[0]: units[0]}
     series = series or usual_series(table.frame, free, list(sources.values()))
     time = request.time_name or "time"
     return choose_roles([*sources, time], list(sources), time, request.freq), sources, series
-
-
-_TIME = ("t", "time", "year", "date", "period", "quarter", "month")
-_UNIT_KEYS = ("id", "entity", "unit", "code", "country", "state", "firm")
-
-
-def long_frame(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
-    unpack_eurostat(table)
-    names = list(table.frame.columns)
-    request = request.for_columns(names)
-    is_long = any(find(time, names) for time in request.time or _TIME)
-    if periods := {} if is_long else period_columns(names):
-        frame, roles = from_wide(table, request, periods)
-    elif time := _periods_beside_units(table, request):
-        frame, roles = _from_unit_columns(table, request, time)
-    else:
-        frame, roles = _from_long(table, request)
-    for name in request.text:
-        named_column("text", name, dict.fromkeys([*names, *frame.columns]))
-    return _named(without_totals(frame, roles, request), roles, request), roles
 
 
 def _named(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
@@ -195,15 +215,16 @@ def _named(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
     unnamed = value_column([each for each in frame if each not in roles.keys])
     if request.name and (unnamed is None or (name != unnamed and name in frame)):
         raise XPanelError(
-            f"{option(name=name)} is for a variable that the file leaves unnamed or calls 'value', "
+            option(name=name) + " is for a variable that the file leaves unnamed or calls 'value', "
             f"and must be new. This file has {list(frame)[:12]}."
         )
-    return (
-        frame.rename(columns={unnamed: name}) if name and unnamed and name not in frame else frame
-    )
+    if name and unnamed and name not in frame:
+        return frame.rename(columns={unnamed: name})
+    return frame
 
 
 def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
+    """A table with a column of periods, and perhaps columns that name each row's variable."""
     if len(request.time) > 1:
         parts = [named_column("time", name, table.frame.columns) for name in request.time]
         request = combined_time(table, parts, request)
@@ -226,10 +247,9 @@ def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
         variables = {column.name: read_variable(column, numbers, request) for column in columns}
         return assemble(keys, variables, roles), roles
     names = series_names(table.frame, series, units)
-    check_keys(
-        table, keys.assign(**{" and ".join(series): names}), sources, values, roles, request, series
-    )
-    return _spread(table, keys, names, values, numbers, roles, request), roles
+    with_series = keys.assign(**{" and ".join(series): names})
+    check_keys(table, with_series, sources, values, roles, request, series)
+    return _from_series_rows(table, keys, names, values, numbers, roles, request), roles
 
 
 def _long_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, str]]:
@@ -238,14 +258,16 @@ def _long_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, st
     spelt = {named_column("entity", name, names): name for name in request.entity}
     spelt |= {named_column("time", name, names): name for name in request.time}
     usual = [] if request.entity else ["i", "j", "entity"]
-    for name in usual if request.time else [*usual, "t", "time"]:
+    if not request.time:
+        usual += ["t", "time"]
+    for name in usual:
         spelt.setdefault(find(name, names) or name, name)
     renamed = [spelt.get(name, name) for name in names]
     roles = choose_roles(renamed, request.entity, request.time_name, request.freq)
     return roles, {key: names[renamed.index(key)] for key in roles.keys}
 
 
-def _spread(
+def _from_series_rows(
     table: Table,
     keys: pd.DataFrame,
     names: Any,
@@ -260,10 +282,14 @@ def _spread(
     described = {"series": names.codes, "periods": periods}
     value = column_of(table, only_value(table, others, [units, *described.values()]))
     require_cells(len(first) * len(names.categories))
+
+    def where_among(rows: Array) -> Callable[[int], str]:
+        return lambda place: value.where(rows[place])
+
     variables: dict[str, Any] = {}
     for code, rows in pd.Series(names.codes).groupby(names.codes).indices.items():
         name = names.categories[code]
-        column = Column(name, value.cells[rows], lambda at, rows=rows: value.where(rows[at]))  # type: ignore[misc]
+        column = Column(name, value.cells[rows], where_among(rows))
         values = np.asarray(read_variable(column, numbers, request))
         variables[name] = scatter(values, cells[rows], [len(first)])
     others = [name for name in others if name != value.name]
@@ -285,13 +311,14 @@ def _periods_beside_units(table: Table, request: Request) -> str | None:
     has_key = any(name != "ID" and fold(name) in _UNIT_KEYS for name in units)
     if is_misspelt or has_key or time is None or len(units) < 2:
         return None
-    head, absent = frame.iloc[:1_000], MISSING | {str(each).casefold() for each in request.missing}
-    absent |= {"nd"}  # the Federal Reserve's mark for no data
-    has_labels = any(
-        sum(isinstance(c, str) and c.isalpha() and c.casefold() not in absent for c in head[name])
-        > len(head) / 2
-        for name in units
-    )
+    # "nd" is the Federal Reserve's mark for no data.
+    absent = MISSING | {"nd"} | {str(each).casefold() for each in request.missing}
+
+    def is_word(cell: Any) -> bool:
+        return isinstance(cell, str) and cell.isalpha() and cell.casefold() not in absent
+
+    head = frame.iloc[:1_000]
+    has_labels = any(sum(map(is_word, head[name])) > len(head) / 2 for name in units)
     is_series = head[time].nunique() > 0.8 * len(head)
     return time if is_series and not has_labels else None
 
@@ -301,6 +328,7 @@ def _may_be_unit(name: str) -> bool:
 
 
 def _from_unit_columns(table: Table, request: Request, time: str) -> tuple[pd.DataFrame, Roles]:
+    """A table of one variable, with the periods in the column `time` and a column for each unit."""
     (entity,), frame = request.entity, table.frame
     roles = Roles((entity,), request.time_name or time, request.freq)
     units = [name for name in frame if name != time and _may_be_unit(name)]

@@ -1,7 +1,4 @@
-"""A file to be read: where it is, what kind it is, and the limits on its size.
-
-The cells of a file, before anything is known about what they mean.
-"""
+"""A file to be read: its format, the limits on its size, and what the user said about it."""
 
 from __future__ import annotations
 
@@ -12,19 +9,21 @@ import tempfile
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from xpanel._utils.arrays import Array
-from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import listing, option, show, suggest
-from xpanel.io.request import find
+from xpanel._utils.errors import PanelError, XPanelError, message_of
+from xpanel._utils.messages import listing, message, option, show, suggest
+from xpanel.io.labels import find, fold
+from xpanel.panel.calendar import Freq
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
 # Binary formats are read as whole arrays, which cost far less than cells of text.
 MAX_BINARY_BYTES = 8_000_000_000
+# How far down a header is looked for.
+HEAD_ROWS = 200
 
 _SIGNATURES = {
     b"PK\x03\x04": "xlsx",
@@ -51,8 +50,8 @@ _FORMATS = "CSV or TSV, Excel, Stata, SPSS, R, Parquet, netCDF or Zarr"
 class SeveralTablesError(PanelError):
     """Any of a file's `tables` could be meant, and none was chosen."""
 
-    def __init__(self, message: str, tables: Collection[str] = ()) -> None:
-        super().__init__(message)
+    def __init__(self, text: str, tables: Collection[str] = ()) -> None:
+        super().__init__(text)
         self.tables = tuple(tables)
 
 
@@ -104,6 +103,7 @@ def opened(
             if "mimetype" in members or "[Content_Types].xml" in members:
                 raise PanelError(f"This document is no .xlsx. Save it as {_FORMATS}.")
             data = [name for name in members if not _BESIDE_THE_DATA.search(name)] or list(members)
+            # If `table` is no member of the zip, it is a sheet of the only data file.
             is_sheet = table is not None and len(data) == 1 and find(table, members) is None
             member = members[choose_table(members, None if is_sheet else table, data)]
             suffix = re.sub(r"[^\w.]", "", Path(member.filename).suffix)
@@ -125,7 +125,8 @@ def require_bytes(size: int, limit: int = MAX_BYTES) -> None:
 
 
 def require_cells(cells: int, limit: int | None = None) -> None:
-    if cells > (limit := limit or MAX_CELLS):
+    limit = limit or MAX_CELLS
+    if cells > limit:
         raise _too_large(f"{limit:,} cells")
 
 
@@ -139,29 +140,34 @@ def _too_large(limit: str) -> PanelError:
 def choose_table(names: Collection[str], table: str | None, fitting: Collection[str]) -> str:
     """The sheet or object that was asked for, or else the only one that could be meant."""
     if table is not None:
-        if (name := find(str(table), names)) is None:
-            raise PanelError(f"{option(table=table)} is not in the file. {suggest(table, names)}")
+        name = find(str(table), names)
+        if name is None:
+            raise PanelError(option(table=table) + f" is not in the file. {suggest(table, names)}")
         return name
     if not fitting:
         raise PanelError("The file holds no table.")
     if len(fitting) > 1:
         raise SeveralTablesError(
-            f"The file holds several tables: {listing(map(show, fitting))}. Choose one, as in "
-            f"{option(table=next(iter(fitting)))}.",
+            message(
+                "The file holds several tables: {tables}. Choose one, as in {choice}.",
+                tables=listing(map(show, fitting)),
+                choice=option(table=next(iter(fitting))),
+            ),
             tables=fitting,
         )
     return next(iter(fitting))
 
 
 def refuse_options(kind: str, **options: object) -> None:
+    """Raise if any of these options was given, since none applies to this `kind` of file."""
     for name, value in options.items():
         if value is not None and value != ():
-            raise XPanelError(f"{option(**{name: value})} does not apply to {kind}. Leave it out.")
+            raise XPanelError(option(**{name: value}) + f" does not apply to {kind}. Leave it out.")
 
 
 @contextmanager
 def library_errors(kind: str) -> Iterator[None]:
-    """Readers raise all sorts of things about a damaged file."""
+    """Turn whatever another library raises about a damaged file into a `PanelError`."""
     try:
         yield
     except (XPanelError, ImportError, MemoryError, PermissionError):
@@ -180,12 +186,8 @@ def naming(path: object) -> Iterator[None]:
         yield
     except PanelError as error:
         # The same error goes on, so that it keeps its class and its attributes.
-        error.args = (f"{path}: {error}",)
+        error.args = (f"{path}: " + message_of(error),)
         raise
-
-
-# How far down a header is looked for.
-HEAD = 200
 
 
 @dataclass(frozen=True)
@@ -204,15 +206,68 @@ class Sheet:
 
 
 def filled(row: list[Any]) -> list[Any]:
+    """The cells of a row that are not empty."""
     return [cell for cell in row if cell != ""]
 
 
-class Coded(NamedTuple):
-    """Cells as places among the distinct ones. Finding those is most of the cost of text."""
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_panel`, and three that only its callers inside xpanel set.
 
-    codes: Array
-    distinct: Array
+    Attributes
+    ----------
+    needed
+        The variables that a formula uses, if known. A fault in any other is then no error.
+    usual_name
+        The name for an unnamed variable. Unlike `name`, it does not require that there is one.
+    among_several
+        The names of keys serve several files, of which each has only some.
+    """
+
+    entity: tuple[str, ...] = ()
+    time: tuple[str, ...] = ()
+    freq: Freq = None
+    series: tuple[str, ...] = ()
+    name: str | None = None
+    table: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    missing: tuple[Any, ...] = ()
+    text: tuple[str, ...] = ()
+    needed: Collection[str] | None = None
+    usual_name: str | None = None
+    among_several: bool = False
 
     @property
-    def cells(self) -> Array:
-        return self.distinct[self.codes]
+    def keys(self) -> list[str]:
+        return [*self.entity, *self.time, *self.series]
+
+    @property
+    def time_name(self) -> str | None:
+        return self.time[0] if self.time else None
+
+    def for_columns(self, columns: Collection[str]) -> Request:
+        """The request for one of several files: with those of the names that it has."""
+        if not self.among_several:
+            return self
+
+        def present(names: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(name for name in names if find(name, columns))
+
+        return replace(
+            self,
+            entity=present(self.entity) or self.entity[:1],
+            time=present(self.time) or self.time[:1],
+            series=present(self.series),
+            text=present(self.text),
+        )
+
+    def needs(self, name: str) -> bool:
+        """Whether a fault in this column matters. One called ``value`` may yet be renamed."""
+        if self.needed is None or fold(name) in map(fold, self.needed):
+            return True
+        return bool(self.name or self.usual_name) and "value" in fold(name)
+
+    def keeps_as_text(self, name: str) -> bool:
+        return fold(name) in map(fold, self.text)

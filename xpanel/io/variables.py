@@ -1,6 +1,7 @@
 """A column of cells as a variable: numbers, truth values, dates or labels.
 
-Tables in which some columns name each row's variable.
+In some tables a column, the series, names each row's variable. The second half of this file finds
+that column and the one of values, and accounts for the others.
 """
 
 from __future__ import annotations
@@ -15,13 +16,42 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import listing, option, option_name, show
-from xpanel._utils.notes import warn
+from xpanel._utils.messages import Listing, listing, message, option, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.header import Table
-from xpanel.io.keys import look_alikes, relabel
+from xpanel.io.labels import as_text, find, fold, look_alikes, relabel
 from xpanel.io.numbers import MISSING, Column, NumberReader, is_number
-from xpanel.io.request import Request, as_text, find, fold
+from xpanel.io.source import Request
 from xpanel.panel.roles import Roles
+
+SIMILAR_LABELS = NoteKind(
+    "similar_labels",
+    "warning",
+    "{variable!r} has labels that look alike but count as different: {labels}.",
+    "Make them the same, or confirm with {confirmation}.",
+)
+LEADING_ZEROS = NoteKind(
+    "leading_zeros",
+    "warning",
+    "{variable!r} is read as labels, because {example!r} has a leading zero.",
+    "Confirm that with {confirmation}, or remove the zeros if they are numbers.",
+)
+NA_AS_LABEL = NoteKind(
+    "na_as_label",
+    "warning",
+    "In {variable!r}, 'NA' is kept as a label.",
+    "Confirm that with {confirmation}, or {remedy} if it means no data.",
+)
+MIXED_SCALES = NoteKind(
+    "mixed_scales",
+    "warning",
+    "{column!r} differs within a series, whose values are not brought to one scale.",
+)
+COLUMN_LEFT_OUT = NoteKind(
+    "column_left_out",
+    "warning",
+    "The column {column!r} is left out: it belongs to no one unit, series or period.",
+)
 
 # Among labels these may be real: Namibia, North America, no treatment.
 _POSSIBLE_LABELS = {"na", "none", "null", "nan"}
@@ -30,14 +60,12 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def column_of(table: Table, name: str) -> Column:
+    """A table's column, which can say in which row of the file each cell is."""
     series = table.frame[name]
     cells: Any = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
-    if (
-        table.is_parsed
-        and cells.dtype.kind == "f"
-        and _are_whole(cells[:100])
-        and _are_whole(cells)
-    ):
+    is_parsed_float = table.is_parsed and cells.dtype.kind == "f"
+    # The first few cells rule out most columns, without a pass over all.
+    if is_parsed_float and _are_whole(cells[:100]) and _are_whole(cells):
         cells = cells.astype(np.int64)  # as they would be, were they read one by one
     return Column(
         name,
@@ -52,6 +80,7 @@ def _are_whole(values: Array) -> bool:
 
 
 def number_reader(table: Table, columns: list[Column], request: Request) -> NumberReader:
+    """A reader that has learnt the decimal mark from those `columns` that are still text."""
     written = [c for c in columns if c.cells.dtype == object and not request.keeps_as_text(c.name)]
     return NumberReader(
         written, request.decimal, request.missing, table.point_is_usual, table.marks
@@ -59,6 +88,7 @@ def number_reader(table: Table, columns: list[Column], request: Request) -> Numb
 
 
 def assemble(keys: pd.DataFrame, variables: Mapping[str, Any], roles: Roles) -> pd.DataFrame:
+    """The keys and the variables as one long frame, without copies."""
     if clash := set(roles.keys) & set(variables):
         raise PanelError(f"{clash.pop()!r} is the name of both a variable and a key. Rename one.")
     columns = {name: keys[name].array for name in keys} | dict(variables)
@@ -71,6 +101,7 @@ def assemble(keys: pd.DataFrame, variables: Mapping[str, Any], roles: Roles) -> 
 
 
 def read_variable(column: Column, numbers: NumberReader, request: Request) -> Any:
+    """A column's values. Text is converted once for each distinct cell."""
     if column.cells.dtype != object:
         return _read_cells(column, numbers, request)
     codes, distinct = column.coded or pd.factorize(column.cells, use_na_sentinel=False)
@@ -83,6 +114,7 @@ def read_variable(column: Column, numbers: NumberReader, request: Request) -> An
 
 
 def _read_cells(column: Column, numbers: NumberReader, request: Request) -> Any:
+    """The first type that fits: numbers, truth values, dates, or else labels."""
     cells, name = column.cells, column.name
     if request.keeps_as_text(name):
         cells = pd.Series(cells).to_numpy(object, na_value="")
@@ -91,14 +123,16 @@ def _read_cells(column: Column, numbers: NumberReader, request: Request) -> Any:
         series = pd.Series(cells, copy=False)
         if request.missing:
             series = series.mask(series.isin([*request.missing, *numbers.codes]))
-        return (
-            series.array if isinstance(cells, pd.api.extensions.ExtensionArray) else series.values
-        )
-    if (values := numbers.read_plain(column)) is not None:
+        if isinstance(cells, pd.api.extensions.ExtensionArray):
+            return series.array
+        return series.values
+    values = numbers.read_plain(column)
+    if values is not None:
         return values
+    as_labels = option(text=[name])
     if not _holds_codes(column, request) and numbers.is_numeric(column):
         try:
-            return numbers.read(column, f" If the values are labels, pass {option(text=[name])}.")
+            return numbers.read(column, " If the values are labels, pass " + as_labels + ".")
         except PanelError:
             if request.needs(name):
                 raise
@@ -112,13 +146,11 @@ def _read_cells(column: Column, numbers: NumberReader, request: Request) -> Any:
     labels = _labels(cells, absent)
     if request.needs(name):
         distinct = [label for label in pd.unique(labels) if isinstance(label, str)]
-        warn_of_na(distinct, name, f"pass {option(missing=['NA'])}")
-        if alike := look_alikes(distinct):
-            warn(
-                f"{name!r} has labels that look alike but count as different: "
-                f"{listing(map(show, alike[0]))}. Make them the same, or confirm with "
-                f"{option(text=[name])}."
-            )
+        warn_of_na(distinct, name, message("pass {missing=['NA']}"))
+        alike = look_alikes(distinct)
+        if alike:
+            similar = Listing(alike[0], map(show, alike[0]))
+            warn(SIMILAR_LABELS(variable=name, labels=similar, confirmation=as_labels))
     return labels
 
 
@@ -131,10 +163,8 @@ def _holds_codes(column: Column, request: Request) -> bool:
     if not all(code.isdecimal() for code in codes):
         return False
     if len(set(map(len, codes))) > 1 and request.needs(column.name):
-        warn(
-            f"{column.name!r} is read as labels, because {padded!r} has a leading zero. Confirm "
-            f"that with {option(text=[column.name])}, or remove the zeros if they are numbers."
-        )
+        confirmation = option(text=[column.name])
+        warn(LEADING_ZEROS(variable=column.name, example=padded, confirmation=confirmation))
     return True
 
 
@@ -144,13 +174,11 @@ def warn_of_na(labels: list[Any], name: str, remedy: str) -> None:
         return
     others = [label for label in labels if label != "NA"]
     if 2 * sum(bool(re.fullmatch("[A-Z]{2}", label)) for label in others) < len(others):
-        warn(
-            f"In {name!r}, 'NA' is kept as a label. Confirm that with {option(text=[name])}, or "
-            f"{remedy} if it means no data."
-        )
+        warn(NA_AS_LABEL(variable=name, confirmation=option(text=[name]), remedy=remedy))
 
 
 def _labels(cells: Any, absent: Any) -> Any:
+    """Cells as text, with NaN for those that are among `absent` in any letter case."""
     absent = {text.casefold() for text in absent}
     labels = relabel(cells, lambda texts: [None if t.casefold() in absent else t for t in texts])
     return np.append(labels.categories.to_numpy(object), np.nan)[labels.codes]
@@ -168,10 +196,12 @@ _FLAG = re.compile(r".*\b(?:flags?|status|notes?|footnotes?|comments?)\b.*")
 
 
 def value_column(names: Collection[str]) -> str | None:
+    """The column called ``Value``, ``OBS_VALUE`` or the like, if there is one."""
     return next(filter(None, (find(usual, names) for usual in _VALUES)), None)
 
 
 def usual_series(frame: pd.DataFrame, free: Collection[str], units: Sequence[str]) -> list[str]:
+    """The first `free` column called ``Series Code`` or the like, as a list of at most one."""
     columns = filter(None, (find(usual, free) for usual in USUAL_SERIES))
     return [name for name in columns if not _names_units(frame, name, units)][:1]
 
@@ -182,8 +212,8 @@ def series_names(frame: pd.DataFrame, series: Sequence[str], units: Sequence[str
         if _names_units(frame, name, units):
             raise PanelError(
                 f"The values of {name!r}, such as {show(frame[name].iloc[0])}, contain the unit's "
-                f"code, so each unit would have variables of its own. Give {option_name('series')} "
-                "the columns that say what is measured, or leave it out."
+                "code, so each unit would have variables of its own. "
+                + message("Give {series=} the columns that say what is measured, or leave it out.")
             )
     codes, first = groups_of(pd.DataFrame({name: relabel(frame[name], list) for name in series}))
     names = ["_".join(map(as_text, row)) for row in frame[list(series)].iloc[first].to_numpy()]
@@ -200,15 +230,19 @@ def groups_of(keys: pd.DataFrame) -> tuple[Array, Array]:
 
 def only_value(table: Table, others: Sequence[str], groups: Sequence[Array]) -> str:
     """The column of values in a long table of series: by its name, or as the only one left."""
-    if name := value_column(others):
+    name = value_column(others)
+    if name:
         return name
     frame = table.frame
     numeric = [name for name in others if any(map(is_number, frame[name].iloc[:1_000]))]
     free = [n for n in numeric if not any(is_constant(frame[n], codes) for codes in groups)]
     if len(free or numeric) != 1:
         raise PanelError(
-            f"With {option_name('series')}, a long file needs one column of values, but has "
-            f"{listing(map(show, free)) or 'none'}. Call the one that is meant 'Value'."
+            message(
+                "With {series=}, a long file needs one column of values, but has {columns}. Call "
+                "the one that is meant 'Value'.",
+                columns=listing(map(show, free)) or "none",
+            )
         )
     return (free or numeric)[0]
 
@@ -222,13 +256,18 @@ def describing_columns(
     request: Request,
     taken: Collection[str],
 ) -> dict[str, Any]:
-    """Those of `others` that belong to the unit, row by row. The rest are accounted for."""
+    """Those of `others` that are constant within each unit, as variables with a value in each row.
+
+    `units` gives each row's unit, and `described` its series and its period. A column that
+    describes one of the latter, or flags values, is listed as skipped. Any other is left out with a
+    warning. `taken` are the names that the series already have.
+    """
     variables = {}
     for name in others:
         column = table.frame[name]
         things = [thing for thing, codes in described.items() if is_constant(column, codes)]
         if _SCALE.fullmatch(fold(name)) and "series" in described and "series" not in things:
-            warn(f"{name!r} differs within a series, whose values are not brought to one scale.")
+            warn(MIXED_SCALES(column=name))
         if is_constant(column, units) and name not in taken:
             variables[name] = read_variable(column_of(table, name), numbers, request)
         elif things:
@@ -236,11 +275,12 @@ def describing_columns(
         elif _FLAG.fullmatch(fold(name)):
             table.skipped.append(f"column {name!r}, which flags single values")
         else:
-            warn(f"The column {name!r} is left out: it belongs to no one unit, series or period.")
+            warn(COLUMN_LEFT_OUT(column=name))
     return variables
 
 
 def is_constant(column: pd.Series, groups: Array) -> bool:
+    """Whether a column has one value within each group."""
     codes = pd.factorize(column)[0]
     last = np.empty(groups.max() + 1, codes.dtype)
     last[groups] = codes

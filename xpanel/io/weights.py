@@ -1,4 +1,4 @@
-"""`xp.read_weights`."""
+"""`xp.read_weights`: spatial weights from a labelled matrix or a list of links."""
 
 from __future__ import annotations
 
@@ -12,18 +12,27 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count, listing, show
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.binary import read_binary
 from xpanel.io.delimited import read_text, split_text
 from xpanel.io.excel import read_excel
 from xpanel.io.header import table_of_frame
+from xpanel.io.labels import as_labels, as_text, fold
 from xpanel.io.links import Link, gal_links, gwt_links, has_row_numbers, listed_links
 from xpanel.io.numbers import Column, NumberReader, is_number
-from xpanel.io.request import as_labels, as_text, fold
 from xpanel.io.source import Sheet, choose_table, filled, naming, opened, refuse_options
 from xpanel.panel.weights import Weights, unpack_weights
+
+ONE_WAY_LINKS = NoteKind(
+    "one_way_links",
+    "warning",
+    "No link is listed in both directions, so each counts one way only: from the unit to its "
+    "neighbour.",
+    "If neighbours are mutual, list each pair twice.",
+)
 
 
 def read_weights(
@@ -61,15 +70,16 @@ def read_weights(
         if kind == "text":
             refuse_options("a text file", table=table)
             text = read_text(file, encoding)
-            if reader := {".gal": gal_links, ".gwt": gwt_links}.get(file.suffix.lower()):
+            reader = {".gal": gal_links, ".gwt": gwt_links}.get(file.suffix.lower())
+            if reader:
                 return _from_links(*reader(text), "line", decimal, point_is_usual=True)
             sheet = split_text(text)
         elif kind in ("xlsx", "xls"):
             sheet = read_excel(file, kind, table, _has_pairs)
         else:
-            data = read_binary(
-                file, kind, table if kind not in ("netcdf", "zarr") else None, encoding
-            )
+            # In netCDF and Zarr, `table` is a variable here, and not a group.
+            part = None if kind in ("netcdf", "zarr") else table
+            data = read_binary(file, kind, part, encoding)
             if isinstance(data, xr.Dataset):
                 square = [str(n) for n, v in data.items() if v.ndim == 2 and len(set(v.shape)) == 1]
                 data = data[choose_table(square, table, square)]
@@ -80,6 +90,7 @@ def read_weights(
 
 
 def _has_pairs(sheet: Sheet) -> bool:
+    """Whether a sheet could hold weights: at least two rows have two cells."""
     return sum(len(filled(row)) > 1 for row in sheet.rows.values()) > 1
 
 
@@ -94,6 +105,7 @@ def _from_array(array: Any) -> Weights:
 
 
 def _sheet_of_frame(frame: pd.DataFrame) -> Sheet:
+    """A DataFrame as rows of cells. Its index becomes a column if it holds the units' labels."""
     rows, columns = ({_r_name(str(name)) for name in axis} for axis in frame.axes)
     unnamed = columns == {f"v{place + 1}" for place in range(len(frame))}
     labelled = rows == columns or (unnamed and not isinstance(frame.index, pd.RangeIndex))
@@ -105,6 +117,10 @@ def _sheet_of_frame(frame: pd.DataFrame) -> Sheet:
 
 
 def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weights:
+    """Weights from rows of cells, which are a list of links if they are narrow and no matrix.
+
+    `headed` says that the first row is known to be a header.
+    """
     # Titles and notes have a single cell. Among links, such a row is a unit with no neighbour.
     full = [number for number, row in sheet.rows.items() if len(filled(row)) > 1]
     if not full:
@@ -127,8 +143,10 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
         names[1:] = [name[1:] for name in names[1:]] if by_number else firsts
     is_matrix = set(names[1:]) == set(firsts) or _has_zero_diagonal(names, body)
     numbered = has_row_numbers(names, firsts) and not (is_square and len(used) == 4)
-    if len(used) <= 3 + numbered and not is_matrix:
-        rows = {line: row[numbered:] for line, row in rows.items()}
+    widest_list = 4 if numbered else 3
+    if len(used) <= widest_list and not is_matrix:
+        if numbered:
+            rows = {line: row[1:] for line, row in rows.items()}
         links = listed_links(rows, headed or numbered)
         return _from_links(links, [], sheet.row_word, decimal, point_is_usual)
 
@@ -145,8 +163,8 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
             "square matrix with labels nor a list of links (unit, neighbour and perhaps weight)."
         )
     order = _column_order(labels, names)
-    own = (np.arange(len(order)), order)
-    cells[own] = [0 if cell in ("", "-") else cell for cell in cells[own]]
+    diagonal = (np.arange(len(order)), order)
+    cells[diagonal] = [0 if cell in ("", "-") else cell for cell in cells[diagonal]]
 
     def where(place: int) -> str:
         row, column = divmod(place, len(names))
@@ -176,23 +194,21 @@ def _column_order(labels: list[str], names: list[str]) -> list[int]:
 
 
 def _r_name(name: str) -> str:
+    """A label as R's ``make.names`` would spell it, in lower case."""
     if name[:1].isdigit():
         name = f"X{name}"
     dotted = "".join(c if c.isalnum() else "." for c in name)
     return dotted.lower().rstrip(".")
 
 
-def _weights(column: Column, decimal: str | None, point_is_usual: bool) -> Any:
-    try:
-        values = NumberReader([column], decimal, (), point_is_usual).read(column).astype(float)
-    except PanelError as error:
-        # There is no such thing as a missing weight.
+def _weights(column: Column, decimal: str | None, point_is_usual: bool) -> Array:
+    """The cells as finite floats."""
+    numbers = NumberReader([column], decimal, (), point_is_usual, allows_missing=False)
+    values = numbers.read(column).astype(float)
+    not_finite = ~np.isfinite(values)
+    if not_finite.any():
         raise PanelError(
-            str(error).partition(" or, if it means no data")[0].rstrip(".") + "."
-        ) from None
-    if (unsound := ~np.isfinite(values)).any():
-        raise PanelError(
-            f"The weight in {column.where(int(unsound.argmax()))} is missing or infinite. Use 0 "
+            f"The weight in {column.where(int(not_finite.argmax()))} is missing or infinite. Use 0 "
             "for units that are not neighbours."
         )
     return values
@@ -205,6 +221,7 @@ def _from_links(
     decimal: str | None,
     point_is_usual: bool,
 ) -> Weights:
+    """The sparse matrix of these links. Its order is that of `units`, then of first mention."""
     ends = [link.unit for link in links] + [link.neighbor for link in links if link.neighbor]
     texts = list(dict.fromkeys([*units, *ends]))
     labels = pd.Index(as_labels(texts))
@@ -215,7 +232,8 @@ def _from_links(
         raise PanelError("No unit has a neighbour.")
     seen: dict[tuple[int, int], Link] = {}
     for link in links:
-        if (first := seen.setdefault((places[link.unit], places[link.neighbor]), link)) is not link:
+        first = seen.setdefault((places[link.unit], places[link.neighbor]), link)
+        if first is not link:
             raise PanelError(
                 f"The link from {link.unit!r} to {link.neighbor!r} is in {row_word} {first.line} "
                 f"and again in {row_word} {link.line}. Keep one."
@@ -224,10 +242,7 @@ def _from_links(
     column = Column("weight", cells, lambda place: f"{row_word} {links[place].line}")
     values = _weights(column, decimal, point_is_usual)
     if not any(pair[::-1] in seen for pair in seen if pair[0] != pair[1]):
-        warn(
-            "No link is listed in both directions, so each counts one way only: from the unit to "
-            "its neighbour. If neighbours are mutual, list each pair twice."
-        )
+        warn(ONE_WAY_LINKS())
     matrix = sparse.csr_array((values, tuple(np.array(list(seen)).T)), shape=(len(labels),) * 2)
     return Weights(matrix, labels)
 

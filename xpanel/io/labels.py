@@ -1,7 +1,4 @@
-"""Names and labels as people type them.
-
-What the user said about a file.
-"""
+"""Names and labels as people type them: which spellings are one name, and which only look alike."""
 
 from __future__ import annotations
 
@@ -9,11 +6,13 @@ import datetime as dt
 import html
 import re
 import unicodedata
-from collections.abc import Collection
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, NamedTuple
 
-from xpanel.panel.calendar import Freq
+import numpy as np
+import pandas as pd
+
+from xpanel._utils.arrays import Array
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\ufeff\xad\x1a"))
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
@@ -68,63 +67,49 @@ def find(name: str, names: Collection[str]) -> str | None:
 
 def as_labels(texts: list[str]) -> list[Any]:
     """Integers if every label is one, and otherwise text: ``01001`` keeps its zero."""
+    # Most labels are words, which the first few show without a pass over all of them.
     if not all(text[:1] in "-0123456789" for text in texts[:10]):
         return texts
-    plain = (f"{float(text):.0f}" if _R_ROUND.fullmatch(text) else text for text in texts)
-    matches = [match for text in plain if (match := _WHOLE.fullmatch(text))]
-    return [int(match[1]) for match in matches] if len(matches) == len(texts) else texts
+    integers = []
+    for text in texts:
+        written_out = f"{float(text):.0f}" if _R_ROUND.fullmatch(text) else text
+        match = _WHOLE.fullmatch(written_out)
+        if match is None:
+            return texts
+        integers.append(int(match[1]))
+    return integers
 
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `read_panel`. If `needed` names variables, faults in others are let be.
+class Coded(NamedTuple):
+    """A column of cells as its distinct values, and each row's position among them.
 
-    `usual_name` is for an unnamed variable, if there is one. With `among_several`, the names of
-    keys serve several files, of which each has only some.
+    Finding the distinct cells is most of the cost of reading text, so it is done once.
     """
 
-    entity: tuple[str, ...] = ()
-    time: tuple[str, ...] = ()
-    freq: Freq = None
-    series: tuple[str, ...] = ()
-    name: str | None = None
-    table: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    dayfirst: bool | None = None
-    missing: tuple[Any, ...] = ()
-    text: tuple[str, ...] = ()
-    needed: Collection[str] | None = None
-    usual_name: str | None = None
-    among_several: bool = False
+    codes: Array
+    distinct: Array
 
     @property
-    def keys(self) -> list[str]:
-        return [*self.entity, *self.time, *self.series]
+    def cells(self) -> Array:
+        return self.distinct[self.codes]
 
-    @property
-    def time_name(self) -> str | None:
-        return self.time[0] if self.time else None
 
-    def for_columns(self, columns: Collection[str]) -> Request:
-        if not self.among_several:
-            return self
+def relabel(cells: Any, convert: Callable[[list[str]], Any] = as_labels) -> pd.Categorical:
+    """Apply `convert` to the text of the distinct cells. It may return None for a missing one."""
+    if not isinstance(cells, Coded):
+        cells = Coded(*pd.factorize(np.asarray(cells, object)))
+    codes, distinct = cells
+    labels = pd.Categorical(convert([as_text(cell) for cell in distinct]))
+    return pd.Categorical.from_codes(labels.codes[codes], dtype=labels.dtype, validate=False)
 
-        def present(names: tuple[str, ...]) -> tuple[str, ...]:
-            return tuple(name for name in names if find(name, columns))
 
-        return replace(
-            self,
-            entity=present(self.entity) or self.entity[:1],
-            time=present(self.time) or self.time[:1],
-            series=present(self.series),
-            text=present(self.text),
-        )
-
-    def needs(self, name: str) -> bool:
-        if self.needed is None or fold(name) in map(fold, self.needed):
-            return True
-        return bool(self.name or self.usual_name) and "value" in fold(name)
-
-    def keeps_as_text(self, name: str) -> bool:
-        return fold(name) in map(fold, self.text)
+def look_alikes(labels: Iterable[Any], key: Callable[[str], str] = likeness) -> list[list[str]]:
+    """Groups of distinct labels that differ only in case, accents, punctuation or zeros."""
+    texts = [label for label in labels if isinstance(label, str)]
+    keys = list(map(key, texts))
+    if len(set(keys)) == len(keys):
+        return []
+    groups: dict[str, list[str]] = {}
+    for text, each in zip(texts, keys, strict=True):
+        groups.setdefault(each, []).append(text)
+    return [group for group in groups.values() if len(group) > 1]
