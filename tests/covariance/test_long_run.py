@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from xpanel.covariance.long_run import LongRun, long_run_covariance
-from xpanel.estimators.core.covariance import DOLS_HAC
+from xpanel.covariance.sandwich import DOLS_HAC
 
 WEIGHTS = {
     "bartlett": lambda x: max(1 - x, 0),

@@ -9,6 +9,13 @@ gave it. Limits on memory, rounding tolerances and a paper's own algebra stay be
 
 # -------------------- Covariances and clusters
 
+# Below this many clusters, normal p-values are noted as too small. A common rule of thumb.
+FEW_CLUSTERS = 30
+
+# The cap on the residuals' AR(1) coefficient in the common-shock term of cov="robust", which keeps
+# the discounted sums finite. By judgement; examples/calibration/real_panels.py measures the result.
+MAX_AR1_OF_COMMON_SHOCKS = 0.99
+
 
 # -------------------- Least squares, weights and mean groups
 

@@ -18,6 +18,7 @@ from xpanel._utils.notes import Note, NoteKind, collected_warnings
 from xpanel.advice import residual_checks as doubts
 from xpanel.advice.residual_checks import ADD_TIME_EFFECTS
 from xpanel.covariance.hypothesis import critical_value
+from xpanel.covariance.robust import ROBUST
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.results.record import Record
@@ -46,10 +47,10 @@ def calibrated_fit(record: Record, context: Context) -> tuple[str, Record]:
     if record.method != "dgls" and not doubts.is_trending(record, context).any():
         plain = dict.fromkeys(["cluster", "small_sample", "average"])
         if (
-            "robust"
+            ROBUST
             in choose_estimator(record.spec, record.method).covariances[record.options["pooling"]]
         ):
-            return "robust", own_call(record, cov="robust", **plain).fit(record, context)
+            return "robust", own_call(record, cov=ROBUST, **plain).fit(record, context)
     if dynamic := terms_of_the_response(record.spec):
         raise FormulaError(
             f"No calibrated estimator takes {dynamic[0].label} beside trending regressors: its "
@@ -122,7 +123,7 @@ class Verdict:
         coloured = (self.root > doubts.LEAST_PERSISTENCE) | (_design_effect(calibrated) > _WIDER)
         self.narrow = coloured & (self.gap.wider > _WIDER)
         # So they do against standard errors that already compare units.
-        compares_units = own.options["cov"] in ("nonparametric", "robust")
+        compares_units = own.covariance.compares_units
         # With a robust mean, smooth DOLS loses the part of its errors that is for common shocks.
         self.trimmed = own.method == name and own.options.get("average") == "robust"
         self.narrow &= name == "robust" or not compares_units or self.trimmed
@@ -347,7 +348,7 @@ def second_opinion(record: Record) -> SecondOpinion | None:
 
 def _opinion(record: Record) -> SecondOpinion | None:
     root = doubts.persistence(record)[0]
-    if record.method == "sdols" and record.options["cov"] == "robust":
+    if record.method == "sdols" and record.covariance.allows_common_shocks:
         if record.spec.csa or root <= NEAR_UNIT_ROOT:
             return None
         with_averages = smooth_call(record, averages=True).fit(record, None)

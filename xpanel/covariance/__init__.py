@@ -1,1 +1,1 @@
-"""Long-run covariances, sandwiches, Wald tests and the delta method, each written once."""
+"""The covariances of estimates, each written once; long-run covariances; and Wald tests."""

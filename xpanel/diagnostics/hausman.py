@@ -11,7 +11,9 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import listing, option, show
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import clustered
+from xpanel.covariance.base import (
+    outer_sum,
+)
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, run_test
 from xpanel.formula.restrictions import column_identity
 from xpanel.panel.panel import Panel
@@ -54,7 +56,7 @@ def hausman(a: Record, b: Record) -> DiagnosticRecord:
         V_bound = bound.arrays["classical_cov"][at][:, order][:, :, order]
         scale = (bound.statistics["rss"][at] / free.statistics["rss"][at])[:, None, None] ** 2
         covs = np.stack(
-            [clustered(changes) * (N - 1) / N, V_free - V_bound, scale * V_free - V_bound], 1
+            [outer_sum(changes) * (N - 1) / N, V_free - V_bound, scale * V_free - V_bound], 1
         )
         stat, df = _chi_squared(gap, covs, V_free)
         _remark(free, bound, at, df, report)

@@ -1,26 +1,17 @@
-"""How an estimator declares options of its own.
-
-They are its keyword-only parameters, each annotated with an `Option`::
-
-    def dgls(design, options, report, *, ar_order: Annotated[int | None, Option(...)] = None)
-
-`xp.fit`, its help and the command line take them from there.
-
-What every estimator is given and what it returns.
-"""
+"""What an estimator declares, what it is given, and what it returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, get_type_hints
 
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import XPanelError, require_bool, require_integer
-from xpanel.covariance.long_run import LongRun
+from xpanel._utils.errors import XPanelError, require_bool, require_choice, require_integer
+from xpanel.covariance.base import KERNEL_OPTIONS, CovarianceEstimator, CovarianceOptions
 from xpanel.formula.design import Design
 from xpanel.formula.spec import ModelSpec
 from xpanel.transforms.linalg import square_root
@@ -38,18 +29,39 @@ EXAMPLES = {
 
 @dataclass(frozen=True)
 class Option:
-    """A value of one `kind`: bool, str, a list of numbers, or a number `between` two limits.
+    """One of an estimator's own options. `xp.fit`, its help and the command line take it from here.
 
-    Without limits, the estimator checks the value itself.
+    It annotates a keyword-only parameter of the estimator's function::
+
+        def dgls(design, options, report, *, ar_order: Annotated[int | None, Option(...)] = None)
+
+    Attributes
+    ----------
+    kind
+        bool, int, float, str, or list for several numbers.
+    between, choices
+        The limits of a number, or the values of a text.
+    parse
+        Checks and converts a value that is none of these.
+    default
+        Only for a value that must be known before the estimator runs.
     """
 
     kind: type
     help: str
     between: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    parse: Callable[[Any], Any] | None = None
+    default: Any = None
 
     def read(self, name: str, value: Any) -> Any:
+        """The user's value, checked."""
+        if self.parse is not None:
+            return self.parse(value)
         if self.kind is bool:
             return require_bool(name, value)
+        if self.choices:
+            require_choice(name, value, self.choices)
         if self.between is None:
             return value
         low, high = self.between
@@ -70,44 +82,34 @@ def declared_options(backend: Callable[..., Any]) -> dict[str, Option]:
     }
 
 
-@dataclass(frozen=True)
-class Options:
-    """The user's choices, already checked against the method. None leaves a choice to it.
+@dataclass(frozen=True, kw_only=True)
+class Options(CovarianceOptions):
+    """The user's choices, already checked against the estimator. None leaves a choice to it.
 
     `own` has the options that the estimator itself declares.
     """
 
+    cov: CovarianceEstimator
     pooling: str = "pooled"
-    cov: str = "sandwich"
-    kernel: str | None = None
-    bandwidth: float | str | None = None
-    prewhiten: bool | str | None = None
-    cluster: str | tuple[str, str] | None = None
-    small_sample: bool | None = None
     average: str | None = None
     weights: str | None = None
     own: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def from_dict(cls, given: Mapping[str, Any]) -> Options:
-        shared = {each.name for each in fields(cls)} - {"own"}
-        own = {name: v for name, v in given.items() if name not in shared and v is not None}
-        return cls(**{name: v for name, v in given.items() if name in shared}, own=own)
+    def from_dict(cls, given: Mapping[str, Any], estimator: Estimator) -> Options:
+        """From plain values, as a record stores them, with ``pooling`` and ``cov`` by name."""
+        offered = estimator.covariances[given["pooling"]]
+        cov = next(each for each in offered if each.name == given["cov"])
+        shared = {name: given.get(name) for name in _PLAIN_OPTIONS}
+        own = {name: given[name] for name in estimator.options if given.get(name) is not None}
+        return cls(pooling=given["pooling"], cov=cov, offered=offered, own=own, **shared)
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "own"} | dict(self.own)
+        shared = {name: getattr(self, name) for name in _PLAIN_OPTIONS}
+        return {"pooling": self.pooling, "cov": self.cov.name, **shared, **self.own}
 
-    def hac(self, default: LongRun) -> LongRun:
-        return default.overridden(self.kernel, self.bandwidth, self.prewhiten)
 
-    @property
-    def clusters(self) -> tuple[str, ...]:
-        """The one or two groupings of ``cov="cluster"``."""
-        return self.cluster if isinstance(self.cluster, tuple) else (self.cluster or "entity",)
-
-    @property
-    def corrects_small_sample(self) -> bool:
-        return self.small_sample is not False
+_PLAIN_OPTIONS = (*KERNEL_OPTIONS, "cluster", "small_sample", "average", "weights")
 
 
 @dataclass(frozen=True)
@@ -208,6 +210,9 @@ class Estimator:
         For each pooling that it offers, the covariances. The first of each is the default.
     default_covariance
         Gives the default, if that depends on the formula.
+    leave_one_out
+        A shortcut for the jackknife: the estimate less that without each unit, ``(batch, unit,
+        k)``; or None where it has no exact formula.
     requires, accepts, ignores
         The special terms, such as ``"leads_lags"``, that a formula must have, may have, and may
         have to no effect.
@@ -256,8 +261,9 @@ class Estimator:
     short_title: str
     fit: Backend
     explains: Literal["levels", "differences"]
-    covariances: Mapping[str, tuple[str, ...]]
-    default_covariance: Callable[[ModelSpec], str] | None = None
+    covariances: Mapping[str, tuple[CovarianceEstimator, ...]]
+    default_covariance: Callable[[ModelSpec], CovarianceEstimator] | None = None
+    leave_one_out: Callable[[Design, Options], Array | None] | None = None
     requires: tuple[str, ...] = ()
     accepts: tuple[str, ...] = ()
     ignores: tuple[str, ...] = ()

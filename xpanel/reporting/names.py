@@ -24,11 +24,6 @@ _METHODS = {
 }
 _ERROR_CORRECTION = {"ols": "ECM", "bewley": "Bewley"}
 FIT_STATISTICS = {"r2": "R²", "r2_within": "Within R²", "sigma": "Residual std. error"}
-_COVARIANCES = {
-    "driscoll_kraay": "Driscoll-Kraay",
-    "cross_section": "cross-section",
-    "hetero": "heteroskedastic",
-}
 
 
 def method_name(record: Record) -> str:
@@ -46,12 +41,11 @@ def estimator_name(record: Record) -> str:
 
 
 def covariance_name(record: Record) -> str:
-    cov, groups = record.options["cov"], record.options["cluster"] or "entity"
-    if cov != "cluster":
-        return _COVARIANCES.get(cov, cov.replace("_", " "))
+    options = record.fit_options
+    if "cluster" not in options.cov.options:
+        return options.cov.short_title
     roles = _role_names(record)
-    names = [groups] if isinstance(groups, str) else groups
-    return f"cluster ({', '.join(roles.get(name, name) for name in names)})"
+    return f"cluster ({', '.join(roles.get(name, name) for name in options.clusters)})"
 
 
 def effect_names(record: Record) -> list[str]:

@@ -24,7 +24,6 @@ from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.replications import in_blocks, stream
 from xpanel._utils.threads import with_own_threads
 from xpanel.covariance.hypothesis import require_level
-from xpanel.estimators.base import Options
 from xpanel.estimators.core.averages import averages
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.identity import calls, terms_of_the_response
@@ -254,7 +253,7 @@ def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
 
 def _wild_resampler(record: Record, context: dict) -> tuple[Array, Resampler, Call]:
     """The residuals go with the estimates before any correction of bias, so those are the truth."""
-    own = Options.from_dict(record.options).own
+    own = record.fit_options.own
     plain = record
     if "bias" in own:
         with collected_warnings():

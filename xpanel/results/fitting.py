@@ -18,9 +18,9 @@ from xpanel._utils.errors import FormulaError, read_context
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.threads import with_own_threads
+from xpanel.covariance.clusters import cluster_groups
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.centring import centred, uncentred
-from xpanel.estimators.core.clusters import cluster_groups
 from xpanel.estimators.core.r_squared import report_goodness
 from xpanel.estimators.core.robust_mean import with_chosen_average
 from xpanel.estimators.core.sample import estimate_fit_units
@@ -41,6 +41,7 @@ from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import store_inputs
+from xpanel.resampling.jackknife import fit_with_jackknife
 from xpanel.results.break_dates import dated_design, with_numbered_breaks
 from xpanel.results.record import EffectLevels, Record, Slice, named_arrays
 from xpanel.results.subsamples import parts_of, require_text, seeing_only, with_parts_described
@@ -160,7 +161,10 @@ def fit_slices(
         if options.weights is not None:
             design = with_weights(design, options.weights)
         working = centred(design) if estimator.centres_powers else design
-        estimate, report = estimate_fit_units(estimator.fit, working, options)
+        if options.cov.refits:
+            estimate, report = fit_with_jackknife(estimator, working, options)
+        else:
+            estimate, report = estimate_fit_units(estimator.fit, working, options)
         estimate = with_chosen_average(uncentred(estimate), options, report)
         report_goodness(design.response, estimate, estimator, report)
         if options.weights is not None:
@@ -239,8 +243,8 @@ def _require_out_of_core(
     """Say what cannot be done chunk by chunk, before any data are read."""
     if not estimator.chunks:
         raise lazy.needs_memory(option(method=estimator.name))
-    if options.cov in ("model", "cross_section") and not spec.ardl:
-        raise lazy.needs_memory(option(cov=options.cov))
+    if options.cov.in_memory:
+        raise lazy.needs_memory(option(cov=options.cov.name))
     if spec.leads_lags and spec.leads_lags.system:
         raise lazy.needs_memory("system=True")
     full = {name for name in spec.names if panel.is_full(name)}

@@ -17,8 +17,9 @@ from xpanel._utils.errors import XPanelError
 from xpanel._utils.lazy import is_lazy
 from xpanel._utils.messages import option, suggest
 from xpanel._utils.notes import Note, Setting, plain
+from xpanel.covariance.base import CovarianceEstimator
 from xpanel.covariance.hypothesis import degrees_of_freedom, two_sided_pvalue
-from xpanel.estimators.base import Auxiliary, Estimator
+from xpanel.estimators.base import Auxiliary, Estimator, Options
 from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.identity import ADJUSTMENT
@@ -112,6 +113,16 @@ class Record:
     def estimator(self) -> Estimator:
         """The declaration of the estimator that made this fit."""
         return choose_estimator(self.spec, self.method)
+
+    @property
+    def fit_options(self) -> Options:
+        """The `options`, in the form that the estimator takes."""
+        return Options.from_dict(self.options, self.estimator)
+
+    @property
+    def covariance(self) -> CovarianceEstimator:
+        """The covariance that was used."""
+        return self.fit_options.cov
 
     @property
     def params(self) -> Array:

@@ -12,7 +12,9 @@ import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import XPanelError, read_context
+from xpanel.covariance.robust import ROBUST
 from xpanel.estimators.base import Options
+from xpanel.estimators.cointegration.dgls import CALIBRATED
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
@@ -44,9 +46,7 @@ class Call(NamedTuple):
 
 
 def own_call(record: Record, **changes: Any) -> Call:
-    return Call(
-        record.formula, record.method, replace(Options.from_dict(record.options), **changes)
-    )
+    return Call(record.formula, record.method, replace(record.fit_options, **changes))
 
 
 def smooth_call(record: Record, averages: bool = False) -> Call:
@@ -54,7 +54,7 @@ def smooth_call(record: Record, averages: bool = False) -> Call:
     spec = record.spec
     formula = with_averages(spec) if averages or spec.factors else record.formula
     pooling = "mean_group" if record.options["pooling"] == "mean_group" else "pooled"
-    return Call(formula, "sdols", Options(pooling, "robust", weights=record.weighted_by))
+    return Call(formula, "sdols", Options(pooling=pooling, cov=ROBUST, weights=record.weighted_by))
 
 
 def gls_call(record: Record) -> Call | None:
@@ -64,7 +64,7 @@ def gls_call(record: Record) -> Call | None:
         return None
     if spec.csa or spec.factors or record.options["pooling"] == "mean_group":
         return None
-    return Call(record.formula, "dgls", Options(cov="calibrated"))
+    return Call(record.formula, "dgls", Options(cov=CALIBRATED))
 
 
 def stored_panel(

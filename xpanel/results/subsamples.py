@@ -16,8 +16,8 @@ from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import option, option_name
 from xpanel._utils.notes import Note, Setting, warn
+from xpanel.covariance.clusters import cluster_groups
 from xpanel.estimators.base import Options
-from xpanel.estimators.core.clusters import cluster_groups
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of
 from xpanel.formula.functions import Basis

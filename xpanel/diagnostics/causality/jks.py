@@ -17,7 +17,9 @@ import numpy as np
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import option
-from xpanel.covariance.sandwich import clustered
+from xpanel.covariance.base import (
+    outer_sum,
+)
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.estimators.core.regression import pooled_rows, regress
 from xpanel.transforms.effects import unit_specific
@@ -48,7 +50,7 @@ def half_panel_wald(series: list[Array], lags: int, trend: str) -> Jackknife:
     (b, s, bread, rss), (b_1, s_1, *_), (b_2, s_2, *_) = fits
     b, v = 2 * b - (b_1 + b_2) / 2, 2 * s - (s_1 + s_2) / 2
     df = N * (T - 1 - lags) - q
-    covs = clustered(v) * N / (N - 1), bread * rss[:, None, None] / df, clustered(s) * N * T / df
+    covs = outer_sum(v) * N / (N - 1), bread * rss[:, None, None] / df, outer_sum(s) * N * T / df
     wald, *of_stata = (np.vecdot(b, solve(cov, b)) for cov in covs)
     return Jackknife(wald, b, *of_stata)
 

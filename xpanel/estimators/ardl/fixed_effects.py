@@ -7,22 +7,29 @@ Blackburne and Frank (2007), Stata Journal 7, 197-208.
 
 from __future__ import annotations
 
-from xpanel._utils.arrays import Array
+from dataclasses import replace
+
 from xpanel._utils.errors import PanelError
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import Covariance
+from xpanel.covariance.base import (
+    Covariance,
+    Scores,
+    SmallSampleFactor,
+    require_variation,
+)
+from xpanel.covariance.choices import (
+    SHORT_RUN,
+)
+from xpanel.covariance.clusters import CLUSTER
+from xpanel.covariance.sandwich import (
+    sum_of_squares,
+)
 from xpanel.estimators.ardl.closed_forms import Ratio
 from xpanel.estimators.ardl.equation import equation
 from xpanel.estimators.ardl.short_run import warn_unless_adjusting
 from xpanel.estimators.ardl.units import Draw
 from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Options, Squares
 from xpanel.estimators.core.averages import with_effects_alone
-from xpanel.estimators.core.covariance import (
-    SHORT_RUN,
-    pooled_covariance,
-    require_variation,
-    sum_of_squares,
-)
 from xpanel.estimators.core.half_panel import (
     POOLED_LONG_RUN,
     Bias,
@@ -38,6 +45,12 @@ from xpanel.formula.identity import ADJUSTMENT
 from xpanel.formula.spec import ModelSpec, Term
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
+
+# As Stata's xtpmg does, this factor counts the effects among the coefficients.
+CLUSTER_AS_XTPMG = replace(
+    CLUSTER,
+    factor=SmallSampleFactor("G/(G-1) x (n-1)/df", lambda n, k, df, G: G / (G - 1) * (n - 1) / df),
+)
 
 
 def dynamic_fixed_effects(
@@ -66,7 +79,8 @@ def dynamic_fixed_effects(
     residuals, J = residuals_of(sample.data, whole.fit), whole.jacobian
     rss = sum_of_squares(residuals).sum(axis=1)
     report.statistic("rss", rss)
-    cov = _covariance(sample, whole, residuals, options, report)
+    scores = Scores(sample.design, sample.data, whole.fit, residuals, sample.df_resid)
+    cov = options.cov.of_pooled(scores, options, report)
     require_variation(cov.matrix, whole.fit.bread, rss / sample.df_resid)
     joint = Covariance(
         J @ cov.matrix @ J.mT, None if cov.shares is None else J[:, None] @ cov.shares
@@ -92,18 +106,6 @@ def dynamic_fixed_effects(
     return with_effects_alone(estimate)
 
 
-def _covariance(
-    sample: Sample, whole: Ratio, residuals: Array, options: Options, report: Report
-) -> Covariance:
-    df = sample.df_resid
-    cov = pooled_covariance(sample.design, sample.data, whole.fit, residuals, df, options, report)
-    if options.cov != "cluster" or not options.corrects_small_sample:
-        return cov
-    report.setting("effects_factor", "variance x (n-k)/df, which counts the effects, as in xtpmg")
-    factor = (sample.nobs - sample.n_regressors) / df
-    return cov._replace(matrix=cov.matrix * factor[:, None, None])
-
-
 def _common_short_run(spec: ModelSpec) -> str | None:
     return "add common=True in ardl(...)" if spec.ardl and not spec.ardl.common else None
 
@@ -114,7 +116,7 @@ DYNAMIC_FIXED_EFFECTS = Estimator(
     short_title="DFE",
     fit=dynamic_fixed_effects,
     explains="levels",
-    covariances={"pooled": SHORT_RUN},
+    covariances={"pooled": (CLUSTER_AS_XTPMG, *SHORT_RUN[1:])},
     requires=("ardl",),
     accepts=("csa",),
     unmet_condition=_common_short_run,

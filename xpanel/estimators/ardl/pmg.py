@@ -9,7 +9,11 @@ import numpy as np
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import Covariance
+from xpanel.covariance.base import (
+    Covariance,
+    CovarianceEstimator,
+)
+from xpanel.covariance.robust import JACKKNIFE, ROBUST
 from xpanel.estimators.ardl.closed_forms import Bewley, has_own_long_run, own_ratios, pooled_ratio
 from xpanel.estimators.ardl.equation import own_short_runs
 from xpanel.estimators.ardl.likelihood import Maxima, Point, evaluate, loglik, maximise
@@ -23,15 +27,14 @@ from xpanel.estimators.ardl.units import (
     speeds,
 )
 from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.covariance import (
-    robust,
-)
 from xpanel.estimators.core.half_panel import POOLED_LONG_RUN, Bias, corrected
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse, scaled_eigen
 
 # Of at most this many units' own long runs, the best few are starts.
 _CANDIDATES, _OWN_STARTS = 200, 3
+
+INFORMATION = CovarianceEstimator(name="model", short_title="model", options=("small_sample",))
 
 
 def pmg(
@@ -49,7 +52,7 @@ def pmg(
     changes = _solve_indefinite(
         at.H.sum(axis=1, keepdims=True) - at.H, at.score
     )  # without each unit
-    if options.cov == "robust":
+    if options.cov is ROBUST:
         cov = _robust(sums, theta, phi, at, changes, report)
     else:
         cov = Covariance(classical)
@@ -106,7 +109,9 @@ def _robust(
     influence = -phi[..., None, None] * X_net @ bread[:, None]
     weights = np.concatenate([influence, residual_weights(theta, phi, sums)[..., None]], axis=-1)
     series = sums.series(weights * ratio(1.0, np.sqrt(at.variance))[..., None, None])
-    return robust(sums.design, series[..., :k], series[..., k], report, changes=changes)
+    return ROBUST.of_influence(
+        sums.design, series[..., :k], series[..., k], report, changes=changes
+    )
 
 
 def _solve_indefinite(matrices: Array, vectors: Array) -> Array:
@@ -155,7 +160,7 @@ PMG = Estimator(
     short_title="PMG",
     fit=pmg,
     explains="levels",
-    covariances={"pooled": ("robust", "model")},
+    covariances={"pooled": (ROBUST, JACKKNIFE, INFORMATION)},
     requires=("ardl",),
     accepts=("csa",),
     unmet_condition=own_short_runs,

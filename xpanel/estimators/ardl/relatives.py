@@ -18,8 +18,17 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import option, option_name
 from xpanel._utils.notes import Report
-from xpanel.covariance.robust import unit_changes
-from xpanel.covariance.sandwich import Covariance, clustered, dispersion, scaled_by
+from xpanel.covariance.base import (
+    Covariance,
+    SmallSampleFactor,
+    dispersion,
+    outer_sum,
+)
+from xpanel.covariance.choices import (
+    BETWEEN_UNITS,
+)
+from xpanel.covariance.clusters import CLUSTER
+from xpanel.covariance.robust import JACKKNIFE, ROBUST, unit_changes
 from xpanel.estimators.ardl.closed_forms import (
     Bewley,
     Ratio,
@@ -47,14 +56,12 @@ from xpanel.estimators.ardl.units import (
     speeds,
 )
 from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.covariance import (
-    robust,
-)
 from xpanel.estimators.core.half_panel import POOLED_LONG_RUN, Bias, corrected
 from xpanel.estimators.core.sample import require_units
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse
 
+BY_UNIT = replace(CLUSTER, factor=SmallSampleFactor("N/(N-1)", lambda n, k, df, G: G / (G - 1)))
 _BY_DISPERSION = "nonparametric, from the dispersion of the units' slopes"
 
 
@@ -71,10 +78,12 @@ def mean_group(design: Design, options: Options, report: Report, *, bias: Bias =
     theta = np.mean(theta_i, axis=1, where=used)
     deviations = (theta_i - theta[:, None]) * used / N[:, None, None]
     classical, to_theta = dispersion(deviations, N), own.jacobian[..., :k, :]
-    if options.cov == "robust":
+    if options.cov is ROBUST:
         influence = own.fit.influence_map @ to_theta.mT / N[:, None, None, None]
         series = sums.series(np.concatenate([influence, own.fit.residual_map], axis=-1))
-        cov = robust(sums.design, series[..., :k], series[..., k], report, deviations=deviations)
+        cov = ROBUST.of_influence(
+            sums.design, series[..., :k], series[..., k], report, deviations=deviations
+        )
     else:
         cov = Covariance(classical)
         report.fact("Standard errors", _BY_DISPERSION)
@@ -115,17 +124,17 @@ def bewley(
     w = corrected(whole.scores(theta), [4 * part.scores(theta) for part in parts], POOLED_LONG_RUN)
     bread = inverse(whole.A.sum(axis=1))
     factor = N / (N - 1) if options.small_sample else np.ones(len(N))
-    classical = clustered(w @ bread) * factor[:, None, None]
-    if options.cov == "robust":
+    classical = outer_sum(w @ bread) * factor[:, None, None]
+    if options.cov is ROBUST:
         gap = gap_weights(plain, sums)[..., None]
         psi = (sums.rows @ whole.d_fitted[..., None]).mT @ (sums.rows @ gap)
         residual = gap - np.eye(k + 2)[:, -1:] * psi
         series = sums.series(np.concatenate([whole.instruments @ bread[:, None], residual], -1))
-        cov = robust(sums.design, series[..., :k], series[..., k], report)
+        cov = ROBUST.of_influence(sums.design, series[..., :k], series[..., k], report)
     else:
         cov = Covariance(classical)
         report.fact(
-            "Standard errors", ["clustered by unit" + scaled_by(f, "N/(N-1)") for f in factor]
+            "Standard errors", ["clustered by unit; " + BY_UNIT.describe_factor(f) for f in factor]
         )
     errors = errors_given(plain, cov.matrix, sums, small_sample=True)
     return estimate_of(
@@ -160,10 +169,10 @@ def common_speed(
     cov = Covariance(classical := dispersion(scores, N))
     report.fact("Standard errors", _BY_DISPERSION)
     weights = np.broadcast_to(pooled.fit.residual_map.mT, (*used.shape, k + 2))
-    if options.cov == "robust":
+    if options.cov is ROBUST:
         on_all = np.broadcast_to(influence[:, None], (*used.shape, k + 2, k + 1))
         series = sums.series(np.concatenate([on_all, weights[..., None]], axis=-1))
-        cov = robust(sums.design, series[..., :-1], series[..., -1], report)
+        cov = ROBUST.of_influence(sums.design, series[..., :-1], series[..., -1], report)
 
     dynamics = dynamics_given(pooled.theta, sums, halves, pooled_speed=True)
     auxiliary = averaged(sums, dynamics, cov.matrix[:, :k, :k], None)
@@ -212,7 +221,7 @@ MEAN_GROUP_ECM = Estimator(
     short_title="MG",
     fit=mean_group,
     explains="levels",
-    covariances={"mean_group": ("nonparametric", "robust")},
+    covariances={"mean_group": BETWEEN_UNITS},
     requires=("ardl",),
     accepts=("csa",),
     unmet_condition=own_short_runs,
@@ -234,7 +243,7 @@ BEWLEY = Estimator(
     short_title="Bewley",
     fit=bewley,
     explains="levels",
-    covariances={"pooled": ("cluster", "robust")},
+    covariances={"pooled": (BY_UNIT, ROBUST, JACKKNIFE)},
     requires=("ardl",),
     accepts=("csa",),
     unmet_condition=own_short_runs,
@@ -254,7 +263,7 @@ COMMON_SPEED = Estimator(
     short_title="ECM",
     fit=common_speed,
     explains="levels",
-    covariances={"pooled": ("nonparametric", "robust")},
+    covariances={"pooled": BETWEEN_UNITS},
     requires=("ardl",),
     accepts=("csa",),
     unmet_condition=own_short_runs,

@@ -9,7 +9,10 @@ import numpy as np
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import Covariance, dispersion
+from xpanel.covariance.base import (
+    Covariance,
+    dispersion,
+)
 from xpanel.estimators.ardl.likelihood import gaussian_loglik
 from xpanel.estimators.ardl.units import UnitSums, gap_weights, residual_weights, speeds
 from xpanel.estimators.base import Auxiliary, Estimate, Squares

@@ -29,6 +29,9 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
+from xpanel.covariance.sandwich import (
+    SANDWICH,
+)
 from xpanel.estimators.base import Options
 from xpanel.estimators.breaks import steps as signs
 from xpanel.estimators.breaks.steps import Relation, Sets, Steps, spaced_sets
@@ -186,7 +189,7 @@ class Search:
             return design, nuisance, pooled_regression(project(design, nuisance, report), report)[0]
 
         outcome: Any
-        outcome, report = estimate_fit_units(regress, given, Options())
+        outcome, report = estimate_fit_units(regress, given, Options(cov=SANDWICH))
         design, nuisance, fit = outcome
         regressors = shared_by_all(design.shape[1], [each.values for each in design.regressors])
         effects = [*(named.effect for named in design.effects), *nuisance, regressors]

@@ -26,8 +26,8 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count
 from xpanel._utils.replications import stream
+from xpanel._utils.tuning import MAX_AR1_OF_COMMON_SHOCKS
 from xpanel.covariance.autoregression import nickell_bias
-from xpanel.covariance.robust import MAX_PERSISTENCE
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.blocks import stack_columns, sum_units
 from xpanel.transforms.effects import Effect, unit_specific
@@ -212,7 +212,7 @@ def period_scores(steps: Steps, errors: Array, date: int = 0) -> Array:
     root = float(ratio(np.vdot(now, before), np.vdot(before, before)))
     # Each coefficient of a unit's own biases that estimate down.
     root += nickell_bias(root, steps.own_rank + mask.any(axis=1).sum(), mask.sum())
-    root = np.clip(root, -MAX_PERSISTENCE, MAX_PERSISTENCE)
+    root = np.clip(root, -MAX_AR1_OF_COMMON_SHOCKS, MAX_AR1_OF_COMMON_SHOCKS)
     shocks = filled.copy()
     shocks[..., 1:] -= root * filled[..., :-1] * known[..., 1:]
 

@@ -24,7 +24,11 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.covariance import autoregression as ar
-from xpanel.covariance.sandwich import clustered, covering
+from xpanel.covariance.base import (
+    CovarianceEstimator,
+    covering,
+    outer_sum,
+)
 from xpanel.estimators.base import Estimate, Estimator, Option, Options
 from xpanel.estimators.core.integrated import (
     drifts_differ,
@@ -309,8 +313,8 @@ def _covariance_roots(
     by_unit, n = np.concatenate(units, axis=1), design.units.sum(axis=1)
     mean = by_unit.sum(axis=1, keepdims=True) / sample.nobs[:, None, None]
     covs = [
-        clustered(by_unit - design.periods[..., None] * mean) * ratio(n, n - 1)[:, None, None],
-        clustered(sum(periods) - sum(counts)[..., None] * mean),  # type: ignore[index]
+        outer_sum(by_unit - design.periods[..., None] * mean) * ratio(n, n - 1)[:, None, None],
+        outer_sum(sum(periods) - sum(counts)[..., None] * mean),  # type: ignore[index]
     ]
     return square_root(np.stack(covs, axis=1) * (sample.nobs / df)[:, None, None, None])
 
@@ -432,13 +436,15 @@ def _without_spatial_ardl(spec: ModelSpec) -> str | None:
     return "remove ardl(...)" if spec.spatial and spec.ardl else None
 
 
+CALIBRATED = CovarianceEstimator(name="calibrated", short_title="calibrated")
+
 DYNAMIC_GLS = Estimator(
     name="dgls",
     title="Dynamic GLS",
     short_title="DGLS",
     fit=dgls,
     explains="levels",
-    covariances={"pooled": ("calibrated",)},
+    covariances={"pooled": (CALIBRATED,)},
     accepts=("spatial",),
     ignores=("leads_lags", "ardl"),
     unmet_condition=_without_spatial_ardl,

@@ -16,11 +16,11 @@ from __future__ import annotations
 from functools import partial
 
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.covariance import (
+from xpanel.covariance.choices import (
     MEAN_GROUP,
     SANDWICH_FIRST,
 )
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.leads_lags import with_leads_and_lags
 from xpanel.estimators.core.mean_group import fit_mean_group, for_mean_group
 from xpanel.estimators.core.pooled import fit_pooled

@@ -21,8 +21,19 @@ from xpanel._utils.arrays import Array, diagonal
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
+from xpanel.covariance.base import (
+    Covariance,
+)
+from xpanel.covariance.choices import (
+    MEAN_GROUP,
+    MODEL,
+    SANDWICH_FIRST,
+)
 from xpanel.covariance.long_run import LongRunCovariance
-from xpanel.covariance.sandwich import Covariance
+from xpanel.covariance.sandwich import (
+    report_hac,
+)
+from xpanel.covariance.stationary import with_paths_refitted
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.cointegration.differences import (
     DemeanDifferences,
@@ -31,6 +42,7 @@ from xpanel.estimators.cointegration.differences import (
     differences,
 )
 from xpanel.estimators.cointegration.fully_modified import (
+    CROSS_SECTION,
     FM_HAC,
     Blocks,
     Correction,
@@ -42,12 +54,6 @@ from xpanel.estimators.cointegration.fully_modified import (
     with_squares,
 )
 from xpanel.estimators.cointegration.modified_ols import PolynomialModel
-from xpanel.estimators.core.controls import with_paths_refitted
-from xpanel.estimators.core.covariance import (
-    MEAN_GROUP,
-    SANDWICH_FIRST,
-    report_hac,
-)
 from xpanel.estimators.core.mean_group import for_mean_group
 from xpanel.formula.design import Design
 from xpanel.formula.nuisance import has_unit_paths
@@ -132,7 +138,7 @@ def _estimate(
         if has_unit_paths(changes.design, own_slopes=True):
             _warn_of_remaining_bias(X, estimate, report)
         return estimate
-    if options.cov == "model":
+    if options.cov is MODEL:
         model = PolynomialModel(changes, option(cov="model"))
         changes.warn_of_drift(report, f"Use the default {option(cov='sandwich')}.")
         cov = Covariance(model.covariance(long_run.omega, options, report))
@@ -163,9 +169,9 @@ FMOLS = Estimator(
     fit=fmols,
     explains="levels",
     covariances={
-        "pooled": (*SANDWICH_FIRST, "model"),
+        "pooled": (*SANDWICH_FIRST, MODEL),
         "weighted": SANDWICH_FIRST,
-        "mean_group": (*MEAN_GROUP, "cross_section"),
+        "mean_group": (*MEAN_GROUP, CROSS_SECTION),
     },
     automatic=True,
     kernel_poolings=("pooled", "weighted", "mean_group"),

@@ -15,12 +15,20 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
+from xpanel.covariance.base import (
+    Covariance,
+    CovarianceEstimator,
+    Scores,
+    require_variation,
+)
 from xpanel.covariance.long_run import LongRun, LongRunCovariance, long_run_covariance
-from xpanel.covariance.sandwich import Covariance
+from xpanel.covariance.sandwich import (
+    IID,
+    sum_of_squares,
+)
+from xpanel.covariance.stationary import contrasts, without_controls
 from xpanel.estimators.base import Estimate, Options
 from xpanel.estimators.cointegration.differences import Differences
-from xpanel.estimators.core.controls import contrasts, without_controls
-from xpanel.estimators.core.covariance import pooled_covariance, require_variation, sum_of_squares
 from xpanel.estimators.core.mean_group import average, unit_regressions, unit_sandwiches
 from xpanel.estimators.core.pooled import (
     inverse_variances,
@@ -157,6 +165,9 @@ class Within:
         return times(inverse_gram.mT, by_unit.sum(axis=1))
 
 
+CROSS_SECTION = CovarianceEstimator(
+    name="cross_section", short_title="cross-section", in_memory=True
+)
 MAX_UNITS_CROSS_SECTION = 5_000
 
 
@@ -200,22 +211,21 @@ def sample_covariance(
     if X.weights is not None:
         data, u = weigh(X.sample, weights).data, u * scale
     if options.small_sample is None:
-        options = replace(options, small_sample=options.cov in ("cluster", "iid", "hetero"))
+        options = replace(options, small_sample=not options.cov.long_run)
 
     errors, variances, further = u, None, None
-    if options.cov in ("sandwich", "standard"):
+    if options.cov.long_run:
         variances = correction.variance * weights
     else:
         v_rho = sum(correction.rho[..., at, None] * v for at, v in enumerate(differences.v))
         v_rho = X.sample.projection.residuals([v_rho])[..., 0] * scale
         errors = u - v_rho
-        if options.cov != "iid":
+        if options.cov is not IID:
             delta_plus = correction.delta_plus * weights[..., None]
             further = _further_scores(X, data, v_rho, delta_plus, differences)
-    cov = pooled_covariance(
-        design, data, fit, errors, X.sample.df_resid, options, report, variances, further, hac
-    )
-    if options.cov != "iid":
+    scores = Scores(design, data, fit, errors, X.sample.df_resid, further, variances, hac)
+    cov = options.cov.of_pooled(scores, options, report)
+    if options.cov is not IID:
         require_variation(cov.matrix, fit.bread, sum_of_squares(u).sum(axis=1) / X.sample.nobs)
     return cov
 
@@ -251,7 +261,7 @@ def mean_group_estimate(
         covariances = covariances * ratio(design.periods, sample.unit_df)[..., None, None]
     estimate = average(sample, X.at(beta), covariances, u, options, report)
     estimate = replace(estimate, effects=sample.effects(estimate.effect_slopes))
-    if options.cov != "cross_section":
+    if options.cov is not CROSS_SECTION:
         return estimate
     report.fact("Standard errors", "from the units' long-run covariances with each other")
     return replace(estimate, cov=_cross_section(X, differences, correction.rho, hac, bandwidths))

@@ -21,7 +21,17 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, MixedSlicesError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import Covariance
+from xpanel.covariance.base import (
+    Covariance,
+    CovarianceEstimator,
+    require_positive,
+)
+from xpanel.covariance.choices import (
+    MODEL,
+)
+from xpanel.covariance.sandwich import (
+    report_hac,
+)
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.cointegration.differences import (
     DemeanDifferences,
@@ -36,10 +46,6 @@ from xpanel.estimators.cointegration.fully_modified import (
     pooled_estimate,
     unit_covariances,
     with_squares,
-)
-from xpanel.estimators.core.covariance import (
-    report_hac,
-    require_positive,
 )
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse, times
@@ -59,6 +65,10 @@ Q = _constants([[1 / 3, 9 / 10], [9 / 10, 101 / 20]], [[59 / 60, 289 / 60], [289
 K = _constants(_NONE, [[1 / 12, 1 / 4], [1 / 4, 4 / 5]])
 J = _constants(_NONE, [[1 / 6, 31 / 60], [11 / 20, 9 / 5]])
 MEAN = np.array([-1 / 2, 0, -1, 0])
+
+MODEL_PUBLISHED = CovarianceEstimator(
+    name="model_published", short_title="model published", in_memory=True
+)
 
 
 class PolynomialModel:
@@ -129,11 +139,11 @@ class PolynomialModel:
         meat = (omega[..., 0, 0, None, None] - explained) * gram(K)
         if modified:
             # Theorem 5 as printed omits a covariance between unit means and time means.
-            cross = K if options.cov == "model_published" else J
+            cross = K if options.cov is MODEL_PUBLISHED else J
             rest = (Q - np.outer(MEAN, MEAN) - M)[:p, :p]
             meat = meat + explained * (gram(cross) + h @ rest @ h.mT)
         bread = inverse(gram(K).sum(axis=1))
-        printed = ", as published" if options.cov == "model_published" else ""
+        printed = ", as published" if options.cov is MODEL_PUBLISHED else ""
         report.fact("Standard errors", f"model-based sandwich{printed}; no small-sample factor")
         return np.asarray((bread @ meat.sum(axis=1) @ bread)[:, self.order][:, :, self.order])
 
@@ -168,7 +178,7 @@ MODIFIED_OLS = Estimator(
     short_title="Modified OLS",
     fit=modified_ols,
     explains="levels",
-    covariances={"pooled": ("model", "model_published")},
+    covariances={"pooled": (MODEL, MODEL_PUBLISHED)},
     kernel_poolings=("pooled",),
     centres_powers=True,
     break_search=True,

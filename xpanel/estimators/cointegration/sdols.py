@@ -21,11 +21,12 @@ from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.averages import averages, with_effects_alone
-from xpanel.estimators.core.covariance import (
+from xpanel.covariance.choices import (
     ROBUST_FIRST,
 )
+from xpanel.covariance.robust import JACKKNIFE, ROBUST
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.averages import averages, with_effects_alone
 from xpanel.estimators.core.integrated import (
     require_integrated,
     warn_if_stationary,
@@ -162,7 +163,13 @@ SMOOTH_DOLS = Estimator(
     short_title="Smooth DOLS",
     fit=sdols,
     explains="levels",
-    covariances={"pooled": ROBUST_FIRST, "mean_group": ("robust",)},
+    covariances={
+        "pooled": ROBUST_FIRST,
+        "mean_group": (
+            ROBUST,
+            JACKKNIFE,
+        ),
+    },
     accepts=("csa",),
     ignores=("leads_lags", "ardl"),
     weights=True,

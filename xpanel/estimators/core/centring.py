@@ -12,7 +12,9 @@ from math import comb
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel.covariance.sandwich import covering
+from xpanel.covariance.base import (
+    covering,
+)
 from xpanel.estimators.base import Estimate
 from xpanel.formula.design import Design
 from xpanel.formula.powers import full_polynomials

@@ -15,8 +15,11 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, MixedSlicesError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
+from xpanel.covariance.sandwich import (
+    IID,
+    sum_of_squares,
+)
 from xpanel.estimators.base import Estimate, Options
-from xpanel.estimators.core.covariance import sum_of_squares
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.estimators.core.pooled import root_weights
 from xpanel.estimators.core.sample import estimate_fit_units
@@ -77,7 +80,7 @@ def _choose(
     """
     most = order.max_order or 0
     pooling = "mean_group" if options.pooling == "mean_group" else "pooled"
-    plain = Options(pooling=pooling, cov="iid")
+    plain = Options(pooling=pooling, cov=IID)
 
     def fit(design: Design, lags: int, leads: int) -> Estimate:
         def backend(design: Design, options: Options, report: Report) -> Estimate:

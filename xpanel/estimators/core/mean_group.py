@@ -18,17 +18,19 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import in_python, option
 from xpanel._utils.notes import Report
-from xpanel.covariance.long_run import LongRun
-from xpanel.covariance.sandwich import dispersion
-from xpanel.estimators.base import Estimate, Options, Squares
-from xpanel.estimators.core.controls import contrasts, control_covariances, without_controls
-from xpanel.estimators.core.covariance import (
-    DOLS_HAC,
+from xpanel.covariance.base import (
+    UnitEstimates,
     require_variation,
-    robust,
+)
+from xpanel.covariance.long_run import LongRun
+from xpanel.covariance.robust import ROBUST
+from xpanel.covariance.sandwich import (
+    DOLS_HAC,
     sum_of_squares,
     unit_long_run_variances,
 )
+from xpanel.covariance.stationary import contrasts, control_covariances, without_controls
+from xpanel.estimators.base import Estimate, Options, Squares
 from xpanel.estimators.core.pooled import (
     pooled_regression,
     residuals_of,
@@ -114,7 +116,7 @@ def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run:
     """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
     design, fit = sample.design, unit_regressions(sample)
     residuals = residuals_of(sample.data, fit)
-    if long_run or options.cov == "sandwich":
+    if long_run or options.cov.long_run:
         variances = unit_long_run_variances(residuals, design.mask, options, report)
         covariances = unit_sandwiches(sample, fit, residuals, variances, options.hac(DOLS_HAC))
     else:
@@ -191,20 +193,14 @@ def average(
 
     The effects are left to the caller, since CCE reports other ones than those of its regression.
     """
-    design, params, shares = sample.design, fit.params, None
+    design, params = sample.design, fit.params
     used, n = design.units[..., None], design.units.sum(axis=1)
     mean = np.mean(params, axis=1, where=used)
     deviations = (params - mean[:, None]) * used / n[:, None, None]
-    if options.cov == "robust":
-        influence = mean_influence(sample, fit)
-        cov, shares = robust(design, influence, residuals, report, deviations=deviations)
-    elif options.cov == "nonparametric":
-        require_several(design)
-        cov = dispersion(deviations, n)
-        report.fact("Standard errors", "nonparametric, from the dispersion of the units' slopes")
-    else:
-        cov = np.sum(covariances, axis=1, where=used[..., None]) / (n**2)[:, None, None]
-        report.fact("Standard errors", "from the units' own covariances, assuming equal slopes")
+    units = UnitEstimates(
+        design, deviations, covariances, lambda: mean_influence(sample, fit), residuals
+    )
+    cov, shares = options.cov.of_mean_group(units, report)
     own = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
     require_variation(cov, own, np.ones(len(n)))
     squares = squares_of(sample, *unit_squares(sample, residuals))
@@ -233,13 +229,6 @@ def mean_influence(sample: Sample, fit: Regression) -> Array:
     )
 
 
-def require_several(design: Design) -> None:
-    if (design.units.sum(axis=1) < 2).any():
-        raise PanelError(
-            f"The dispersion of slopes needs at least two units. Use {option(cov='sandwich')}."
-        )
-
-
 def fit_linked_mean_group(
     design: Design, nuisance: Sequence[Effect], options: Options, report: Report
 ) -> Estimate:
@@ -261,7 +250,7 @@ def fit_linked_mean_group(
     influence = joint.through_linked_effects(mean_influence(alone, fit))
     through_others = gather_units(lambda w, e: np.vecdot(w.mT, e[:, :, None]), influence, residuals)
     deviations = (unit_params - params[:, None]) * used / n[:, None, None] + through_others
-    cov = robust(design, influence, residuals, report, deviations=deviations)
+    cov = ROBUST.of_influence(design, influence, residuals, report, deviations=deviations)
 
     variances = unit_long_run_variances(residuals, design.mask, options, Report(len(n)))
     unit_cov = unit_sandwiches(alone, fit, residuals, variances, options.hac(DOLS_HAC))

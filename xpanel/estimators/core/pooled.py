@@ -11,13 +11,15 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Options, Squares
-from xpanel.estimators.core.covariance import (
-    pooled_covariance,
+from xpanel.covariance.base import (
+    Scores,
     require_variation,
+)
+from xpanel.covariance.sandwich import (
     sum_of_squares,
     unit_long_run_variances,
 )
+from xpanel.estimators.base import Estimate, Options, Squares
 from xpanel.estimators.core.regression import (
     Regression,
     first_stage,
@@ -64,8 +66,10 @@ def fit_pooled(
     residuals = unweighted(weighted, weights)
 
     df = sample.df_resid
-    cov, shares = pooled_covariance(
-        design, sample.data, fit, weighted, df, options, report, variances
+    cov, shares = options.cov.of_pooled(
+        Scores(design, sample.data, fit, weighted, df, long_run_variances=variances),
+        options,
+        report,
     )
     residual_norm = lengths(rows @ fit.residual_map)[:, 0]
     require_variation(cov, fit.bread, residual_norm**2 / df)

@@ -113,10 +113,9 @@ def describe_weights(design: Design, n_zero: Array, options: Options, report: Re
             f"The weights are so unequal that the {n_units[b]:,} units count as {worth[b]:.1f} "
             f"equal ones, so the standard errors can be far too small. Use {option(cov='robust')}."
         ),
-        (worth < np.minimum(_FEW_UNITS, n_units / 2))
-        & (options.cov in ("cluster", "nonparametric")),
+        (worth < np.minimum(_FEW_UNITS, n_units / 2)) & options.cov.clustered,
     )
-    if weights.ndim == 3 and options.cov in ("sandwich", "standard"):
+    if weights.ndim == 3 and options.cov.long_run:
         squares = gather_units(lambda w, mask: np.vecdot(w * mask, w), weights, design.mask)
         steady = ratio(totals**2, design.periods).sum(axis=1)
         variation = np.sqrt(np.maximum(squares.sum(axis=1) / steady - 1, 0))
@@ -124,8 +123,8 @@ def describe_weights(design: Design, n_zero: Array, options: Options, report: Re
             "changing weights",
             lambda b: (
                 f"The weights vary by {variation[b]:.0%} within units, but "
-                f"{option(cov=options.cov)} takes each unit's weighted errors as stationary and "
-                f"its weights as slow to change. Use {option(cov='robust')}."
+                f"{option(cov=options.cov.name)} takes each unit's weighted errors as stationary "
+                f"and its weights as slow to change. Use {option(cov='robust')}."
             ),
             variation > _STEADY,
         )

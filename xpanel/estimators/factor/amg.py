@@ -20,6 +20,7 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
+from xpanel.covariance.choices import BETWEEN_UNITS
 from xpanel.estimators.base import Estimate, Estimator, Option, Options, Squares
 from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
 from xpanel.estimators.core.mean_group import mean_group_of
@@ -93,7 +94,7 @@ AMG = Estimator(
     short_title="AMG",
     fit=amg,
     explains="levels",
-    covariances={"mean_group": ("nonparametric", "robust")},
+    covariances={"mean_group": BETWEEN_UNITS},
     chunks=True,
     break_search=True,
     r_squared=True,

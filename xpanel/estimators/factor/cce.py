@@ -24,18 +24,24 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import FormulaError, PanelError, XPanelError
 from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import dispersion
-from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.averages import averages, require_unit_effects, with_effects_alone
-from xpanel.estimators.core.covariance import (
+from xpanel.covariance.base import (
+    dispersion,
+    require_variation,
+)
+from xpanel.covariance.choices import (
     CLUSTER_FIRST,
     MEAN_GROUP,
-    require_variation,
+)
+from xpanel.covariance.clusters import NONPARAMETRIC
+from xpanel.covariance.sandwich import (
+    IID,
     sum_of_squares,
 )
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.averages import averages, require_unit_effects, with_effects_alone
 from xpanel.estimators.core.half_panel import Bias, corrected, half_panels
 from xpanel.estimators.core.leads_lags import with_leads_and_lags
-from xpanel.estimators.core.mean_group import mean_group_of, own_regressions, require_several
+from xpanel.estimators.core.mean_group import mean_group_of, own_regressions
 from xpanel.estimators.core.pooled import (
     fit_pooled,
     pooled_regression,
@@ -85,7 +91,7 @@ def _without_bias(
     whole: Estimate, halves: list[Design], H: Sequence[Array], options: Options, report: Report
 ) -> Estimate:
     """A mean group is corrected unit by unit, and its covariance follows. A pooled one's stays."""
-    plain = Options(options.pooling, "iid")
+    plain = Options(pooling=options.pooling, cov=IID)
     fits = [common_effects(half, H, plain, Report(len(whole.params))) for half in halves]
     if any(fit.params.shape != whole.params.shape for fit in fits):
         raise PanelError("A level of a categorical is missing from one half of the periods.")
@@ -102,7 +108,7 @@ def _without_bias(
         return dispersion(np.nan_to_num(by_unit - mean[:, None]) / N[:, None, None], N)
 
     cov = whole.cov
-    if options.cov in ("nonparametric", "robust"):
+    if options.cov.compares_units:
         cov = cov - spread(whole.unit_params, whole.params) + spread(b_i, params)
     return replace(whole, params=params, cov=cov, unit_params=b_i)
 
@@ -116,7 +122,7 @@ def common_effects(
         # b_MG = mean of b_i, and V = sum (b_i - b_MG)(b_i - b_MG)' / (N (N - 1))
         sample = project(design, loadings, report, spare=len(design.regressors) + 1)
         return mean_group_of(sample, options, report, long_run=False)
-    if options.cov != "nonparametric":
+    if options.cov is not NONPARAMETRIC:
         return fit_pooled(design, loadings, options, report)
 
     sample = weigh(project(design, loadings, report), design.row_weights)  # M X_i and M y_i
@@ -132,8 +138,8 @@ def common_effects(
     has_slopes = own.identified.all(axis=-1) & (sample.unit_df > 0)
     centre: Array = np.where((has_slopes.sum(axis=1) == N)[:, None], b_MG, b_P)
     scores = s_i - np.vecdot(S_i, centre[:, None, None])  # S_i (b_i - b_MG)
-    require_several(design)
-    V = dispersion(scores @ S_inverse, N)  # N / (N - 1) S^-1 (sum of scores scores') S^-1
+    # N / (N - 1) S^-1 (sum of scores scores') S^-1
+    V = NONPARAMETRIC.of_deviations(design, scores @ S_inverse, report)
     return _pooled_estimate(sample, pooled, V, own, has_slopes, options, report)
 
 
@@ -175,7 +181,6 @@ def _pooled_estimate(
 def _describe_covariance(
     design: Design, own: Regression, has_slopes: Array, report: Report
 ) -> None:
-    report.fact("Standard errors", "nonparametric, from the dispersion of the units' slopes")
     without = design.units & ~has_slopes
     report.note(
         "no own slopes",
@@ -203,7 +208,7 @@ CCE = Estimator(
     short_title="CCE",
     fit=cce,
     explains="levels",
-    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    covariances={"pooled": (NONPARAMETRIC, *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, IID)},
     requires=("csa",),
     automatic=True,
     weights=True,
@@ -223,7 +228,7 @@ CS_DL = Estimator(
     short_title="CS-DL",
     fit=distributed_lags,
     explains="levels",
-    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    covariances={"pooled": (NONPARAMETRIC, *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, IID)},
     requires=("csa", "leads_lags"),
     automatic=True,
     weights=True,

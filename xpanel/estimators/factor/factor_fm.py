@@ -25,7 +25,19 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
-from xpanel.covariance.sandwich import Covariance
+from xpanel.covariance.base import (
+    Covariance,
+    CovarianceEstimator,
+    require_positive,
+)
+from xpanel.covariance.choices import (
+    MODEL,
+    SANDWICH_FIRST,
+)
+from xpanel.covariance.sandwich import (
+    SANDWICH,
+    report_hac,
+)
 from xpanel.estimators.base import Estimate, Estimator, Option, Options
 from xpanel.estimators.cointegration.differences import differences
 from xpanel.estimators.cointegration.fully_modified import (
@@ -37,11 +49,6 @@ from xpanel.estimators.cointegration.fully_modified import (
     pooled_estimate,
     sample_covariance,
     unit_covariances,
-)
-from xpanel.estimators.core.covariance import (
-    SANDWICH_FIRST,
-    report_hac,
-    require_positive,
 )
 from xpanel.estimators.factor.extraction import (
     as_columns,
@@ -141,7 +148,7 @@ class FactorModel:
                 "Factor FM estimators are defined for linear relations. For a polynomial use "
                 f"csa() in place of factors(...), or {option(method='fmols')} without it."
             )
-        if options.cov != "model":
+        if options.cov is not MODEL:
             return
         plain = all(each.degrees and not each.other for each in meanings)
         one_way = all(
@@ -222,7 +229,7 @@ def _updated(
         if not moving.any():
             break
 
-    if options.cov == "model":
+    if options.cov is MODEL:
         n_t_squared = (design.periods.max(axis=1) * X.sample.nobs)[:, None]
         cov = _model_based(6 * (c / n_t_squared)[..., None] * inverse(Omega_i.vv[:, 0]), report)
     else:
@@ -253,11 +260,11 @@ def bias_corrected_ols(design: Design, options: Options, report: Report) -> Esti
     return model.described(pooled_estimate(X, beta, _model_based(V, report)), step)
 
 
-def default_cov(spec: ModelSpec) -> str:
+def default_cov(spec: ModelSpec) -> CovarianceEstimator:
     """The paper's covariance for the paper's model, and the sample sandwich for any other."""
     plain = [(effect.groups, effect.slopes) for effect in spec.effects] == [(("entity",), ())]
     declared = any(power.declared for term in spec.plain_terms for power in term.powers)
-    return "model" if plain and not declared else "sandwich"
+    return MODEL if plain and not declared else SANDWICH
 
 
 def _model_based(cov: Array, report: Report) -> Covariance:
@@ -290,7 +297,7 @@ CUP_FM = Estimator(
     short_title="CUP-FM",
     fit=cup_fm,
     explains="levels",
-    covariances={"pooled": ("model", *SANDWICH_FIRST)},
+    covariances={"pooled": (MODEL, *SANDWICH_FIRST)},
     default_covariance=default_cov,
     requires=("factors",),
     unmet_condition=_stationary_factors,
@@ -311,7 +318,7 @@ TWO_STEP_FM = Estimator(
     short_title="2SFM",
     fit=two_step_fm,
     explains="levels",
-    covariances={"pooled": ("model", *SANDWICH_FIRST)},
+    covariances={"pooled": (MODEL, *SANDWICH_FIRST)},
     default_covariance=default_cov,
     requires=("factors",),
     unmet_condition=_stationary_factors,
@@ -331,7 +338,7 @@ BIAS_CORRECTED_OLS = Estimator(
     short_title="BC-OLS",
     fit=bias_corrected_ols,
     explains="levels",
-    covariances={"pooled": ("model",)},
+    covariances={"pooled": (MODEL,)},
     requires=("factors",),
     unmet_condition=_stationary_factors,
     kernel_poolings=("pooled",),

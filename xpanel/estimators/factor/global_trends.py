@@ -21,12 +21,17 @@ from xpanel._utils.arrays import Array, diagonal
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.messages import option
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.cointegration.fully_modified import Blocks, over_units, unit_covariances
-from xpanel.estimators.core.covariance import (
-    report_hac,
+from xpanel.covariance.base import (
     require_positive,
 )
+from xpanel.covariance.choices import (
+    MODEL,
+)
+from xpanel.covariance.sandwich import (
+    report_hac,
+)
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.cointegration.fully_modified import Blocks, over_units, unit_covariances
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.estimators.core.sample import project
 from xpanel.estimators.factor.extraction import as_columns
@@ -150,7 +155,7 @@ GLOBAL_CUP_FM = Estimator(
     short_title="CUP-FM",
     fit=cup_fm,
     explains="levels",
-    covariances={"pooled": ("model",)},
+    covariances={"pooled": (MODEL,)},
     requires=("factors",),
     unmet_condition=_integrated_factors,
     automatic=True,
@@ -170,7 +175,7 @@ GLOBAL_CUP_BC = Estimator(
     short_title="CUP-BC",
     fit=cup_bc,
     explains="levels",
-    covariances={"pooled": ("model",)},
+    covariances={"pooled": (MODEL,)},
     requires=("factors",),
     unmet_condition=_integrated_factors,
     kernel_poolings=("pooled",),

@@ -25,13 +25,17 @@ from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count, listing
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Estimator, Options, Squares
-from xpanel.estimators.core.covariance import (
-    SHORT_RUN,
-    pooled_covariance,
+from xpanel.covariance.base import (
+    Scores,
     require_variation,
+)
+from xpanel.covariance.choices import (
+    SHORT_RUN,
+)
+from xpanel.covariance.sandwich import (
     sum_of_squares,
 )
+from xpanel.estimators.base import Estimate, Estimator, Options, Squares
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
 from xpanel.estimators.core.regression import pooled_rows, regress
 from xpanel.estimators.core.sample import Sample, effect_coefficients, project
@@ -240,7 +244,7 @@ def ife(design: Design, options: Options, report: Report) -> Estimate:
 
     Z = pooled_regression(sample, report)[0]
     u = residuals_of(sample.data, Z)
-    cov, shares = pooled_covariance(design, sample.data, Z, u, df, options, report)
+    cov, shares = options.cov.of_pooled(Scores(design, sample.data, Z, u, df), options, report)
     rss = sum_of_squares(u).sum(axis=1)
     require_variation(cov, Z.bread, rss / df)
     report.statistic("rss", rss)

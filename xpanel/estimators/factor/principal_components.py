@@ -17,12 +17,16 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
-from xpanel.estimators.core.covariance import (
+from xpanel.covariance.choices import (
     CLUSTER_FIRST,
     MEAN_GROUP,
 )
+from xpanel.covariance.clusters import NONPARAMETRIC
+from xpanel.covariance.sandwich import (
+    IID,
+)
+from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
 from xpanel.estimators.factor.cce import common_effects
 from xpanel.estimators.factor.extraction import (
     as_columns,
@@ -92,7 +96,7 @@ PC1 = Estimator(
     short_title="PC1",
     fit=pc1,
     explains="levels",
-    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    covariances={"pooled": (NONPARAMETRIC, *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, IID)},
     requires=("factors",),
     break_search=True,
     r_squared=True,
@@ -108,7 +112,7 @@ PC2 = Estimator(
     short_title="PC2",
     fit=pc2,
     explains="levels",
-    covariances={"pooled": ("nonparametric", *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, "iid")},
+    covariances={"pooled": (NONPARAMETRIC, *CLUSTER_FIRST), "mean_group": (*MEAN_GROUP, IID)},
     requires=("factors",),
     break_search=True,
     r_squared=True,

@@ -23,10 +23,16 @@ from scipy import special
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Option, Options
-from xpanel.estimators.core.covariance import (
-    pooled_covariance,
+from xpanel.covariance.base import (
+    Covariance,
+    Scores,
 )
+from xpanel.covariance.clusters import CLUSTER
+from xpanel.covariance.robust import JACKKNIFE, ROBUST
+from xpanel.covariance.sandwich import (
+    HETERO,
+)
+from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Option, Options
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
 from xpanel.estimators.core.sample import project
 from xpanel.formula.design import Design
@@ -35,18 +41,26 @@ from xpanel.transforms.series import autocorrelation, masked
 QUANTILE = "quantile"
 QUARTILES = (0.25, 0.5, 0.75)
 PARTS = ("location", "scale")
-Quantiles = Annotated[
-    Any, Option(list, "A list, which becomes the dim 'quantile', or one. The default is quartiles.")
-]
 
 
-def read_quantiles(given: Any) -> float | tuple[float, ...]:
+def _read_quantiles(given: Any) -> float | tuple[float, ...]:
     is_single = isinstance(given, numbers.Real)
     values = list(given) if np.ndim(given) == 1 else [given]
     valid = all(isinstance(each, numbers.Real) and 0 < float(each) < 1 for each in values)
     if not (values and valid) or len(set(values)) < len(values):
         raise XPanelError(f"quantiles are distinct numbers between 0 and 1, not {given!r}.")
     return float(given) if is_single else tuple(map(float, values))
+
+
+Quantiles = Annotated[
+    Any,
+    Option(
+        list,
+        "A list, which becomes the dim 'quantile', or one. The default is quartiles.",
+        parse=_read_quantiles,
+        default=QUARTILES,
+    ),
+]
 
 
 def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantiles) -> Estimate:
@@ -74,9 +88,9 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
     on_q = ((tau_ - below) * sparsity_ - (e + q_ * v) / mean(s)) * mask
     options = replace(options, small_sample=bool(options.small_sample))
 
-    def covariance(errors: Array, corrections: Array | None = None) -> Array:
-        arguments = (design, sample.data, location, errors, sample.df_resid, options, report)
-        return pooled_covariance(*arguments, corrections=corrections)
+    def covariance(errors: Array, corrections: Array | None = None) -> Covariance:
+        scores = Scores(design, sample.data, location, errors, sample.df_resid, corrections)
+        return options.cov.of_pooled(scores, options, report)
 
     of_parts = [covariance(errors).matrix for errors in (e, v)]
     cov = covariance(e + q_ * v, on_q[..., None] * (c / n[:, None])[:, None, None])
@@ -147,7 +161,7 @@ MMQR = Estimator(
     short_title="MMQR",
     fit=mmqr,
     explains="levels",
-    covariances={"pooled": ("cluster", "hetero", "robust")},
+    covariances={"pooled": (CLUSTER, HETERO, ROBUST, JACKKNIFE)},
     break_search=True,
     predicts=True,
     bootstrap="units",

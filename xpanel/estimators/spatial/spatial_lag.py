@@ -28,13 +28,17 @@ from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.errors import MixedSlicesError, XPanelError
 from xpanel._utils.messages import listing, option, option_name
 from xpanel._utils.notes import Report
-from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.covariance import (
+from xpanel.covariance.base import (
+    Scores,
+)
+from xpanel.covariance.choices import (
     CLUSTER_FIRST,
     SANDWICH_FIRST,
-    pooled_covariance,
+)
+from xpanel.covariance.sandwich import (
     unit_long_run_variances,
 )
+from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.leads_lags import Regressor, with_leads_and_lags
 from xpanel.estimators.core.pooled import fit_pooled, pooled_regression, residuals_of
 from xpanel.estimators.core.sample import project
@@ -83,12 +87,12 @@ def fit_in_two_steps(
     residuals = residuals_of(sample.data, fit)
     means = ratio(residuals.sum(axis=2), design.periods)[..., None] * design.mask
     later_shares = None
-    if options.cov in ("sandwich", "standard"):
+    if options.cov.long_run:
         variances = unit_long_run_variances(residuals - means, design.mask, options, aside)
         second = fit.bread * np.mean(variances, axis=1, where=design.units)[:, None, None]
     else:
-        second, later_shares = pooled_covariance(
-            design, sample.data, fit, residuals, sample.df_resid, options, aside
+        second, later_shares = options.cov.of_pooled(
+            Scores(design, sample.data, fit, residuals, sample.df_resid), options, aside
         )
 
     # The first step converges faster, so the two are uncorrelated in the limit.

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from xpanel._utils.arrays import Array
+from xpanel.covariance.base import Influence
 from xpanel.covariance.long_run import LongRun, long_run_covariance
-from xpanel.estimators.core.regression import Regression
 from xpanel.formula.design import Design
 from xpanel.formula.orders import Order
 from xpanel.formula.spec import Term
@@ -38,7 +38,7 @@ def contrasts(design: Design) -> Array:
     return np.reshape(columns, (-1, len(terms))).T
 
 
-def without_controls(fit: Regression, controls: Array) -> Array:
+def without_controls(fit: Influence, controls: Array) -> Array:
     """The influence map of the regression in which the contrasts `controls` are zero."""
     if not controls.size:
         return fit.influence_map
@@ -46,7 +46,7 @@ def without_controls(fit: Regression, controls: Array) -> Array:
 
 
 def control_covariances(
-    data: Array, fit: Regression, controls: Array, residuals: Array, mask: Array, hac: LongRun
+    data: Array, fit: Influence, controls: Array, residuals: Array, mask: Array, hac: LongRun
 ) -> Array:
     """Each unit's part of the variance that comes through the `controls`."""
 
@@ -61,7 +61,7 @@ def control_covariances(
     return knock_on.mT @ gather_units(kernel_sums, data, influence_map, residuals, mask) @ knock_on
 
 
-def with_paths_refitted(fit: Regression, params: Array, design: Design) -> Array:
+def with_paths_refitted(fit: Influence, params: Array, design: Design) -> Array:
     """`params`, with those of trends and breaks at least squares given the rest, as effects are."""
     terms = [column.term for column in design.regressors]
     is_path = np.array([isinstance(term, Term) and design.meaning.is_path(term) for term in terms])
@@ -71,7 +71,7 @@ def with_paths_refitted(fit: Regression, params: Array, design: Design) -> Array
     )
 
 
-def _knock_on(fit: Regression, controls: Array) -> Array:
+def _knock_on(fit: Influence, controls: Array) -> Array:
     """How an error in each contrast moves all the coefficients."""
     rows = controls.T @ fit.bread
     return inverse(rows @ controls) @ rows
