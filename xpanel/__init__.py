@@ -25,6 +25,7 @@ from xpanel.result import Result
 
 if TYPE_CHECKING:
     from xpanel import datasets, simulate
+    from xpanel.api.tables import compare, describe, unit_root_table
     from xpanel.api.tests import (
         break_test,
         cd_test,
@@ -38,9 +39,6 @@ if TYPE_CHECKING:
     from xpanel.panel.join import join
     from xpanel.reporting.diagnosis import Diagnosis, diagnose
     from xpanel.reporting.diagnostic import Diagnostic
-    from xpanel.reporting.tables.comparison import compare
-    from xpanel.reporting.tables.description import describe
-    from xpanel.reporting.tables.unit_roots import unit_root_table
 
 _register_old_modules()
 
@@ -86,9 +84,9 @@ _DEFERRED = {
     "break_test": "api.tests",
     "cd_test": "api.tests",
     "coint_test": "api.tests",
-    "compare": "reporting.tables.comparison",
+    "compare": "api.tables",
     "datasets": "datasets",
-    "describe": "reporting.tables.description",
+    "describe": "api.tables",
     "diagnose": "reporting.diagnosis",
     "granger_test": "api.tests",
     "hausman": "api.tests",
@@ -98,7 +96,7 @@ _DEFERRED = {
     "simulate": "simulate",
     "slope_test": "api.tests",
     "unit_root": "api.tests",
-    "unit_root_table": "reporting.tables.unit_roots",
+    "unit_root_table": "api.tables",
 }
 
 

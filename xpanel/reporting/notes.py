@@ -17,6 +17,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+from xpanel._utils.errors import XPanelError, message_of
 from xpanel._utils.messages import InPython, Keywords, Message, count, in_python, joined, listing
 from xpanel._utils.notes import SEVERITIES, Note, Setting
 from xpanel.reporting.text import WIDTH, one_line, wrapped
@@ -116,26 +117,41 @@ def footnotes(
     column may give it the title ``""``.
     """
     first_note: dict[str, Note] = {}
-    columns: dict[str, dict[str, None]] = {}
+    titles_by_text: dict[str, dict[str, None]] = {}
     for title, notes in notes_by_column.items():
         for note in notes:
             if note.brief or note.severity != "note":
                 text = note.brief or note.finding
                 first_note.setdefault(text, note)
-                columns.setdefault(text, {})[title] = None
+                titles_by_text.setdefault(text, {})[title] = None
 
     wordings = []
     for note in gravest_first(first_note.values()):
         text = note.brief or note.finding
-        about = ", ".join(columns[text])
-        if len(columns[text]) == len(notes_by_column) > 2:
-            about = every_column
-            heading = every_column.capitalize()
+        titles = titles_by_text[text]
+        if len(titles) == len(notes_by_column) > 2:
+            about, heading = every_column, every_column[0].upper() + every_column[1:]
         else:
+            about = ", ".join(titles)
             heading = about or note.severity.capitalize()
         is_for_print = bool(note.brief) or note.severity == "caution"
         in_print = f"{heading}: " + text if is_for_print else ""
         wordings.append(Wording(_on_screen(note, text, about), in_print))
+    return wordings
+
+
+def failure_footnotes(errors_by_cell: Mapping[str, XPanelError]) -> list[Wording]:
+    """Footnotes on the cells that could not be computed.
+
+    Only the screen has the reasons, since an error speaks to the caller.
+    """
+    cells_by_reason: dict[str, list[str]] = {}
+    for cell, error in errors_by_cell.items():
+        cells_by_reason.setdefault(message_of(error), []).append(cell)
+    wordings = []
+    for reason, cells in cells_by_reason.items():
+        sentence = f"{', '.join(cells)}: not computed."
+        wordings.append(Wording(sentence + " " + reason, sentence))
     return wordings
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from xpanel._utils.errors import XPanelError, require_choice, require_integer
+from xpanel._utils.messages import joined
 from xpanel.reporting.formats.model import Cell, Figure, Grid, Row
 from xpanel.reporting.notes import Sentence
 from xpanel.reporting.text import decimal, probability
@@ -42,6 +43,7 @@ class Style(NamedTuple):
         cautions: Any = True,
         beneath: Any = "se",
     ) -> Style:
+        """Check the arguments of `xp.compare` that have these names."""
         labels = {} if labels is None else labels
         if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
             raise XPanelError("labels is a dict of text by term, such as {'log(gdp)': 'Income'}.")
@@ -51,25 +53,25 @@ class Style(NamedTuple):
             raise XPanelError(f"cautions is True or False, not {cautions!r}.")
         require_choice("beneath", beneath, BENEATH)
         digits = require_integer("digits", digits, 0, 15)
-        notes = names("notes", notes, " To leave out our own, pass cautions=False.")
+        notes = text_list("notes", notes, " To leave out our own, pass cautions=False.")
         return cls(
             digits, _star_levels(stars), dict(labels), caption or "", notes, cautions, beneath
         )
 
     def label(self, name: str) -> str:
+        """The user's text for a term, a variable or a statistic; by default its name."""
         return self.labels.get(name, name)
 
     def figure(self, value: float, pvalue: float = 1.0) -> Figure:
-        earned = "*" * sum(bool(pvalue < level) for level in self.stars)
-        return Figure(decimal(value, self.digits), earned)
+        """A rounded number, with a star for each level that `pvalue` is below."""
+        n_stars = sum(bool(pvalue < level) for level in self.stars)
+        return Figure(decimal(value, self.digits), "*" * n_stars)
 
     def estimate(self, row: Mapping[Any, Any]) -> tuple[Figure, Figure]:
         """For a row of a table of estimates: the estimate, and what stands beneath it."""
-        error, lower, upper = (
-            decimal(row[k], self.digits) for k in ("std_error", "lower", "upper")
-        )
+        lower, upper = decimal(row["lower"], self.digits), decimal(row["upper"], self.digits)
         beneath = {
-            "se": f"({error})",
+            "se": f"({decimal(row['std_error'], self.digits)})",
             "t": f"({row['tstat']:.2f})",
             "p": f"[{probability(row['pvalue'])}]",
             "ci": f"[{lower}, {upper}]",
@@ -77,18 +79,23 @@ class Style(NamedTuple):
         return self.figure(row["estimate"], row["pvalue"]), Figure(beneath[self.beneath])
 
     def star_legend(self, aside: str = "") -> str:
+        """``* p < 0.1, ** p < 0.05.``, or nothing if there are no stars."""
+        if not self.stars:
+            return ""
         levels = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(self.stars, 1))
-        return levels and f"{levels}{aside}."
+        return f"{levels}{aside}."
 
     def grid(
         self,
         header: Row,
         sections: list[list[Row]],
         legend: list[str],
-        footnotes: Sequence[Sentence],
+        footnotes: Sequence[Sentence] = (),
     ) -> Grid:
-        notes: list[Sentence] = [" ".join(filter(None, legend)), *self.notes]
-        notes += footnotes if self.cautions else []
+        """A table, and under it the `legend` as one paragraph, the user's notes, and ours."""
+        notes: list[Sentence] = [joined(" ", filter(None, legend)), *self.notes]
+        if self.cautions:
+            notes += footnotes
         return Grid(header, sections, notes, self.caption)
 
 
@@ -97,10 +104,12 @@ def paired_rows(label: str, pairs: Sequence[tuple[Cell, Cell]]) -> list[Row]:
     return [[label, *(upper for upper, _ in pairs)], ["", *(lower for _, lower in pairs)]]
 
 
-def names(option: str, given: Any, advice: str = "") -> list[str]:
-    """From None, one text or several."""
-    if given is None or isinstance(given, str):
-        return [] if given is None else [given]
+def text_list(option: str, given: Any, advice: str = "") -> list[str]:
+    """The value of an `option` that takes None, one text or several, as a list."""
+    if given is None:
+        return []
+    if isinstance(given, str):
+        return [given]
     listed = list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(each, str) for each in listed):
         raise XPanelError(f"{option} is text or a list of texts, not {given!r}.{advice}")
@@ -108,6 +117,7 @@ def names(option: str, given: Any, advice: str = "") -> list[str]:
 
 
 def _star_levels(stars: Any) -> list[float]:
+    """The significance levels, that of one star first."""
     if stars is None or isinstance(stars, bool):
         return list(STARS) if stars else []
     levels = list(stars) if isinstance(stars, Iterable) else [stars]

@@ -1,11 +1,8 @@
-"""The variables that a table is asked to list.
-
-`xp.describe`.
-"""
+"""Descriptive statistics overall, between units and within them: the table of `xp.describe`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,17 +18,76 @@ from xpanel.formula.lexer import refuse_shadowed_aliases
 from xpanel.formula.parser import code_of
 from xpanel.panel.calendar import Freq
 from xpanel.panel.layout import Layout
-from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Categories, Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.reporting.formats.exports import Exports
-from xpanel.reporting.formats.model import Figure, Page, Row
+from xpanel.reporting.formats.model import Cell, Figure, Page, Row
 from xpanel.reporting.names import panel_shape
 from xpanel.reporting.plots.canvas import literal
 from xpanel.reporting.plots.series import by_unit
-from xpanel.reporting.tables.cells import Style, names
+from xpanel.reporting.tables.cells import Style, text_list
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import all_observed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COUNTS = {"nobs": "Obs.", "n_units": "Units"}
+_SHOWN = {
+    "mean": "Mean",
+    "sd": "SD",
+    "sd_between": "Between",
+    "sd_within": "Within",
+    "min": "Min",
+    "max": "Max",
+}
+_ROUNDING = 1e-14
+_LEGEND = (
+    "Between is the standard deviation (SD) of the units' means, and within that of the deviations "
+    "from them."
+)
+
+
+class Description(Exports):
+    """The table that `xp.describe` returns."""
+
+    def __init__(self, values: dict[str, Array], layout: Layout, style: Style) -> None:
+        self._values, self._layout, self._style = values, layout, style
+        figures = {name: _statistics(each) for name, each in values.items()}
+        self._figures = pd.DataFrame.from_dict(figures, "index").rename_axis("variable")
+        self._shape = _shape(list(values.values()), layout)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each variable, also with the extremes between and within units."""
+        return self._figures.copy()
+
+    def plot(self, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """One variable, by default the first, over time. This needs the ``plot`` extra.
+
+        Up to ten units are named. More are drawn in grey, under their median and the band that
+        holds nine in ten of them.
+        """
+        known = {self._style.label(name): name for name in self._values}
+        known |= {name: name for name in self._values}
+        variable = next(iter(known)) if variable is None else variable
+        if not isinstance(variable, str) or variable not in known:
+            raise XPanelError(f"The table has no variable {variable!r}. {suggest(variable, known)}")
+        ax = by_unit(np.asarray(self._values[known[variable]])[0], self._layout, ax)
+        ax.set_ylabel(literal(self._style.label(known[variable])))
+        return ax
+
+    def _pages(self) -> list[Page]:
+        style = self._style
+        rows: list[Row] = []
+        for name, figures in self._figures.iterrows():
+            counts = [Figure(f"{figures[key]:,.0f}") for key in _COUNTS]
+            moments: list[Cell] = [
+                "" if np.isnan(figures[key]) else style.figure(figures[key]) for key in _SHOWN
+            ]
+            rows.append([style.label(str(name)), *counts, *moments])
+        header: Row = ["", *_COUNTS.values(), *_SHOWN.values()]
+        grid = style.grid(header, [rows], [self._shape, _LEGEND])
+        return [Page("", [grid._replace(flush_right=True)])]
 
 
 def read_variables(
@@ -42,10 +98,10 @@ def read_variables(
     freq: Freq,
     context: Mapping[str, Any] | None,
 ) -> tuple[Panel, dict[str, Array]]:
-    """By each name or expression: its values in the cells that the panel has."""
+    """The panel, and the values ``(1, unit, time)`` of each name or expression that is `given`."""
     whole = open_panel(data, [], entity, time, freq)
     context = read_context(context)
-    wanted = names("variables", given) if given is not None else _numeric(whole)
+    wanted = _numeric_variables(whole) if given is None else text_list("variables", given)
     if not wanted:
         raise XPanelError("There is no numeric variable to list. Name some.")
     codes = {}
@@ -70,7 +126,8 @@ def read_variables(
     return panel, read
 
 
-def _numeric(panel: Panel) -> list[str]:
+def _numeric_variables(panel: Panel) -> list[str]:
+    """Those that hold some number and vary by unit or period, in the order of the data."""
     source, keys = panel.source, set(panel.layout.roles.keys)
     if isinstance(source, xr.Dataset):
         kinds = {
@@ -85,144 +142,54 @@ def _numeric(panel: Panel) -> list[str]:
     return [name for name, kind in kinds.items() if kind in "biuf" and isinstance(name, str)]
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+def _statistics(values: Array) -> dict[str, float]:
+    """Those of Stata's ``xtsum``, for one variable ``(1, unit, time)``.
 
-_COUNTS = {"nobs": "Obs.", "n_units": "Units"}
-_SHOWN = {
-    "mean": "Mean",
-    "sd": "SD",
-    "sd_between": "Between",
-    "sd_within": "Within",
-    "min": "Min",
-    "max": "Max",
-}
-_LEGEND = (
-    "Between is the standard deviation (SD) of the units' means, and within that of the deviations "
-    "from them."
-)
-
-
-class Description(Exports):
-    """The table that `xp.describe` returns."""
-
-    def __init__(self, values: dict[str, Array], layout: Layout, style: Style) -> None:
-        self._values, self._layout, self._style = values, layout, style
-        figures = {name: _figures(each) for name, each in values.items()}
-        self._figures = pd.DataFrame.from_dict(figures, "index").rename_axis("variable")
-        counts = [gather_units(lambda v: (v == v).any(axis=2), each) for each in values.values()]
-        complete = map_units(
-            lambda all_: all_observed(all_[0] == all_[0], all_), [*values.values()]
-        )
-        self._shape = panel_shape(layout, np.asarray(complete)[0], np.any(counts, axis=0)[0])
-
-    def tidy(self) -> pd.DataFrame:
-        """One row for each variable, also with the extremes between and within units."""
-        return self._figures.copy()
-
-    def plot(self, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """One variable, by default the first, over time. This needs the ``plot`` extra.
-
-        Up to ten units are named. More are drawn in grey, under their median and the band that
-        holds nine in ten of them.
-        """
-        known = {self._style.label(name): name for name in self._values}
-        known |= {name: name for name in self._values}
-        variable = next(iter(known)) if variable is None else variable
-        if not isinstance(variable, str) or variable not in known:
-            raise XPanelError(f"The table has no variable {variable!r}. {suggest(variable, known)}")
-        ax = by_unit(np.asarray(self._values[known[variable]])[0], self._layout, ax)
-        ax.set_ylabel(literal(self._style.label(known[variable])))
-        return ax
-
-    def _pages(self) -> list[Page]:
-        style = self._style
-        rows: list[Row] = [
-            [
-                style.label(str(name)),
-                *(Figure(f"{own[key]:,.0f}") for key in _COUNTS),
-                *(style.figure(own[key]) if own[key] == own[key] else "" for key in _SHOWN),
-            ]
-            for name, own in self._figures.iterrows()
-        ]
-        header: Row = ["", *_COUNTS.values(), *_SHOWN.values()]
-        grid = style.grid(header, [rows], [self._shape, _LEGEND], [])
-        return [Page("", [grid._replace(flush_right=True)])]
-
-
-@within_memory("The description")
-def describe(
-    data: Any,
-    variables: str | Sequence[str] | None = None,
-    *,
-    digits: int = 3,
-    labels: Mapping[str, str] | None = None,
-    caption: str | None = None,
-    notes: str | Sequence[str] | None = None,
-    entity: Entity = None,
-    time: str | None = None,
-    freq: Freq = None,
-    context: Mapping[str, Any] | None = None,
-) -> Description:
-    """Summarise variables overall, between units and within them, with the panel's shape and gaps.
-
-    The figures are those of Stata's ``xtsum``. Each variable is taken on all its own observations.
-
-    Parameters
-    ----------
-    data : Dataset or DataFrame
-    variables : str or list, optional
-        Names, or expressions such as ``"log(gdp)"``. By default, all numeric variables.
-    digits, labels, caption, notes : optional
-        As in `xp.compare`.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    Description
-        A table in every format. ``plot(variable)`` draws the units' series.
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> table = xp.describe(xp.datasets.load("produc"), ["log(gsp)", "unemp"])
-    >>> table.tidy().loc["unemp", ["sd_between", "sd_within"]].round(2).tolist()
-    [1.27, 1.84]
+    "Between" figures are of the units' means, each counted once. "Within" figures are of
+    ``x[i, t] - mean[i] + overall mean``.
     """
-    style = Style.read(digits, False, labels, caption, notes)
-    panel, read = read_variables(data, variables, entity, time, freq, context)
-    return Description(read, panel.layout, style)
+    by_unit = [each[0] for each in gather_units(_unit_moments, values)]
+    has_data = by_unit[0] > 0
+    lengths, means, squares, lowest, highest = (each[has_data] for each in by_unit)
+    nobs, n_units, mean = lengths.sum(), len(lengths), np.average(means, weights=lengths)
 
-
-def _figures(values: Array) -> dict[str, float]:
-    def moments(values: Array) -> tuple[Array, ...]:
-        n = np.count_nonzero(values == values, axis=2)
-        means = ratio(np.nansum(values, axis=2), n)
-        squares = np.nansum((values - means[..., None]) ** 2, axis=2)
-        return n, means, squares, np.fmin.reduce(values, axis=2), np.fmax.reduce(values, axis=2)
-
-    parts = [each[0] for each in gather_units(moments, values)]
-    n, means, squares, low, high = (each[parts[0] > 0] for each in parts)
-    nobs, mean = n.sum(), np.average(means, weights=n)
-    within = np.sum(squares, where=low < high)  # a constant's deviations are only rounding
-    between = np.sum((means - means.mean()) ** 2) * (np.ptp(means) > 1e-14 * np.abs(mean))
+    # A constant's deviations are only rounding, and so are those of means that are all equal.
+    within = np.sum(squares, where=lowest < highest)
+    between, overall = 0.0, within
+    if np.ptp(means) > _ROUNDING * np.abs(mean):
+        between = np.sum((means - means.mean()) ** 2)
+        overall = within + lengths @ (means - mean) ** 2
     return {
         "nobs": int(nobs),
-        "n_units": len(n),
-        "mean_periods": nobs / len(n),
+        "n_units": n_units,
+        "mean_periods": nobs / n_units,
         "mean": mean,
-        "sd": _root(within + n @ (means - mean) ** 2 * (between > 0), nobs - 1),
-        "sd_between": _root(between, len(n) - 1),
-        "sd_within": _root(within, nobs - 1),
-        "min": low.min(),
-        "max": high.max(),
+        "sd": _standard_deviation(overall, nobs - 1),
+        "sd_between": _standard_deviation(between, n_units - 1),
+        "sd_within": _standard_deviation(within, nobs - 1),
+        "min": lowest.min(),
+        "max": highest.max(),
         "min_between": means.min(),
         "max_between": means.max(),
-        "min_within": (low - means).min() + mean,
-        "max_within": (high - means).max() + mean,
+        "min_within": (lowest - means).min() + mean,
+        "max_within": (highest - means).max() + mean,
     }
 
 
-def _root(squares: float, df: int) -> float:
+def _unit_moments(values: Array) -> tuple[Array, ...]:
+    """Each unit's count, mean, sum of squares about that mean, minimum and maximum."""
+    lengths = np.count_nonzero(~np.isnan(values), axis=2)
+    means = ratio(np.nansum(values, axis=2), lengths)
+    squares = np.nansum((values - means[..., None]) ** 2, axis=2)
+    return lengths, means, squares, np.fmin.reduce(values, axis=2), np.fmax.reduce(values, axis=2)
+
+
+def _standard_deviation(squares: float, df: int) -> float:
     return float(np.sqrt(squares / df)) if df else np.nan
+
+
+def _shape(variables: list[Array], layout: Layout) -> str:
+    """The panel's size, balance and gaps, counting the cells in which every variable is known."""
+    has_data = [gather_units(lambda block: ~np.isnan(block).all(axis=2), v) for v in variables]
+    complete = map_units(lambda blocks: all_observed(~np.isnan(blocks[0]), blocks), variables)
+    return panel_shape(layout, np.asarray(complete)[0], np.any(has_data, axis=0)[0])

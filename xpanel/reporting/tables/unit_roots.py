@@ -1,27 +1,29 @@
-"""`xp.unit_root_table`."""
+"""Several unit-root tests of several variables: the table of `xp.unit_root_table`."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from xpanel._utils.errors import PanelError, XPanelError, require_choice
-from xpanel._utils.notes import Note, collected_warnings, warn
+from xpanel._utils.arrays import Array
+from xpanel._utils.errors import PanelError, XPanelError, message_of, require_choice
+from xpanel._utils.messages import joined
+from xpanel._utils.notes import Note, NoteKind, collected_warnings, warn
 from xpanel.diagnostics.core.unit_regression import TREND_NAMES
 from xpanel.diagnostics.unit_roots.unit_root import FIRST_GENERATION, WITH_FACTORS, unit_root
-from xpanel.panel.calendar import Freq
-from xpanel.panel.roles import Entity
+from xpanel.panel.layout import Layout
 from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Cell, Figure, Page, Row, Subhead
-from xpanel.reporting.notes import Wording, footnotes, setting_lines
-from xpanel.reporting.tables.cells import Style, names, paired_rows
-from xpanel.reporting.tables.description import read_variables
-from xpanel.reporting.tables.tests import not_computed
+from xpanel.reporting.notes import Wording, failure_footnotes, finding_and_advice, footnotes
+from xpanel.reporting.tables.cells import Style, paired_rows, text_list
 from xpanel.reporting.text import decimal
 from xpanel.transforms.series import difference
+
+NOT_COMPUTED = NoteKind("not_computed", "warning", "A test cannot be computed.", "{reason}")
 
 _TITLES = {
     "cips": "CIPS",
@@ -33,9 +35,13 @@ _TITLES = {
 }
 _CRITICAL = ("critical_10", "critical_5", "critical_1")
 _FORMS = {"level": "Levels", "difference": "First differences"}
+_BOOTSTRAP = "a bootstrap that keeps the series' dynamics and dependence"
+_SIMULATION = "simulation at the panel's size"
 
 
 class Case(NamedTuple):
+    """One cell of the table. `form` is ``"level"`` or ``"difference"``."""
+
     form: str
     trend: str
     variable: str
@@ -51,12 +57,11 @@ class UnitRootTable(Exports):
 
     def tidy(self) -> pd.DataFrame:
         """One row for each test: ``stat``, ``pvalue``, and critical values at 10%, 5% and 1%."""
-        rows = [
-            case._asdict()
-            | test.tidy().iloc[0][["stat", "pvalue"]].to_dict()
-            | {name: test.details[name].item() for name in (*_CRITICAL, "n_units")}
-            for case, test in self._done.items()
-        ]
+        rows = []
+        for case, test in self._done.items():
+            first_statistic = test.tidy().iloc[0][["stat", "pvalue"]].to_dict()
+            details = {name: test.details[name].item() for name in (*_CRITICAL, "n_units")}
+            rows.append(case._asdict() | first_statistic | details)
         return pd.DataFrame(rows).set_index(list(Case._fields))
 
     def _pages(self) -> list[Page]:
@@ -64,152 +69,121 @@ class UnitRootTable(Exports):
         tests = list(dict.fromkeys(case.test for case in self._outcomes))
         sections: dict[tuple[str, str], list[Row]] = {}
         for form, trend, variable in dict.fromkeys(case[:3] for case in self._outcomes):
-            heading = Subhead(_FORMS[form] + f", with {TREND_NAMES[trend]}" * (trend != "n"))
-            rows = sections.setdefault((form, trend), [[heading, *[""] * len(tests)]])
+            heading = _FORMS[form]
+            if trend != "n":
+                heading += f", with {TREND_NAMES[trend]}"
+            rows = sections.setdefault((form, trend), [[Subhead(heading), *[""] * len(tests)]])
             cells = [self._cells(figures.get((form, trend, variable, test))) for test in tests]
             rows += paired_rows(style.label(variable), cells)
-        header: Row = ["", *map(_TITLES.__getitem__, tests)]
+        header: Row = ["", *(_TITLES[test] for test in tests)]
         legend = ["5% critical values in brackets.", style.star_legend(), *self._methods()]
-        return [Page("", [style.grid(header, list(sections.values()), legend, self._remarks())])]
+        return [Page("", [style.grid(header, list(sections.values()), legend, self._footnotes())])]
 
-    def _cells(self, own: dict[str, float] | None) -> tuple[Cell, Cell]:
-        if own is None:
+    def _cells(self, figures: dict[str, float] | None) -> tuple[Cell, Cell]:
+        """The statistic, and its 5% critical value."""
+        if figures is None:
             return "n/a", ""
-        critical = own["critical_5"]
-        beneath = (
-            Figure(f"[{decimal(critical, self._style.digits)}]") if critical == critical else ""
-        )
-        return self._style.figure(own["stat"], own["pvalue"]), beneath
+        statistic = self._style.figure(figures["stat"], figures["pvalue"])
+        if math.isnan(figures["critical_5"]):
+            return statistic, ""
+        return statistic, Figure(f"[{decimal(figures['critical_5'], self._style.digits)}]")
 
     def _methods(self) -> list[str]:
         """Each test's name, null and lags; and where the critical values come from."""
-        described: dict[str, tuple[Diagnostic, dict[str, None]]] = {}
-        facts = {
-            case: setting_lines(test._record.slices[0].settings)
-            for case, test in self._done.items()
-        }
+        runs: dict[str, list[Diagnostic]] = {}
         for case, test in self._done.items():
-            described.setdefault(case.test, (test, {}))[1][facts[case]["Lags"]] = None
-        sentences = []
-        for name, (test, lags) in described.items():
-            statistic = next(iter(test._record.tails))
-            title = test.title if statistic in test.title else f"{test.title}, {statistic}"
-            sentences.append(f"{_TITLES[name]}: {title}; lags: {' or '.join(lags)}.")
-        nulls: dict[str, list[str]] = {}
-        for name, (test, _) in described.items():
-            nulls.setdefault(test.null, []).append(_TITLES[name])
-        sentences += [f"Null of {', '.join(own)}: {null}." for null, own in nulls.items()]
-        sources = {
-            "a bootstrap that keeps the series' dynamics and dependence"
-            if "P-values" in own
-            else "simulation at the panel's size"
-            for own in facts.values()
-        }
-        return [
-            *sentences,
-            f"Critical values and p-values are from {', or '.join(sorted(sources))}.",
-        ]
+            runs.setdefault(_TITLES[case.test], []).append(test)
 
-    def _remarks(self) -> list[Wording]:
-        said: dict[str, list[Note]] = {}
+        sentences: list[str] = []
+        columns_by_null: dict[str, list[str]] = {}
+        sources = set()
+        for column, tests in runs.items():
+            first = tests[0]
+            statistic = next(iter(first._record.tails))
+            title = first.title if statistic == column else f"{first.title}, {statistic}"
+            settings = [test._record.slices[0].settings for test in tests]
+            lags = joined(" or ", dict.fromkeys(each["lags"].text for each in settings))
+            sentences.append(f"{column}: {title}; lags: " + lags + ".")
+            columns_by_null.setdefault(first.null, []).append(column)
+            sources |= {_BOOTSTRAP if "p_values" in each else _SIMULATION for each in settings}
+        for null, columns in columns_by_null.items():
+            sentences.append(f"Null of {', '.join(columns)}: {null}.")
+        sentences.append(f"Critical values and p-values are from {', or '.join(sorted(sources))}.")
+        return sentences
+
+    def _footnotes(self) -> list[Wording]:
+        notes: dict[str, list[Note]] = {}
+        failures: dict[str, XPanelError] = {}
         for case, outcome in self._outcomes.items():
-            variable = self._style.label(case.variable)
-            variable += " in differences" * (case.form == "difference")
-            variable += " with a trend" * (case.trend == "ct")
-            own = said.setdefault(f"{_TITLES[case.test]} of {variable}", [])
+            place = f"{_TITLES[case.test]} of {self._style.label(case.variable)}"
+            if case.form == "difference":
+                place += " in differences"
+            if case.trend == "ct":
+                place += " with a trend"
+            notes.setdefault(place, [])
             if isinstance(outcome, Diagnostic):
-                own += outcome.notes
+                notes[place] += outcome.notes
             else:
-                own.append(not_computed(outcome))
-        return footnotes(said, "all tests")
+                failures[place] = outcome
+        return [*footnotes(notes, "all tests"), *failure_footnotes(failures)]
 
 
-def unit_root_table(
-    data: Any,
-    variables: str | Sequence[str] | None = None,
-    *,
-    tests: str | Sequence[str] = ("cips", "ips", "llc"),
-    trend: str | Sequence[str] = "c",
-    lags: int | str | None = None,
-    bootstrap: int | None = None,
-    seed: int = 0,
-    digits: int = 2,
-    stars: bool | Sequence[float] = True,
-    labels: Mapping[str, str] | None = None,
-    caption: str | None = None,
-    notes: str | Sequence[str] | None = None,
-    cautions: bool = True,
-    entity: Entity = None,
-    time: str | None = None,
-    freq: Freq = None,
-    context: Mapping[str, Any] | None = None,
-) -> UnitRootTable:
-    """Test several variables for unit roots by several tests, in levels and in differences.
-
-    Parameters
-    ----------
-    data, variables
-        As in `xp.describe`.
-    tests : list
-        Of those of `xp.unit_root`. Of Fisher's statistics the table has P.
-    trend : {"c", "ct", "n"} or list
-        The deterministic terms in levels; a list gives a section to each. Differences have a
-        constant, unless this is ``"n"``.
-    lags, bootstrap, seed : optional
-        As in `xp.unit_root`. Hadri's test has no bootstrap, and takes only a number of lags.
-    digits, stars, labels, caption, notes, cautions : optional
-        As in `xp.compare`.
-    entity, time, freq, context : optional
-        As in `xp.fit`.
-
-    Returns
-    -------
-    UnitRootTable
-        A table in every format, with each statistic's 5% critical value. That comes from the same
-        null as its p-value, and so differs between variables. ``tidy()`` has all three levels.
-
-    References
-    ----------
-    Pesaran (2007); Im, Pesaran and Shin (2003); Levin, Lin and Chu (2002).
-
-    Examples
-    --------
-    >>> import xpanel as xp
-    >>> states = xp.datasets.load("produc")
-    >>> table = xp.unit_root_table(states, "log(gsp)", tests="cips", trend="ct", bootstrap=0)
-    >>> table.tidy()["stat"].round(2).tolist()
-    [-0.77, -1.42]
-    """
-    style = Style.read(digits, stars, labels, caption, notes, cautions)
-    tests, trends = names("tests", tests), names("trend", trend)
+def read_choices(tests: Any, trend: Any) -> tuple[list[str], list[str]]:
+    """Check the arguments of `xp.unit_root_table` that have these names, and make lists of them."""
+    tests, trends = text_list("tests", tests), text_list("trend", trend)
     for test in tests or [""]:
         require_choice("tests", test, (*WITH_FACTORS, *FIRST_GENERATION))
     if not trends:
         raise XPanelError("trend is 'c', 'ct', 'n' or a list of them.")
-    panel, read = read_variables(data, variables, entity, time, freq, context)
-    roles = panel.layout.roles
-    forms = [*(("level", each) for each in trends), ("difference", "n" if trends == ["n"] else "c")]
+    return tests, trends
 
-    def run(case: Case) -> Diagnostic | PanelError:
-        values = read[case.variable]
-        values = values if case.form == "level" else difference(values)
-        options: dict[str, Any] = {"lags": lags, "bootstrap": bootstrap, "seed": seed}
-        if case.test == "hadri":
-            options = {"lags": None if isinstance(lags, str) else lags}
-        series = panel.layout.restore(values, name=case.variable)
-        options |= {"entity": roles.entity, "time": roles.time, "freq": roles.freq}
-        try:
-            return Diagnostic(unit_root(series, test=case.test, trend=case.trend, **options))
-        except PanelError as error:
-            return error
 
-    cases = [Case(*form, name, test) for form in forms for name in read for test in tests]
-    with collected_warnings() as messages:
-        outcomes = {case: run(case) for case in cases}
+def run_unit_root_tests(
+    variables: Mapping[str, Array],
+    layout: Layout,
+    tests: Sequence[str],
+    trends: Sequence[str],
+    options: Mapping[str, Any],
+    warns: bool,
+) -> dict[Case, Diagnostic | PanelError]:
+    """Each test of each variable, in levels for each trend and then in differences.
+
+    A test that cannot be computed has its error in its place. Warnings become the table's
+    footnotes; for a table that is to have none, `warns` issues them instead.
+    """
+    forms = [("level", trend) for trend in trends]
+    forms.append(("difference", "n" if list(trends) == ["n"] else "c"))
+    cases = [Case(*form, name, test) for form in forms for name in variables for test in tests]
+    with collected_warnings() as warnings:
+        outcomes = {case: _run(case, variables[case.variable], layout, options) for case in cases}
     failures = [each for each in outcomes.values() if isinstance(each, PanelError)]
     if len(failures) == len(cases):
         raise failures[0]
-    if not cautions:  # They are then not under the table, and must not be lost.
-        for message in dict.fromkeys([*(each.finding for each in messages), *map(str, failures)]):
-            warn(message)
-    return UnitRootTable(outcomes, style)
+    if warns:
+        warnings += [NOT_COMPUTED(reason=message_of(error)) for error in failures]
+        for note in {finding_and_advice(note): note for note in warnings}.values():
+            warn(note)
+    return outcomes
+
+
+def _run(
+    case: Case, values: Array, layout: Layout, options: Mapping[str, Any]
+) -> Diagnostic | PanelError:
+    if case.form == "difference":
+        values = difference(values)
+    if case.test == "hadri":  # It has no bootstrap, and no criterion for its lags.
+        options = {"lags": None if isinstance(options["lags"], str) else options["lags"]}
+    series, roles = layout.restore(values, name=case.variable), layout.roles
+    try:
+        record = unit_root(
+            series,
+            test=case.test,
+            trend=case.trend,
+            entity=roles.entity,
+            time=roles.time,
+            freq=roles.freq,
+            **options,
+        )
+    except PanelError as error:
+        return error
+    return Diagnostic(record)
