@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from xpanel._utils.errors import FormulaError
+from xpanel._utils.errors import FormulaError, message_of
 from xpanel.formula.lexer import ALIASES, NAME, QUOTED_OR_STRING, Lexeme, lex, mark
 
 MAX_POWER = 20
@@ -34,6 +34,7 @@ RANGE = ast.LShift
 
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 _AS_PYTHON = {"^": "**", ":": "<<", "{": "(", "}": ")", "!": "~"}
+_OPERATIONS = ("+", "-", "*", "/", "**", "~", "&", "|")
 _ALLOWED = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.List, ast.Tuple),
     *(ast.Name, ast.Constant, ast.Load, ast.USub, ast.UAdd, ast.Invert, ast.BitAnd, ast.BitOr),
@@ -54,22 +55,16 @@ def read_expression(lexemes: Sequence[Lexeme]) -> ast.expr:
             raise mark(lexeme, f"{lexeme.text!r} has no meaning in a formula.")
         else:
             pieces.append(_CONSTANTS.get(lexeme.text) or _AS_PYTHON.get(lexeme.text, lexeme.text))
-    if sum(piece in ("+", "-", "*", "/", "**", "~", "&", "|") for piece in pieces) > MAX_OPERATIONS:
+    if sum(piece in _OPERATIONS for piece in pieces) > MAX_OPERATIONS:
         raise mark(lexemes, f"An expression may have at most {MAX_OPERATIONS} operations.")
     try:
         tree = ast.parse(" ".join(pieces), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise mark(lexemes, "This is not a valid expression.") from None
     for node in ast.walk(tree):
-        if not isinstance(node, _ALLOWED) or (
-            (isinstance(node, ast.Call) and not isinstance(node.func, ast.Name))
-            or (isinstance(node, ast.keyword) and node.arg is None)
-        ):
+        if not _is_allowed(node):
             raise mark(lexemes, "Only arithmetic, comparisons and function calls are allowed here.")
-        if isinstance(node, ast.Compare) and any(
-            isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
-            for side in (node.left, *node.comparators)
-        ):
+        if _has_unbracketed_comparison(node):
             raise mark(lexemes, "Put each comparison in brackets, as in I((a > 0) & (b < 1)).")
         if isinstance(node, ast.Name):
             node.id = names[node.id]
@@ -78,7 +73,24 @@ def read_expression(lexemes: Sequence[Lexeme]) -> ast.expr:
     try:
         return _Simplifier().visit(tree)
     except FormulaError as error:
-        raise mark(lexemes, str(error)) from None
+        raise mark(lexemes, message_of(error)) from None
+
+
+def _is_allowed(node: ast.AST) -> bool:
+    """Only a named function can be called, and never with ``**arguments``."""
+    if isinstance(node, ast.Call):
+        return isinstance(node.func, ast.Name)
+    if isinstance(node, ast.keyword):
+        return node.arg is not None
+    return isinstance(node, _ALLOWED)
+
+
+def _has_unbracketed_comparison(node: ast.AST) -> bool:
+    """Python reads ``a > 0 & b < 1`` as ``a > (0 & b) < 1``, which nobody means."""
+    if not isinstance(node, ast.Compare):
+        return False
+    operators = [side.op for side in (node.left, *node.comparators) if isinstance(side, ast.BinOp)]
+    return any(isinstance(each, ast.BitAnd | ast.BitOr) for each in operators)
 
 
 @lru_cache(maxsize=1024)
@@ -91,13 +103,15 @@ def spell(tree: ast.expr) -> str:
     """The canonical spelling of a tree as a term of a formula."""
     if is_atom(tree):
         return _unparse(tree)
-    if (degree := exponent(tree)) is not None and isinstance(tree, ast.BinOp):
+    degree = exponent(tree)
+    if degree is not None and isinstance(tree, ast.BinOp):
         base = spell(tree.left) if is_atom(tree.left) else f"I({_unparse(tree.left)})"
         return f"{base}**{degree:.15g}"
     return f"I({_unparse(tree)})"
 
 
 def quote(name: str) -> str:
+    """A name as a formula has it: in backticks, if it could not be read without them."""
     return name if re.fullmatch(NAME, name) and name not in _CONSTANTS else f"`{name}`"
 
 
@@ -111,7 +125,13 @@ def is_call(node: ast.expr, *functions: str) -> bool:
     return isinstance(node, ast.Call) and name_of(node) in functions
 
 
+def elements(node: ast.expr) -> list[ast.expr]:
+    """The items of a list or tuple. Anything else counts as a list of one."""
+    return node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
+
+
 def is_atom(node: ast.expr) -> bool:
+    """Whether an expression is a name or a call, and so needs no ``I(...)`` as a term."""
     return isinstance(node, ast.Name | ast.Call)
 
 
@@ -127,13 +147,17 @@ def number(node: ast.expr) -> float | None:
     """The value of arithmetic on numbers alone, in floats so that it cannot grow without bound."""
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
         value = number(node.operand)
-        return -value if value is not None and isinstance(node.op, ast.USub) else value
+        if value is not None and isinstance(node.op, ast.USub):
+            return -value
+        return value
     try:
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             return float(node.value)  # type: ignore[arg-type]
         if isinstance(node, ast.BinOp) and type(node.op) in ARITHMETIC:
             left = number(node.left)
-            right = None if left is None else number(node.right)
+            if left is None:
+                return None
+            right = number(node.right)
             return None if right is None else float(ARITHMETIC[type(node.op)](left, right))
     except (ArithmeticError, TypeError):
         return math.inf
@@ -142,7 +166,8 @@ def number(node: ast.expr) -> float | None:
 
 def literal(node: ast.expr, option: str) -> Any:
     """The value of an argument that must be a constant."""
-    if (value := number(node)) is not None:
+    value = number(node)
+    if value is not None:
         return int(value) if value.is_integer() and abs(value) < 1e15 else value
     if isinstance(node, ast.Constant):
         return node.value
@@ -150,11 +175,15 @@ def literal(node: ast.expr, option: str) -> Any:
 
 
 def bind(call: ast.expr, *parameters: str, positional: int | None = None) -> dict[str, ast.expr]:
-    """A call's arguments by the names of the function's parameters."""
+    """A call's arguments by the names of the function's parameters.
+
+    Only the first `positional` parameters, by default all, may be given without their names.
+    """
     assert isinstance(call, ast.Call)
     bound = dict(zip(parameters[:positional], call.args, strict=False))
     named = {str(keyword.arg): keyword.value for keyword in call.keywords}
-    if len(call.args) > len(bound) or named.keys() - (set(parameters) - bound.keys()):
+    still_open = set(parameters) - bound.keys()
+    if len(call.args) > len(bound) or not named.keys() <= still_open:
         by_name = parameters[positional:] if positional is not None else ()
         usage = ", ".join(f"{name}=" if name in by_name else name for name in parameters)
         raise FormulaError(f"The arguments of {name_of(call)} are ({usage}).")
@@ -167,8 +196,10 @@ def variables(node: ast.expr, skip: tuple[str, ...] = ()) -> Iterator[str]:
         yield name_of(node)
     elif isinstance(node, ast.Call):
         arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if is_call(node, "slag", "C"):  # their other arguments are weights and contrasts
+            arguments = arguments[:1]
         if name_of(node) not in skip:
-            for argument in arguments[:1] if name_of(node) in ("slag", "C") else arguments:
+            for argument in arguments:
                 yield from variables(argument, skip)
     else:
         for child in ast.iter_child_nodes(node):
@@ -177,6 +208,7 @@ def variables(node: ast.expr, skip: tuple[str, ...] = ()) -> Iterator[str]:
 
 
 def _unparse(tree: ast.expr) -> str:
+    """Python's spelling of a tree, but with ``x**2`` and ``1:2``; quoted text is left alone."""
     return re.sub(
         rf"({QUOTED_OR_STRING})| (\*\*) | (<<) ",
         lambda match: match[1] or match[2] or ":",
@@ -185,13 +217,16 @@ def _unparse(tree: ast.expr) -> str:
 
 
 class _Simplifier(ast.NodeTransformer):
+    """Resolves aliases, ``I(...)``, ``Q(...)`` and the power 1, so that spellings agree."""
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
         if is_call(node, *ALIASES):
             node.func = ast.Name(ALIASES[name_of(node)], ast.Load())
         if is_call(node, "lag", "lead", "diff"):
             for keyword in node.keywords:  # R's names for the order
-                keyword.arg = "n" if keyword.arg in ("k", "lag", "lead") else keyword.arg
+                if keyword.arg in ("k", "lag", "lead"):
+                    keyword.arg = "n"
         if not is_call(node, "I", "Q"):
             return node
         if len(node.args) != 1 or node.keywords:

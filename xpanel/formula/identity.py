@@ -1,16 +1,14 @@
-"""Which series an expression is, whatever its spelling.
+"""Which series an expression is, whatever its spelling, and which terms hold a given series.
 
 ``lag(log(x))``, ``log(lag(x, 1))``, ``lead(ln(x), -1)`` and ``stationary(lag(np.log(x)))`` have one
 identity. It serves only to compare expressions: labels keep the user's spelling.
-
-The terms of a formula that hold its own response.
 """
 
 from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -32,21 +30,24 @@ class Shifted(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def identity(code: str) -> str:
-    return spell(_at_lag(*_normal(tree_of(code))))
+    """The spelling that all expressions for the same series share."""
+    return _identity_of(tree_of(code))
 
 
 def shifted(code: str) -> Shifted:
+    """An expression taken apart into a series, its lag and its outer spatial lags."""
     tree, lag = _normal(tree_of(code))
     weights: list[WeightsKey] = []
     return Shifted(spell(_peeled(tree, weights)), lag, tuple(weights))
 
 
 def is_part_of(part: str, whole: str) -> bool:
+    """Whether the series `part` occurs anywhere in the expression `whole`."""
     nodes = [node for node in ast.walk(tree_of(whole)) if isinstance(node, ast.expr)]
     # A variable may be called C or exp, like a function.
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     wanted = identity(part)
-    return any(spell(_at_lag(*_normal(n))) == wanted for n in nodes if n not in functions)
+    return any(_identity_of(node) == wanted for node in nodes if node not in functions)
 
 
 @lru_cache(maxsize=4096)
@@ -70,8 +71,14 @@ def without_spatial_lags(code: str) -> str:
 
 
 def calls(code: str, *functions: str) -> bool:
+    """Whether an expression calls one of these functions, at any depth."""
     nodes = ast.walk(tree_of(code))
     return any(is_call(node, *functions) for node in nodes if isinstance(node, ast.Call))
+
+
+def _identity_of(node: ast.expr) -> str:
+    series, lag = _normal(node)
+    return spell(_at_lag(series, lag))
 
 
 def _normal(node: ast.expr) -> tuple[ast.expr, int]:
@@ -95,6 +102,7 @@ def _normal(node: ast.expr) -> tuple[ast.expr, int]:
 
 
 def _normal_call(call: ast.Call) -> tuple[ast.expr, int]:
+    """`_normal` for a call. A lag moves out through whatever works period by period."""
     name, function = name_of(call), plain_name(name_of(call))
     if function in ELEMENTWISE:
         operands, lag = _at_common_lag(call.args)
@@ -159,6 +167,9 @@ class _Without(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+# -------------------- Dynamic terms
+
+# The label of the speed of adjustment in an error-correction model.
 ADJUSTMENT = "adjustment"
 
 
@@ -170,11 +181,11 @@ def terms_of_the_response(spec: ModelSpec) -> list[Term]:
         shifts = calls(code, *SHIFTS) or calls(response, *SHIFTS)
         return shifts and is_part_of(unshifted(response), unshifted(code))
 
-    return [t for t in spec.plain_terms if any(is_dynamic(factor.code) for factor in t.factors)]
+    return _terms_where(spec, is_dynamic)
 
 
 def change_label(label: str, lag: int) -> str:
-    """What a short-run coefficient is called."""
+    """The label of a short-run coefficient: that of a series' difference at this lag."""
     return f"lag(diff({label}), {lag})" if lag else f"diff({label})"
 
 
@@ -186,4 +197,9 @@ def lag_places(labels: Sequence[str], series: str) -> dict[int, int]:
 
 def terms_with(spec: ModelSpec, code: str) -> list[Term]:
     """The terms of which an expression is a part."""
-    return [t for t in spec.plain_terms if any(is_part_of(code, f.code) for f in t.factors)]
+    return _terms_where(spec, lambda whole: is_part_of(code, whole))
+
+
+def _terms_where(spec: ModelSpec, holds: Callable[[str], bool]) -> list[Term]:
+    """The terms with a factor for whose code the condition holds."""
+    return [term for term in spec.plain_terms if any(holds(each.code) for each in term.factors)]

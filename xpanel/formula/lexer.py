@@ -1,6 +1,7 @@
-"""Formula text as lexemes that remember where the user typed them.
+"""A formula as the user typed it: its lexemes, errors that point at them, and foreign spellings.
 
-Spellings from R, Stata and EViews: those that we accept, and advice for the others.
+Of the spellings of R, Stata and EViews we accept a few, the `ALIASES`. The others get an error
+that shows ours.
 """
 
 from __future__ import annotations
@@ -25,6 +26,11 @@ OPENERS = {"(": ")", "[": "]", "{": "}"}
 
 
 class Lexeme(NamedTuple):
+    """A piece of `text` that begins at `start` in the whole `source`.
+
+    Its `kind` is "name", "quoted" (a name in backticks), "string", "number" or "symbol".
+    """
+
     kind: str
     text: str
     start: int
@@ -36,6 +42,7 @@ class Lexeme(NamedTuple):
 
 
 def lex(source: str) -> list[Lexeme]:
+    """Cut a formula, an expression or a hypothesis into lexemes."""
     if len(source) > MAX_LENGTH:
         raise FormulaError(f"The text has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")
     return [
@@ -46,13 +53,16 @@ def lex(source: str) -> list[Lexeme]:
 
 def mark(lexemes: Lexeme | Sequence[Lexeme], message: str) -> FormulaError:
     """An error that shows the text with `lexemes` underlined."""
-    first, last = (lexemes, lexemes) if isinstance(lexemes, Lexeme) else (lexemes[0], lexemes[-1])
+    if isinstance(lexemes, Lexeme):
+        lexemes = [lexemes]
+    first, last = lexemes[0], lexemes[-1]
     line = re.sub(r"\s", " ", first.source)
     carets = " " * first.start + "^" * (last.end - first.start)
-    return FormulaError(f"{message}\n    {line}\n    {carets}")
+    return FormulaError(message + f"\n    {line}\n    {carets}")
 
 
 def require_balanced(lexemes: Sequence[Lexeme]) -> None:
+    """Insist that every quote and bracket is closed."""
     opened: list[Lexeme] = []
     for lexeme in lexemes:
         if lexeme.text in ("`", "'", '"'):
@@ -61,10 +71,10 @@ def require_balanced(lexemes: Sequence[Lexeme]) -> None:
             opened.append(lexeme)
             if len(opened) > MAX_DEPTH:
                 raise mark(lexeme, f"Brackets may be nested at most {MAX_DEPTH} deep.")
-        elif lexeme.text in OPENERS.values() and (
-            not opened or OPENERS[opened.pop().text] != lexeme.text
-        ):
-            raise mark(lexeme, "This bracket closes nothing.")
+        elif lexeme.text in OPENERS.values():
+            expected = OPENERS[opened.pop().text] if opened else None
+            if lexeme.text != expected:
+                raise mark(lexeme, "This bracket closes nothing.")
     if opened:
         raise mark(opened[-1], "This bracket is never closed.")
 
@@ -73,7 +83,7 @@ def closing(lexemes: Sequence[Lexeme], opening: int) -> int:
     """The place of the bracket that closes the one at `opening`."""
     depth = 0
     for place in range(opening, len(lexemes)):
-        depth += (lexemes[place].text in OPENERS) - (lexemes[place].text in OPENERS.values())
+        depth += _change_of_depth(lexemes[place])
         if depth == 0:
             return place
     raise mark(lexemes[opening], "This bracket is never closed.")
@@ -84,7 +94,7 @@ def split(lexemes: Sequence[Lexeme], *separators: str) -> list[list[Lexeme]]:
     parts: list[list[Lexeme]] = [[]]
     depth = 0
     for lexeme in lexemes:
-        depth += (lexeme.text in OPENERS) - (lexeme.text in OPENERS.values())
+        depth += _change_of_depth(lexeme)
         if depth or lexeme.text not in separators:
             parts[-1].append(lexeme)
         elif not parts[-1]:
@@ -96,10 +106,19 @@ def split(lexemes: Sequence[Lexeme], *separators: str) -> list[list[Lexeme]]:
     return parts
 
 
+def _change_of_depth(lexeme: Lexeme) -> int:
+    if lexeme.text in OPENERS:
+        return 1
+    return -1 if lexeme.text in OPENERS.values() else 0
+
+
+# -------------------- The spellings of other programs
+
 # fixest's and R's names for our functions.
 ALIASES = {"l": "lag", "f": "lead", "d": "diff", "factor": "C", "as.factor": "C"}
 
 _STATA_OPERATOR = re.compile(r"((?:[LFDS]\d{0,4}\.?)+)\.([^\W\d]\w*)", re.IGNORECASE)
+# What to write for a function that we lack.
 _FUNCTIONS = {
     "i": "C(x) for categories, or C(g):x for a slope in each",
     "dlog": "diff(log(x))",
@@ -127,6 +146,7 @@ _SYNTAX = {
 
 
 def syntax_advice(text: str) -> str | None:
+    """Our spelling, if a formula that failed to parse has another program's syntax."""
     return next((advice for form, advice in _SYNTAX.items() if re.search(form, text)), None)
 
 
@@ -134,12 +154,17 @@ def variable_advice(name: str) -> str | None:
     """Our spelling of a name that is not in the data, if it is Stata's or R's syntax."""
     if name in ("T", "F"):
         return "Write True or False in full."
-    if match := re.fullmatch(r"(i|ib\d+|c)\.(\w+)", name):
-        return f"For Stata's {name} write {match[2] if match[1] == 'c' else f'C({match[2]})'}."
-    if len(name) > 100 or not (match := _STATA_OPERATOR.fullmatch(name)):
+    factor_variable = re.fullmatch(r"(i|ib\d+|c)\.(\w+)", name)
+    if factor_variable:
+        prefix, variable = factor_variable.groups()
+        ours = variable if prefix == "c" else f"C({variable})"
+        return f"For Stata's {name} write {ours}."
+    # The pattern could backtrack for long on a very long name.
+    match = _STATA_OPERATOR.fullmatch(name) if len(name) <= 100 else None
+    if match is None:
         return None
-    code = match[2]
-    for letter, digits in reversed(re.findall(r"([LFDS])(\d*)", match[1].upper())):
+    operators, code = match.groups()
+    for letter, digits in reversed(re.findall(r"([LFDS])(\d*)", operators.upper())):
         order = int(digits or 1)
         if letter == "D":  # Stata's D2 is the difference of the difference, and S2 is x - L2.x
             code = "diff(" * min(order, 9) + code + ")" * min(order, 9)
@@ -158,6 +183,7 @@ def function_advice(name: str, order: float | None) -> str | None:
 
 
 def refuse_shadowed_aliases(text: str, context: Mapping[str, Any]) -> None:
+    """Refuse a call such as ``f(x)`` if the user has passed a function `f` too: ours would win."""
     for alias, ours in ALIASES.items():
         if callable(context.get(alias)) and re.search(rf"(?<![\w.]){re.escape(alias)}\s*\(", text):
             raise FormulaError(

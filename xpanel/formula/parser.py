@@ -1,8 +1,7 @@
-"""``response ~ terms | effects`` to a `ModelSpec`.
+"""From ``response ~ terms | effects | endogenous ~ instruments`` to a `ModelSpec`.
 
-Options whose text is a variable's name or an expression, as ``weights="pop"`` is.
-
-Small changes to a formula's text, which keep the rest as the user typed it.
+Also here are the options whose text is a piece of a formula, as ``weights="log(pop)"`` is, and
+small changes to a formula's text that keep the rest as the user typed it.
 """
 
 from __future__ import annotations
@@ -11,9 +10,9 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
-from xpanel._utils.errors import FormulaError
+from xpanel._utils.errors import FormulaError, message_of
 from xpanel.formula.expression import is_call, quote, read_expression, spell, tree_of, variables
 from xpanel.formula.identity import identity
 from xpanel.formula.lexer import (
@@ -41,6 +40,8 @@ from xpanel.formula.spec import (
 )
 from xpanel.formula.terms import Instrumented, marking, read_instrumented, read_operand, read_terms
 
+_Kind = TypeVar("_Kind")
+
 _SHAPE = "A formula reads: response ~ terms | effects | endogenous ~ instruments"
 _SECOND_INSTRUMENTS = "Give all instruments in one part, as in e1 + e2 ~ z1 + z2."
 BREAKS_WITH_INSTRUMENTS = (
@@ -61,8 +62,9 @@ def parse(formula: Any) -> ModelSpec:
     try:
         return _parse_text(formula)
     except FormulaError as error:
-        if advice := syntax_advice(formula[:MAX_LENGTH]):
-            raise FormulaError(f"{error}\n{advice}") from None
+        advice = syntax_advice(formula[:MAX_LENGTH])
+        if advice:
+            raise FormulaError(message_of(error) + "\n" + advice) from None
         raise
 
 
@@ -88,6 +90,7 @@ def parse_groups(text: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=256)
 def _parse_text(text: str) -> ModelSpec:
+    """Cut a formula into its parts, read each, and check that they go together."""
     lexemes = lex(text)
     if not lexemes:
         raise FormulaError(f"The formula is empty. {_SHAPE}")
@@ -108,10 +111,10 @@ def _parse_text(text: str) -> ModelSpec:
         read.append(read_instrumented(last_part))
     endogenous, instruments = _checked_instruments(read, response)
 
-    kinds = {"leads_lags": LeadsLags, "csa": Averages, "factors": CommonFactors, "ardl": Ardl}
-    leads_lags, csa, factors, ardl = (
-        _at_most_one(read, kind, name, parts[0]) for name, kind in kinds.items()
-    )
+    leads_lags = _at_most_one(read, LeadsLags, "leads_lags", parts[0])
+    csa = _at_most_one(read, Averages, "csa", parts[0])
+    factors = _at_most_one(read, CommonFactors, "factors", parts[0])
+    ardl = _at_most_one(read, Ardl, "ardl", parts[0])
     if ardl and leads_lags:
         raise mark(
             parts[0], "ardl(...) has its own lags of the differences. Remove leads_lags(...)."
@@ -125,51 +128,70 @@ def _parse_text(text: str) -> ModelSpec:
         )
     if instruments and breaks:
         raise mark(parts[0], BREAKS_WITH_INSTRUMENTS)
+
+    # These models have an intercept for each unit, whether or not the formula says so.
     has_constants = any(effect.groups == ("entity",) and effect.intercept for effect in effects)
     if (csa or factors or ardl) and not has_constants:
         effects.insert(0, EffectSpec(("entity",)))
-    terms: list[Term | Spatial] = []
-    for each in read:
-        if isinstance(each, Instrumented):
-            terms += each.endogenous
-        elif isinstance(each, Term | Spatial):
-            terms.append(each)
     absorbs_constant = any(effect.intercept for effect in effects)
-    if absorbs_constant:
-        terms = [term for term in terms if term != Term(())]
-    if not terms:
-        raise mark(parts[0], "The model has no coefficient to estimate. Add a regressor.")
-    label, copies = Counter(term.label for term in terms).most_common(1)[0]
-    if copies > 1:
-        raise mark(parts[0], f"More than one term would be labelled {label!r}.")
+    terms = _terms_with_coefficients(read, absorbs_constant, parts[0])
 
-    codes = [f.code for term in terms if isinstance(term, Term) for f in term.factors]
-    if identity(response.code) in map(identity, codes):
-        raise mark(sides[0], "The response is also a regressor. Did you mean its lag?")
-    for tree in (tree_of(identity(code)) for code in codes):
-        operands = getattr(tree, "args", [])[:1]
-        if is_call(tree, "slag") and identity(response.code) in map(spell, operands):
-            raise mark(parts[0], "The spatial lag of the response is endogenous: write spatial(W).")
+    codes = [factor.code for term in terms if isinstance(term, Term) for factor in term.factors]
+    _refuse_response_as_regressor(response, codes, sides[0], parts[0])
     codes = [response.code, *codes, *(slope for effect in effects for slope in effect.slopes)]
     codes += csa.extra if csa else ()
     codes += [factor.code for term in instruments for factor in term.factors]
     names = [name for code in codes for name in variables(tree_of(code))]
     names += [group for effect in effects for group in effect.groups]
     return ModelSpec(
-        " ".join(text.split()) if "`" not in text else text.strip(),
-        response,
-        tuple(terms),
-        tuple(effects),
-        tuple(dict.fromkeys(names)),
-        absorbs_constant,
-        leads_lags,
-        csa,
-        factors,
-        ardl,
-        breaks,
-        endogenous,
-        instruments,
+        # Spaces within backticks belong to a name.
+        text=text.strip() if "`" in text else " ".join(text.split()),
+        response=response,
+        terms=tuple(terms),
+        effects=tuple(effects),
+        names=tuple(dict.fromkeys(names)),
+        absorbs_constant=absorbs_constant,
+        leads_lags=leads_lags,
+        csa=csa,
+        factors=factors,
+        ardl=ardl,
+        breaks=breaks,
+        endogenous=endogenous,
+        instruments=instruments,
     )
+
+
+def _terms_with_coefficients(
+    read: Sequence[object], absorbs_constant: bool, lexemes: Sequence[Lexeme]
+) -> list[Term | Spatial]:
+    """Those among what was read: at least one, and each with a label of its own."""
+    terms: list[Term | Spatial] = []
+    for each in read:
+        if isinstance(each, Instrumented):
+            terms += each.endogenous
+        elif isinstance(each, Term | Spatial):
+            terms.append(each)
+    if absorbs_constant:
+        terms = [term for term in terms if term != Term(())]
+    if not terms:
+        raise mark(lexemes, "The model has no coefficient to estimate. Add a regressor.")
+    label, copies = Counter(term.label for term in terms).most_common(1)[0]
+    if copies > 1:
+        raise mark(lexemes, f"More than one term would be labelled {label!r}.")
+    return terms
+
+
+def _refuse_response_as_regressor(
+    response: Factor, codes: Sequence[str], left: Sequence[Lexeme], right: Sequence[Lexeme]
+) -> None:
+    """Refuse the response, and its ``slag``, among the `codes` of the regressors' factors."""
+    if identity(response.code) in map(identity, codes):
+        raise mark(left, "The response is also a regressor. Did you mean its lag?")
+    for code in codes:
+        tree = tree_of(identity(code))
+        operands = getattr(tree, "args", [])[:1]
+        if is_call(tree, "slag") and identity(response.code) in map(spell, operands):
+            raise mark(right, "The spatial lag of the response is endogenous: write spatial(W).")
 
 
 def _cut_off_instruments(lexemes: list[Lexeme]) -> tuple[list[Lexeme], list[Lexeme]]:
@@ -220,7 +242,10 @@ def _checked_instruments(
     return endogenous, instruments
 
 
-def _at_most_one(terms: Sequence[Any], kind: type, name: str, lexemes: Sequence[Lexeme]) -> Any:
+def _at_most_one(
+    terms: Sequence[object], kind: type[_Kind], name: str, lexemes: Sequence[Lexeme]
+) -> _Kind | None:
+    """The directive of this `kind` among the terms, or None."""
     directives = [term for term in terms if isinstance(term, kind)]
     if len(directives) > 1:
         last = [lexeme for lexeme in lexemes if lexeme.text == name][-1]
@@ -238,12 +263,14 @@ def _read_response(lexemes: Sequence[Lexeme]) -> Factor:
 
 
 def _read_effects(lexemes: Sequence[Lexeme]) -> list[EffectSpec]:
+    """The effects after the bar. As in fixest, ``| 0`` stands for none."""
     if len(lexemes) == 1 and lexemes[0].text in ("0", "1"):
         return []
     return list(dict.fromkeys(_read_effect(part) for part in split(lexemes, "+")))
 
 
 def _read_effect(lexemes: Sequence[Lexeme]) -> EffectSpec:
+    """``group``, ``group[a, b]`` with slopes, or ``group[[a, b]]`` with no intercept."""
     opening = next((place for place, each in enumerate(lexemes) if each.text == "["), None)
     if opening is None:
         return EffectSpec(_read_groups(lexemes))
@@ -251,7 +278,8 @@ def _read_effect(lexemes: Sequence[Lexeme]) -> EffectSpec:
         raise mark(lexemes, "Slopes follow their group and end the effect, as in i^j[t].")
     inside = lexemes[opening + 1 : -1]
     doubled = bool(inside) and inside[0].text == "[" and closing(inside, 0) == len(inside) - 1
-    inside = inside[1:-1] if doubled else inside
+    if doubled:
+        inside = inside[1:-1]
     if not inside:
         raise mark(lexemes, "Name the variable of the slope, as in entity[time].")
     slopes = []
@@ -261,10 +289,12 @@ def _read_effect(lexemes: Sequence[Lexeme]) -> EffectSpec:
             raise mark(part, "Separate slopes with commas, and put arithmetic in I(...).")
         with marking(part):
             slopes += [factor.code for factor in read_factors(tree)]
-    return EffectSpec(_read_groups(lexemes[:opening]), tuple(dict.fromkeys(slopes)), not doubled)
+    groups = _read_groups(lexemes[:opening])
+    return EffectSpec(groups, tuple(dict.fromkeys(slopes)), intercept=not doubled)
 
 
 def _read_groups(lexemes: Sequence[Lexeme]) -> tuple[str, ...]:
+    """The names in ``i^t`` or ``i:t``. Each may stand in ``C(...)`` or ``Q(...)``."""
     groups = []
     for part in split(lexemes, "^", ":"):
         texts = [lexeme.text for lexeme in part]
@@ -282,10 +312,13 @@ def _read_groups(lexemes: Sequence[Lexeme]) -> tuple[str, ...]:
 
 
 def _model_desc_text(description: Any) -> str:
+    """A patsy ``ModelDesc`` written out as a formula."""
+
     def side(terms: Any) -> list[str]:
         return [":".join(map(_factor_text, term.factors)) or "1" for term in terms]
 
     right = side(description.rhs_termlist)
+    # patsy lists the intercept if it is there, and a formula says so if it is not.
     right = [term for term in right if term != "1"] if "1" in right else ["0", *right]
     return f"{' + '.join(side(description.lhs_termlist))} ~ {' + '.join(right or ['1'])}"
 
@@ -299,8 +332,11 @@ def _factor_text(factor: Any) -> str:
     return spell(read_expression(lexemes))
 
 
+# -------------------- Options that name a variable or an expression
+
+
 def code_of(text: str, names: Collection[Hashable]) -> str:
-    """One of the data's `names` needs no backticks, whatever its characters."""
+    """The code of a name or an expression. One of the data's `names` needs no backticks."""
     return quote(text) if text in names else parse_expression(text)
 
 
@@ -312,6 +348,9 @@ def names_in(text: str | None) -> list[str]:
         return list(dict.fromkeys([text, *variables(tree_of(parse_expression(text)))]))
     except FormulaError:
         return [text]
+
+
+# -------------------- Changes to a formula's text
 
 
 def with_averages(spec: ModelSpec) -> str:
@@ -339,6 +378,7 @@ def extended(text: str, terms: Sequence[str], effects: Sequence[str] = ()) -> st
 
 
 def without(text: str, directive: str) -> str:
+    """The formula without one directive, such as ``breaks(...)``."""
     start, end = _place_of(text, directive)
     head, tail = text[:start].rstrip(), text[end:]
     if head.endswith("+"):
@@ -349,6 +389,7 @@ def without(text: str, directive: str) -> str:
 
 
 def _place_of(text: str, directive: str) -> tuple[int, int]:
+    """Where the call of a directive starts and ends in the text."""
     lexemes = lex(text)
     texts = [lexeme.text for lexeme in lexemes]
     place = list(pairwise(texts)).index((directive, "("))

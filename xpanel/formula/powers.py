@@ -1,6 +1,7 @@
-"""From an expression to factors: lag ranges and raw polynomials expand, powers are recorded.
+"""Each factor as a number times powers of series, and the polynomials among a formula's terms.
 
-The polynomials among a formula's terms.
+``I(x**2 / 100)`` is 0.01 times the second power of x, and ``lag(x * d)`` the product of ``lag(x)``
+and ``lag(d)``. Estimators need this because all powers of an I(1) variable share its correction.
 """
 
 from __future__ import annotations
@@ -36,6 +37,7 @@ MAX_EXPANSION = 200
 
 
 def read_factors(tree: ast.expr) -> list[Factor]:
+    """The factors of an expression: several for ``lag(x, 1:2)`` or ``poly(x, 3, raw=True)``."""
     factors = []
     for each in _expand(tree):
         scale, powers = _as_product(each)
@@ -66,6 +68,7 @@ def with_numbers(factor: Factor, numbers: Mapping[str, float]) -> Factor:
 
 
 def _expand(tree: ast.expr) -> list[ast.expr]:
+    """One expression for each lag in a range, and for each power of a raw polynomial."""
     if isinstance(tree, ast.BinOp):
         if isinstance(tree.op, RANGE):
             raise FormulaError(
@@ -94,16 +97,20 @@ def _expand(tree: ast.expr) -> list[ast.expr]:
                 for x in operands
                 for power in range(1, degree + 1)
             ]
-    if is_call(tree, *SHIFTS) and "n" in (arguments := bind(tree, "x", "n")):
-        orders = _orders(arguments["n"], name_of(tree))
-        pairs = _limited(list(itertools.product(operands, orders)))
-        return [ast.Call(tree.func, [x, ast.Constant(n)], []) for x, n in pairs]
+    if is_call(tree, *SHIFTS):
+        arguments = bind(tree, "x", "n")
+        if "n" in arguments:
+            orders = _orders(arguments["n"], name_of(tree))
+            pairs = _limited(list(itertools.product(operands, orders)))
+            return [ast.Call(tree.func, [x, ast.Constant(n)], []) for x, n in pairs]
     return [_with_operand(tree, operand) for operand in operands]
 
 
 def _orders(node: ast.expr, function: str) -> range:
-    is_range = isinstance(node, ast.BinOp) and isinstance(node.op, RANGE)
-    ends = (node.left, node.right) if is_range else (node, node)  # type: ignore[attr-defined]
+    """The orders of a shift, given as one number or as a range in either direction."""
+    ends = (node, node)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, RANGE):
+        ends = (node.left, node.right)
     option = f"The order of {function}"
     lowest = 1 if function == "diff" else -MAX_SHIFT
     first, last = (require_integer(option, literal(end, option), lowest, MAX_SHIFT) for end in ends)
@@ -117,6 +124,7 @@ def _limited(items: list) -> list:
 
 
 def _with_operand(call: ast.Call, operand: ast.expr) -> ast.Call:
+    """The same call with another first argument."""
     call = copy.copy(call)
     call.args = [operand, *call.args[1:]]
     return call
@@ -124,19 +132,22 @@ def _with_operand(call: ast.Call, operand: ast.expr) -> ast.Call:
 
 def _as_product(tree: ast.expr) -> tuple[float, list[Power]]:
     """An expression as a number times powers of series that are no products themselves."""
-    if (constant := number(tree)) is not None:
+    constant = number(tree)
+    if constant is not None:
         return constant, []
     if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.USub):
         scale, powers = _as_product(tree.operand)
         return -scale, powers
     if isinstance(tree, ast.BinOp):
-        if (power := exponent(tree)) is not None:
+        power = exponent(tree)
+        if power is not None:
             return _raised(tree.left, power)
         scale, powers = _as_product(tree.left)
         if isinstance(tree.op, ast.Mult):
             other_scale, other_powers = _as_product(tree.right)
             return scale * other_scale, powers + other_powers
-        if isinstance(tree.op, ast.Div) and (divisor := number(tree.right)):
+        divisor = number(tree.right)
+        if isinstance(tree.op, ast.Div) and divisor:
             return scale / divisor, powers
     if isinstance(tree, ast.Call) and tree.args:
         return _call_as_product(tree)
@@ -144,6 +155,7 @@ def _as_product(tree: ast.expr) -> tuple[float, list[Power]]:
 
 
 def _raised(tree: ast.expr, exponent: float) -> tuple[float, list[Power]]:
+    """`_as_product` for a power of an expression."""
     if exponent % 1:  # the root of a square is not the series again
         return 1.0, [replace(_series(tree), degree=exponent)]
     scale, powers = _as_product(tree)
@@ -152,6 +164,11 @@ def _raised(tree: ast.expr, exponent: float) -> tuple[float, list[Power]]:
 
 
 def _call_as_product(call: ast.Call) -> tuple[float, list[Power]]:
+    """`_as_product` for a call.
+
+    A lag, a lead and ``stationary`` pass through products and powers. A spatial lag passes only
+    through a multiple, since ``W x**2`` is not ``(W x)**2``. Any other call is a series of its own.
+    """
     if plain_name(name_of(call)) == "square":
         return _raised(call.args[0], 2)
     scale, powers = _as_product(call.args[0])
@@ -159,13 +176,13 @@ def _call_as_product(call: ast.Call) -> tuple[float, list[Power]]:
     def applied(power: Power) -> Power:
         series = _series(_with_operand(call, tree_of(power.code)))
         argument = power.argument and applied(power.argument)
-        declared = power.declared
-        return replace(series, degree=power.degree, declared=declared, argument=argument)
+        return replace(series, degree=power.degree, declared=power.declared, argument=argument)
 
     if is_call(call, "stationary"):
         return scale, [_declared(power) for power in powers]
     if is_call(call, "lag", "lead"):
         return scale, [applied(power) for power in powers]
+    # The one series of which the argument is a power, if there is only one.
     inner = powers[0] if len({power.identity for power in powers}) == 1 else None
     if is_call(call, *BASES):
         argument = replace(inner, degree=1) if inner else _series(call.args[0])
@@ -178,12 +195,17 @@ def _call_as_product(call: ast.Call) -> tuple[float, list[Power]]:
 
 
 def _series(tree: ast.expr) -> Power:
+    """An expression as a series of its own: stationary, if all its variables are marked so."""
     declared = any(variables(tree)) and not any(variables(tree, skip=("stationary",)))
     return Power(spell(tree), identity(spell(tree)), declared=declared)
 
 
 def _declared(power: Power) -> Power:
+    """The same power, marked stationary."""
     return replace(power, declared=True, argument=power.argument and _declared(power.argument))
+
+
+# -------------------- Polynomials
 
 
 class Polynomial(NamedTuple):
@@ -204,19 +226,24 @@ class Polynomial(NamedTuple):
 
 
 def polynomials(spec: ModelSpec) -> list[Polynomial]:
+    """The terms that are a whole power of some variable, grouped by that variable."""
     by_series: dict[frozenset[str], dict[int, Term]] = {}
     for term in spec.plain_terms:
         degrees = {power.degree for power in term.powers}
         if len(degrees) != 1 or any(power.argument for power in term.powers):
             continue
-        if (degree := degrees.pop()) % 1 == 0:
+        degree = degrees.pop()
+        if degree % 1 == 0:
             series = frozenset(power.identity for power in term.powers)
             by_series.setdefault(series, {})[int(degree)] = term
     return [_polynomial(series, dict(sorted(terms.items()))) for series, terms in by_series.items()]
 
 
 def full_polynomials(spec: ModelSpec) -> list[Polynomial]:
-    """Those that have each power from 1 to p, of one series that enters the model no other way."""
+    """Those that have each power from 1 to p, of one series that enters the model no other way.
+
+    These span the same space about any centre.
+    """
     full = []
     for each in polynomials(spec):
         users = [
@@ -224,23 +251,23 @@ def full_polynomials(spec: ModelSpec) -> list[Polynomial]:
             for term in spec.plain_terms
             if each.series & {(power.argument or power).identity for power in term.powers}
         ]
-        plain = len(each.series) == 1 and all(len(term.factors) == 1 for term in users)
+        is_plain = len(each.series) == 1 and all(len(term.factors) == 1 for term in users)
+        has_every_power = list(each.terms) == list(range(1, len(users) + 1))
         # Centring mixes lower powers into each, which must not make an exogenous one endogenous.
         is_endogenous = [term in spec.endogenous for term in each.terms.values()]
-        plain = plain and is_endogenous == sorted(is_endogenous)
-        if plain and list(each.terms) == list(range(1, len(users) + 1)):
+        if is_plain and has_every_power and is_endogenous == sorted(is_endogenous):
             full.append(each)
     return full
 
 
 def product_code(codes: list[str]) -> str:
+    """The code of the product of some expressions."""
     return codes[0] if len(codes) == 1 else spell(tree_of(" * ".join(codes)))
 
 
 def _polynomial(series: frozenset[str], terms: dict[int, Term]) -> Polynomial:
-    if linear := terms.get(1):
-        return Polynomial(
-            product_code([factor.code for factor in linear.factors]), series, linear.scale, terms
-        )
+    if 1 in terms:
+        variable = product_code([factor.code for factor in terms[1].factors])
+        return Polynomial(variable, series, terms[1].scale, terms)
     lowest = next(iter(terms.values()))
     return Polynomial(product_code([power.code for power in lowest.powers]), series, 1.0, terms)

@@ -1,4 +1,9 @@
-"""What a formula says, as plain frozen data."""
+"""What a formula says, as plain frozen data.
+
+A *term* is a product of *factors*, as ``x:C(g)`` is. A factor is a variable or an expression, and
+has nothing to do with the common factors of ``factors(2)``. Its *code* is its one canonical
+spelling. A *directive*, or special term, instructs the estimator: ``leads_lags(2)``, ``csa()``.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +60,8 @@ class Term:
         """Each series once, so that ``x:d`` and ``I(d * x)`` have the same."""
         merged: dict[str, Power] = {}
         for power in (power for factor in self.factors for power in factor.powers):
-            if earlier := merged.get(power.identity):
+            earlier = merged.get(power.identity)
+            if earlier is not None:
                 power = replace(earlier, degree=earlier.degree + power.degree)
             merged[power.identity] = power
         return tuple(merged.values())
@@ -68,8 +74,9 @@ class Term:
 
 @dataclass(frozen=True)
 class Spatial:
-    """The spatial lag of the response, instrumented by powers of W up to `order`.
+    """``spatial(W)``: the spatial lag of the response, instrumented by powers of W up to `order`.
 
+    `weights` is the name of W. `dim` is the entity dim that it links, in a panel with several.
     `instruments`, if given, are pairs of a regressor and the one power of W to take of it.
     """
 
@@ -82,7 +89,12 @@ class Spatial:
 
 @dataclass(frozen=True)
 class LeadsLags:
-    """With a `criterion`, the orders are chosen, and `lags` and `leads` are unset."""
+    """``leads_lags(2)``: the leads and lags of the I(1) regressors' differences.
+
+    With a `criterion`, the orders are chosen up to `max_order`, and `lags` and `leads` are unset.
+    `common` gives all units the same coefficients. `system` gives each unit the leads and lags of
+    every unit's regressors.
+    """
 
     lags: int = 0
     leads: int = 0
@@ -94,9 +106,10 @@ class LeadsLags:
 
 @dataclass(frozen=True)
 class Ardl:
-    """Lags in levels: `p` of the response, and `q` of all regressors or of each.
+    """``ardl(p, q)``: lags in levels, `p` of the response and `q` of all regressors or of each.
 
-    With a `criterion` they are the most that a unit may choose.
+    With a `criterion` they are the most that a unit may choose. `common` gives all units the same
+    short-run coefficients.
     """
 
     p: int
@@ -107,10 +120,10 @@ class Ardl:
 
 @dataclass(frozen=True)
 class Averages:
-    """`extra` are variables to average besides those of the model.
+    """``csa()``: cross-section averages of the model's variables, and of the `extra` ones.
 
     Averages `within` are net of the units' own levels. `response_lags` is None if the response's
-    average has the same lags as the others.
+    average has the same `lags` as the others.
     """
 
     lags: int = 0
@@ -121,7 +134,11 @@ class Averages:
 
 @dataclass(frozen=True)
 class CommonFactors:
-    """`count` is None when `criterion` is to choose it; `response_count` serves PC2."""
+    """``factors(r)``: common factors by principal components.
+
+    `count` is None when `criterion` is to choose it, up to `max_count`. `response_count` is the
+    number in the response, for PC2. `integrated` says that the factors are I(1).
+    """
 
     count: int | None
     max_count: int | None = None
@@ -132,9 +149,11 @@ class CommonFactors:
 
 @dataclass(frozen=True)
 class Breaks:
-    """Either known `dates`, or a `rule` that estimates at most `max_count` of them.
+    """``breaks(...)``: known `dates`, or a `rule` that estimates at most `max_count` of them.
 
-    `on` are the regressors whose slopes shift; None means all.
+    `on` are the regressors whose slopes shift; None means all. `levels` says whether the intercept
+    shifts by one ``"common"`` amount, by one for each ``"entity"``, or not at all. `trim` is the
+    least share of the periods in an estimated regime.
     """
 
     dates: tuple[float | str, ...] = ()
@@ -147,6 +166,12 @@ class Breaks:
 
 @dataclass(frozen=True)
 class EffectSpec:
+    """One effect after the bar: coefficients for each combination of the `groups`.
+
+    ``i^t`` has two groups, ``entity[time]`` an intercept and one slope, and ``entity[[time]]`` the
+    slope alone.
+    """
+
     groups: tuple[str, ...]
     slopes: tuple[str, ...] = ()
     intercept: bool = True
@@ -163,10 +188,22 @@ class EffectSpec:
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """`terms` are in formula order. `names` are the variables that the model reads.
+    """A parsed formula.
 
-    `absorbs_constant` says that effects stand in for the intercept. `endogenous` are those of the
-    `terms` for which the user gave the excluded `instruments`, as in ``[e ~ z]``.
+    Attributes
+    ----------
+    text
+        The formula as it was typed, but for its spacing.
+    terms
+        All that has a reported coefficient, in formula order.
+    names
+        The variables that the model reads.
+    absorbs_constant
+        Effects stand in for the intercept, which is then not among the `terms`.
+    leads_lags, csa, factors, ardl, breaks
+        The directive of that name, if the formula has it.
+    endogenous, instruments
+        For ``[e ~ z]``, the `terms` on the left and the excluded instruments on the right.
     """
 
     text: str
@@ -193,14 +230,20 @@ class ModelSpec:
 
     @property
     def plain_terms(self) -> tuple[Term, ...]:
+        """The terms other than the response's spatial lags."""
         return tuple(term for term in self.terms if isinstance(term, Term))
 
     @property
     def regressor_factors(self) -> tuple[Factor, ...]:
-        return tuple(dict.fromkeys(f for term in self.plain_terms for f in term.factors))
+        return _distinct_factors(self.plain_terms)
+
+    @property
+    def instrument_factors(self) -> tuple[Factor, ...]:
+        return _distinct_factors(self.instruments)
 
     @property
     def directives(self) -> frozenset[str]:
+        """The names of the parts that only some estimators accept."""
         names = ("spatial", "leads_lags", "csa", "factors", "ardl", "instruments")
         return frozenset(name for name in names if getattr(self, name))
 
@@ -216,6 +259,11 @@ class ModelSpec:
         return any(term.label in dummies for term in self.terms)
 
 
+def _distinct_factors(terms: tuple[Term, ...]) -> tuple[Factor, ...]:
+    return tuple(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
 def bare(code: str) -> str:
     """A lone name without its backticks; any other code as it is."""
-    return code[1:-1] if code[0] == code[-1] == "`" and code.count("`") == 2 else code
+    is_quoted_name = code[0] == code[-1] == "`" and code.count("`") == 2
+    return code[1:-1] if is_quoted_name else code

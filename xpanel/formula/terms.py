@@ -1,9 +1,10 @@
-"""The right-hand side: we cut it into factors, and formulaic does the algebra of terms.
+"""The right-hand side of a formula: its terms, its instruments and its directives.
 
-formulaic's own tokenizer would drop ``x**2``, reject ``lag(x, 1:2)`` and hand calls to Python. Here
+We cut it into factors, and formulaic does the algebra of terms, such as ``a*b = a + b + a:b``.
+formulaic's own tokenizer would drop ``x**2``, reject ``lag(x, 1:2)`` and hand calls to Python, so
 each factor reaches it as one opaque name.
 
-Terms that instruct the estimator instead of making a column.
+A directive, such as ``leads_lags(2)``, instructs the estimator. Each has a reader in `DIRECTIVES`.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from formulaic.parser.types import ASTNode, Token
 from xpanel._utils.errors import FormulaError, XPanelError, require_choice, require_integer
 from xpanel.formula.expression import (
     bind,
+    elements,
     is_call,
     literal,
     name_of,
@@ -65,6 +67,7 @@ def read_terms(lexemes: Sequence[Lexeme]) -> list[Term | Directive | Instrumente
     if _size(tree) > MAX_TERMS:
         raise mark(lexemes, f"These products expand to more than the limit of {MAX_TERMS:,} terms.")
     terms: list[Term | Directive | Instrumented] = []
+    # A factor that was typed once and is in no term stood after a '-', with nothing to remove.
     unused = {code for code, uses in reader.uses.items() if uses == 1}
     for term in _PARSER.get_terms_from_ast(tree, context={}).root:
         codes = [factor.expr for factor in term.factors if factor.expr != "1"]
@@ -97,6 +100,7 @@ def read_instrumented(lexemes: Sequence[Lexeme]) -> Instrumented:
 
 
 def _read_ordinary_terms(lexemes: Sequence[Lexeme], role: str) -> tuple[Term, ...]:
+    """One side of ``e ~ z``: at least one term, and no directive or intercept."""
     read = read_terms(lexemes)
     terms = [term for term in read if isinstance(term, Term)]
     if len(terms) < len(read):
@@ -150,27 +154,36 @@ def marking(lexemes: Sequence[Lexeme]) -> Iterator[None]:
     try:
         yield
     except XPanelError as error:
+        # As plain text: inside a formula an argument is never a flag of the command line.
         raise mark(lexemes, str(error)) from None
 
 
 class _Reader:
-    """Turns lexemes into formulaic's tokens, checking that operands and operators alternate."""
+    """Turns lexemes into formulaic's `tokens`, checking that operands and operators alternate.
+
+    For each opaque name among the tokens, `meanings` has what it stands for, `places` where it was
+    typed, and `uses` how often. A method that reads from `start` returns the place after its part.
+    """
 
     def __init__(self, lexemes: Sequence[Lexeme]) -> None:
         self.meanings: dict[str, Factor | Directive | Instrumented] = {}
         self.places: dict[str, Sequence[Lexeme]] = {}
         self.uses: Counter[str] = Counter()
         self.tokens = [Token("1", kind="value")]
-        signed = lexemes[0].text in ("+", "-")
-        self._add(lexemes[0].text if signed else "+", "operator")
-        if len(lexemes) == signed:
+        if lexemes[0].text not in ("+", "-"):
+            self._add("+", "operator")
+            self._read(lexemes, top=True)
+        elif len(lexemes) > 1:
+            self._add(lexemes[0].text, "operator")
+            self._read(lexemes[1:], top=True)
+        else:
             raise mark(lexemes, "A term is missing after this.")
-        self._read(lexemes[signed:], top=True)
 
     def _add(self, text: str, kind: str) -> None:
         self.tokens.append(Token(text, kind=kind))
 
     def _read(self, lexemes: Sequence[Lexeme], top: bool = False) -> None:
+        """Operands with operators between them. Only at the `top` can 0 or 1 be the intercept."""
         place = 0
         while True:
             if lexemes[place].text == "(":
@@ -179,7 +192,8 @@ class _Reader:
                 place = self._read_instrumented(lexemes, place)
             elif top and self._is_intercept(lexemes, place):
                 if lexemes[place].text == "0":
-                    self._add("-" if self.tokens.pop().token == "+" else "+", "operator")
+                    sign = self.tokens.pop().token  # "+ 0" means "- 1"
+                    self._add("-" if sign == "+" else "+", "operator")
                 self._add("1", "value")
                 place += 1
             else:
@@ -198,6 +212,7 @@ class _Reader:
         return lexemes[place].text in ("0", "1") and alone
 
     def _read_bracket(self, lexemes: Sequence[Lexeme], start: int) -> int:
+        """``(a + b)``, or ``(a + b)**2``: the terms and their interactions up to that order."""
         end = closing(lexemes, start)
         if end == start + 1:
             raise mark(lexemes[start : end + 1], "These brackets are empty.")
@@ -245,6 +260,7 @@ class _Reader:
         return end
 
     def _read_factor(self, lexemes: Sequence[Lexeme], start: int) -> int:
+        """A factor or a directive. What expands, as ``lag(x, 1:2)`` does, becomes a sum."""
         tree, end = read_operand(lexemes, start)
         with marking(lexemes[start:end]):
             meanings: dict[str, Factor | Directive]
@@ -281,7 +297,11 @@ def _size(node: Any) -> float:
     if node.operator.symbol == "**":
         return total + min(_size(left), MAX_TERMS + 1) ** min(int(right.token), 20)
     a, b = _size(left), _size(right)
-    return total + {":": a * b, "*": a * b + a + b}.get(node.operator.symbol, a + b)
+    by_operator = {":": a * b, "*": a * b + a + b}
+    return total + by_operator.get(node.operator.symbol, a + b)
+
+
+# -------------------- Directives
 
 
 MAX_ORDER = 100
@@ -299,31 +319,48 @@ def _literals(arguments: dict[str, ast.expr]) -> dict[str, Any]:
 
 
 def _order(given: dict[str, Any], name: str, call: str, low: int = 0) -> int | None:
+    """The whole number given as `name`, or None if it is left out."""
     if name not in given:
         return None
     return require_integer(f"In {call}, {name}", given[name], low, MAX_ORDER)
 
 
+def _flag(given: dict[str, Any], name: str, call: str) -> bool:
+    value = given.get(name, False)
+    if not isinstance(value, bool):
+        raise FormulaError(f"In {call}, {name} is True or False.")
+    return value
+
+
+def _keywords(call: ast.Call, *parameters: str) -> dict[str, ast.expr]:
+    """The named arguments of a call that takes any number of others before them."""
+    return bind(ast.Call(call.func, [], call.keywords), *parameters, positional=0)
+
+
 def weights_name(arguments: dict[str, ast.expr], usage: str) -> str:
+    """The name given as the argument ``W``. `usage` is an example for the error."""
     if not isinstance(arguments.get("W"), ast.Name):
         raise FormulaError(f"Name the weights matrix, as in {usage}.")
     return name_of(arguments["W"])
 
 
 def _spatial(call: ast.expr) -> Spatial:
+    """``spatial(W, order=1, dim=None, instruments=[...], powers=[...])``."""
     arguments = bind(call, "W", "order", "dim", "instruments", "powers", positional=3)
     weights = weights_name(arguments, "spatial(W)")
     given = _literals({name: arguments[name] for name in ("order", "dim") if name in arguments})
     order = require_integer("In spatial, order", given.get("order", 1), 1, MAX_SPATIAL_ORDER)
     dim = given.get("dim")
-    label = f"spatial({quote(weights)}{'' if dim is None else f', dim={dim!r}'})"
+    along = "" if dim is None else f", dim={dim!r}"
+    label = f"spatial({quote(weights)}{along})"
     return Spatial(label, weights, order, dim, _instruments(arguments, order))
 
 
 def _instruments(arguments: dict[str, ast.expr], order: int) -> tuple[tuple[Factor, int], ...]:
+    """The pairs of a regressor and a power of W that ``spatial`` is told to use."""
+
     def items(name: str) -> list[ast.expr]:
-        node = arguments.get(name)
-        return [] if node is None else list(getattr(node, "elts", [node]))
+        return elements(arguments[name]) if name in arguments else []
 
     factors = [factor for item in items("instruments") for factor in read_factors(item)]
     if "instruments" in arguments and not factors:
@@ -344,6 +381,7 @@ def _instruments(arguments: dict[str, ast.expr], order: int) -> tuple[tuple[Fact
 
 
 def _leads_lags(call: ast.expr) -> LeadsLags:
+    """``leads_lags(2)``, ``leads_lags(lags=2, leads=1)`` or ``leads_lags("bic", max=4)``."""
     given = _literals(bind(call, "order", "lags", "leads", "max", "common", "system", positional=1))
     common, system = given.get("common", False), given.get("system", False)
     if not (isinstance(common, bool) and isinstance(system, bool)) or (common and system):
@@ -353,10 +391,11 @@ def _leads_lags(call: ast.expr) -> LeadsLags:
         require_choice("In leads_lags, order", criterion, CRITERIA)
         if given.keys() & {"lags", "leads"}:
             raise FormulaError("Give a criterion or fixed orders, not both. max= caps the choice.")
-        return LeadsLags(0, 0, criterion, _order(given, "max", "leads_lags"), common, system)
+        most = _order(given, "max", "leads_lags")
+        return LeadsLags(criterion=criterion, max_order=most, common=common, system=system)
     both = _order(given, "order", "leads_lags")
-    lags, leads = (_order(given, name, "leads_lags") for name in ("lags", "leads"))
-    lags, leads = (both if order is None else order for order in (lags, leads))
+    lags = _order(given, "lags", "leads_lags") if "lags" in given else both
+    leads = _order(given, "leads", "leads_lags") if "leads" in given else both
     if lags is None or leads is None or "max" in given:
         raise FormulaError(
             'Write leads_lags(2), leads_lags(lags=2, leads=1) or leads_lags("bic", max=4).'
@@ -365,13 +404,13 @@ def _leads_lags(call: ast.expr) -> LeadsLags:
 
 
 def _ardl(call: ast.expr) -> Ardl:
+    """``ardl(1, 1)``, ``ardl(2, [0, 1])`` or ``ardl("bic", max=2)``."""
     arguments = bind(call, "p", "q", "max", "common", positional=2)
-    listed = getattr(arguments.get("q"), "elts", None)
+    lists_q = isinstance(arguments.get("q"), ast.List | ast.Tuple)
     given = _literals(
-        {name: each for name, each in arguments.items() if name != "q" or listed is None}
+        {name: each for name, each in arguments.items() if name != "q" or not lists_q}
     )
-    if not isinstance(common := given.get("common", False), bool):
-        raise FormulaError("In ardl, common is True or False.")
+    common = _flag(given, "common", "ardl")
     if isinstance(given.get("p"), str) and "q" not in arguments:
         criterion = given["p"].lower()
         require_choice("In ardl, the criterion", criterion, CRITERIA)
@@ -382,57 +421,52 @@ def _ardl(call: ast.expr) -> Ardl:
     if "p" not in given or "q" not in arguments or "max" in given:
         raise FormulaError('Write ardl(1, 1), ardl(2, [0, 1]) or ardl("bic", max=2).')
     p = require_integer("In ardl, p", given["p"], 1, MAX_ORDER)
-    items = [given["q"]] if listed is None else [literal(item, "q") for item in listed]
+    items = [literal(item, "q") for item in elements(arguments["q"])]
     q = tuple(require_integer("In ardl, q", item, 0, MAX_ORDER) for item in items)
-    return Ardl(p, q[0] if listed is None else q, common=common)
+    return Ardl(p, q if lists_q else q[0], common=common)
 
 
 def _averages(call: ast.expr) -> Averages:
+    """``csa(further, variables, lags=0, within=False, response=None)``."""
     assert isinstance(call, ast.Call)
     if any(number(argument) is not None for argument in call.args):
         raise FormulaError("Give the number of lags by name, as in csa(lags=3).")
-    given = _literals(
-        bind(ast.Call(call.func, [], call.keywords), "lags", "within", "response", positional=0)
-    )
-    if not isinstance(within := given.get("within", False), bool):
-        raise FormulaError("In csa, within is True or False.")
+    given = _literals(_keywords(call, "lags", "within", "response"))
+    within = _flag(given, "within", "csa")
     extra = tuple(factor.code for argument in call.args for factor in read_factors(argument))
-    return Averages(
-        _order(given, "lags", "csa") or 0, extra, within, _order(given, "response", "csa")
-    )
+    lags = _order(given, "lags", "csa") or 0
+    return Averages(lags, extra, within, response_lags=_order(given, "response", "csa"))
 
 
 def _factors(call: ast.expr) -> CommonFactors:
+    """``factors(2)`` or ``factors("ic", max=8)``."""
     given = _literals(bind(call, "r", "max", "response", "integrated", positional=1))
-    if not isinstance(integrated := given.get("integrated", False), bool):
-        raise FormulaError("In factors, integrated is True or False.")
+    integrated = _flag(given, "integrated", "factors")
     if given.get("r") in FACTOR_CRITERIA and "response" not in given:
         most = _order(given, "max", "factors", low=1)
-        return CommonFactors(None, most, None, integrated, given["r"])
+        return CommonFactors(None, max_count=most, integrated=integrated, criterion=given["r"])
     if "r" not in given or "max" in given or isinstance(given["r"], str):
         raise FormulaError(
             'Write factors(2), factors("ic") or factors("ic", max=8). The other criteria are '
             '"ipc", "er" and "gr".'
         )
     count, of_response = (_order(given, name, "factors") for name in ("r", "response"))
-    return CommonFactors(count, None, of_response, integrated)
+    return CommonFactors(count, response_count=of_response, integrated=integrated)
 
 
 def _breaks(call: ast.expr) -> Breaks:
+    """``breaks(1990, 2008)`` or ``breaks("test", max=3)``, with ``on=`` and ``levels=``."""
     assert isinstance(call, ast.Call)
-    named = bind(
-        ast.Call(call.func, [], call.keywords), "on", "levels", "max", "trim", positional=0
-    )
-    items = [item for each in call.args for item in getattr(each, "elts", [each])]
-    dates = tuple(literal(item, "A date") for item in items)
+    named = _keywords(call, "on", "levels", "max", "trim")
+    dates = tuple(literal(item, "A date") for each in call.args for item in elements(each))
     on = None
-    if (node := named.pop("on", None)) is not None:
-        listed = getattr(node, "elts", [node])
-        on = [getattr(item, "value", None) or spell(item) for item in listed]
+    if "on" in named:  # Each may be in quotes or not.
+        on = [getattr(item, "value", None) or spell(item) for item in elements(named.pop("on"))]
     given = _literals(named)
     if len(dates) == 1 and dates[0] in BREAK_RULES:
         return break_search(dates[0], on, **given)
-    if not dates or given.keys() & {"max", "trim"} or any(d is None or d is True for d in dates):
+    are_dates = bool(dates) and not any(date is None or date is True for date in dates)
+    if not are_dates or given.keys() & {"max", "trim"}:
         raise FormulaError(
             'Write breaks(1990, 2008), breaks("2008Q4"), breaks("test", max=3) or breaks("bic").'
         )
@@ -442,17 +476,22 @@ def _breaks(call: ast.expr) -> Breaks:
 def break_search(
     rule: str | None, on: Any, levels: Any = "common", max: Any = 3, trim: Any = 0.15
 ) -> Breaks:
-    """These options, checked."""
+    """The options of a search for breaks, checked, from a formula or from `xp.break_test`."""
     require_choice("levels", levels, ("common", "entity", "none"))
     most = require_integer("The number of breaks", max, 1, MAX_BREAKS)
     if not (isinstance(trim, float) and 0 < trim <= 0.5):
         raise FormulaError(
             f"trim is a share of the periods, above 0 and at most 0.5, not {trim!r}."
         )
-    on = [on] if isinstance(on, str) else on
-    if on is not None and not (isinstance(on, list | tuple) and {*map(type, on)} == {str}):
-        raise FormulaError('on names regressors, as in on="x" or on=["x", "z"]; or it is "level".')
-    return Breaks((), rule, most, None if on is None else tuple(on), levels, trim)
+    if isinstance(on, str):
+        on = [on]
+    if on is not None:
+        if not (isinstance(on, list | tuple) and {*map(type, on)} == {str}):
+            raise FormulaError(
+                'on names regressors, as in on="x" or on=["x", "z"]; or it is "level".'
+            )
+        on = tuple(on)
+    return Breaks(rule=rule, max_count=most, on=on, levels=levels, trim=trim)
 
 
 DIRECTIVES: dict[str, Callable[[ast.expr], Directive]] = {
