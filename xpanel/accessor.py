@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 @xr.register_dataset_accessor("xpanel")
 class PanelAccessor:
+    """The methods of ``ds.xpanel``. Importing xpanel registers them on every Dataset."""
+
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 

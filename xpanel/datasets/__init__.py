@@ -14,6 +14,8 @@ __all__ = ["load"]
 
 @dataclass(frozen=True)
 class _Source:
+    """A bundled panel: its file, its column of units, whom to credit, and what each variable is."""
+
     filename: str
     entity: str
     credit: str
@@ -129,6 +131,7 @@ def _read(filename: str) -> pd.DataFrame:
 
 
 def _contiguity(states: pd.Index) -> xr.DataArray:
+    """The row-standardised matrix of the states that share a border."""
     edges = _read("produc_neighbors.csv")
     weights = pd.crosstab(edges["state"], edges["neighbor"], normalize="index")
     return xr.DataArray(

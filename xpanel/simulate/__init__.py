@@ -5,11 +5,16 @@ its model in ``attrs["formula"]``. A replication depends only on the seed and it
 ``replications=range(500, 600)`` gives the same panels as those of a longer run.
 """
 
-from xpanel.simulate.factor_designs import bai_kao, kapetanios_pesaran_yamagata
+from xpanel.simulate.designs import (
+    bai_kao,
+    dejong_wagner,
+    kapetanios_pesaran_yamagata,
+    melo_leon_saboya,
+    mutl_soegner,
+    spatial_polynomial,
+)
 from xpanel.simulate.like import like
 from xpanel.simulate.runner import monte_carlo
-from xpanel.simulate.spatial_designs import mutl_soegner, spatial_polynomial
-from xpanel.simulate.unit_designs import dejong_wagner, melo_leon_saboya
 
 __all__ = [
     "bai_kao",

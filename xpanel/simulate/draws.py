@@ -18,10 +18,15 @@ from xpanel.panel.roles import Roles, record_roles
 MAX_CELLS = 200_000_000
 # Parameters that a paper draws once are redrawn this often, so that no one draw decides a result.
 REDRAW_EVERY = 100
+_DIM_OF_SIZE = {"n": "i", "m": "j", "t": "t"}
 
 
 class Draws:
-    """One random stream for each replication. Each draw has the replications as its first axis."""
+    """One random stream for each replication. Each draw has the replications as its first axis.
+
+    `sizes` are the design's arguments ``n``, perhaps ``m``, and ``t``. A draw that is `fixed` is
+    shared by each run of `REDRAW_EVERY` replications.
+    """
 
     def __init__(self, replications: int | range, seed: int, **sizes: int) -> None:
         if not isinstance(replications, range):
@@ -48,45 +53,44 @@ class Draws:
 
     def dataset(self, formula: str, truth: Mapping[str, float], **variables: Array) -> xr.Dataset:
         """Variables over the replications and either all dims or time alone, as a panel."""
-        dims = tuple("i" if dim == "n" else "j" if dim == "m" else dim for dim in self.sizes)
         coords: dict[str, Any] = {
-            dim: np.arange(1, size + 1) for dim, size in zip(dims, self.sizes.values(), strict=True)
+            _DIM_OF_SIZE[name]: np.arange(1, size + 1) for name, size in self.sizes.items()
         }
-        data = xr.Dataset(
-            {
-                name: (("replication", *(dims if values.ndim > 2 else ["t"])), values)
-                for name, values in variables.items()
-            },
-            coords | {"replication": np.array(self.replications), "term": list(truth)},
-            {"formula": formula},
-        )
+        dims = tuple(coords)
+        coords |= {"replication": np.array(self.replications), "term": list(truth)}
+        labelled = {}
+        for name, values in variables.items():
+            own_dims = dims if values.ndim > 2 else ("t",)
+            labelled[name] = (("replication", *own_dims), values)
+        data = xr.Dataset(labelled, coords, {"formula": formula})
         data["truth"] = ("term", np.array(list(truth.values()), float))
         return record_roles(data, Roles(dims[:-1], "t"))
 
-    def _draw(self, law: str, shape: tuple[int, ...], fixed: bool) -> Array:
+    def _draw(self, distribution: str, shape: tuple[int, ...], fixed: bool) -> Array:
         if not fixed:
-            return np.stack([getattr(own, law)(shape) for own in self.streams])
-        drawn = {each: getattr(own, law)(shape) for each, own in self._fixed.items()}
+            return np.stack([getattr(own, distribution)(shape) for own in self.streams])
+        drawn = {each: getattr(own, distribution)(shape) for each, own in self._fixed.items()}
         return np.stack([drawn[each] for each in self._rounds])
 
 
 def require_within(low: float, high: float, **values: Any) -> None:
+    """Raise unless each of the named `values` is a number from `low` to `high`."""
     for name, value in values.items():
         if not (isinstance(value, numbers.Real) and low <= float(value) <= high):
             raise XPanelError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
 
 
-def autoregress(shocks: Array, root: Array | float) -> Array:
-    """An AR(1) along the last axis, from zero. `root` has size one on that axis."""
-    series = np.moveaxis(shocks, -1, 0).copy()
-    root = np.asarray(root)[..., 0] if np.ndim(root) else root
+def autoregress(shocks: Array, ar1: Array | float) -> Array:
+    """``u[t] = ar1 * u[t-1] + shocks[t]`` along the last axis, where `ar1` has size one."""
+    series = np.moveaxis(shocks, -1, 0).copy()  # Time comes first, so each step is contiguous.
+    ar1 = np.asarray(ar1)[..., 0] if np.ndim(ar1) else ar1
     for period in range(1, len(series)):
-        series[period] += root * series[period - 1]
+        series[period] += ar1 * series[period - 1]
     return np.ascontiguousarray(np.moveaxis(series, 0, -1))
 
 
 def vector_autoregress(shocks: Array, matrix: Array) -> Array:
-    """A VAR(1) of ``(..., variable, time)``, from zero."""
+    """``w[t] = matrix @ w[t-1] + shocks[t]``, for shocks with axes ``(..., variable, time)``."""
     series = np.moveaxis(shocks, -1, 0).copy()
     for period in range(1, len(series)):
         series[period] += np.einsum("...ab,...b->...a", matrix, series[period - 1])

@@ -1,4 +1,4 @@
-"""`xp.simulate.like`."""
+"""`xp.simulate.like`: look-alike panels of a fit, as Datasets in the user's own variables."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ import xarray as xr
 
 from xpanel._utils.arrays import AXES, Array
 from xpanel._utils.errors import FormulaError, XPanelError
-from xpanel._utils.messages import listing
-from xpanel._utils.notes import warn
-from xpanel.estimators.factor.amg import COMMON_PROCESS
+from xpanel._utils.messages import Listing
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote
 from xpanel.formula.identity import identity
@@ -28,6 +27,13 @@ from xpanel.result import Result
 from xpanel.results.bootstrap import look_alikes
 from xpanel.results.record import Record
 from xpanel.simulate.draws import Draws
+
+REGRESSOR_NOT_REDRAWN = NoteKind(
+    "regressor_not_redrawn",
+    "warning",
+    "{terms} keeps its real values in every panel, since the formula cannot be solved for it.",
+    "To redraw it, make it a variable in the data, and write powers as x + x**2.",
+)
 
 # Weights are returned as a dense variable.
 MAX_UNITS_FOR_WEIGHTS = 5_000
@@ -88,16 +94,14 @@ def like(
             f"New values of {bare(process.response)} cannot be turned into values of one of its "
             "variables. Make the response a variable of its own in the data."
         )
-    if held := [code for code in process.walks if code not in order]:
-        warn(
-            f"{listing(map(bare, held))} keeps its real values in every panel, since the formula "
-            "would not give new ones back. To redraw it, make it a variable of its own in the "
-            "data, and write its powers as x + x**2."
-        )
+    held = [code for code in process.walks if code not in order]
+    if held:
+        warn(REGRESSOR_NOT_REDRAWN(terms=Listing([bare(code) for code in held])))
         process = look_alikes(record, context, world, "xp.simulate.like", held)
 
     draws = Draws(replications, seed, cells=design.mask.size)
     drawn = process.draw(draws.streams)
+    # What is drawn are terms, such as log(gsp). Solve each for its variable, gsp.
     inputs = dict(record.inputs)
     for code, name in order.items():
         panel = replace(drawn, inputs=dict(inputs), presets=record.weights, _cache={})
@@ -111,8 +115,10 @@ def like(
 def _dataset(
     record: Record, inputs: dict[str, Input], redrawn: set[str], replications: pd.Index
 ) -> xr.Dataset:
+    """The formula's variables, the true coefficients and any weights, under the fit's labels."""
     layout = replace(record.layout, batch={"replication": pd.Index(replications.to_numpy())})
-    if taken := {"replication", "truth", "term"} & {*inputs, *layout.roles.keys}:
+    taken = {"replication", "truth", "term"} & {*inputs, *layout.roles.keys}
+    if taken:
         raise XPanelError(f"The data use the name {taken.pop()!r}, which is needed. Rename it.")
     variables = {
         name: _labelled(layout, each, name in redrawn)
@@ -120,9 +126,8 @@ def _dataset(
         if name != PRESENT
     }
     truth = xr.DataArray(record.params[0], {"term": list(record.terms)}, "term")
-    if record.method == "amg":  # the panels have no true coefficient of the common process
-        truth = truth.drop_sel(term=COMMON_PROCESS, errors="ignore")
-    variables["truth"] = truth
+    # The panels have no true value of a coefficient that is no part of the model.
+    variables["truth"] = truth.drop_sel(term=list(record.estimator.nuisance_terms), errors="ignore")
     data = xr.Dataset(variables, attrs={"formula": record.formula})
     if len(layout.levels) == 1 and layout.n_units <= MAX_UNITS_FOR_WEIGHTS:
         unit, labels = layout.roles.entity[0], layout.levels[0].to_numpy()
@@ -133,6 +138,7 @@ def _dataset(
 
 
 def _labelled(layout: Layout, variable: Input, redrawn: bool) -> xr.DataArray:
+    """A variable over the dims along which it varies, with a category's labels for its codes."""
     values: Array = np.asarray(variable.values)
     kept = [redrawn, values.shape[1] > 1, values.shape[2] > 1]
     values = values[tuple(slice(None) if keep else 0 for keep in kept)]

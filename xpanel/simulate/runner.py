@@ -9,14 +9,22 @@ import numpy as np
 import xarray as xr
 
 from xpanel._utils.errors import XPanelError, require_integer
-from xpanel._utils.messages import option
-from xpanel._utils.notes import collected_warnings, warn
+from xpanel._utils.messages import message
+from xpanel._utils.notes import NoteKind, collected_warnings, warn
 from xpanel._utils.replications import in_blocks
 from xpanel.api.fit import fit
 from xpanel.resampling.performance import performance
 from xpanel.results.record import values_by_term
 
+FAILED_REPLICATIONS = NoteKind(
+    "failed_replications",
+    "warning",
+    "Up to {failed} of {replications} replications had no estimate.",
+)
+
+# Replications are drawn and fitted as one batch, of at most this many cells and this many panels.
 BLOCK_CELLS = 1_000_000
+BLOCK_REPLICATIONS = 250
 
 
 def monte_carlo(
@@ -82,13 +90,14 @@ def monte_carlo(
     first = design(replications=range(1), seed=seed)
     if "truth" not in first or "replication" not in first.dims:
         raise XPanelError("A design returns a Dataset with a 'replication' dim and 'truth'.")
-    calls = {
-        name: {"formula": first.attrs.get("formula")}
-        | (dict(given) if isinstance(given, Mapping) else {"formula": given})
-        for name, given in (estimators or {"default": {}}).items()
-    }
+    calls = {}
+    for name, given in (estimators or {"default": {}}).items():
+        arguments = given if isinstance(given, Mapping) else {"formula": given}
+        calls[name] = {"formula": first.attrs.get("formula"), **arguments}
     truth = first["truth"].drop_vars("replication", errors="ignore")
-    false = truth.copy(data=values_by_term("false_null", false_null, list(truth.indexes["term"])))
+    false_values = truth.copy(
+        data=values_by_term("false_null", false_null, list(truth.indexes["term"]))
+    )
 
     def run(block: range) -> xr.Dataset:
         data = design(replications=block, seed=seed)
@@ -98,34 +107,36 @@ def monte_carlo(
             [_estimates(data, call, truth, alpha) for call in calls.values()], "estimator"
         )
 
-    size = min(BLOCK_CELLS // max(each.size for each in first.values()), 250)
+    size = min(BLOCK_CELLS // max(each.size for each in first.values()), BLOCK_REPLICATIONS)
     parts = in_blocks(run, replications, size, "Monte Carlo", progress, parallel, threads=False)
-    messages = [part["warning"].values for part in parts]
+    warnings_by_estimator = zip(*(part["warning"].values for part in parts), strict=True)
+    first_warnings = [next(filter(None, texts), "") for texts in warnings_by_estimator]
     draws = xr.concat([part.drop_vars("warning") for part in parts], "replication")
-    draws["warning"] = (
-        "estimator",
-        [next(filter(None, each), "") for each in zip(*messages, strict=True)],
-    )
+    draws["warning"] = ("estimator", first_warnings)
     draws = draws.assign_coords(estimator=list(calls))
-    table = performance(draws["estimate"], draws["margin"], truth, false)
+    table = performance(draws["estimate"], draws["margin"], truth, false_values)
     table = table.assign(draws.drop_vars("margin").data_vars).assign(truth=truth)
     tested = draws["joint_pvalue"].count("replication")
-    table["joint_size"] = (draws["joint_pvalue"] < alpha).sum("replication") / tested.where(
-        tested > 0
-    )
+    rejected = (draws["joint_pvalue"] < alpha).sum("replication")
+    table["joint_size"] = rejected / tested.where(tested > 0)
     if table["failed"].any():
-        warn(f"Up to {int(table['failed'].max())} of {replications} replications had no estimate.")
+        warn(FAILED_REPLICATIONS(failed=int(table["failed"].max()), replications=replications))
     return table.assign_attrs(replications=replications, seed=seed, alpha=alpha)
 
 
 def _estimates(
     data: xr.Dataset, call: dict[str, Any], truth: xr.DataArray, alpha: float
 ) -> xr.Dataset:
-    with collected_warnings() as said:
+    """One estimator on a block of replications.
+
+    It gives each term's estimate, its standard error and the ``margin``, half the length of its
+    interval; the p-value of the Wald test that all terms have their true values; and any warning.
+    """
+    with collected_warnings() as notes:
         result = fit(data=data, **call)
     if result._record.has_quantiles:
         raise XPanelError(
-            f"A design has one truth for a term. Fit one quantile, as in {option(quantiles=0.5)}."
+            message("A design has one truth for a term. Fit one quantile, as in {quantiles=0.5}.")
         )
     estimates = xr.Dataset({"estimate": result.params, "std_error": result.std_errors})
     estimates["margin"] = result.conf_int(1 - alpha).sel(bound="upper", drop=True) - result.params
@@ -139,6 +150,5 @@ def _estimates(
         estimates["joint_pvalue"] = result.wald(null).pvalue
     except XPanelError:  # more coefficients than clusters
         estimates["joint_pvalue"] = estimates["estimate"].sum("term") * np.nan
-    return estimates.reindex(term=truth["term"]).assign(
-        warning=str(said[0].finding) if said else ""
-    )
+    first_warning = str(notes[0].finding) if notes else ""
+    return estimates.reindex(term=truth["term"]).assign(warning=first_warning)
