@@ -135,7 +135,34 @@ def upgraded_slice(words: dict[str, Any]) -> dict[str, Any]:
     ]
     settings = {}
     for title, text in words.get("facts", {}).items():
-        values = {"condition": text} if title == "Subset" else {}
+        values = _values_of_a_printed_setting(title, text)
         settings[title.lower().replace(" ", "_").replace("-", "_")] = (text, values)
     state, own = words.get("state"), words.get("own")
     return {"notes": notes, "settings": settings, "state": state, "own": own}
+
+
+def _values_of_a_printed_setting(title: str, text: str) -> dict[str, Any]:
+    """Those values of a setting that today's tables read, from the line that was stored."""
+    if title == "Subset":
+        return {"condition": text}
+    if title.startswith("If "):  # "If 2 breaks"
+        return {"n_breaks": int(title.split()[1])}
+    if title != "Long-run variance":
+        return {}
+    # Such as "Bartlett kernel, Andrews bandwidth, no prewhitening; bandwidth 4.2".
+    kernel, _, rest = text.partition(" kernel, ")
+    bandwidth, _, filtering = rest.partition(" prewhitening")[0].rpartition(", ")
+    return {
+        "kernel": kernel.lower().replace(" ", "_"),
+        "bandwidth": _PRINTED_BANDWIDTHS.get(bandwidth) or float(bandwidth.split()[1]),
+        "prewhiten": {"AR(1)": "ar", "Sul-Phillips-Choi": "spc"}.get(filtering),
+    }
+
+
+_PRINTED_BANDWIDTHS = {
+    "Andrews bandwidth": "andrews",
+    "Newey-West bandwidth": "newey_west",
+    "Andrews (unscaled) bandwidth": "andrews_unscaled",
+    "Andrews (unscaled, AR(1) with intercept) bandwidth": "andrews_intercept_unscaled",
+    "Newey-West (unscaled) bandwidth": "newey_west_unscaled",
+}

@@ -633,11 +633,16 @@ class Result(MaketablesPlugin):
         """
         return bootstrap(self._record, draws, seed, level, null, progress, parallel, context)
 
-    def summary(self) -> Summary:
-        """The estimates as text, with the sample and every convention behind them.
+    def summary(self, verbose: bool = False) -> Summary:
+        """The estimates as text, with the sample and at most three notes, the gravest first.
 
         If the tests are in doubt, the same model's smooth DOLS estimates follow. Above 250,000
         observations that second fit is left to `check`.
+
+        Parameters
+        ----------
+        verbose : bool
+            Give every note in full, and every convention behind the numbers.
 
         Returns
         -------
@@ -652,7 +657,7 @@ class Result(MaketablesPlugin):
         >>> result.summary().splitlines()[0]
         'Fully modified OLS (fmols), pooled'
         """
-        return summarize(self._record)
+        return summarize(self._record, verbose)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per coefficient.

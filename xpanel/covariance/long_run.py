@@ -18,14 +18,14 @@ from xpanel.transforms.linalg import inverse, lengths
 MAX_AR_ROOT = 0.97
 _FEW_LAGS = 16  # beyond this many, the FFT is faster
 
-_RULES = {
+BANDWIDTH_RULES = {
     "andrews": "Andrews",
     "newey_west": "Newey-West",
     "andrews_unscaled": "Andrews (unscaled)",
     "andrews_intercept_unscaled": "Andrews (unscaled, AR(1) with intercept)",
     "newey_west_unscaled": "Newey-West (unscaled)",
 }
-_PREWHITENING = {"ar": "AR(1)", "spc": "Sul-Phillips-Choi"}
+PREWHITENING = {"ar": "AR(1)", "spc": "Sul-Phillips-Choi"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class LongRun:
             require_choice("kernel", name, KERNELS)
             hac = replace(hac, kernel=name)
         if isinstance(bandwidth, str):
-            require_choice("bandwidth", _spelling(bandwidth), _RULES)
+            require_choice("bandwidth", _spelling(bandwidth), BANDWIDTH_RULES)
             hac = replace(hac, bandwidth=_spelling(bandwidth))
         elif bandwidth is not None:
             is_number = isinstance(bandwidth, numbers.Real) and not isinstance(bandwidth, bool)
@@ -64,7 +64,7 @@ class LongRun:
         if isinstance(prewhiten, bool | np.bool_):
             hac = replace(hac, prewhiten=(self.prewhiten or "ar") if prewhiten else None)
         elif prewhiten is not None:
-            require_choice("prewhiten", prewhiten, _PREWHITENING)
+            require_choice("prewhiten", prewhiten, PREWHITENING)
             hac = replace(hac, prewhiten=prewhiten)
         piloted = str(hac.bandwidth).startswith("newey_west")
         if piloted and KERNELS[hac.kernel].pilot_rate is None:
@@ -76,8 +76,10 @@ class LongRun:
 
     def describe(self) -> str:
         rule = self.bandwidth
-        bandwidth = f"{_RULES[rule]} bandwidth" if isinstance(rule, str) else f"bandwidth {rule:g}"
-        filtering = _PREWHITENING.get(self.prewhiten or "", "no")
+        bandwidth = (
+            f"{BANDWIDTH_RULES[rule]} bandwidth" if isinstance(rule, str) else f"bandwidth {rule:g}"
+        )
+        filtering = PREWHITENING.get(self.prewhiten or "", "no")
         return f"{KERNELS[self.kernel].title} kernel, {bandwidth}, {filtering} prewhitening"
 
 

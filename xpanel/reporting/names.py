@@ -13,34 +13,26 @@ from xpanel.panel.layout import Layout
 from xpanel.reporting.notes import gravest_first
 from xpanel.results.record import Record
 
-_METHODS = {
-    "fmols": "FM-OLS",
-    "mols": "Modified OLS",
-    "cupfm": "CUP-FM",
-    "cupbc": "CUP-BC",
-    "bcols": "BC-OLS",
-    "sdols": "Smooth DOLS",
-    "csdl": "CS-DL",
-}
-_ERROR_CORRECTION = {"ols": "ECM", "bewley": "Bewley"}
-FIT_STATISTICS = {"r2": "R²", "r2_within": "Within R²", "sigma": "Residual std. error"}
-
 
 def method_name(record: Record) -> str:
-    if record.corrects_errors:
-        name = _ERROR_CORRECTION.get(record.method, record.method.upper())
-        return f"CS-{'ARDL' if name == 'MG' else name}" if record.spec.csa else name
-    return _METHODS.get(record.method, record.method.upper())
+    """The estimator's short title, such as ``"FM-OLS"``."""
+    if record.corrects_errors and record.spec.csa:
+        # With cross-section averages, the literature calls the mean group CS-ARDL.
+        is_mean_group = record.options["pooling"] == "mean_group"
+        return "CS-ARDL" if is_mean_group else f"CS-{record.estimator.short_title}"
+    return record.estimator.short_title
 
 
 def estimator_name(record: Record) -> str:
-    """The method, with its pooling unless that is the usual one."""
-    pooling = record.options["pooling"].replace("_", " ")
-    name = method_name(record)
-    return name if pooling == "pooled" or record.method in ("mg", "amg") else f"{name} ({pooling})"
+    """The method, with its pooling unless that goes without saying."""
+    pooling = record.options["pooling"]
+    if pooling == "pooled" or len(record.estimator.covariances) == 1:
+        return method_name(record)
+    return f"{method_name(record)} ({pooling.replace('_', ' ')})"
 
 
 def covariance_name(record: Record) -> str:
+    """Such as ``"Driscoll-Kraay"`` or ``"cluster (state)"``."""
     options = record.fit_options
     if "cluster" not in options.cov.options:
         return options.cov.short_title
@@ -56,10 +48,10 @@ def effect_names(record: Record) -> list[str]:
         group = "-".join(roles.get(name, name) for name in effect.groups)
         if effect.intercept:
             names.append(f"{group} effects")
-        names += [
-            f"{group} trends" if slope in clock else f"{group} slopes on {bare(slope)}"
-            for slope in effect.slopes
-        ]
+        for slope in effect.slopes:
+            names.append(
+                f"{group} trends" if slope in clock else f"{group} slopes on {bare(slope)}"
+            )
     return names
 
 
@@ -71,28 +63,39 @@ def notes_on_fit(record: Record) -> list[Note]:
     return gravest_first([*record.slices[0].notes, *cautions(record)])
 
 
-def panel_shape(layout: Layout, mask: Array, units: Array) -> str:
-    """Of the complete cells of one slice, ``(unit, time)``, among the `units` that have data."""
-    periods, observed = mask.sum(axis=1), np.flatnonzero(mask.any(axis=0))
-    if not len(observed):
+def panel_shape(layout: Layout, complete: Array, has_data: Array) -> str:
+    """A panel's size, balance and gaps, in a few sentences.
+
+    `complete` marks the cells ``(unit, time)`` to count, and `has_data` the units that exist.
+    """
+    periods = np.flatnonzero(complete.any(axis=0))
+    if not len(periods):
         return "No observation is complete."
-    spans = mask.shape[1] - mask.argmax(axis=1) - mask[:, ::-1].argmax(axis=1)
-    gappy, lengths = (periods > 0) & (spans > periods), periods[periods > 0]
-    span = " to ".join(layout.calendar.label(position) for position in observed[[0, -1]])
-    text = (
-        f"{count(len(lengths), 'unit')} ({' x '.join(layout.roles.entity)}), {span}, time step "
-        f"{layout.calendar.describe()}; {count(lengths.sum(), 'complete observation')}. "
-    )
-    if lengths.min() == len(observed):
-        text += f"Balanced, with {count(len(observed), 'period')}. "
+    counts = complete.sum(axis=1)
+    lengths = counts[counts > 0]
+    first, last = (layout.calendar.label(position) for position in periods[[0, -1]])
+    sentences = [
+        f"{count(len(lengths), 'unit')} ({' x '.join(layout.roles.entity)}), {first} to {last}, "
+        f"time step {layout.calendar.describe()}; {count(lengths.sum(), 'complete observation')}."
+    ]
+    if lengths.min() == len(periods):
+        sentences.append(f"Balanced, with {count(len(periods), 'period')}.")
     else:
-        text += f"Unbalanced: {lengths.min()} to {lengths.max()} periods per unit. "
-    text += f"Gaps within {layout.name_units(gappy)}." if gappy.any() else "No gaps."
-    if (empty := units & (periods == 0)).any():
-        text += f" No complete observation for {layout.name_units(empty)}."
-    return text
+        sentences.append(f"Unbalanced: {lengths.min()} to {lengths.max()} periods per unit.")
+
+    # A unit has a gap if its first and last observations span more periods than it has.
+    spans = complete.shape[1] - complete.argmax(axis=1) - complete[:, ::-1].argmax(axis=1)
+    has_gaps = (counts > 0) & (spans > counts)
+    sentences.append(
+        f"Gaps within {layout.name_units(has_gaps)}." if has_gaps.any() else "No gaps."
+    )
+    empty = has_data & (counts == 0)
+    if empty.any():
+        sentences.append(f"No complete observation for {layout.name_units(empty)}.")
+    return " ".join(sentences)
 
 
 def _role_names(record: Record) -> dict[str, str]:
+    """The user's names for what a formula may call ``entity`` and ``time``."""
     roles = record.layout.roles
     return {"entity": "-".join(roles.entity), "time": roles.time}

@@ -85,6 +85,12 @@ def in_two_lines(note: Note) -> Wording:
     return Wording(_on_screen(note, fitting), _in_print(note, in_print))
 
 
+def as_heading(note: Note, in_print: str) -> Wording:
+    """A note above the table that its advice refers to. `in_print` takes the advice's place."""
+    on_screen = Message(finding_and_advice(note), f" [{note.code}]")
+    return Wording(on_screen, Message(note.finding, " ", in_print))
+
+
 def gravest_notes(notes: Sequence[Note]) -> list[Sentence]:
     """What a summary says: at most three notes of two lines each, and how many more there are.
 
