@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 
 import xpanel as xp
 from xpanel.cli import main
+from xpanel.cli.arguments import FIT_OPTIONS
+from xpanel.reporting.formats.exports import command_line_text
 
 KEYS = ["--entity", "firm", "--time", "year"]
 
@@ -61,8 +64,7 @@ def test_text_is_the_summary_of_the_same_fit_in_python(run, frame):
         pooling="mean_group",
     )
     printed = run("fit", "y ~ x | entity", "data.csv", *KEYS, *options)
-    flagged = expected.summary().replace("method='sdols'", "--method sdols")
-    assert printed == (0, flagged.replace("Run result.check()", "Try --method sdols") + "\n", "")
+    assert printed == (0, command_line_text(expected.summary()) + "\n", "")
 
 
 def test_names_in_the_formula_match_any_case_unless_two_columns_do(fit_json, frame, run):
@@ -89,7 +91,59 @@ def test_warnings_go_to_stderr_and_into_the_json(run, frame):
     _, out, err = run("fit", "y ~ x | entity", "data.csv", *KEYS, "--format", "json")
     answer = json.loads(out)
     assert answer["fits"][0]["dropped"] == ["f"]
-    assert err == f"xpanel: warning: {answer['warnings'][0]}\n"
+    assert err == f"xpanel: warning: {answer['warnings'][0]} [dropped_units]\n"
+    (note,) = answer["notes"]
+    assert list(note) == ["code", "severity", "finding", "advice"]
+    assert (note["code"], note["severity"]) == ("dropped_units", "warning")
+    assert answer["warnings"] == [f"{note['finding']} {note['advice']}".strip()]
+
+
+def test_a_readers_warning_has_its_code_and_its_flags(run, frame):
+    frame.replace({"firm": {"a": "World"}}).to_csv("data.csv", index=False)
+    _, out, err = run("fit", "y ~ x | entity", "data.csv", *KEYS, "--format", "json")
+    note = json.loads(out)["notes"][0]
+    assert note["code"] == "possible_aggregates"
+    assert note["advice"].endswith("--text firm.")
+    assert "--text firm. [possible_aggregates]\n" in err
+
+
+def test_the_cautions_of_a_batch_name_their_slices(fit_json, frame):
+    panel = xp.as_panel(frame, "firm", "year")
+    panel["y"] = panel.y.cumsum("year").expand_dims(run=[1, 2])
+    panel.to_netcdf("data.nc")
+    notes = fit_json("y ~ x | entity", "data.nc")["notes"]
+    slices = [note["finding"][:11] for note in notes if note["code"] == "persistent_errors"]
+    assert slices == ["For run=1: ", "For run=2: "]
+
+
+def test_verbose_is_the_verbose_summary(run, fit_json, frame):
+    result = xp.fit("y ~ x | entity", frame, entity="firm", time="year", method="ols")
+    arguments = ["y ~ x | entity", "data.csv", *KEYS, "--method", "ols"]
+    out = run("fit", *arguments, "--verbose")[1]
+    assert out == command_line_text(result.summary(verbose=True)) + "\n"
+    assert len(out) > len(run("fit", *arguments)[1])
+    assert fit_json(*arguments, "--verbose")["summary"] + "\n" == out
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit --verbose",
+        "fit --format json",
+        "fit --format latex --method ols",
+        "fit --verbose --method dgls",
+        "trial --replications 20",
+        "trial --replications 20 --format latex",
+        "diagnose",
+        "diagnose --format json",
+    ],
+)
+def test_nothing_that_is_printed_spells_an_option_as_python_does(run, frame, command):
+    frame.assign(y=frame.y.cumsum()).iloc[:-29].to_csv("data.csv", index=False)
+    name, *flags = command.split()
+    status, out, err = run(name, "y ~ x | entity", "data.csv", *KEYS, *flags)
+    assert status == 0
+    assert not re.findall(rf".*\b(?:{'|'.join(FIT_OPTIONS)}|verbose)=.*", out + err)
 
 
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from xpanel._utils.version import __version__
 from xpanel.estimators.options import methods_with, own_options
 
+# The flags that go to `xp.fit`, and to the reader, under their own names.
 FIT_OPTIONS = (
     "method",
     "pooling",
@@ -23,12 +25,18 @@ FIT_OPTIONS = (
 FILE_OPTIONS = ("freq", "encoding", "decimal", "dayfirst")
 
 
+AddArgument = Callable[..., argparse.Action]
+
+
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors take one line, like all others of the command."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xpanel: error: {message}. See '{self.prog} --help'.\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of the three commands."""
     # Without abbreviations, a new option cannot break anyone's script.
     parser = _Parser(
         prog="xpanel", description="Long-run relationships in panels.", allow_abbrev=False
@@ -48,6 +56,10 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         _add_common(command, formats)
+        if name == "fit":
+            command.add_argument(
+                "--verbose", action="store_true", help="summarise with every note and convention"
+            )
         if name == "trial":
             _add_trial(command.add_argument_group("trial").add_argument)
         if name != "diagnose":
@@ -75,7 +87,7 @@ def _add_common(command: argparse.ArgumentParser, formats: tuple[str, ...]) -> N
     add("-o", "--output", metavar="FILE", help="write here instead of to the screen")
 
 
-def _add_estimation(add: Any) -> None:
+def _add_estimation(add: AddArgument) -> None:
     add("--method", help="such as sdols, ols, fmols, dols or cce; by default the formula decides")
     add("--pooling", help="pooled, weighted or mean_group")
     add("--cov", help="the covariance, such as robust, cluster or driscoll_kraay")
@@ -87,25 +99,26 @@ def _add_estimation(add: Any) -> None:
     add("--small-sample", action=argparse.BooleanOptionalAction, help="degrees-of-freedom factor")
     add("--average", help="of a mean group: mean or robust")
     for name, option in own_options().items():
-        value: dict[str, Any] = {
-            "type": option.kind,
-            "metavar": "NAME" if option.kind is str else "N",
-        }
-        if option.kind is list:
-            value = {"type": _numbers, "metavar": "N,N"}
-        if option.kind is bool:
-            value = {"action": argparse.BooleanOptionalAction}
         text = f"{', '.join(methods_with(name))}: {option.help}"
-        add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"), **value)
+        add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"), **_value_of(option.kind))
 
 
-def _add_trial(add: Any) -> None:
+def _value_of(kind: type) -> dict[str, Any]:
+    """How argparse reads the value of an estimator's own option of this type."""
+    if kind is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    if kind is list:
+        return {"type": _numbers, "metavar": "N,N"}
+    return {"type": kind, "metavar": "NAME" if kind is str else "N"}
+
+
+def _add_trial(add: AddArgument) -> None:
     add("--replications", type=int, default=200, metavar="N", help="the default is 200")
     add("--world", default="mimic", help="mimic, the default; or spread, trends or swap")
     add("--seed", type=int, default=0, metavar="N", help="the default is 0")
 
 
-def _add_reading(add: Any) -> None:
+def _add_reading(add: AddArgument) -> None:
     many = {"action": "append", "default": []}
     add("--series", metavar="COLUMN", help="a column that names the variables", **many)
     add("--name", help="of a variable that the file leaves unnamed; one for each such file", **many)

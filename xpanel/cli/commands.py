@@ -1,4 +1,4 @@
-"""From parsed arguments to the text of the answer."""
+"""From parsed arguments to the text of the answer: the three commands, and the files they read."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-import xpanel as xp
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import listing, show
-from xpanel._utils.notes import Note, warn
-from xpanel.cli import output as formats
+from xpanel._utils.notes import Note, NoteKind, warn
+from xpanel.api.fit import fit
+from xpanel.api.tables import compare
+from xpanel.cli import output
 from xpanel.cli.arguments import FILE_OPTIONS, FIT_OPTIONS
 from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
@@ -25,15 +26,26 @@ from xpanel.io.labels import find
 from xpanel.io.panel import read_data, read_one, read_tables
 from xpanel.io.source import Request, SeveralTablesError, locate, naming
 from xpanel.panel.join import join_titled
+from xpanel.panel.neighbors import row_standardize
 from xpanel.panel.roles import dataset_roles
-from xpanel.reporting.names import notes_on_fit
-from xpanel.reporting.notes import finding_and_advice
+from xpanel.panel.weights import Weights
+from xpanel.reporting.diagnosis import diagnose
+from xpanel.reporting.formats.exports import command_line_text
+from xpanel.result import Result
 
+UNUSED_WEIGHTS = NoteKind(
+    "unused_weights",
+    "warning",
+    "The formula does not use the weights {name!r}.",
+    "Add spatial({name}), or leave them out.",
+)
+
+# Stands for a variable that its file leaves unnamed, until --name or the file names it.
 _UNNAMED = "<unnamed>"
 
 
-def run(arguments: Namespace, warnings: list[str]) -> str:
-    """Run a command. `warnings` fills up meanwhile."""
+def run(arguments: Namespace, notes: list[Note]) -> str:
+    """Run a command. `notes` fills with its warnings meanwhile, and goes to standard error."""
     formula = arguments.formula
     names = list(parse(formula).names)
     for grouping in getattr(arguments, "cluster", None) or ():
@@ -41,48 +53,52 @@ def run(arguments: Namespace, warnings: list[str]) -> str:
     context = _read_context(arguments)
     data, roles = _read(arguments, [name for name in names if name not in context])
     if arguments.command == "diagnose":
-        report = xp.diagnose(formula, data, context=context, **roles)
-        if arguments.format == "text":
-            return f"{report!r}\n"
-        return formats.diagnosis_json(report, warnings)
-    options = {
-        name: given for name in FIT_OPTIONS if (given := getattr(arguments, name)) is not None
-    }
-    result = xp.fit(formula, data, context=context, **roles, **options)
+        report = diagnose(formula, data, context=context, **roles)
+        if arguments.format == "json":
+            return output.diagnosis_json(report, notes)
+        return command_line_text(report) + "\n"
+    flags = vars(arguments)
+    options = {name: flags[name] for name in FIT_OPTIONS if flags[name] is not None}
+    result = fit(formula, data, context=context, **roles, **options)
     if arguments.command == "trial":
-        return _trial(result, arguments, warnings)
-    if arguments.format in ("json", "csv"):
-        warnings += [Note("legacy", "note", text) for text in _cautions_and_notes(result)]
-    if arguments.format == "json":
-        return formats.result_json(result, warnings)
+        return _trial(result, arguments, notes)
+    return _estimates(result, arguments, notes)
+
+
+def _estimates(result: Result, arguments: Namespace, notes: list[Note]) -> str:
+    """A fit in the format that was asked for."""
+    if arguments.format == "latex":
+        return compare([result]).to_latex().rstrip("\n") + "\n"
+    if arguments.format != "text":
+        # Numbers for a program come without a printout to hold these. Warnings are there already.
+        notes += [_naming_its_slice(note) for note in result.notes if note.severity != "warning"]
     if arguments.format == "csv":
-        return formats.csv_of(result.tidy())
-    text = xp.compare([result]).to_latex() if arguments.format == "latex" else result.summary()
-    return text.rstrip("\n") + "\n"
+        return output.csv_of(result.tidy())
+    summary = command_line_text(result.summary(verbose=arguments.verbose))
+    if arguments.format == "json":
+        return output.result_json(result, summary, notes)
+    return summary.rstrip("\n") + "\n"
 
 
-def _trial(result: xp.Result, arguments: Namespace, warnings: list[str]) -> str:
+def _trial(result: Result, arguments: Namespace, notes: list[Note]) -> str:
+    """A fit's trial in the format that was asked for."""
     settings = {"world": arguments.world, "seed": arguments.seed, "progress": sys.stderr.isatty()}
     trial = result.trial(arguments.replications, **settings)
     if arguments.format == "json":
-        return formats.trial_json(result, trial, warnings)
+        return output.trial_json(result, trial, notes)
     if arguments.format == "csv":
-        return formats.csv_of(trial.tidy())
-    return (trial.to_latex() if arguments.format == "latex" else trial.to_text()) + "\n"
+        return output.csv_of(trial.tidy())
+    if arguments.format == "latex":
+        return trial.to_latex() + "\n"
+    return command_line_text(trial) + "\n"
 
 
-def _cautions_and_notes(result: xp.Result) -> list[str]:
-    """What the summary says below its numbers, besides the warnings that were raised."""
-    record = result._record
-    layout = record.layout
-    return [
-        f"{layout.name_slice(index)}: " + finding_and_advice(note)
-        if layout.batch
-        else finding_and_advice(note)
-        for index in range(layout.n_slices)
-        for note in notes_on_fit(record.one_slice(index))
-        if note.severity != "warning"
-    ]
+def _naming_its_slice(note: Note) -> Note:
+    """In a batch, the note with a finding that names its slice, as that of a warning does."""
+    if not note.slice:
+        return note
+    labels = ", ".join(f"{dim}={show(label)}" for dim, label in note.slice.items())
+    return replace(note, finding=f"For {labels}: " + note.finding)
 
 
 def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, Any]]:
@@ -110,20 +126,18 @@ def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, 
         data, roles, _ = read_data(file, request)
     is_frame = isinstance(data, pd.DataFrame)
     present = [str(name) for name in (data.columns if is_frame else data.variables)]
-    spelt = {
-        column: name
-        for name in names
-        if name not in ("entity", "time")
-        and (column := find(name, present))
-        and column not in names
-    }
+    spelt = {}
+    for name in names:
+        column = find(name, present)
+        if column and column not in names and name not in ("entity", "time"):
+            spelt[column] = name
     data = data.rename(columns=spelt) if is_frame else data.rename(spelt)
     *entity, time = (spelt.get(key, key) for key in roles.keys)
     return data, {"entity": entity, "time": time, "freq": roles.freq}
 
 
 def _joined(arguments: Namespace, request: Request) -> xr.Dataset:
-    """Each file is read by those of the named columns that it has."""
+    """Several files or tables as one panel. Each is read by those of the named columns it has."""
     panels: dict[str, xr.Dataset] = {}
     names = list(arguments.name)
     for file in dict.fromkeys(arguments.files):
@@ -134,16 +148,16 @@ def _joined(arguments: Namespace, request: Request) -> xr.Dataset:
             continue
         panel = read_one(file, replace(own, usual_name=_UNNAMED))
         if _UNNAMED in panel:
-            panel = panel.rename(
-                {_UNNAMED: names.pop(0) if names else Path(file).name.split(".")[0]}
-            )
+            name = names.pop(0) if names else Path(file).name.split(".")[0]
+            panel = panel.rename({_UNNAMED: name})
         panels[file] = panel
     if names:
         raise XPanelError(
             f"--name {names[0]} is left over: no further file has an unnamed variable."
         )
     dims = [str(dim) for panel in panels.values() for dim in panel.dims]
-    if unused := [name for name in arguments.entity if not find(name, set(dims))]:
+    unused = [name for name in arguments.entity if not find(name, set(dims))]
+    if unused:
         raise XPanelError(f"--entity {unused[0]} is a column of none of the files.")
     return join_titled(panels, "outer")
 
@@ -153,7 +167,8 @@ def _kind(file: str) -> str:
         return locate(file)[1]
 
 
-def _read_context(arguments: Namespace) -> dict[str, Any]:
+def _read_context(arguments: Namespace) -> dict[str, Weights]:
+    """The matrices of --weights, by their names in the formula."""
     if arguments.row_standardize and not arguments.weights:
         raise XPanelError("--row-standardize applies to --weights, and none are given.")
     words = {lexeme.text.strip("`") for lexeme in lex(arguments.formula)}
@@ -162,13 +177,13 @@ def _read_context(arguments: Namespace) -> dict[str, Any]:
         if name in context:
             raise XPanelError(f"--weights names {name!r} twice.")
         if name not in words:
-            warn(f"The formula does not use the weights {name!r}, as spatial({name}) would.")
+            warn(UNUSED_WEIGHTS(name=name))
         weights = _read_weights(file, arguments)
-        context[name] = xp.row_standardize(weights) if arguments.row_standardize else weights
+        context[name] = row_standardize(weights) if arguments.row_standardize else weights
     return context
 
 
-def _read_weights(file: str, arguments: Namespace) -> xp.Weights:
+def _read_weights(file: str, arguments: Namespace) -> Weights:
     """--decimal and --table describe the data, so weights get them only if they need them."""
     options = {"encoding": _encoding(file, arguments)}
     try:

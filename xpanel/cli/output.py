@@ -1,7 +1,4 @@
-"""Results as JSON and CSV.
-
-Writing to the console and to files.
-"""
+"""What a command writes: JSON, CSV and notes, to the console or to a file."""
 
 from __future__ import annotations
 
@@ -13,9 +10,10 @@ import math
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -23,75 +21,96 @@ import xarray as xr
 
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import show
+from xpanel._utils.notes import Note
 from xpanel._utils.version import __version__
+from xpanel.reporting.diagnosis import Diagnosis
+from xpanel.reporting.formats.exports import command_line_text
+from xpanel.reporting.notes import finding_and_advice, for_command_line
+from xpanel.reporting.trial import Trial
+from xpanel.result import Result
 
-if TYPE_CHECKING:
-    from xpanel import Diagnosis, Result
-    from xpanel.reporting.trial import Trial
+_NOTE_KEYS = ("code", "severity", "finding", "advice")
 
 
-def result_json(result: Result, warnings: list[str]) -> str:
+def result_json(result: Result, summary: str, notes: list[Note]) -> str:
+    """The coefficients, and for each slice its ``glance()`` and its dropped units."""
     fits = result.glance()
-    fits = fits if fits.index.names == [None] else fits.reset_index()
+    if fits.index.names != [None]:  # the labels of a batch
+        fits = fits.reset_index()
     dropped = result.dropped
     rows = fits.to_dict("records")
     by_fit = [dropped] if isinstance(dropped, list) else dropped.values.ravel()
     return _json(
+        notes,
         formula=result.formula,
         method=result.method,
         coefficients=result.tidy().reset_index().to_dict("records"),
         fits=[row | {"dropped": units} for row, units in zip(rows, by_fit, strict=True)],
-        summary=str(result.summary()),
-        warnings=warnings,
+        summary=summary,
     )
 
 
-def trial_json(result: Result, trial: Trial, warnings: list[str]) -> str:
+def trial_json(result: Result, trial: Trial, notes: list[Note]) -> str:
+    """The trial's settings, the rows of its table and its verdict."""
     return _json(
+        notes,
         formula=result.formula,
         method=result.method,
         **trial.table.attrs,
         figures=trial.tidy().reset_index().to_dict("records"),
         verdict=trial.verdict,
-        warnings=warnings,
     )
 
 
-def diagnosis_json(report: Diagnosis, warnings: list[str]) -> str:
+def diagnosis_json(report: Diagnosis, notes: list[Note]) -> str:
+    """The recommended model, and each test's figures or the reason why it has none."""
+
     def by_statistic(values: Any) -> Any:
         return values.to_series().to_dict() if isinstance(values, xr.DataArray) else values
 
-    tests = {
-        name: {"error": test}
-        if isinstance(test, str)
-        else {
-            "title": test.title,
-            "null": test.null,
-            "stat": by_statistic(test.stat),
-            "pvalue": by_statistic(test.pvalue),
-        }
-        for name, test in report.tests.items()
-    }
+    tests: dict[str, dict[str, Any]] = {}
+    for name, test in report.tests.items():
+        if isinstance(test, str):
+            tests[name] = {"error": test}
+        else:
+            tests[name] = {
+                "title": test.title,
+                "null": test.null,
+                "stat": by_statistic(test.stat),
+                "pvalue": by_statistic(test.pvalue),
+            }
+    summary = command_line_text(report)
     return _json(
-        formula=report.formula,
-        options=report.options,
-        tests=tests,
-        summary=repr(report),
-        warnings=warnings,
+        notes, formula=report.formula, options=report.options, tests=tests, summary=summary
     )
 
 
-def _json(*, warnings: list[str], **fields: Any) -> str:
+def _json(notes: list[Note], /, **fields: Any) -> str:
+    """The version, the `fields`, and the notes twice: as sentences, and in their parts."""
+    notes = _distinct(notes)
     answer = {
         "xpanel": __version__,
         **fields,
-        "warnings": list(dict.fromkeys(getattr(w, "finding", w) for w in warnings)),
+        "warnings": [finding_and_advice(note) for note in notes],
+        "notes": [{name: getattr(note, name) for name in _NOTE_KEYS} for note in notes],
     }
     return json.dumps(_plain(answer), indent=2, allow_nan=False) + "\n"
 
 
+def print_notes(notes: list[Note]) -> None:
+    """Write each note to standard error as one line, which ends with its code."""
+    for note in _distinct(notes):
+        text = for_command_line(finding_and_advice(note))
+        emit(f"xpanel: warning: {text} [{note.code}]\n", sys.stderr)
+
+
+def _distinct(notes: list[Note]) -> list[Note]:
+    """Each note once, though a file that is read twice, or a refit, may have repeated it."""
+    return list({(note.code, note.finding, note.advice): note for note in notes}.values())
+
+
 def _plain(value: Any) -> Any:
-    """JSON has no NaN, no infinity and no dates."""
+    """`value` in JSON's types, which have no NaN, infinity or date. Text has flags for options."""
     if isinstance(value, dict):
         return {str(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -100,10 +119,13 @@ def _plain(value: Any) -> Any:
         value = value.item()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else show(value)
+    if isinstance(value, str):
+        return for_command_line(value)
+    return value if isinstance(value, int | None) else show(value)
 
 
 def csv_of(tidy: pd.DataFrame) -> str:
+    """A tidy table with its index as columns, at full precision."""
     table = tidy.reset_index()
     stream = io.StringIO()
     rows = [table.columns, *table.itertuples(index=False)]
@@ -119,7 +141,7 @@ def _cell(value: Any) -> Any:
 
 
 def check_destination(output: str, inputs: Iterable[str]) -> None:
-    """Refuse before the work is done, not after."""
+    """Refuse an --output that cannot or should not be written, before the work is done."""
     target = Path(output).expanduser().resolve()
     for each in inputs:
         source = Path(each).expanduser().resolve()
