@@ -107,7 +107,7 @@ def gravest_notes(notes: Sequence[Note]) -> list[Sentence]:
     if hidden:
         codes = listing(dict.fromkeys(ordered[place].code for place in hidden))
         more = f"{count(len(hidden), 'more note')} ({codes})"
-        where = in_python("summary(verbose=True)", "--format json")
+        where = in_python("summary(verbose=True)", "--verbose")
         sentences.append(Wording(f"{more}: see " + where + ".", f"{more}."))
     return sentences
 
