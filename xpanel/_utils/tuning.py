@@ -25,6 +25,42 @@ MAX_AR1_OF_COMMON_SHOCKS = 0.99
 
 # -------------------- Factor, error-correction and break estimators
 
+# Below this many units, cross-section averages are noted as a poor stand-in for the factors. By
+# judgement.
+FEW_UNITS_FOR_AVERAGES = 10
+
+# With a lagged response, the averages should have T to this power lags (Chudik and Pesaran 2015).
+AVERAGE_LAGS_EXPONENT = 1 / 3
+
+# Pooled CCE warns of a regressor that varies in fewer units than both this number and this share
+# of all units. By judgement.
+FEW_UNITS_WITH_A_SLOPE = 10
+FEW_UNITS_WITH_A_SLOPE_SHARE = 0.5
+
+# The most factors that a criterion may choose, unless the formula gives max=. By judgement.
+DEFAULT_MAX_FACTORS = 5
+
+# The Bartlett bandwidth of the fully modified estimators with factors. It weights five lags, and
+# examples/replications/bai_kao.py sets the result beside Bai and Kao's (2006) tables.
+FACTOR_FM_BANDWIDTH = 6.0
+
+# The pooled mean group also starts from the few most likely of the units' own long runs, among at
+# most so many units that adjust fastest. By judgement.
+PMG_UNIT_STARTS = 3
+PMG_CANDIDATE_STARTS = 200
+
+# The level of the tests that count breaks, and that check their own power. By convention.
+BREAK_TEST_LEVEL = 0.05
+
+# With fewer units, their random signs have too few patterns to give a small p-value, and the break
+# test uses only those of the periods. By judgement.
+FEWEST_UNITS_FOR_SIGNS = 8
+
+# The break test leaves in its residuals as much of the fitted break as chance could give: this
+# multiple of the shift at the 95% point of the null distribution. By judgement;
+# examples/calibration/breaks.py measures the result.
+BREAK_LEFT_IN_RESIDUALS = 2
+
 
 # -------------------- Look-alike panels and bootstraps
 

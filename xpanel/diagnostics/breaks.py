@@ -12,16 +12,15 @@ import xarray as xr
 from xpanel._utils.errors import FormulaError, MixedSlicesError, require_choice, require_integer
 from xpanel._utils.messages import count, option
 from xpanel._utils.notes import Report
+from xpanel._utils.tuning import BREAK_TEST_LEVEL
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, run_test
-from xpanel.estimators.breaks.search import ALPHA, Search, inconclusive, name_dates
+from xpanel.estimators.breaks.search import REGRESSIONS, Search, name_dates
 from xpanel.formula.parser import parse
 from xpanel.formula.terms import break_search
 from xpanel.panel.calendar import Calendar, Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
-
-_METHODS = {"sdols": "smooth DOLS", "ols": "least squares"}
 
 
 @within_memory("The test")
@@ -51,7 +50,7 @@ def break_test(
             "break_test looks for the dates itself, so remove breaks(...). To test known dates, "
             "fit the formula and use result.wald."
         )
-    require_choice("method", method, ["auto", *_METHODS])
+    require_choice("method", method, ["auto", *REGRESSIONS])
     breaks = break_search(None, on, levels, max_breaks, trim)
     draws = require_integer("bootstrap", bootstrap, 19, 100_000)
     seed, most = require_integer("seed", seed, 0, 2**63), breaks.max_count
@@ -63,7 +62,7 @@ def break_test(
         search = Search(spec, breaks, panel, context or {}, method, draws, seed)
         stat, pvalue = search.statistics()[None], search.pvalues()[None]
         report.notes[0] += [n for n in search.report.notes[0] if n.severity == "warning"]
-        report.fact("Regression", f"{_METHODS[search.method]}; {draws:,} draws of random signs")
+        report.fact("Regression", f"{search.regression.title}; {draws:,} draws of random signs")
         report.fact("Shortest regime", count(search.shortest, "period"))
         found, rss = np.full((1, most, most, 3), np.nan), np.full((1, most), np.nan)
         for m in range(most):
@@ -76,15 +75,16 @@ def break_test(
                     n_breaks=m + 1,
                     dates=name_dates(panel, found[0, m, : m + 1]),
                 )
-        missed = search.blind_spots() if pvalue[0, -1] > ALPHA else []
-        report.note("power", inconclusive(missed, levels), bool(missed))
+        inconclusive = False
+        if pvalue[0, -1] > BREAK_TEST_LEVEL:
+            inconclusive = search.report_power(report)
         report.warn(
             "trending",
             "Least squares is biased with I(1) regressors, and differently in each regime, which "
             f"this test takes for breaks. Use {option(method='sdols')}, with no lagged response.",
-            search.method == "ols" and bool(search.given.meaning.bases),
+            not search.regression.corrects_endogeneity and bool(search.given.meaning.bases),
         )
-        used, details = search.design.units, {"inconclusive": np.array(["jump" in missed])}
+        used, details = search.design.units, {"inconclusive": np.array([inconclusive])}
         arrays = {
             "dates": (found[..., 0], ("breaks", "order")),
             "date_intervals": (found[..., 1:], ("breaks", "order", "bound")),

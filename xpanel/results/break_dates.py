@@ -11,7 +11,7 @@ import numpy as np
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import MixedSlicesError
 from xpanel._utils.notes import Report
-from xpanel.estimators.breaks.search import Search, inconclusive, name_dates
+from xpanel.estimators.breaks.search import Search, name_dates
 from xpanel.formula.breaks import date_of, numbered
 from xpanel.formula.design import Design, design_with_breaks
 from xpanel.formula.spec import Breaks, ModelSpec
@@ -38,8 +38,7 @@ def dated_design(
         report.note("dates", "The standard errors take the estimated dates as known.")
     else:
         report.fact("Breaks", f"none found {how}")
-        missed = search.blind_spots()
-        report.note("power", inconclusive(missed, breaks.levels), bool(missed))
+        search.report_power(report)
     known = replace(breaks, rule=None, dates=tuple(date_of(panel, at) for at in dates))
     return design_with_breaks(spec, known, panel, context), report
 
