@@ -30,7 +30,7 @@ from xpanel.reporting.wald import WaldTest
 from xpanel.results import curves, dynamics
 from xpanel.results import wald as derived
 from xpanel.results.bootstrap import bootstrap
-from xpanel.results.dynamics import regimes
+from xpanel.results.breaks import regimes
 from xpanel.results.impacts import impacts
 from xpanel.results.netcdf import storable
 from xpanel.results.predict import predict

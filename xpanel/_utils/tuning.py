@@ -71,6 +71,30 @@ WALK_BIAS_OF_CONSTANT = 3.0
 WALK_BIAS_OF_FURTHER_TERM = 4.5
 WALK_AR1_MARGIN = 13
 
+# Each unit's VAR is run for this many periods before a draw begins, and its largest root is cut to
+# this modulus. Both are by judgement; examples/calibration/real_panels.py rests on them.
+SIEVE_BURN_IN = 30
+SIEVE_LARGEST_ROOT = 0.9
+# A unit's own regression needs this many degrees of freedom to be imitated. By judgement.
+SIEVE_LEAST_DF = 3
+# The VAR behind a test's null gains a lag from each of these median lengths on. By judgement;
+# examples/calibration/diagnostic_size.py measures the sizes that result.
+SIEVE_LENGTHS_FOR_SPARE_LAGS = (14, 30)
+
+# In the world "trends", with g and h standard normal by unit, a regressor loads 0.5 g on the common
+# walk and the error 1 + 0.3 g + 0.4 h. By judgement.
+TREND_IN_REGRESSORS = 0.5
+TREND_IN_ERRORS = (0.3, 0.4)
+
+# Above this AR(1) coefficient of the errors, a fragile sieve bootstrap warns. In
+# examples/calibration/check_and_bootstrap.py that of FM-OLS has a size of 5.5% at 0.6, and of 14%
+# at 0.8.
+MOST_AR1_FOR_BOOTSTRAP = 0.65
+
+# The shortest recursive window of xp.rolling: estimates on fewer periods are too biased to show
+# anything. By judgement.
+SHORTEST_RECURSIVE_WINDOW = 20
+
 
 # -------------------- Diagnostic tests
 

@@ -12,8 +12,9 @@ from xpanel.covariance.hypothesis import critical_value
 from xpanel.estimators.factor.amg import COMMON_PROCESS
 from xpanel.panel.batches import NoSliceError
 from xpanel.panel.stored import StoredPanel
+from xpanel.resampling.lookalike import block_size
 from xpanel.resampling.performance import performance
-from xpanel.results.bootstrap import block_size, look_alikes
+from xpanel.results.bootstrap import look_alikes
 from xpanel.results.record import Record
 from xpanel.results.refit import Call, Context, gls_call, own_call, smooth_call
 
@@ -58,7 +59,7 @@ def trial(
             drawn = process.draw([stream(seed, 0, number) for number in block])
             return np.stack([outcomes(name, call, drawn) for name, call in calls.items()], axis=1)
 
-    parts = in_blocks(run, replications, block_size(record), "Trial", progress, parallel)
+    parts = in_blocks(run, replications, block_size(record.layout), "Trial", progress, parallel)
     coords = {"estimator": list(calls), "term": list(record.terms)}
     estimate, margin, converged = (
         xr.DataArray(each, coords, ("estimator", "replication", "term"))

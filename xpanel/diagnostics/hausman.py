@@ -17,8 +17,7 @@ from xpanel.covariance.base import (
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, run_test
 from xpanel.formula.restrictions import column_identity
 from xpanel.panel.panel import Panel
-from xpanel.results.record import Record
-from xpanel.results.refit import stored_panel
+from xpanel.results.record import Record, stored_panel
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse_root
 

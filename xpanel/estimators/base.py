@@ -16,6 +16,10 @@ from xpanel.formula.design import Design
 from xpanel.formula.spec import ModelSpec
 from xpanel.transforms.linalg import square_root
 
+# The batch dim of a fit at several quantiles, and the parts of its auxiliary coefficients.
+QUANTILE = "quantile"
+QUANTILE_PARTS = ("location", "scale")
+
 # How each special term is written, for messages.
 EXAMPLES = {
     "spatial": "spatial(W)",
@@ -240,6 +244,8 @@ class Estimator:
     bootstrap
         How `Result.bootstrap` draws: whole ``"units"``, ``"wild"`` signs on each period's shocks,
         or a ``"sieve"``. Mean groups and fits with ``csa()`` draw units in place of a sieve.
+    fragile_bootstrap
+        In simulations its sieve bootstrap over-rejected with very persistent errors, and warns.
     second_opinion
         It estimates the same slopes in levels as smooth DOLS, so that cautions on persistent
         errors, `Result.check`, `Result.trial` and `simulate.like` apply to it.
@@ -278,6 +284,7 @@ class Estimator:
     r_squared: bool = False
     predicts: bool = False
     bootstrap: Literal["units", "wild", "sieve"] | None = None
+    fragile_bootstrap: bool = False
     second_opinion: bool = False
     assumes_cointegration: bool = False
     calibrated: bool = False

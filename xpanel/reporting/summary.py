@@ -34,8 +34,8 @@ from xpanel.reporting.notes import (
 )
 from xpanel.reporting.text import number, probability
 from xpanel.results import dynamics
+from xpanel.results.breaks import regimes, slope_changes
 from xpanel.results.curves import curve_in, curved_variables, turning_points
-from xpanel.results.dynamics import changes, regimes
 from xpanel.results.impacts import KINDS, LONG_RUN_KINDS, impacts
 from xpanel.results.record import Record
 from xpanel.results.refit import sample_summary
@@ -250,7 +250,7 @@ def _auxiliary_estimates(record: Record) -> list[Block]:
 
 def _regimes(record: Record) -> Block:
     """With breaks: each slope in each regime, where the coefficients give only its changes."""
-    if not changes(record):
+    if not slope_changes(record):
         return []
     slopes = regimes(record).stack(row=("term", "regime"))
     names = [", ".join(pair) for pair in slopes.indexes["row"]]

@@ -1,84 +1,78 @@
-"""The process behind a fit, for `xp.simulate.like` and `Result.trial`.
+"""Resampling a fit: which scheme suits it, and the refits of what that scheme draws.
 
-Bootstrap intervals and p-values for an estimator's own t statistic.
+`bootstrap` is `Result.bootstrap`. `look_alikes` is the process behind `Result.trial` and
+`xp.simulate.like`. The drawing itself is in `resampling`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import (
     FormulaError,
     PanelError,
     XPanelError,
+    message_of,
     require_choice,
     require_integer,
 )
 from xpanel._utils.lazy import needs_memory
-from xpanel._utils.messages import option, option_name
-from xpanel._utils.notes import Report, collected_warnings, warn
+from xpanel._utils.messages import joined, message, option
+from xpanel._utils.notes import NoteKind, Report, collected_warnings, warn
 from xpanel._utils.replications import in_blocks, stream
 from xpanel._utils.threads import with_own_threads
 from xpanel.covariance.hypothesis import require_level
 from xpanel.estimators.core.averages import averages
+from xpanel.estimators.registry import estimators_for
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.identity import calls, terms_of_the_response
 from xpanel.panel.stored import StoredPanel
-from xpanel.resampling.lookalike import WORLDS, LookAlikes
-from xpanel.resampling.wild import WildDraws
+from xpanel.resampling.bootstrap import UnitDraws, WildDraws, percentile_t
+from xpanel.resampling.lookalike import WORLDS, LookAlikes, block_size
+from xpanel.resampling.var import Streams
 from xpanel.results.persistence import may_have_stochastic_trend, residual_ar1
-from xpanel.results.record import Record, values_by_term
-from xpanel.results.refit import (
-    Call,
-    Context,
-    own_call,
-    remembered,
-    smooth_call,
-    stored_design,
-    stored_panel,
+from xpanel.results.record import Record, stored_panel, values_by_term
+from xpanel.results.refit import Call, Context, own_call, remembered, smooth_call, stored_design
+
+SWAP_WITHOUT_TIME_EFFECTS = NoteKind(
+    "swap_without_time_effects",
+    "warning",
+    "Swapped errors have the same common path in every panel, which says little about a model "
+    "without time effects.",
+    "Use {world='mimic'}.",
+)
+BOOTSTRAP_OVER_REJECTS = NoteKind(
+    "bootstrap_over_rejects",
+    "warning",
+    "With errors this persistent, the bootstrap still rejected up to 14% of true nulls in "
+    "simulations.",
+    "Prefer {method='sdols'}.",
+)
+FAILED_DRAWS = NoteKind(
+    "failed_draws",
+    "warning",
+    "{n_failed} of {n_draws} bootstrap draws could not be fitted, and are left out.",
 )
 
-BLOCK_CELLS, MOST_IN_A_BLOCK = 500_000, 100
+_FEWEST_DRAWS = 19  # with fewer, no p-value can reach 0.05
+_MOST_DRAWS = 1_000_000
+# How the result's attrs name each scheme.
+_KINDS = {"units": "unit", "wild": "wild", "sieve": "sieve"}
 
 
-def look_alikes(
-    record: Record, context: Context, world: str, subject: str, held: Collection[str] = ()
-) -> LookAlikes:
-    """Panels in which the estimates of a single fit are the truth."""
-    require_choice("world", world, WORLDS)
-    record.require_single(subject)
-    require_resamplable(record, subject)
-    design = stored_design(record, context)
-    timed = any(named.effect.is_by_period for named in design.effects)
-    if world == "swap" and not (timed or design.spec.csa or design.spec.factors):
-        warn(
-            f"{option(world='swap')} keeps the errors' common path the same in every panel, "
-            f"so it says little about a model without time effects. Use {option(world='mimic')}."
-        )
-    return LookAlikes(design, dict(zip(record.terms, record.params[0], strict=True)), world, held)
+class _Experiment(NamedTuple):
+    """How to `draw` panels whose coefficients are `truth`, how many at once, and what to fit."""
 
-
-def require_resamplable(record: Record, subject: str) -> None:
-    record.require_unweighted(subject, ", or judge the weighted fit by result.check()")
-    if record.chunked == "units":
-        raise needs_memory(subject)
-    if any(each.has("exact_fit") for each in record.slices):
-        raise PanelError("The model fits exactly, so there is nothing to resample.")
-
-
-def block_size(record: Record) -> int:
-    """How many panels to draw and fit at once."""
-    layout = record.layout
-    return min(BLOCK_CELLS // (layout.n_units * layout.calendar.size), MOST_IN_A_BLOCK)
-
-
-_MOST_PERSISTENT = 0.65
-
-Resampler = Callable[[Sequence[np.random.Generator]], StoredPanel]
+    truth: Array
+    draw: Callable[[Streams], StoredPanel]
+    block_size: int
+    call: Call
 
 
 @with_own_threads
@@ -92,204 +86,204 @@ def bootstrap(
     parallel: bool,
     context: Context,
 ) -> xr.Dataset:
+    """Percentile-t intervals and p-values, slice by slice. See `Result.bootstrap`."""
     require_level(level)
-    draws = require_integer("draws", draws, max(round(2 / (1 - level)) - 1, 19), 1_000_000)
-    seed, nulls = (
-        require_integer("seed", seed, 0, 2**63),
-        values_by_term("null", null, record.terms),
-    )
-    by_unit = record.options["pooling"] == "mean_group" or record.method in ("pc1", "pc2")
-    is_wild = record.corrects_errors and not by_unit
-    by_unit |= not is_wild and (record.spec.csa is not None or record.method == "mmqr")
-    if any(calls(factor.code, "slag") for factor in record.spec.regressor_factors):
-        raise XPanelError("There is no bootstrap for a model with slag(...).")
-    if not by_unit and (record.method == "dgls" or record.spec.factors):
-        raise XPanelError(
-            f"There is no bootstrap for {option(method=record.method)}. It serves pooled OLS, "
-            "FM-OLS, DOLS, smooth DOLS and spatial fits, and mean-group, CCE and ardl fits."
-        )
-    if not by_unit and (dynamic := terms_of_the_response(record.spec)):
-        raise FormulaError(
-            f"The bootstrap cannot take {dynamic[0].label}: the process that it draws the errors "
-            "from already has the response's lags."
-        )
+    # Each tail of the interval needs a draw of its own.
+    fewest = max(round(2 / (1 - level)) - 1, _FEWEST_DRAWS)
+    draws = require_integer("draws", draws, fewest, _MOST_DRAWS)
+    seed = require_integer("seed", seed, 0, 2**63)
+    nulls = values_by_term("null", null, record.terms)
+    scheme = _choose_scheme(record)
     record.require_dates("The bootstrap")
-    require_resamplable(record, "The bootstrap")
+    _require_resamplable(record, "The bootstrap")
     context = remembered(record, context)
-    if by_unit:
-        _require_own_data(record, context)
-    corrected = record.method in ("fmols", "dols", "d2sls") and not by_unit
-    if corrected and (residual_ar1(record) > _MOST_PERSISTENT).any():
-        warn(
-            "With errors this persistent, the bootstrap still rejected up to 14% of true nulls in "
-            f"simulations. Prefer {option(method='sdols')}."
-        )
-    gaps, scores = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
+    if scheme == "units":
+        _require_movable_units(record, context)
+    is_fragile = scheme == "sieve" and record.estimator.fragile_bootstrap
+    if is_fragile and (residual_ar1(record) > tuning.MOST_AR1_FOR_BOOTSTRAP).any():
+        warn(BOOTSTRAP_OVER_REJECTS())
+
+    deviations, t_draws = np.full((2, record.layout.n_slices, draws, len(record.terms)), np.nan)
     for index in np.flatnonzero(~np.isnan(record.params).any(axis=1)):
         one = record.one_slice(int(index))
-        call = own_call(one)
-        if is_wild:
-            truth, resample, call = _wild_resampler(one, context)
-        else:
-            truth, resample = _unit_resampler(one) if by_unit else _sieve_resampler(one, context)
-        # The slices of a batch share their groups, so draws that move a group go one at a time.
-        size = 1 if by_unit and _unit_groupings(one)[1] else block_size(one)
-        params, errors = _refits(
-            one, call, resample, context, draws, size, seed, progress, parallel
-        )
-        gaps[index], scores[index] = params - truth, (params - truth) / errors
-    table = _table(record, gaps, scores, nulls, level, symmetric=is_wild)
-    return table.assign_attrs(
-        kind="wild" if is_wild else "unit" if by_unit else "sieve",
-        draws=draws,
-        seed=seed,
-        level=level,
+        experiment = _EXPERIMENTS[scheme](one, context)
+        params, errors = _refits(one, experiment, context, draws, seed, progress, parallel)
+        deviations[index] = params - experiment.truth
+        t_draws[index] = deviations[index] / errors
+
+    columns = percentile_t(
+        record.params, record.errors, nulls, deviations, t_draws, level, symmetric=scheme == "wild"
     )
+    return xr.Dataset(
+        {name: record.label(values, "term") for name, values in columns.items()},
+        attrs={"kind": _KINDS[scheme], "draws": draws, "seed": seed, "level": level},
+    )
+
+
+def _choose_scheme(record: Record) -> str:
+    """The scheme that the estimator declares, if this model can be drawn by it."""
+    spec, scheme = record.spec, record.estimator.bootstrap
+    if any(calls(factor.code, "slag") for factor in spec.regressor_factors):
+        raise XPanelError("There is no bootstrap for a model with slag(...).")
+    if scheme is None:
+        others = [option(method=each.name) for each in estimators_for(spec) if each.bootstrap]
+        advice = "Use the fit's own tests"
+        if others:
+            advice += ", or a method that has one: " + joined(", ", others)
+        problem = "There is no bootstrap for " + option(method=record.method)
+        raise XPanelError(problem + ". " + advice + ".")
+
+    # A sieve would give every unit the same slopes, and none of them loadings.
+    if scheme == "sieve" and (record.options["pooling"] == "mean_group" or spec.csa):
+        scheme = "units"
+    response_terms = terms_of_the_response(spec)
+    if scheme != "units" and response_terms:
+        raise FormulaError(
+            f"The bootstrap cannot take {response_terms[0].label}: the process that it draws the "
+            "errors from already has the response's lags."
+        )
+    return scheme
+
+
+def _unit_experiment(record: Record, context: Context) -> _Experiment:
+    """Draw whole units. The truth is the estimate."""
+    groupings = {group for effect in record.spec.effects for group in effect.groups}
+    process = UnitDraws(stored_panel(record), record.unit_nobs[0] > 0, groupings)
+    size = 1 if process.moves_groups else block_size(record.layout)
+    return _Experiment(record.params[0], process.draw, size, own_call(record))
+
+
+def _sieve_experiment(record: Record, context: Context) -> _Experiment:
+    """Draw look-alikes around the smooth DOLS estimate, so that they show this estimator's bias.
+
+    With stationary regressors there is no such bias, and the truth is the fit's own estimate.
+    """
+    source = record
+    if may_have_stochastic_trend(record, context)[0]:
+        try:
+            with collected_warnings():
+                source = smooth_call(record).fit(record, context)
+        except XPanelError as error:
+            problem = "The bootstrap needs the model's smooth DOLS fit, which fails: "
+            raise type(error)(problem + message_of(error)) from None
+    slopes = _slopes_by_term(source)
+    process = LookAlikes(stored_design(record, context), slopes, pooled_errors=True)
+    truth = np.array([slopes.get(term, np.nan) for term in record.terms])
+    return _Experiment(truth, process.draw, block_size(record.layout), own_call(record))
+
+
+def _wild_experiment(record: Record, context: Context) -> _Experiment:
+    """Flip the signs of an error-correction fit's shocks.
+
+    The residuals go with the estimates before any correction of bias, so those are the truth.
+    """
+    own_options = record.fit_options.own
+    uncorrected = record
+    if "bias" in own_options:
+        with collected_warnings():
+            uncorrected = own_call(record, own={}).fit(record, context)
+    short_run = uncorrected.auxiliary
+    assert short_run is not None
+    by_unit = short_run.params[:, None] if short_run.by_unit is None else short_run.by_unit
+    design, residuals = stored_design(record, context), np.asarray(uncorrected.resids)
+    process = WildDraws(design, _slopes_by_term(uncorrected), short_run.labels, by_unit, residuals)
+
+    # Every draw is fitted with the cross-section averages of the real data.
+    held = averages(design, Report(1))[1] if record.spec.csa else []
+    call = own_call(record, own={**own_options, "draw": held})
+    return _Experiment(uncorrected.params[0], process.draw, block_size(record.layout), call)
+
+
+_EXPERIMENTS = {"units": _unit_experiment, "sieve": _sieve_experiment, "wild": _wild_experiment}
 
 
 def _refits(
     record: Record,
-    call: Call,
-    resample: Resampler,
-    context: dict,
+    experiment: _Experiment,
+    context: Context,
     draws: int,
-    size: int,
     seed: int,
     progress: bool,
     parallel: bool,
 ) -> tuple[Array, Array]:
-    def run(block: range) -> Array:
-        with collected_warnings():
-            drawn = resample([stream(seed, draw) for draw in block])
-            try:
-                refit = call.fit(record, context, drawn)
-            except PanelError:
-                refit = None
-        if refit is None or refit.terms != record.terms:
-            return np.full((2, len(block), len(record.terms)), np.nan)
-        usable = refit.converged[:, None] | (not record.corrects_errors)
-        return np.where(usable, np.stack([refit.params, refit.errors]), np.nan)
+    """The draws' estimates and standard errors, ``(draw, term)``; NaN where a fit failed."""
 
-    params, errors = np.concatenate(
-        in_blocks(run, draws, size, "Bootstrap", progress, parallel), axis=1
-    )
-    failed = np.isnan(params).any(axis=1).sum()
-    if failed > draws / 2:
-        raise PanelError(f"{failed} of {draws} draws could not be fitted: the panel is too small.")
-    if failed:
-        warn(f"{failed} of {draws} bootstrap draws could not be fitted, and are left out.")
+    def fit_block(block: range) -> Array:
+        figures = np.full((2, len(block), len(record.terms)), np.nan)
+        with collected_warnings():
+            drawn = experiment.draw([stream(seed, number) for number in block])
+            try:
+                refit = experiment.call.fit(record, context, drawn)
+            except PanelError:
+                return figures
+        if refit.terms == record.terms:
+            figures[:] = refit.params, refit.errors
+            if record.corrects_errors:  # a likelihood without a maximum gives no estimate
+                figures[:, ~refit.converged] = np.nan
+        return figures
+
+    blocks = in_blocks(fit_block, draws, experiment.block_size, "Bootstrap", progress, parallel)
+    params, errors = np.concatenate(blocks, axis=1)
+    n_failed = np.isnan(params).any(axis=1).sum()
+    if n_failed > draws / 2:
+        raise PanelError(
+            f"{n_failed} of {draws} draws could not be fitted: the panel is too small."
+        )
+    if n_failed:
+        warn(FAILED_DRAWS(n_failed=n_failed, n_draws=draws))
     return params, errors
 
 
-def _require_own_data(record: Record, context: dict) -> None:
-    """Only variables in the data move with the units that are drawn."""
-    spec, roles = record.spec, record.layout.roles
+def look_alikes(
+    record: Record, context: Context, world: str, subject: str, held: Collection[str] = ()
+) -> LookAlikes:
+    """Panels in which the estimates of a single fit are the truth. `subject` begins any error."""
+    require_choice("world", world, WORLDS)
+    if not record.estimator.second_opinion:
+        raise XPanelError(
+            message(
+                "{subject} needs panels that look like the fitted one, and those cannot imitate "
+                "the model of {method}. Use xp.simulate.monte_carlo with a design of your own.",
+                subject=subject,
+                method=option(method=record.method),
+            )
+        )
+    record.require_single(subject)
+    _require_resamplable(record, subject)
+    design = stored_design(record, context)
+    has_period_effects = any(named.effect.is_by_period for named in design.effects)
+    if world == "swap" and not (has_period_effects or design.spec.csa or design.spec.factors):
+        warn(SWAP_WITHOUT_TIME_EFFECTS())
+    return LookAlikes(design, _slopes_by_term(record), world, held)
+
+
+def _slopes_by_term(record: Record) -> dict[str, float]:
+    return dict(zip(record.terms, record.params[0], strict=True))
+
+
+def _require_resamplable(record: Record, subject: str) -> None:
+    record.require_unweighted(subject, ", or judge the weighted fit by result.check()")
+    if record.chunked == "units":
+        raise needs_memory(subject)
+    if any(each.has("exact_fit") for each in record.slices):
+        raise PanelError("The model fits exactly, so there is nothing to resample.")
+
+
+def _require_movable_units(record: Record, context: Mapping[str, Any]) -> None:
+    """Only variables in the data move with the units that are drawn: not labels, nor `context`."""
+    spec = record.spec
     codes = [spec.response.code, *(factor.code for factor in spec.regressor_factors)]
     codes += [slope for effect in spec.effects for slope in effect.slopes]
-    names = {
-        name
-        for code in (*codes, *(spec.csa.extra if spec.csa else ()))
-        for name in variables(tree_of(code))
-    }
+    if spec.csa:
+        codes += spec.csa.extra
+    names = {name for code in codes for name in variables(tree_of(code))}
+    unit_labels = (*record.layout.roles.entity, "entity")
     for name in names - record.inputs.keys():
-        if name in (*roles.entity, "entity") or isinstance(context.get(name), xr.DataArray):
+        if name in unit_labels or isinstance(context.get(name), xr.DataArray):
             raise XPanelError(
                 f"To resample units, {name!r} must be a variable of its own in the data."
             )
     if record.options["cluster"] is not None:
         raise XPanelError(
-            "This bootstrap draws units, not clusters of them. Fit without "
-            f"{option_name('cluster')}."
+            message("This bootstrap draws units, not clusters of them. Fit without {cluster=}.")
         )
-
-
-def _unit_resampler(record: Record) -> tuple[Array, Resampler]:
-    """Draw whole units with replacement. Averages and period means are formed again each time."""
-    used, names_of_units = np.flatnonzero(record.unit_nobs[0]), _unit_groupings(record)[0]
-
-    def resample(streams: Sequence[np.random.Generator]) -> StoredPanel:
-        chosen = np.tile(np.arange(record.layout.n_units), (len(streams), 1))
-        chosen[:, used] = [each.choice(used, len(used)) for each in streams]
-        inputs = {
-            name: each
-            if each.values.shape[1] == 1 or name in names_of_units
-            else each._replace(values=np.asarray(each.values)[0, chosen])
-            for name, each in record.inputs.items()
-        }
-        return stored_panel(record, len(streams), inputs)
-
-    return record.params[0], resample
-
-
-def _unit_groupings(record: Record) -> tuple[set[str], set[str]]:
-    """The effects' variables that only name the units, and those that move with a drawn unit."""
-    groups = {group for effect in record.spec.effects for group in effect.groups}
-    naming, moving = set(), set()
-    for name in groups & record.inputs.keys():
-        values = np.asarray(record.inputs[name].values)[0]
-        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-        if np.array_equal(low, high, equal_nan=True) and len(np.unique(low)) == len(low):
-            naming.add(name)
-        elif len(values) > 1:
-            moving.add(name)
-    return naming, moving
-
-
-def _sieve_resampler(record: Record, context: dict) -> tuple[Array, Resampler]:
-    """Simulate from the calibrated estimate, so that the draws show the estimator's own bias."""
-    truth = dict(zip(record.terms, record.params[0], strict=True))
-    if may_have_stochastic_trend(record, context)[0]:
-        try:
-            with collected_warnings():
-                smooth = smooth_call(record).fit(record, context)
-        except XPanelError as error:
-            raise type(error)(
-                f"The bootstrap needs the model's smooth DOLS fit, which fails: {error}"
-            ) from None
-        truth = dict(zip(smooth.terms, smooth.params[0], strict=True))
-    process = LookAlikes(stored_design(record, context), truth, pooled_errors=True)
-    return np.array([truth.get(term, np.nan) for term in record.terms]), process.draw
-
-
-def _wild_resampler(record: Record, context: dict) -> tuple[Array, Resampler, Call]:
-    """The residuals go with the estimates before any correction of bias, so those are the truth."""
-    own = record.fit_options.own
-    plain = record
-    if "bias" in own:
-        with collected_warnings():
-            plain = own_call(record, own={}).fit(record, context)
-    design, dynamics = stored_design(record, context), plain.auxiliary
-    assert dynamics is not None
-    by_unit = dynamics.params[:, None] if dynamics.by_unit is None else dynamics.by_unit
-    theta = dict(zip(plain.terms, plain.params[0], strict=True))
-    process = WildDraws(design, theta, dynamics.labels, by_unit, np.asarray(plain.resids))
-    held = averages(design, Report(1))[1] if record.spec.csa else []
-    return plain.params[0], process.draw, own_call(record, own={**own, "draw": held})
-
-
-def _table(
-    record: Record, gaps: Array, scores: Array, nulls: Array, level: float, symmetric: bool
-) -> xr.Dataset:
-    """Percentile-t intervals, equal-tailed or `symmetric`, and the p-values that go with them."""
-    params, errors = record.params, record.errors
-    t, n = ((params - nulls) / errors)[:, None], np.count_nonzero(~np.isnan(scores), axis=1)
-    tails = np.minimum((scores <= t).sum(axis=1), (scores >= t).sum(axis=1))
-    # A slice without an estimate has no draws; zeros spare it NumPy's complaints.
-    gaps, scores = (np.where(n[:, None] > 0, each, 0.0) for each in (gaps, scores))
-    low, high = np.nanquantile(scores, [(1 - level) / 2, (1 + level) / 2], axis=1, method="weibull")
-    pvalue = np.minimum(2 * (tails + 1) / (n + 1), 1)
-    if symmetric:
-        high = np.nanquantile(np.abs(scores), level, axis=1, method="weibull")
-        low, pvalue = -high, ((np.abs(scores) >= np.abs(t)).sum(axis=1) + 1) / (n + 1)
-    columns = {
-        "estimate": params,
-        "std_error": errors,
-        "bias": np.nanmean(gaps, axis=1),
-        "bootstrap_std_error": np.nanstd(gaps, axis=1, ddof=1),
-        "pvalue": pvalue,
-        "lower": params - errors * high,
-        "upper": params - errors * low,
-    }
-    return xr.Dataset(
-        {k: record.label(np.where(n > 0, v, np.nan), "term") for k, v in columns.items()}
-    )

@@ -22,8 +22,8 @@ from xpanel.formula.parser import parse_expression
 from xpanel.formula.powers import polynomials, product_code, read_factors
 from xpanel.formula.restrictions import column_identity
 from xpanel.formula.spec import Term, bare
-from xpanel.results.record import Record
-from xpanel.results.refit import remembered, sample_summary, stored_panel
+from xpanel.results.record import Record, stored_panel
+from xpanel.results.refit import remembered, sample_summary
 from xpanel.results.wald import function_table
 
 MOST_DEGREES = 4

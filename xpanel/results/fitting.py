@@ -1,4 +1,8 @@
-"""Fitting every slice of a panel, and keeping what a result needs."""
+"""From a formula and data to a `Record`.
+
+`fit_record` checks the call and opens the panel. `fit_slices` builds the design of each group of
+slices, runs the estimator on it, keeps what a result needs, and joins the groups.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +18,17 @@ import numpy as np
 
 from xpanel._utils import lazy
 from xpanel._utils.arrays import Array, diagonal
-from xpanel._utils.errors import FormulaError, read_context
-from xpanel._utils.messages import option
+from xpanel._utils.errors import FormulaError, XPanelError, read_context
+from xpanel._utils.messages import message, option
 from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.threads import with_own_threads
 from xpanel.covariance.clusters import cluster_groups
-from xpanel.estimators.base import Estimate, Estimator, Options
+from xpanel.estimators.base import QUANTILE, Estimate, Estimator, Options
 from xpanel.estimators.core.centring import centred, uncentred
 from xpanel.estimators.core.r_squared import report_goodness
 from xpanel.estimators.core.robust_mean import with_chosen_average
 from xpanel.estimators.core.sample import estimate_fit_units
 from xpanel.estimators.core.weights import describe_weights, refuse_spatial_matrix, with_weights
-from xpanel.estimators.linear.mmqr import QUANTILE
 from xpanel.estimators.options import choose_options, refuse_tilde, require_known
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.design import Design, build_design
@@ -42,12 +45,13 @@ from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import store_inputs
 from xpanel.resampling.jackknife import fit_with_jackknife
-from xpanel.results.break_dates import dated_design, with_numbered_breaks
+from xpanel.results.breaks import dated_design, with_numbered_breaks
 from xpanel.results.record import EffectLevels, Record, Slice, named_arrays
 from xpanel.results.subsamples import parts_of, require_text, seeing_only, with_parts_described
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
+# The members of an `Estimate` that a record keeps under their own names, if they are not None.
 _OPTIONAL = (
     "unit_params",
     "first_stage",
@@ -149,31 +153,28 @@ def fit_slices(
     options: Options,
     state: Mapping[str, Any] | None = None,
 ) -> Record:
-    needs_present = []
-    searched = spec.breaks if spec.breaks and spec.breaks.rule else None
+    """Fit each slice of `panel`, and issue the warnings. One that fails is NaN, and has a note.
+
+    `state` is what an earlier design learnt from its data, for a refit that must keep to it.
+    """
+    is_searched = spec.breaks is not None and bool(spec.breaks.rule)
+    if is_searched:
+        _require_break_search(estimator)
+    if panel.is_out_of_core:
+        _require_out_of_core(spec, panel, context, estimator, options)
+    if not panel.chunked:
+        _require_room_for_result(spec, panel)
+
+    # Which cells have a row is stored only if some design asked for it.
+    used_present = []
 
     def fit_group(group: Panel) -> Record:
-        if searched:
-            design, dating = dated_design(spec, searched, group, context)
+        if is_searched:
+            design, search_report = dated_design(spec, group, context)
         else:
-            design, dating = build_design(spec, group, context, state), None
-        complete = design
-        if options.weights is not None:
-            design = with_weights(design, options.weights)
-        working = centred(design) if estimator.centres_powers else design
-        if options.cov.refits:
-            estimate, report = fit_with_jackknife(estimator, working, options)
-        else:
-            estimate, report = estimate_fit_units(estimator.fit, working, options)
-        estimate = with_chosen_average(uncentred(estimate), options, report)
-        report_goodness(design.response, estimate, estimator, report)
-        if options.weights is not None:
-            n_zero = (complete.periods - design.periods).sum(axis=1)
-            describe_weights(estimate.design, n_zero, options, report)
-        if dating:
-            report.include(dating)
-        record = _record(design, estimate, report, estimator, options)
-        needs_present.append(group.used_present)
+            design, search_report = build_design(spec, group, context, state), None
+        record = _fit_design(design, estimator, options, search_report)
+        used_present.append(group.used_present)
         return record
 
     def fit_and_let_go(group: Panel) -> Record:
@@ -187,36 +188,74 @@ def fit_slices(
         later = lazy.deferred(again, [record.arrays[name] for name in _FULL_SIZE])
         return replace(record, arrays=record.arrays | dict(zip(_FULL_SIZE, later, strict=True)))
 
-    if panel.is_out_of_core:
-        _require_out_of_core(spec, panel, context, estimator, options)
-    if not panel.chunked:
-        _require_room_for_result(spec, panel)
-    parts, failures = run_in_groups(
-        panel, fit_and_let_go if panel.chunked == "slices" else fit_group
-    )
-    if searched and panel.layout.batch.keys() - {QUANTILE}:
+    fit = fit_and_let_go if panel.chunked == "slices" else fit_group
+    parts, failures = run_in_groups(panel, fit)
+    if is_searched and panel.layout.batch.keys() - {QUANTILE}:
         parts = with_numbered_breaks(parts, spec)
-    usual = Counter(part.terms for slices, part in parts for _ in slices).most_common(1)[0][0]
-    for slices, part in parts:
-        if part.terms != usual:
-            failures |= dict.fromkeys(
-                slices.tolist(), f"Its terms, {list(part.terms)}, are not the others'."
-            )
-    parts = [(slices, part) for slices, part in parts if part.terms == usual]
+    record = _joined(parts, failures)
 
-    by_index = {index: Slice((FAILED_SLICE(reason=why),)) for index, why in failures.items()}
-    for slices, part in parts:
-        by_index |= dict(zip(slices.tolist(), part.slices, strict=True))
     names = [*spec.names, *names_in(options.weights)]
     names += [group for name in options.clusters for group in cluster_groups(name, panel)]
-    record = replace(
-        parts[0][1],
-        arrays=join_slices([(slices, part.arrays) for slices, part in parts], len(by_index)),
-        slices=[by_index[index] for index in range(len(by_index))],
-        inputs=store_inputs(panel, names, any(needs_present)),
-    )
+    record = replace(record, inputs=store_inputs(panel, names, any(used_present)))
     issue_warnings(panel.layout, [each.notes for each in record.slices])
     return record
+
+
+def _fit_design(
+    design: Design, estimator: Estimator, options: Options, search_report: Report | None
+) -> Record:
+    """Run the estimator on a group of slices, between the steps that all estimators share."""
+    unweighted = design
+    if options.weights is not None:
+        design = with_weights(design, options.weights)
+    working = centred(design) if estimator.centres_powers else design
+    if options.cov.refits:
+        estimate, report = fit_with_jackknife(estimator, working, options)
+    else:
+        estimate, report = estimate_fit_units(estimator.fit, working, options)
+    estimate = with_chosen_average(uncentred(estimate), options, report)
+
+    # What the fitted values and R-squared are about. In levels it is the formula's own response,
+    # from which the estimate's design may have had period means taken.
+    response = design.response if estimator.explains == "levels" else estimate.design.response
+    report_goodness(response, estimate, estimator, report)
+    if options.weights is not None:
+        n_zero_weights = (unweighted.periods - design.periods).sum(axis=1)
+        describe_weights(estimate.design, n_zero_weights, options, report)
+    if search_report is not None:
+        report.include(search_report)
+    return _record(design, response, estimate, report, estimator, options)
+
+
+def _joined(parts: Sequence[tuple[Array, Record]], failures: Mapping[int, str]) -> Record:
+    """One record from those of groups of slices. A group without the commonest terms fails."""
+    counts = Counter(part.terms for slices, part in parts for _ in slices)
+    terms = counts.most_common(1)[0][0]
+    by_index = {index: Slice((FAILED_SLICE(reason=why),)) for index, why in failures.items()}
+    kept = []
+    for slices, part in parts:
+        if part.terms == terms:
+            kept.append((slices, part))
+            by_index |= dict(zip(slices.tolist(), part.slices, strict=True))
+        else:
+            note = FAILED_SLICE(reason=f"Its terms, {list(part.terms)}, are not the others'.")
+            by_index |= dict.fromkeys(slices.tolist(), Slice((note,)))
+    return replace(
+        kept[0][1],
+        arrays=join_slices([(slices, part.arrays) for slices, part in kept], len(by_index)),
+        slices=[by_index[index] for index in range(len(by_index))],
+    )
+
+
+def _require_break_search(estimator: Estimator) -> None:
+    if not estimator.break_search:
+        raise XPanelError(
+            message(
+                "{method} cannot be fitted at estimated break dates, since the search for them is "
+                "by least squares in levels. Write the dates out, as in breaks(1990).",
+                method=option(method=estimator.name),
+            )
+        )
 
 
 def _require_room_for_result(spec: ModelSpec, panel: Panel) -> None:
@@ -248,28 +287,35 @@ def _require_out_of_core(
     if spec.leads_lags and spec.leads_lags.system:
         raise lazy.needs_memory("system=True")
     full = {name for name in spec.names if panel.is_full(name)}
-    for name in (group for effect in spec.effects for group in effect.groups if group in full):
-        raise lazy.needs_memory(f"Grouping by {name!r}, which varies over units and time,")
+    for effect in spec.effects:
+        for name in effect.groups:
+            if name in full:
+                raise lazy.needs_memory(f"Grouping by {name!r}, which varies over units and time,")
     for factor in (spec.response, *spec.regressor_factors):
         for node in ast.walk(tree_of(factor.code)):
-            if isinstance(node, ast.Call):
-                learns = name_of(node) in STATEFUL or (
-                    name_of(node) == "C" and full & set(variables(node))
-                )
-                if learns or callable(context.get(name_of(node))):
-                    raise lazy.needs_memory(spell(node))
+            if isinstance(node, ast.Call) and _reads_all_units(node, full, context):
+                raise lazy.needs_memory(spell(node))
+
+
+def _reads_all_units(call: ast.Call, full: set[str], context: Mapping[str, Any]) -> bool:
+    """Whether a call learns a scale or levels from the whole panel, or is the user's own."""
+    name = name_of(call)
+    if name in STATEFUL or callable(context.get(name)):
+        return True
+    return name == "C" and not full.isdisjoint(variables(call))
 
 
 def _record(
-    given: Design, estimate: Estimate, report: Report, estimator: Estimator, options: Options
+    given: Design,
+    response: Array,
+    estimate: Estimate,
+    report: Report,
+    estimator: Estimator,
+    options: Options,
 ) -> Record:
+    """What is kept of an estimate. `given` is the design before the estimator cut its sample."""
     design = estimate.design
-
-    def outcomes(response: Array, residuals: Array, mask: Array) -> tuple[Array, Array]:
-        residuals = np.where(mask, residuals, np.nan)
-        return residuals, response - residuals
-
-    resids, fitted = map_units(outcomes, given.response, estimate.residuals, design.mask)
+    resids, fitted = map_units(_resids_and_fitted, response, estimate.residuals, design.mask)
     converged = np.ones(design.shape[0], bool) if estimate.converged is None else estimate.converged
     arrays = {
         "params": estimate.params,
@@ -286,17 +332,17 @@ def _record(
         "n_complete_in_dropped": np.sum(given.periods, axis=1, where=~design.units),
         "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),
     }
-    arrays |= {name: each for name in _OPTIONAL if (each := getattr(estimate, name)) is not None}
+    for name in _OPTIONAL:
+        if getattr(estimate, name) is not None:
+            arrays[name] = getattr(estimate, name)
     if estimate.unit_cov is not None:
         variances = diagonal(estimate.unit_cov)
         arrays["unit_std_errors"] = np.sqrt(np.where(variances >= 0, variances, np.nan))
-    auxiliary = vars(estimate.auxiliary).copy() if estimate.auxiliary else {"labels": ()}
-    auxiliary_terms = auxiliary.pop("labels")
-    arrays |= {f"auxiliary {name}": each for name, each in auxiliary.items() if each is not None}
+
     effects, effect_values = _effects(estimate)
     curved = [each.variable for each in polynomials(design.spec) if max(each.terms) > 1]
     summaries = {code: summarised(design.evaluator.numbers(code), design.mask) for code in curved}
-    arrays |= named_arrays(report.statistics, effect_values, summaries)
+    arrays |= named_arrays(estimate.auxiliary, report.statistics, effect_values, summaries)
     state = design.state
     return Record(
         formula=design.spec.text,
@@ -313,11 +359,18 @@ def _record(
             Slice(tuple(notes), settings, state)
             for notes, settings in zip(report.notes, report.settings, strict=True)
         ],
-        auxiliary_terms=auxiliary_terms,
+        auxiliary_terms=estimate.auxiliary.labels if estimate.auxiliary else (),
     )
 
 
+def _resids_and_fitted(response: Array, residuals: Array, mask: Array) -> tuple[Array, Array]:
+    """Both are NaN outside the sample."""
+    residuals = np.where(mask, residuals, np.nan)
+    return residuals, response - residuals
+
+
 def _effects(estimate: Estimate) -> tuple[list[EffectLevels], list[Array]]:
+    """Each effect's labels, and its coefficients; NaN for a level outside a slice's sample."""
     design = estimate.design
     effects, arrays = [], []
     for named, values in zip(design.effects, estimate.effects, strict=True):

@@ -13,8 +13,8 @@ from xpanel.formula.design import build_design
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.panel.batches import run_in_groups
 from xpanel.panel.panel import Panel
-from xpanel.results.record import Record
-from xpanel.results.refit import Context, remembered, stored_panel
+from xpanel.results.record import Record, stored_panel
+from xpanel.results.refit import Context, remembered
 from xpanel.transforms.series import autocorrelation
 
 _LARGEST_AR1 = 0.99  # keeps 1 / (1 - ar1) finite

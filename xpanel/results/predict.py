@@ -26,8 +26,8 @@ from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Categories, open_panel
 from xpanel.panel.weights import Weights
-from xpanel.results.record import Record
-from xpanel.results.refit import stored_design, stored_panel
+from xpanel.results.record import Record, stored_panel
+from xpanel.results.refit import stored_design
 from xpanel.transforms.series import over_time, summarised
 
 _ROW = "<row>"

@@ -1,4 +1,7 @@
-"""All that a result holds, and its stored form."""
+"""The `Record`: all that is kept of a fit, and its stored form.
+
+The rest of this folder computes from a record. A `Result` is a record with the user's methods.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +18,11 @@ from xpanel._compat import upgraded_result, upgraded_slice
 from xpanel._utils.arrays import BATCH, Array, diagonal, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.lazy import is_lazy
-from xpanel._utils.messages import option, suggest
+from xpanel._utils.messages import message, option, suggest
 from xpanel._utils.notes import Note, Setting, plain
 from xpanel.covariance.base import CovarianceEstimator
 from xpanel.covariance.hypothesis import degrees_of_freedom, two_sided_pvalue
-from xpanel.estimators.base import Auxiliary, Estimator, Options
-from xpanel.estimators.linear.mmqr import QUANTILE
+from xpanel.estimators.base import QUANTILE, Auxiliary, Estimator, Options
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.identity import ADJUSTMENT
 from xpanel.formula.parser import parse
@@ -28,7 +30,7 @@ from xpanel.formula.spec import ModelSpec
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.layout import Layout
 from xpanel.panel.roles import Roles
-from xpanel.panel.stored import Input
+from xpanel.panel.stored import Input, StoredPanel
 
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
@@ -68,6 +70,7 @@ class Slice:
         return any(note.code == code for note in self.notes)
 
     def to_stored(self) -> dict[str, Any]:
+        """In built-in types only."""
         notes = [plain(vars(note)) for note in self.notes]
         settings = {name: plain(tuple(each)) for name, each in self.settings.items()}
         return vars(self) | {"notes": notes, "settings": settings}
@@ -81,7 +84,30 @@ class Slice:
 
 @dataclass(frozen=True)
 class Record:
-    """`arrays` have the batch as their first axis. `slices` has the rest of each slice."""
+    """A fit of one model to each slice of a batch. Without batch dims there is one slice.
+
+    Attributes
+    ----------
+    formula, method, title, options
+        The call, in plain values. `spec`, `estimator` and `fit_options` give it as objects.
+    layout
+        The labels of the units, the periods and the batch.
+    terms, codes
+        Each coefficient's label, and the expression that gives its column.
+    arrays
+        All the numbers, each with the batch as its first axis. A slice that failed is NaN. Read
+        them through the properties, where there is one.
+    effects
+        The labels of each estimated effect. `effect_values` has the coefficients.
+    weights
+        The spatial weights in the order of the units, by their name and the dim that they act on.
+    slices
+        The notes and settings of each slice.
+    inputs
+        A copy of the variables that the model read, from which it can be fitted again.
+    auxiliary_terms
+        The labels of the `auxiliary` coefficients.
+    """
 
     formula: str
     method: str
@@ -126,30 +152,37 @@ class Record:
 
     @property
     def params(self) -> Array:
+        """``(batch, term)``."""
         return self.arrays["params"]
 
     @property
     def cov(self) -> Array:
+        """``(batch, term, term)``."""
         return self.arrays["cov"]
 
     @property
     def errors(self) -> Array:
+        """The standard errors: ``(batch, term)``."""
         return np.sqrt(diagonal(self.cov))
 
     @property
     def resids(self) -> Array:
+        """``(batch, unit, time)``, and NaN outside the sample. It is lazy if the data were."""
         return self.arrays["resids"]
 
     @property
     def fitted(self) -> Array:
+        """The response less `resids`; or its difference, if that is what the estimator explains."""
         return self.arrays["fitted"]
 
     @property
     def unit_nobs(self) -> Array:
+        """The observations of each unit in the sample: ``(batch, unit)``."""
         return self.arrays["unit_nobs"]
 
     @property
     def period_nobs(self) -> Array:
+        """The observations of each period in the sample: ``(batch, time)``."""
         return self.arrays["period_nobs"]
 
     @property
@@ -162,6 +195,7 @@ class Record:
 
     @property
     def dropped(self) -> Array:
+        """Marks the units that had data but could not be used: ``(batch, unit)``."""
         return self.arrays["dropped"]
 
     @property
@@ -171,6 +205,7 @@ class Record:
 
     @property
     def auxiliary(self) -> Auxiliary | None:
+        """Coefficients beside the reported ones, such as the short run."""
         arrays = self._named("auxiliary")
         return Auxiliary(self.auxiliary_terms, **arrays) if arrays else None
 
@@ -190,6 +225,7 @@ class Record:
 
     @property
     def ranges(self) -> dict[str, Array]:
+        """`summaries` without the mean, which earlier releases did not store."""
         return self._named("range")
 
     @property
@@ -198,17 +234,14 @@ class Record:
         # "time" means the period unless the data have a variable of that name.
         return self.spec.has_time_effects(set(self.layout.roles.time_names) - self.inputs.keys())
 
-    def _named(self, kind: str) -> dict[str, Array]:
-        pairs = ((key.partition(" "), values) for key, values in self.arrays.items())
-        return {name: values for (first, _, name), values in pairs if first == kind}
-
     @property
     def cov_roots(self) -> Array:
+        """As `Estimate.cov_roots`: square roots of covariances, ``(batch, m, term, term)``."""
         return self.arrays["cov_roots"]
 
     @property
     def shares(self) -> Array | None:
-        """As in `Covariance`. None means that tests use the normal law."""
+        """As in `Covariance`. None means that tests use the normal distribution."""
         return np.nan_to_num(self.arrays["shares"]) if "shares" in self.arrays else None
 
     @property
@@ -217,17 +250,21 @@ class Record:
         return self.df_of(np.eye(len(self.terms))[None])
 
     def df_of(self, gradients: Array) -> Array | None:
+        """Those of linear functions of the coefficients, given as ``(batch, function, term)``."""
         shares = self.shares
         return None if shares is None else degrees_of_freedom(gradients, shares)
 
     def pvalues(self, null: Array | float = 0.0) -> Array:
+        """Two-sided, for each coefficient being `null`."""
         return two_sided_pvalue(ratio(self.params - null, self.errors, np.nan), self.df)
 
     @property
     def chunked(self) -> str:
         """As `Panel.chunked`, for the data that were fitted."""
-        resids = self.arrays["resids"]
-        return "" if not is_lazy(resids) else "units" if len(resids.chunks[1]) > 1 else "slices"
+        if not is_lazy(self.resids):
+            return ""
+        _, unit_chunks, _ = self.resids.chunks  # type: ignore[attr-defined]
+        return "units" if len(unit_chunks) > 1 else "slices"
 
     def label(self, values: Array, *axes: str, **coords: Any) -> xr.DataArray:
         """Values over the batch and `axes`; ``term`` and ``term2`` need no `coords`."""
@@ -257,57 +294,91 @@ class Record:
         return None
 
     def require_unweighted(self, subject: str, instead: str = "") -> None:
+        """Refuse a weighted fit. `instead` continues the sentence that gives the remedy."""
         if self.weighted_by is not None:
             raise XPanelError(
-                f"{subject} cannot allow for this fit's {option(weights=self.weighted_by)}. Fit "
-                f"without them{instead}."
+                message(
+                    "{subject} cannot allow for this fit's {weights}. Fit without them{instead}.",
+                    subject=subject,
+                    weights=option(weights=self.weighted_by),
+                    instead=instead,
+                )
             )
 
     def require_dates(self, subject: str) -> None:
+        """Refuse a batch whose break dates were estimated. Only that keeps ``breaks`` in `spec`."""
         if self.spec.breaks:
             raise XPanelError(
-                f"{subject} needs the dates of the breaks, and each slice of this batch has its "
+                subject + " needs the dates of the breaks, and each slice of this batch has its "
                 "own. Fit one slice, or write the dates out."
             )
 
     def require_single(self, subject: str) -> None:
+        """Refuse a batch, or a fit at several quantiles."""
         if self.has_quantiles:
             raise XPanelError(
-                f"{subject} needs a single fit, but this result has a dim {QUANTILE!r}. Fit one "
-                f"quantile, as in {option(quantiles=0.5)}."
+                message(
+                    "{subject} needs a single fit, but this result has a dim {dim!r}. Fit one "
+                    "quantile, as in {quantiles=0.5}.",
+                    subject=subject,
+                    dim=QUANTILE,
+                )
             )
         if self.layout.batch:
-            at = self.layout.name_slice(0)
             raise XPanelError(
-                f"{subject} needs a single fit, but this result is a batch over "
-                f"{', '.join(self.layout.batch)}. Fit one slice, as in data.sel({at}), or use "
-                "result.tidy() for all of them."
+                message(
+                    "{subject} needs a single fit, but this result is a batch over {dims}. Fit one "
+                    "slice, as in data.sel({first}), or use result.tidy() for all of them.",
+                    subject=subject,
+                    dims=", ".join(self.layout.batch),
+                    first=self.layout.name_slice(0),
+                )
             )
 
     def one_slice(self, index: int) -> Record:
+        """The record that this slice would have had if it had been fitted alone."""
         options = self.options
         if self.has_quantiles:
             options = options | {"quantiles": float(self.layout.slice_labels(index)[QUANTILE])}
-        arrays = {name: values[index : index + 1] for name, values in self.arrays.items()}
-        own = dict(self.slices[index].own or {})
-        if own:
-            arrays = {n: arrays[n][tuple(map(slice, s))] for n, s in own.pop("shapes").items()}
-            effects = zip(own.pop("columns"), self.effects, strict=False)
-            own["effects"] = [each._replace(columns=columns) for columns, each in effects]
-        return replace(
+        record = replace(
             self,
-            **own,
             options=options,
             layout=self.layout.without_batch(),
-            arrays=arrays,
+            arrays={name: values[index : index + 1] for name, values in self.arrays.items()},
             slices=[replace(self.slices[index], own=None)],
+            # A variable that is the same in all slices is stored once.
             inputs={
                 name: each._replace(values=each.values[index % len(each.values)][None])
                 for name, each in self.inputs.items()
             },
         )
+        own = self.slices[index].own
+        return record._with_own_breaks(own) if own else record
+
+    def _with_own_breaks(self, own: dict[str, Any]) -> Record:
+        """Undo `breaks.with_numbered_breaks`, and the padding for breaks that other slices have."""
+        arrays = {
+            name: self.arrays[name][tuple(slice(size) for size in shape)]
+            for name, shape in own["shapes"].items()
+        }
+        effects = [
+            EffectLevels(columns, effect.labels)
+            for columns, effect in zip(own["columns"], self.effects, strict=False)
+        ]
+        names = {name: own[name] for name in ("formula", "terms", "codes")}
+        return replace(self, **names, arrays=arrays, effects=effects)
+
+    def _named(self, kind: str) -> dict[str, Array]:
+        """The arrays of one kind, by name. See `named_arrays` for their keys."""
+        prefix = kind + " "
+        return {
+            key.removeprefix(prefix): values
+            for key, values in self.arrays.items()
+            if key.startswith(prefix)
+        }
 
     def to_stored(self) -> dict[str, Any]:
+        """The state of a pickled `Result`: built-in types and NumPy arrays."""
         layout, calendar = self.layout, self.layout.calendar
         return vars(self) | {
             "format": FORMAT,
@@ -331,6 +402,7 @@ class Record:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Record:
+        """From what `to_stored` gave, in this release or an earlier one."""
         if stored["format"] > FORMAT:
             raise XPanelError("This result was stored by a later xpanel. Upgrade to open it.")
         parts = upgraded_result(stored)
@@ -356,29 +428,52 @@ class Record:
 
 
 def named_arrays(
-    statistics: Mapping[str, Array], effect_values: Sequence[Array], summaries: Mapping[str, Array]
+    auxiliary: Auxiliary | None,
+    statistics: Mapping[str, Array],
+    effect_values: Sequence[Array],
+    summaries: Mapping[str, Array],
 ) -> dict[str, Array]:
-    """These members of a record, under the keys of the stored format."""
-    return {
-        **{f"statistic {name}": values for name, values in statistics.items()},
-        **{f"effect {place}": values for place, values in enumerate(effect_values)},
-        **{f"range {code}": values[:, :2] for code, values in summaries.items()},
-        **{f"mean {code}": values[:, 2] for code, values in summaries.items()},
-    }
+    """These members of a record under the keys of the stored format: a kind, a space and a name."""
+    arrays = {}
+    if auxiliary is not None:
+        for name, values in vars(auxiliary).items():
+            if name != "labels" and values is not None:
+                arrays[f"auxiliary {name}"] = values
+    arrays |= {f"statistic {name}": values for name, values in statistics.items()}
+    arrays |= {f"effect {place}": values for place, values in enumerate(effect_values)}
+    arrays |= {f"range {code}": values[:, :2] for code, values in summaries.items()}
+    arrays |= {f"mean {code}": values[:, 2] for code, values in summaries.items()}
+    return arrays
 
 
-def values_by_term(option: str, given: Any, terms: Sequence[str]) -> Array:
+def stored_panel(record: Record, inputs: Mapping[str, Input] | None = None) -> StoredPanel:
+    """The panel that was fitted, with the record's copy of its variables or with other `inputs`."""
+    return StoredPanel(
+        xr.Dataset(),
+        record.layout,
+        np.arange(record.layout.n_slices),
+        record.chunked,
+        inputs=inputs or record.inputs,
+        presets=record.weights,
+    )
+
+
+def values_by_term(argument: str, given: Any, terms: Sequence[str]) -> Array:
     """One number for each term, from a single number or a dict whose default is zero."""
-    given = given if isinstance(given, Mapping) else dict.fromkeys(terms, given)
-    for name in given.keys() - set(terms):
-        raise XPanelError(f"{option} names {name!r}, which is no term. {suggest(name, terms)}")
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(terms, given)
+    for name in given:
+        if name not in terms:
+            advice = suggest(name, terms)
+            raise XPanelError(f"{argument} names {name!r}, which is no term. {advice}")
     try:
         return np.array([float(given.get(term, 0)) for term in terms])
     except (TypeError, ValueError):
-        raise XPanelError(f"{option} is a number, or a dict of numbers by term.") from None
+        raise XPanelError(f"{argument} is a number, or a dict of numbers by term.") from None
 
 
 def _store_index(index: pd.Index) -> tuple[Any, ...]:
+    """An index as its kind and plain arrays, since pandas' own pickles change between releases."""
     if isinstance(index, pd.MultiIndex):
         levels = [_store_index(level) for level in index.levels]
         return "levels", levels, [np.array(codes) for codes in index.codes], list(index.names)

@@ -1,4 +1,4 @@
-"""Fitting a result's model again, on the inputs that it keeps or on panels drawn from them."""
+"""Fitting a record's model again, on the inputs that it keeps or on panels drawn from them."""
 
 from __future__ import annotations
 
@@ -7,24 +7,24 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import XPanelError, read_context
 from xpanel.covariance.robust import ROBUST
 from xpanel.estimators.base import Options
-from xpanel.estimators.cointegration.dgls import CALIBRATED
+from xpanel.estimators.cointegration.dgls import CALIBRATED, DYNAMIC_GLS
+from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS
 from xpanel.estimators.registry import choose_estimator
 from xpanel.formula.design import Design, build_design
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.identity import identity
 from xpanel.formula.parser import parse, with_averages
-from xpanel.panel.stored import Input, StoredPanel
+from xpanel.panel.stored import StoredPanel
 from xpanel.results.fitting import fit_slices
-from xpanel.results.record import Record
+from xpanel.results.record import Record, stored_panel
 from xpanel.transforms.series import summarised
 
+# The user's ``context=``. A record keeps its constants and weights, but not its functions.
 Context = Mapping[str, Any] | None
 
 
@@ -36,47 +36,54 @@ class Call(NamedTuple):
     options: Options
 
     def fit(self, record: Record, context: Context, drawn: StoredPanel | None = None) -> Record:
-        """On the data of `record`, or on panels `drawn` from its one slice."""
-        spec, learnt = parse(self.formula), None
-        if drawn is not None:
-            # With a basis or scale of its own, each draw's coefficients would mean something else.
-            learnt = {k: v for k, v in (record.slices[0].state or {}).items() if k != "levels"}
-        panel, estimator = drawn or stored_panel(record), choose_estimator(spec, self.method)
-        return fit_slices(spec, panel, remembered(record, context), estimator, self.options, learnt)
+        """On the data of `record`, or on panels `drawn` from it."""
+        spec = parse(self.formula)
+        estimator = choose_estimator(spec, self.method)
+        context = remembered(record, context)
+        if drawn is None:
+            return fit_slices(spec, stored_panel(record), context, estimator, self.options)
+        return fit_slices(spec, drawn, context, estimator, self.options, _learnt_scales(record))
+
+
+def _learnt_scales(record: Record) -> dict[str, Any] | None:
+    """What a single fit's design learnt from its data, but for the levels of categoricals.
+
+    With a basis or scale of its own, each draw's coefficients would mean something else.
+    """
+    if record.layout.batch:
+        return None
+    state = record.slices[0].state or {}
+    return {name: value for name, value in state.items() if name != "levels"}
 
 
 def own_call(record: Record, **changes: Any) -> Call:
+    """The call that made `record`, with any `changes` to its `Options`."""
     return Call(record.formula, record.method, replace(record.fit_options, **changes))
 
 
 def smooth_call(record: Record, averages: bool = False) -> Call:
-    """The same model by smooth DOLS, in which averages stand in for factors."""
+    """The same model by smooth DOLS. Cross-section `averages` stand in for any factors."""
     spec = record.spec
     formula = with_averages(spec) if averages or spec.factors else record.formula
-    pooling = "mean_group" if record.options["pooling"] == "mean_group" else "pooled"
-    return Call(formula, "sdols", Options(pooling=pooling, cov=ROBUST, weights=record.weighted_by))
+    options = Options(pooling=_rival_pooling(record), cov=ROBUST, weights=record.weighted_by)
+    return Call(formula, SMOOTH_DOLS.name, options)
 
 
 def gls_call(record: Record) -> Call | None:
-    """The same model by dynamic GLS, if that has such a model."""
-    spec = record.spec
-    if record.weighted_by is not None:
+    """The same model by dynamic GLS, or None if that cannot fit it."""
+    if not record.estimator.second_opinion or DYNAMIC_GLS.changes_needed(record.spec):
         return None
-    if spec.csa or spec.factors or record.options["pooling"] == "mean_group":
+    if record.weighted_by is not None and not DYNAMIC_GLS.weights:
         return None
-    return Call(record.formula, "dgls", Options(cov=CALIBRATED))
+    pooling = _rival_pooling(record)
+    if pooling not in DYNAMIC_GLS.covariances:
+        return None
+    return Call(record.formula, DYNAMIC_GLS.name, Options(pooling=pooling, cov=CALIBRATED))
 
 
-def stored_panel(
-    record: Record, n_draws: int | None = None, inputs: Mapping[str, Input] | None = None
-) -> StoredPanel:
-    """The panel of a fit; or a batch of `n_draws` others, with other `inputs`."""
-    layout = record.layout
-    layout = layout if n_draws is None else replace(layout, batch={"draw": pd.RangeIndex(n_draws)})
-    slices, inputs = np.arange(layout.n_slices), inputs or record.inputs
-    return StoredPanel(
-        xr.Dataset(), layout, slices, record.chunked, inputs=inputs, presets=record.weights
-    )
+def _rival_pooling(record: Record) -> str:
+    """A mean group is compared with a mean group, and any other fit with a pooled one."""
+    return "mean_group" if record.options["pooling"] == "mean_group" else "pooled"
 
 
 def stored_design(record: Record, context: Context) -> Design:
@@ -97,10 +104,10 @@ def sample_summary(record: Record, code: str) -> Array:
             raise
         # Stored without its mean, by an earlier release, and made by a function of the user's.
         return np.c_[record.ranges[code], np.full(record.layout.n_slices, np.nan)]
-    return summarised(values, record.resids == record.resids)
+    return summarised(values, ~np.isnan(record.resids))
 
 
 def remembered(record: Record, context: Context) -> dict[str, Any]:
-    context = read_context(context)
+    """`context`, with the constants that the fit's own context had."""
     state = next(each.state for each in record.slices if each.state is not None)
-    return {**state.get("constants", {}), **context}
+    return {**state.get("constants", {}), **read_context(context)}

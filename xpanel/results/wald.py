@@ -1,4 +1,4 @@
-"""Tests and estimates derived from the coefficients: Wald tests and the delta method."""
+"""Inference on functions of the coefficients: Wald tests, the delta method, and their tables."""
 
 from __future__ import annotations
 
@@ -26,6 +26,10 @@ from xpanel.results.record import Record
 Function = Callable[[xr.DataArray], Any]
 
 
+# The relative accuracy of gradients, below which restrictions count as dependent.
+_EXACT, _NUMERICAL = 1e-13, 1e-7
+
+
 class WaldStatistic(NamedTuple):
     """A Wald test of `df` restrictions in each slice: chi-squared, or F with a `df_denom`."""
 
@@ -37,31 +41,45 @@ class WaldStatistic(NamedTuple):
 
 
 def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldStatistic:
+    """Test g(b) = 0 by :math:`g' (G V G')^{-1} g`, with G the gradient of g and V the covariance.
+
+    If the covariance has degrees of freedom of its own, this is scaled to Hotelling's F.
+    """
     if callable(hypothesis):
+        null = "a function of the coefficients = 0"
         gaps, gradients, _ = _linearised(record, hypothesis)
-        null, accuracy = "a function of the coefficients = 0", 1e-7
+        accuracy = _NUMERICAL
     else:
         matrix, values = read_restrictions(hypothesis, record.terms, record.codes)
-        # In a batch, a slice may lack the terms of a break that others have.
-        absent = np.where(np.isnan(record.params) @ np.abs(matrix.T) > 0, np.nan, 0.0)
-        gaps, gradients = np.nan_to_num(record.params) @ matrix.T + absent - values, matrix[None]
-        accuracy = 1e-13
         null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-    roots = np.nan_to_num(record.cov_roots) if record.spec.breaks else record.cov_roots
-    stat, q = wald_statistic(gaps, gradients, roots, accuracy), gaps.shape[1]
+        gaps, gradients = linear_combinations(record.params, matrix) - values, matrix[None]
+        accuracy = _EXACT
+    cov_roots = np.nan_to_num(record.cov_roots) if record.spec.breaks else record.cov_roots
+    stat = wald_statistic(gaps, gradients, cov_roots, accuracy)
     if np.isnan(stat).all():
         raise XPanelError(
             "The covariance of these restrictions is singular, as when one follows from the "
             "others, or with fewer clusters than restrictions. Test fewer at once, or choose "
             "another cov."
         )
+    df = gaps.shape[1]
     if record.shares is None:
-        return WaldStatistic(null, stat, q, special.chdtrc(q, stat))
+        return WaldStatistic(null, stat, df, special.chdtrc(df, stat))
     stat, df_denom = hotelling(stat, gradients, record.shares)
-    return WaldStatistic(null, stat, q, special.fdtrc(q, df_denom, stat), df_denom)
+    return WaldStatistic(null, stat, df, special.fdtrc(df, df_denom, stat), df_denom)
+
+
+def linear_combinations(params: Array, rows: Array) -> Array:
+    """``params @ rows.T``, and NaN only where a row uses a coefficient that is NaN.
+
+    In a batch, a slice may lack the terms of a break that others have.
+    """
+    uses_missing = np.isnan(params) @ np.abs(rows.T) > 0
+    return np.where(uses_missing, np.nan, np.nan_to_num(params) @ rows.T)
 
 
 def coefficient_table(record: Record, level: float = 0.95) -> xr.Dataset:
+    """The `estimate_table` of the coefficients themselves, over ``term``."""
     return estimate_table(record, record.params, record.errors, record.df, level, "term")
 
 
@@ -70,8 +88,10 @@ def function_table(
 ) -> xr.Dataset:
     """Functions of the coefficients, by the delta method. `gradients` has one more axis."""
     rows = gradients.reshape(len(values), -1, len(record.terms))
-    errors, df = delta_std_errors(rows, record.cov_roots).reshape(values.shape), record.df_of(rows)
-    df = None if df is None else df.reshape(values.shape)
+    errors = delta_std_errors(rows, record.cov_roots).reshape(values.shape)
+    df = record.df_of(rows)
+    if df is not None:
+        df = df.reshape(values.shape)
     return estimate_table(record, values, errors, df, level, *axes, **coords)
 
 
@@ -84,7 +104,11 @@ def estimate_table(
     *axes: str,
     **coords: Any,
 ) -> xr.Dataset:
-    """Estimates with their standard errors, tests against zero and intervals."""
+    """Estimates with their standard errors, tests against zero and intervals.
+
+    The arrays are over the batch and `axes`, which `coords` label. Without `df`, the tests use the
+    normal distribution.
+    """
     margin = critical_value(level, df) * errors
     t = ratio(values, errors, np.nan)
     columns = {
@@ -111,6 +135,7 @@ class _Coefficients(xr.DataArray):
             return super().__getitem__(key)
         terms = list(self.indexes["term"])
         if key not in terms:
+            # Another spelling of a term reads as a restriction on that term alone.
             weights = read_restrictions(key, terms, terms)[0]
             if np.count_nonzero(weights) != 1 or weights.sum() != 1:
                 raise FormulaError(f"There is no term {key!r}. {suggest(key, terms)}")
@@ -119,6 +144,7 @@ class _Coefficients(xr.DataArray):
 
 
 def delta(record: Record, function: Function, level: float) -> xr.Dataset:
+    """The user's `function` of the coefficients, with its delta-method errors."""
     if not callable(function):
         raise XPanelError("delta takes a function, as in result.delta(lambda b: b['x'] / b['z']).")
     values, gradients, is_scalar = _linearised(record, function)
@@ -133,6 +159,7 @@ def _linearised(record: Record, function: Function) -> tuple[Array, Array, bool]
     shapes = []
 
     def on_rows(params: Array) -> Array:
+        """The function at each row of `params`: ``(row, value)``."""
         returned = [function(_Coefficients(template.copy(data=row))) for row in params]
         try:
             numbers = np.array(returned, dtype=float)

@@ -23,8 +23,8 @@ from xpanel.panel.calendar import Freq
 from xpanel.panel.panel import Categories, Panel, open_panel, require_finite
 from xpanel.panel.roles import Entity
 from xpanel.panel.stored import Input
-from xpanel.results.record import Record
-from xpanel.results.refit import remembered, stored_panel
+from xpanel.results.record import Record, stored_panel
+from xpanel.results.refit import remembered
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.effects import unit_specific
 from xpanel.transforms.projection import Projection

@@ -51,6 +51,7 @@ DOLS = Estimator(
     r_squared=True,
     predicts=True,
     bootstrap="sieve",
+    fragile_bootstrap=True,
     second_opinion=True,
     assumes_cointegration=True,
 )

@@ -182,6 +182,7 @@ FMOLS = Estimator(
     r_squared=True,
     predicts=True,
     bootstrap="sieve",
+    fragile_bootstrap=True,
     second_opinion=True,
     assumes_cointegration=True,
 )

@@ -32,15 +32,21 @@ from xpanel.covariance.robust import JACKKNIFE, ROBUST
 from xpanel.covariance.sandwich import (
     HETERO,
 )
-from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Option, Options
+from xpanel.estimators.base import (
+    QUANTILE,
+    QUANTILE_PARTS,
+    Auxiliary,
+    Estimate,
+    Estimator,
+    Option,
+    Options,
+)
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
 from xpanel.estimators.core.sample import project
 from xpanel.formula.design import Design
 from xpanel.transforms.series import autocorrelation, masked
 
-QUANTILE = "quantile"
 QUARTILES = (0.25, 0.5, 0.75)
-PARTS = ("location", "scale")
 
 
 def _read_quantiles(given: Any) -> float | tuple[float, ...]:
@@ -100,7 +106,9 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
     joint = np.zeros((len(b), 3 * k, 3 * k))  # only each part's own errors are shown
     for place, block in enumerate([cov.matrix, *of_parts]):
         joint[:, place * k : (place + 1) * k, place * k : (place + 1) * k] = block
-    labels = tuple(f"{part} {column.label}" for part in PARTS for column in design.regressors)
+    labels = tuple(
+        f"{part} {column.label}" for part in QUANTILE_PARTS for column in design.regressors
+    )
     fitted_effects = design.response_less(params[:, None]) - residuals
     return Estimate(
         design,

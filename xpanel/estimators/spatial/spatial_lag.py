@@ -258,6 +258,7 @@ SPATIAL_D2SLS = Estimator(
     r_squared=True,
     predicts=True,
     bootstrap="sieve",
+    fragile_bootstrap=True,
     second_opinion=True,
     assumes_cointegration=True,
 )
@@ -278,6 +279,7 @@ SPATIAL_DOLS = Estimator(
     r_squared=True,
     predicts=True,
     bootstrap="sieve",
+    fragile_bootstrap=True,
     second_opinion=True,
     assumes_cointegration=True,
 )

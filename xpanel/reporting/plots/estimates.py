@@ -17,7 +17,7 @@ import xarray as xr
 from xpanel._utils.errors import FormulaError, XPanelError
 from xpanel._utils.messages import count, option, suggest
 from xpanel.covariance.hypothesis import critical_value, delta_std_errors
-from xpanel.estimators.linear.mmqr import QUANTILE
+from xpanel.estimators.base import QUANTILE
 from xpanel.formula.spec import bare
 from xpanel.reporting.names import estimator_name
 from xpanel.reporting.plots import canvas

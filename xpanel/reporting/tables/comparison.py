@@ -15,7 +15,7 @@ import pandas as pd
 
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import listing, show, suggest
-from xpanel.estimators.linear.mmqr import QUANTILE
+from xpanel.estimators.base import QUANTILE
 from xpanel.formula.restrictions import column_identity
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Cell, Grid, Page, Row
