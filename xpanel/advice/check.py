@@ -304,7 +304,7 @@ TESTS_IN_DOUBT = NoteKind(
     "tests_in_doubt",
     "caution",
     "These tests are in doubt.",
-    "Compare with the same model {how}.",
+    "See the same model {how}.",
     brief="",
 )
 HIDDEN_COMMON_TREND = NoteKind(

@@ -16,6 +16,8 @@ _COLUMNS |= {"lower": "ci95l", "upper": "ci95u"}
 
 
 class MaketablesPlugin:
+    """A base class of `Result`. The names are those of the package's plug-in protocol."""
+
     __slots__ = ()
     _record: Record
 
@@ -49,12 +51,12 @@ class MaketablesPlugin:
         return keys
 
     def __maketables_stat__(self, key: str) -> Any:
-        record, arrays = self._record, self._record.arrays
+        record = self._record
         return {
-            "N": int(arrays["unit_nobs"].sum()),
-            "n_units": int(np.count_nonzero(arrays["unit_nobs"])),
-            "df_resid": int(arrays["df_resid"][0]),
+            "N": int(record.unit_nobs.sum()),
+            "n_units": int(np.count_nonzero(record.unit_nobs)),
+            "df_resid": int(record.df_resid[0]),
             "method": estimator_name(record),
             "se_type": covariance_name(record),
-            "converged": "yes" if arrays["converged"][0] else "no",
+            "converged": "yes" if record.converged[0] else "no",
         }.get(key)

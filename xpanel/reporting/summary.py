@@ -32,7 +32,7 @@ from xpanel.reporting.notes import (
     in_full,
     setting_lines,
 )
-from xpanel.reporting.text import number, probability
+from xpanel.reporting.text import WIDTH, number, probability
 from xpanel.results import dynamics
 from xpanel.results.breaks import regimes, slope_changes
 from xpanel.results.curves import curve_in, curved_variables, turning_points
@@ -98,9 +98,9 @@ def _page(batch: Record, index: int, verbose: bool) -> Page:
     blocks: list[Block] = [
         _every_convention(record) if verbose else _essentials(record),
         _coefficients(record),
-        *_auxiliary_estimates(record),
+        _auxiliary_estimates(record),
         _regimes(record),
-        [*_fit(record), *_first_stage(record), *_turning_points(record)],
+        [*_half_life(record), *_fit(record), *_first_stage(record), *_turning_points(record)],
         _impacts(record),
         *second_fit,
         [in_full(note) for note in notes] if verbose else gravest_notes(notes),
@@ -112,13 +112,20 @@ def _essentials(record: Record) -> dict[str, str]:
     """The lines above the estimates of a short summary."""
     settings = record.slices[0].settings
     essential = {name: settings[name] for name in _ESSENTIAL_SETTINGS if name in settings}
-    errors = settings.get("standard_errors")
     return {
         "Formula": record.formula,
         "Sample": _sample(record),
         **setting_lines(essential),
-        "Standard errors": covariance_name(record) if errors is None else errors.text,
+        "Standard errors": _standard_errors(record),
     }
+
+
+def _standard_errors(record: Record) -> str:
+    """As much about them as one line holds: the whole setting, its title, or only their name."""
+    room = WIDTH - len("Standard errors  ")
+    setting = record.slices[0].settings.get("standard_errors")
+    texts = [] if setting is None else [setting.text, setting.values.get("title", "")]
+    return next((text for text in texts if 0 < len(text) <= room), covariance_name(record))
 
 
 def _every_convention(record: Record) -> dict[str, str]:
@@ -233,19 +240,13 @@ def _estimates(estimates: xr.Dataset, title: str) -> Grid:
     return listing(rows)
 
 
-def _auxiliary_estimates(record: Record) -> list[Block]:
+def _auxiliary_estimates(record: Record) -> Block:
     """The scale equation of a quantile fit, or the short run of an error-correction model."""
     parts = dynamics.location_scale(record)
     if parts is not None:
-        return [_estimates(parts.sel(part="scale"), "Scale")]
+        return _estimates(parts.sel(part="scale"), "Scale")
     short_run = dynamics.short_run(record)
-    if short_run is None:
-        return []
-    blocks: list[Block] = [_estimates(short_run, "Short run")]
-    half_life = dynamics.half_life(short_run["estimate"][0]).item()
-    if not np.isnan(half_life):
-        blocks.append([f"Half of a gap closes in {half_life:.1f} periods."])
-    return blocks
+    return [] if short_run is None else _estimates(short_run, "Short run")
 
 
 def _regimes(record: Record) -> Block:
@@ -256,6 +257,15 @@ def _regimes(record: Record) -> Block:
     names = [", ".join(pair) for pair in slopes.indexes["row"]]
     slopes = slopes.drop_vars(["row", "term", "regime"]).assign(term=("row", names))
     return _estimates(slopes, "Slope")
+
+
+def _half_life(record: Record) -> list[str]:
+    """How fast an error-correction model returns to its long run, if it does."""
+    short_run = dynamics.short_run(record)
+    if short_run is None:
+        return []
+    periods = dynamics.half_life(short_run["estimate"][0]).item()
+    return [] if np.isnan(periods) else [f"Half of a gap closes in {periods:.1f} periods."]
 
 
 def _fit(record: Record) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from xpanel.reporting.formats import latex, markdown, plain, web, word
+from xpanel.reporting.formats import latex, plain, web, word
 from xpanel.reporting.formats.model import Page, worded
 
 File = str | os.PathLike[str]
@@ -14,13 +14,14 @@ File = str | os.PathLike[str]
 class Exports:
     """The methods of every table. It shows as itself at a prompt and in a notebook.
 
-    Markdown, HTML, LaTeX and Word are for print: there a caution is a footnote without advice on
-    how to call xpanel. Each table also has ``tidy()``, its numbers as a DataFrame.
+    Markdown, HTML, LaTeX and Word are for print: there a note has no code, and no advice on how to
+    call xpanel. Each table also has ``tidy()``, its numbers as a DataFrame.
     """
 
     __slots__ = ()
 
     def _pages(self) -> list[Page]:
+        """What it says, in no format yet. This is all that a subclass must supply."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -52,7 +53,7 @@ class Exports:
 
     def to_markdown(self, path: File | None = None) -> str:
         """Pipe tables, followed by their notes. See `to_text`."""
-        return _saved(markdown.to_markdown(worded(self._pages(), "print")), path)
+        return _saved(plain.to_markdown(worded(self._pages(), "print")), path)
 
     def to_html(self, path: File | None = None) -> str:
         """An HTML fragment that needs no style sheet. See `to_text`."""

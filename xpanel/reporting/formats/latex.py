@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import string
 import unicodedata
 
 from xpanel._utils.errors import XPanelError
@@ -41,41 +41,86 @@ _ESCAPES = {
     '"': r"\texttt{\char34}",
     **{char: f"$\\{name}$" if len(name) > 1 else f"${name}$" for char, name in _SYMBOLS.items()},
 }
-_AFTER_CAPTION = r"}\smallskip"
-_APOSTROPHE = re.compile(
-    r"(?<=\w)\\textquotesingle\{\}(?=s\b)|(?<=[a-z]s)\\textquotesingle\{\}(?= )"
-)
+_LABEL_CHARACTERS = set(string.ascii_letters + string.digits + ":._-")
+# How mathematics sets what a `Figure` may hold. Braces stop TeX from spacing a sign as an operator.
+_IN_MATHEMATICS = {
+    "nan": r"\mathrm{nan}",
+    "inf": r"\mathrm{inf}",
+    ",": "{,}",
+    "<": "{<}",
+    " -": " {-}",
+    " ": r"\ ",
+}
 
 
 def escape(text: str) -> str:
     """LaTeX that prints `text`. Scripts other than Latin and Greek are left to the engine."""
-    escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
-    escaped = _APOSTROPHE.sub("'", escaped).replace(r" \textasciitilde{} ", r" $\sim$ ")
-    return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)  # -- and ,, are ligatures
+    text = unicodedata.normalize("NFC", text)
+    escaped = []
+    for place, char in enumerate(text):
+        before, after = text[max(place - 2, 0) : place], text[place + 1 : place + 3]
+        if char == "'" and _is_apostrophe(before, after):
+            escaped.append(char)
+        elif char == "~" and before[-1:] == after[:1] == " ":  # as in a formula
+            escaped.append(r"$\sim$")
+        elif char in "-," and after[:1] == char:  # -- and ,, are ligatures
+            escaped.append(char + "{}")
+        else:
+            escaped.append(_character(char))
+    return "".join(escaped)
+
+
+def _is_apostrophe(before: str, after: str) -> bool:
+    """From the two characters on each side: whether a ' marks a possessive, and quotes no label."""
+    is_singular = before[-1:].isalnum() and after[:1] == "s" and not after[1:].isalnum()
+    is_plural = len(before) == 2 and before[0].islower() and before[1] == "s" and after[:1] == " "
+    return is_singular or is_plural
+
+
+def _character(char: str) -> str:
+    decomposition = unicodedata.decomposition(char)
+    for kind in ("sub", "super"):  # as in CO₂, which pdfLaTeX does not know
+        if decomposition.startswith(f"<{kind}>"):
+            return rf"\text{kind}script{{{escape(unicodedata.normalize('NFKC', char))}}}"
+    return _ESCAPES.get(char, char)
 
 
 def to_latex(pages: list[Page], label: str | None = None) -> str:
+    """A fragment for a document's body. `label` names the first table that has a caption."""
+    is_valid = isinstance(label, str) and label != "" and set(label) <= _LABEL_CHARACTERS
+    if label is not None and not is_valid:
+        raise XPanelError(f"label has letters, digits and :._-, as 'tab:main' has, not {label!r}.")
     parts = []
     for page in pages:
         if page.title:
             parts.append(rf"\medskip\noindent\textbf{{{escape(page.title)}}}\par\nopagebreak")
-        parts += map(_block, page.blocks)
-    source = "% Needs \\usepackage{booktabs}\n" + "\n\\par\\smallskip\n".join(parts)
-    if label is None:
-        return source
-    if not isinstance(label, str) or not re.fullmatch(r"[A-Za-z0-9:._-]+", label):
-        raise XPanelError(f"label has letters, digits and :._-, as 'tab:main' has, not {label!r}.")
-    if _AFTER_CAPTION not in source:
+        for block in page.blocks:
+            if isinstance(block, Grid) and block.caption:
+                parts.append(_float(block, label))
+                label = None
+            else:
+                parts.append(_block(block))
+    if label is not None:
         raise XPanelError("A label refers to a caption. Pass caption= when you make the table.")
-    return source.replace(_AFTER_CAPTION, rf"}}\label{{{label}}}\smallskip", 1)
+    return "% Needs \\usepackage{booktabs}\n" + "\n\\par\\smallskip\n".join(parts)
+
+
+def _float(grid: Grid, label: str | None) -> str:
+    caption = rf"\caption{{{escape(grid.caption)}}}"
+    if label is not None:
+        caption += rf"\label{{{label}}}"
+    lines = [
+        r"\begin{table}[htbp]\centering",
+        caption + r"\smallskip",
+        _table(grid),
+        r"\end{table}",
+    ]
+    return "\n".join(lines)
 
 
 def _block(block: Block) -> str:
     if isinstance(block, Grid):
-        if not block.caption:
-            return _table(block)
-        caption = rf"\caption{{{escape(block.caption)}}}\smallskip"
-        return "\n".join([r"\begin{table}[htbp]\centering", caption, _table(block), r"\end{table}"])
+        return _table(block)
     if isinstance(block, dict):
         columns = r"@{}p{0.28\linewidth}@{}p{0.72\linewidth}@{}"
         rows = [rf"{escape(n)} & \raggedright {escape(t)}\tabularnewline" for n, t in block.items()]
@@ -86,11 +131,13 @@ def _block(block: Block) -> str:
 
 
 def _table(grid: Grid) -> str:
+    """A tabular over its notes. It is first set in a box, whose width decides the size of type."""
     columns = "l" + ("r" if grid.flush_right else "c") * (len(grid.header) - 1)
     # The quad is for stars, which take no width.
-    edge = r"\quad" if any(isinstance(c, Figure) and c.stars for r in grid.rows for c in r) else ""
+    has_stars = any(isinstance(cell, Figure) and cell.stars for row in grid.rows for cell in row)
+    edge = r"\quad" if has_stars else ""
     lines = [
-        rf"\noindent{{\tabcolsep{10 if edge else 6}pt\def\body{{%",
+        rf"\noindent{{\tabcolsep{10 if has_stars else 6}pt\def\body{{%",
         rf"\begin{{tabular}}{{@{{}}{columns}@{{{edge}}}}}",
         r"\toprule",
         _row(grid.header),
@@ -124,15 +171,12 @@ def _row(row: Row) -> str:
 def _cell(cell: Cell) -> str:
     if not isinstance(cell, Figure):
         return escape(cell)
-    text = re.sub(r"e([-+]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", cell.text)
-    text = re.sub("nan|inf", r"\\mathrm{\g<0>}", text).replace(" ", r"\ ")
-    text = text.replace(",", "{,}").replace("<", "{<}").replace(r"\ -", r"\ {-}")
+    # Here "e" can only start an exponent, which runs to the end of its number.
+    text, *exponents = cell.text.split("e")
+    for piece in exponents:
+        rest = piece[1:].lstrip(string.digits)
+        text += rf"\times10^{{{int(piece.removesuffix(rest))}}}{rest}"
+    for plain, typeset in _IN_MATHEMATICS.items():
+        text = text.replace(plain, typeset)
     stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
     return f"${text}${stars}"
-
-
-def _character(char: str) -> str:
-    kind, _, _ = unicodedata.decomposition(char).partition(" ")
-    if kind in ("<sub>", "<super>"):  # as in CO₂, which pdfLaTeX does not know
-        return rf"\text{kind[1:-1]}script{{{escape(unicodedata.normalize('NFKC', char))}}}"
-    return _ESCAPES.get(char, char)

@@ -13,13 +13,14 @@ _STARS = '<sup style="display:inline-block;width:0;line-height:0;white-space:now
 
 
 def to_html(pages: list[Page]) -> str:
+    """One ``div``, with a ``table`` for each table."""
     body = "".join(_heading(page.title) + "".join(map(_block, page.blocks)) for page in pages)
     # The classes stop MathJax 2 and 3 from reading the user's dollar signs as mathematics.
     return f'<div class="xpanel tex2jax_ignore mathjax_ignore">\n{body}</div>'
 
 
 def _heading(text: str) -> str:
-    return text and f"<p><strong>{escape(text)}</strong></p>\n"
+    return f"<p><strong>{escape(text)}</strong></p>\n" if text else ""
 
 
 def _block(block: Block) -> str:

@@ -8,8 +8,11 @@ from typing import Any
 from xpanel._utils.errors import import_extra
 from xpanel.reporting.formats.model import Block, Cell, Code, Figure, Grid, Page, Subhead
 
+_CHARACTER_WIDTH = 0.62  # on average, as a share of the size of the type
+
 
 def to_docx(pages: list[Page]) -> bytes:
+    """The contents of a .docx file. python-docx is optional, so its module is passed around."""
     docx = import_extra("docx", "tables", "A Word table")
     document = docx.Document()
     style = document.styles["Normal"]
@@ -54,17 +57,19 @@ def _block(docx: Any, document: Any, block: Block) -> None:
 
 
 def _table(docx: Any, document: Any, grid: Grid) -> int:
-    """Gives the size of its type."""
+    """Add a table, and return the size of its type in points."""
     table = document.add_table(rows=0, cols=len(grid.header))
-    # Equal columns would break long names, and even numbers, over two lines.
+    # Equal columns would break long names, and even numbers, over two lines. So each gets a width
+    # in proportion to the characters that it needs.
     rows = [row for row in grid.rows if not isinstance(row[0], Subhead)]
     needs = [max(len("".join(c)) for c in column) + 3 for column in zip(*rows, strict=True)]
-    page = sum(column.width for column in table.columns)
+    page_width = sum(column.width for column in table.columns)
     for column, need in zip(table.columns, needs, strict=True):
-        column.width = min(page * need // sum(needs), docx.shared.Pt(7 * need))
+        column.width = min(page_width * need // sum(needs), docx.shared.Pt(7 * need))
     # A table that is wider than the page is set smaller.
-    size = max(6, min(10, int(page / docx.shared.Pt(0.62) / sum(needs))))
-    if (style := f"Table, {size} pt") not in document.styles:
+    size = max(6, min(10, int(page_width / docx.shared.Pt(_CHARACTER_WIDTH) / sum(needs))))
+    style = f"Table, {size} pt"
+    if style not in document.styles:
         made = document.styles.add_style(style, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
         made.base_style, made.font.size = document.styles["Normal"], docx.shared.Pt(size)
     sides = docx.enum.text.WD_ALIGN_PARAGRAPH
@@ -94,7 +99,7 @@ def _fill(paragraph: Any, content: Cell) -> None:
 
 
 def _rule(docx: Any, cell: Any, edges: list[str]) -> None:
-    """python-docx has no interface for borders."""
+    """Draw lines on these edges of a cell, in XML: python-docx has no interface for borders."""
     lines = "".join(f'<w:{edge} w:val="single" w:sz="6"/>' for edge in edges)
     borders = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{lines}</w:tcBorders>"
     cell._tc.get_or_add_tcPr().append(docx.oxml.parse_xml(borders))
