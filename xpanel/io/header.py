@@ -219,7 +219,8 @@ def named_column(
         return column
     advice, header = suggest(name, names), list(header or names)
     numbers = [each for each in header if is_number(each)]
-    if 2 * len(numbers) >= len(header) and any(not 1000 < _year(each) < 3000 for each in numbers):
+    are_years = all(1000 < _year(each) < 3000 for each in numbers)
+    if 2 * len(numbers) >= len(header) and not are_years:
         advice = (
             f"The first row ({listing(header, limit=5)}) looks like data: add a header that names "
             "the columns."
@@ -247,11 +248,8 @@ def _find_appendix(sheet: Sheet, start: int) -> int:
     """Where the World Bank's notes begin, which may go on as a table of their own."""
     end = last = max(sheet.rows) + 1
     for number, row in reversed(sheet.rows.items()):
-        if (
-            number <= start
-            or 2 * sum(map(is_number, row)) >= len(filled(row))
-            or last - number > 2_000
-        ):
+        is_data = 2 * sum(map(is_number, row)) >= len(filled(row))
+        if number <= start or is_data or last - number > 2_000:
             break
         if str(row[0]).startswith("Data from database:"):
             end = number
@@ -298,7 +296,11 @@ def _check_overflow(sheet: Sheet, body: dict[int, list[Any]], width: int) -> Non
 def _check_extra_separators(sheet: Sheet, body: dict[int, list[Any]]) -> None:
     """An unquoted 1,234 moves the later cells. If the last is empty, only their count shows it."""
     usual = Counter(map(len, body.values())).most_common(1)[0][0]
-    longer = [n for n, row in body.items() if len(row) > usual and row[-1] == "" and row[usual - 1]]
+    longer = [
+        number
+        for number, row in body.items()
+        if len(row) > usual and row[-1] == "" and row[usual - 1]
+    ]
     if sheet.delimiter == "," and longer:
         warn(EXTRA_COMMAS(line=longer[0]))
 

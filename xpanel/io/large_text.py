@@ -59,11 +59,8 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as stream:
         head = (stream.read(_HEAD_BYTES) + stream.readline()).decode("utf-8-sig")
         sheet = split_text(head, request.keys)
-        if (
-            sheet.delimiter == " "
-            or not sheet.delimiter.isascii()
-            or "\r" in head.replace("\r\n", "")
-        ):
+        has_bare_returns = "\r" in head.replace("\r\n", "")
+        if sheet.delimiter == " " or not sheet.delimiter.isascii() or has_bare_returns:
             return None
         end, names, skipped = read_header(sheet, request.keys)
         stream.seek(0)
@@ -78,6 +75,8 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     if lines.widths.max() > width:
         return None
     require_cells(width * len(lines.numbers))
+
+    # The first lines show the decimal mark, and which columns are numbers.
     rows = [row + [""] * width for number, row in sheet.rows.items() if number > end]
     samples = [[row[place] for row in rows] for place in range(width)]
     marks = set(filter(None, map(usual_mark, samples)))
@@ -127,10 +126,11 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
         return dict(frame.items())
 
     columns = read(numeric + worded, list(range(width)))
-    doubtful = [p for p in numeric if _needs_text(columns[p], labels.get(p) in keys, mark)]
-    doubtful += [p for p in worded if pd.api.types.infer_dtype(columns[p]) != "string"]
-    if doubtful:
-        columns |= read([], sorted(doubtful))
+    # Where the first lines misled, the column is read again as text.
+    misread = [p for p in numeric if _needs_text(columns[p], labels.get(p) in keys, mark)]
+    misread += [p for p in worded if pd.api.types.infer_dtype(columns[p]) != "string"]
+    if misread:
+        columns |= read([], sorted(misread))
     cells = {}
     while columns:  # one at a time, so that the text is let go
         place, column = columns.popitem()

@@ -89,7 +89,8 @@ def number_reader(table: Table, columns: list[Column], request: Request) -> Numb
 
 def assemble(keys: pd.DataFrame, variables: Mapping[str, Any], roles: Roles) -> pd.DataFrame:
     """The keys and the variables as one long frame, without copies."""
-    if clash := set(roles.keys) & set(variables):
+    clash = set(roles.keys) & set(variables)
+    if clash:
         raise PanelError(f"{clash.pop()!r} is the name of both a variable and a key. Rename one.")
     columns = {name: keys[name].array for name in keys} | dict(variables)
     # Text stays as it is, each distinct label held once.

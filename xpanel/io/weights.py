@@ -126,6 +126,7 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
     if not full:
         raise PanelError("Expected a matrix with labels, or a list of units and their neighbours.")
     rows = {number: row for number, row in sheet.rows.items() if number >= full[0]}
+    # Only the columns that hold anything, and as many cells in each row.
     used = sorted({place for row in rows.values() for place, c in enumerate(row) if c != ""})
     rows = {n: [row[p] if p < len(row) else "" for p in used] for n, row in rows.items()}
     header, *body = (rows[number] for number in full)
@@ -134,13 +135,8 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
     ragged = header[-1] == "" and (is_square or all(row[-1] != "" for row in body))
     if sheet.delimiter and ragged:
         header = rows[full[0]] = ["", *header[:-1]]  # R's write.table leaves the corner out
-    names, firsts = [as_text(cell) for cell in header], [as_text(row[0]) for row in body]
-    stub = re.sub(r"\d+$", "", names[-1])
-    numbered_columns = [f"{stub}{place}" for place in range(1, len(body) + 1)]
-    if stub and names[1:] == numbered_columns and not set(names[1:]) & set(firsts):
-        # R's and Stata's names for columns that have none; but X7 is R's name for the unit 7.
-        by_number = stub == "X" and set(firsts) == {name[1:] for name in numbered_columns}
-        names[1:] = [name[1:] for name in names[1:]] if by_number else firsts
+    firsts = [as_text(row[0]) for row in body]
+    names = _without_default_names([as_text(cell) for cell in header], firsts)
     is_matrix = set(names[1:]) == set(firsts) or _has_zero_diagonal(names, body)
     numbered = has_row_numbers(names, firsts) and not (is_square and len(used) == 4)
     widest_list = 4 if numbered else 3
@@ -149,11 +145,35 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
             rows = {line: row[1:] for line, row in rows.items()}
         links = listed_links(rows, headed or numbered)
         return _from_links(links, [], sheet.row_word, decimal, point_is_usual)
+    places = [f"{sheet.row_word} {number}" for number in full[1:]]
+    return _from_matrix(names, body, places, decimal, point_is_usual)
 
+
+def _without_default_names(names: list[str], row_labels: list[str]) -> list[str]:
+    """A header with the units' labels in place of v1, v2, ..., as R and Stata name columns."""
+    corner, *columns = names
+    stub = re.sub(r"\d+$", "", names[-1])
+    defaults = [f"{stub}{place}" for place in range(1, len(row_labels) + 1)]
+    if not stub or columns != defaults or set(columns) & set(row_labels):
+        return names
+    numbers = [name[1:] for name in columns]
+    if stub == "X" and set(numbers) == set(row_labels):  # X7 is also R's name for the unit 7.
+        return [corner, *numbers]
+    return [corner, *row_labels]
+
+
+def _from_matrix(
+    names: list[str],
+    body: list[list[Any]],
+    places: list[str],
+    decimal: str | None,
+    point_is_usual: bool,
+) -> Weights:
+    """A square `body` below the header `names`. `places` says where in the file each row is."""
     if len(body) == len(names) and all(is_number(row[0]) or row[0] == "" for row in body):
         labels, cells = names, np.array(body, object)  # rows in the order of the header
     elif len(body) == len(names) - 1:
-        labels, cells = firsts, np.array(body, object)[:, 1:]
+        labels, cells = [as_text(row[0]) for row in body], np.array(body, object)[:, 1:]
         if len(set(labels)) < len(labels) and all(map(is_number, names)):
             raise _unlabelled()
         names = names[1:]
@@ -168,7 +188,7 @@ def _from_sheet(sheet: Sheet, decimal: str | None, headed: bool = False) -> Weig
 
     def where(place: int) -> str:
         row, column = divmod(place, len(names))
-        return f"{sheet.row_word} {full[row + 1]}, column {names[column]!r}"
+        return f"{places[row]}, column {names[column]!r}"
 
     values = _weights(Column("The matrix", cells.ravel(), where), decimal, point_is_usual)
     matrix = sparse.csr_array(values.reshape(cells.shape)[:, order])
