@@ -6,6 +6,26 @@ gave it. Limits on memory, rounding tolerances and a paper's own algebra stay be
 
 # -------------------- Orders of integration
 
+# A regressor is a stored trend if it is at most cubic in time, but for one break. Its fourth
+# differences then vanish except for the four that span the break, and some unit must have at least
+# this many of them to tell. By judgement.
+MIN_FOURTH_DIFFERENCES_OF_TREND = 7
+
+# A regressor is a linear trend that was rounded, as decimal years are, if its steps differ by less
+# than this share of a step, no unit strays from its line by this many times that difference, and
+# some unit spans this many steps. By judgement.
+ROUNDED_TREND_STEP_SPREAD = 0.15
+ROUNDED_TREND_MAX_DEVIATION = 2
+ROUNDED_TREND_MIN_SPAN = 12
+
+# An effect with more levels in time than this has too many differences of its own to clear from
+# the regressors' differences. By judgement.
+MAX_REGIMES_CLEARED_FROM_DIFFERENCES = 24
+
+# Text that mostly reads as numbers is refused as a categorical regressor if it has more levels than
+# this; fewer may well be codes. By judgement.
+MAX_NUMERIC_TEXT_LEVELS = 12
+
 
 # -------------------- Covariances and clusters
 

@@ -1,9 +1,14 @@
-"""``breaks(1990)`` written out as the terms ``x:I(time >= 1990) + I(time >= 1990)``."""
+"""Breaks at known dates, written out as ordinary terms and effects.
+
+In ``y ~ x + breaks(1990)`` the directive becomes ``x:I(time >= 1990) + I(time >= 1990)``. The dummy
+``I(time >= 1990)`` is a *step*, and the periods between two dates are a *regime*. The search for
+unknown dates is in `estimators.breaks`.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,8 +31,9 @@ def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
     """`spec`, with the terms and effects of `breaks` in place of any directive."""
     if spec.instruments:
         raise FormulaError(BREAKS_WITH_INSTRUMENTS)
+    has_time_effects = spec.has_time_effects(Evaluator(panel, {}, {}).clock)
     terms, effects = [], []
-    for step in steps(panel, breaks.dates):
+    for step, _ in _steps(panel, breaks.dates):
         for term in shifting_terms(spec, breaks):
             terms.append(":".join([*(factor.code for factor in term.factors), step]))
         if breaks.levels == "entity" or (spec.csa and breaks.levels == "common"):
@@ -35,9 +41,7 @@ def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
             slopes = own_slopes(spec, breaks, panel) if breaks.levels == "entity" else []
             shifts = [step, *(f"I({slope} * {step})" for slope in slopes)]
             effects.append(f"entity[[{', '.join(shifts)}]]")
-        elif breaks.levels == "common" and not spec.has_time_effects(
-            Evaluator(panel, {}, {}).clock
-        ):
+        elif breaks.levels == "common" and not has_time_effects:
             terms.append(step)
     if breaks.dates and not (terms or effects):
         raise FormulaError(
@@ -51,27 +55,29 @@ def with_breaks(spec: ModelSpec, panel: Panel, breaks: Breaks) -> ModelSpec:
     )
 
 
-def steps(panel: Panel, dates: Sequence[Date]) -> list[str]:
-    """The code of each date's dummy, in the order of time."""
+def _steps(panel: Panel, dates: Sequence[Date]) -> list[tuple[str, Date]]:
+    """The code of each date's dummy, with that date, in the order of time."""
     clock = quote(panel.layout.roles.time) if "time" in panel.names else "time"
-    codes = [spell(tree_of(f"I({clock} >= {date!r})")) for date in dates]
+    steps = [(spell(tree_of(f"I({clock} >= {date!r})")), date) for date in dates]
+    # Dates may be text, so they are ordered by how many periods follow them.
     evaluator = Evaluator(panel, {}, {})
-    return sorted(codes, key=lambda code: -evaluator.numbers(code).sum())
+    return sorted(steps, key=lambda step: -evaluator.numbers(step[0]).sum())
 
 
 def numbered(labels: Sequence[str], spec: ModelSpec) -> tuple[str, ...]:
-    """The labels with ``break1``, ``break2``, ... for the steps that `spec` does not write out."""
+    """The labels with ``break1``, ``break2``, ... for the steps that `spec` does not write out.
+
+    The slices of a batch, each with dates of its own, can then share their labels.
+    """
     typed = {term.label for term in spec.terms}
     added = (label for label in labels if label not in typed)
     found = dict.fromkeys(match[1] for match in map(STEP.search, added) if match)
-    for order, step in enumerate(found, 1):
-        labels = [
-            label.removesuffix(step) + f"break{order}"
-            if label.endswith(step) and label not in typed
-            else label
-            for label in labels
-        ]
-    return tuple(labels)
+    renamed = list(labels)
+    for number, step in enumerate(found, 1):
+        for place, label in enumerate(renamed):
+            if label.endswith(step) and label not in typed:
+                renamed[place] = label.removesuffix(step) + f"break{number}"
+    return tuple(renamed)
 
 
 def date_of(panel: Panel, position: int) -> Date:
@@ -85,19 +91,28 @@ def date_of(panel: Panel, position: int) -> Date:
 
 
 def shifting_terms(spec: ModelSpec, breaks: Breaks) -> list[Term]:
+    """The terms whose slopes shift, in formula order."""
     slopes = {term.label: term for term in spec.plain_terms if term.factors}
     if breaks.on is None:
         return [term for label, term in slopes.items() if label != "C(time)"]
     chosen = []
-    for name in (name for name in breaks.on if name != "level" or name in slopes):
-        typed = [] if name in slopes else parse(f"`<y>` ~ 0 + {name}").plain_terms
-        labels = [label for label, t in slopes.items() if t.identity in [u.identity for u in typed]]
-        if name not in slopes and (not labels or len(labels) < len(typed)):
-            raise FormulaError(
-                f"on={name!r} is no regressor. Choose from {listing([*slopes, 'level'])}."
-            )
-        chosen += labels or [name]
+    for name in breaks.on:
+        if name in slopes:
+            chosen.append(name)
+        elif name != "level":
+            chosen += _labels_meant(name, slopes)
     return [term for label, term in slopes.items() if label in chosen]
+
+
+def _labels_meant(name: str, slopes: Mapping[str, Term]) -> list[str]:
+    """The regressors that ``on=`` names in another spelling, or several at once."""
+    wanted = [term.identity for term in parse(f"`<y>` ~ 0 + {name}").plain_terms]
+    labels = [label for label, term in slopes.items() if term.identity in wanted]
+    if not labels or len(labels) < len(wanted):
+        raise FormulaError(
+            f"on={name!r} is no regressor. Choose from {listing([*slopes, 'level'])}."
+        )
+    return labels
 
 
 def own_slopes(spec: ModelSpec, breaks: Breaks, panel: Panel) -> list[str]:
@@ -111,16 +126,18 @@ def own_slopes(spec: ModelSpec, breaks: Breaks, panel: Panel) -> list[str]:
 def require_regimes(breaks: Breaks, panel: Panel, observed: Array) -> None:
     """Insist on two or more of the `observed` periods, ``(batch, time)``, in every regime."""
     evaluator, calendar = Evaluator(panel, {}, {}), panel.layout.calendar
-    codes = steps(panel, breaks.dates)
-    regime = sum(evaluator.numbers(code)[0, 0] for code in codes)
+    steps = _steps(panel, breaks.dates)
+    regime = sum(evaluator.numbers(code)[0, 0] for code, _ in steps)
     for seen in observed:
-        lengths = np.bincount(np.asarray(regime, int)[seen], minlength=len(codes) + 1)
+        lengths = np.bincount(np.asarray(regime, int)[seen], minlength=len(steps) + 1)
         place = int(lengths.argmin())
         if lengths[place] < 2:
             first, last = map(calendar.label, np.flatnonzero(seen)[[0, -1]])
-            dates = [code.partition(">= ")[2][:-1] for code in codes]
-            bounds = [f"before {dates[place]}"] if place < len(dates) else []
-            bounds = [f"from {dates[place - 1]}", *bounds] if place else bounds
+            bounds = []
+            if place > 0:
+                bounds.append(f"from {steps[place - 1][1]!r}")
+            if place < len(steps):
+                bounds.append(f"before {steps[place][1]!r}")
             raise PanelError(
                 f"The regime {' and '.join(bounds)} has {count(lengths[place], 'period')} of the "
                 f"sample, which runs from {first} to {last}, and needs at least 2. A date is the "

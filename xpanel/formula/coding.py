@@ -1,9 +1,8 @@
-"""Which categoricals of a term lose a level, so that no column repeats what others span.
+"""From terms to columns: products of factors, with categoricals coded by contrasts.
 
-The choices are formulaic's, which a test checks. Its own search takes many seconds for an
-interaction of eight or nine categoricals, which is well within our limit on columns.
-
-Terms to columns. formulaic supplies the contrasts.
+formulaic supplies the contrasts. Which categoricals of a term lose a level, so that no column
+repeats what others span, is decided here. The choices are formulaic's, which a test checks; its own
+search takes many seconds for an interaction of eight or nine categoricals.
 """
 
 from __future__ import annotations
@@ -14,12 +13,13 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import contrasts as formulaic_contrasts
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.lazy import is_lazy
@@ -30,63 +30,38 @@ from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.panel import Categories
 from xpanel.transforms.effects import as_categories
 
-# A product of factors: the place of each, and whether it drops a level.
-Scope = frozenset[tuple[int, bool]]
-
-
-@lru_cache(maxsize=64)
-def term_scopes(
-    terms: tuple[tuple[int, ...], ...],
-    is_categorical: tuple[bool, ...],
-    beside: tuple[tuple[int, ...], ...] = (),
-) -> dict[tuple[int, ...], list[dict[int, bool]]]:
-    """For each term, the products that code it, and whether each factor in them drops a level."""
-    spanned: set[Scope] = set()
-    scopes = {}
-    for term in [*beside, *sorted(dict.fromkeys(terms), key=len)]:
-        # A categorical spans its reduced columns and the constant; a number spans itself.
-        choices = [[{(at, True)}, set()] if is_categorical[at] else [{(at, False)}] for at in term]
-        span = [frozenset().union(*parts) for parts in itertools.product(*choices)]
-        scopes[term] = [dict(each) for each in _merged(s for s in span if s not in spanned)]
-        spanned.update(span)
-    return scopes
-
-
-def _merged(scopes: Iterable[Scope]) -> list[Scope]:
-    """Join each product that has a reduced factor with the one that lacks just that factor."""
-    merged: list[Scope] = []
-    for scope in sorted(scopes, key=len):
-        without = {scope - {(at, True)}: at for at, reduced in scope if reduced}
-        partner = next((each for each in merged if each in without), None)
-        if partner is None:
-            merged.append(scope)
-        else:
-            merged.remove(partner)
-            merged = _merged([*merged, partner | {(without[partner], False)}])
-    return merged
-
-
 MAX_COLUMNS = 1_000
 
 CONTRASTS: dict[str, Any] = {
     spelling: getattr(formulaic_contrasts, f"{name}Contrasts")
     for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
     for spelling in (name, f"contr.{name.lower()}")
-} | {
-    "Treatment": lambda reference=formulaic_contrasts.UNSET: formulaic_contrasts.TreatmentContrasts(
-        reference
-    )
 }
+# patsy calls the base level `reference`, and formulaic `base`.
+CONTRASTS["Treatment"] = lambda reference=formulaic_contrasts.UNSET: (
+    formulaic_contrasts.TreatmentContrasts(reference)
+)
 
 
 @dataclass(frozen=True)
 class Column:
-    """A regressor. `code` is its label with backticks where a hypothesis would need them."""
+    """A regressor or an instrument, with `values` on ``(batch, unit, time)``.
+
+    `code` is its label with backticks where a hypothesis would need them.
+    """
 
     label: str
     code: str
     values: Array
     term: Term | Spatial
+
+
+class _FactorColumn(NamedTuple):
+    """One column of a factor. A term's columns are products of these."""
+
+    label: str
+    code: str
+    values: Array
 
 
 def categorical(value: Array | Categories, contrasts: Any = None, levels: Any = None) -> Coded:
@@ -141,14 +116,19 @@ def code_terms(
                 if at in scope
             ]
             if len(parts) > 1:
-                _require_room(term.label, math.prod(map(len, parts)), [p[0][2] for p in parts])
+                n_columns = math.prod(map(len, parts))
+                _require_room(term.label, n_columns, [part[0].values for part in parts])
             # As in R, the first factor varies fastest.
-            for reverse in itertools.product(*parts[::-1]):
-                labels, codes, arrays = zip(*reverse[::-1], strict=True) if parts else ((), (), ())
-                product = reduce(np.multiply, arrays) if arrays else ONE
-                label, code = (":".join(texts) or "Intercept" for texts in (labels, codes))
-                coded[term].append(Column(label, code, product, term))
+            for backwards in itertools.product(*parts[::-1]):
+                coded[term].append(_product(backwards[::-1], term))
     return coded
+
+
+def _product(parts: Sequence[_FactorColumn], term: Term) -> Column:
+    if not parts:
+        return Column("Intercept", "Intercept", ONE, term)
+    labels, codes, values = zip(*parts, strict=True)
+    return Column(":".join(labels), ":".join(codes), reduce(np.multiply, values), term)
 
 
 def _require_modest_width(
@@ -179,6 +159,7 @@ def _require_modest_width(
 
 
 def _require_room(label: str, n_columns: int, parts: list[Array]) -> None:
+    """Insist on memory for this many columns, each as large as the product of `parts`."""
     if not any(map(is_lazy, parts)):
         cells = math.prod(np.broadcast_shapes(*(part.shape for part in parts)))
         require_memory(
@@ -190,14 +171,15 @@ def _require_room(label: str, n_columns: int, parts: list[Array]) -> None:
 
 def _factor_columns(
     factor: Factor, value: Value, reduced: bool, mask: Array, known: dict[str, list[Any]]
-) -> list[tuple[str, str, Array]]:
+) -> list[_FactorColumn]:
+    """The columns of one factor. A categorical that is `reduced` drops a level."""
     if isinstance(value, Basis):
         return [
-            (f"{factor.label}[{field}]", f"{factor.code}[{field}]", column)
+            _FactorColumn(f"{factor.label}[{field}]", f"{factor.code}[{field}]", column)
             for field, column in value.columns.items()
         ]
     if not isinstance(value, Categories):
-        return [(factor.label, factor.code, value)]
+        return [_FactorColumn(factor.label, factor.code, value)]
 
     levels = known[factor.code]
     codes = _recode(value, levels, mask, f"{factor.label} was not fitted with")
@@ -210,9 +192,10 @@ def _factor_columns(
     matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
     form = contrasts.get_factor_format(levels, reduced_rank=reduced)
     _require_room(factor.label, len(matrix.columns), [codes])
+    # A missing code reads the last row, which is the NaN appended below.
     rows = np.nan_to_num(codes, nan=-1).astype(np.intp)
     return [
-        (
+        _FactorColumn(
             form.format(name=factor.label, field=field),
             form.format(name=factor.code, field=field),
             np.append(np.asarray(matrix[field], float), np.nan)[rows],
@@ -222,6 +205,7 @@ def _factor_columns(
 
 
 def _require_scores(factor: Factor, scores: Any, levels: list[Any]) -> None:
+    """The scores of polynomial contrasts, if given, must be one number for each level."""
     if scores is None or (isinstance(scores, list) and not scores):
         return
     are_numbers = isinstance(scores, list) and all(
@@ -236,11 +220,13 @@ def _require_scores(factor: Factor, scores: Any, levels: list[Any]) -> None:
 
 
 def _sample_levels(factor: Factor, value: Categories, mask: Array) -> list[Any]:
+    """The levels of a categorical that occur in the sample."""
     levels = value.levels[_used(value, mask)]
     if not isinstance(value, Coded):
         numeric = pd.to_numeric(levels.astype(str).str.replace(",", ""), errors="coerce").notna()
         # A few codes may well be categories, but not if a mark such as "?" stands among them.
-        if numeric.mean() > 0.5 and (len(levels) > 12 or not numeric.all()):
+        could_be_codes = numeric.all() and len(levels) <= tuning.MAX_NUMERIC_TEXT_LEVELS
+        if numeric.mean() > 0.5 and not could_be_codes:
             raise PanelError(
                 f"{factor.label} holds numbers stored as text, such as "
                 f"{listing(map(show, [*levels[~numeric][:3], levels[numeric][0]]))}. Convert it "
@@ -254,12 +240,14 @@ def _sample_levels(factor: Factor, value: Categories, mask: Array) -> list[Any]:
 
 
 def _used(value: Categories, mask: Array) -> Array:
+    """The codes that occur in the sample."""
     constant = tuple(axis for axis, size in enumerate(value.codes.shape) if size == 1)
     rows = np.asarray(mask.any(axis=constant, keepdims=True))
     return np.unique(np.broadcast_to(value.codes, rows.shape)[rows]).astype(np.intp)
 
 
 def _recode(value: Categories, levels: list[Any], mask: Array, complaint: str) -> Array:
+    """The codes as places among `levels`. `complaint` opens the error if the sample has others."""
     places = pd.Index(levels).get_indexer(value.levels)
     used = _used(value, mask)
     if (places[used] < 0).any():
@@ -274,3 +262,45 @@ def _too_wide(label: str) -> PanelError:
         f"With {label} the model has more than the limit of {MAX_COLUMNS:,} regressors. Put a "
         "categorical with many levels after the bar, as an effect."
     )
+
+
+# -------------------- Which categoricals drop a level
+
+# A product of factors: the place of each, and whether it drops a level.
+Scope = frozenset[tuple[int, bool]]
+
+
+@lru_cache(maxsize=64)
+def term_scopes(
+    terms: tuple[tuple[int, ...], ...],
+    is_categorical: tuple[bool, ...],
+    beside: tuple[tuple[int, ...], ...] = (),
+) -> dict[tuple[int, ...], list[dict[int, bool]]]:
+    """For each term, the products that code it, and whether each factor in them drops a level.
+
+    A term is given by the places of its factors. Each codes only what is not yet spanned: by the
+    terms `beside`, and then by those of lower order.
+    """
+    spanned: set[Scope] = set()
+    scopes = {}
+    for term in [*beside, *sorted(dict.fromkeys(terms), key=len)]:
+        # A categorical spans its reduced columns and the constant; a number spans itself.
+        choices = [[{(at, True)}, set()] if is_categorical[at] else [{(at, False)}] for at in term]
+        span = [frozenset().union(*parts) for parts in itertools.product(*choices)]
+        scopes[term] = [dict(each) for each in _merged(s for s in span if s not in spanned)]
+        spanned.update(span)
+    return scopes
+
+
+def _merged(scopes: Iterable[Scope]) -> list[Scope]:
+    """Join each product that has a reduced factor with the one that lacks just that factor."""
+    merged: list[Scope] = []
+    for scope in sorted(scopes, key=len):
+        without = {scope - {(at, True)}: at for at, reduced in scope if reduced}
+        partner = next((each for each in merged if each in without), None)
+        if partner is None:
+            merged.append(scope)
+        else:
+            merged.remove(partner)
+            merged = _merged([*merged, partner | {(without[partner], False)}])
+    return merged

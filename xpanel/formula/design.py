@@ -1,4 +1,8 @@
-"""A spec evaluated on a panel: what an estimator is given."""
+"""A spec evaluated on a panel: what an estimator is given.
+
+Values have axes ``(batch, unit, time)``, with size 1 along an axis over which they do not vary.
+They are the raw data: the sample is a mask beside them, and no effect has been removed.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from scipy import sparse
 from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import FormulaError, PanelError, read_context
 from xpanel._utils.lazy import refuse_lazy
-from xpanel._utils.messages import count, in_python, listing, option_name
+from xpanel._utils.messages import count, in_python, listing, message
 from xpanel.formula.breaks import require_regimes, with_breaks
 from xpanel.formula.coding import Column, code_terms
 from xpanel.formula.evaluate import Evaluator
@@ -41,17 +45,15 @@ class NamedEffect:
     effect: Effect
 
     def level_labels(self) -> tuple[Array, pd.MultiIndex]:
-        """The levels that occur, and their labels."""
+        """The levels that occur, numbered as in `Effect.levels`, and their labels."""
         effect, codes = self.effect, [key.codes for key in self.keys.values()]
-        if (
-            effect.cells is not None
-            and effect.cells.shape[1] == 1
-            and all(1 in code.shape[1:] for code in codes)
-        ):
-            # One unit of each group shows all of that group's levels.
-            known = ~np.isnan(
-                sum(code[0, :, 0] for code in codes if code.shape[2] == 1) + 0 * effect.groups
-            )
+        has_shared_cells = effect.cells is not None and effect.cells.shape[1] == 1
+        if has_shared_cells and all(1 in code.shape[1:] for code in codes):
+            # One unit of each group shows all of that group's levels, which spares the full grid.
+            known = np.ones(len(effect.groups), bool)
+            for code in codes:
+                if code.shape[2] == 1:
+                    known &= ~np.isnan(code[0, :, 0])
             units = np.flatnonzero(known)[np.unique(effect.groups[known], return_index=True)[1]]
             codes = [code if code.shape[1] == 1 else code[:, units] for code in codes]
             levels = effect.groups[None, units, None] * effect.n_cells + effect.cells
@@ -70,12 +72,24 @@ class NamedEffect:
 
 @dataclass(frozen=True)
 class Design:
-    """The variables of a model, and the sample: `mask`, with axes ``(batch, unit, time)``.
+    """The variables of a model, and its sample.
 
-    `units` marks, for each slice, the units that are to be estimated. An estimator narrows the
-    sample with `restricted`; categoricals are then coded on what is left. The powers of
-    a variable in `centres` are taken about that point. `meaning` says what each term is.
-    `given_weights` are the user's: positive, and ``(batch, unit)`` unless they change over time.
+    Attributes
+    ----------
+    response : (batch, unit, time)
+    values
+        Each factor of the regressors, by its code. `regressors` makes columns of them.
+    mask : (batch, unit, time)
+        The sample. An estimator narrows it with `restricted`; categoricals are then coded on what
+        is left.
+    units : (batch, unit)
+        The units that are to be estimated.
+    meaning
+        Says which terms are I(1), I(0) or deterministic.
+    centres
+        For a variable whose powers are taken about some point, that point.
+    given_weights : (batch, unit) or (batch, unit, time)
+        The user's weights of observations, if any. They are positive.
     """
 
     spec: ModelSpec
@@ -87,7 +101,7 @@ class Design:
     units: Array
     meaning: Meaning
     centres: dict[str, Array] = field(default_factory=dict)
-    given_weights: Array = None
+    given_weights: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -99,11 +113,11 @@ class Design:
 
     @cached_property
     def periods(self) -> Array:
-        """The number of observations of each unit."""
+        """The number of observations of each unit: ``(batch, unit)``."""
         return gather_units(lambda mask: np.count_nonzero(mask, axis=2), self.mask)
 
     @cached_property
-    def row_weights(self) -> Array:
+    def row_weights(self) -> Array | None:
         """`given_weights` with a mean of one in the sample, or None."""
         weights = self.given_weights
         if weights is None:
@@ -118,14 +132,17 @@ class Design:
         return gather_units(np.vecdot, weights, self.mask)
 
     def restricted(self, keep: Array) -> Design:
+        """The design on those of its observations where `keep` is true."""
         return replace(self, mask=persist_mask(self.mask & keep))
 
     def without(self, units: Array) -> Design:
+        """The design without some units, which are marked on ``(batch, unit)``."""
         mask = self.mask & ~units[..., None]
         meaning = Meaning(self.spec, self.evaluator, mask)
         return replace(self, mask=mask, units=self.units & ~units, meaning=meaning)
 
     def without_terms(self, terms: Collection[Term | Spatial]) -> Design:
+        """The design with fewer regressors, on the same sample."""
         kept = tuple(term for term in self.spec.terms if term not in terms)
         endogenous = tuple(term for term in self.spec.endogenous if term in kept)
         spec = replace(self.spec, terms=kept, endogenous=endogenous)
@@ -143,28 +160,41 @@ class Design:
     def require_balanced(self, subject: str, consecutive: bool = False) -> Array:
         """Insist that all units have the same periods, and return them: ``(batch, time)``."""
         periods = series.period_counts(self.mask) > 0
-        if consecutive:
-            periods = (periods.cumsum(axis=1) > 0) & (periods[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
+        if consecutive:  # all from the first to the last
+            has_begun = periods.cumsum(axis=1) > 0
+            goes_on = (periods[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
+            periods = has_begun & goes_on
         if ((self.periods != periods.sum(axis=1, keepdims=True)) & self.units).any():
             holes = periods[:, None] & self.units[..., None] & ~self.mask
-            how = in_python(" with xp.balance(panel)")
             raise PanelError(
-                f"{subject} needs every unit in every period, but these are missing or lack a "
-                f"lag: {self.layout.name_cells(holes)}. Keep the complete units{how}, "
-                "after selecting a span without gaps."
+                message(
+                    "{subject} needs every unit in every period, but these are missing or lack a "
+                    "lag: {cells}. Keep the complete units{how}, after selecting a span without "
+                    "gaps.",
+                    subject=subject,
+                    cells=self.layout.name_cells(holes),
+                    how=in_python(" with xp.balance(panel)"),
+                )
             )
         return periods
 
     def weights(self, term: Spatial) -> sparse.csr_array:
+        """The matrix W of a spatial lag, in the order of the units."""
         return self.evaluator.weights(term.weights, term.dim)
 
     def reduced_form(self, direct: Array, slopes: Mapping[str, float]) -> Array:
-        """Solve for the response, which feeds back through its spatial lags."""
+        r"""Solve for the response, which feeds back through its spatial lags.
+
+        .. math:: y_t = (I - \sum_k \rho_k W_k)^{-1} d_t
+
+        `direct` is d, the part of the regressors and effects. `slopes` has each rho by its label.
+        """
         from scipy.sparse.linalg import splu
 
         feedback = sum(slopes[term.label] * self.weights(term) for term in self.spec.spatial)
         missing = np.isnan(direct)
-        if (holes := missing & ~missing.all(axis=1, keepdims=True)).any():
+        holes = missing & ~missing.all(axis=1, keepdims=True)
+        if holes.any():
             raise PanelError(
                 "A spatial prediction needs every unit's regressors and effects, but some are "
                 f"missing for {self.layout.name_cells(holes)}."
@@ -174,9 +204,11 @@ class Design:
 
     @cached_property
     def _coded(self) -> tuple[dict[Term, list[Column]], dict[str, Any]]:
+        """The columns of each plain term, and the levels of their categoricals."""
         levels = dict(self.evaluator.state.get("levels", {}))
-        absorbed = self.spec.absorbs_constant
-        return code_terms(self.spec.plain_terms, self.values, self.mask, levels, absorbed), levels
+        spec = self.spec
+        coded = code_terms(spec.plain_terms, self.values, self.mask, levels, spec.absorbs_constant)
+        return coded, levels
 
     @cached_property
     def _coded_instruments(self) -> tuple[list[Column], dict[str, Any]]:
@@ -186,8 +218,8 @@ class Design:
             return [], levels
         exogenous = [term for term in spec.plain_terms if term not in spec.endogenous]
         # From the evaluator, since centring a polynomial changes `values`.
-        codes = [factor.code for term in (*exogenous, *spec.instruments) for factor in term.factors]
-        values = {code: self.evaluator.value(code) for code in codes}
+        factors = (*spec.regressor_factors, *spec.instrument_factors)
+        values = {factor.code: self.evaluator.value(factor.code) for factor in factors}
         coded = code_terms(
             spec.instruments, values, self.mask, levels, spec.absorbs_constant, beside=exogenous
         )
@@ -251,9 +283,11 @@ class Design:
         return columns
 
     def _lagged(self, values: Array, term: Spatial, name: str) -> Array:
+        """The spatial lag of `values`, which must be known throughout the sample."""
         weights = self.weights(term)
         lagged = series.spatial_lag(values, weights)
-        if (holes := self.mask & np.isnan(lagged)).any():
+        holes = self.mask & np.isnan(lagged)
+        if holes.any():
             subject = f"For {term.label}, the spatial lag of {name}"
             raise series.missing_neighbors(values, holes, weights, self.layout, subject)
         return lagged
@@ -268,7 +302,8 @@ class WithColumns(Design):
     @classmethod
     def of(cls, design: Design, response: Array, columns: list[Column]) -> WithColumns:
         parts = {each.name: getattr(design, each.name) for each in fields(Design)}
-        return cls(**parts | {"response": response}, columns=columns)
+        parts["response"] = response
+        return cls(**parts, columns=columns)
 
     @cached_property
     def regressors(self) -> list[Column]:
@@ -306,7 +341,11 @@ def build_design(
     state: Mapping[str, Any] | None = None,
     with_response: bool = True,
 ) -> Design:
-    """Evaluate `spec`. `state` is what an earlier design learnt from its data."""
+    """Evaluate `spec` on a panel, and find the observations that are complete.
+
+    `state` is what an earlier design learnt from its data. A design that is not `with_response` is
+    for prediction: it needs neither the response, nor instruments, nor the variables of ``csa``.
+    """
     context = read_context(context)
     refuse_shadowed_aliases(spec.text, context)
     if spec.breaks:
@@ -324,51 +363,76 @@ def build_design(
     values = {factor.code: evaluator.value(factor.code) for factor in spec.regressor_factors}
     effects = tuple(_named_effect(effect, evaluator) for effect in spec.effects)
     for term in spec.spatial:
-        evaluator.weights(term.weights, term.dim)
+        evaluator.weights(term.weights, term.dim)  # so that bad weights are refused at once
 
     needed: dict[str, Value] = {spec.response.code if with_response else "1": response, **values}
     if spec.csa and with_response:
         needed |= {code: evaluator.numbers(code) for code in spec.csa.extra}
-    for term in spec.instruments:
-        needed |= {factor.code: evaluator.value(factor.code) for factor in term.factors}
-    codes = list(needed)
+    needed |= {factor.code: evaluator.value(factor.code) for factor in spec.instrument_factors}
+    shows_cells = {code for code in needed if _shows_cells(code, panel)}
     for named in effects:
         needed |= {f"the group {name}": key for name, key in named.keys.items()}
-        slopes = named.effect.columns[named.spec.intercept :]
+        slopes = named.effect.columns[1:] if named.spec.intercept else named.effect.columns
         needed |= dict(zip(named.spec.slopes, slopes, strict=True))
-    seen = [observed(value) for value in needed.values()]
-    # A lag, or a variable that lacks a dim, has values in cells that the data do not have.
-    direct = (variables(tree_of(code), skip=(*SHIFTS, "slag")) for code in codes)
-    full = [
-        each for each, names in zip(seen, direct, strict=False) if any(map(panel.is_full, names))
-    ]
-    if not full:
-        full = [panel.present]
-        seen += full
+    seen = {name: observed(value) for name, value in needed.items()}
 
-    def combine(seen: Sequence[Array]) -> Array:
-        mask = np.ones((panel.shape[0], max(each.shape[1] for each in seen), panel.shape[2]), bool)
-        for each in seen:
-            mask &= each
+    mask, units = _sample(seen, shows_cells, panel)
+    meaning = Meaning(spec, evaluator, mask)
+    design = Design(spec, evaluator, response, values, effects, mask, units, meaning)
+    if not design.periods.any(axis=1).all():
+        raise _no_observations(seen, panel)
+    return design
+
+
+def _shows_cells(code: str, panel: Panel) -> bool:
+    """Whether an expression is known only in cells that the data have.
+
+    A lag is not, nor is a variable that lacks one of the panel's dims.
+    """
+    return any(map(panel.is_full, variables(tree_of(code), skip=(*SHIFTS, "slag"))))
+
+
+def _sample(
+    seen: Mapping[str, Array], shows_cells: Collection[str], panel: Panel
+) -> tuple[Array, Array]:
+    """The complete observations, and the units that the data have, complete or not.
+
+    `seen` says where each variable of the model is known. If none of them `shows_cells`, the
+    panel must say which cells exist.
+    """
+    required = list(seen.values())
+    existing = [known for code, known in seen.items() if code in shows_cells]
+    if not existing:
+        existing = [panel.present]
+        required.append(panel.present)
+    n_slices, _, n_periods = panel.shape
+
+    def all_known(block: Sequence[Array]) -> Array:
+        mask = np.ones((n_slices, max(known.shape[1] for known in block), n_periods), bool)
+        for known in block:
+            mask &= known
         return mask
 
-    mask = persist_mask(map_units(combine, seen))
+    mask = persist_mask(map_units(all_known, required))
     units = gather_units(lambda mask: mask.any(axis=2), mask)
-    for each in full:
+    for known in existing:
         if not units.all():
-            units = units | gather_units(lambda seen: seen.any(axis=2), each)
-    design = Design(
-        spec, evaluator, response, values, effects, mask, units, Meaning(spec, evaluator, mask)
-    )
-    if not design.periods.any(axis=1).all():
-        empty = [code for code, each in zip(needed, seen, strict=False) if not each.any()]
-        raise PanelError(
-            (f"{listing(empty)} is missing everywhere" if empty else "No observation is complete")
-            + f". The panel has {panel.shape[2]:,} periods with a time step of "
-            f"{panel.layout.calendar.describe()}; check the lags, and {option_name('freq')} if "
-            "that step is wrong."
+            units = units | gather_units(lambda known: known.any(axis=2), known)
+    return mask, units
+
+
+def _no_observations(seen: Mapping[str, Array], panel: Panel) -> PanelError:
+    empty = [name for name, known in seen.items() if not known.any()]
+    problem = f"{listing(empty)} is missing everywhere" if empty else "No observation is complete"
+    return PanelError(
+        message(
+            "{problem}. The panel has {n_periods:,} periods with a time step of {step}; check the "
+            "lags, and {freq=} if that step is wrong.",
+            problem=problem,
+            n_periods=panel.shape[2],
+            step=panel.layout.calendar.describe(),
         )
-    return design
+    )
 
 
 def design_with_breaks(
@@ -378,6 +442,7 @@ def design_with_breaks(
     context: Mapping[str, Any],
     state: Mapping[str, Any] | None = None,
 ) -> Design:
+    """The design with `breaks` written out as terms and effects."""
     if breaks.rule and not breaks.dates:
         raise FormulaError(
             f"breaks({breaks.rule!r}) leaves the dates open, and this needs them. Fit one panel "
@@ -389,7 +454,8 @@ def design_with_breaks(
     if breaks.levels != "none":
         return design
     # A difference has an origin of its own, however persistent it is.
-    if trending := [base for base in design.meaning.bases if "diff(" not in base]:
+    trending = [base for base in design.meaning.bases if "diff(" not in base]
+    if trending:
         raise FormulaError(
             f"With levels='none' the fit would depend on the origin of {listing(trending)}, which "
             "trends. Let the levels shift too."
@@ -398,12 +464,13 @@ def design_with_breaks(
 
 
 def group_effect(panel: Panel, groups: Sequence[str], columns: Sequence[Array]) -> NamedEffect:
-    variables = {name: key for group in groups for name, key in grouping_keys(panel, group).items()}
-    for name, key in variables.items():
+    """The effect that gives each combination of `groups` its own coefficients on `columns`."""
+    given = {name: key for group in groups for name, key in grouping_keys(panel, group).items()}
+    for name, key in given.items():
         refuse_lazy(key, f"Grouping by {name!r}, which varies over units and time,")
         if panel.varies_by_slice(name):
             raise PanelError(f"The group {name!r} must be the same in every slice of the batch.")
-    keys = {name: as_categories(key) for name, key in variables.items()}
+    keys = {name: as_categories(key) for name, key in given.items()}
     effect = grouped_effect([key.codes for key in keys.values()], columns, panel.shape[1])
     return NamedEffect(EffectSpec(tuple(groups)), keys, effect)
 

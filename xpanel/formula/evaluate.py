@@ -1,4 +1,8 @@
-"""An interpreter for factors. It can call only the functions listed here and those passed in."""
+"""An interpreter for factors: from an expression's tree to its values on a panel.
+
+It can call only the built-in functions and those that the user passed in ``context``. Numbers have
+axes ``(batch, unit, time)``, with size 1 along an axis over which they do not vary.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +20,8 @@ from scipy import sparse
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, MixedSlicesError, PanelError, require_integer
 from xpanel._utils.lazy import needs_memory
-from xpanel._utils.messages import in_python, suggest
-from xpanel._utils.notes import warn
-from xpanel.formula import functions as stateful
+from xpanel._utils.messages import count, in_python, message, suggest
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.formula.coding import CONTRASTS, categorical
 from xpanel.formula.expression import (
     ARITHMETIC,
@@ -34,10 +37,13 @@ from xpanel.formula.functions import (
     ELEMENTWISE,
     PARTIAL_SUMS,
     SHIFTS,
+    STATEFUL,
     Basis,
     Value,
+    fit_state,
     partial_sum,
     plain_name,
+    replay,
 )
 from xpanel.formula.identity import identity
 from xpanel.formula.lexer import function_advice, variable_advice
@@ -45,6 +51,14 @@ from xpanel.formula.terms import DIRECTIVES, weights_name
 from xpanel.panel.panel import Categories, Panel, grouping_keys, period_trend, require_finite
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
+
+NAME_IN_DATA_AND_CONTEXT = NoteKind(
+    "name_in_data_and_context",
+    "warning",
+    "{variable!r} is both in the data and in context; the one in the data is used.",
+    "To use the other, give it a name of its own.",
+    brief="",
+)
 
 _TESTS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
@@ -60,7 +74,7 @@ _FUNCTIONS = (
     *ELEMENTWISE,
     *SHIFTS,
     *PARTIAL_SUMS,
-    *stateful.STATEFUL,
+    *STATEFUL,
     "slag",
     "stationary",
     "C",
@@ -70,52 +84,69 @@ _FUNCTIONS = (
 
 
 class Evaluator:
-    """Evaluates canonical code on a panel.
+    """Evaluates canonical code on a panel, each expression once.
 
-    `state` holds what transforms learnt from the estimation data. Passing it back in with new data
-    replays them; missing entries are fitted and added.
+    Attributes
+    ----------
+    state
+        What transforms learnt from the estimation data. Passing it back in with new data replays
+        them; missing entries are fitted and added.
+    aligned
+        The spatial weights used so far, in the order of the panel's units.
+    clock
+        The names that mean time itself.
     """
 
     def __init__(self, panel: Panel, context: Mapping[str, Any], state: dict[str, Any]) -> None:
         self.panel, self.context, self.state = panel, context, state
         self.aligned: dict[tuple[str, str | None], sparse.csr_array] = {}
         self._values: dict[str, Any] = {}
-        # The names that mean time itself.
         self.clock = {panel.layout.roles.time} | ({"time"} - set(panel.names))
 
     def value(self, code: str) -> Value:
+        """The value of a factor: numbers, categories or several columns."""
         value = self._walk(tree_of(code))
         return value if isinstance(value, Categories | Basis) else self._as_numbers(value, code)
 
     def numbers(self, code: str) -> Array:
+        """The value of an expression that must be one numeric variable."""
         return self._as_numbers(self._walk(tree_of(code)), code)
 
     def weights(self, name: str, dim: str | None) -> sparse.csr_array:
-        if (preset := self.panel.preset((name, dim))) is not None:
+        """The spatial weights of this name, from the data or else from the context."""
+        preset = self.panel.preset((name, dim))
+        if preset is not None:
             self.aligned[name, dim] = preset
-        if (name, dim) not in self.aligned:
-            source = self.panel.source
-            labelled = isinstance(source, xr.Dataset)
-            if isinstance(source, xr.Dataset) and name in source.variables:
-                given = source[name]
-            elif name in self.context:
-                given = self.context[name]
-            else:
-                how = in_python(f"context={{{name!r}: ...}}", f"--weights {name}=FILE")
-                raise FormulaError(
-                    f"There is no weights matrix {name!r} in the data. Pass it with {how}."
-                )
-            layout = self.panel.layout
-            matrix = align_weights(given, name, layout, ordered=labelled, dim=dim)
-            if given is not self.context.get(name, given):
-                other = align_weights(self.context[name], name, layout, ordered=True, dim=dim)
-                if abs(other - matrix).max() > 1e-12 * abs(matrix).max():
-                    _warn_of_shadowing(name)
-            self.aligned[name, dim] = matrix
+        elif (name, dim) not in self.aligned:
+            self.aligned[name, dim] = self._read_weights(name, dim)
         return self.aligned[name, dim]
 
+    def _read_weights(self, name: str, dim: str | None) -> sparse.csr_array:
+        source, layout = self.panel.source, self.panel.layout
+        if isinstance(source, xr.Dataset) and name in source.variables:
+            given = source[name]
+        elif name in self.context:
+            given = self.context[name]
+        else:
+            how = in_python(f"context={{{name!r}: ...}}", f"--weights {name}=FILE")
+            raise FormulaError(
+                message(
+                    "There is no weights matrix {name!r} in the data. Pass it with {how}.",
+                    name=name,
+                    how=how,
+                )
+            )
+        matrix = align_weights(given, name, layout, ordered=isinstance(source, xr.Dataset), dim=dim)
+        if name in self.context and given is not self.context[name]:
+            other = align_weights(self.context[name], name, layout, ordered=True, dim=dim)
+            if abs(other - matrix).max() > 1e-12 * abs(matrix).max():
+                warn(NAME_IN_DATA_AND_CONTEXT(variable=name))
+        return matrix
+
     def _walk(self, node: ast.expr) -> Any:
-        if (constant := number(node)) is not None:
+        """The value of any node. Besides a factor's, it may be a constant, a list or contrasts."""
+        constant = number(node)
+        if constant is not None:
             if not np.isfinite(constant):
                 raise FormulaError(f"{ast.unparse(node)} is not a finite number.")
             return literal(node, "A constant")
@@ -141,7 +172,9 @@ class Evaluator:
             return sign(self._operand(node.operand))
         if isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
-            tests = map(self._test, (_TESTS[type(op)] for op in node.ops), sides, sides[1:])
+            # A chain, such as 0 < x < 1, holds where each of its links does.
+            links = zip(node.ops, sides, sides[1:], strict=False)
+            tests = [self._test(_TESTS[type(op)], left, right) for op, left, right in links]
             return np.prod(np.broadcast_arrays(*tests), axis=0)
         assert isinstance(node, ast.BinOp)
         if type(node.op) in _TESTS:
@@ -152,6 +185,7 @@ class Evaluator:
         return self._apply(function, node, [node.left, node.right])
 
     def _look_up(self, name: str) -> Any:
+        """What a name means: time, a variable, an entry of the context, or a built-in, in that order."""
         panel = self.panel
         if name in self.clock:
             origin = self.state.setdefault("time origin", panel.layout.calendar.origin)
@@ -159,13 +193,14 @@ class Evaluator:
         if name in panel.names:
             value = panel.get(name)
             if name in self.context and not callable(self.context[name]):
-                _warn_of_shadowing(name)
+                warn(NAME_IN_DATA_AND_CONTEXT(variable=name))
         elif isinstance(self.context.get(name), xr.DataArray):
             value = panel.adopt(self.context[name], name)
         elif name in self.context:
             # An array without labels can be an argument, such as knots, but never a variable.
             given = self.context[name]
-            given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+            if isinstance(given, np.ndarray | np.generic):
+                given = given.tolist()
             if isinstance(given, int | float | str | list):
                 self.state["constants"] = {**self.state.get("constants", {}), name: given}
             return given
@@ -183,6 +218,7 @@ class Evaluator:
         return value
 
     def _call(self, node: ast.Call) -> Any:
+        """The user's functions take the place of ours, but for those that are part of the syntax."""
         name = name_of(node)
         if name in DIRECTIVES:
             raise FormulaError(f"{name}(...) must be a term of its own on the right-hand side.")
@@ -193,22 +229,13 @@ class Evaluator:
         if name == "stationary":
             return self._walk(self._required(node, bind(node, "x")))
         if name == "C":
-            arguments = bind(node, "x", "contrasts", "levels")
-            x = self._required(node, arguments)
-            chosen = {key: self._walk(each) for key, each in arguments.items() if key != "x"}
-            is_key = isinstance(x, ast.Name) and name_of(x) in self.panel.layout.roles.keys
-            if is_key:
-                return categorical(grouping_keys(self.panel, name_of(x))[name_of(x)], **chosen)
-            value = self._walk(x)
-            return categorical(
-                value if isinstance(value, Categories) else self._operand(x), **chosen
-            )
+            return self._categorical(node)
         if callable(self.context.get(name)):
             return self._call_users(self.context[name], node)
         if name in PARTIAL_SUMS:
             level = self._operand(self._required(node, bind(node, "x")))
             return partial_sum(name, level, spell(node), self.panel.layout, self.state)
-        if name in stateful.STATEFUL:
+        if name in STATEFUL:
             return self._stateful(node)
         if name in CONTRASTS:
             given, options = self._arguments(node)
@@ -218,16 +245,34 @@ class Evaluator:
                 raise FormulaError(f"{spell(node)} has arguments that it does not take.") from None
         function = ELEMENTWISE.get(plain_name(name))
         if function is None:
-            order = number(node.args[0]) if node.args and name in self.panel.names else None
-            advice = function_advice(name, order)
-            advice = advice or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
-            advice += in_python(f" Your own can be passed with context={{{name!r}: function}}.")
-            raise FormulaError(f"There is no function {name!r}. {advice}")
-        if node.keywords or len(node.args) != getattr(function, "nin", 1):
-            raise FormulaError(f"{name} takes {getattr(function, 'nin', 1)} argument(s).")
+            raise self._unknown_function(node)
+        n_arguments = getattr(function, "nin", 1)
+        if node.keywords or len(node.args) != n_arguments:
+            raise FormulaError(f"{name} takes {count(n_arguments, 'argument')}.")
         return self._apply(function, node, node.args)
 
+    def _unknown_function(self, node: ast.Call) -> FormulaError:
+        name = name_of(node)
+        # A variable that is called with a number is a lag or a lead in EViews.
+        order = number(node.args[0]) if node.args and name in self.panel.names else None
+        advice = function_advice(name, order) or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
+        own = in_python(f" Your own can be passed with context={{{name!r}: function}}.")
+        return FormulaError(f"There is no function {name!r}. {advice}" + own)
+
+    def _categorical(self, node: ast.Call) -> Value:
+        """``C(x, contrasts, levels)``. The levels of a unit or a period are its labels."""
+        arguments = bind(node, "x", "contrasts", "levels")
+        x = self._required(node, arguments)
+        chosen = {key: self._walk(each) for key, each in arguments.items() if key != "x"}
+        if isinstance(x, ast.Name) and name_of(x) in self.panel.layout.roles.keys:
+            return categorical(grouping_keys(self.panel, name_of(x))[name_of(x)], **chosen)
+        value = self._walk(x)
+        if not isinstance(value, Categories):
+            value = self._operand(x)
+        return categorical(value, **chosen)
+
     def _apply(self, function: Callable[..., Any], node: ast.expr, nodes: list[ast.expr]) -> Array:
+        """An elementwise function of `nodes`, which must be finite wherever they are known."""
         operands = [self._operand(each) for each in nodes]
         constant = number(nodes[-1]) if len(nodes) > 1 else None
         with np.errstate(all="ignore"):
@@ -239,7 +284,8 @@ class Evaluator:
         for operand in operands:
             broken = broken & ~np.isnan(operand)
         if broken.any():
-            culprit = spell(nodes[-1] if isinstance(getattr(node, "op", 0), ast.Div) else nodes[0])
+            is_division = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div)
+            culprit = spell(nodes[-1] if is_division else nodes[0])
             cause = "zero or negative" if "log" in name_of(node) else "outside its domain"
             raise PanelError(
                 f"{spell(node)} is not a finite number where {culprit} is {cause}: "
@@ -252,11 +298,13 @@ class Evaluator:
         """A comparison as 0 or 1, and missing where an operand is."""
         left, right = self._dated(left, right), self._dated(right, left)
         a, b = self._walk(left), self._walk(right)
-        a, b = (b, a) if isinstance(b, Categories) else (a, b)
+        if isinstance(b, Categories):
+            a, b = b, a
         if isinstance(a, Categories) and isinstance(b, str) and test in (operator.eq, operator.ne):
             if b not in a.levels and not self.state.get("fitted"):
                 raise FormulaError(f"{b!r} never occurs in the data. {suggest(b, a.levels)}")
-            a, b = a.codes, a.levels.get_indexer([b])[0]
+            b = a.levels.get_indexer([b])[0]
+            a = a.codes
         else:
             a, b = self._operand(left), self._operand(right)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
@@ -266,7 +314,7 @@ class Evaluator:
         if not (isinstance(other, ast.Name) and name_of(other) in self.clock):
             return node
         calendar, value = self.panel.layout.calendar, self._walk(node)
-        self._walk(other)
+        self._walk(other)  # fixes the origin of time in the state
         is_year = isinstance(value, int) and max(1_500, calendar.size) < value < 2_500
         if calendar.is_dated and is_year:
             raise FormulaError(f"The periods are dates: compare them with '{value}', in quotes.")
@@ -279,7 +327,9 @@ class Evaluator:
         return ast.Constant(calendar.locate(value, name_of(other), self.state["time origin"]))
 
     def _shift(self, node: ast.Call) -> Value:
-        name, (x, n) = name_of(node), self._shift_arguments(node)
+        """``lag``, ``lead`` or ``diff``, by the calendar and within each unit."""
+        name = name_of(node)
+        x, n = self._shift_arguments(node)
         # One shift for several, so that lead(lag(x)) keeps the last period.
         while name != "diff" and isinstance(x, ast.Call) and is_call(x, "lag", "lead"):
             x, further = self._shift_arguments(x)
@@ -291,6 +341,7 @@ class Evaluator:
         return series.difference(values, n) if name == "diff" else series.shift(values, n)
 
     def _shift_arguments(self, node: ast.Call) -> tuple[ast.expr, int]:
+        """The operand of a shift, and its order: negative for a lead."""
         name, arguments = name_of(node), bind(node, "x", "n")
         option = f"The order of {name}"
         n = literal(arguments["n"], option) if "n" in arguments else 1
@@ -303,15 +354,18 @@ class Evaluator:
         weights = self.weights(weights_name(arguments, "slag(x, W)"), dim)
         values = self._operand(self._required(node, arguments))
         lagged = series.spatial_lag(values, weights)
-        if (holes := np.isnan(lagged) & ~np.isnan(values)).any():
+        holes = np.isnan(lagged) & ~np.isnan(values)
+        if holes.any():
             raise series.missing_neighbors(values, holes, weights, self.panel.layout, spell(node))
         return lagged
 
     def _stateful(self, node: ast.Call) -> Array | Basis:
+        """A spline or a scaling, fitted first if the state does not have it yet."""
         if self.panel.is_out_of_core and spell(node) not in self.state:
             raise needs_memory(spell(node))
         self._required(node, {"x": node.args[0]} if node.args else {})
-        name, code, values = name_of(node), spell(node), np.asarray(self._operand(node.args[0]))
+        name, code = name_of(node), spell(node)
+        values = np.asarray(self._operand(node.args[0]))
         arguments, options = self._arguments(node)
         if code not in self.state:
             # As on a long frame, a value counts once for each row in which it appears.
@@ -319,8 +373,8 @@ class Evaluator:
             if len(values) > 1 or (rows != rows[:1]).any():
                 raise MixedSlicesError(f"what {code} learns from the data")
             sample = sample[0][rows[0] & ~np.isnan(sample[0])]
-            self.state[code] = stateful.fit_state(name, sample, arguments[1:], options)
-        return stateful.replay(name, values, arguments[1:], options, self.state[code])
+            self.state[code] = fit_state(name, sample, arguments[1:], options)
+        return replay(name, values, arguments[1:], options, self.state[code])
 
     def _call_users(self, function: Callable[..., Any], node: ast.Call) -> Value:
         """Call the user's function on DataArrays with the user's own dims and labels."""
@@ -354,6 +408,7 @@ class Evaluator:
         return [self._walk(argument) for argument in node.args], options
 
     def _required(self, node: ast.Call, arguments: dict[str, ast.expr]) -> ast.expr:
+        """The argument ``x`` of a call."""
         if "x" not in arguments:
             raise FormulaError(f"{spell(node)} needs a variable, as in {name_of(node)}(x).")
         return arguments["x"]
@@ -381,10 +436,3 @@ def _power(base: Array, exponent: Array | float) -> Array:
     if isinstance(exponent, float) and exponent in (3, 4, 5):  # many times faster than pow
         return _power(base, exponent - 1) * base
     return base**exponent
-
-
-def _warn_of_shadowing(name: str) -> None:
-    warn(
-        f"{name!r} is both in the data and in context, and the one in the data is used. To use the "
-        "other, give it a name of its own."
-    )

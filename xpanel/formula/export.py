@@ -37,6 +37,7 @@ class LabelledDesign:
     """The variables of a model on the user's labels, NaN outside the sample. See `xp.design`."""
 
     def __init__(self, design: Design) -> None:
+        # For each effect: itself, the names of its columns, and its levels with their labels.
         self._nuisance = [
             (named.effect, named.spec.column_labels, named.level_labels())
             for named in design.effects
@@ -46,10 +47,13 @@ class LabelledDesign:
             raise FormulaError(
                 "A design needs fixed leads and lags; xp.fit reports those it chose."
             )
-        if order is not None and (bases := design.meaning.bases):
+        if order is not None and design.meaning.bases:
+            bases = design.meaning.bases
             design, effect = short_run_terms(design, [b.change for b in bases.values()], order)
             window = range(-order.leads, order.lags + 1)
-            series = range(len(effect.columns) // len(window)) if order.system else map(bare, bases)
+            series = [bare(code) for code in bases]
+            if order.system:  # those of every unit, which are numbered
+                series = [str(number) for number in range(len(effect.columns) // len(window))]
             names = [f"lag(diff({name}), {lag})" for name in series for lag in window]
             groups = pd.Index(["all"]) if order.common else design.layout.units
             self._nuisance.append((effect, names, (np.arange(len(groups)), groups)))
@@ -128,21 +132,13 @@ class LabelledDesign:
             rows = _rows(design.mask, *Projection(design.mask, effects).deferred(columns))
         else:
             rows = _rows(design.mask, stack_columns, [design.mask, columns])
-        _, units, periods = np.nonzero(np.asarray(design.mask))
-        order = np.argsort(layout.calendar.positions)
-        times = order[np.searchsorted(layout.calendar.positions[order], periods)]
-        index = pd.MultiIndex(
-            [*layout.levels, layout.calendar.labels],
-            [*layout.cells[:, units], times],
-            names=layout.roles.keys,
-        )
+        index = self._row_index()
         parts = [pd.DataFrame(rows[:, 1:], index, self.terms)]
         if nuisance == "dummies" and self._nuisance:
             dummies = [self._written_out(*each, index) for each in self._nuisance]
             parts.append(_independent_columns(pd.concat(dummies, axis=1)))
-        return pd.Series(rows[:, 0], index, name=design.spec.response.label), pd.concat(
-            parts, axis=1
-        )
+        y = pd.Series(rows[:, 0], index, name=design.spec.response.label)
+        return y, pd.concat(parts, axis=1)
 
     def __repr__(self) -> str:
         design = self._design
@@ -151,7 +147,20 @@ class LabelledDesign:
             contents += f", instruments {[column.label for column in design.instruments]}"
         return f"<Design {design.spec.text!r}: {contents}>"
 
+    def _row_index(self) -> pd.MultiIndex:
+        """The unit and the period of each observation, in the user's labels."""
+        layout = self._design.layout
+        _, units, periods = np.nonzero(np.asarray(self._design.mask))
+        order = np.argsort(layout.calendar.positions)
+        times = order[np.searchsorted(layout.calendar.positions[order], periods)]
+        return pd.MultiIndex(
+            [*layout.levels, layout.calendar.labels],
+            [*layout.cells[:, units], times],
+            names=layout.roles.keys,
+        )
+
     def _labelled(self, columns: list[Column]) -> xr.DataArray:
+        """Columns as one DataArray with a dim ``term``."""
         mask = self._design.mask
         if not is_lazy(mask):
             require_memory(
@@ -167,6 +176,7 @@ class LabelledDesign:
     def _written_out(
         self, effect: Effect, names: list[str], levels: tuple[Array, pd.Index], index: pd.Index
     ) -> pd.DataFrame:
+        """An effect as dummies: one column for each of its `names` in each level of the sample."""
         mask = np.asarray(self._design.mask)
         used, codes = np.unique(
             np.broadcast_to(effect.levels, mask.shape)[mask], return_inverse=True
@@ -183,7 +193,8 @@ class LabelledDesign:
         )
         values = np.zeros((len(index), len(used), len(names)))
         values[np.arange(len(index)), codes] = _rows(mask, stack_columns, [mask, effect.columns])
-        labels = levels[1][np.searchsorted(levels[0], used)]
+        all_levels, all_labels = levels
+        labels = all_labels[np.searchsorted(all_levels, used)]
         shown = [
             show(each[0] if isinstance(each, tuple) and len(each) == 1 else each) for each in labels
         ]
@@ -198,6 +209,7 @@ def _rows(mask: Array, stacked: Callable[..., Array], arguments: list[Any]) -> A
 
 
 def _independent_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """As many of the columns as are linearly independent, by a pivoted QR decomposition."""
     values = frame.to_numpy()
     triangle, order = linalg.qr(values * ratio(1.0, lengths(values)), mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(diagonal(triangle)) > RANK_TOLERANCE)

@@ -1,14 +1,8 @@
-"""The names of the built-in functions, by kind.
+"""The functions that a formula may call, and the kinds of value that a factor can have.
 
-What a factor evaluates to, besides a plain array of numbers.
-
-formulaic's splines and scalings, fitted once on the observed cells and then replayed.
-
-``rises(x)`` and ``falls(x)``: the cumulated increases and decreases of a series.
-
-References
-----------
-Shin, Yu and Greenwood-Nimmo (2014), in Festschrift in Honor of Peter Schmidt, 281-314.
+Elementwise functions are NumPy's. Splines and scalings are formulaic's: they are *stateful*, since
+they learn knots or means from the estimation data and replay them on new data. The partial sums
+``rises(x)`` and ``falls(x)`` are ours. Shifts and spatial lags are in `transforms.series`.
 """
 
 from __future__ import annotations
@@ -30,6 +24,7 @@ from xpanel.transforms.series import over_time
 
 SHIFTS = ("lag", "lead", "diff")
 PARTIAL_SUMS = ("rises", "falls")
+# The functions that give several columns.
 BASES = ("poly", "bs", "cr", "cc")
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
@@ -46,6 +41,9 @@ def plain_name(function: str) -> str:
     """``log`` for ``np.log`` and for ``ln``."""
     name = function.removeprefix("np.").removeprefix("numpy.")
     return _SYNONYMS.get(name, name)
+
+
+# -------------------- Values
 
 
 @dataclass(frozen=True)
@@ -66,10 +64,13 @@ Value = Array | Categories | Basis
 
 
 def observed(value: Value) -> Array:
+    """Where a value of any kind is not missing."""
     if isinstance(value, Basis):
         value = next(iter(value.columns.values()))
     return ~np.isnan(value.codes if isinstance(value, Categories) else value)
 
+
+# -------------------- Stateful transforms
 
 MAX_DEGREES_OF_FREEDOM = 200
 
@@ -92,6 +93,7 @@ def fit_state(name: str, sample: Array, arguments: list[Any], options: dict[str,
 def replay(
     name: str, values: Array, arguments: list[Any], options: dict[str, Any], state: dict
 ) -> Array | Basis:
+    """A stateful transform of `values`, ``(batch, unit, time)``, with the `state` that it learnt."""
     known = ~np.isnan(values)
     result = _call(name, values[known], arguments, options, copy.deepcopy(state))
 
@@ -109,6 +111,7 @@ def replay(
 
 
 def _call(name: str, values: Array, arguments: list[Any], options: dict, state: dict) -> Any:
+    """formulaic's transform on a flat array. It adds to `state` whatever that lacks."""
     try:
         with np.errstate(divide="raise", invalid="raise"):
             result = STATEFUL[name](values, *arguments, **options, _state=state)
@@ -120,8 +123,21 @@ def _call(name: str, values: Array, arguments: list[Any], options: dict, state: 
     return getattr(result, "__wrapped__", result)
 
 
+# -------------------- Partial sums
+
+
 def partial_sum(name: str, level: Array, code: str, layout: Layout, state: dict[str, Any]) -> Array:
-    """From zero in each unit's first period."""
+    r"""``rises(x)`` or ``falls(x)``: the cumulated increases or decreases of `level`.
+
+    .. math:: x^+_{it} = \sum_{s \le t} \max(\Delta x_{is}, 0), \quad
+              x^-_{it} = \sum_{s \le t} \min(\Delta x_{is}, 0)
+
+    Both are zero in each unit's first period.
+
+    References
+    ----------
+    Shin, Yu and Greenwood-Nimmo (2014), in Festschrift in Honor of Peter Schmidt, 281-314.
+    """
     if state.setdefault("time origin", layout.calendar.origin) != layout.calendar.origin:
         raise PanelError(
             f"{code} counts from the first period, so new data must begin where the fitted did."
@@ -142,5 +158,6 @@ def partial_sum(name: str, level: Array, code: str, layout: Layout, state: dict[
 
 
 def _gaps(level: Array) -> Array:
-    seen = np.cumsum(level == level, axis=2)
+    """The missing cells that lie between a unit's first and last observation."""
+    seen = np.cumsum(~np.isnan(level), axis=2)
     return np.isnan(level) & (seen > 0) & (seen < seen[..., -1:])

@@ -1,4 +1,7 @@
-"""From new values of a formula's expressions back to values of its variables."""
+"""From new values of a formula's expressions back to values of its variables.
+
+A simulation draws ``log(gdp / pop)``, say, and must return a panel with ``gdp`` in it.
+"""
 
 from __future__ import annotations
 
@@ -29,36 +32,43 @@ def solving_order(design: Design, codes: Collection[str]) -> dict[str, str]:
     No other part of the model reads that variable, but for the codes that come later.
     """
     spec, evaluator = design.spec, design.evaluator
-    model = [spec.response.code, *(factor.code for factor in spec.regressor_factors)]
+    factors = (spec.response, *spec.regressor_factors, *spec.instrument_factors)
+    model = [factor.code for factor in factors]
     model += [slope for effect in spec.effects for slope in effect.slopes]
     model += spec.csa.extra if spec.csa else ()
     fixed = {name for code in model for name in _read_outside(tree_of(code), codes)}
     fixed |= {group for effect in spec.effects for group in effect.groups}
 
     def free_variable(code: str, others: Collection[str]) -> str | None:
+        """A variable for which `code` can be solved, and that neither the model nor `others` read."""
         names = list(variables(tree_of(code)))
         taken = fixed | {name for other in others for name in variables(tree_of(other))}
         for name in names:
-            if name not in taken and names.count(name) == 1 and evaluator.panel.is_full(name):
-                real = evaluator.numbers(code)
-                back = solve(evaluator, code, name, real)
-                if np.allclose(
-                    back,
-                    np.where(real == real, evaluator.numbers(quote(name)), np.nan),
-                    equal_nan=True,
-                ):
-                    return name
+            is_free = name not in taken and names.count(name) == 1
+            if is_free and evaluator.panel.is_full(name) and _is_solvable(evaluator, code, name):
+                return name
         return None
 
     last_first: dict[str, str] = {}
-    while unsolved := [code for code in codes if code not in last_first]:
-        free = {c: name for c in unsolved if (name := free_variable(c, set(unsolved) - {c}))}
+    unsolved = list(codes)
+    while unsolved:
+        found = {code: free_variable(code, set(unsolved) - {code}) for code in unsolved}
+        free = {code: name for code, name in found.items() if name}
         if not free:
             # One stays as it is, and so then do its variables. That may free the others.
-            stuck = next((c for c in reversed(unsolved) if not free_variable(c, ())), unsolved[-1])
+            hopeless = (code for code in reversed(unsolved) if not free_variable(code, ()))
+            stuck = next(hopeless, unsolved[-1])
             return solving_order(design, [code for code in codes if code != stuck])
         last_first |= free
+        unsolved = [code for code in unsolved if code not in free]
     return dict(reversed(last_first.items()))
+
+
+def _is_solvable(evaluator: Evaluator, code: str, name: str) -> bool:
+    """Whether solving the real values of `code` for a variable gives that variable back."""
+    real = evaluator.numbers(code)
+    expected = np.where(np.isnan(real), np.nan, evaluator.numbers(quote(name)))
+    return np.allclose(solve(evaluator, code, name, real), expected, equal_nan=True)
 
 
 def solve(evaluator: Evaluator, code: str, name: str, values: Array) -> Array:
@@ -67,8 +77,8 @@ def solve(evaluator: Evaluator, code: str, name: str, values: Array) -> Array:
     with np.errstate(all="ignore"):
         while not isinstance(node, ast.Name):
             function = plain_name(name_of(node))
-            own = function in _INVERSES and name_of(node) not in evaluator.context
-            if isinstance(node, ast.Call) and own and node.args:
+            has_inverse = function in _INVERSES and name_of(node) not in evaluator.context
+            if isinstance(node, ast.Call) and has_inverse and node.args:
                 node, values = node.args[0], _INVERSES[function](values)
             elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
                 node, values = node.operand, -values
@@ -83,6 +93,7 @@ def solve(evaluator: Evaluator, code: str, name: str, values: Array) -> Array:
 
 
 def _undone(operation: ast.operator, values: Array, other: Array, on_left: bool) -> Array:
+    """One operand of an arithmetic operation, from its result and the `other` operand."""
     if isinstance(operation, ast.Add):
         return values - other
     if isinstance(operation, ast.Sub):

@@ -1,4 +1,9 @@
-"""What each term of a model is on its data. Estimators, covariances and tests only read this."""
+"""What each term of a model is on its data: I(1), I(0) or deterministic, and made of what.
+
+A *base* is an I(1) variable from which regressors are made: x is the base of ``x``, ``x**2``,
+``x:d`` and ``bs(x)``. Leads, lags and fully modified corrections are taken of the bases'
+differences. All this is decided here, once; estimators, covariances and tests only read it.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +36,11 @@ class TermMeaning(NamedTuple):
 
 
 class Meaning:
-    """Worked out on first use, since plain least squares needs none of it."""
+    """The order of integration of each term, and the model's bases.
+
+    It is worked out on first use, since plain least squares needs none of it. `examined` holds what
+    is already known about the series, by their identity.
+    """
 
     def __init__(
         self,
@@ -45,15 +54,18 @@ class Meaning:
         self._orders: dict[str, Order] = {}
 
     def with_spec(self, spec: ModelSpec) -> Meaning:
+        """The meaning of other terms on the same sample, without examining a series again."""
         return Meaning(spec, self._evaluator, self._mask, self._examined)
 
     def series(self, code: str) -> Series:
         """What the values of an expression say about it."""
-        if (key := identity(code)) not in self._examined:
+        key = identity(code)
+        if key not in self._examined:
             self._examined[key] = examine(code, self._evaluator, self._mask)
         return self._examined[key]
 
     def of(self, term: Term | Spatial) -> TermMeaning:
+        """What a term is. The response's spatial lag is I(1) if any regressor is."""
         if isinstance(term, Spatial):
             has_bases = any(each.degrees for each in self._terms.values())
             return TermMeaning(Order.INTEGRATED if has_bases else Order.STATIONARY)
@@ -66,12 +78,16 @@ class Meaning:
         return {code: self.series(code) for code in dict.fromkeys(codes)}
 
     def highest_power(self, base: str) -> int:
-        """Of a base in any term, ``poly(x, 3)`` included; at least 1."""
+        """The highest power of a base in any term, ``poly(x, 3)`` included; at least 1."""
         degrees = [1]
         for term, each in self._terms.items():
-            if base in each.degrees and self.is_polynomial(term):
-                basis = [self._evaluator.value(p.code) for p in term.powers if p not in each.other]
-                degrees.append(int(each.degrees[base] or len(getattr(basis[0], "columns", ()))))
+            if base not in each.degrees or not self.is_polynomial(term):
+                continue
+            degree = each.degrees[base]
+            if not degree:  # poly(x, 3) has a column for each degree
+                code = next(power.code for power in term.powers if power not in each.other)
+                degree = len(getattr(self._evaluator.value(code), "columns", ()))
+            degrees.append(int(degree))
         return max(degrees)
 
     def is_polynomial(self, term: Term) -> bool:
@@ -83,8 +99,9 @@ class Meaning:
         if degree is not None:
             return degree % 1 == 0
         trees = [tree_of(power.identity) for power in term.powers if power not in each.other]
-        operands = [spell(tree.args[0]) for tree in trees if is_call(tree, "poly")]  # type: ignore[attr-defined]
-        return len(trees) == 1 and operands == [identity(base)]
+        if len(trees) != 1 or not isinstance(trees[0], ast.Call) or not is_call(trees[0], "poly"):
+            return False
+        return spell(trees[0].args[0]) == identity(base)
 
     def is_constant(self, term: Term) -> bool:
         """Whether a term never changes within a unit."""
@@ -100,8 +117,8 @@ class Meaning:
     def is_path(self, term: Term) -> bool:
         """Whether a term is a trend or a break."""
         orders = {self.series(_code(power)).order for power in self._plain[term].powers}
-        deterministic = orders | {self.of(term).order} == {Order.DETERMINISTIC}
-        return deterministic and not self.is_constant(term)
+        orders.add(self.of(term).order)
+        return orders == {Order.DETERMINISTIC} and not self.is_constant(term)
 
     def is_trend(self, term: Term) -> bool:
         """Whether a term is deterministic and trending, as time, a stored trend or time:C(g) is."""
@@ -128,31 +145,36 @@ class Meaning:
 
     @cached_property
     def _spec(self) -> ModelSpec:
+        """The model's plain terms, as `_plain` writes them."""
         return replace(self._typed, terms=tuple(self._plain[t] for t in self._typed.plain_terms))
 
     @cached_property
     def _terms(self) -> dict[Term, TermMeaning]:
+        """The meaning of each term, in the light of the others."""
         meanings = {term: self._read(term) for term in self._spec.plain_terms}
-        # What x:d adds to x switches as often as d does.
-        plain = [each.degrees for each in meanings.values() if each.degrees and not each.other]
-        return {
-            term: each._replace(order=Order.STATIONARY)
-            if each.degrees in plain and Order.STATIONARY in map(self._order, each.other)
-            else each
-            for term, each in meanings.items()
-        }
+        uninteracted = [
+            each.degrees for each in meanings.values() if each.degrees and not each.other
+        ]
+        for term, each in meanings.items():
+            # Beside x, what x:d adds switches as often as d does, and so is I(0) if d is.
+            if each.degrees in uninteracted and Order.STATIONARY in map(self._order, each.other):
+                meanings[term] = each._replace(order=Order.STATIONARY)
+        return meanings
 
     def _read(self, term: Term) -> TermMeaning:
+        """The meaning of a term on its own: I(1) if a series in it is, else I(0) if one is."""
         integrated = [power for power in term.powers if self._order(power) is Order.INTEGRATED]
         other = tuple(power for power in term.powers if power not in integrated)
         if not integrated:
             stationary = Order.STATIONARY in map(self._order, other)
             return TermMeaning(Order.STATIONARY if stationary else Order.DETERMINISTIC, other=other)
 
-        scale, degrees = term.scale, dict[str, float | None]()
+        scale = term.scale
+        degrees: dict[str, float | None] = {}
         for series, degree in self._variables(integrated):
             base, multiple = self._spelling(series)
-            if len(series) == 1 and (arguments := self._arguments(series[0].code)):
+            arguments = self._arguments(series[0].code) if len(series) == 1 else []
+            if arguments:  # a function of other bases, as log(x) is beside x
                 degrees |= dict.fromkeys(arguments)
             elif degree is None or base in degrees:
                 degrees[base] = None
@@ -161,6 +183,7 @@ class Meaning:
         return TermMeaning(Order.INTEGRATED, scale, degrees, other)
 
     def _order(self, power: Power) -> Order:
+        """The order of a series in this model, which the user may have declared stationary."""
         series = power.argument or power
         if self._is_declared(series):
             return Order.STATIONARY
@@ -186,6 +209,7 @@ class Meaning:
         same_degree = len({power.degree for power in powers}) == 1
         if plain and same_degree and not any(power.identity in self._alone for power in powers):
             return [(powers, powers[0].degree)]
+        # A spline is no power of its variable, and so has no degree.
         return [([p.argument], None) if p.argument else ([p], p.degree) for p in powers]
 
     def _spelling(self, series: list[Power]) -> tuple[str, float]:
@@ -210,15 +234,15 @@ class Meaning:
         return [self._spelling([power])[0] for power in parts if not self._arguments(power.code)]
 
     def _is_declared(self, power: Power) -> bool:
-        lagged = shifted(power.code)._replace(lag=0)
-        return (
-            power.declared
-            or power.identity in self._declared
-            or lagged in map(shifted, self._declared)
-        )
+        """Whether a series is marked stationary, here or at any lag in another term."""
+        without_lag = shifted(power.code)._replace(lag=0)
+        if power.declared or power.identity in self._declared:
+            return True
+        return without_lag in map(shifted, self._declared)
 
     @cached_property
     def _powers(self) -> list[Power]:
+        """Every series in the terms; for a spline, the one that it is made from."""
         return [p.argument or p for term in self._spec.plain_terms for p in term.powers]
 
     @cached_property
@@ -241,6 +265,7 @@ class Meaning:
 
 
 def _code(power: Power) -> str:
+    """The code of a power's series; for a spline, of the one that it is made from."""
     return (power.argument or power).code
 
 

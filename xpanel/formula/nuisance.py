@@ -1,6 +1,8 @@
-"""The paths that a model absorbs: adding one to a linear regressor changes no slope.
+"""The nuisance terms of a model: what is removed from the data before the slopes are estimated.
 
-The leads and lags of the I(1) regressors' differences.
+A *path* is a deterministic series that the model absorbs, such as a unit's constant, a trend or a
+break: adding one to a linear regressor changes no slope. The *short-run terms* of dynamic OLS are
+the leads and lags of the I(1) regressors' differences.
 """
 
 from __future__ import annotations
@@ -10,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import MixedSlicesError, PanelError
 from xpanel._utils.messages import count
@@ -21,9 +24,6 @@ from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import Effect, by_period, shared_by_all, unit_specific
 from xpanel.transforms.series import difference, over_time
 
-# With more levels than this in time, an effect's own differences are too many to clear.
-_MOST_REGIMES = 24
-
 
 def absorbed_paths(design: Design, own_slopes: bool = False) -> list[Effect]:
     """The effects, and the trends, breaks and period dummies among the regressors.
@@ -34,8 +34,10 @@ def absorbed_paths(design: Design, own_slopes: bool = False) -> list[Effect]:
     paths = [named.effect for named in design.effects]
     if any(is_period_dummies(term, design) for term in design.spec.plain_terms):
         paths.append(by_period(n_units, n_periods))
-    if columns := _trends_and_breaks(design):
-        paths.append((unit_specific if own_slopes else shared_by_all)(n_units, columns))
+    columns = _trends_and_breaks(design)
+    if columns:
+        as_effect = unit_specific if own_slopes else shared_by_all
+        paths.append(as_effect(n_units, columns))
     return paths
 
 
@@ -46,17 +48,20 @@ def absorbed_changes(design: Design, own_slopes: bool = False) -> list[Effect]:
         if path.is_by_period:
             changes.append(path)
             continue
-        if 1 < path.n_cells <= _MOST_REGIMES:
+        if 1 < path.n_cells <= tuning.MAX_REGIMES_CLEARED_FROM_DIFFERENCES:
+            # Levels that change over time, as regimes do, are written out so as to be differenced.
             dummies = [1.0 * (path.cells == cell) for cell in range(path.n_cells)]
             path = Effect(
                 path.groups, tuple(d * column for d in dummies for column in path.columns)
             )
-        if steps := [_steps(column, design) for column in path.columns if column is not ONE]:
+        steps = [_steps(column, design) for column in path.columns if column is not ONE]
+        if steps:
             changes.append(replace(path, columns=tuple(steps)))
     return changes
 
 
 def are_linear_trends(slopes: Iterable[str], design: Design) -> bool:
+    """Whether each of an effect's slopes is on time, or on a stored linear trend."""
     return all(design.meaning.series(slope).is_linear for slope in slopes)
 
 
@@ -66,6 +71,7 @@ def has_group_trends(design: Design) -> bool:
     slopes = (slope for named in design.effects for slope in named.spec.slopes)
     if any(meaning.series(slope).is_linear for slope in slopes):
         return True
+    # A column is labelled otherwise than its term if it is one of several, as for a category.
     terms = [
         c.term for c in design.plain_columns if isinstance(c.term, Term) and c.label != c.term.label
     ]
@@ -77,11 +83,13 @@ def has_unit_paths(design: Design, own_slopes: bool = False) -> bool:
     own = (named.effect for named in design.effects if named.effect.is_unit_specific)
     if any(each.cells is not None or each.columns[-1] is not ONE for each in own):
         return True
-    shared_by = 1 if own_slopes else max(design.units.sum(axis=1).max() - 1, 2)
-    return len(_trends_and_breaks(design)) >= shared_by
+    # Pooled regressors can also give each unit a path, as time:C(entity) does with its N - 1.
+    n_needed = 1 if own_slopes else max(design.units.sum(axis=1).max() - 1, 2)
+    return len(_trends_and_breaks(design)) >= n_needed
 
 
 def _trends_and_breaks(design: Design) -> list[Array]:
+    """The columns of the regressors that are paths, other than period dummies."""
     return [
         column.values
         for column in design.plain_columns
@@ -107,10 +115,17 @@ def _steps(column: Array, design: Design) -> Array:
     return map_units(filled, difference(over_time(column, design.layout)))
 
 
+# -------------------- Leads and lags
+
+
 def short_run_terms(
     design: Design, changes: list[Array], order: LeadsLags
 ) -> tuple[Design, Effect]:
-    """The leads and lags of `changes` as an effect, and the design trimmed to where they exist."""
+    """The leads and lags of `changes` as an effect, and the design trimmed to where they exist.
+
+    Each of `changes` is the difference of an I(1) regressor, ``(batch, unit, time)``. The effect has
+    its values from ``t + leads`` back to ``t - lags``.
+    """
     _, n_units, n_periods = design.shape
     if order.lags + order.leads + 1 >= n_periods:
         raise PanelError(
@@ -130,10 +145,12 @@ def short_run_terms(
         return mask
 
     trimmed = design.restricted(map_units(with_window, design.mask, changes))
-    return trimmed, (shared_by_all if order.common else unit_specific)(n_units, columns)
+    as_effect = shared_by_all if order.common else unit_specific
+    return trimmed, as_effect(n_units, columns)
 
 
 def describe_short_run(bases: list[str], order: LeadsLags) -> str:
+    """The short-run terms in words, for a summary."""
     sharing = "common to all units" if order.common else "specific to each unit"
     whose = " of every unit" if order.system else ""
     return (
@@ -144,6 +161,7 @@ def describe_short_run(bases: list[str], order: LeadsLags) -> str:
 
 
 def _of_every_unit(design: Design, changes: list[Array], order: LeadsLags) -> list[Array]:
+    """For ``system=True``: each unit's differences as series that are common to all units."""
     if (design.units != design.units[:1]).any():
         raise MixedSlicesError("their units")
     units = np.flatnonzero(design.units[0])
@@ -157,8 +175,10 @@ def _of_every_unit(design: Design, changes: list[Array], order: LeadsLags) -> li
             "lags: leave out system=True."
         )
     design.require_balanced("system=True")
-    return [
-        change[:, unit : unit + 1]
-        for change in map(np.asarray, changes)
-        for unit in (units if change.shape[1] > 1 else [0])
-    ]
+    columns = []
+    for change in map(np.asarray, changes):
+        if change.shape[1] == 1:  # already common to all units
+            columns.append(change)
+        else:
+            columns += [change[:, unit : unit + 1] for unit in units]
+    return columns
