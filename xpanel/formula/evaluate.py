@@ -185,7 +185,7 @@ class Evaluator:
         return self._apply(function, node, [node.left, node.right])
 
     def _look_up(self, name: str) -> Any:
-        """What a name means: time, a variable, an entry of the context, or a built-in, in that order."""
+        """In this order: time, a variable, an entry of the context, or a built-in name."""
         panel = self.panel
         if name in self.clock:
             origin = self.state.setdefault("time origin", panel.layout.calendar.origin)
@@ -218,7 +218,7 @@ class Evaluator:
         return value
 
     def _call(self, node: ast.Call) -> Any:
-        """The user's functions take the place of ours, but for those that are part of the syntax."""
+        """The user's functions replace ours, but for shifts, slag, stationary and C."""
         name = name_of(node)
         if name in DIRECTIVES:
             raise FormulaError(f"{name}(...) must be a term of its own on the right-hand side.")

@@ -93,7 +93,7 @@ def fit_state(name: str, sample: Array, arguments: list[Any], options: dict[str,
 def replay(
     name: str, values: Array, arguments: list[Any], options: dict[str, Any], state: dict
 ) -> Array | Basis:
-    """A stateful transform of `values`, ``(batch, unit, time)``, with the `state` that it learnt."""
+    """A stateful transform of `values`, ``(batch, unit, time)``, with its fitted `state`."""
     known = ~np.isnan(values)
     result = _call(name, values[known], arguments, options, copy.deepcopy(state))
 

@@ -40,7 +40,7 @@ def solving_order(design: Design, codes: Collection[str]) -> dict[str, str]:
     fixed |= {group for effect in spec.effects for group in effect.groups}
 
     def free_variable(code: str, others: Collection[str]) -> str | None:
-        """A variable for which `code` can be solved, and that neither the model nor `others` read."""
+        """A variable to solve `code` for, which neither the model nor `others` read."""
         names = list(variables(tree_of(code)))
         taken = fixed | {name for other in others for name in variables(tree_of(other))}
         for name in names:

@@ -121,7 +121,7 @@ def _steps(column: Array, design: Design) -> Array:
 def short_run_terms(
     design: Design, changes: list[Array], order: LeadsLags
 ) -> tuple[Design, Effect]:
-    """The leads and lags of `changes` as an effect, and the design trimmed to where they exist.
+    """The design trimmed to where the leads and lags of `changes` exist, and their effect.
 
     Each of `changes` is the difference of an I(1) regressor, ``(batch, unit, time)``. The effect has
     its values from ``t + leads`` back to ``t - lags``.
