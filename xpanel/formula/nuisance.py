@@ -123,8 +123,8 @@ def short_run_terms(
 ) -> tuple[Design, Effect]:
     """The design trimmed to where the leads and lags of `changes` exist, and their effect.
 
-    Each of `changes` is the difference of an I(1) regressor, ``(batch, unit, time)``. The effect has
-    its values from ``t + leads`` back to ``t - lags``.
+    Each of `changes` is the difference of an I(1) regressor, ``(batch, unit, time)``. The effect
+    has its values from ``t + leads`` back to ``t - lags``.
     """
     _, n_units, n_periods = design.shape
     if order.lags + order.leads + 1 >= n_periods:
