@@ -291,7 +291,7 @@ def _require_out_of_core(
         for name in effect.groups:
             if name in full:
                 raise lazy.needs_memory(f"Grouping by {name!r}, which varies over units and time,")
-    for factor in (spec.response, *spec.regressor_factors):
+    for factor in (spec.response, *spec.regressor_factors, *spec.instrument_factors):
         for node in ast.walk(tree_of(factor.code)):
             if isinstance(node, ast.Call) and _reads_all_units(node, full, context):
                 raise lazy.needs_memory(spell(node))
