@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpanel as xp
-from xpanel.transforms import blocks
-from xpanel.transforms import shared_effects as crossed_periods
+from xpanel.transforms import blocks, shared_effects
 
 import oracle
 from panels import SHAPES, long_panel, random_weights, roles, unit_keys
@@ -82,7 +81,7 @@ def test_ols_is_weighted_least_squares_on_dummies(shape, weights, effects):
 @pytest.mark.parametrize("iterates", [False, True])
 @pytest.mark.parametrize("weights", KINDS)
 def test_three_way_effects_are_weighted(weights, iterates, monkeypatch):
-    monkeypatch.setattr(crossed_periods, "FEWEST_LEVELS", 1 if iterates else 10**9)
+    monkeypatch.setattr(shared_effects, "FEWEST_LEVELS", 1 if iterates else 10**9)
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 600)
     frame, effects = weighted_panel(n=5, j=4, periods=16), "entity + i^t + j^t"
     result = fit(f"y ~ x | {effects}", frame, method="ols", weights=weights)

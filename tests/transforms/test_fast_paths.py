@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import xpanel as xp
 from xpanel._utils import threads
 from xpanel.transforms import blocks, projection, shared_effects
-from xpanel.transforms import shared_effects as crossed_periods
 from xpanel.transforms.linalg import regress_on_first
 from xpanel.transforms.series import discounted_sums
 
@@ -38,7 +37,7 @@ def pairs(kind):
 def direct_solutions(monkeypatch):
     """Iterate on panels of any size, and count how often the direct solution takes over."""
     made, direct = [], shared_effects.SharedEffects
-    monkeypatch.setattr(crossed_periods, "FEWEST_LEVELS", 0)
+    monkeypatch.setattr(shared_effects, "FEWEST_LEVELS", 0)
     monkeypatch.setattr(projection, "SharedEffects", lambda *a: made.append(1) or direct(*a))
     return made
 
@@ -65,7 +64,7 @@ def test_iteration_and_the_direct_solution_agree(direct_solutions, monkeypatch, 
     formula, frame = "y ~ x + leads_lags(1) | i^j + i^t + j^t", pairs("connected")
     iterated = xp.fit(formula, frame, **options, **PAIRS)
     assert not direct_solutions
-    monkeypatch.setattr(crossed_periods, "MAX_STEPS", 2)
+    monkeypatch.setattr(shared_effects, "MAX_STEPS", 2)
     direct = xp.fit(formula, frame, **options, **PAIRS)
     assert direct_solutions
     assert_allclose(iterated.tidy(), direct.tidy(), rtol=1e-8)

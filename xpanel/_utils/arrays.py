@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# Full-size arrays may also be Dask's, which behave alike. Docstrings give the axes.
+# Full-size arrays may also be Dask's, which behave alike; `lazy.is_lazy` tells them apart.
+# Docstrings give the axes.
 Array = NDArray[Any]
 
 # Spelt so that no dim of the user's can be mistaken for one of them.
 BATCH, UNIT, TIME = AXES = ("<batch>", "<unit>", "<time>")
 
+# The intercept column. Code recognises it by identity, as in ``column is ONE``.
 ONE = np.ones((1, 1, 1))
 ONE.flags.writeable = False
 
@@ -34,4 +36,5 @@ def column_dots(a: Array, b: Array) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
+    """The diagonal of each matrix on the last two axes, as a read-only view."""
     return np.diagonal(matrices, axis1=-2, axis2=-1)

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from xpanel._utils.threads import in_threads, own_threads
 
 Item = TypeVar("Item")
 
-_WIDTH, _PAUSE = 30, 0.2
+_BAR_WIDTH = 30
+_SECONDS_BETWEEN_REDRAWS = 0.2
+# How many blocks Dask is given at a time.
 _WAVE = 8 * (os.cpu_count() or 1)
 
 
@@ -35,20 +37,29 @@ def in_blocks(
     parallel: bool,
     threads: bool = True,
 ) -> list[Item]:
-    """What `function` gives for consecutive blocks of the draws 0 to `total`.
+    """What `function` gives for consecutive blocks of `size` among the draws 0 to `total`.
 
-    They run on Dask if `parallel`, and otherwise on `threads` if `function` is safe in them.
+    They run on Dask if `parallel`, and otherwise in threads, unless `threads` is false because
+    `function` is not safe in them. With `progress`, a bar called `label` counts the blocks.
     """
-    blocks = [range(total)[start : start + max(size, 1)] for start in range(0, total, max(size, 1))]
-    run: Any = _on_dask if parallel else in_threads if threads else map
-    results = run(function, blocks)
+    size = max(size, 1)
+    blocks = [range(start, min(start + size, total)) for start in range(0, total, size)]
+    uses_threads = threads and not parallel
+    results: Iterable[Item]
+    if parallel:
+        results = _on_dask(function, blocks)
+    elif uses_threads:
+        results = in_threads(function, blocks)
+    else:
+        results = map(function, blocks)
     if progress and _is_watched():
         results = _with_bar(results, len(blocks), label)
-    with own_threads() if run is in_threads else nullcontext():
+    with own_threads() if uses_threads else nullcontext():
         return list(results)
 
 
 def _on_dask(function: Callable[[range], Item], blocks: list[range]) -> Iterator[Item]:
+    """Like `map`, on Dask's current scheduler."""
     dask = import_extra("dask", "dask", "parallel=True")
     task = dask.delayed(function, pure=False, traverse=False)
     # In waves, so that progress can be shown on any scheduler.
@@ -64,6 +75,7 @@ def _is_watched() -> bool:
 
 
 def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
+    """`items`, with tqdm's progress bar if that is installed, or else with our own."""
     try:
         with warnings.catch_warnings():
             # In a notebook without widgets tqdm warns, and then draws its bar as text.
@@ -75,12 +87,14 @@ def _with_bar(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
 
 
 def _with_plain_bar(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
-    start, last = time.monotonic(), -_PAUSE
+    start = time.monotonic()
+    last_drawn = -_SECONDS_BETWEEN_REDRAWS
     for done, item in enumerate(items, start=1):
         elapsed = time.monotonic() - start
-        if done == total or elapsed - last > _PAUSE:
-            last, bar = elapsed, "#" * (_WIDTH * done // total)
+        if done == total or elapsed - last_drawn > _SECONDS_BETWEEN_REDRAWS:
+            last_drawn = elapsed
+            bar = "#" * (_BAR_WIDTH * done // total)
             countdown = f"{elapsed * (total - done) / done:.0f} s left"
-            line = f"\r{label} [{bar:<{_WIDTH}}] {done / total:4.0%} {countdown:<12}"
+            line = f"\r{label} [{bar:<{_BAR_WIDTH}}] {done / total:4.0%} {countdown:<12}"
             print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
         yield item

@@ -25,6 +25,7 @@ Outcome = TypeVar("Outcome")
 # Beyond this, threads mostly wait for the interpreter and for memory.
 MOST_THREADS = 8
 
+# How many threads the enclosing `own_threads` took over; 0 outside it.
 _allowed: ContextVar[int] = ContextVar("threads", default=0)
 
 
@@ -41,7 +42,7 @@ def own_threads() -> Iterator[int]:
         yield _allowed.get()
     else:
         limits = [library.num_threads for library in _blas()]
-        token = _allowed.set(min(*limits, _asked(), _cores(), MOST_THREADS))
+        token = _allowed.set(min(*limits, _environment_limit(), _cores(), MOST_THREADS))
         for library in _blas():
             library.set_num_threads(1)
         try:
@@ -75,7 +76,8 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Ge
         if n_threads == 1:
             yield from map(function, items)
             return
-        pool, pending = _pool(n_threads, os.getpid()), deque[Future[Outcome]]()
+        pool = _pool(n_threads, os.getpid())
+        pending: deque[Future[Outcome]] = deque()
         try:
             for item in items:
                 pending.append(pool.submit(copy_context().run, function, item))
@@ -84,6 +86,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Ge
             while pending:
                 yield pending.popleft().result()
         finally:
+            # After an error, no piece may still be running when BLAS gets its threads back.
             wait([future for future in pending if not future.cancel()])
 
 
@@ -95,14 +98,20 @@ def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
 
 @cache
 def _blas() -> list[Any]:
+    """threadpoolctl's controller for each BLAS library that is loaded."""
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _asked() -> int:
-    """For a BLAS that cannot be asked, such as Apple's."""
+def _environment_limit() -> int:
+    """``OMP_NUM_THREADS``, for a BLAS that cannot be asked for its limit, such as Apple's."""
     text = os.environ.get("OMP_NUM_THREADS", "")
-    return max(int(text), 1) if text.isdigit() and not _blas() else MOST_THREADS
+    if text.isdigit() and not _blas():
+        return max(int(text), 1)
+    return MOST_THREADS
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -16,11 +16,28 @@ from xpanel.transforms.blocks import gather_units, group_sums, sum_units
 
 @dataclass(frozen=True)
 class Effect:
-    """`columns`, with coefficients of their own for each pair of a group and a cell.
+    """Nuisance columns that are interacted with the dummies of some levels.
 
-    `groups` numbers each unit's group from 0. `cells`, if given, splits the groups further by
-    something that changes over time; it has axes ``(1, unit or 1, time)``. Unit intercepts, time
-    effects, group trends and unit-specific leads and lags are all of this form.
+    A level is a pair of a group of units and a cell, and has its own coefficient on each column:
+
+    ==================  ==============  ===============  ===========
+    Effect              `groups`        `columns`        `cells`
+    ==================  ==============  ===============  ===========
+    Unit intercepts     the units       1
+    Unit trends         the units       1, t
+    Time effects        one             1                the periods
+    Region-by-year      the regions     1                the periods
+    A common control    one             the control
+    ==================  ==============  ===============  ===========
+
+    Attributes
+    ----------
+    groups : ``(unit,)``
+        Numbers each unit's group from 0.
+    columns : tuple of ``(batch, unit, time)``
+        An intercept is `ONE` itself, and comes first.
+    cells : ``(1, unit or 1, time)``, optional
+        Splits the groups further, by something that changes over time. It counts from 0.
     """
 
     groups: Array
@@ -34,6 +51,11 @@ class Effect:
     @property
     def n_cells(self) -> int:
         return 1 if self.cells is None else int(self.cells.max()) + 1
+
+    @property
+    def n_per_group(self) -> int:
+        """The number of coefficients that each group has."""
+        return self.n_cells * len(self.columns)
 
     @property
     def is_unit_specific(self) -> bool:
@@ -57,12 +79,15 @@ class Effect:
 
     @property
     def levels(self) -> Array:
-        """Each observation's pair of group and cell, as one number."""
+        """Each observation's level, as one number: ``(1, unit, time or 1)``."""
         groups = self.groups[None, :, None] * self.n_cells
         return groups if self.cells is None else groups + self.cells
 
     def level_sums(self, function: Callable[..., Array], *arguments: Any) -> Array:
-        """Sum by level what `function` gives for each block: ``(batch, unit, time, column)``."""
+        """Sums within each level, ``(batch, level, column)``.
+
+        `function` takes a block of `arguments` and gives ``(batch, unit, time, column)``.
+        """
         if self.cells is None:
             by_unit = gather_units(lambda *block: function(*block).sum(axis=2), *arguments)
             return group_sums(by_unit, self.groups, self.n_groups)
@@ -79,6 +104,7 @@ class Effect:
         return sum_units(sums, self.groups[None], self.cells, *arguments)
 
     def level_counts(self, mask: Array) -> Array:
+        """The number of observations in each level: ``(batch, level)``."""
         if self.cells is None:
             periods = gather_units(lambda mask: np.count_nonzero(mask, axis=2), mask)
             return group_sums(periods, self.groups, self.n_groups)
@@ -86,18 +112,22 @@ class Effect:
 
 
 def unit_specific(n_units: int, columns: Sequence[Array]) -> Effect:
+    """`columns`, with coefficients of its own for each unit."""
     return Effect(np.arange(n_units), tuple(columns))
 
 
 def shared_by_all(n_units: int, columns: Sequence[Array]) -> Effect:
+    """`columns`, with one coefficient each for the whole panel."""
     return Effect(np.zeros(n_units, np.intp), tuple(columns))
 
 
 def by_period(n_units: int, n_periods: int) -> Effect:
+    """Time effects."""
     return Effect(np.zeros(n_units, np.intp), cells=np.arange(n_periods)[None, None])
 
 
 def as_categories(values: Array | Categories) -> Categories:
+    """A variable as categories. Each distinct number is a level."""
     if isinstance(values, Categories):
         return values
     values = np.asarray(values)
@@ -105,8 +135,8 @@ def as_categories(values: Array | Categories) -> Categories:
     levels, known_codes = np.unique(values[known], return_inverse=True)
     codes = np.full(values.shape, np.nan)
     codes[known] = known_codes
-    whole = (levels % 1 == 0).all() and np.abs(levels).max(initial=0) < 2**53
-    return Categories(codes, pd.Index(levels.astype(np.int64) if whole else levels))
+    are_integers = (levels % 1 == 0).all() and np.abs(levels).max(initial=0) < 2**53
+    return Categories(codes, pd.Index(levels.astype(np.int64) if are_integers else levels))
 
 
 def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int) -> Effect:
@@ -114,6 +144,7 @@ def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int
 
     A missing code counts as 0: the caller leaves those cells out of the sample.
     """
+    # Keys that are fixed within each unit make the groups; the others make the cells.
     fixed, changing = [], []
     for key in keys:
         lowest, highest = np.fmin.reduce(key, axis=2), np.fmax.reduce(key, axis=2)
@@ -131,9 +162,11 @@ def grouped_effect(keys: Sequence[Array], columns: Sequence[Array], n_units: int
 
 
 def _combinations(keys: list[Array]) -> Array:
+    """Number from 0 the combinations of `keys` that occur. A missing code counts as 0."""
     combined = np.zeros((1, 1, 1), np.intp)
     for key in keys:
-        codes = np.where(key == key, key, 0).astype(np.intp)
+        codes = np.where(np.isnan(key), 0, key).astype(np.intp)
         combined = combined * (codes.max() + 1) + codes
+        # Renumbering after each key keeps the codes from overflowing.
         combined = np.unique(combined, return_inverse=True)[1].reshape(combined.shape)
     return combined

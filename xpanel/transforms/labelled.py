@@ -11,7 +11,6 @@ import xarray as xr
 from xpanel._utils.arrays import AXES, BATCH, ONE, TIME, UNIT, Array, ratio
 from xpanel._utils.errors import PanelError, require_integer
 from xpanel._utils.messages import in_python, suggest
-from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
 from xpanel.panel.panel import (
     Categories,
@@ -21,6 +20,7 @@ from xpanel.panel.panel import (
     period_trend,
     require_finite,
 )
+from xpanel.panel.periods import Freq
 from xpanel.panel.roles import Entity
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
@@ -31,7 +31,9 @@ from xpanel.transforms.projection import Projection
 Name = str | xr.DataArray
 Group = Name | tuple[Name, ...]
 
-_VALUES, _STAND_IN = "<values>", "<series>"
+# Names that none of the user's can clash with: for the variable, and for a dim that it lacks.
+_VALUES = "<values>"
+_STAND_IN = "<series>"
 
 
 @within_memory("The transform")
@@ -96,9 +98,8 @@ def lead(
     >>> xp.transforms.lead(x).values.tolist()
     [3.0, nan, nan]
     """
-    return lag(
-        x, -require_integer("n", n, -series.MAX_SHIFT, series.MAX_SHIFT), time=time, freq=freq
-    )
+    n = require_integer("n", n, -series.MAX_SHIFT, series.MAX_SHIFT)
+    return lag(x, -n, time=time, freq=freq)
 
 
 @within_memory("The transform")
@@ -168,10 +169,9 @@ def spatial_lag(
     True
     """
     if _require_array(x).ndim == 1:  # a characteristic of the units
-        lagged = spatial_lag(
-            x.expand_dims(_STAND_IN), weights, entity=str(x.dims[0]), time=_STAND_IN
-        )
-        return lagged.isel({_STAND_IN: 0})
+        one_period = x.expand_dims(_STAND_IN)
+        one_period = spatial_lag(one_period, weights, entity=str(x.dims[0]), time=_STAND_IN)
+        return one_period.isel({_STAND_IN: 0})
     panel, values = open_variable(x, entity, time)
     matrix = align_weights(weights, "weights", panel.layout, ordered=True, dim=dim)
     lagged = series.spatial_lag(values, matrix)
@@ -262,6 +262,7 @@ def absorb(
         raise PanelError("slopes maps a group to its variables, as in {'entity': 'time'}.")
 
     def keys(group: Group) -> list[Array]:
+        """The category codes whose combinations are the levels of a group."""
         categories = []
         for name in group if isinstance(group, tuple) else (group,):
             if isinstance(name, xr.DataArray):
@@ -273,6 +274,7 @@ def absorb(
         return [key.codes for key in categories]
 
     def column(name: Name) -> Array:
+        """The values of a slope variable."""
         if isinstance(name, xr.DataArray):
             return _numbers(panel.adopt(name, str(name.name)), name.name, panel)
         if name in panel.layout.roles.time_names:
@@ -282,7 +284,8 @@ def absorb(
         return _numbers(panel.get(name), name, panel)
 
     wanted = [(keys(group), [ONE]) for group in _as_list(effects)]
-    wanted += [(keys(g), [column(v) for v in _as_list(on)]) for g, on in (slopes or {}).items()]
+    for group, variables in (slopes or {}).items():
+        wanted.append((keys(group), [column(name) for name in _as_list(variables)]))
     mask = ~np.isnan(values)
     for codes, columns in wanted:
         for part in (*codes, *columns):
@@ -330,7 +333,7 @@ def principal_components(
     """
     panel, values = open_variable(x, entity, time)
     layout, mask = panel.layout, ~np.isnan(values)
-    units, periods = mask.any(axis=2), mask.any(axis=1)
+    units, periods = np.any(mask, axis=2), np.any(mask, axis=1)
     if (holes := units[..., None] & periods[:, None] & ~mask).any():
         raise PanelError(
             f"Principal components need every unit in every period, but these are missing: "
@@ -338,21 +341,21 @@ def principal_components(
             + in_python(" with xp.balance(panel)")
             + "."
         )
-    n = periods.sum(axis=1)
-    count = require_integer("count", count, 1, min(units.sum(axis=1).min(), n.min() - 1))
-    vectors, sizes = components(standardized([values], mask, standardize), count)
-    factors = vectors * np.sqrt(n)[:, None, None]
-    loadings = factor_loadings(np.where(mask, values, 0.0), factors, n)
-    variables = {
-        "factors": (np.where(periods[..., None], factors, np.nan), [TIME]),
-        "loadings": (np.where(units[..., None], loadings, np.nan), [UNIT]),
-        "share": (ratio(sizes[:, :count], sizes.sum(axis=1, keepdims=True)), []),
-    }
-    labels = {"factor": range(1, count + 1)}
+    n_periods = periods.sum(axis=1)
+    count = require_integer("count", count, 1, min(units.sum(axis=1).min(), n_periods.min() - 1))
+    vectors, eigenvalues = components(standardized([values], mask, standardize), count)
+    factors = vectors * np.sqrt(n_periods)[:, None, None]
+    loadings = factor_loadings(np.where(mask, values, 0.0), factors, n_periods)
+    shares = ratio(eigenvalues[:, :count], eigenvalues.sum(axis=1, keepdims=True))
+
+    def labelled(array: Array, *axes: str) -> xr.DataArray:
+        return layout.restore(array, [BATCH, *axes, "factor"], {"factor": range(1, count + 1)})
+
     return xr.Dataset(
         {
-            k: layout.restore(v, [BATCH, *axes, "factor"], labels)
-            for k, (v, axes) in variables.items()
+            "factors": labelled(np.where(periods[..., None], factors, np.nan), TIME),
+            "loadings": labelled(np.where(units[..., None], loadings, np.nan), UNIT),
+            "share": labelled(shares),
         }
     )
 
@@ -375,6 +378,7 @@ def _require_array(x: Any) -> xr.DataArray:
 
 
 def _numbers(values: Array | Categories, name: Any, panel: Panel) -> Array:
+    """`values`, once they are known to be numbers and not infinite."""
     name = "the variable" if name is None else repr(name)
     if isinstance(values, Categories):
         raise PanelError(f"{name} holds text or categories, not numbers.")
@@ -383,12 +387,16 @@ def _numbers(values: Array | Categories, name: Any, panel: Panel) -> Array:
 
 
 def _as_list(items: Any) -> list[Any]:
-    items = list(items) if isinstance(items, list | tuple) else [] if items is None else [items]
+    """One name or array, several or none, as a list."""
+    if items is None:
+        return []
+    items = list(items) if isinstance(items, list | tuple) else [items]
     if not all(isinstance(item, str | tuple | xr.DataArray) for item in items):
         raise PanelError("Groups and slope variables are names or labelled DataArrays.")
     return items
 
 
 def _like(x: xr.DataArray, panel: Panel, values: Array) -> xr.DataArray:
+    """``(batch, unit, time)`` values with the dims, labels and name of `x`."""
     restored = panel.layout.restore(values, AXES).transpose(*x.dims)
     return xr.DataArray(restored.data, x.coords, x.dims, x.name)

@@ -1,11 +1,18 @@
-r"""The second stage of the projection: an effect for each period, within each group of units.
+r"""Stage 2 of the `projection`: an effect for each period, within each group of units.
 
-With a unit's residual maker :math:`M_i`, they solve :math:`(\sum_i M_i)\theta = \sum_i M_i v_i`.
+Ordinary time effects have one group. Let :math:`D_i` be the diagonal matrix that marks the periods
+of unit :math:`i`, and :math:`M_i = D_i - Q_i Q_i'` its residual maker from stage 1. The :math:`T`
+effects of a group solve
+
+.. math:: \Big(\sum_i w_i M_i\Big) \theta = \sum_i w_i M_i v_i,
+
+with sums over the units of that group, whose weights are :math:`w_i`. This is one :math:`T \times
+T` system however many units there are. In a balanced panel with unit intercepts, :math:`\theta` is
+the period means less the grand mean. With weights for cells, :math:`S_i M_i S_i` takes the place of
+:math:`M_i`, where the diagonal :math:`S_i` holds their square roots.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,16 +28,38 @@ from xpanel.transforms.unit_columns import Packed, UnitColumns, scaled
 MAX_PERIOD_ENTRIES = 100_000_000
 # An eigensystem holds this many copies of its matrix at once, LAPACK's workspace included.
 _EIGEN_COPIES = 7
+# The dummies are scaled to unit length, so this is the squared share of one that must be left.
+_RANK_TOLERANCE = 1e-11
 
 
 class PeriodEffects:
-    """One pass over the data gives the attributes. Effects are ``(batch, group, time, column)``.
+    r"""The normal equations of period effects, formed and inverted in one pass over the data.
+
+    Effects, :math:`\theta`, have axes ``(batch, group, time, column)``.
+
+    Parameters
+    ----------
+    effect : Effect
+        One intercept for each group and period.
+    units : UnitColumns
+        Stage 1.
+    weights : ``(batch, unit)``
+    columns : list of ``(batch, unit, time)``
+        Variables whose effects are wanted from the same pass. It may be empty.
+    n_slices : int
+        The size of the batch.
 
     Attributes
     ----------
-    root : of the inverse of the normal equations
-    rank, unit_rank : of these effects, and of each unit's own columns
-    first : the effects of `columns`, if there are any
+    groups : ``(1, unit)``
+    inverse_factor : ``(batch, group, time, time)``
+        :math:`F` such that :math:`F F'` is a generalised inverse of :math:`\sum_i w_i M_i`.
+    rank : ``(batch,)``
+        The number of period effects that stage 1 does not absorb.
+    unit_rank : ``(batch, unit)``
+        The rank of each unit's own columns.
+    initial_effects
+        Those of `columns`, if there are any.
     """
 
     def __init__(
@@ -41,77 +70,110 @@ class PeriodEffects:
         columns: list[Array],
         n_slices: int,
     ) -> None:
-        self.effect, self.groups = effect, effect.groups[None]
-        self._units, self._weights = units, weights
+        self.effect = effect
+        self.groups = effect.groups[None]
+        self._units = units
+        self._weights = weights
         n_groups, n_periods = effect.n_groups, units.mask.shape[2]
-        if n_groups * n_periods**2 > MAX_PERIOD_ENTRIES:
-            raise PanelError(
-                f"Effects for {n_periods:,} periods in {n_groups:,} group(s) are too many: groups "
-                f"x periods squared may be at most {MAX_PERIOD_ENTRIES:,}. Use fewer groups or "
-                "a longer time step."
-            )
-        require_memory(
-            _EIGEN_COPIES * FLOAT_BYTES * len(units.mask) * n_groups * n_periods**2,
-            f"Solving for the effects of {n_periods:,} periods in {n_groups:,} group(s)",
-            "Use fewer groups or a longer time step, or a trend in place of the time effects.",
-        )
+        _require_room(len(units.mask), n_groups, n_periods)
         is_sparse = isinstance(units.basis, Packed) and n_slices == n_groups == 1
 
-        def sums(triangle: Array, basis: Array, mask: Array, columns: list, *rest: Array) -> Any:
-            scale, weights, groups = rest
+        def sums(
+            triangle: Array,
+            basis: Array,
+            mask: Array,
+            columns: list[Array],
+            scale: Array | None,
+            weights: Array,
+            groups: Array,
+        ) -> tuple[ByUnit, Array, Array | sparse.sparray, Array | float]:
             rank = np.broadcast_to(triangle_rank(triangle), (len(triangle), groups.shape[1]))
-            sizes = mask if scale is None else mask * scale**2
-            counts = group_sums(sizes * weights[..., None], groups[0], n_groups)
-            spans = _spans(scaled(basis, scale), weights, groups[0], n_groups, is_sparse)
-            right = self._within_sums(basis, mask, columns, *rest) if columns else 0.0
-            return ByUnit(rank), counts, spans, right
+            cell_weights = mask if scale is None else mask * scale**2
+            counts = group_sums(cell_weights * weights[..., None], groups[0], n_groups)
+            hats = _hat_matrix_sums(scaled(basis, scale), weights, groups[0], n_groups, is_sparse)
+            right: Array | float = 0.0
+            if columns:
+                right = self._right_side(basis, mask, columns, scale, weights, groups)
+            return ByUnit(rank), counts, hats, right
 
-        rank, counts, spans, right = sum_units(sums, units.triangle, *self._arguments(columns))
-        gram = counts[..., None] * np.eye(n_periods) - spans
-        self.root, ranks = inverse_root(gram, 1e-11, counts)
-        self.rank, self.unit_rank = ranks.sum(axis=1), rank.values
-        self.first: Array = self._solve(right) if columns else None
+        unit_rank, counts, hats, right = sum_units(sums, units.triangle, *self._arguments(columns))
+        gram = counts[..., None] * np.eye(n_periods) - hats
+        self.inverse_factor, group_ranks = inverse_root(gram, _RANK_TOLERANCE, counts)
+        self.rank = group_ranks.sum(axis=1)
+        self.unit_rank = unit_rank.values
+        self.initial_effects = self._times_inverse(right) if columns else None
 
-    def of(self, columns: list[Array]) -> Array:
-        return self._solve(sum_units(self._within_sums, *self._arguments(columns)))
+    def solve(self, columns: list[Array]) -> Array:
+        """The period effects of `columns`."""
+        return self._times_inverse(sum_units(self._right_side, *self._arguments(columns)))
 
-    def of_residuals(self, values: Array) -> Array:
-        """For values that are taken to be past the first stage."""
-        return self._solve(sum_units(self._sums, values, self._weights, self.groups))
+    def solve_from_residuals(self, values: Array) -> Array:
+        """The period effects, given :math:`M_i v_i` as ``(batch, unit, time, column)``."""
+        return self._times_inverse(sum_units(self._group_sums, values, self._weights, self.groups))
 
-    def _arguments(self, columns: list[Array]) -> tuple[Any, ...]:
+    def _times_inverse(self, right: Array) -> Array:
+        return np.asarray(self.inverse_factor @ (self.inverse_factor.mT @ right))
+
+    def _arguments(self, columns: list[Array]) -> tuple[object, ...]:
+        """Those of `_right_side`, for all units."""
         units = self._units
         return units.basis, units.mask, columns, units.scale, self._weights, self.groups
 
-    def _solve(self, sums: Array) -> Array:
-        return np.asarray(self.root @ (self.root.mT @ sums))
-
-    def _within_sums(
-        self, basis: Array, mask: Array, columns: list[Array], scale: Array, *rest: Array
+    def _right_side(
+        self,
+        basis: Array,
+        mask: Array,
+        columns: list[Array],
+        scale: Array | None,
+        weights: Array,
+        groups: Array,
     ) -> Array:
+        r""":math:`\sum_i w_i M_i v_i` in each group, over a block of units."""
         residuals = remove_span(basis, scaled(stack_columns(mask, columns), scale))
-        return self._sums(scaled(residuals, scale), *rest)
+        return self._group_sums(scaled(residuals, scale), weights, groups)
 
-    def _sums(self, values: Array, weights: Array, groups: Array) -> Array:
-        if self.effect.n_groups == 1:
+    def _group_sums(self, values: Array, weights: Array, groups: Array) -> Array:
+        """Weighted sums of ``(batch, unit, time, column)`` over the units of each group."""
+        if self.effect.n_groups == 1:  # one matrix product, which makes no weighted copy
             rows = values.mT.reshape(*values.shape[:2], -1)
             return (weights[:, None] @ rows).reshape(values[:, :1].mT.shape).mT
         weighted = values.mT if (weights == 1).all() else values.mT * weights[..., None, None]
         return group_sums(weighted, groups[0], self.effect.n_groups).mT
 
 
-def _spans(basis: Array, weights: Array, groups: Array, n_groups: int, is_sparse: bool) -> Any:
-    """In each group, the weighted sum of the projections on the units' own columns."""
+def _hat_matrix_sums(
+    basis: Array, weights: Array, groups: Array, n_groups: int, is_sparse: bool
+) -> Array | sparse.sparray:
+    r""":math:`\sum_i w_i Q_i Q_i'` in each group: ``(batch, group, time, time)``.
+
+    If `is_sparse`, there is one slice and one group, and the result is that one matrix.
+    """
     n_periods = basis.shape[2]
-    if basis.shape[1] == 1 and not is_sparse:
+    if basis.shape[1] == 1 and not is_sparse:  # all units share one basis
         return group_sums(weights, groups, n_groups)[..., None, None] * (basis @ basis.mT)
     weighted = basis.mT if (weights == 1).all() else basis.mT * np.sqrt(weights)[..., None, None]
+    # With the columns of all units' bases as the rows of one matrix, the sum is a single product.
     if is_sparse:  # A block touches few of the pairs of periods.
         rows = sparse.csr_array(weighted.reshape(-1, n_periods))
         return rows.T @ rows
-    spans = np.zeros((len(weighted), n_groups, n_periods, n_periods))
+    sums = np.zeros((len(weighted), n_groups, n_periods, n_periods))
     for group in np.unique(groups):
         members = weighted if n_groups == 1 else weighted[:, groups == group]
         rows = members.reshape(len(members), -1, n_periods)
-        spans[:, group] = rows.mT @ rows
-    return spans
+        sums[:, group] = rows.mT @ rows
+    return sums
+
+
+def _require_room(n_slices: int, n_groups: int, n_periods: int) -> None:
+    """Refuse normal equations that are too large to invert."""
+    if n_groups * n_periods**2 > MAX_PERIOD_ENTRIES:
+        raise PanelError(
+            f"Effects for {n_periods:,} periods in {n_groups:,} group(s) are too many: groups "
+            f"x periods squared may be at most {MAX_PERIOD_ENTRIES:,}. Use fewer groups or "
+            "a longer time step."
+        )
+    require_memory(
+        _EIGEN_COPIES * FLOAT_BYTES * n_slices * n_groups * n_periods**2,
+        f"Solving for the effects of {n_periods:,} periods in {n_groups:,} group(s)",
+        "Use fewer groups or a longer time step, or a trend in place of the time effects.",
+    )
