@@ -25,6 +25,7 @@ from xpanel.result import Result
 
 if TYPE_CHECKING:
     from xpanel import datasets, simulate
+    from xpanel.api.diagnose import diagnose
     from xpanel.api.tables import compare, describe, unit_root_table
     from xpanel.api.tests import (
         break_test,
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     )
     from xpanel.io import read_panel, read_weights
     from xpanel.panel.join import join
-    from xpanel.reporting.diagnosis import Diagnosis, diagnose
+    from xpanel.reporting.diagnosis import Diagnosis
     from xpanel.reporting.diagnostic import Diagnostic
 
 _register_old_modules()
@@ -87,7 +88,7 @@ _DEFERRED = {
     "compare": "api.tables",
     "datasets": "datasets",
     "describe": "api.tables",
-    "diagnose": "reporting.diagnosis",
+    "diagnose": "api.diagnose",
     "granger_test": "api.tests",
     "hausman": "api.tests",
     "join": "panel.join",

@@ -166,3 +166,22 @@ _PRINTED_BANDWIDTHS = {
     "Andrews (unscaled, AR(1) with intercept) bandwidth": "andrews_intercept_unscaled",
     "Newey-West (unscaled) bandwidth": "newey_west_unscaled",
 }
+
+
+def upgraded_trial(state: dict[str, Any]) -> dict[str, Any]:
+    """Release 5d006dd stored a Trial's finished grid, whose first note was the verdict."""
+    if "_grid" not in state:
+        return state
+    state = dict(state)
+    grid = state.pop("_grid")
+    return state | {"_titles": list(grid.header[1:]), "_notes": list(grid.notes[1:])}
+
+
+def upgraded_diagnosis(state: dict[str, Any]) -> dict[str, Any]:
+    """Release 970ce6a stored a Diagnosis's printout, and 5d006dd its report under another name."""
+    state = dict(state)
+    if "_text" in state:
+        state["_report"] = {"printout": state.pop("_text")}
+    if "_said" in state:
+        state["_report"] = state.pop("_said")
+    return state

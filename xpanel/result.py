@@ -15,12 +15,12 @@ import xarray as xr
 from xpanel._utils.arrays import BATCH, TIME, UNIT
 from xpanel._utils.messages import suggest
 from xpanel._utils.notes import Note
-from xpanel.advice.check import Verdict, calibrated_fit, gls_fit
+from xpanel.advice.check import check
 from xpanel.advice.residual_checks import notes_of
-from xpanel.advice.trial import trial
+from xpanel.advice.trial import run_trial
 from xpanel.covariance.hypothesis import critical_value
 from xpanel.panel.long import scatter
-from xpanel.reporting.check import Check
+from xpanel.reporting.check import Check, report_check
 from xpanel.reporting.maketables import MaketablesPlugin
 from xpanel.reporting.plots import Plots
 from xpanel.reporting.summary import Summary, summarize
@@ -525,24 +525,8 @@ class Result(MaketablesPlugin):
         >>> result.check().calibrated.method
         'sdols'
         """
-        record = self._record
-        name, calibrated = calibrated_fit(record, context)
-        gls = record if record.method == "dgls" else gls_fit(record, context)
-        verdict = Verdict(record, name, calibrated, gls, context)
-        if name == record.method and record.options["cov"] != calibrated.options["cov"]:
-            name = "robust"
-        if verdict.trimmed:
-            name = "mean"
-        fits = {record.method: record, name: calibrated} | ({"dgls": gls} if gls else {})
-        columns = ["estimate", "std_error", "pvalue"]
-        tables = [derived.coefficient_table(each)[columns] for each in fits.values()]
-        table = xr.concat(tables, pd.Index(list(fits), name="fit"), join="inner")
-        texts = np.array([verdict.text(index) for index in range(record.layout.n_slices)])
-        idle = (
-            "dgls" in fits and "dgls" not in (name, record.method) and not verdict.needs_gls.any()
-        )
-        trusted, said = record.scalar(verdict.trusted), record.scalar(texts)
-        return Check(Result(calibrated), table, trusted, said, ("dgls",) if idle else ())
+        fits, verdicts = check(self._record, context)
+        return report_check(fits, verdicts, Result(fits.calibrated))
 
     def trial(
         self,
@@ -580,8 +564,8 @@ class Result(MaketablesPlugin):
         >>> result.trial(20, progress=False).table["estimator"].values.tolist()
         ['yours', 'sdols', 'dgls']
         """
-        record = self._record
-        return Trial(record, *trial(record, replications, world, seed, progress, parallel, context))
+        found = run_trial(self._record, replications, world, seed, progress, parallel, context)
+        return Trial(self._record, found)
 
     def bootstrap(
         self,

@@ -121,5 +121,61 @@ SHORTEST_RECURSIVE_WINDOW = 20
 
 # -------------------- Advice on a fit, and the choice of a model
 
+# In this section rho is the errors' AR(1) coefficient. How often the cautions and the second
+# opinion appear, against the size of a fit's tests, is measured by `check_and_bootstrap.py` and by
+# `real_panels.py second_line` in examples/calibration. Those scripts test the thresholds as a set;
+# they do not derive any one of them.
+
+# Errors with a rho up to this are treated as white noise. By judgement.
+NEGLIGIBLE_AR1 = 0.2
+# The bias of a t statistic grows like rho / (1 - rho) * sqrt(N / T). Above these values of it,
+# without and with leads and lags, a fit gets a caution. They are where simulated 5% tests rejected
+# about 10% of the time; no script reproduces that search.
+MAX_BIAS_INDEX = 0.3
+MAX_BIAS_INDEX_WITH_LEADS_LAGS = 0.75
+# The residuals share a trend if their period means have this many times the variance that
+# independent units would give. Independent random walks exceed it in about 1% of simulated panels;
+# no script reproduces that figure.
+SHARED_TREND_VARIANCE_RATIO = 4.0
+# A mean over units counts as persistent above this AR(1) coefficient. By judgement.
+PERSISTENT_MEAN_AR1 = 0.5
+# Smooth DOLS can keep a bias if N / T is at least the first and rho exceeds the second; or if
+# T (1 - rho) is below the third. By judgement, from the failures that docs/choosing.md lists.
+WIDE_PANEL_UNITS_PER_PERIOD = 2
+WIDE_PANEL_AR1 = 0.5
+FEW_EFFECTIVE_PERIODS = 8
+# Above this rho, the filter of dynamic GLS leaves little of the levels. By judgement.
+NOISY_GLS_AR1 = 0.7
+# Above this rho the errors may be I(1), or hide a common trend. By judgement.
+NEAR_UNIT_ROOT_AR1 = 0.9
+# One fit's intervals are "far wider" than another's above the first ratio, and say little about
+# the coefficient above the second. By judgement.
+FAR_WIDER_RATIO = 1.5
+UNINFORMATIVE_RATIO = 5
+# In a trial, a 5% test holds its size if it rejects the truth at most this often. By judgement.
+TOLERABLE_SIZE = 0.10
+
+# The levels of the tests in `xp.diagnose`. Stationarity needs the stricter one, since mistaking a
+# trend for a stationary series is the costlier error. By convention and by judgement.
+DIAGNOSE_LEVEL = 0.05
+DIAGNOSE_STATIONARITY_LEVEL = 0.01
+# Its bootstraps draw this many cells in all, within the two limits on the number of draws. With 39
+# draws a p-value can just reach 0.025, each cointegration test's share of the level. The rest is by
+# judgement.
+DIAGNOSE_BOOTSTRAP_CELLS = 10_000_000
+DIAGNOSE_MIN_DRAWS = 39
+DIAGNOSE_MAX_DRAWS = 199
+# A significant CD test counts only if the mean correlation exceeds this in size. By judgement.
+NEGLIGIBLE_MEAN_CORRELATION = 0.05
+# The residuals have common factors if their mean squared correlation exceeds by this much what
+# chance and demeaning give. By judgement.
+STRONG_EXCESS_CORRELATION = 0.02
+# Cross-section averages stand in for factors only with this many units; and CIPS is run on the
+# complete units of a ragged panel only if they are one in three or more. By judgement.
+MIN_UNITS_FOR_AVERAGES = 10
+CIPS_MAX_UNITS_PER_COMPLETE = 3
+# The most leads and lags that `xp.diagnose` puts in a formula. By judgement.
+DIAGNOSE_MAX_LEADS_LAGS = 2
+
 
 # The end.

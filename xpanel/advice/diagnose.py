@@ -1,19 +1,35 @@
-"""The tests that `xp.diagnose` runs, and the evidence that they add up to."""
+"""The tests that `xp.diagnose` runs. Each group is chosen in the light of those before it.
+
+1. Cross-section dependence: Pesaran's CD of each variable, and the LM test after time effects.
+2. Unit roots: IPS, or CIPS if the units are dependent.
+3. Cointegration: Pedroni's and Westerlund's tests, and the CCE test if there are factors.
+4. Equal slopes: Pesaran and Yamagata's test.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import XPanelError
-from xpanel._utils.messages import listing, option, show
+from xpanel._utils.errors import XPanelError, message_of
 from xpanel._utils.notes import collected_warnings
-from xpanel.advice.recommendation import Advice, candidates, read_model, with_pooling
-from xpanel.api.fit import fit
+from xpanel.advice.evidence import (
+    Evidence,
+    Integration,
+    ResidualDependence,
+    Statistic,
+    VariableDependence,
+    read_model,
+)
+from xpanel.advice.recommendation import Reason, Recommendation, recommend, try_fit
 from xpanel.diagnostics.base import DiagnosticRecord
 from xpanel.diagnostics.cointegration.coint_test import coint_test
 from xpanel.diagnostics.core.inputs import only_units
@@ -22,338 +38,304 @@ from xpanel.diagnostics.hausman import hausman
 from xpanel.diagnostics.slopes import slope_test
 from xpanel.diagnostics.unit_roots.unit_root import unit_root
 from xpanel.estimators.core.integrated import drifts, unit_drifts
+from xpanel.estimators.linear.ols import OLS
 from xpanel.formula.design import Design
-from xpanel.formula.spec import bare
-from xpanel.reporting.names import panel_shape
-from xpanel.reporting.text import number, probability
+from xpanel.results.fitting import fit_record
 from xpanel.results.record import Record
-from xpanel.transforms.series import (
-    autocorrelation,
-    common_path,
-    difference,
-    over_time,
-)
-
-# Sentences, and tables as their rows.
-Section = list[str | list[list[str]]]
-
-ALPHA = 0.05
-# Mistaking a trend for a stationary series is the costlier error.
-STATIONARY_ALPHA = 0.01
-# With 39 draws a p-value can just reach 0.025, each test's share of the level.
-FEWEST_DRAWS, MOST_DRAWS, BOOTSTRAP_CELLS = 39, 199, 10_000_000
-# Mean squared correlation, beyond what chance and demeaning give, that time effects leave.
-STRONG_EXCESS = 0.02
-FEWEST_FOR_CIPS = 10
-_IN_THE_MEAN = "I(1) in the mean"
+from xpanel.transforms.series import autocorrelation, common_path, difference, over_time
 
 
-class Study:
-    """Each method runs one group of tests, adds to the evidence and returns what it found."""
+class Topic(Enum):
+    """The question that a test answers."""
 
-    def __init__(self, design: Design, data: Any, options: dict[str, Any]) -> None:
-        self.design, self.data, self.options = design, data, options
-        self.tests: dict[str, DiagnosticRecord | str] = {}
-        self.evidence = read_model(design)
-        cells = design.periods.sum()
-        self.draws = int(np.clip(BOOTSTRAP_CELLS // cells, FEWEST_DRAWS, MOST_DRAWS))
-        self.variables = [self.evidence.response, *self.evidence.bases]
+    DEPENDENCE = auto()
+    UNIT_ROOTS = auto()
+    COINTEGRATION = auto()
+    SLOPES = auto()
+    POOLING = auto()
 
-    def shape(self) -> Section:
-        design = self.design
-        return [panel_shape(design.layout, np.asarray(design.mask)[0], design.units[0])]
 
-    def dependence(self) -> Section:
-        rows = [["CD test of", "Statistic", "p-value", "Mean correlation"]]
-        for code in self.variables:
-            cd = self._run(f"dependence of {code}", cd_test, f"diff({code})", self.data)
-            if cd is not None:
-                correlation = float(cd.details["mean_correlation"])
-                rows.append(
-                    [
-                        f"diff({bare(code)})",
-                        number(cd.stat),
-                        probability(cd.pvalue),
-                        f"{correlation:.3f}",
-                    ]
-                )
-                self.evidence.dependent |= cd.pvalue < ALPHA and abs(correlation) > 0.05
-        lines: Section = [rows] if len(rows) > 1 else []
+# Tests by name: the record of each, or the error with which it failed.
+Tests = dict[str, DiagnosticRecord | str]
 
-        def after_time_effects(test: str, **options: Any) -> DiagnosticRecord:
-            evidence = self.evidence
-            effects = "entity" if evidence.common else "entity + time"
-            formula = f"diff({evidence.response}) ~ {' + '.join(evidence.changes)} | {effects}"
-            return cd_test(
-                fit(formula, self.data, method="ols", cov="iid", **options)._record, test=test
-            )
 
-        lm = self._run("dependence after time effects", after_time_effects, "lm")
-        if lm is not None:
-            n, t = (
-                float(lm.details["n_units"]),
-                self.design.periods[self.design.periods > 0].mean() - 1,
-            )
-            serial = float(lm.details["autocorrelation"])
-            excess = (
-                float(lm.details["mean_squared_correlation"])
-                - (1 + 2 * serial**2) / (t - 1)
-                - 1 / (n - 1) ** 2
-            )
-            self.evidence.factors = (
-                lm.pvalue < ALPHA and excess > STRONG_EXCESS and n >= FEWEST_FOR_CIPS
-            )
-            verdict = (
-                "strong dependence remains"
-                if self.evidence.factors
-                else "little dependence remains"
-            )
-            lines += [
-                f"After {'the common regressors' if self.evidence.common else 'time effects'}, "
-                f"{verdict}: the differenced residuals' mean squared correlation "
-                f"is {excess:.3f} above chance (LM test, p {_equals(lm.pvalue)})."
-            ]
-        if self.evidence.balanced and (self.evidence.dependent or self.evidence.factors):
-            weighted = self._run("dependence by CDw", after_time_effects, "cdw")
-            if weighted is not None:
-                lines += [
-                    f"The weighted CD test of those residuals: CDw+ = {number(weighted.stat[0])}, "
-                    f"p {_equals(float(weighted.pvalue[0]))}."
-                ]
-        return lines + self._failures("dependence")
+@dataclass(frozen=True)
+class DiagnosisRecord:
+    """All that `xp.diagnose` found. `draws` is the number in each bootstrap."""
 
-    def integration(self) -> Section:
-        rows = [["", "Test", "Trend", "p, level", "p, difference", "Order"]]
-        rows += [row for code in self.variables for row in self._order(code)]
-        lines: Section = [
-            rows,
-            "I(0) needs p below 0.01, and means that some units are stationary, not that all are.",
-        ]
-        if any(row[-1] == _IN_THE_MEAN for row in rows):
-            lines.append(
-                "In the mean: the units' average has a unit root, which that test cannot see."
-            )
-        return (lines if len(rows) > 1 else []) + self._failures("unit root")
+    design: Design
+    tests: dict[Topic, Tests]
+    draws: int
+    evidence: Evidence
+    recommendation: Recommendation
 
-    def _order(self, code: str) -> list[list[str]]:
-        design = self.design
-        values = over_time(design.evaluator.numbers(code), design.layout)
-        change = difference(values)
-        scores = unit_drifts(change, design.mask & (change == change))[1]
-        trend = "ct" if drifts(scores, design.units, change)[0] else "c"
-        name, series, test = self._unit_root_test(code, values)
-        level = self._run(f"unit root of {code}", test, series, trend=trend)
-        if level is None and name != "IPS":
-            name, series, test = "IPS, demeaned", values, self._test_by("ips", code, demean=True)
-            level = self._run(f"unit root of {code}", test, series, trend=trend)
-        changed = self._run(f"unit root of diff({code})", test, difference(series))
-        if level is None or changed is None:
-            return []
-        if changed.pvalue >= ALPHA:
-            # The bootstrap has little power on differences, and I(2) is too grave to rest on that.
-            plain = self._test_by("ips", code, demean=name != "IPS", bootstrap=0)
-            again = self._run(f"unit root of diff({code}), plain", plain, change)
-            changed = again if again and again.pvalue < STATIONARY_ALPHA else changed
-        order = 0 if level.pvalue < STATIONARY_ALPHA else 1 if changed.pvalue < ALPHA else 2
-        verdict = ("I(0)", "I(1)", "I(1) or more")[order]
-        if order == 0 and name != "IPS":
-            # Those tests remove what the units share, and so cannot see a unit root in it.
-            mean = common_path(values, values == values)
-            path = xr.DataArray(mean[0, 0], dims="t")
-            shared = self._run(
-                f"unit root of the mean of {code}",
-                lambda **_: unit_root(path, test="ips", trend=trend, bootstrap=0),
-            )
-            # One short series gives that test little power, so the mean must also be persistent.
-            persistent = autocorrelation(mean - np.nanmean(mean))[0] > 0.5
-            if shared is not None and shared.pvalue >= ALPHA and persistent:
-                order, verdict = 1, _IN_THE_MEAN
-        self.evidence.orders[code] = order
-        if order == 0 and trend == "ct" and code == self.evidence.response:
-            self.evidence.add_trends()
-        pvalues = [probability(each.pvalue) for each in (level, changed)]
-        trended = "yes" if trend == "ct" else "no"
-        rows = [[bare(code), name, trended, *pvalues, verdict]]
-        if self.evidence.can_test_factors and name == "CIPS":
-            test = self._test_by("panic", code)
-            if own := self._run(
-                f"unit root of {code}, less its factors", test, values, trend=trend
-            ):
-                verdict = "I(0)" if own.pvalue < STATIONARY_ALPHA else "I(1)"
-                rows.append(
-                    [
-                        f"{bare(code)}, less factors",
-                        "PANIC",
-                        trended,
-                        probability(own.pvalue),
-                        "",
-                        verdict,
-                    ]
-                )
-        return rows
 
-    def _unit_root_test(self, code: str, values: Array) -> tuple[str, Array, Callable]:
-        """The test's name, the part of the series that it is given, and the test."""
-        evidence, known = self.evidence, ~np.isnan(values)
-        distinct = len(np.unique(np.nan_to_num(values[0]), axis=0))
-        if not (evidence.dependent or evidence.factors) or distinct <= 2:
-            return "IPS", values, self._test_by("ips", code)
-        # CIPS's averages would jump as units enter or leave.
-        complete = (known == known.any(axis=1, keepdims=True)).all(axis=2)
-        n_complete, n_units = complete.sum(), known.any(axis=2).sum()
-        if n_complete == n_units:
-            return "CIPS", values, self._test_by("cips", code)
-        if n_complete >= max(n_units / 3, FEWEST_FOR_CIPS):
-            name = f"CIPS, {n_complete:,} complete units"
-            return name, only_units(values, complete), self._test_by("cips", code)
-        return "IPS, demeaned", values, self._test_by("ips", code, demean=True)
+def run_diagnosis(design: Design, data: Any, roles: Mapping[str, Any]) -> DiagnosisRecord:
+    """Test a single panel. `roles` has ``entity``, ``time``, ``freq`` and ``context``."""
+    evidence = Evidence(read_model(design))
+    runner = _Runner(design, data, roles)
+    _test_dependence(runner, evidence)
+    for variable in evidence.model.variables:
+        _test_unit_roots(runner, evidence, variable)
+    _test_cointegration(runner, evidence)
+    _test_slopes(runner, evidence)
+    recommendation = recommend(design.spec, evidence, runner.fit)
+    if design.spec.ardl and Reason.CALL_FAILS not in recommendation.reasons:
+        recommendation = _with_hausman_test(runner, recommendation)
+    return DiagnosisRecord(design, runner.tests, runner.draws, evidence, recommendation)
 
-    def _test_by(self, test: str, code: str, **settings: Any) -> Callable[..., DiagnosticRecord]:
-        settings.setdefault("bootstrap", self.draws)
 
-        def run(values: Array, trend: str = "c", **_: Any) -> DiagnosticRecord:
-            values = np.broadcast_to(values, self.design.shape)
-            series = self.design.layout.restore(values, name=code)
-            return unit_root(series, test=test, trend=trend, **settings)
+class _Runner:
+    """Runs fits and tests on the user's data without warnings, and keeps each test's outcome."""
 
-        return run
+    def __init__(self, design: Design, data: Any, roles: Mapping[str, Any]) -> None:
+        self.design, self.data, self.roles = design, data, roles
+        self.tests: dict[Topic, Tests] = {topic: {} for topic in Topic}
+        affordable = tuning.DIAGNOSE_BOOTSTRAP_CELLS // design.periods.sum()
+        self.draws = int(np.clip(affordable, tuning.DIAGNOSE_MIN_DRAWS, tuning.DIAGNOSE_MAX_DRAWS))
 
-    def cointegration(self) -> Section:
-        evidence, relation = self.evidence, self.evidence.relation
-        if evidence.all_stationary:
-            return ["Not needed: no variable appears to have a unit root."]
-        if not evidence.bases:
-            evidence.cointegrated = False
-            return ["Not possible: the response appears to have a unit root, and no regressor has."]
-        formula = f"{relation} | {evidence.effects}"
-        # Real series drift or move together, and only the bootstrap allows for both.
-        settings = {"bootstrap": self.draws, "progress": False}
-        if evidence.timed:
-            formula += " + time"
-        rows, votes = [["", "Statistic", "p-value"]], []
-        for test, statistic in (("pedroni", "group ADF"), ("westerlund", "Gt")):
-            diagnostic = self._run(
-                f"cointegration by {test}", coint_test, formula, self.data, test=test, **settings
-            )
-            if diagnostic is not None:
-                stat, pvalue = (
-                    float(each.sel(statistic=statistic))
-                    for each in (diagnostic.stat, diagnostic.pvalue)
-                )
-                rows.append([f"{test.title()} {statistic}", number(stat), probability(pvalue)])
-                votes.append(pvalue)
-        # Either test may reject, so each is held to its share of the level.
-        evidence.cointegrated = min(votes) <= ALPHA / len(votes) if votes else None
-        if evidence.can_test_factors and not evidence.common:
-            plain = f"{relation} | {evidence.effects}"
-            if cce := self._run(
-                "cointegration by CCE", coint_test, plain, self.data, "cce", **settings
-            ):
-                rows.append(["CCE, with factors", number(cce.stat), probability(cce.pvalue)])
-                evidence.cointegrated_with_factors = bool(cce.pvalue <= ALPHA)
-        how = f"Of {formula}, with bootstrap p-values ({self.draws} draws)."
-        lines: Section = [rows, how] if votes else []
-        return lines + self._failures("cointegration")
-
-    def homogeneity(self) -> Section:
-        evidence = self.evidence
-        relation, effects = evidence.relation, evidence.effects
-        if evidence.factors and not evidence.common:
-            relation += f" + {evidence.averages}"
-        else:
-            if not (evidence.cointegrated or evidence.all_stationary):
-                relation, effects = evidence.in_differences, "entity"
-            elif evidence.leads and not evidence.all_stationary:
-                # Endogenous regressors would otherwise pass for slopes that differ.
-                relation += f" + leads_lags({evidence.leads})"
-            if evidence.timed:
-                effects += " + time"
-        formula = f"{relation} | {effects}"
-        diagnostic = self._run(
-            "slope homogeneity", slope_test, formula, self.data, bootstrap=self.draws
-        )
-        if diagnostic is None:
-            return self._failures("slope")
-        stat, pvalue = (
-            float(each.sel(statistic="Delta_adj")) for each in (diagnostic.stat, diagnostic.pvalue)
-        )
-        evidence.heterogeneous = pvalue < ALPHA
-        verdict = "Equal slopes are not rejected."
-        if evidence.heterogeneous:
-            verdict = "The slopes differ between units."
-        found = f"Pesaran-Yamagata, with a bootstrap p-value, of {formula}: {number(stat)}"
-        return [f"{found}, p {_equals(pvalue)}. {verdict}", *self._failures("slope")]
-
-    def advice(self) -> Advice:
-        """The best supported call that runs on these data."""
-        failures = []
-        for advice in candidates(self.design.spec, self.evidence):
-            try:
-                pooled = self._fit(advice)
-            except XPanelError as error:
-                failures.append(advice.because(f"It fails: {error}"))
-            else:
-                advice = with_pooling(advice, self.evidence, pooled, self._try_fit)
-                return self._on_error_correction(advice) if self.design.spec.ardl else advice
-        return failures[0]
-
-    def _on_error_correction(self, advice: Advice) -> Advice:
-        """Which of the pooled mean group and the mean group suits the user's own formula."""
-        formula = self.design.spec.text
-        fits = [
-            self._try_fit(Advice(formula, {"pooling": each}, []))
-            for each in ("pooled", "mean_group")
-        ]
-        pooled, by_unit = fits
-        if pooled is None or by_unit is None:
-            return advice
-        try:
-            with collected_warnings():
-                test = self.tests["Hausman"] = hausman(pooled, by_unit)
-        except XPanelError as error:
-            return advice.because(f"The Hausman test of your ardl(...) model fails: {error}")
-        pvalue = test.pvalue.sel(statistic="jackknife").item()
-        if pvalue < ALPHA:
-            choice = f"rejects one long run for all, so use {option(pooling='mean_group')}"
-        else:
-            choice = "does not reject the pooled mean group, though it has little power"
-        test_says = f"the Hausman test (p-value {probability(pvalue)}) {choice}"
-        return advice.because(f"If you report the ardl(...) model too, {test_says}.")
-
-    def _fit(self, advice: Advice) -> Record:
+    def fit(self, formula: str, **options: Any) -> Record:
         with collected_warnings():
-            return fit(advice.formula, self.data, **advice.options, **self.options)._record
+            return fit_record(formula, self.data, **options, **self.roles)
 
-    def _try_fit(self, advice: Advice) -> Record | None:
-        try:
-            return self._fit(advice)
-        except XPanelError:
-            return None
-
-    def _run(
-        self, name: str, function: Callable[..., DiagnosticRecord], *arguments: Any, **settings: Any
+    def run(
+        self, topic: Topic, name: str, test: Callable[[], DiagnosticRecord]
     ) -> DiagnosticRecord | None:
+        """The test's record, or None if it fails. It replaces an earlier test of that name."""
         try:
             with collected_warnings():
-                diagnostic = self.tests[name] = function(*arguments, **settings, **self.options)
+                record = test()
         except XPanelError as error:
-            self.tests[name] = str(error)
+            self.tests[topic][name] = message_of(error)
             return None
-        return diagnostic
+        self.tests[topic][name] = record
+        return record
 
-    def _failures(self, topic: str) -> Section:
-        lines: Section = []
-        tests = {name: outcome for name, outcome in self.tests.items() if name.startswith(topic)}
-        for name, outcome in tests.items():
-            if isinstance(outcome, str):
-                lines += [f"Not computed, {name}: {outcome}"]
-        dropped = dict.fromkeys(
-            u for outcome in tests.values() for u in getattr(outcome, "dropped", ())
+    def on_data(
+        self, function: Callable[..., DiagnosticRecord], formula: str, **settings: Any
+    ) -> Callable[[], DiagnosticRecord]:
+        """A test of a formula or an expression, ready to `run`."""
+        return partial(function, formula, self.data, **settings, **self.roles)
+
+    def unit_root(
+        self, name: str, variable: str, values: Array, **settings: Any
+    ) -> DiagnosticRecord | None:
+        """Run a unit-root test of `values`, ``(1, unit, time)``, which derive from `variable`."""
+        series = self.design.layout.restore(
+            np.broadcast_to(values, self.design.shape), name=variable
         )
-        if dropped:
-            lines += [f"Left out as constant or too short: {listing(map(show, dropped))}."]
-        return lines
+        settings = {"trend": "c", "bootstrap": self.draws} | settings
+        return self.run(Topic.UNIT_ROOTS, name, partial(unit_root, series, **settings))
 
 
-def _equals(pvalue: float) -> str:
-    return "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
+def _statistic(record: DiagnosticRecord, name: str | None = None) -> Statistic:
+    """A test's only statistic, or the one with this `name`."""
+    if name is None:
+        return Statistic(float(record.stat), float(record.pvalue))
+    value, pvalue = record.stat.sel(statistic=name), record.pvalue.sel(statistic=name)
+    return Statistic(float(value), float(pvalue))
+
+
+def _test_dependence(runner: _Runner, evidence: Evidence) -> None:
+    """In first differences, since independent random walks have spurious correlations."""
+    model = evidence.model
+    for variable in model.variables:
+        test = runner.on_data(cd_test, f"diff({variable})")
+        cd = runner.run(Topic.DEPENDENCE, f"dependence of {variable}", test)
+        if cd is not None:
+            correlation = float(cd.details["mean_correlation"])
+            found = VariableDependence(variable, _statistic(cd), correlation)
+            evidence.variable_dependence.append(found)
+
+    def of_residuals(test: str) -> DiagnosticRecord:
+        effects = "entity" if model.has_common_regressor else "entity + time"
+        fit = runner.fit(f"{model.in_differences} | {effects}", method=OLS.name, cov="iid")
+        return cd_test(fit, test=test)
+
+    lm = runner.run(Topic.DEPENDENCE, "dependence after time effects", partial(of_residuals, "lm"))
+    if lm is not None:
+        evidence.residual_dependence = _residual_dependence(lm, runner.design)
+    if model.is_balanced and (evidence.is_dependent or evidence.has_factors):
+        cdw = runner.run(Topic.DEPENDENCE, "dependence by CDw", partial(of_residuals, "cdw"))
+        if cdw is not None:
+            evidence.weighted_cd = Statistic(float(cdw.stat[0]), float(cdw.pvalue[0]))
+
+
+def _residual_dependence(lm: DiagnosticRecord, design: Design) -> ResidualDependence:
+    """The mean squared correlation, less what independent units would give.
+
+    With T differences of autocorrelation r, chance gives ``(1 + 2 r**2) / (T - 1)``. Removing the
+    period means of N units induces a correlation of ``-1 / (N - 1)``.
+    """
+    n_units = float(lm.details["n_units"])
+    n_differences = design.periods[design.periods > 0].mean() - 1
+    by_chance = (1 + 2 * float(lm.details["autocorrelation"]) ** 2) / (n_differences - 1)
+    by_demeaning = 1 / (n_units - 1) ** 2
+    excess = float(lm.details["mean_squared_correlation"]) - by_chance - by_demeaning
+    return ResidualDependence(lm.pvalue, excess, n_units)
+
+
+class _UnitRootPlan(NamedTuple):
+    """A test, and the `values` that it is given: all units, or only the complete ones."""
+
+    test: str
+    values: Array
+    demean: bool = False
+    n_complete_units: int | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"test": self.test, "demean": True} if self.demean else {"test": self.test}
+
+    @property
+    def removes_common_part(self) -> bool:
+        return self.test == "cips" or self.demean
+
+
+def _plan_unit_root_test(evidence: Evidence, values: Array) -> _UnitRootPlan:
+    """CIPS if the units are dependent and the panel allows it, and otherwise IPS."""
+    n_distinct_series = len(np.unique(np.nan_to_num(values[0]), axis=0))
+    if not (evidence.is_dependent or evidence.has_factors) or n_distinct_series <= 2:
+        return _UnitRootPlan("ips", values)
+    # The averages of CIPS would jump as units enter or leave.
+    known = ~np.isnan(values)
+    is_complete = (known == known.any(axis=1, keepdims=True)).all(axis=2)
+    n_complete, n_units = int(is_complete.sum()), known.any(axis=2).sum()
+    if n_complete == n_units:
+        return _UnitRootPlan("cips", values)
+    fewest = max(n_units / tuning.CIPS_MAX_UNITS_PER_COMPLETE, tuning.MIN_UNITS_FOR_AVERAGES)
+    if n_complete >= fewest:
+        return _UnitRootPlan("cips", only_units(values, is_complete), n_complete_units=n_complete)
+    return _UnitRootPlan("ips", values, demean=True)
+
+
+def _test_unit_roots(runner: _Runner, evidence: Evidence, variable: str) -> None:
+    """Find a variable's order of integration, from tests of its level and of its difference."""
+    design = runner.design
+    values = over_time(design.evaluator.numbers(variable), design.layout)
+    changes = difference(values)
+    _, scores = unit_drifts(changes, design.mask & ~np.isnan(changes))
+    has_trend = bool(drifts(scores, design.units, changes)[0])
+    trend = "ct" if has_trend else "c"
+
+    def test(name: str, series: Array, **settings: Any) -> DiagnosticRecord | None:
+        return runner.unit_root(f"unit root of {name}", variable, series, **settings)
+
+    plan = _plan_unit_root_test(evidence, values)
+    level = test(variable, plan.values, trend=trend, **plan.settings)
+    if level is None and plan.removes_common_part:
+        plan = _UnitRootPlan("ips", values, demean=True)
+        level = test(variable, plan.values, trend=trend, **plan.settings)
+    differenced = test(f"diff({variable})", difference(plan.values), **plan.settings)
+    if level is None or differenced is None:
+        return
+    if differenced.pvalue >= tuning.DIAGNOSE_LEVEL:
+        # The bootstrap has little power on differences, and I(2) is too grave to rest on that.
+        demean = plan.removes_common_part
+        plain = test(f"diff({variable}), plain", changes, test="ips", demean=demean, bootstrap=0)
+        if plain is not None and plain.pvalue < tuning.DIAGNOSE_STATIONARITY_LEVEL:
+            differenced = plain
+
+    is_in_the_mean = False
+    if level.pvalue < tuning.DIAGNOSE_STATIONARITY_LEVEL:
+        # A test that removes what the units share cannot see a unit root in it.
+        if plan.removes_common_part:
+            is_in_the_mean = _mean_has_unit_root(runner, variable, values, trend)
+        order = 1 if is_in_the_mean else 0
+    elif differenced.pvalue < tuning.DIAGNOSE_LEVEL:
+        order = 1
+    else:
+        order = 2
+
+    panic = None
+    if evidence.can_test_factors and plan.test == "cips" and plan.n_complete_units is None:
+        panic = test(f"{variable}, less its factors", values, test="panic", trend=trend)
+    evidence.integration.append(
+        Integration(
+            variable=variable,
+            test=plan.test,
+            is_demeaned=plan.demean,
+            n_complete_units=plan.n_complete_units,
+            has_trend=has_trend,
+            level_pvalue=level.pvalue,
+            difference_pvalue=differenced.pvalue,
+            order=order,
+            is_in_the_mean=is_in_the_mean,
+            panic_pvalue=None if panic is None else panic.pvalue,
+        )
+    )
+
+
+def _mean_has_unit_root(runner: _Runner, variable: str, values: Array, trend: str) -> bool:
+    """Whether the mean over units is persistent, and a unit root in it is not rejected.
+
+    One short series gives the test little power, so the test alone would not do.
+    """
+    mean = common_path(values, ~np.isnan(values))
+    series = xr.DataArray(mean[0, 0], dims="t")
+    test = partial(unit_root, series, test="ips", trend=trend, bootstrap=0)
+    record = runner.run(Topic.UNIT_ROOTS, f"unit root of the mean of {variable}", test)
+    is_persistent = autocorrelation(mean - np.nanmean(mean))[0] > tuning.PERSISTENT_MEAN_AR1
+    return bool(record is not None and record.pvalue >= tuning.DIAGNOSE_LEVEL and is_persistent)
+
+
+def _test_cointegration(runner: _Runner, evidence: Evidence) -> None:
+    """With bootstrap p-values, which alone allow for series that drift or move together."""
+    model = evidence.model
+    if evidence.all_stationary or not model.bases:
+        return
+
+    def run(name: str, formula: str, test: str, statistic: str | None) -> Statistic | None:
+        call = runner.on_data(
+            coint_test, formula, test=test, bootstrap=runner.draws, progress=False
+        )
+        record = runner.run(Topic.COINTEGRATION, f"cointegration by {name}", call)
+        return None if record is None else _statistic(record, statistic)
+
+    without_time = f"{model.in_levels} | {evidence.unit_effects}"
+    formula = f"{without_time} + time" if evidence.needs_time_effects else without_time
+    evidence.cointegration_formula = formula
+    evidence.pedroni = run("pedroni", formula, "pedroni", "group ADF")
+    evidence.westerlund = run("westerlund", formula, "westerlund", "Gt")
+    if evidence.can_test_factors and not model.has_common_regressor:
+        evidence.cce_cointegration = run("CCE", without_time, "cce", None)
+
+
+def _test_slopes(runner: _Runner, evidence: Evidence) -> None:
+    """In a model whose errors are stationary, as far as the earlier tests can tell."""
+    model = evidence.model
+    relation, effects = model.in_levels, evidence.unit_effects
+    if evidence.has_factors and not model.has_common_regressor:
+        relation += f" + {model.averages}"
+    else:
+        if not (evidence.is_cointegrated or evidence.all_stationary):
+            relation, effects = model.in_differences, "entity"
+        elif model.n_leads_lags and not evidence.all_stationary:
+            # Endogenous regressors would otherwise pass for slopes that differ.
+            relation += f" + leads_lags({model.n_leads_lags})"
+        if evidence.needs_time_effects:
+            effects += " + time"
+    evidence.slope_formula = f"{relation} | {effects}"
+    test = runner.on_data(slope_test, evidence.slope_formula, bootstrap=runner.draws)
+    record = runner.run(Topic.SLOPES, "slope homogeneity", test)
+    if record is not None:
+        evidence.slope_test = _statistic(record, "Delta_adj")
+
+
+def _with_hausman_test(runner: _Runner, recommendation: Recommendation) -> Recommendation:
+    """Add which of the pooled mean group and the mean group suits the user's ``ardl`` formula."""
+    formula = runner.design.spec.text
+    pooled = try_fit(runner.fit, formula, {"pooling": "pooled"})
+    mean_group = try_fit(runner.fit, formula, {"pooling": "mean_group"})
+    if pooled is None or mean_group is None:
+        return recommendation
+    try:
+        with collected_warnings():
+            record = hausman(pooled, mean_group)
+    except XPanelError as error:
+        return replace(recommendation.because(Reason.HAUSMAN_FAILS), error=message_of(error))
+    runner.tests[Topic.POOLING]["Hausman"] = record
+    pvalue = _statistic(record, "jackknife").pvalue
+    rejects = pvalue < tuning.DIAGNOSE_LEVEL
+    reason = Reason.HAUSMAN_REJECTS if rejects else Reason.HAUSMAN_DOES_NOT_REJECT
+    return replace(recommendation.because(reason), hausman_pvalue=pvalue)

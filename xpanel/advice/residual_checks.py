@@ -1,6 +1,8 @@
-"""Signs in a fit's residuals that its tests over-reject. Each is one value for each slice.
+"""Signs in a fit's residuals that its tests over-reject, and the cautions that they give rise to.
 
-What the residuals alone say against a single fit's tests.
+A caution is not stored with the fit: it is computed from the residuals when it is asked for. Each
+check returns one value for each slice. `ar1` is always the errors' AR(1) coefficient, as
+`results.persistence.residual_ar1` gives it.
 """
 
 from __future__ import annotations
@@ -10,85 +12,23 @@ from itertools import chain
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.messages import in_python
 from xpanel._utils.notes import SEVERITIES, Note, NoteKind
 from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS, SPATIAL_SMOOTH_DOLS
 from xpanel.formula.identity import terms_of_the_response
-from xpanel.results.persistence import may_have_stochastic_trend as is_trending
-from xpanel.results.persistence import residual_ar1 as persistence
-from xpanel.results.persistence import sample_size as size
+from xpanel.results.persistence import may_have_stochastic_trend, residual_ar1, sample_size
 from xpanel.results.record import Record
 from xpanel.results.refit import Context, gls_call
 from xpanel.transforms.blocks import sum_units
 from xpanel.transforms.series import autocorrelation, period_counts, period_means
 
-CALIBRATED = ("sdols", "dgls")
-LEAST_PERSISTENCE = 0.2
-# The bias of a t statistic grows like r / (1 - r) times the root of N / T, where r is the errors'
-# autocorrelation. These are the values at which simulated 5% tests reject about 10% of the time.
-_STRAIN, _STRAIN_WITH_LEADS = 0.3, 0.75
-# These estimators serve stationary data too, on which persistent errors cause no bias.
-_ALSO_FOR_STATIONARY = ("ols", "2sls", "cce", "pc1", "pc2", "ife", "amg", "mmqr")
-# Independent random walks pass this in about 1% of panels.
-_SHARED_VARIANCE = 4.0
-
-
-def squares(record: Record) -> Array:
-    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.resids)
-
-
-def persistence_text(record: Record, root: Array, index: int) -> str:
-    if record.auxiliary is not None and record.corrects_errors:
-        return f"an adjustment of {record.auxiliary.params[index, 0]:.2f}"
-    return f"a residual autocorrelation of {root[index]:.2f}"
-
-
-def is_strained(record: Record, root: Array, context: Context = None) -> Array:
-    """Whether errors with this `root` are likely to bias a standard estimator's t statistics."""
-    if record.method in CALIBRATED:
-        return np.zeros(len(root), bool)
-    n_units, length = size(record)
-    limit = _STRAIN_WITH_LEADS if record.spec.leads_lags else _STRAIN
-    strained = (root > LEAST_PERSISTENCE) & (root / (1 - root) * np.sqrt(n_units / length) > limit)
-    if strained.any() and record.method in _ALSO_FOR_STATIONARY and not record.corrects_errors:
-        strained &= is_trending(record, context)
-    return strained
-
-
-def is_short_and_wide(record: Record, root: Array) -> Array:
-    """Whether smooth DOLS may keep a bias: units do not average away what short series leave."""
-    n_units, length = size(record)
-    return (n_units >= 2 * length) & (root > 0.5)
-
-
-def lacks_time_effects(record: Record) -> Array:
-    """Whether the residuals share a trend that time effects would remove."""
-    spec, resids = record.spec, record.resids
-    # Time effects would absorb a regressor that all units share.
-    shapes = [each.values.shape for name, each in record.inputs.items() if name in spec.names]
-    shared = any(shape[1] == 1 < shape[2] for shape in shapes)
-    if record.has_time_effects or shared or spec.csa or spec.factors:
-        return np.zeros(len(resids), bool)
-    known = resids == resids
-    means, counts = period_means(resids, known), period_counts(known)
-    if record.method == "mmqr":  # its residuals are about a quantile
-        means = means - ratio(np.nansum(counts * means[:, 0], 1), counts.sum(1))[:, None, None]
-    between = ratio(np.nansum(counts * means[:, 0] ** 2, axis=1), np.count_nonzero(counts, axis=1))
-    overall = ratio(squares(record), counts.sum(axis=1))
-    return (between > _SHARED_VARIANCE * overall) & (autocorrelation(means, 0.0) > 0.5)
-
-
-ADD_TIME_EFFECTS = (
-    "the residuals share a trend, which the regressors may be standing in for. Add time effects, "
-    "as in '| entity + time'."
-)
-
-_OVER_REJECTION = "The errors are persistent, so the tests likely over-reject."
+_OVER_REJECTION = "The tests likely over-reject, as the errors are persistent."
 PERSISTENT_ERRORS = NoteKind(
     "persistent_errors",
     "caution",
-    "The residuals' autocorrelation is {autocorrelation:.2f}, so these tests likely over-reject.",
+    "Residual autocorrelation is {autocorrelation:.2f}, so the tests likely over-reject.",
     "Try {method='sdols'}.",
     brief=_OVER_REJECTION,
 )
@@ -120,15 +60,13 @@ def notes_of(record: Record) -> list[Note]:
     In a batch each has the labels of its slice. Data in Dask chunks get no cautions, since those
     would read every residual.
     """
-    layout = record.layout
     by_slice = [list(each.notes) for each in record.slices]
     if not record.chunked:
         for notes, found in zip(by_slice, _cautions_by_slice(record), strict=True):
             notes += found
-    if layout.batch:
+    if record.layout.batch:
         for index, notes in enumerate(by_slice):
-            labels = layout.slice_labels(index) if notes else {}
-            by_slice[index] = [replace(note, slice=dict(labels)) for note in notes]
+            notes[:] = [replace(note, slice=record.layout.slice_labels(index)) for note in notes]
     return sorted(chain.from_iterable(by_slice), key=lambda note: SEVERITIES.index(note.severity))
 
 
@@ -141,8 +79,10 @@ def over_rejection(record: Record) -> Note | None:
     """The caution on persistent errors in a single fit, if they call for it."""
     if not record.estimator.second_opinion:
         return None
-    ar1 = persistence(record)
-    return _persistence_caution(record, ar1, 0) if is_strained(record, ar1)[0] else None
+    ar1 = residual_ar1(record)
+    if not is_biased_by_persistence(record, ar1)[0]:
+        return None
+    return _persistence_caution(record, ar1, 0)
 
 
 def _cautions_by_slice(record: Record) -> list[list[Note]]:
@@ -156,8 +96,8 @@ def _cautions_by_slice(record: Record) -> list[list[Note]]:
     if not record.estimator.second_opinion:
         return found
 
-    ar1 = persistence(record)
-    for index in np.flatnonzero(fitted & is_strained(record, ar1)):
+    ar1 = residual_ar1(record)
+    for index in np.flatnonzero(fitted & is_biased_by_persistence(record, ar1)):
         found[index].append(_persistence_caution(record, ar1, int(index)))
     for index in np.flatnonzero(fitted & lacks_time_effects(record)):
         found[index].append(SHARED_TREND())
@@ -171,6 +111,7 @@ def _cautions_by_slice(record: Record) -> list[list[Note]]:
 
 
 def _persistence_caution(record: Record, ar1: Array, index: int) -> Note:
+    """In Python it points to the methods of a result, which the command line does not have."""
     if record.auxiliary is not None and record.corrects_errors:
         note = SLOW_ADJUSTMENT(adjustment=record.auxiliary.params[index, 0])
         advice = in_python("Run result.bootstrap() and result.check().", note.advice)
@@ -180,6 +121,73 @@ def _persistence_caution(record: Record, ar1: Array, index: int) -> Note:
         # No calibrated estimator takes a lag of the response, so there is nothing to suggest.
         return replace(note, advice="")
     return replace(note, advice=in_python("Run result.check().", note.advice))
+
+
+def is_biased_by_persistence(record: Record, ar1: Array, context: Context = None) -> Array:
+    """Whether persistent errors are likely to bias the fit's t statistics.
+
+    With I(1) regressors that bias grows like ``ar1 / (1 - ar1) * sqrt(N / T)``, which is set
+    against `tuning.MAX_BIAS_INDEX`. Stationary regressors cause none, and a calibrated estimator
+    allows for it.
+    """
+    if record.estimator.calibrated:
+        return np.zeros(len(ar1), bool)
+    n_units, n_periods = sample_size(record)
+    bias_index = ar1 / (1 - ar1) * np.sqrt(n_units / n_periods)
+    limit = tuning.MAX_BIAS_INDEX
+    if record.spec.leads_lags:
+        limit = tuning.MAX_BIAS_INDEX_WITH_LEADS_LAGS
+    biased = (ar1 > tuning.NEGLIGIBLE_AR1) & (bias_index > limit)
+    # The regressors are examined last, since that builds the design again.
+    if biased.any() and not record.estimator.assumes_cointegration:
+        biased &= may_have_stochastic_trend(record, context)
+    return biased
+
+
+def is_short_and_wide(record: Record, ar1: Array) -> Array:
+    """Whether N >= 2 T and ar1 > 0.5 (see `tuning`), so that smooth DOLS may be biased.
+
+    Its bias falls with T alone, while its standard error falls with N too.
+    """
+    n_units, n_periods = sample_size(record)
+    is_wide = n_units >= tuning.WIDE_PANEL_UNITS_PER_PERIOD * n_periods
+    return is_wide & (ar1 > tuning.WIDE_PANEL_AR1)
+
+
+def lacks_time_effects(record: Record) -> Array:
+    """Whether the residuals share a trend that time effects would remove.
+
+    With independent units, N times the variance of the residuals' period means is about the
+    residuals' own variance. A shared trend makes it far larger, and makes those means persistent.
+    """
+    spec, resids = record.spec, record.resids
+    if record.has_time_effects or spec.csa or spec.factors or _has_common_variable(record):
+        return np.zeros(len(resids), bool)
+
+    known = ~np.isnan(resids)
+    means = period_means(resids, known)  # (slice, 1, period)
+    counts = period_counts(known)  # (slice, period)
+    nobs = counts.sum(axis=1)
+    if record.estimator.quantiles:  # residuals about a quantile do not have mean zero
+        means = means - ratio(np.nansum(counts * means[:, 0], axis=1), nobs)[:, None, None]
+    n_periods = np.count_nonzero(counts, axis=1)
+    between = ratio(np.nansum(counts * means[:, 0] ** 2, axis=1), n_periods)
+    overall = ratio(sum_of_squared_residuals(record), nobs)
+
+    is_shared = between > tuning.SHARED_TREND_VARIANCE_RATIO * overall
+    return is_shared & (autocorrelation(means, 0.0) > tuning.PERSISTENT_MEAN_AR1)
+
+
+def _has_common_variable(record: Record) -> bool:
+    """Whether a variable of the formula varies only over time, so that time effects absorb it."""
+    names = record.spec.names
+    shapes = [each.values.shape for name, each in record.inputs.items() if name in names]
+    return any(n_units == 1 and n_periods > 1 for _, n_units, n_periods in shapes)
+
+
+def sum_of_squared_residuals(record: Record) -> Array:
+    """Unweighted, and taken over blocks of units so that no copy of the panel is made."""
+    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.resids)
 
 
 def is_smooth_dols(record: Record) -> bool:

@@ -15,6 +15,7 @@ import xarray as xr
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import listing, show
 from xpanel._utils.notes import Note, NoteKind, warn
+from xpanel.api.diagnose import diagnose
 from xpanel.api.fit import fit
 from xpanel.api.tables import compare
 from xpanel.cli import output
@@ -29,7 +30,6 @@ from xpanel.panel.join import join_titled
 from xpanel.panel.neighbors import row_standardize
 from xpanel.panel.roles import dataset_roles
 from xpanel.panel.weights import Weights
-from xpanel.reporting.diagnosis import diagnose
 from xpanel.reporting.formats.exports import command_line_text
 from xpanel.result import Result
 

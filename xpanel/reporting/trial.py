@@ -1,23 +1,25 @@
-"""The table of `Result.trial`."""
+"""The table and the words of `Result.trial`. The simulation itself is in `advice.trial`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from xpanel.advice.trial import ALPHA, OWN
+from xpanel._compat import upgraded_trial
+from xpanel.advice.trial import LEVEL, OWN, TrialRecord
+from xpanel.estimators.cointegration.dgls import DYNAMIC_GLS
+from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Figure, Grid, Page, Row, Subhead
 from xpanel.reporting.names import estimator_name
 from xpanel.reporting.text import decimal
 from xpanel.results.record import Record
 
-# A 5% test that rejects up to this often is called sound.
-_TOLERABLE = 0.10
-_RIVALS = {"sdols": "Smooth DOLS", "dgls": "Dynamic GLS"}
+_RIVAL_TITLES = {each.name: each.title for each in (SMOOTH_DOLS, DYNAMIC_GLS)}
 _WORLDS = {
     "mimic": "which keep its units' dynamics and correlated shocks, with one slope for all",
     "spread": "which keep its units' dynamics, correlated shocks and spread of slopes",
@@ -41,15 +43,19 @@ class Trial(Exports):
         What the figures say about this fit's tests.
     """
 
-    def __init__(self, record: Record, table: xr.Dataset, left_out: dict[str, str]) -> None:
-        titles = {OWN: f"Yours: {estimator_name(record)}", **_RIVALS}
-        self.table, self.verdict = table, _verdict(table)
-        header: Row = ["", *(titles[name] for name in table["estimator"].values)]
-        sections = [_section(table.sel(term=term)) for term in table["term"].values]
-        self._grid = Grid(header, sections, [self.verdict, *_notes(table, titles, left_out)])
+    def __init__(self, record: Record, found: TrialRecord) -> None:
+        titles = {OWN: f"Yours: {estimator_name(record)}", **_RIVAL_TITLES}
+        self.table = found.table
+        self.verdict = _verdict(found)
+        self._titles = [titles[label] for label in found.table["estimator"].values]
+        self._notes = _notes(found, titles)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded_trial(state))
 
     def _pages(self) -> list[Page]:
-        return [Page("", [self._grid])]
+        sections = [_section(self.table.sel(term=term)) for term in self.table["term"].values]
+        return [Page("", [Grid(["", *self._titles], sections, [self.verdict, *self._notes])])]
 
     def tidy(self) -> pd.DataFrame:
         """One row for each estimator and term."""
@@ -57,55 +63,65 @@ class Trial(Exports):
 
 
 def _section(figures: xr.Dataset) -> list[Row]:
-    def row(label: str, name: str, shown: Callable[[float], str]) -> Row:
-        pairs = zip(figures[name].values, figures[f"{name}_se"].values, strict=True)
-        return [label, *(Figure(f"{shown(value)} ({shown(error)})") for value, error in pairs)]
+    """The rows of one term: each figure with its simulation error, for each estimator."""
 
-    plain = partial(decimal, digits=3)
-    heading = f"{figures['term'].item()} = {decimal(figures['truth'].item(), 3)}"
+    def row(label: str, name: str, as_text: Callable[[float], str]) -> Row:
+        pairs = zip(figures[name].values, figures[f"{name}_se"].values, strict=True)
+        return [label, *(Figure(f"{as_text(value)} ({as_text(error)})") for value, error in pairs)]
+
+    three_decimals = partial(decimal, digits=3)
+    heading = f"{figures['term'].item()} = {three_decimals(figures['truth'].item())}"
     return [
         [Subhead(heading), *[""] * figures.sizes["estimator"]],
         row("Size of a 5% test, %", "size", lambda share: f"{100 * share:.1f}"),
-        row("Bias", "bias", plain),
-        row("RMSE", "rmse", plain),
-        row("Length of a 95% interval", "length", plain),
+        row("Bias", "bias", three_decimals),
+        row("RMSE", "rmse", three_decimals),
+        row("Length of a 95% interval", "length", three_decimals),
     ]
 
 
-def _verdict(table: xr.Dataset) -> str:
-    sizes = table["size"].max("term")
-    own, several = float(sizes.sel(estimator=OWN)), table.sizes["term"] > 1
-    worst = table["size"].sel(estimator=OWN).idxmax("term").item()
-    finding = f"On panels like yours, your {ALPHA:.0%} test"
-    if several:
-        finding += f" of {worst}, the worst,"
-    finding += f" rejects the truth {own:.0%} of the time"
-    if own <= _TOLERABLE:
+def _verdict(found: TrialRecord) -> str:
+    """How often the user's test rejects the truth, and which estimator does better."""
+    sizes, recommended = found.sizes, found.recommended
+    several_terms = found.table.sizes["term"] > 1
+    finding = f"On panels like yours, your {LEVEL:.0%} test"
+    if several_terms:
+        finding += f" of {found.worst_term}, the worst,"
+    finding += f" rejects the truth {float(sizes.sel(estimator=OWN)):.0%} of the time"
+    if recommended == OWN:
         return f"{finding}, so it holds there."
-    rmse = (table["rmse"] / table["rmse"].sel(estimator=OWN)).max("term")
-    sound = [name for name in table["estimator"].values if sizes.sel(estimator=name) <= _TOLERABLE]
-    if not sound:
-        has_rivals = table.sizes["estimator"] > 1
-        others = " No other estimator here holds its size either." if has_rivals else ""
-        return f"{finding}: do not rely on its p-values.{others}"
-    best = rmse.sel(estimator=sound).idxmin("estimator").item()
-    at_most = "at most " if several else ""
-    return (
-        f"{finding}: do not rely on its p-values. {_RIVALS[best]} rejects it "
-        f"{at_most}{float(sizes.sel(estimator=best)):.0%} of the time, with "
-        f"{at_most}{float(rmse.sel(estimator=best)):.1f} times your RMSE."
-    )
+
+    finding += ": do not rely on its p-values."
+    if recommended is not None:
+        size = float(sizes.sel(estimator=recommended))
+        rmse = float(found.relative_rmse.sel(estimator=recommended))
+        at_most = "at most " if several_terms else ""
+        return (
+            f"{finding} {_RIVAL_TITLES[recommended]} rejects it {at_most}{size:.0%} of the time, "
+            f"with {at_most}{rmse:.1f} times your RMSE."
+        )
+    if len(sizes) > 1:
+        return f"{finding} No other estimator here holds its size either."
+    return finding
 
 
-def _notes(table: xr.Dataset, titles: dict[str, str], left_out: dict[str, str]) -> list[str]:
+def _notes(found: TrialRecord, titles: dict[str, str]) -> list[str]:
+    """How the panels were drawn, and on how many of them each estimator failed."""
+    table = found.table
     total, world = table.attrs["replications"], table.attrs["world"]
     notes = [
         f"From {total:,} look-alikes of this panel ({world}), {_WORLDS[world]}. The fit's "
         "estimates are the truth in them. Simulation errors in parentheses."
     ]
-    for name in table["estimator"].values:
-        if failed := int(table["failed"].sel(estimator=name)):
-            notes.append(f"{titles[name]} had no estimate in {failed} of them, which are left out.")
-        if unconverged := int(table["unconverged"].sel(estimator=name)):
-            notes.append(f"{titles[name]} did not converge in {unconverged} of them.")
-    return notes + [f"{titles[name]} is left out. {why}" for name, why in left_out.items()]
+    for label in table["estimator"].values:
+        failed = int(table["failed"].sel(estimator=label))
+        unconverged = int(table["unconverged"].sel(estimator=label))
+        if failed:
+            notes.append(
+                f"{titles[label]} had no estimate in {failed} of them, which are left out."
+            )
+        if unconverged:
+            notes.append(f"{titles[label]} did not converge in {unconverged} of them.")
+    for label, reason in found.left_out.items():
+        notes.append(f"{titles[label]} is left out. " + reason)
+    return notes
