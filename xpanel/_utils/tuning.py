@@ -26,8 +26,25 @@ MAX_REGIMES_CLEARED_FROM_DIFFERENCES = 24
 # this; fewer may well be codes. By judgement.
 MAX_NUMERIC_TEXT_LEVELS = 12
 
+# A regressor looks stationary only if the upper bound of its pooled AR(1) coefficient is this far
+# below one. By judgement: random walks must never pass.
+STATIONARY_AR1_GAP = 0.15
+
+# A series is screened as mean-reverting if its changes' autocorrelation is below this. That of
+# white noise is -0.5, and that of a random walk 0. By judgement.
+REVERTING_CHANGES = -0.2
+
+# Series drift if the standardised sum of the units' t ratios exceeds the first, or their sum of
+# squares is the second times its 0.1% point. Kernels understate the variance in short series, hence
+# such generous limits. By judgement.
+COMMON_DRIFT_T = 4.5
+UNIT_DRIFTS_MULTIPLE = 2
+
 
 # -------------------- Covariances and clusters
+
+# The cap on AR(1) coefficients in prewhitening and in Andrews' rule: Andrews and Monahan (1992).
+MAX_AR1_IN_KERNELS = 0.97
 
 # Below this many clusters, normal p-values are noted as too small. A common rule of thumb.
 FEW_CLUSTERS = 30
@@ -38,6 +55,30 @@ MAX_AR1_OF_COMMON_SHOCKS = 0.99
 
 
 # -------------------- Least squares, weights and mean groups
+
+# Units are weighted by estimated variances that are then taken as known. With fewer residual
+# degrees of freedom than this in some unit, a warning says so. By judgement.
+MIN_DF_FOR_WEIGHTS = 30
+
+# The user's weights leave too few units if Kish's effective number is below this, and below half
+# of the units. By judgement.
+FEW_EFFECTIVE_UNITS = 10
+
+# The coefficient of variation of weights within units above which long-run sandwiches may be a
+# tenth off. By judgement.
+MAX_WEIGHT_VARIATION = 0.4
+
+# A unit dominates a mean group if it gives this share of a coefficient's variance. That is a note
+# if normal slopes would give it with less than the first chance, and a warning if the share is
+# overwhelming and has less than the second. By judgement, to stay rare on real panels.
+DOMINANT_SHARE, OVERWHELMING_SHARE = 0.5, 0.9
+UNUSUAL_CHANCE, RARE_CHANCE = 0.01, 0.001
+
+# A quantile's errors are unreliable with fewer observations beyond it. A rule of thumb.
+FEW_BEYOND_QUANTILE = 10
+
+# Instruments are weak below this first-stage F: the rule of thumb of Staiger and Stock (1997).
+WEAK_INSTRUMENTS_F = 10
 
 
 # -------------------- Cointegration and spatial estimators

@@ -123,6 +123,7 @@ class Clustered(CovarianceEstimator):
             larger(first.matrix, second.matrix),
             total - intersection.matrix,
         )
+        fewest = np.minimum(first.n_clusters, second.n_clusters)
         correction = "no small-sample factor"
         if self.factor is not None and (intersection.factor != 1).any():
             correction = f"each part x {self.factor.formula}"
@@ -135,8 +136,8 @@ class Clustered(CovarianceEstimator):
             second=second.grouping,
             n_second=second.n_clusters,
             correction=correction,
+            n_clusters=fewest,
         )
-        fewest = np.minimum(first.n_clusters, second.n_clusters)
         return Covariance(matrix, equal_shares(total, fewest))
 
 

@@ -9,27 +9,33 @@ from scipy import special
 
 from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import XPanelError
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.transforms.linalg import inverse_root, lengths, orthonormalize, solve_triangle
+
+LOW_LEVEL = NoteKind(
+    "low_level",
+    "warning",
+    "A level of {level:g} gives a {percent:g}% interval: it is the coverage, not a test's size.",
+    "You may mean level={other:g}.",
+)
 
 
 def two_sided_pvalue(t: Array, df: Array | None = None) -> Array:
-    """By Student's law, or without `df` by the normal law."""
+    """From Student's t distribution, or without `df` from the normal."""
     tail = special.ndtr(-np.abs(t)) if df is None else special.stdtr(df, -np.abs(t))
     return np.asarray(2 * tail)
 
 
 def require_level(level: float) -> None:
+    """Check the coverage of an interval."""
     if not (isinstance(level, float) and 0 < level < 1):
         raise XPanelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     if level < 0.5:
-        warn(
-            f"level={level:g} gives a {100 * level:g}% interval: level is the coverage, not the "
-            f"size of a test. For a {100 * (1 - level):g}% interval pass level={1 - level:g}."
-        )
+        warn(LOW_LEVEL(level=level, other=1 - level, percent=100 * level))
 
 
 def critical_value(level: float, df: Array | None = None) -> Array:
+    """The multiple of the standard error in an interval of this coverage."""
     require_level(level)
     return special.ndtri((1 + level) / 2) if df is None else special.stdtrit(df, (1 + level) / 2)
 
@@ -37,6 +43,7 @@ def critical_value(level: float, df: Array | None = None) -> Array:
 def degrees_of_freedom(gradients: Array, shares: Array) -> Array:
     """For each row of ``(batch, row, k)``: the number of equal clusters that it is worth, less one.
 
+    With p the clusters' shares of the row's variance, it is ``1 / sum(p**2) - 1``, and at least 2.
     `shares` are as in `Covariance`. A few clusters with most of the variation leave few.
     """
     parts = lengths((gradients[:, None] @ shares).mT) ** 2
@@ -64,9 +71,8 @@ def wald_statistic(gaps: Array, gradients: Array, cov_roots: Array, accuracy: fl
     """The statistic for restrictions that miss by `gaps`; NaN where their variance is singular.
 
     `gradients` are ``(batch or 1, restriction, k)``, to this relative `accuracy`.
-    `cov_roots` are square roots of one or two
-    covariances, ``(batch, m, k, k)``. Of two, the larger is taken in every direction: in the basis
-    in which both are diagonal, entry by entry.
+    `cov_roots` are square roots of one or two covariances, ``(batch, m, k, k)``. Of two, the larger
+    is taken in every direction: in the basis in which both are diagonal, entry by entry.
     """
     q = gaps.shape[1]
     spread = np.nan_to_num(gradients[:, None] @ cov_roots).mT
@@ -88,7 +94,8 @@ def delta_std_errors(jacobian: Array, cov_roots: Array) -> Array:
 def numerical_jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:
     """Differentiate a function from ``(batch, k)`` to ``(batch, m)``, giving ``(batch, m, k)``.
 
-    Steps follow each coefficient's own size, so that units of measure do not matter.
+    It takes five-point central differences. Steps follow each coefficient's own size, so that units
+    of measure do not matter.
     """
     errors = np.sqrt(diagonal(cov))
     size = np.abs(params)

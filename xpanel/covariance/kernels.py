@@ -1,6 +1,11 @@
-"""Kernels for long-run covariances: their weights, and the constants of their bandwidth rules.
+"""Kernels for long-run covariances, and the rules that choose their bandwidth from the data.
 
-Bandwidths chosen from the data, for series ``(..., time, column)`` that are zero off `mask`.
+The rules take series ``(..., time, column)`` that are zero outside the sample.
+
+References
+----------
+Andrews (1991), Econometrica 59, 817-858.
+Newey and West (1994), Review of Economic Studies 61, 631-653.
 """
 
 from __future__ import annotations
@@ -29,6 +34,8 @@ class Kernel:
 
 
 def _within_bandwidth(weight: Callable[[Array], Array]) -> Callable[[Array, int], Array]:
+    """The `Kernel.weights` of a kernel that is zero beyond the bandwidth."""
+
     def weights(bandwidth: Array, n_lags: int) -> Array:
         lags = np.arange(1, min(n_lags, int(bandwidth.max())) + 1)
         x = ratio(lags, bandwidth[..., None], 2.0)
@@ -43,6 +50,7 @@ _truncated = _within_bandwidth(np.ones_like)
 
 
 def _quadratic_spectral(bandwidth: Array, n_lags: int) -> Array:
+    """``3 (sin z / z - cos z) / z**2`` at ``z = 6 pi lag / (5 bandwidth)``."""
     step = 6 * np.pi / 5 / np.maximum(bandwidth, 1e-100)
     # Turning by equal steps is several times faster than a sine and cosine for each lag.
     turns = _powers(np.exp(1j * step), n_lags)
@@ -73,7 +81,7 @@ KERNELS = {
 }
 
 
-def andrews(series: Array, mask: Array, kernel: Kernel, max_root: float, intercept: bool) -> Array:
+def andrews(series: Array, mask: Array, kernel: Kernel, max_ar1: float, intercept: bool) -> Array:
     """Andrews (1991), from an AR(1) for each column, fitted on adjacent periods."""
     now, before = series[..., 1:, :], series[..., :-1, :]
     paired = (mask[..., 1:] & mask[..., :-1])[..., None]
@@ -83,11 +91,12 @@ def andrews(series: Array, mask: Array, kernel: Kernel, max_root: float, interce
         share = ratio(paired, paired.sum(axis=-2, keepdims=True))
         now, before = (each - share * each.sum(axis=-2, keepdims=True) for each in (now, before))
     cross, past = column_dots(now, before), column_dots(before, before)
-    root = np.clip(ratio(cross, past), -max_root, max_root)
-    noise = column_dots(now, now) - 2 * root * cross + root**2 * past
-    size = (ratio(noise, noise.max(axis=-1, keepdims=True), 1.0) / (1 - root) ** 2) ** 2
-    curvature = (1 - root) ** 2 * ((1 + root) if kernel.order == 1 else (1 - root)) ** 2
-    alpha = (4 * root**2 / curvature * size).sum(axis=-1) / size.sum(axis=-1)
+    ar1 = np.clip(ratio(cross, past), -max_ar1, max_ar1)
+    noise = column_dots(now, now) - 2 * ar1 * cross + ar1**2 * past
+    # His equation (6.4), with the variances relative to the largest.
+    size = (ratio(noise, noise.max(axis=-1, keepdims=True), 1.0) / (1 - ar1) ** 2) ** 2
+    curvature = (1 - ar1) ** 2 * ((1 + ar1) if kernel.order == 1 else (1 - ar1)) ** 2
+    alpha = (4 * ar1**2 / curvature * size).sum(axis=-1) / size.sum(axis=-1)
     return _optimal(alpha, mask.sum(axis=-1), kernel)
 
 

@@ -1,4 +1,18 @@
-"""Kernel estimates of long-run covariances, for many series at once."""
+r"""Kernel estimates of long-run (HAC) covariances, for many series at once.
+
+With the autocovariances :math:`\Gamma_j = T^{-1} \sum_t u_t u_{t+j}'`, a kernel k and a
+bandwidth M, the one-sided and the two-sided long-run covariance are
+
+.. math:: \Delta = \Gamma_0 + \sum_{j \ge 1} k(j / M) \Gamma_j, \qquad
+    \Omega = \Delta + \Delta' - \Gamma_0
+
+Prewhitening first takes out a VAR(1), applies this to what is left, and puts the VAR back.
+
+References
+----------
+Andrews and Monahan (1992), Econometrica 60, 953-966.
+Sul, Phillips and Choi (2005), Oxford Bulletin of Economics and Statistics 67, 517-546.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +26,10 @@ from scipy import fft
 from xpanel._utils.arrays import Array, column_dots, ratio
 from xpanel._utils.errors import XPanelError, require_choice
 from xpanel._utils.messages import option
+from xpanel._utils.tuning import MAX_AR1_IN_KERNELS
 from xpanel.covariance.kernels import KERNELS, andrews, newey_west
 from xpanel.transforms.linalg import inverse, lengths
 
-MAX_AR_ROOT = 0.97
 _FEW_LAGS = 16  # beyond this many, the FFT is faster
 
 BANDWIDTH_RULES = {
@@ -32,7 +46,7 @@ PREWHITENING = {"ar": "AR(1)", "spc": "Sul-Phillips-Choi"}
 class LongRun:
     """How to estimate a long-run (HAC) covariance. Lag j has the weight ``kernel(j / bandwidth)``.
 
-    `round_up` and `max_root` hold the conventions of an estimator's own paper: whether a chosen
+    `round_up` and `max_ar1` hold the conventions of an estimator's own paper: whether a chosen
     bandwidth is rounded up, and the cap on the AR(1) coefficient in Andrews' rule.
     """
 
@@ -40,7 +54,7 @@ class LongRun:
     bandwidth: float | str
     prewhiten: str | None = None
     round_up: bool = False
-    max_root: float = MAX_AR_ROOT
+    max_ar1: float = MAX_AR1_IN_KERNELS
 
     def overridden(self, kernel: Any, bandwidth: Any, prewhiten: Any) -> LongRun:
         """The same with the user's choices, where they are not None."""
@@ -70,11 +84,13 @@ class LongRun:
         if piloted and KERNELS[hac.kernel].pilot_rate is None:
             raise XPanelError(
                 "The Newey-West rule is not defined for the truncated kernel. Use "
-                f"{option(bandwidth='andrews')} or a number."
+                + option(bandwidth="andrews")
+                + " or a number."
             )
         return hac
 
     def describe(self) -> str:
+        """In words, for the summary."""
         rule = self.bandwidth
         bandwidth = (
             f"{BANDWIDTH_RULES[rule]} bandwidth" if isinstance(rule, str) else f"bandwidth {rule:g}"
@@ -84,7 +100,10 @@ class LongRun:
 
 
 class LongRunCovariance(NamedTuple):
-    """``delta[a, b]`` pairs column a with the present and later values of column b."""
+    """Omega and Delta, ``(..., column, column)``, and the bandwidth that each series was given.
+
+    ``delta[a, b]`` pairs column a with the present and later values of column b.
+    """
 
     omega: Array
     delta: Array
@@ -122,13 +141,14 @@ def long_run_covariance(series: Array, mask: Array, hac: LongRun) -> LongRunCova
     lopsided = recolor @ white.delta @ recolor.mT + variance @ recolor.mT
     delta = (omega + variance + lopsided - lopsided.mT) / 2
     # Series with no two adjacent periods have no lag-one filter and no first autocovariance.
-    bare = ~paired.any(axis=-1)[..., None, None]
+    unpaired = ~np.asarray(paired.any(axis=-1))[..., None, None]
     return LongRunCovariance(
-        np.where(bare, variance, omega), np.where(bare, variance, delta), white.bandwidth
+        np.where(unpaired, variance, omega), np.where(unpaired, variance, delta), white.bandwidth
     )
 
 
 def _kernel_estimate(series: Array, mask: Array, n: Array, hac: LongRun) -> LongRunCovariance:
+    """Without prewhitening. Sums are divided by `n`."""
     bandwidth = _bandwidth(series, mask, n, hac)
     variance = series.mT @ series
     later = _weighted_lags(series, KERNELS[hac.kernel].weights(bandwidth, series.shape[-2] - 1))
@@ -149,6 +169,7 @@ def _weighted_lags(series: Array, weights: Array) -> Array:
             products = series[..., :-lag, :].mT @ series[..., lag:, :]
             total += weights[..., lag - 1, None, None] * products
         return total
+    # With many lags: a convolution with the weights, or for one column its autocovariances.
     length = fft.next_fast_len(size + reach, real=True)
     spectrum = fft.rfft(series.mT, length)
     if width == 1:
@@ -160,6 +181,7 @@ def _weighted_lags(series: Array, weights: Array) -> Array:
 
 
 def _bandwidth(series: Array, mask: Array, n: Array, hac: LongRun) -> Array:
+    """The given number, or what the rule chooses for each series, at most its length less one."""
     if not isinstance(hac.bandwidth, str):
         return np.array(hac.bandwidth)
     kernel = KERNELS[hac.kernel]
@@ -169,14 +191,14 @@ def _bandwidth(series: Array, mask: Array, n: Array, hac: LongRun) -> Array:
     if hac.bandwidth.startswith("newey_west"):
         chosen = newey_west(series, n, kernel, hac.prewhiten is not None)
     else:
-        chosen = andrews(series, mask, kernel, hac.max_root, "intercept" in hac.bandwidth)
+        chosen = andrews(series, mask, kernel, hac.max_ar1, "intercept" in hac.bandwidth)
     if hac.round_up:
         chosen = np.maximum(np.ceil(chosen), 1)
     return np.asarray(np.minimum(chosen, np.maximum(mask.sum(axis=-1) - 1, 0)))
 
 
 def _recursive_ar_params(series: Array, mask: Array, paired: Array) -> Array:
-    """Sul, Phillips and Choi (2005): each column's AR(1) root about its running mean, capped."""
+    """Sul, Phillips and Choi (2005): each column's AR(1) about its running mean, capped."""
     complete = mask.all()
     counts = np.arange(1.0, mask.shape[-1] + 1) if complete else np.cumsum(mask, axis=-1)
     seen = np.maximum(counts, 1)[..., None]
@@ -184,19 +206,24 @@ def _recursive_ar_params(series: Array, mask: Array, paired: Array) -> Array:
     now, before = series[..., 1:, :] - mean, series[..., :-1, :] - mean
     if not complete:
         before *= paired[..., None]
-    root = ratio(column_dots(now, before), column_dots(before, before))
+    ar1 = ratio(column_dots(now, before), column_dots(before, before))
     cap = 1 - 1 / np.sqrt(seen[..., -1, :])
-    return np.asarray(np.clip(root, -cap, cap)[..., None] * np.eye(series.shape[-1]))
+    return np.asarray(np.clip(ar1, -cap, cap)[..., None] * np.eye(series.shape[-1]))
 
 
 def _autoregression(now: Array, before: Array) -> Array:
-    """The least-squares VAR(1) matrix, shrunk so that no root exceeds the cap."""
+    """The least-squares VAR(1) matrix, shrunk so that no eigenvalue exceeds the cap."""
     if now.shape[-1] == 1:
-        return np.clip(ratio(now.mT @ before, before.mT @ before), -MAX_AR_ROOT, MAX_AR_ROOT)
+        return np.clip(
+            ratio(now.mT @ before, before.mT @ before), -MAX_AR1_IN_KERNELS, MAX_AR1_IN_KERNELS
+        )
     matrix = now.mT @ before @ inverse(before.mT @ before)
     largest = np.abs(np.linalg.eigvals(matrix)).max(axis=-1)
-    return np.asarray(matrix * (MAX_AR_ROOT / np.maximum(largest, MAX_AR_ROOT))[..., None, None])
+    return np.asarray(
+        matrix * (MAX_AR1_IN_KERNELS / np.maximum(largest, MAX_AR1_IN_KERNELS))[..., None, None]
+    )
 
 
 def _spelling(name: Any) -> Any:
+    """``"Newey-West"`` as ``"newey_west"``."""
     return name.lower().replace("-", "_").replace(" ", "_") if isinstance(name, str) else name

@@ -42,23 +42,28 @@ def without_controls(fit: Influence, controls: Array) -> Array:
     """The influence map of the regression in which the contrasts `controls` are zero."""
     if not controls.size:
         return fit.influence_map
-    return np.asarray(fit.influence_map - fit.influence_map @ controls @ _knock_on(fit, controls))
+    return np.asarray(fit.influence_map - fit.influence_map @ controls @ _spillover(fit, controls))
 
 
 def control_covariances(
     data: Array, fit: Influence, controls: Array, residuals: Array, mask: Array, hac: LongRun
 ) -> Array:
-    """Each unit's part of the variance that comes through the `controls`."""
+    """Each unit's part of the variance that comes through the `controls`.
+
+    It is T times the long-run covariance of their scores, ``(batch, unit, k, k)``.
+    """
 
     def kernel_sums(data: Array, influence_map: Array, residuals: Array, mask: Array) -> Array:
         scores = (influence_map.mT @ data.mT * residuals[:, :, None]).mT
         omega = long_run_covariance(scores, mask, replace(hac, prewhiten=None)).omega
         return omega * mask.sum(axis=2)[..., None, None]
 
-    influence_map, knock_on = fit.influence_map @ controls, _knock_on(fit, controls)
+    influence_map, spillover = fit.influence_map @ controls, _spillover(fit, controls)
     if influence_map.ndim < data.ndim:  # one regression for all units
-        influence_map, knock_on = influence_map[:, None], knock_on[:, None]
-    return knock_on.mT @ gather_units(kernel_sums, data, influence_map, residuals, mask) @ knock_on
+        influence_map, spillover = influence_map[:, None], spillover[:, None]
+    return (
+        spillover.mT @ gather_units(kernel_sums, data, influence_map, residuals, mask) @ spillover
+    )
 
 
 def with_paths_refitted(fit: Influence, params: Array, design: Design) -> Array:
@@ -66,12 +71,11 @@ def with_paths_refitted(fit: Influence, params: Array, design: Design) -> Array:
     terms = [column.term for column in design.regressors]
     is_path = np.array([isinstance(term, Term) and design.meaning.is_path(term) for term in terms])
     held = np.eye(len(terms))[:, ~is_path]
-    return (
-        fit.params + ((params - fit.params)[..., None, :] @ held @ _knock_on(fit, held))[..., 0, :]
-    )
+    change = (params - fit.params)[..., None, :] @ held @ _spillover(fit, held)
+    return fit.params + change[..., 0, :]
 
 
-def _knock_on(fit: Influence, controls: Array) -> Array:
-    """How an error in each contrast moves all the coefficients."""
+def _spillover(fit: Influence, controls: Array) -> Array:
+    """``(C'BC)^-1 C'B``, with B the bread: how an error in each contrast moves all coefficients."""
     rows = controls.T @ fit.bread
     return inverse(rows @ controls) @ rows

@@ -77,6 +77,7 @@ class Option:
 
 
 def declared_options(backend: Callable[..., Any]) -> dict[str, Option]:
+    """The `Option` of each parameter that is annotated with one."""
     hints = get_type_hints(backend, include_extras=True)
     return {
         name: note
@@ -120,7 +121,8 @@ _PLAIN_OPTIONS = (*KERNEL_OPTIONS, "cluster", "small_sample", "average", "weight
 class Auxiliary:
     """Coefficients beside the reported ones, such as the short run beside the long.
 
-    `cov` is the joint covariance, with the reported coefficients first.
+    `cov` is the joint covariance, with the reported coefficients first. `by_unit` are the units'
+    own values, of which `params` is the mean.
     """
 
     labels: tuple[str, ...]
@@ -143,15 +145,34 @@ class Squares(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """Arrays whose first axis is the batch. `design` holds the sample that was finally used.
+    """What an estimator returns. The first axis of every array is the batch.
 
-    `residuals` are zero outside that sample. `effects` has one array of coefficients for each of
-    the design's effects. `by_unit` says that both go with `unit_params` and not with `params`.
-    `shares` are those of a `Covariance`. See `cov_roots` for `rival_cov_roots`.
-
-    A Hausman test needs `unit_changes`, the estimate less that without each unit, and
-    `classical_cov`. `error_root` is the errors' autocorrelation, if `residuals` do not show it.
-    Without `squares` a fit has no R-squared and no residual standard error.
+    Attributes
+    ----------
+    design
+        The design with the sample that was finally used.
+    params, cov
+        ``(batch, k)`` and ``(batch, k, k)``, in the order of the design's regressors.
+    residuals
+        ``(batch, unit, time)``, and zero outside the sample.
+    effects
+        One array of coefficients for each of the design's effects.
+    unit_params, unit_cov, by_unit
+        Each unit's own slopes. `by_unit` says that the residuals and effects go with these.
+    first_stage
+        ``(batch, endogenous, 4)``, as from `core.regression.first_stage`.
+    converged
+        Of an iterative estimator.
+    rival_cov_roots
+        See `cov_roots`.
+    shares
+        As in `Covariance`.
+    unit_changes, classical_cov
+        For a Hausman test: the estimate less that without each unit, and the textbook covariance.
+    error_root
+        The errors' AR(1) coefficient, if the `residuals` do not show it.
+    squares
+        Without these, a fit has no R-squared and no residual standard error.
     """
 
     design: Design
@@ -188,9 +209,9 @@ class Estimate:
 
         Functions of nearly collinear coefficients lose half as many digits through a root.
         """
-        return (
-            square_root(self.cov)[:, None] if self.rival_cov_roots is None else self.rival_cov_roots
-        )
+        if self.rival_cov_roots is not None:
+            return self.rival_cov_roots
+        return square_root(self.cov)[:, None]
 
 
 # From a design, options and a report. Options of the estimator's own follow as keywords.

@@ -26,6 +26,7 @@ from xpanel.covariance.base import (
     equal_shares,
     for_few_units,
 )
+from xpanel.covariance.clusters import FEW_CLUSTERS_NOTE
 from xpanel.covariance.robust import jackknife_deviations
 from xpanel.covariance.sandwich import HETERO, IID
 from xpanel.estimators.base import Estimate, Estimator, Options
@@ -44,11 +45,13 @@ def fit_with_jackknife(
     estimator: Estimator, design: Design, options: Options
 ) -> tuple[Estimate, Report]:
     """As `estimate_fit_units`, with the jackknife's covariance."""
-    # Every fit computes some covariance. It is thrown away, so the cheapest will do.
+    # Every fit needs some covariance. What the whole fit derives from its own, such as a test of
+    # instruments, should take units as clusters. The refits' are thrown away, so any will do.
     others = [each for each in options.offered if not each.refits]
+    clustered = next((each for each in others if each.clustered), others[0])
     cheapest = next((each for each in (IID, HETERO) if each in others), others[0])
-    plain = replace(options, cov=cheapest)
-    estimate, report = estimate_fit_units(estimator.fit, design, plain)
+    estimate, report = estimate_fit_units(estimator.fit, design, replace(options, cov=clustered))
+    report.remove(FEW_CLUSTERS_NOTE)
 
     used = estimate.design.units
     n_units, k = used.sum(axis=1), estimate.params.shape[1]
@@ -62,6 +65,7 @@ def fit_with_jackknife(
         changes = estimator.leave_one_out(estimate.design, options)
     if changes is None:
         without_unfit = design.without(design.units & ~used)
+        plain = replace(options, cov=cheapest)
         changes = _refitted_changes(estimator, without_unfit, plain, estimate, report)
 
     joint = dispersion(jackknife_deviations(changes, used), n_units)

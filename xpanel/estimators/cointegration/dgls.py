@@ -175,7 +175,7 @@ def _attempt(
     design = whole.restricted(ar.with_lags(whole.mask, changes, order))
     require_units(design, design.periods > 0, f"no {order + 2} consecutive periods")
     sample = project(design, [], report)
-    static, rows = pooled_regression(sample, report, instrumented=bool(sample.spatial))
+    static, rows = pooled_regression(sample, report, instrumented=bool(sample.design.endogenous))
     projection = sample.projection
     df = sample.df_resid - len(changes) * (2 * order + 1) - order
     if (df < 2 * (sample.n_regressors + order)).any():
@@ -207,8 +207,8 @@ def _attempt(
     cov_roots = _covariance_roots(sample, lagged, leads, partial, solver.influence(gram, state), df)
     fit = replace(static, params=static.params + state.step)
     strength = None
-    if sample.spatial:
-        strength = first_stage(rows, static, sample.spatial, sample.df_resid)
+    if sample.design.endogenous:
+        strength = first_stage(rows, static, sample.design.endogenous, sample.df_resid)
     estimate = Estimate(
         design,
         fit.params,
@@ -345,7 +345,7 @@ class Solver:
 
     def __init__(self, sample: Sample, width: int, tau: Array, cap: Array) -> None:
         self.k, self.width, self.tau, self.cap = sample.n_regressors, width, tau, cap
-        self.instruments = [at for at in range(width - 1) if at not in sample.spatial]
+        self.instruments = [at for at in range(width - 1) if at not in sample.design.endogenous]
 
     def start(self, order: int) -> Filtered:
         n, unset = len(self.tau), np.zeros(len(self.tau), bool)

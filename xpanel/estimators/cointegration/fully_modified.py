@@ -46,7 +46,7 @@ from xpanel.transforms.components import centred_by_unit
 from xpanel.transforms.linalg import times
 
 # The conventions of de Jong and Wagner's tables, on series scaled to unit variance.
-FM_HAC = LongRun("bartlett", "andrews", round_up=True, max_root=1 - 1e-9)
+FM_HAC = LongRun("bartlett", "andrews", round_up=True, max_ar1=1 - 1e-9)
 
 
 class Blocks(NamedTuple):

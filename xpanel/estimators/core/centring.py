@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import comb
+from typing import Any
 
 import numpy as np
 
@@ -23,10 +24,11 @@ from xpanel.transforms.series import unit_ranges
 
 
 def centred(design: Design) -> Design:
+    """The design with each full polynomial in powers of x less the mean of its units' midranges."""
     spec = design.spec
-    # W times a constant varies between units, so instruments keep their span only with these.
-    by_unit = any(n.effect.is_unit_specific and n.spec.intercept for n in design.effects)
-    if not spec.has_constant or (spec.spatial and not by_unit):
+    has_unit_effects = any(n.effect.is_unit_specific and n.spec.intercept for n in design.effects)
+    # W times a constant varies between units, so instruments keep their span only with those.
+    if not spec.has_constant or (spec.spatial and not has_unit_effects):
         return design
     values, centres = dict(design.values), {}
     for polynomial in full_polynomials(spec):
@@ -37,14 +39,18 @@ def centred(design: Design) -> Design:
             centres[variable] = np.nanmean(low + high, axis=1, keepdims=True) / 2
             power = deviation = level - centres[variable]
             for degree, term in polynomial.terms.items():
-                power = power * deviation if degree > 1 else power
+                if degree > 1:
+                    power = power * deviation
                 multiple = polynomial.multiple(degree)
                 values[term.factors[0].code] = power if multiple == 1 else multiple * power
     return replace(design, values=values, centres=centres) if centres else design
 
 
 def uncentred(estimate: Estimate) -> Estimate:
-    """The estimate in powers of the variables themselves."""
+    r"""The estimate in powers of the variables themselves, by the binomial theorem.
+
+    .. math:: (x - c)^d = \sum_j \binom{d}{j} (-c)^{d - j} x^j
+    """
     design = estimate.design
     if not design.centres:
         return estimate
@@ -54,7 +60,8 @@ def uncentred(estimate: Estimate) -> Estimate:
     mapping: Array = np.tile(np.eye(k + 1, k), (design.shape[0], 1, 1))
     constant = terms.index(Term(())) if Term(()) in terms else k
     for polynomial in full_polynomials(design.spec):
-        if (centre := design.centres.get(polynomial.variable)) is None:
+        centre = design.centres.get(polynomial.variable)
+        if centre is None:
             continue
         places = [constant, *map(terms.index, polynomial.terms.values())]
         multiples = [1.0, *map(polynomial.multiple, polynomial.terms)]
@@ -63,7 +70,7 @@ def uncentred(estimate: Estimate) -> Estimate:
                 binomial = comb(degree, lower) * (-centre[:, 0, 0]) ** (degree - lower)
                 mapping[:, row, column] = binomial * multiples[degree] / multiples[lower]
     square = mapping[:, :k]
-    changes = {
+    changes: dict[str, Any] = {
         "params": np.vecdot(square, estimate.params[:, None]),
         "cov": square @ estimate.cov @ square.mT,
         "rival_cov_roots": square[:, None] @ estimate.cov_roots,
@@ -73,13 +80,14 @@ def uncentred(estimate: Estimate) -> Estimate:
         changes["cov"] = covering(changes["rival_cov_roots"])
     if estimate.shares is not None:
         changes["shares"] = square[:, None] @ estimate.shares
-    if estimate.unit_params is not None:
+    if estimate.unit_params is not None and estimate.unit_cov is not None:
         changes["unit_params"] = estimate.unit_params @ square.mT
         changes["unit_cov"] = square[:, None] @ estimate.unit_cov @ square.mT[:, None]
     return replace(estimate, **changes)
 
 
 def _with_constant(estimate: Estimate, weights: Array) -> list[Array]:
+    """The effects, with the constant ``weights @ slopes`` added to the first intercepts."""
     effects = [values.copy() for values in estimate.effects]
     for named, values in zip(estimate.design.effects, effects, strict=True):
         if named.spec.intercept:

@@ -1,6 +1,7 @@
-"""The penalty of one coefficient in each information criterion, by the number of observations.
+r"""Adding leads and lags to a regression, with their number fixed or chosen from the data.
 
-Adding leads and lags to a regression, with their number fixed or chosen from the data.
+The nuisance terms are :math:`\sum_s d_{is}' \Delta x_{i,t+s}`, for s from -lags to leads and the
+I(1) regressors x. They take up the correlation of the error with the regressors' changes.
 """
 
 from __future__ import annotations
@@ -8,13 +9,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, MixedSlicesError
-from xpanel._utils.messages import option
-from xpanel._utils.notes import Report
+from xpanel._utils.messages import message
+from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.sandwich import (
     IID,
     sum_of_squares,
@@ -28,13 +30,24 @@ from xpanel.formula.nuisance import describe_short_run, short_run_terms
 from xpanel.formula.spec import LeadsLags
 from xpanel.transforms.effects import Effect
 
-PENALTIES: dict[str, Callable[[Array], Array]] = {
+# The penalty of one coefficient in each information criterion, by the number of observations.
+PENALTIES: dict[str, Callable[[Any], Any]] = {
     "aic": lambda n: 2.0,
     "bic": np.log,
     "hqic": lambda n: 2 * np.log(np.log(n)),
 }
 
 
+TOO_MANY_LAGS = NoteKind(
+    "too_many_lags",
+    "warning",
+    "With up to {most} leads and lags, a unit has so few periods to spare that the criterion "
+    "favours the largest model whatever the truth.",
+    "Use max={safe}.",
+    "The leads and lags were chosen from too many for these periods.",
+)
+
+# A regression of a design with further nuisance terms, such as `pooled.fit_pooled`.
 Regressor = Callable[[Design, Sequence[Effect], Options, Report], Estimate]
 
 
@@ -48,21 +61,24 @@ def with_leads_and_lags(
         raise FormulaError("A mean-group estimate fits each unit alone. Leave out common=True.")
     if order.criterion is not None and design.shape[0] > 1:
         raise MixedSlicesError("their leads and lags")
-    bases = require_integrated(design, f"Remove leads_lags(...) and use {option(method='ols')}.")
+    bases = require_integrated(design, message("Remove leads_lags(...) and use {method='ols'}."))
     changes = [base.change for base in bases.values()]
     chosen = ""
     if order.criterion is not None:
         safe = _safe_max(design, changes, order)
-        report.warn(
-            "lag choice",
-            f"With max={order.max_order}, a unit has so few periods to spare that the criterion "
-            f"favours the largest model whatever the truth. Use max={safe}.",
-            safe < (order.max_order or 0),
-        )
-        order = replace(order, max_order=safe) if order.max_order is None else order
+        if order.max_order is None:
+            order = replace(order, max_order=safe)
+        report.add(TOO_MANY_LAGS, safe < (order.max_order or 0), most=order.max_order, safe=safe)
         order = _choose(regressor, design, changes, order, options)
         chosen = f"; chosen by {str(order.criterion).upper()} from 0 to {order.max_order} of each"
-    report.fact("Leads and lags", describe_short_run(list(bases), order) + chosen)
+    report.setting(
+        "leads_and_lags",
+        "{terms}{chosen}",
+        terms=describe_short_run(list(bases), order),
+        chosen=chosen,
+        leads=order.leads,
+        lags=order.lags,
+    )
     report.statistic("lags", order.lags)
     report.statistic("leads", order.leads)
     warn_unless_integrated(design, bases, report)
@@ -91,9 +107,10 @@ def _choose(
 
         return estimate_fit_units(backend, design, plain)[0]
 
-    common = fit(design, most, most).design
+    common = fit(design, most, most).design  # the sample of the largest model
     periods = common.periods[common.units]
-    penalty = PENALTIES[str(order.criterion)](periods.sum() if order.common else periods.mean())
+    n_for_penalty = periods.sum() if order.common else periods.mean()
+    penalty = PENALTIES[str(order.criterion)](n_for_penalty)
 
     def criterion(orders: tuple[int, ...]) -> float:
         estimate = fit(common, *orders)
@@ -112,11 +129,19 @@ def _choose(
 def _safe_max(design: Design, changes: list[Array], order: LeadsLags) -> int:
     """The user's maximum or Schwert's, lowered until a unit keeps half its degrees of freedom."""
     length = float(np.median(design.periods[design.units]))
-    per_order = 0 if order.common else len(changes) * (design.shape[1] if order.system else 1)
-    own = sum(
-        len(named.effect.columns) for named in design.effects if named.effect.is_unit_specific
-    )
-    most = int(4 * (length / 100) ** 0.25) if order.max_order is None else order.max_order
-    while most and 2 * (per_order * (2 * most + 1) + max(own, 1)) > length - 2 * most - 1:
+    n_series = 0  # whose leads and lags have coefficients of a unit's own
+    if not order.common:
+        n_series = len(changes) * (design.shape[1] if order.system else 1)
+    own_effects = [named.effect for named in design.effects if named.effect.is_unit_specific]
+    n_effects = max(sum(len(effect.columns) for effect in own_effects), 1)
+
+    def leaves_half(most: int) -> bool:
+        n_coefficients = n_series * (2 * most + 1) + n_effects
+        return 2 * n_coefficients <= length - 2 * most - 1
+
+    most = order.max_order
+    if most is None:
+        most = int(4 * (length / 100) ** 0.25)  # Schwert (1989)
+    while most and not leaves_half(most):
         most -= 1
     return most

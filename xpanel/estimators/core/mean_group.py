@@ -1,9 +1,13 @@
-"""Mean-group estimation: one regression per unit, and the average of their coefficients.
+r"""Mean-group estimation: one regression for each unit, and the mean of their coefficients.
 
-A mean group whose units are linked by common coefficients, such as those of time effects.
+.. math:: \bar b = \sum_i b_i / N, \qquad b_i = (X_i' M_i X_i)^{-1} X_i' M_i y_i
 
-Each unit has its own slopes in one joint regression. A unit then moves the mean by its own slopes,
-and also through the common coefficients, which every other unit's slopes depend on.
+:math:`M_i` removes the unit's own effects and nuisance terms. Time effects belong to no unit, so
+they are removed first, by subtracting each period's mean; or, in `fit_linked_mean_group`, jointly.
+
+References
+----------
+Pesaran and Smith (1995), Journal of Econometrics 68, 79-113.
 """
 
 from __future__ import annotations
@@ -15,11 +19,12 @@ from functools import cached_property
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.errors import FormulaError, PanelError
-from xpanel._utils.messages import in_python, option
-from xpanel._utils.notes import Report
+from xpanel._utils.errors import FormulaError, PanelError, message_of
+from xpanel._utils.messages import in_python, message, option
+from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.base import (
     UnitEstimates,
+    block_influence,
     require_variation,
 )
 from xpanel.covariance.long_run import LongRun
@@ -48,6 +53,15 @@ from xpanel.transforms.linalg import lengths
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import period_means, unit_ranges
 
+CHANGING_PERIOD_MEANS = NoteKind(
+    "changing_period_means",
+    "warning",
+    "The units in the period means change over time, which shifts those means and can bias the "
+    "estimate.",
+    "Compare with {balanced} or {instead}.",
+    "The units in the period means change over time, which can bias the estimate.",
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class PeriodDemeaned(Design):
@@ -66,6 +80,7 @@ class PeriodDemeaned(Design):
 
 
 def for_mean_group(design: Design, report: Report) -> Design:
+    """`without_period_means`, for an estimator that also has a pooled form."""
     return without_period_means(design, report, option(pooling="pooled"))
 
 
@@ -75,27 +90,28 @@ def without_period_means(design: Design, report: Report, instead: str) -> Design
     others = [named for named in design.effects if not named.effect.is_unit_specific]
     if not others:
         return design
-    timed = all(named.effect.is_by_period and named.effect.n_groups == 1 for named in others)
-    if not timed or not any(named.spec.intercept for named in own):
+    only_time = all(named.effect.is_by_period and named.effect.n_groups == 1 for named in others)
+    if not only_time or not any(named.spec.intercept for named in own):
         raise FormulaError(
-            "This estimator fits each unit alone, so its effects must be those of units, "
-            "such as entity and entity[time], with or without time. Write '| entity + time', or "
-            f"use {instead}."
+            message(
+                "This estimator fits each unit alone, so its effects must be those of units, such "
+                "as entity and entity[time], with or without time. Write '| entity + time', or use "
+                "{instead}.",
+                instead=instead,
+            )
         )
-    periods = others[0].effect.level_counts(design.mask)
-    report.fact("Time effects", "removed first, by subtracting each period's mean over units")
-    balanced = in_python("xp.balance(panel)", "the complete units alone")
-    report.warn(
-        "changing units",
-        "The units in the period means change over time, which shifts those means and can bias "
-        f"the estimate. Compare with {balanced} or {instead}.",
-        ((periods > 0) & (periods < periods.max(axis=1, keepdims=True))).any(axis=1),
+    report.setting("time_effects", "removed first, by subtracting each period's mean over units")
+    counts = others[0].effect.level_counts(design.mask)
+    is_incomplete = (counts > 0) & (counts < counts.max(axis=1, keepdims=True))
+    report.add(
+        CHANGING_PERIOD_MEANS,
+        is_incomplete.any(axis=1),
+        balanced=in_python("xp.balance(panel)", "the complete units alone"),
+        instead=instead,
     )
     parts = {field.name: getattr(design, field.name) for field in fields(Design)}
-    parts |= {
-        "effects": own,
-        "response": design.response - period_means(design.response, design.mask),
-    }
+    parts["effects"] = own
+    parts["response"] = design.response - period_means(design.response, design.mask)
     return PeriodDemeaned(**parts, original=design, means_over=design.mask)
 
 
@@ -107,13 +123,18 @@ def fit_mean_group(
     *,
     long_run: bool,
 ) -> Estimate:
+    """Project out the effects and `nuisance`, and take `mean_group_of` what is left."""
     sample = project(design, nuisance, report, spare=len(design.regressors) + 1)
     estimate = mean_group_of(sample, options, report, long_run=long_run)
     return replace(estimate, effects=sample.effects(estimate.effect_slopes))
 
 
 def mean_group_of(sample: Sample, options: Options, report: Report, *, long_run: bool) -> Estimate:
-    """Average the units' least-squares slopes. `long_run` picks the units' own variances."""
+    """Average the units' least-squares slopes.
+
+    With `long_run`, a unit's own covariance has the long-run variance of its errors, whatever
+    ``cov=`` is; otherwise it has their plain variance.
+    """
     design, fit = sample.design, unit_regressions(sample)
     residuals = residuals_of(sample.data, fit)
     if long_run or options.cov.long_run:
@@ -162,15 +183,17 @@ def unit_regressions(sample: Sample) -> Regression:
 
 
 def _solved_by_all(sample: Sample) -> Regression:
+    """`own_regressions`, after having the units dropped in which they have no solution."""
     design, fit = sample.design, own_regressions(sample)
-    solved = fit.identified.all(axis=-1)
-    if (failed := ~solved.any(axis=1)).any():
+    solved = np.asarray(fit.identified.all(axis=-1))
+    failed = ~solved.any(axis=1)
+    if failed.any():
         index = int(failed.argmax())
         unit = int(design.units[index].argmax())
         error = lost_term_error(
             design, np.asarray(sample.data[index, unit]), sample.noise[index, unit]
         )
-        raise PanelError(f"No unit's own regression can be solved. {error}")
+        raise PanelError("No unit's own regression can be solved. " + message_of(error))
     labels = np.array([column.label for column in design.regressors])
     require_units(
         design,
@@ -201,8 +224,8 @@ def average(
         design, deviations, covariances, lambda: mean_influence(sample, fit), residuals
     )
     cov, shares = options.cov.of_mean_group(units, report)
-    own = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
-    require_variation(cov, own, np.ones(len(n)))
+    yardstick = np.sum(np.abs(covariances), axis=1, where=used[..., None]) / (n**2)[:, None, None]
+    require_variation(cov, yardstick, np.ones(len(n)))
     squares = squares_of(sample, *unit_squares(sample, residuals))
     report.statistic("rss", squares.residual)
     warn_of_exact_fit(np.sqrt(squares.residual), lengths(sample.noise)[:, -1], report)
@@ -224,19 +247,23 @@ def average(
 def mean_influence(sample: Sample, fit: Regression) -> Array:
     """Each observation's weight in the mean of the units' own slopes."""
     influence_map = fit.influence_map / sample.design.units.sum(axis=1)[:, None, None, None]
-    return map_units(
-        lambda data, influence_map: (influence_map.mT @ data.mT).mT, sample.data, influence_map
-    )
+    return map_units(block_influence, sample.data, influence_map)
 
 
 def fit_linked_mean_group(
     design: Design, nuisance: Sequence[Effect], options: Options, report: Report
 ) -> Estimate:
+    """A mean group whose units are linked by common coefficients, such as time effects.
+
+    One joint regression has each unit's own slopes beside the common coefficients. A unit's errors
+    then reach the others' slopes through those, which its term in the robust covariance includes.
+    """
     k, used, n = len(design.regressors), design.units[..., None], design.units.sum(axis=1)
     # What the pooled regression cannot identify, this one cannot either.
     rows = pooled_regression(project(design, nuisance, report), report)[1]
     own = tuple(named for named in design.effects if named.effect.is_unit_specific)
     own_nuisance = [effect for effect in nuisance if effect.is_unit_specific]
+    # Each unit without the common coefficients: this drops the unfit, and gives the influences.
     alone = project(replace(design, effects=own), own_nuisance, report, spare=k + 1)
     fit = unit_regressions(alone)
 

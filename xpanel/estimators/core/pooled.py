@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import listing, option
-from xpanel._utils.notes import Report
+from xpanel._utils.messages import Listing
+from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.base import (
     Scores,
     require_variation,
@@ -30,12 +32,63 @@ from xpanel.estimators.core.regression import (
 )
 from xpanel.estimators.core.sample import Sample, project, require_units
 from xpanel.formula.design import Design
+from xpanel.formula.spec import Spatial
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths, orthonormalize
 
+# A regressor is nearly collinear if the others leave one part in this many of it.
 _NEARLY_COLLINEAR = 3e5
-MIN_DF_FOR_WEIGHTS = 30
+
+NEARLY_COLLINEAR = NoteKind(
+    "nearly_collinear",
+    "warning",
+    "{terms} are collinear but for a millionth of their variation, which may be only rounding.",
+    "Drop one of them.",
+    "{terms:3} are nearly collinear.",
+)
+EXACT_FIT = NoteKind(
+    "exact_fit",
+    "warning",
+    "The regressors fit the response exactly, so the standard errors are only rounding error.",
+)
+NOISY_WEIGHTS = NoteKind(
+    "noisy_weights",
+    "warning",
+    "Some weights rest on only {df} residual degrees of freedom, but are treated as known, so the "
+    "standard errors can be far too small.",
+    "Use {pooling='pooled'}.",
+    "The units' weights are noisy: the standard errors can be far too small.",
+)
+
+WEAK_INSTRUMENTS = NoteKind(
+    "weak_instruments",
+    "warning",
+    "The instruments of {term} are weak (first-stage F = {F:.3g}, below {limit}), so the estimates "
+    "and their intervals are unreliable.",
+    brief="The instruments of {term} are weak.",
+)
+
+
+class PooledFit(NamedTuple):
+    """A solved regression over all units.
+
+    Attributes
+    ----------
+    sample
+        Its columns, projected and then multiplied by the square roots of the `weights`.
+    rows
+        A few rows with the same cross-products, as from `Sample.compressed`.
+    long_run_variances
+        With weighted pooling, those of each unit's weighted errors.
+    """
+
+    sample: Sample
+    regression: Regression
+    rows: Array
+    weights: Array | None
+    long_run_variances: Array | None
+    instrumented: bool
 
 
 def fit_pooled(
@@ -46,51 +99,77 @@ def fit_pooled(
     *,
     instrumented: bool = False,
 ) -> Estimate:
-    """Least squares, or 2SLS for the spatial lags, with the design's effects and `nuisance`.
+    """Least squares with the design's effects and `nuisance`, and the chosen covariance.
 
-    Weighted pooling repeats the whole regression, effects included, as weighted least squares. A
-    unit's weight is the inverse long-run variance of its residuals from the first round.
+    If `instrumented`, it is 2SLS with the design's endogenous columns and instruments.
     """
-    variances, weights = None, design.row_weights
-    sample = weigh(project(design, nuisance, report), weights)
+    solved = solve_pooled(design, nuisance, options, report, instrumented)
+    return estimate_of_pooled(solved, options, report)
+
+
+def solve_pooled(
+    design: Design, nuisance: Sequence[Effect], options: Options, report: Report, instrumented: bool
+) -> PooledFit:
+    """The regression of `fit_pooled`.
+
+    Weighted pooling repeats it all, effects included, as weighted least squares. A unit's weight is
+    the inverse long-run variance of its residuals from the first round.
+    """
+    sample = weigh(project(design, nuisance, report), design.row_weights)
     fit, rows = pooled_regression(sample, report, instrumented)
-    if options.pooling == "weighted":
-        residuals = residuals_of(sample.data, fit)
-        variances = unit_long_run_variances(residuals, design.mask, options, report)
-        weights = inverse_variances(sample, variances, report)
-        sample = weigh(project(design, nuisance, report, weights=weights), weights)
-        fit, rows = pooled_regression(sample, report, instrumented)
-        variances = variances * weights
+    if options.pooling != "weighted":
+        return PooledFit(sample, fit, rows, design.row_weights, None, instrumented)
+
+    residuals = residuals_of(sample.data, fit)
+    variances = unit_long_run_variances(residuals, design.mask, options, report)
+    weights = inverse_variances(sample, variances, report)
+    sample = weigh(project(design, nuisance, report, weights=weights), weights)
+    fit, rows = pooled_regression(sample, report, instrumented)
+    return PooledFit(sample, fit, rows, weights, variances * weights, instrumented)
+
+
+def estimate_of_pooled(solved: PooledFit, options: Options, report: Report) -> Estimate:
+    """Add the covariance, the effects and the sums of squares to a solved regression."""
+    sample, fit, rows, weights, variances, instrumented = solved
+    design, df = sample.design, sample.df_resid
     effects = sample.effects(fit.params[:, None])
     weighted = residuals_of(sample.data, fit)
     residuals = unweighted(weighted, weights)
 
-    df = sample.df_resid
-    cov, shares = options.cov.of_pooled(
-        Scores(design, sample.data, fit, weighted, df, long_run_variances=variances),
-        options,
-        report,
-    )
-    residual_norm = lengths(rows @ fit.residual_map)[:, 0]
-    require_variation(cov, fit.bread, residual_norm**2 / df)
-    report.statistic(
-        "rss", residual_norm**2 if variances is None else sum_of_squares(residuals).sum(axis=1)
-    )
+    scores = Scores(design, sample.data, fit, weighted, df, long_run_variances=variances)
+    cov = options.cov.of_pooled(scores, options, report)
+    rss = lengths(rows @ fit.residual_map)[:, 0] ** 2
+    require_variation(cov.matrix, fit.bread, rss / df)
+    if options.pooling == "weighted":  # Its weights are no part of the model.
+        report.statistic("rss", sum_of_squares(residuals).sum(axis=1))
+    else:
+        report.statistic("rss", rss)
     within = lengths(rows)[:, -1] ** 2 if sample.projection.effects else None
+
     strength = None
     if instrumented:
-        strength = first_stage(rows, fit, sample.spatial, df)
-        report.fact("Instruments", listing(column.label for column in design.instruments))
+        strength = first_stage(rows, fit, design.endogenous, df)
+        labels = Listing([column.label for column in design.instruments])
+        report.setting("instruments", "{labels}", labels=labels)
     return Estimate(
         design,
         fit.params,
-        cov,
+        cov.matrix,
         residuals,
         df,
         effects,
         first_stage=strength,
-        shares=shares,
-        squares=Squares(residual_norm**2, within, weights),
+        shares=cov.shares,
+        squares=Squares(rss, within, weights),
+    )
+
+
+def warn_of_weak_instruments(design: Design, F: Array, report: Report) -> None:
+    """`F` is the first-stage statistic of each endogenous regressor, ``(batch, endogenous)``."""
+    labels = np.array([design.regressors[place].label for place in design.endogenous])
+    weakest, limit = F.min(axis=1), tuning.WEAK_INSTRUMENTS_F
+    report.add(
+        WEAK_INSTRUMENTS, weakest < limit, term=labels[F.argmin(axis=1)], F=weakest, limit=limit
     )
 
 
@@ -120,77 +199,74 @@ def pooled_regression(
             f"included, for {sample.nobs[index]:,} observations. Use fewer terms or more data."
         )
     rows, noise = sample.compressed(), lengths(sample.noise)
-    fit = regress(rows, noise, k, sample.spatial if instrumented else ())
-    if (lost := ~fit.identified.all(axis=1)).any():
-        raise lost_term_error(design, rows[lost.argmax()], noise[lost.argmax()])
+    fit = regress(rows, noise, k, design.endogenous if instrumented else ())
+    failed = np.flatnonzero(~fit.identified.all(axis=1))
+    if len(failed):
+        raise lost_term_error(design, rows[failed[0]], noise[failed[0]])
     floors = rank_floors(rows, noise)
+    _require_response(design, rows, floors)
+    if not instrumented:
+        _check_collinearity(design, rows, fit, report)
+    warn_of_exact_fit(lengths(rows @ fit.residual_map)[:, 0], 1e-2 * floors[:, -1], report)
+    return fit, rows
+
+
+def _require_response(design: Design, rows: Array, floors: Array) -> None:
+    """Something must be left of the response, beside the effects and its own spatial lags."""
     if (lengths(rows)[:, -1] <= floors[:, -1]).any():
         raise PanelError(
             f"Nothing is left of the response {design.spec.response.label} once the effects are "
             "removed. Drop the effect that it duplicates."
         )
-    if sample.spatial:
-        # Least squares would fit the response exactly from its own spatial lag.
-        mirrored = [*sample.spatial, -1]
-        if not diagonal(orthonormalize(rows[..., mirrored], floors[:, mirrored])[1])[:, -1].all():
+    lags = [at for at, column in enumerate(design.regressors) if isinstance(column.term, Spatial)]
+    if lags:
+        columns = [*lags, -1]
+        R = orthonormalize(rows[..., columns], floors[:, columns])[1]
+        if not diagonal(R)[:, -1].all():
             raise unidentified_error(design)
-    # Data that were rounded on their way through a text file hide an exact dependence.
-    inflation = np.sqrt(diagonal(fit.bread)) * lengths(rows)[:, :k]
+
+
+def _check_collinearity(design: Design, rows: Array, fit: Regression, report: Report) -> None:
+    """Data that were rounded on their way through a text file hide an exact dependence."""
     labels = np.array([column.label for column in design.regressors])
-    report.warn(
-        "nearly collinear",
-        lambda b: (
-            f"{listing(labels[inflation[b] > _NEARLY_COLLINEAR / 100])} are collinear but "
-            "for a millionth of their variation, which may be only rounding. Drop one of them."
-        ),
-        (inflation > _NEARLY_COLLINEAR).any(axis=1) & (not instrumented),
+    # The square root of each variance inflation factor.
+    inflation = np.sqrt(diagonal(fit.bread)) * lengths(rows)[:, : len(labels)]
+    involved = inflation > _NEARLY_COLLINEAR / 100
+    report.add(
+        NEARLY_COLLINEAR,
+        (inflation > _NEARLY_COLLINEAR).any(axis=1),
+        terms=lambda index: Listing(labels[involved[index]].tolist()),
     )
-    warn_of_exact_fit(lengths(rows @ fit.residual_map)[:, 0], 1e-2 * floors[:, -1], report)
-    return fit, rows
 
 
 def warn_of_exact_fit(residual_norm: Array, noise: Array, report: Report) -> None:
-    report.warn(
-        "exact fit",
-        "The regressors fit the response exactly, so the standard errors are only rounding error.",
-        residual_norm <= noise,
-    )
+    """Note the slices whose residuals are no longer than their rounding error, `noise`."""
+    report.add(EXACT_FIT, residual_norm <= noise)
 
 
 def residuals_of(data: Array, fit: Regression) -> Array:
+    """``(batch, unit, time)``, of a pooled regression or of one for each unit."""
     weights = fit.residual_map
-    weights = weights if weights.ndim == data.ndim else weights[:, None]
+    if weights.ndim < data.ndim:
+        weights = weights[:, None]
     return map_units(lambda data, weights: (weights.mT @ data.mT)[..., 0, :], data, weights)
 
 
 def inverse_variances(sample: Sample, variances: Array, report: Report) -> Array:
     """Weights from the units' long-run variances, which must be more than rounding error."""
     design = sample.design
-    spread = lengths_by_unit(sample.data)[..., -1]
+    spread = gather_units(lengths, sample.data)[..., -1]
     noise = sample.noise[..., -1]
     require_units(
         design,
         (variances * design.periods > noise**2) & (spread > noise),
         "a constant response or no residual variance, so that they cannot be weighted",
     )
-    spare = np.min(
-        design.periods - sample.projection.unit_rank, axis=1, where=design.units, initial=10**9
-    )
-    report.warn(
-        "noisy weights",
-        lambda b: (
-            f"Some weights rest on only {spare[b]} residual degrees of freedom, but "
-            f"are treated as known. With fewer than {MIN_DF_FOR_WEIGHTS} the standard errors can "
-            f"be far too small: use {option(pooling='pooled')}."
-        ),
-        spare < MIN_DF_FOR_WEIGHTS,
-    )
+    unit_df = design.periods - sample.projection.unit_rank
+    fewest = np.min(unit_df, axis=1, where=design.units, initial=unit_df.max())
+    report.add(NOISY_WEIGHTS, fewest < tuning.MIN_DF_FOR_WEIGHTS, df=fewest)
     typical = np.mean(variances, axis=1, keepdims=True, where=design.units)
     return ratio(typical, np.where(design.units, variances, 0.0))
-
-
-def lengths_by_unit(data: Array) -> Array:
-    return gather_units(lengths, data)
 
 
 def weigh(sample: Sample, weights: Array | None) -> Sample:
@@ -198,7 +274,9 @@ def weigh(sample: Sample, weights: Array | None) -> Sample:
     if weights is None:
         return sample
     design = sample.design
-    means = weights if weights.ndim == 2 else ratio(design.unit_totals(weights), design.periods)
+    means = weights
+    if weights.ndim == 3:
+        means = ratio(design.unit_totals(weights), design.periods)
     data = sample.data * root_weights(weights)[..., None]
     return replace(sample, data=data, noise=sample.noise * np.sqrt(means)[..., None])
 

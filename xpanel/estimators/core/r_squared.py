@@ -14,7 +14,11 @@ from xpanel.transforms.blocks import gather_units, stack_columns
 def report_goodness(
     response: Array, estimate: Estimate, estimator: Estimator, report: Report
 ) -> None:
-    """`response` is the formula's own, from which an estimator may have taken period means."""
+    """Record ``r2``, ``r2_within`` and ``sigma``, as far as the estimator has them.
+
+    ``r2`` sets the residuals against the `response` about its mean, and ``r2_within`` against the
+    response net of all nuisance terms. The estimate's own design may hold it less period means.
+    """
     squares, design = estimate.squares, estimate.design
     if squares is None:
         return
@@ -52,6 +56,7 @@ def _moments(response: Array, mask: Array, periods: Array) -> tuple[Array, Array
 
 
 def _weighted_moments(response: Array, mask: Array, weights: Array) -> tuple[Array, Array]:
+    """`_moments`, with a weight for each cell."""
     values, weights = np.where(mask, response, 0.0), weights * mask
     means = ratio(np.vecdot(weights, values), weights.sum(axis=2))
     return means, np.vecdot(weights, (values - means[..., None]) ** 2)

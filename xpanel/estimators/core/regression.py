@@ -1,4 +1,10 @@
-"""The one least-squares or instrumental-variable step, on any stack of data matrices."""
+r"""The one least-squares or instrumental-variable step, on any stack of data matrices.
+
+.. math:: \hat\beta = (H'H)^{-1} H'y
+
+H is the regressors X for least squares, and for 2SLS their fit :math:`Z (Z'Z)^{-1} Z'X` on the
+instruments Z. It is solved by orthogonalising the columns, and never from normal equations.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +30,11 @@ MAX_HELD_ENTRIES = 2**22
 
 @dataclass(frozen=True)
 class Regression:
-    """The estimate, and the maps from a row of data to its residual and its influence.
+    """The estimate `params`, and the maps from a row of data to its residual and its influence.
 
     `data @ influence_map` is ``H (H'H)^-1``, where H is the regressors or their first-stage fit, so
-    `bread` is ``(H'H)^-1``. `identified` is False for each regressor that is lost.
+    `bread` is ``(H'H)^-1``. `identified` is False for each regressor that is absorbed, collinear
+    or not moved by the instruments. `n_instruments` counts the independent excluded ones.
     """
 
     params: Array
@@ -38,13 +45,18 @@ class Regression:
 
     @property
     def residual_map(self) -> Array:
+        """``(..., column, 1)``: `data` times this is y less X times `params`."""
         weights = np.zeros((*self.influence_map.shape[:-1], 1))
-        weights[..., : self.params.shape[-1], 0], weights[..., -1, 0] = -self.params, 1.0
+        weights[..., : self.params.shape[-1], 0] = -self.params
+        weights[..., -1, 0] = 1.0
         return weights
 
 
 def pooled_rows(data: Array) -> Array:
-    """A few rows with the same cross-products as all of ``(batch, unit, time, column)``."""
+    """A few rows with the same cross-products as all of ``(batch, unit, time, column)``.
+
+    They are the triangular QR factors of blocks of units, stacked.
+    """
     return pooled_rows_beside(data, [])[0]
 
 
@@ -54,7 +66,7 @@ def pooled_rows_beside(data: Array, small: list[Array]) -> tuple[Array, list[Arr
     def triangle(data: Array) -> Array:
         rows = np.moveaxis(data, -1, 1).copy().reshape(len(data), data.shape[-1], -1).mT
         if len(rows) > 1:
-            return np.linalg.qr(rows, mode="r")
+            return np.asarray(np.linalg.qr(rows, mode="r"))
         # In place, which spares NumPy's two further copies.
         return linalg.qr(rows[0], overwrite_a=True, mode="raw", check_finite=False)[1][None]
 
@@ -72,6 +84,7 @@ def pooled_rows_beside(data: Array, small: list[Array]) -> tuple[Array, list[Arr
 
 
 def rank_floors(rows: Array, noise: Array) -> Array:
+    """For each column, the length below which what the others leave of it counts as zero."""
     return np.asarray(np.maximum(noise, _TOLERANCE * lengths(rows)))
 
 
@@ -82,23 +95,23 @@ def regress(rows: Array, noise: Array, k: int, endogenous: Sequence[int] = ()) -
     `noise` is the length of each column's rounding error.
     """
     floors, width = rank_floors(rows, noise), rows.shape[-1]
-    fit = np.broadcast_to(np.eye(width, k), (*rows.shape[:-2], width, k))
-    fitted, n_instruments = rows[..., :k], np.zeros(rows.shape[:-2], int)
+    H, n_instruments = rows[..., :k], np.zeros(rows.shape[:-2], int)
+    to_H = np.broadcast_to(np.eye(width, k), (*rows.shape[:-2], width, k))  # H = rows @ to_H
     if endogenous:
-        used = [place for place in range(width - 1) if place not in endogenous]
-        basis, triangle = orthonormalize(rows[..., used], floors[..., used])
-        overlap = basis.mT @ fitted
-        fit = fit.copy()
-        fit[..., endogenous] = (
-            np.eye(width)[:, used] @ solve_triangle(triangle, overlap)[..., endogenous]
-        )
-        fitted = basis @ overlap
-        n_instruments = np.count_nonzero(diagonal(triangle)[..., k - len(endogenous) :], axis=-1)
-    basis, triangle = orthonormalize(fitted, floors[..., :k])
-    root = solve_triangle(triangle, np.eye(k))
-    bread = root @ root.mT
-    params = solve_triangle(triangle, basis.mT @ rows[..., -1:])[..., 0]
-    return Regression(params, fit @ bread, bread, diagonal(triangle) > 0, n_instruments)
+        instruments = [place for place in range(width - 1) if place not in endogenous]
+        Q, R = orthonormalize(rows[..., instruments], floors[..., instruments])
+        overlap = Q.mT @ H
+        first_stage_params = solve_triangle(R, overlap)[..., endogenous]
+        to_H = to_H.copy()
+        to_H[..., endogenous] = np.eye(width)[:, instruments] @ first_stage_params
+        H = Q @ overlap
+        n_exogenous = k - len(endogenous)
+        n_instruments = np.count_nonzero(diagonal(R)[..., n_exogenous:], axis=-1)
+    Q, R = orthonormalize(H, floors[..., :k])
+    R_inverse = solve_triangle(R, np.eye(k))
+    bread = R_inverse @ R_inverse.mT
+    params = solve_triangle(R, Q.mT @ rows[..., -1:])[..., 0]
+    return Regression(params, to_H @ bread, bread, diagonal(R) > 0, n_instruments)
 
 
 def first_stage(rows: Array, fit: Regression, endogenous: Sequence[int], df: Array) -> Array:
@@ -109,55 +122,57 @@ def first_stage(rows: Array, fit: Regression, endogenous: Sequence[int], df: Arr
     """
     k = fit.params.shape[-1]
     explained = lengths(rows @ fit.influence_map[..., endogenous]) ** 2
-    share = explained / lengths(rows[..., :k] @ fit.bread[..., endogenous]) ** 2
-    top = (fit.n_instruments - len(endogenous) + 1)[..., None]
-    bottom = df[..., None] - top + 1
-    statistic = ratio(share * bottom / top, np.maximum(1 - share, 0), np.inf)
-    return np.stack(np.broadcast_arrays(share, statistic, top, bottom), axis=-1)
+    partial_r2 = explained / lengths(rows[..., :k] @ fit.bread[..., endogenous]) ** 2
+    df_num = (fit.n_instruments - len(endogenous) + 1)[..., None]
+    df_denom = df[..., None] - df_num + 1
+    F = ratio(partial_r2 * df_denom / df_num, np.maximum(1 - partial_r2, 0), np.inf)
+    return np.stack(np.broadcast_arrays(partial_r2, F, df_num, df_denom), axis=-1)
 
 
 def lost_term_error(design: Design, rows: Array, noise: Array) -> PanelError:
     """Say which regressor of one slice's `rows` is absorbed, collinear or unidentified."""
     labels = [column.label for column in design.regressors]
     k = len(labels)
-    floors = rank_floors(rows, noise)[:k]
-    norms = lengths(rows[:, :k])
-    if (absorbed := norms <= floors).any():
-        causes = [label for effect in design.spec.effects for label in effect.column_labels]
-        causes += [
-            f"{name}(...)"
-            for name in ("leads_lags", "csa", "factors")
-            if getattr(design.spec, name)
-        ]
-        names = listing(label for label, lost in zip(labels, absorbed, strict=True) if lost)
-        if not causes:
-            return PanelError(f"{names} is zero throughout the sample. Remove it.")
-        return PanelError(
-            f"{names} is absorbed by {', '.join(causes)}: nothing is left of it once they are "
-            "removed. Drop it from the formula, or drop the effect that it duplicates."
-            + _of_breaks(labels[absorbed.argmax()])
-        )
-    _, triangle = orthonormalize(rows[:, :k], floors)
-    if (dependent := diagonal(triangle) == 0).any():
-        place = int(dependent.argmax())
-        weights = solve_triangle(triangle, triangle[:, place : place + 1])[:, 0] * norms
-        partners = [labels[at] for at in np.flatnonzero(np.abs(weights) > 1e-6 * norms[place])]
-        return PanelError(
-            f"{labels[place]} is collinear with {listing(partners)}"
-            f"{' once the effects are removed' if design.effects else ''}. Drop one of them; if "
-            f"they are powers of a variable far from zero, centre it first."
-            + _of_breaks(labels[place])
-        )
-    return unidentified_error(design)
+    floors, norms = rank_floors(rows, noise)[:k], lengths(rows[:, :k])
+    absorbed = [labels[place] for place in np.flatnonzero(norms <= floors)]
+    if absorbed:
+        return _absorbed_error(design, absorbed)
+    R = orthonormalize(rows[:, :k], floors)[1]
+    dependent = np.flatnonzero(diagonal(R) == 0)
+    if not len(dependent):
+        return unidentified_error(design)
+    place = dependent[0]
+    contributions = solve_triangle(R, R[:, place : place + 1])[:, 0] * norms
+    partners = [labels[at] for at in np.flatnonzero(np.abs(contributions) > 1e-6 * norms[place])]
+    when = " once the effects are removed" if design.effects else ""
+    return PanelError(
+        f"{labels[place]} is collinear with {listing(partners)}{when}. Drop one of them; if they "
+        "are powers of a variable far from zero, centre it first." + _of_breaks(labels[place])
+    )
+
+
+def _absorbed_error(design: Design, labels: list[str]) -> PanelError:
+    spec = design.spec
+    causes = [label for effect in spec.effects for label in effect.column_labels]
+    causes += [f"{name}(...)" for name in ("leads_lags", "csa", "factors") if getattr(spec, name)]
+    if not causes:
+        return PanelError(f"{listing(labels)} is zero throughout the sample. Remove it.")
+    return PanelError(
+        f"{listing(labels)} is absorbed by {', '.join(causes)}: nothing is left of it once they are"
+        " removed. Drop it from the formula, or drop the effect that it duplicates."
+        + _of_breaks(labels[0])
+    )
 
 
 def _of_breaks(label: str) -> str:
+    """Further advice for a coefficient that ``breaks(...)`` may have added."""
     if ":" in label and STEP.search(label):
         return " If breaks(...) added it, name the slopes that can shift with on=."
     return ""
 
 
 def unidentified_error(design: Design) -> PanelError:
+    """The instruments do not move the endogenous regressors."""
     spatial = listing(c.label for c in design.regressors if isinstance(c.term, Spatial))
     return PanelError(
         f"The coefficient of {spatial} is not identified: the spatial lags of the regressors add "

@@ -1,4 +1,9 @@
-"""The estimation sample: dropping unfit units, and projecting the nuisance terms out of it."""
+"""The estimation sample: dropping unfit units, and projecting the nuisance terms out of it.
+
+By the Frisch-Waugh-Lovell theorem, a regression on the regressors, the effects and further nuisance
+terms has the slopes and residuals of one on the regressors alone, once every column has been
+replaced by its residual on those terms. `project` makes these columns.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,10 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.lazy import is_lazy
 from xpanel._utils.messages import count
-from xpanel._utils.notes import Report
+from xpanel._utils.notes import NoteKind, Report
 from xpanel.estimators.base import Backend, Estimate, Options
 from xpanel.estimators.core.regression import pooled_rows_beside
 from xpanel.formula.design import Design
-from xpanel.formula.spec import Spatial
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import times
@@ -25,6 +29,20 @@ from xpanel.transforms.series import unit_ranges
 # Rounding error relative to a column's size, with room for what a projection adds. Stata stores
 # numbers in single precision by default.
 _DOUBLE_PRECISION, _SINGLE_PRECISION = 1e-11, 2e-7
+
+DROPPED_UNITS = NoteKind(
+    "dropped_units",
+    "warning",
+    "Dropped {n_dropped:,} of {n_units}. {reasons}",
+    brief="Dropped {n_dropped:,} of {n_units}: {units:3}.",
+)
+CONSTANT_RESPONSE = NoteKind(
+    "constant_response",
+    "warning",
+    "{response} never changes in {units}. These units are kept.",
+    "Check their data.",
+    "{response} never changes in {units:3}.",
+)
 
 
 class UnfitUnitsError(PanelError):
@@ -36,7 +54,12 @@ class UnfitUnitsError(PanelError):
 
 
 def require_units(design: Design, fit: Array, problem: str, details: Array | None = None) -> None:
-    if (unfit := design.units & ~fit).any():
+    """Have the units that are not `fit` dropped. `problem` completes "Units with ...".
+
+    `fit` is ``(batch, unit)``, and so are the `details` that a message shows beside each label.
+    """
+    unfit = design.units & ~fit
+    if unfit.any():
         raise UnfitUnitsError(unfit, problem, details)
 
 
@@ -44,7 +67,7 @@ def estimate_fit_units(
     backend: Backend, design: Design, options: Options
 ) -> tuple[Estimate, Report]:
     """Run `backend`, and again without any units that it rejects, as if they were not there."""
-    n_units, dropped = design.units.sum(axis=1), []
+    given, dropped = design.units, []
     needed = "every variable observed"
     if design.given_weights is not None:
         needed += " and a positive weight"
@@ -56,35 +79,35 @@ def estimate_fit_units(
         except UnfitUnitsError as unfit:
             dropped.append(unfit)
             design = design.without(unfit.units)
-            if (emptied := ~design.units.any(axis=1)).any():
+            emptied = ~design.units.any(axis=1)
+            if emptied.any():
                 raise PanelError(
                     f"No unit can be used. {_reasons(design, dropped, int(emptied.argmax()))} "
                     "Use fewer terms, or data with more periods."
                 ) from None
         else:
             break
-    lost = n_units - design.units.sum(axis=1)
-    report.warn(
-        "dropped",
-        lambda b: (
-            f"Dropped {lost[b]:,} of {count(n_units[b], 'unit')}, listed in result.dropped. "
-            + _reasons(design, dropped, b)
-        ),
-        lost > 0,
+    lost = given & ~design.units
+    report.add(
+        DROPPED_UNITS,
+        lost.any(axis=1),
+        n_dropped=lost.sum(axis=1),
+        n_units=lambda index: count(given[index].sum(), "unit"),
+        units=lambda index: design.layout.name_units(lost[index]),
+        reasons=lambda index: _reasons(design, dropped, index),
     )
     return estimate, report
 
 
 def _reasons(design: Design, dropped: list[UnfitUnitsError], index: int) -> str:
-    return " ".join(
-        f"With {unfit.problem}: "
-        + design.layout.name_units(
-            unfit.units[index], None if unfit.details is None else unfit.details[index]
-        )
-        + "."
-        for unfit in dropped
-        if unfit.units[index].any()
-    )
+    """A sentence for each reason for which one slice lost units."""
+    sentences = []
+    for unfit in dropped:
+        if unfit.units[index].any():
+            details = None if unfit.details is None else unfit.details[index]
+            units = design.layout.name_units(unfit.units[index], details)
+            sentences.append(f"With {unfit.problem}: {units}.")
+    return " ".join(sentences)
 
 
 @dataclass(frozen=True)
@@ -107,16 +130,12 @@ class Sample:
         return len(self.design.regressors)
 
     @property
-    def spatial(self) -> list[int]:
-        columns = self.design.regressors
-        return [place for place, column in enumerate(columns) if isinstance(column.term, Spatial)]
-
-    @property
     def nobs(self) -> Array:
         return np.asarray(self.design.periods.sum(axis=1))
 
     @property
     def df_resid(self) -> Array:
+        """Observations less all coefficients, those of the nuisance terms included."""
         return np.asarray(self.nobs - self.projection.rank - self.n_regressors)
 
     @property
@@ -128,8 +147,10 @@ class Sample:
         """As `effect_coefficients`. With the same slopes in all units, no data are read."""
         if params.shape[1] > 1:
             return effect_coefficients(self.design, self.projection, params)
-        found = [np.asarray(each) for _, each in sorted(self.coefficients.items())]
-        return [each[..., -1] - times(each[..., : self.n_regressors], params) for each in found]
+        # An effect's coefficients are those of the response less the slopes times the regressors'.
+        of_columns = [np.asarray(each) for _, each in sorted(self.coefficients.items())]
+        k = self.n_regressors
+        return [each[..., -1] - times(each[..., :k], params) for each in of_columns]
 
     def compressed(self) -> Array:
         """`pooled_rows` of the data. If they are in chunks, that pass also loads `coefficients`."""
@@ -174,13 +195,11 @@ def project(
     )
     low, high = unit_ranges(columns, design.mask)
     constant = (low == high)[..., -1] & (design.periods > 1)
-    report.warn(
-        "constant response",
-        lambda b: (
-            f"{design.spec.response.label} never changes in "
-            f"{design.layout.name_units(constant[b])}. These units are kept; check their data."
-        ),
+    report.add(
+        CONSTANT_RESPONSE,
         constant.any(axis=1),
+        response=design.spec.response.label,
+        units=lambda index: design.layout.name_units(constant[index]),
     )
     noise = rounding_errors(design, low, high)
     data, coefficients = projection.decompose(columns)
@@ -209,5 +228,6 @@ def rounding_errors(design: Design, low: Array, high: Array) -> Array:
 
 
 def precision(design: Design) -> float:
+    """The relative rounding error to allow for in the model's variables."""
     single = any(map(design.evaluator.panel.is_single_precision, design.spec.names))
     return _SINGLE_PRECISION if single else _DOUBLE_PRECISION

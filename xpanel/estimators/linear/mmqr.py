@@ -20,9 +20,10 @@ from typing import Annotated, Any
 import numpy as np
 from scipy import special
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
-from xpanel._utils.notes import Report
+from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.base import (
     Covariance,
     Scores,
@@ -48,8 +49,22 @@ from xpanel.transforms.series import autocorrelation, masked
 
 QUARTILES = (0.25, 0.5, 0.75)
 
+NEGATIVE_SCALE = NoteKind(
+    "negative_scale",
+    "warning",
+    "The fitted scale is not positive for {cells}, where the quantiles therefore cross.",
+    "If that is many cells, the model does not fit.",
+    "The fitted quantiles cross for some observations.",
+)
+EXTREME_QUANTILE = NoteKind(
+    "extreme_quantile",
+    "warning",
+    "Fewer than {least} observations lie beyond this quantile, so its errors are unreliable.",
+)
+
 
 def _read_quantiles(given: Any) -> float | tuple[float, ...]:
+    """One quantile, or several that become a batch dim."""
     is_single = isinstance(given, numbers.Real)
     values = list(given) if np.ndim(given) == 1 else [given]
     valid = all(isinstance(each, numbers.Real) and 0 < float(each) < 1 for each in values)
@@ -70,12 +85,14 @@ Quantiles = Annotated[
 
 
 def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantiles) -> Estimate:
+    """Three steps: b by least squares, c by least squares of the absolute residuals, and then q."""
     tau = _of_each_slice(design, quantiles)
     sample, mask = project(design, [], report), design.mask
     location = pooled_regression(sample, report)[0]
     b, e = location.params, residuals_of(sample.data, location)
     P = sample.data @ location.influence_map[:, None]  # the rows of X (X'X)^-1
 
+    # The scale: the slopes c of |e|, and its fitted values s, effects included.
     c = np.einsum("bntk,bnt->bk", P, np.abs(e))
     unexplained = sample.projection.residuals([np.abs(e)])[..., 0]
     s = np.abs(e) - unexplained + np.vecdot(sample.data[..., :-1], c[:, None, None])
@@ -88,6 +105,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
     def mean(values: Array) -> Array:
         return np.mean(values, axis=(1, 2), where=mask, keepdims=True)
 
+    # The errors that go with the scale (v) and with the quantile (on_q), as in Rios-Avila et al.
     tau_, q_, sparsity_ = (each[:, None, None] for each in (tau, q, sparsity))
     v = (2 * e * ((e >= 0) - mean(e >= 0)) - s) * mask
     below = e <= q_ * s + 1e-9 * np.abs(s)  # with the quantile's own row, whatever the rounding
@@ -124,6 +142,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
 
 
 def _of_each_slice(design: Design, quantiles: float | tuple[float, ...]) -> Array:
+    """The quantile that each slice of the batch is to estimate."""
     if isinstance(quantiles, float):
         return np.full(design.shape[0], quantiles)
     slices = design.evaluator.panel.slices
@@ -131,6 +150,7 @@ def _of_each_slice(design: Design, quantiles: float | tuple[float, ...]) -> Arra
 
 
 def _quantile(ordered: Array, n: Array, tau: Array) -> Array:
+    """The sample quantile of the first `n` of each slice's sorted values."""
     places = np.clip(np.ceil(n * tau - 1e-9), 1, n).astype(int) - 1
     return ordered[np.arange(len(ordered)), places]
 
@@ -146,21 +166,15 @@ def _sparsity(ordered: Array, n: Array, tau: Array) -> Array:
 
 
 def _describe(design: Design, tau: Array, negative: Array, report: Report) -> None:
-    report.fact("Quantile", [f"{each:g}, from the fitted location and scale" for each in tau])
-    report.warn(
-        "negative scale",
-        lambda b: (
-            f"The fitted scale is not positive for {design.layout.name_cells(negative[b : b + 1])}"
-            ", where the quantiles therefore cross. If that is many cells, the model does not fit."
-        ),
+    report.setting("quantile", "{tau:g}, from the fitted location and scale", tau=tau)
+    report.add(
+        NEGATIVE_SCALE,
         negative.any(axis=(1, 2)),
+        cells=lambda index: design.layout.name_cells(negative[index : index + 1]),
     )
-    beyond = np.minimum(tau, 1 - tau) * design.periods.sum(axis=1)
-    report.warn(
-        "extreme quantile",
-        "Fewer than ten observations lie beyond this quantile, so its errors are unreliable.",
-        beyond < 10,
-    )
+    n_beyond = np.minimum(tau, 1 - tau) * design.periods.sum(axis=1)
+    least = tuning.FEW_BEYOND_QUANTILE
+    report.add(EXTREME_QUANTILE, n_beyond < least, least=least)
 
 
 MMQR = Estimator(
