@@ -292,7 +292,7 @@ def test_version(run):
         ("trade3d", "origin destination year", "log(trade) ~ log(gdp_o) + rta", None),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*Dropped 2 of 182")
+@pytest.mark.filterwarnings("ignore:dropped_units")
 def test_real_panels_fit_as_they_do_from_pandas(shared, read, fit_json, file, keys, model, weights):
     *entity, time = keys.split()
     formula, path = f"{model} | entity", shared / "data" / f"{file}.csv"

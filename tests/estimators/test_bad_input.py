@@ -102,7 +102,7 @@ def test_numbers_stored_as_text_do_not_become_dummies(frame):
         xp.fit("y ~ x | entity", frame, method="ols")
 
 
-@pytest.mark.filterwarnings("ignore:.*Some weights rest on")
+@pytest.mark.filterwarnings("ignore:noisy_weights")
 @pytest.mark.parametrize("pooling", ["pooled", "weighted", "mean_group"])
 def test_short_units_are_dropped_by_name_as_if_they_were_absent(frame, pooling):
     short = frame[~frame["i"].isin(["u01", "u04"]) | (frame["t"] < 1986)].copy()

@@ -111,7 +111,7 @@ def test_no_bar_gives_one_intercept_and_only_i1_regressors_get_leads_and_lags(sh
     assert_same(xp.fit(formula, frame), expected, "sandwich", control=4)
 
 
-@pytest.mark.filterwarnings("ignore:.*Some weights rest on")
+@pytest.mark.filterwarnings("ignore:noisy_weights")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weighted_dols_is_weighted_least_squares_on_all_dummies(shape):
     frame = prepared(shape)
@@ -131,7 +131,7 @@ def test_weighted_dols_is_weighted_least_squares_on_all_dummies(shape):
     assert_allclose(oracle.by_row(result.resids, second.frame), raw, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:.*The units in the period means")
+@pytest.mark.filterwarnings("ignore:changing_period_means")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("effects", ["entity", "entity + time"])
 def test_mean_group_dols_averages_separate_regressions(shape, effects):

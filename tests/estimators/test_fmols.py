@@ -64,7 +64,7 @@ def written_out(
     return params, a.T @ (a * (c * w)[:, None]), fit
 
 
-@pytest.mark.filterwarnings("ignore:.*Some weights rest on")
+@pytest.mark.filterwarnings("ignore:noisy_weights")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("pooling", ["pooled", "weighted"])
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from xpanel.transforms import blocks, shared_effects
 import oracle
 from panels import SHAPES, long_panel, random_weights, roles, unit_keys
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*The weights (vary|are so unequal)")
+pytestmark = pytest.mark.filterwarnings("ignore:changing_weights|few_effective_units")
 
 KINDS = ["by_unit", "by_period", "by_cell"]
 

@@ -12,7 +12,7 @@ import oracle
 from oracle import assert_same, differences, dummies, regression, spatial_lag
 from panels import long_panel, random_weights, roles, unit_keys
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*The instruments are weak")
+pytestmark = pytest.mark.filterwarnings("ignore:weak_instruments")
 
 HEADLINE = "y ~ x + x**2 + spatial(W) + leads_lags(2) | entity + time"
 
@@ -150,7 +150,7 @@ def test_first_stage_is_the_f_test_of_the_excluded_instruments(frame, W):
     assert (found["df_num"], found["df_denom"]) == (2, large.df)
 
 
-@pytest.mark.filterwarnings("ignore:.*The estimate of")
+@pytest.mark.filterwarnings("ignore:unstable")
 def test_impacts_match_the_dense_inverse_and_numerical_derivatives(frame, W):
     result = xp.fit("y ~ x + z + slag(x, W) + spatial(W) | entity", frame, context={"W": W})
 
@@ -235,7 +235,7 @@ def test_warns_of_weak_instruments(frame, W):
     frame["s"] = np.random.default_rng(1).normal(size=len(frame))
     with pytest.warns(xp.PanelWarning) as caught:
         xp.fit("y ~ stationary(s) + spatial(W) | entity", frame, context={"W": W})
-    assert any("instruments are weak" in str(each.message) for each in caught)
+    assert any("weak_instruments" in str(each.message) for each in caught)
 
 
 def test_row_standardize_keeps_the_kind_and_the_labels(W):

@@ -89,7 +89,7 @@ def test_missing_labels_that_xarray_read_as_empty_text_are_missing(tmp_path, chu
         pd.array([True, None, False, True, False, True], "boolean"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*Dropped 1 of 6 units")
+@pytest.mark.filterwarnings("ignore:dropped_units")
 def test_pandas_types_mean_in_a_dataset_what_they_mean_in_a_frame(values):
     rows = frame().assign(k=values.repeat(30))
     expected = ols("y ~ x + k", rows, entity="id", time="when").params

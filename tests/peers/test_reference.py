@@ -31,7 +31,7 @@ def test_within_matches_plm(reference, read, name, case, effects):
     assert (result.nobs, result.df_resid) == (expected["nobs"], expected["df_resid"])
 
 
-@pytest.mark.filterwarnings("ignore:.*The units in the period means")
+@pytest.mark.filterwarnings("ignore:changing_period_means")
 @pytest.mark.parametrize("name", PLM_PANELS)
 @pytest.mark.parametrize(
     ("case", "effects"),
@@ -78,7 +78,7 @@ def test_mark_and_sul_money_demand(read):
     assert result.params.round(2).values.tolist() == [1.08, -0.02]
 
 
-@pytest.mark.filterwarnings("ignore:.*The estimate of spatial")
+@pytest.mark.filterwarnings("ignore:unstable")
 @pytest.mark.parametrize("name", ["produc", "house_prices"])
 @pytest.mark.parametrize(("case", "order"), [("WX", 1), ("WX_W2X", 2)])
 def test_spatial_two_stage_matches_linearmodels(reference, read, name, case, order):

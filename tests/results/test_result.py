@@ -134,7 +134,7 @@ def test_predictions_outside_the_fitted_effects(frame):
     assert_allclose(result.predict(future, effects=False), 2 * result.params.item())
 
 
-@pytest.mark.filterwarnings("ignore:.*The instruments are weak")
+@pytest.mark.filterwarnings("ignore:weak_instruments")
 def test_spatial_predictions_solve_the_model():
     frame = long_panel()
     W = random_weights(sorted(set(frame["i"])))
