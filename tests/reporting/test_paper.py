@@ -166,9 +166,10 @@ def test_each_unit_root_cell_is_that_test_and_its_stars_agree_with_its_critical_
 def test_a_unit_root_test_that_cannot_be_run_is_marked_and_explained():
     table = xp.unit_root_table(long_panel(), ["x", "oil"], tests=["cips", "hadri"], bootstrap=0)
     assert row(table, "oil")[0] == "n/a"
-    assert "CIPS of oil in differences: not computed: All 7 units share" in " ".join(
-        str(table).split()
-    )
+    footnote = "CIPS of oil in differences: not computed."
+    assert f"{footnote} All 7 units share" in " ".join(str(table).split())
+    assert footnote in table.to_markdown()
+    assert "test=" not in table.to_markdown()
 
 
 def test_keep_drop_and_stats(fits):
@@ -228,10 +229,11 @@ def test_in_print_a_caution_has_no_python_and_can_be_turned_off(produc):
         xp.fit(f"{model} + diff(unemp) + spatial(W) | entity", produc),
     ]
     table = xp.compare(results)
-    assert "Run result.check()" in " ".join(str(table).split())
+    assert "[persistent_errors]" in str(table)
     for printed in (table.to_latex(), table.to_markdown(), table.to_html()):
-        assert "first-order autocorrelation" in printed
-        assert "Dropped 1 of 48 units" in printed
+        assert "likely over-reject" in printed
+        assert "OHIO" in printed
+        assert "persistent_errors" not in printed.replace("\\", "")
         assert PYTHON.findall(printed) == []
     quiet = xp.compare(results[:1], cautions=False)
     assert "over-reject" not in str(quiet) + quiet.to_latex()

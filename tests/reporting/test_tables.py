@@ -141,6 +141,8 @@ def test_html_markdown_word_and_text_show_the_same_cells(table, tmp_path):
         (r"\input{$x}", r"\textbackslash{}input\{\$x\}"),
         ("[x]**2", "{[}x{]}{*}{*}2"),
         ("a^^5c~", r"a\textasciicircum{}\textasciicircum{}5c\textasciitilde{}"),
+        ("a unit's, units' y ~ x", r"a unit's, units' y $\sim$ x"),
+        ("'a'", r"\textquotesingle{}a\textquotesingle{}"),
         ("a---b", "a-{}-{}-b"),
         ("ΔCO₂ βω é", r"$\Delta$CO\textsubscript{2} $\beta$$\omega$ é"),
     ],
@@ -210,13 +212,16 @@ def test_warnings_and_failure_to_converge_reach_every_format(frame, produc):
     table = xp.compare({"A": stopped, "B": persistent, "C": persistent})
     assert row(table, "Converged") == ["no", "yes", "yes"]
     assert row(table, "Factors") == ["1", "", ""]
+    warnings = [each.message.note for each in caught]
     for shown in (str(table), Page(table._repr_html_()).text):
-        assert f"Warning on A: {caught[0].message}" in " ".join(shown.split())
-        assert "B, C: residual autocorrelation" in shown
-    footnote = f"A: {str(caught[0].message).split('. ')[0]}"
+        shown = " ".join(shown.split())
+        for note in warnings:
+            assert f"Warning on A: {note.brief or note.finding} [{note.code}]" in shown
+        assert "Caution on B, C: The errors are persistent" in shown
+    footnote = next(f"A: {note.brief}" for note in warnings if note.code == "not_converged")
     for printed in (table.to_html(), markdown.markdown(table.to_markdown())):
         assert footnote in Page(printed).text
-        assert "B, C: the residuals' first-order autocorrelation" in Page(printed).text
+        assert "B, C: The errors are persistent" in Page(printed).text
     assert escape(footnote) in table.to_latex()
 
 

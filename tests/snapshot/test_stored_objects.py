@@ -8,12 +8,7 @@ from snapshot_numbers import assert_same, load
 from snapshot_objects import RELEASES, described, needs, pickles, use
 
 EXPECTED = {release: load(f"objects_{release}.json.gz") for release in RELEASES}
-NEVER_OPENED = pytest.mark.xfail(reason="Release 5d006dd could not open it either.")
-OBJECTS = [
-    pytest.param(release, name, marks=[NEVER_OPENED] if members is None else [])
-    for release, objects in EXPECTED.items()
-    for name, members in objects.items()
-]
+OBJECTS = [(release, name) for release, objects in EXPECTED.items() for name in objects]
 # These fit the model again, some of them by iteration, or take a numerical derivative.
 REFITS = ("check", "trial", "bootstrap", "wald", "delta")
 
