@@ -180,10 +180,9 @@ def test_a_table_has_what_a_reader_needs_of_each_severity(sound):
 def test_a_footnote_keeps_a_variable_with_a_colon_and_a_unit_with_a_full_stop(tmp_path):
     frame = long_panel(n=12).replace({"i": {"u03": UNIT}})
     frame = frame[(frame.i != UNIT) | (frame.t < frame.t.min() + 2)]
-    # A dummy that changes in one unit alone is something that robust errors cannot measure.
-    frame[VARIABLE] = ((frame.i == "u05") & (frame.t > frame.t.median())).astype(float)
+    frame[VARIABLE] = frame.s  # It is stationary, which FM-OLS has something to say about.
     dropping = xp.fit("y ~ x + leads_lags(1) | entity", frame)
-    doubtful = xp.fit(f"y ~ x + `{VARIABLE}` | entity", frame, method="ols", cov="robust")
+    doubtful = xp.fit(f"y ~ x + `{VARIABLE}` | entity", frame)
     briefs = [
         next(note.brief for note in fit.notes if label in note.brief)
         for fit, label in [(dropping, UNIT), (doubtful, VARIABLE)]
