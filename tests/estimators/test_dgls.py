@@ -123,14 +123,14 @@ def test_grows_only_on_evidence():
     formula = data.attrs["formula"]
     usual = xp.fit(formula, data, method="dgls")
     assert usual.glance()["ar_order"].item() == 3
-    assert "differences of x\n" in usual.summary()
+    assert "differences of x\n" in usual.summary(verbose=True)
 
     curve = 5 * data.x - 3 * data.x**2 + 0.3 * data.x**3
     error = data.y - curve
     moving = data.assign(y=data.y + 0.9 * error.shift(t=1))
     assert xp.fit(formula, moving, method="dgls").glance()["ar_order"].item() > 3
     slow = xp.fit(formula, data.assign(y=data.y - 0.2 * curve.diff("t")), method="dgls")
-    assert "differences of x, x**2, x**3" in slow.summary()
+    assert "differences of x, x**2, x**3" in slow.summary(verbose=True)
     assert (abs(slow.params - data["truth"]) < 3 * slow.std_errors).all()
 
 

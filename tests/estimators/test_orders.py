@@ -49,9 +49,11 @@ def test_stationary_regressors_get_a_variance_of_their_own(directive, options, r
 
 def test_a_break_dummy_keeps_the_long_run_sandwich():
     frame = long_panel().assign(late=lambda f: 1.0 * (f.t > 1990 + 3 * f["size"]))
-    facts = xp.fit("y ~ x + late + leads_lags(1) | entity", frame).summary()
+    facts = xp.fit("y ~ x + late + leads_lags(1) | entity", frame).summary(verbose=True)
     assert "kernel sum" not in facts
-    assert "kernel sum" in xp.fit("y ~ x + I(s > 0) + leads_lags(1) | entity", frame).summary()
+    assert "kernel sum" in xp.fit("y ~ x + I(s > 0) + leads_lags(1) | entity", frame).summary(
+        verbose=True
+    )
 
 
 def test_fmols_warns_of_an_unmarked_stationary_regressor():

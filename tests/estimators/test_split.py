@@ -99,8 +99,10 @@ def test_a_subset_is_the_fit_on_its_rows_down_to_the_summary():
     frame, formula = grouped_panel(), "y ~ x + oil + leads_lags(1) | entity"
     result = xp.fit(formula, frame, subset="(t >= 1990) & (g != 'west')")
     alone = xp.fit(formula, frame[(frame["t"] >= 1990) & (frame["g"] != "west")])
-    lines = [line for line in result.summary().splitlines() if not line.startswith("Subset")]
-    assert lines == alone.summary().splitlines()
+    lines = [
+        line for line in result.summary(verbose=True).splitlines() if not line.startswith("Subset")
+    ]
+    assert lines == alone.summary(verbose=True).splitlines()
     assert "(t >= 1990) & (g != 'west')" in result.summary()
     assert_allclose(result.check().table["estimate"], alone.check().table["estimate"], rtol=1e-6)
 

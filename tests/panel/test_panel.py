@@ -50,7 +50,7 @@ def test_any_calendar_gives_the_same_fit_and_shows_its_step(step, labels):
     for data in (frame, xp.as_panel(frame), xp.as_panel(frame).isel(t=slice(None, None, -1))):
         result = xp.fit(MODEL, data)
         assert_allclose(result.std_errors, expected.std_errors, rtol=1e-8)
-        assert f" {step} (t), with 1 period absent" in result.summary()
+        assert f" {step} (t), with 1 period absent" in result.summary(verbose=True)
     assert list(xp.as_panel(frame).indexes["t"]) == list(pd.Index(labels)[steps])
 
 

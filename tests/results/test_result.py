@@ -154,7 +154,7 @@ def test_fitted_and_residuals_are_on_the_users_labels(produc):
 
 
 def test_summary_states_what_is_needed_to_reconcile_it(produc):
-    text = " ".join(xp.fit(HEADLINE, produc).summary().split())
+    text = " ".join(xp.fit(HEADLINE, produc).summary(verbose=True).split())
     for expected in (
         "log(gsp) = b1*log(emp) + b2*log(emp)**2 + rho*(W log(gsp)) + state effects + year effects",
         "576 observations: 48 units (state), 12 periods each, 1973 to 1984",
