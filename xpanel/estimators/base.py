@@ -11,6 +11,7 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import XPanelError, require_bool, require_choice, require_integer
+from xpanel._utils.notes import NoteKind
 from xpanel.covariance.base import KERNEL_OPTIONS, CovarianceEstimator, CovarianceOptions
 from xpanel.formula.design import Design
 from xpanel.formula.spec import ModelSpec
@@ -29,6 +30,15 @@ EXAMPLES = {
     "factors": "factors(1)",
     "instruments": "instruments, as in [e ~ z]",
 }
+
+# For the slices in which an iterative estimator's `Estimate.converged` is false.
+NOT_CONVERGED = NoteKind(
+    "not_converged",
+    "warning",
+    "{problem}, so the estimate is unreliable.",
+    "{remedy}",
+    "The estimate did not converge, and is unreliable.",
+)
 
 
 @dataclass(frozen=True)

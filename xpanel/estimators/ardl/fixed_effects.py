@@ -31,11 +31,11 @@ from xpanel.estimators.ardl.units import Draw
 from xpanel.estimators.base import Auxiliary, Estimate, Estimator, Options, Squares
 from xpanel.estimators.core.averages import with_effects_alone
 from xpanel.estimators.core.half_panel import (
-    POOLED_LONG_RUN,
+    KAPPA_OF_POOLED_LONG_RUN,
     Bias,
-    corrected,
+    bias_corrected,
     half_panels,
-    unidentified_half,
+    unidentified_half_error,
 )
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
 from xpanel.estimators.core.sample import Sample, UnfitUnitsError, project
@@ -75,7 +75,7 @@ def dynamic_fixed_effects(
     except UnfitUnitsError:
         raise
     except PanelError:
-        raise unidentified_half() from None
+        raise unidentified_half_error() from None
     residuals, J = residuals_of(sample.data, whole.fit), whole.jacobian
     rss = sum_of_squares(residuals).sum(axis=1)
     report.statistic("rss", rss)
@@ -86,13 +86,13 @@ def dynamic_fixed_effects(
         J @ cov.matrix @ J.mT, None if cov.shares is None else J[:, None] @ cov.shares
     )
 
-    dynamics = corrected(whole.fit.params[:, k:], [half.fit.params[:, k:] for half in halves])
+    dynamics = bias_corrected(whole.fit.params[:, k:], [half.fit.params[:, k:] for half in halves])
     warn_unless_adjusting(dynamics[:, 0], report)
     long_run, to_theta = joint.of_first(k), J[:, :k]
     classical = to_theta @ whole.fit.bread @ to_theta.mT * (rss / sample.df_resid)[:, None, None]
     estimate = Estimate(
         design,
-        corrected(whole.theta, [half.theta for half in halves], POOLED_LONG_RUN),
+        bias_corrected(whole.theta, [half.theta for half in halves], KAPPA_OF_POOLED_LONG_RUN),
         long_run.matrix,
         residuals,
         sample.df_resid,

@@ -27,7 +27,7 @@ from xpanel.estimators.ardl.units import (
     speeds,
 )
 from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.half_panel import POOLED_LONG_RUN, Bias, corrected
+from xpanel.estimators.core.half_panel import KAPPA_OF_POOLED_LONG_RUN, Bias, bias_corrected
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse, scaled_eigen
 
@@ -63,7 +63,7 @@ def pmg(
     errors = errors_given(theta, cov.matrix, sums, options.corrects_small_sample)
     return estimate_of(
         sums,
-        corrected(theta, [each.theta[:, 0] for each in of_halves], POOLED_LONG_RUN),
+        bias_corrected(theta, [each.theta[:, 0] for each in of_halves], KAPPA_OF_POOLED_LONG_RUN),
         cov,
         averaged(sums, dynamics, cov.matrix, errors),
         residual_weights(theta, phi, sums),

@@ -56,7 +56,7 @@ from xpanel.estimators.ardl.units import (
     speeds,
 )
 from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.half_panel import POOLED_LONG_RUN, Bias, corrected
+from xpanel.estimators.core.half_panel import KAPPA_OF_POOLED_LONG_RUN, Bias, bias_corrected
 from xpanel.estimators.core.sample import require_units
 from xpanel.formula.design import Design
 from xpanel.transforms.linalg import inverse
@@ -69,7 +69,7 @@ def mean_group(design: Design, options: Options, report: Report, *, bias: Bias =
     """The mean of the units' own ratios -b / phi."""
     sums, halves = prepared(design, report, bias, None)
     own, *of_halves = fits = [_identified_ratios(part) for part in (sums, *halves)]
-    theta_i = corrected(own.theta, [each.theta for each in of_halves])
+    theta_i = bias_corrected(own.theta, [each.theta for each in of_halves])
     whole, *parts = (
         unit_dynamics(part, fit.theta, fit.phi)
         for part, fit in zip((sums, *halves), fits, strict=True)
@@ -119,9 +119,11 @@ def bewley(
     sums, halves = prepared(design, report, bias, draw)
     whole, *parts = map(Bewley.of, (sums, *halves))
     plain, N, k = whole.theta, sums.design.units.sum(axis=1), sums.k
-    theta = corrected(plain, [part.theta for part in parts], POOLED_LONG_RUN)
+    theta = bias_corrected(plain, [part.theta for part in parts], KAPPA_OF_POOLED_LONG_RUN)
     # The halves' scores count twice, because each has half of the information.
-    w = corrected(whole.scores(theta), [4 * part.scores(theta) for part in parts], POOLED_LONG_RUN)
+    w = bias_corrected(
+        whole.scores(theta), [4 * part.scores(theta) for part in parts], KAPPA_OF_POOLED_LONG_RUN
+    )
     bread = inverse(whole.A.sum(axis=1))
     factor = N / (N - 1) if options.small_sample else np.ones(len(N))
     classical = outer_sum(w @ bread) * factor[:, None, None]
@@ -180,7 +182,9 @@ def common_speed(
     joint[:, : k + 1, : k + 1] = cov.matrix
     return estimate_of(
         sums,
-        corrected(pooled.theta, [pooled_ratio(half).theta for half in halves], POOLED_LONG_RUN),
+        bias_corrected(
+            pooled.theta, [pooled_ratio(half).theta for half in halves], KAPPA_OF_POOLED_LONG_RUN
+        ),
         cov.of_first(k),
         replace(auxiliary, cov=joint),
         weights,

@@ -17,7 +17,7 @@ from xpanel.estimators.ardl.likelihood import gaussian_loglik
 from xpanel.estimators.ardl.units import UnitSums, gap_weights, residual_weights, speeds
 from xpanel.estimators.base import Auxiliary, Estimate, Squares
 from xpanel.estimators.core.averages import with_effects_alone
-from xpanel.estimators.core.half_panel import corrected
+from xpanel.estimators.core.half_panel import bias_corrected
 from xpanel.formula.identity import ADJUSTMENT
 from xpanel.transforms.linalg import lengths
 
@@ -39,7 +39,7 @@ def dynamics_given(
 
 def corrected_dynamics(whole: Array, halves: Sequence[Array]) -> Array:
     """A coefficient that a half cannot estimate is exactly zero there, and is left as it was."""
-    return np.where(np.all(halves, axis=0), corrected(whole, halves), whole)
+    return np.where(np.all(halves, axis=0), bias_corrected(whole, halves), whole)
 
 
 def averaged(

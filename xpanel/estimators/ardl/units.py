@@ -16,7 +16,7 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.estimators.ardl.equation import RESPONSE, Equation, equation
-from xpanel.estimators.core.half_panel import half_panels, unidentified_half
+from xpanel.estimators.core.half_panel import half_panels, unidentified_half_error
 from xpanel.estimators.core.leads_lags import PENALTIES
 from xpanel.estimators.core.regression import lost_term_error, regress
 from xpanel.estimators.core.sample import require_units
@@ -164,7 +164,7 @@ def _checked(sums: UnitSums, is_half: bool = False) -> UnitSums:
     pooled, noise = rows.reshape(len(rows), -1, k + 2), lengths(sums.floors[..., -k - 2 :])
     if (lost := ~regress(pooled, noise, k).identified.all(axis=1)).any():
         if is_half:
-            raise unidentified_half()
+            raise unidentified_half_error()
         error = lost_term_error(design, pooled[lost.argmax()], noise[lost.argmax()])
         raise PanelError(f"{error} Note that ardl(...) adds the regressors' differences itself.")
     require_units(

@@ -1,7 +1,14 @@
-"""Cross-section averages.
+r"""The cross-section averages of ``csa()``, which stand in for unobserved common factors.
+
+.. math:: \bar z_t = \frac{1}{N_t} \sum_i z_{it}
 
 They are over the units present in each period, the unit itself included, and are formed before they
-are lagged.
+are lagged. CCE, CS-DL, CS-ARDL and smooth DOLS give each unit its own coefficients on them.
+
+References
+----------
+Pesaran (2006), Econometrica 74, 967-1012.
+Chudik and Pesaran (2015), Journal of Econometrics 188, 393-420, for lagged averages.
 """
 
 from __future__ import annotations
@@ -12,10 +19,11 @@ from functools import partial
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import FormulaError, PanelError
-from xpanel._utils.messages import count, listing
-from xpanel._utils.notes import Report
+from xpanel._utils.messages import count, listing, message
+from xpanel._utils.notes import NoteKind, Report
 from xpanel.estimators.base import Estimate
 from xpanel.estimators.core.sample import effect_coefficients, precision
 from xpanel.formula.design import Design
@@ -27,11 +35,33 @@ from xpanel.transforms.effects import by_period, unit_specific
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import all_observed, period_counts, period_means, shifts, unit_ranges
 
-FEW_UNITS = 10
+FEW_AVERAGED_UNITS = NoteKind(
+    "few_averaged_units",
+    "note",
+    "Averages of only {n_units} units are a poor stand-in for the factors.",
+    brief="Averages of few units are a poor stand-in for the factors.",
+)
+UNBALANCED_AVERAGES = NoteKind(
+    "unbalanced_averages",
+    "warning",
+    "The averages jump when units enter or leave, so the result depends on the units' levels and "
+    "can be biased.",
+    "Compare with csa(within=True).",
+    "Cross-section averages jump when units enter or leave, which can bias the estimates.",
+)
+LAGGED_RESPONSE_BIAS = NoteKind(
+    "lagged_response_bias",
+    "note",
+    "With a lagged response the estimates have a bias of order 1/T.",
+    "{remedy}",
+)
 
 
 def averages(design: Design, report: Report, within: bool = False) -> tuple[Design, list[Array]]:
-    """The design on the periods that have every average, and those averages."""
+    """The design on the periods that have every average, and those averages: ``(batch, 1, time)``.
+
+    `within` takes them net of the units' own effects, whatever the formula says.
+    """
     assert design.spec.csa is not None
     asked = replace(design.spec.csa, within=design.spec.csa.within or within)
     if (design.units.sum(axis=1) < 3).any():
@@ -42,75 +72,90 @@ def averages(design: Design, report: Report, within: bool = False) -> tuple[Desi
     series = {design.spec.response.code: design.response}
     series |= {code: design.evaluator.numbers(code) for code in asked.extra}
     series |= {column.code: column.values for column in design.plain_columns}
-    lags = _lags_of_others(design, asked)
     # A lag of an averaged series is averaged only if the lagged averages do not reach back to it.
-    averaged = {c: values for c, values in series.items() if lags.get(c, np.inf) > asked.lags}
+    lag_orders = _lags_of_averaged_series(design, asked)
+    covered = {code for code, order in lag_orders.items() if order <= asked.lags}
+    averaged = {code: values for code, values in series.items() if code not in covered}
     present = design.mask
-    if len(averaged) < len(series):
+    if covered:  # A period that lacks only such a lag still has its averages.
         present = map_units(all_observed, design.units[..., None], list(averaged.values()))
 
-    average = partial(period_means, mask=present)
+    average: Callable[[Array], Array] = partial(period_means, mask=present)
     if asked.within:
-        present, average = _net_of_own_effects(design, present)  # type: ignore[assignment]
-    common = []
+        present, average = _within_averaging(design, present)
+    columns = []
     for code, values in averaged.items():
         means = average(values)
         # The average of deviations from period means is only rounding error, and no factor.
         size = np.nanmax(np.abs(unit_ranges([values], present)), axis=(0, 2, 3))[:, None, None]
-        real = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
-        most = asked.lags
-        if code == design.spec.response.code and asked.response_lags is not None:
-            most = asked.response_lags
-        common += shifts(means * real, range(1 if code in lags else most + 1))
-    _describe(design, asked, list(averaged), period_counts(present), report)
-    return design.restricted(~np.isnan(sum(common))), common
+        is_nonzero = np.fmax.reduce(np.abs(means), axis=2, keepdims=True) > precision(design) * size
+        n_lags = asked.lags
+        if code in lag_orders:
+            n_lags = 0
+        elif code == design.spec.response.code and asked.response_lags is not None:
+            n_lags = asked.response_lags
+        columns += shifts(means * is_nonzero, range(n_lags + 1))
+    _report_averages(design, asked, list(averaged), period_counts(present), report)
+    return design.restricted(~np.isnan(sum(columns))), columns
 
 
-def require_unit_effects(design: Design, directive: str) -> None:
+def require_unit_effects(design: Design, subject: str) -> None:
+    """Refuse effects that units share, such as time effects. `subject` is what replaces them."""
     for named in design.effects:
         if not named.effect.is_unit_specific:
             raise FormulaError(
-                f"With {directive}, each unit has its own loading on what is common, which takes "
-                f"the place of time effects. Remove {named.spec.group_label!r} after the bar, and "
-                "keep only effects of the unit, such as entity, entity[time] or entity[d]."
+                message(
+                    "With {subject}, each unit has its own loading on what is common, which takes "
+                    "the place of time effects. Remove {effect!r} after the bar, and keep only "
+                    "effects of the unit, such as entity, entity[time] or entity[d].",
+                    subject=subject,
+                    effect=named.spec.group_label,
+                )
             )
 
 
 def with_effects_alone(estimate: Estimate) -> Estimate:
-    """Intercepts beside common series would depend on those series' arbitrary levels."""
+    """The estimate with effects that are fitted, given its slopes, without the common series.
+
+    Intercepts fitted beside those series would depend on the series' arbitrary levels.
+    """
     design = estimate.design
     effects = [named.effect for named in design.effects]
     alone = Projection(design.mask, effects, design.row_weights, n_reported=len(effects))
     return replace(estimate, effects=effect_coefficients(design, alone, estimate.effect_slopes))
 
 
-def _lags_of_others(design: Design, asked: Averages) -> dict[str, int]:
+def _lags_of_averaged_series(design: Design, asked: Averages) -> dict[str, int]:
     """The regressors that are lags of a series which is averaged itself, with their orders."""
     regressors = _numeric_regressors(design)
-    others = [shifted(code) for code in (design.spec.response.code, *asked.extra)]
-    others += regressors.values()
-    lags = {}
-    for code, own in regressors.items():
-        first = min(each.lag for each in others if each._replace(lag=0) == own._replace(lag=0))
+    series = [shifted(code) for code in (design.spec.response.code, *asked.extra)]
+    series += regressors.values()
+    orders = {}
+    for code, regressor in regressors.items():
+        unshifted = regressor._replace(lag=0)
+        lags = [each.lag for each in series if each._replace(lag=0) == unshifted]
         # A lead is averaged on its own, so that the present value keeps its lagged averages.
-        if first < 0 and own._replace(lag=0) in others:
-            first = 0
-        if own.lag > first:
-            lags[code] = own.lag - first
-    return lags
+        first = 0 if 0 in lags and min(lags) < 0 else min(lags)
+        if regressor.lag > first:
+            orders[code] = regressor.lag - first
+    return orders
 
 
 def _numeric_regressors(design: Design) -> dict[str, Shifted]:
-    return {
-        column.code: shifted(product_code([factor.code for factor in column.term.factors]))
-        for column in design.plain_columns
-        if isinstance(column.term, Term) and column.term.factors
-        if column.label == column.term.label
-    }
+    """Each regressor that is no level of a categorical, as a series and its lag."""
+    regressors = {}
+    for column in design.plain_columns:
+        term = column.term
+        if isinstance(term, Term) and term.factors and column.label == term.label:
+            regressors[column.code] = shifted(product_code([each.code for each in term.factors]))
+    return regressors
 
 
-def _net_of_own_effects(design: Design, mask: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Period means net of the units' own levels and trends: the time effects of a joint fit."""
+def _within_averaging(design: Design, mask: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The cells to average, and a function for their means net of the units' levels and trends.
+
+    These means are the time effects of a joint fit with the units' own effects.
+    """
     _, n_units, n_periods = design.shape
     own = [named.effect for named in design.effects if named.effect.is_unit_specific]
     mask = map_units(all_observed, mask, [column for effect in own for column in effect.columns])
@@ -123,32 +168,38 @@ def _net_of_own_effects(design: Design, mask: Array) -> tuple[Array, Callable[[A
     return mask, average
 
 
-def _describe(
+def _report_averages(
     design: Design, asked: Averages, codes: list[str], counts: Array, report: Report
 ) -> None:
-    n_units, text = design.units.sum(axis=1), f"of {listing(map(bare, codes), limit=20)}"
+    """`counts` are the units averaged in each period."""
+    variables = [bare(code) for code in codes]
+    text = "of " + listing(variables, limit=20)
     if asked.within:
         text += ", net of the units' own effects"
     if asked.lags:
         text += f", with {count(asked.lags, 'lag')}"
     if asked.response_lags is not None:
         text += f"; {count(asked.response_lags, 'lag')} for the response"
-    report.fact("Averages", text)
-    report.note(
-        "few units",
-        lambda b: f"Averages of only {n_units[b]} units are a poor stand-in for the factors.",
-        n_units < FEW_UNITS,
+    report.setting(
+        "averages",
+        "{text}",
+        text=text,
+        variables=variables,
+        within=asked.within,
+        lags=asked.lags,
+        response_lags=asked.response_lags,
     )
-    report.warn(
-        "changing units",
-        "The averages jump when units enter or leave, so the result depends on the units' levels "
-        "and can be biased. Compare with csa(within=True), which does not depend on them.",
-        ((counts > 0) & (counts < n_units[:, None])).any(axis=1) & (not asked.within),
-    )
+
+    n_units = design.units.sum(axis=1)
+    report.add(FEW_AVERAGED_UNITS, n_units < tuning.FEW_UNITS_FOR_AVERAGES, n_units=n_units)
+    if not asked.within:
+        report.add(UNBALANCED_AVERAGES, ((counts > 0) & (counts < n_units[:, None])).any(axis=1))
+
     response = shifted(design.spec.response.code)
-    own = (each for each in _numeric_regressors(design).values() if each.series == response.series)
-    if any(each.lag > response.lag for each in own):
-        text = "With a lagged response the estimates have a bias of order 1/T"
-        if asked.lags < (advised := int(design.periods.max() ** (1 / 3))):
-            text += f"; Chudik and Pesaran advise csa(lags={advised}) here"
-        report.note("dynamic", f"{text}.")
+    regressors = _numeric_regressors(design).values()
+    if any(each.series == response.series and each.lag > response.lag for each in regressors):
+        advised = int(design.periods.max() ** tuning.AVERAGE_LAGS_EXPONENT)
+        remedy = ""
+        if asked.lags < advised:
+            remedy = f"Chudik and Pesaran advise csa(lags={advised}) here."
+        report.add(LAGGED_RESPONSE_BIAS, remedy=remedy, advised_lags=advised)

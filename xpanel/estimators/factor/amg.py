@@ -48,44 +48,58 @@ Impose = Annotated[bool, Option(bool, "Give the common process a coefficient of 
 
 
 def amg(design: Design, options: Options, report: Report, *, impose: Impose = False) -> Estimate:
+    r"""The mean of the units' :math:`(\beta_i, d_i)` in the second equation above.
+
+    With `impose`, :math:`d_i = 1`, and the mean is that of the :math:`\beta_i` alone.
+    """
     require_unit_effects(design, option(method="amg"))
     if not design.spec.has_constant or (design.units.sum(axis=1) < 3).any():
         raise PanelError("The augmented mean group needs a constant, and at least three units.")
-    mu, k = _common_process(design), len(design.regressors)
-    how = "subtracted from the response" if impose else "a regressor in each unit"
-    report.fact("Common process", f"cumulated period effects of a fit in differences; {how}")
+    mu = _common_process(design)
     if impose:
+        use = "subtracted from the response"
         augmented = WithColumns.of(design, design.response - mu, design.regressors)
     else:
+        use = "a regressor in each unit"
         column = Column(COMMON_PROCESS, f"`{COMMON_PROCESS}`", mu, Term(()))
         augmented = WithColumns.of(design, design.response, [*design.regressors, column])
+    report.setting(
+        "common_process",
+        "cumulated period effects of a fit in differences; {use}",
+        use=use,
+        imposed=impose,
+    )
     sample = project(augmented, [], report, spare=len(augmented.regressors) + 1)
     estimate = mean_group_of(sample, options, report, long_run=False)
+
+    # Predictions leave the common process out, so the effects are fitted without it.
     assert estimate.unit_params is not None
-    relation = replace(estimate, design=design, unit_params=estimate.unit_params[..., :k])
+    beta_i = estimate.unit_params[..., : len(design.regressors)]
+    effects = with_effects_alone(replace(estimate, design=design, unit_params=beta_i)).effects
     # A within R-squared would credit the regressors with the common process.
     squares = Squares(report.statistics["rss"])
-    effects = with_effects_alone(relation).effects
     return replace(estimate, effects=effects, factors=mu.mT, squares=squares)
 
 
 def _common_process(design: Design) -> Array:
+    r""":math:`\hat\mu`, ``(batch, 1, time)``: the first equation's period effects, cumulated."""
     levels = [*(column.values for column in design.regressors), design.response]
-    changes = [difference(masked(level, design.mask)) for level in levels]
-    mask = map_units(all_observed, design.mask, changes[-1:])
+    *dx, dy = (difference(masked(level, design.mask)) for level in levels)
+    has_difference = map_units(all_observed, design.mask, [dy])
     observed = period_counts(design.mask) > 0
-    later = observed & (observed.cumsum(axis=1) > 1)
-    if (unlinked := later & (period_counts(mask) == 0)).any():
+    after_first = observed & (observed.cumsum(axis=1) > 1)
+    unlinked = after_first & (period_counts(has_difference) == 0)
+    if unlinked.any():
         periods = map(design.layout.calendar.label, np.flatnonzero(unlinked.any(axis=0)).tolist())
         raise PanelError(
             f"No unit has both {listing(periods)} and the period before, so the common process "
             "cannot be carried across. Select a span without that gap, or use csa()."
         )
-    data = Projection(mask, [by_period(*design.shape[1:])]).residuals(changes)
+    data = Projection(has_difference, [by_period(*design.shape[1:])]).residuals([*dx, dy])
     noise = lengths(rounding_errors(design, *unit_ranges(levels, design.mask)))
-    b = regress(pooled_rows(data), noise, len(levels) - 1).params
-    steps = period_means(less_columns(changes[-1], b[:, None], changes[:-1]), mask)
-    return np.where(observed[:, None], np.nancumsum(steps, axis=2), np.nan)
+    b = regress(pooled_rows(data), noise, len(dx)).params
+    d_mu = period_means(less_columns(dy, b[:, None], dx), has_difference)
+    return np.where(observed[:, None], np.nancumsum(d_mu, axis=2), np.nan)
 
 
 AMG = Estimator(

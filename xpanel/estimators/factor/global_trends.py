@@ -3,8 +3,8 @@ r"""CupBC and CupFM: interactive effects corrected for endogeneity, when the fac
 .. math:: y_{it} = \alpha_i + x_{it}'\beta + \lambda_i' F_t + u_{it}
 
 From the least-squares estimate, a step removes the long-run covariance of u with
-:math:`h = (\Delta \bar x, \Delta F)`, where :math:`\bar x = M_\Lambda x`. CupBC takes one step, and
-CupFM repeats it. No table of the paper has been reproduced.
+:math:`h = (\Delta \bar x, \Delta F)`, where :math:`\bar x = M_L x` and L stacks the loadings. No
+table of the paper has been reproduced.
 
 References
 ----------
@@ -19,30 +19,26 @@ import numpy as np
 
 from xpanel._utils.arrays import Array, diagonal
 from xpanel._utils.errors import FormulaError
-from xpanel._utils.messages import option
+from xpanel._utils.messages import message, option
 from xpanel._utils.notes import Report
-from xpanel.covariance.base import (
-    require_positive,
-)
-from xpanel.covariance.choices import (
-    MODEL,
-)
-from xpanel.covariance.sandwich import (
-    report_hac,
-)
+from xpanel.covariance.choices import MODEL
+from xpanel.covariance.sandwich import report_hac
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.cointegration.fully_modified import Blocks, over_units, unit_covariances
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.estimators.core.sample import project
-from xpanel.estimators.factor.extraction import as_columns
-from xpanel.estimators.factor.factor_fm import HAC, MaxIter, Tol, describe_iteration
-from xpanel.estimators.factor.interactive import (
-    errors_of,
-    factors_and_loadings,
-    fit_factors,
-    is_separable,
-    with_factors,
+from xpanel.estimators.factor.extraction import as_columns, factors_and_loadings, with_factors
+from xpanel.estimators.factor.factor_fm import (
+    FACTOR_HAC,
+    OVER_REJECTS,
+    Iterations,
+    MaxIter,
+    Tol,
+    iterate,
+    model_based_covariance,
+    report_iterations,
 )
+from xpanel.estimators.factor.interactive import errors_of, fit_factors, is_separable
 from xpanel.formula.design import Design
 from xpanel.formula.spec import ModelSpec
 from xpanel.transforms.components import without_loadings
@@ -51,95 +47,96 @@ from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import difference
 
 
-def cup_fm(
+def global_cup_fm(
     design: Design, options: Options, report: Report, *, max_iter: MaxIter = 100, tol: Tol = 1e-3
 ) -> Estimate:
-    estimate, steps, moving = _updated(design, options, report, max_iter, tol)
-    describe_iteration(steps, moving, "cupbc", report)
-    return replace(estimate, converged=estimate.converged & ~moving)
+    """CupFM: the step of `_corrected`, repeated until the estimate settles."""
+    estimate, iterations = _corrected(design, options, report, max_iter, tol)
+    report_iterations(iterations, option(method="cupbc"), report)
+    assert estimate.converged is not None
+    return replace(estimate, converged=estimate.converged & iterations.converged)
 
 
-def cup_bc(design: Design, options: Options, report: Report) -> Estimate:
-    return _updated(design, options, report, 1, 0.0)[0]
+def global_cup_bc(design: Design, options: Options, report: Report) -> Estimate:
+    """CupBC: one step of `_corrected`."""
+    return _corrected(design, options, report, 1, 0.0)[0]
 
 
-def _updated(
+def _corrected(
     whole: Design, options: Options, report: Report, max_iter: int, tol: float
-) -> tuple[Estimate, Array, Array]:
-    """The estimate, the steps that it took, and whether it was still moving."""
+) -> tuple[Estimate, Iterations]:
+    r"""At most `max_iter` steps from least squares, on the S periods after the first.
+
+    Let :math:`Z = M_L X M_F`, let e be the errors at the current slopes, and let :math:`\delta` be
+    the coefficients of :math:`\sum_i \bar x_i` on F. With the long-run covariances of (u, h),
+
+    .. math:: g = \Omega_{hh}^{-1} \Omega_{hu}, \qquad (D_x', D_F')' = \Delta_{hu} - \Delta_{hh} g
+
+    .. math:: \beta \leftarrow \beta + (Z'Z)^{-1} [Z'(e - h g) - S (N D_x - \delta' D_F)], \qquad
+        V = (\Omega_{uu} - \Omega_{uh} g) (Z'Z)^{-1}
+    """
     _require_theory(whole, report)
     within, start = fit_factors(whole, report)
     design = whole.restricted(np.roll(whole.mask, 1, axis=2) & (np.arange(whole.shape[2]) > 0))
-    own = [named.effect for named in design.effects if named.effect.is_unit_specific]
-    demean = Projection(design.mask, own).residuals
-    later, hac, r, k = (
-        project(design, [], report),
-        options.hac(HAC),
-        start.n_factors,
-        within.n_regressors,
-    )
+    unit_effects = [named.effect for named in design.effects if named.effect.is_unit_specific]
+    demean = Projection(design.mask, unit_effects).residuals
+    later = project(design, [], report)
+    hac = options.hac(FACTOR_HAC)
+    r, k = start.n_factors, within.n_regressors
     N, S = design.units.sum(axis=1)[:, None], design.periods.max(axis=1)[:, None]
 
-    beta = before = start.params
-    moving, steps = np.ones(len(beta), bool), np.zeros(len(beta), int)
-    for _ in range(max_iter):
-        # A slice that has settled repeats its last step, so that it does not depend on the others.
-        before = np.where(moving[:, None], beta, before)
-        e = errors_of(within.data, before)
+    def step(beta: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        e = errors_of(within.data, beta)
         F, L = factors_and_loadings(e, r, whole)
         x_bar = without_loadings(within.data[..., :k], L)
         levels = [*np.moveaxis(x_bar, -1, 0), *as_columns(F)]
-        h = demean(list(map(difference, levels)))
+        h = demean([difference(level) for level in levels])
         x_bar, factors = np.split(demean(levels), [k], axis=-1)
         Z = remove_span(orthonormalize(factors)[0], x_bar)
-        F_F, F_x = ((factors.mT @ each).sum(axis=1) for each in (factors, x_bar))
+        F_F, F_x = (factors.mT @ factors).sum(axis=1), (factors.mT @ x_bar).sum(axis=1)
         delta = N[..., None] * inverse(F_F) @ F_x
 
+        # What `Blocks` calls v is h here.
         long_run = unit_covariances([e - L @ F.mT, *np.moveaxis(h, -1, 0)], design.mask, hac)
-        Omega, Delta = (Blocks(over_units(each, design)[:, 0]) for each in long_run[:2])
+        Omega = Blocks(over_units(long_run.omega, design)[:, 0])
+        Delta = Blocks(over_units(long_run.delta, design)[:, 0])
         g = solve(Omega.vv, Omega.vu)
         D_x, D_F = np.split(Delta.vu - times(Delta.vv, g), [k], axis=-1)
-        e_plus = errors_of(later.data, before) - np.vecdot(h, g[:, None, None])
+        e_plus = errors_of(later.data, beta) - np.vecdot(h, g[:, None, None])
         bread = inverse((Z.mT @ Z).sum(axis=1))
         moments = times(Z.mT, e_plus).sum(axis=1) - S * (N * D_x - times(delta.mT, D_F))
-        beta = before + times(bread, moments)
+        V = (Omega.uu - np.vecdot(Omega.vu, g))[:, None, None] * bread
+        return beta + times(bread, moments), diagonal(V), (V, long_run.bandwidth)
 
-        cov = (Omega.uu - np.vecdot(Omega.vu, g))[:, None, None] * bread
-        steps = steps + moving
-        moving = (np.abs(beta - before) > tol * np.sqrt(np.abs(diagonal(cov)))).any(axis=1)
-        if not moving.any():
-            break
+    beta, (V, bandwidths), iterations = iterate(step, start.params, max_iter, tol)
+    report_hac(hac, bandwidths, design.periods, report)
+    cov = model_based_covariance(V, report)
+    remedy = message("Prefer {method='sdols'}, with csa() in place of factors(...).")
+    report.add(OVER_REJECTS, how_often="11 to 94%", remedy=remedy)
 
-    require_positive(cov)
-    report_hac(hac, long_run.bandwidth, design.periods, report)
-    report.fact("Standard errors", "model-based; no small-sample factor")
-    report.note(
-        "size",
-        "In simulations this estimator's 5% tests rejected a true null in 11 to 94% of samples. "
-        f"Those of {option(method='sdols')}, with csa() in place of factors(...), hold far better.",
-    )
     F, L = factors_and_loadings(errors_of(within.data, beta), r, whole)
     u = errors_of(later.data, beta) - demean([L @ F.mT])[..., 0]
     df = later.df_resid - r * (N + S - later.projection.unit_rank.max() - r)[:, 0]
     effects = within.effects(beta[:, None])
-    estimate = Estimate(design, beta, cov, u, df, effects, converged=start.converged)
-    return with_factors(estimate, F, L, whole), steps, moving
+    estimate = Estimate(design, beta, cov.matrix, u, df, effects, converged=start.converged)
+    return with_factors(estimate, F, L, whole), iterations
 
 
 def _require_theory(design: Design, report: Report) -> None:
-    instead = f"Use {option(method='ife')}, or csa() in place of factors(...)."
+    """Refuse all but plain I(1) regressors, a panel without gaps, and the paper's effects."""
+    instead = message("Use {method='ife'}, or csa() in place of factors(...).")
     for column in design.regressors:
         meaning = design.meaning.of(column.term)
         if list(meaning.degrees.values()) != [1] or meaning.other:
             raise FormulaError(
-                f"CupBC and CupFM are defined for plain I(1) regressors, and not for "
-                f"{column.label}. {instead}"
+                "CupBC and CupFM are defined for plain I(1) regressors, and not for "
+                f"{column.label}. " + instead
             )
     warn_unless_integrated(design, require_integrated(design, instead), report)
-    design.require_balanced(f"Unlike {option(method='ife')}, this estimator", consecutive=True)
+    design.require_balanced(message("Unlike {method='ife'}, this estimator"), consecutive=True)
     if not is_separable(design):
         raise FormulaError(
-            f"CupBC and CupFM take the effects entity, entity[time] and time. {instead}"
+            "CupBC and CupFM take the effects entity, entity[time] and time. " + instead
         )
 
 
@@ -153,7 +150,7 @@ GLOBAL_CUP_FM = Estimator(
     name="cupfm",
     title="CupFM with global trends",
     short_title="CUP-FM",
-    fit=cup_fm,
+    fit=global_cup_fm,
     explains="levels",
     covariances={"pooled": (MODEL,)},
     requires=("factors",),
@@ -162,7 +159,6 @@ GLOBAL_CUP_FM = Estimator(
     kernel_poolings=("pooled",),
     centres_powers=True,
     break_search=True,
-    r_squared=True,
     predicts=True,
     second_opinion=True,
     assumes_cointegration=True,
@@ -173,7 +169,7 @@ GLOBAL_CUP_BC = Estimator(
     name="cupbc",
     title="CupBC with global trends",
     short_title="CUP-BC",
-    fit=cup_bc,
+    fit=global_cup_bc,
     explains="levels",
     covariances={"pooled": (MODEL,)},
     requires=("factors",),
@@ -181,7 +177,6 @@ GLOBAL_CUP_BC = Estimator(
     kernel_poolings=("pooled",),
     centres_powers=True,
     break_search=True,
-    r_squared=True,
     predicts=True,
     second_opinion=True,
     assumes_cointegration=True,
