@@ -2,54 +2,46 @@
 
 from __future__ import annotations
 
+from pkgutil import resolve_name
+
 from xpanel._utils.errors import XPanelError, require_choice
 from xpanel._utils.messages import joined, message, option
-from xpanel.estimators.ardl import fixed_effects, pmg, relatives
 from xpanel.estimators.base import Estimator
-from xpanel.estimators.cointegration import dgls, dols, fmols, modified_ols, sdols
-from xpanel.estimators.factor import (
-    amg,
-    cce,
-    factor_fm,
-    global_trends,
-    interactive,
-    principal_components,
-)
-from xpanel.estimators.linear import mmqr, ols
-from xpanel.estimators.spatial import spatial_lag
 from xpanel.formula.spec import ModelSpec
 
-# Estimators may share a name if no formula suits both.
-ESTIMATORS = [
-    ols.OLS,
-    mmqr.MMQR,
-    fmols.FMOLS,
-    modified_ols.MODIFIED_OLS,
-    dols.DOLS,
-    sdols.SMOOTH_DOLS,
-    sdols.SPATIAL_SMOOTH_DOLS,
-    dgls.DYNAMIC_GLS,
-    spatial_lag.SPATIAL_D2SLS,
-    spatial_lag.SPATIAL_DOLS,
-    spatial_lag.SPATIAL_2SLS,
-    spatial_lag.SPATIAL_OLS,
-    cce.CCE,
-    cce.CS_DL,
-    amg.AMG,
-    factor_fm.CUP_FM,
-    factor_fm.TWO_STEP_FM,
-    factor_fm.BIAS_CORRECTED_OLS,
-    global_trends.GLOBAL_CUP_FM,
-    global_trends.GLOBAL_CUP_BC,
-    interactive.INTERACTIVE_EFFECTS,
-    principal_components.PC1,
-    principal_components.PC2,
-    pmg.PMG,
-    relatives.MEAN_GROUP_ECM,
-    relatives.BEWLEY,
-    relatives.COMMON_SPEED,
-    fixed_effects.DYNAMIC_FIXED_EFFECTS,
+# One line for each estimator: its file in this folder, and its declaration there. Two may share a
+# value of method= if no formula suits both.
+_DECLARATIONS = [
+    "linear.ols:OLS",
+    "linear.mmqr:MMQR",
+    "cointegration.fmols:FMOLS",
+    "cointegration.modified_ols:MODIFIED_OLS",
+    "cointegration.dols:DOLS",
+    "cointegration.sdols:SMOOTH_DOLS",
+    "cointegration.sdols:SPATIAL_SMOOTH_DOLS",
+    "cointegration.dgls:DYNAMIC_GLS",
+    "spatial.spatial_lag:SPATIAL_D2SLS",
+    "spatial.spatial_lag:SPATIAL_DOLS",
+    "spatial.spatial_lag:SPATIAL_2SLS",
+    "spatial.spatial_lag:SPATIAL_OLS",
+    "factor.cce:CCE",
+    "factor.cce:CS_DL",
+    "factor.amg:AMG",
+    "factor.factor_fm:CUP_FM",
+    "factor.factor_fm:TWO_STEP_FM",
+    "factor.factor_fm:BIAS_CORRECTED_OLS",
+    "factor.global_trends:GLOBAL_CUP_FM",
+    "factor.global_trends:GLOBAL_CUP_BC",
+    "factor.interactive:INTERACTIVE_EFFECTS",
+    "factor.principal_components:PC1",
+    "factor.principal_components:PC2",
+    "ardl.pmg:PMG",
+    "ardl.relatives:MEAN_GROUP_ECM",
+    "ardl.relatives:BEWLEY",
+    "ardl.relatives:COMMON_SPEED",
+    "ardl.fixed_effects:DYNAMIC_FIXED_EFFECTS",
 ]
+ESTIMATORS: list[Estimator] = [resolve_name("xpanel.estimators." + each) for each in _DECLARATIONS]
 
 
 def method_names() -> list[str]:

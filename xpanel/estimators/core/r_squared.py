@@ -22,8 +22,10 @@ def report_goodness(
     squares, design = estimate.squares, estimate.design
     if squares is None:
         return
-    if estimator.r_squared and design.spec.has_constant:
-        total = _total_squares(response, design, squares.weights)
+    # Differences need no constant: their R-squared is then about zero, as in Stata and R.
+    is_centred = design.spec.has_constant
+    if estimator.r_squared and (is_centred or estimator.explains == "differences"):
+        total = _total_squares(response, design, squares.weights, is_centred)
         report.statistic("r2", 1 - ratio(squares.residual, total, np.nan))
     if estimator.r_squared and squares.within is not None:
         report.statistic("r2_within", 1 - ratio(squares.residual, squares.within, np.nan))
@@ -31,8 +33,8 @@ def report_goodness(
     report.statistic("sigma", np.sqrt(variance))
 
 
-def _total_squares(response: Array, design: Design, weights: Array | None) -> Array:
-    """The response's sum of squares about its mean, with `weights` by unit or by cell."""
+def _total_squares(response: Array, design: Design, weights: Array | None, centred: bool) -> Array:
+    """The response's sum of squares about its mean or zero, with `weights` by unit or by cell."""
     if weights is None:
         weights = np.ones((1, 1))
     sizes = design.unit_totals(weights)
@@ -41,8 +43,9 @@ def _total_squares(response: Array, design: Design, weights: Array | None) -> Ar
     else:
         means, within = gather_units(_moments, response, design.mask, design.periods)
         within = weights * within
-    mean = np.average(means, axis=1, weights=sizes, keepdims=True)
-    return (within + sizes * (means - mean) ** 2).sum(axis=1)
+    if centred:
+        means = means - np.average(means, axis=1, weights=sizes, keepdims=True)
+    return (within + sizes * means**2).sum(axis=1)
 
 
 def _moments(response: Array, mask: Array, periods: Array) -> tuple[Array, Array]:
