@@ -13,6 +13,7 @@ from xpanel.formula.spec import ModelSpec
 # value of method= if no formula suits both.
 _DECLARATIONS = [
     "linear.ols:OLS",
+    "linear.first_differences:FIRST_DIFFERENCES",
     "linear.mmqr:MMQR",
     "cointegration.fmols:FMOLS",
     "cointegration.modified_ols:MODIFIED_OLS",
