@@ -238,7 +238,7 @@ def test_in_print_a_caution_has_no_python_and_can_be_turned_off(produc):
     quiet = xp.compare(results[:1], cautions=False)
     assert "over-reject" not in str(quiet) + quiet.to_latex()
     for ax in (quiet.plot(), results[0].plot(cautions=False).coefficients()):
-        assert "over-reject" not in ax.get_legend().get_texts()[0].get_text()
+        assert "over-reject" not in ax.get_legend().get_title().get_text()
     plt.close("all")
 
 

@@ -37,6 +37,10 @@ def texts(items):
     return [each.get_text() for each in items]
 
 
+def cautions(ax):
+    return ax.get_legend().get_title().get_text()
+
+
 def legend(ax):
     return texts(ax.get_legend().get_texts())
 
@@ -145,9 +149,18 @@ def test_labels_are_drawn_as_typed(frame):
 def test_a_doubtful_fit_says_so(produc):
     with pytest.warns(xp.PanelWarning):
         stopped = xp.fit("y ~ x + factors(1) | entity", long_panel(n=12), max_iter=1)
-    assert legend(stopped.plot.coefficients()) == ["CUP-FM (not converged)"]
+    assert cautions(stopped.plot.coefficients()) == "CUP-FM: The fit did not converge."
     persistent = xp.fit("log(gsp) ~ log(emp) | entity", produc)
-    assert legend(persistent.plot.coefficients()) == ["FM-OLS (tests likely over-reject)"]
+    (brief,) = (note.brief for note in persistent.notes if note.code == "persistent_errors")
+    ax = persistent.plot.coefficients()
+    assert legend(ax) == ["FM-OLS"]
+    assert cautions(ax) == f"FM-OLS: {brief}"
+    assert cautions(persistent.plot(cautions=False).coefficients()) == ""
+
+    # Overlaid fits share one line, and a sound one is not named in it.
+    for method in ("sdols", "ols"):
+        xp.fit(persistent.formula, produc, method=method).plot.coefficients(ax=ax)
+    assert cautions(ax) == f"FM-OLS, OLS: {brief}"
 
 
 def test_a_plot_that_cannot_be_drawn_says_why_and_opens_no_figure(frame, result):

@@ -1,4 +1,4 @@
-"""``result.plot``."""
+"""``result.plot``: its methods and their documentation. The drawing is in the files beside it."""
 
 from __future__ import annotations
 
@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING
 
 from xpanel._utils.errors import XPanelError
 from xpanel.reporting.names import estimator_name
-from xpanel.reporting.plots import canvas, estimates, series
-from xpanel.reporting.plots import estimates as curve
-from xpanel.reporting.plots import estimates as paths
-from xpanel.reporting.plots import series as missing
+from xpanel.reporting.plots import estimates, series
 from xpanel.results.record import Record
 
 if TYPE_CHECKING:
@@ -24,8 +21,11 @@ class Plots:
     ``result.plot(cautions=False).curve()`` leaves that out.
     """
 
-    def __init__(self, record: Record) -> None:
+    _cautions = True  # for the pickles of earlier releases, which lack it
+
+    def __init__(self, record: Record, cautions: bool = True) -> None:
         self._fit = record
+        self._cautions = cautions
 
     def __repr__(self) -> str:
         kinds = (f"{name}()" for name in vars(Plots) if not name.startswith("_"))
@@ -36,7 +36,7 @@ class Plots:
     ) -> Plots:
         if arguments or options or cautions is None:
             raise XPanelError(f"Name the plot to draw, as in result.plot.coefficients(). {self!r}")
-        return self if cautions else Plots(canvas.unflagged(self._fit))
+        return self if cautions else Plots(self._fit, cautions=False)
 
     def coefficients(
         self,
@@ -46,9 +46,10 @@ class Plots:
         ax: Axes | None = None,
     ) -> Axes:
         """The coefficients with their intervals. For several models, see `xp.compare`."""
-        record = self._record
+        record = self._single_fit
         title = estimator_name(record)
-        return estimates.coefficients({title: record}, {title: record.terms}, terms, level, ax)
+        records, names = {title: record}, {title: record.terms}
+        return estimates.coefficients(records, names, terms, level, ax, self._cautions)
 
     def curve(
         self, variable: str | None = None, *, level: float = 0.95, ax: Axes | None = None
@@ -58,21 +59,21 @@ class Plots:
         The curve is measured from its own mean over that range, since effects absorb its height.
         `variable` is needed only if several have powers.
         """
-        return curve.curve(self._record, variable, level, ax)
+        return estimates.curve(self._single_fit, variable, level, ax, self._cautions)
 
     def units(
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Each unit's coefficient of `term`, by default the first slope, beside the panel's."""
-        return estimates.unit_estimates(self._record, term, level, ax)
+        return estimates.unit_estimates(self._single_fit, term, level, ax, self._cautions)
 
     def residuals(self, *, ax: Axes | None = None) -> Axes:
         """The residuals over time."""
-        return series.residuals(self._record, ax)
+        return series.residuals(self._single_fit, ax)
 
     def factors(self, *, ax: Axes | None = None) -> Axes:
         """The estimated common factors over time."""
-        return series.factors(self._record, ax)
+        return series.factors(self._single_fit, ax)
 
     def multipliers(
         self,
@@ -83,25 +84,25 @@ class Plots:
         ax: Axes | None = None,
     ) -> Axes:
         """The path after a lasting unit rise in `term`, by default the first regressor."""
-        return paths.multipliers(self._record, term, horizon, level, ax)
+        return estimates.multipliers(self._single_fit, term, horizon, level, ax, self._cautions)
 
     def stability(
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Of `xp.rolling`: the coefficient of `term` in each window, and in the whole sample."""
-        return paths.stability(self._fit, term, level, ax)
+        return estimates.stability(self._fit, term, level, ax, self._cautions)
 
     def quantiles(
         self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """The coefficient of `term`, by default the first slope, across the quantiles."""
-        return paths.quantiles(self._fit, term, level, ax)
+        return estimates.quantiles(self._fit, term, level, ax, self._cautions)
 
     def missing(self, *, ax: Axes | None = None) -> Axes:
         """Which cells were used, which were missing, and which were lost for another reason."""
-        return missing.sample_map(self._record, ax)
+        return series.sample_map(self._single_fit, ax)
 
     @property
-    def _record(self) -> Record:
+    def _single_fit(self) -> Record:
         self._fit.require_single("A plot")
         return self._fit

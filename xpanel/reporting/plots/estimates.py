@@ -1,8 +1,6 @@
-"""Estimates with their intervals: of several models, and of each unit.
+"""Plots of estimates with their intervals: by term, by unit, along a path, and as a curve.
 
-A coefficient along horizons or quantiles, with its pointwise band.
-
-The fitted polynomial in one variable.
+`level` is always the intervals' coverage, and `cautions` whether the legend may doubt them.
 """
 
 from __future__ import annotations
@@ -12,16 +10,18 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, XPanelError
-from xpanel._utils.messages import count, option, suggest
+from xpanel._utils.messages import count, message, option, suggest
 from xpanel.covariance.hypothesis import critical_value, delta_std_errors
 from xpanel.estimators.base import QUANTILE
 from xpanel.formula.spec import bare
 from xpanel.reporting.names import estimator_name
 from xpanel.reporting.plots import canvas
-from xpanel.reporting.plots.canvas import literal
+from xpanel.reporting.plots.canvas import Entry, literal
 from xpanel.reporting.text import number
 from xpanel.results import dynamics
 from xpanel.results.curves import curve_in, curved_variables, turning_points
@@ -34,80 +34,50 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# Shapes tell the models apart in print, where colours do not.
+_MARKERS = "osD^vPX"
+_LONGEST_SHORT_TITLE = 14  # four of these fit side by side in a legend
+_CURVE_POINTS = 201
+
+
 def coefficients(
     records: Mapping[str, Record],
     names: Mapping[str, Sequence[str]],
     terms: str | Sequence[str] | None,
     level: float,
     ax: Axes | None,
+    cautions: bool,
 ) -> Axes:
-    """`names` has, for each model, the text to show for each of its terms."""
-    margins = {title: critical_value(level, r.df) * r.errors for title, r in records.items()}
-    rows = _chosen_rows(records, names, terms)
-    ax = canvas.axes(ax, 1.5 + len(rows) * (0.25 + 0.14 * len(records)))
-    offsets = (np.arange(len(records)) - (len(records) - 1) / 2) * 0.7 / max(len(records), 3)
+    """A row for each term, with a point and an interval for each model.
+
+    `records` has the models by title, and `names` the text to show for each of their terms.
+    """
+    margins = {title: _margins(record, level) for title, record in records.items()}
+    rows, n_models = _chosen_rows(records, names, terms), len(records)
+    ax = canvas.axes(ax, height=1.5 + len(rows) * (0.25 + 0.14 * n_models))
+    offsets = (np.arange(n_models) - (n_models - 1) / 2) * 0.7 / max(n_models, 3)
     several_responses = len({each.spec.response.label for each in records.values()}) > 1
-    entries = []
-    # Shapes tell the models apart in print, where colours do not.
-    for (title, record), offset, marker in zip(records.items(), offsets, cycle("osD^vPX")):
+
+    entries: list[Entry] = []
+    for (title, record), offset, marker in zip(records.items(), offsets, cycle(_MARKERS)):
         places = [place for place, name in enumerate(names[title]) if name in rows]
         drawn = ax.errorbar(
             record.params[0, places],
             np.array([rows.index(names[title][place]) for place in places]) + offset,
-            xerr=margins[title][0, places],
+            xerr=margins[title][places],
             fmt=marker,
             markersize=5,
         )
-        if several_responses:
-            title += f", {record.spec.response.label}"
-        entries.append((drawn, canvas.flagged(title, record)))
+        label = f"{title}, {record.spec.response.label}" if several_responses else title
+        entries.append((drawn, label))
+
     ax.axvline(0, **canvas.GUIDE)
     ax.set_yticks(range(len(rows)), list(map(literal, rows)))
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xlabel(literal(f"Estimate and {canvas.percent(level)} interval"))
-    canvas.legend(ax, entries, 2 if max(len(text) for _, text in entries) > 14 else 4)
-    return ax
-
-
-def unit_estimates(record: Record, term: str | None, level: float, ax: Axes | None) -> Axes:
-    if "unit_params" not in record.arrays:
-        raise XPanelError(
-            "This fit has no unit-level estimates. "
-            f"Fit the model with {option(pooling='mean_group')}."
-        )
-    if term is None:
-        term = next((name for name in record.terms if name != "Intercept"), record.terms[0])
-    if term not in record.terms:
-        raise XPanelError(f"There is no term {term!r}. {suggest(term, record.terms)}")
-    z, place = critical_value(level), record.terms.index(term)
-    values = np.asarray(record.arrays["unit_params"])[0, :, place]
-    units = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]  # NaN sorts last
-    if not len(units):
-        raise XPanelError(f"No unit has its own estimate of {term!r}.")
-    named, rows = len(units) <= canvas.MAX_NAMED_UNITS, np.arange(len(units))
-    ax = canvas.axes(ax, canvas.height_for_units(len(units)))
-    interval = f" and {canvas.percent(level)} interval"
-    own: Any = ax.plot(values[units], rows, "o", color="C0", markersize=4 if named else 2)[0]
-    errors = record.arrays.get("unit_std_errors")
-    if errors is not None:
-        margin = z * np.asarray(errors)[0, units, place]
-        low, high = values[units] - margin, values[units] + margin
-        ax.hlines(rows, low, high, color="C0" if named else "0.8", linewidth=1, zorder=1)
-    overall = record.params[0, place]
-    margin = (critical_value(level, record.df) * record.errors)[0, place]
-    band = ax.axvspan(overall - margin, overall + margin, color="C1", alpha=0.2, linewidth=0)
-    line = ax.axvline(overall, color="C1")
-    ax.axvline(0, **canvas.GUIDE)
-    shown = units if named else units[:0]
-    names = [literal(canvas.unit_name(record.layout, unit)) for unit in shown]
-    ax.set_yticks(rows[: len(shown)], names, fontsize="x-small")
-    ax.set_ylim(-1, len(units))
-    ax.set_ylabel("" if named else f"{count(len(units), 'unit')}, in order of their estimates")
-    ax.set_xlabel(literal(f"Coefficient of {term}"))
-    panel = canvas.flagged(estimator_name(record), record) + interval
-    own_label = "Unit estimate" if errors is None else f"Unit estimate{interval}"
-    entries = [(own, own_label), ((band, line), panel)]
-    canvas.legend(ax, entries, 1)
+    has_long_titles = any(len(label) > _LONGEST_SHORT_TITLE for _, label in entries)
+    doubts = [(title, canvas.caution(each)) for title, each in records.items()] if cautions else []
+    canvas.legend(ax, entries, 2 if has_long_titles else 4, doubts)
     return ax
 
 
@@ -115,14 +85,12 @@ def _chosen_rows(
     records: Mapping[str, Record], names: Mapping[str, Sequence[str]], terms: Any
 ) -> list[str]:
     """The names of the rows that `terms` asks for, by the term or by its label."""
-    pairs = [
-        pair
-        for title, each in records.items()
-        for pair in zip(each.terms, names[title], strict=True)
-    ]
-    known = {name: name for _, name in pairs} | dict(pairs)
+    pairs: list[tuple[str, str]] = []
+    for title, record in records.items():
+        pairs += zip(record.terms, names[title], strict=True)
     if terms is None:
         return list(dict.fromkeys(name for _, name in pairs))
+    known = {name: name for _, name in pairs} | dict(pairs)
     wanted = list(terms) if isinstance(terms, list | tuple) else [terms]
     for term in wanted or [None]:
         if not isinstance(term, str) or term not in known:
@@ -130,141 +98,196 @@ def _chosen_rows(
     return list(dict.fromkeys(known[term] for term in wanted))
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+def unit_estimates(
+    record: Record, term: str | None, level: float, ax: Axes | None, cautions: bool
+) -> Axes:
+    """Each unit's own coefficient, in order of size, over the band of the panel's."""
+    if "unit_params" not in record.arrays:
+        raise XPanelError(
+            message(
+                "This fit has no unit-level estimates. Fit the model with {pooling='mean_group'}."
+            )
+        )
+    term = _chosen_term(record, term)
+    place, z = record.terms.index(term), critical_value(level)
+    values = np.asarray(record.arrays["unit_params"])[0, :, place]
+    units = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]  # NaN sorts last
+    if not len(units):
+        raise XPanelError(f"No unit has its own estimate of {term!r}.")
+    rows, can_name = np.arange(len(units)), len(units) <= canvas.MAX_NAMED_UNITS
+    with_interval = f" and {canvas.percent(level)} interval"
+
+    ax = canvas.axes(ax, canvas.height_for_units(len(units)))
+    (points,) = ax.plot(values[units], rows, "o", color="C0", markersize=4 if can_name else 2)
+    points_label = "Unit estimate"
+    if "unit_std_errors" in record.arrays:
+        margins = z * np.asarray(record.arrays["unit_std_errors"])[0, units, place]
+        low, high = values[units] - margins, values[units] + margins
+        ax.hlines(rows, low, high, color="C0" if can_name else "0.8", linewidth=1, zorder=1)
+        points_label += with_interval
+
+    overall, margin = record.params[0, place], _margins(record, level)[place]
+    band = ax.axvspan(overall - margin, overall + margin, color="C1", alpha=0.2, linewidth=0)
+    line = ax.axvline(overall, color="C1")
+    ax.axvline(0, **canvas.GUIDE)
+
+    if can_name:
+        names = [literal(canvas.unit_name(record.layout, unit)) for unit in units]
+        ax.set_yticks(rows, names, fontsize="x-small")
+        ax.set_ylabel("")
+    else:
+        ax.set_yticks([])
+        ax.set_ylabel(f"{count(len(units), 'unit')}, in order of their estimates")
+    ax.set_ylim(-1, len(units))
+    ax.set_xlabel(literal(f"Coefficient of {term}"))
+    entries = [(points, points_label), ((band, line), estimator_name(record) + with_interval)]
+    _legend(ax, entries, record, cautions)
+    return ax
 
 
 def multipliers(
-    record: Record, term: str | None, horizon: int, level: float, ax: Axes | None
+    record: Record, term: str | None, horizon: int, level: float, ax: Axes | None, cautions: bool
 ) -> Axes:
-    term = _chosen(record, term)
+    """The cumulative response to a lasting rise in `term`, and the long run that it tends to."""
+    term = _chosen_term(record, term)
     path = dynamics.multipliers(record, horizon, level).sel(term=term)
     ax = canvas.axes(ax)
-    drawn = _band(ax, path["horizon"], path)
-    long_run = ax.axhline(
-        record.params[0, record.terms.index(term)], color=drawn[1].get_color(), ls=":"
-    )
+    long_run = record.params[0, record.terms.index(term)]
+    drawn, reference = _path_with_band(ax, path["horizon"], path, long_run)
     ax.locator_params(axis="x", integer=True)
     ax.set_xlabel("Periods after a lasting rise of one")
     ax.set_ylabel(literal(f"Response of {record.spec.response.label}"))
-    name = f"{term}, {canvas.flagged(estimator_name(record), record)}"
-    canvas.legend(ax, [(drawn, f"{name}; {canvas.percent(level)} band"), (long_run, "Long run")], 1)
+    label = f"{term}, {estimator_name(record)}; {canvas.percent(level)} band"
+    _legend(ax, [(drawn, label), (reference, "Long run")], record, cautions)
     return ax
 
 
-def quantiles(record: Record, term: str | None, level: float, ax: Axes | None) -> Axes:
+def quantiles(
+    record: Record, term: str | None, level: float, ax: Axes | None, cautions: bool
+) -> Axes:
+    """A coefficient across the quantiles, and its effect on the mean."""
     if not record.has_quantiles or len(record.layout.batch) > 1:
         raise XPanelError(
             "This plot needs a fit of one panel at several quantiles, as by "
-            f"{option(method='mmqr', quantiles=[0.1, 0.5, 0.9])}."
+            + option(method="mmqr", quantiles=[0.1, 0.5, 0.9])
+            + "."
         )
-    term, parts = _chosen(record, term), dynamics.location_scale(record)
+    term, parts = _chosen_term(record, term), dynamics.location_scale(record)
     assert parts is not None
     path = coefficient_table(record, level).sel(term=term).sortby(QUANTILE)
     ax = canvas.axes(ax)
-    drawn = _band(ax, path[QUANTILE], path, marker="o")
-    mean = parts["estimate"].sel(part="location", term=term).item()
-    location = ax.axhline(mean, color=drawn[1].get_color(), ls=":")
+    at_the_mean = parts["estimate"].sel(part="location", term=term).item()
+    drawn, reference = _path_with_band(ax, path[QUANTILE], path, at_the_mean, marker="o")
     ax.set_xlabel("Quantile")
     ax.set_ylabel(literal(f"Coefficient of {term}"))
-    name = canvas.flagged(estimator_name(record), record.one_slice(0))
-    canvas.legend(ax, [(drawn, f"{name}; {canvas.percent(level)} band"), (location, "Mean")], 1)
+    label = f"{estimator_name(record)}; {canvas.percent(level)} band"
+    _legend(ax, [(drawn, label), (reference, "Mean")], record.one_slice(0), cautions)
     return ax
 
 
-def stability(record: Record, term: str | None, level: float, ax: Axes | None) -> Axes:
+def stability(
+    record: Record, term: str | None, level: float, ax: Axes | None, cautions: bool
+) -> Axes:
+    """A coefficient in each window of `xp.rolling`, and in the whole sample."""
     if "whole sample" not in record.arrays or len(record.layout.batch) > 1:
         raise XPanelError("This plot needs the result of xp.rolling on one panel.")
-    term = _chosen(record, term)
-    path, ends = coefficient_table(record, level).sel(term=term), record.layout.batch[WINDOW]
-    calendar = record.layout.calendar
+    term = _chosen_term(record, term)
+    path = coefficient_table(record, level).sel(term=term)
+    calendar, window_ends = record.layout.calendar, record.layout.batch[WINDOW]
+    times = calendar.times()[calendar.positions[calendar.labels.get_indexer(window_ends)]]
     ax = canvas.axes(ax)
-    drawn = _band(ax, calendar.times()[calendar.positions[calendar.labels.get_indexer(ends)]], path)
     overall = record.arrays["whole sample"][0, record.terms.index(term)]
-    whole = ax.axhline(overall, color=drawn[1].get_color(), ls=":")
+    drawn, reference = _path_with_band(ax, times, path, overall)
     if not calendar.unit and calendar.step % 1 == 0:
         ax.locator_params(axis="x", integer=True)
     ax.set_xlabel("Last period of the window")
     ax.set_ylabel(literal(f"Coefficient of {term}"))
-    name = canvas.flagged(estimator_name(record), record.one_slice(len(ends) - 1))
-    band = f"{name}; pointwise {canvas.percent(level)} band, not a test of stability"
-    canvas.legend(ax, [(drawn, band), (whole, "Whole sample")], 1)
+    band = f"pointwise {canvas.percent(level)} band, not a test of stability"
+    entries = [(drawn, f"{estimator_name(record)}; {band}"), (reference, "Whole sample")]
+    _legend(ax, entries, record.one_slice(len(window_ends) - 1), cautions)
     return ax
 
 
-def _chosen(record: Record, term: str | None) -> str:
-    if term is None:
-        return next((name for name in record.terms if name != "Intercept"), record.terms[0])
-    if term not in record.terms:
-        raise XPanelError(f"There is no term {term!r}. {suggest(term, record.terms)}")
-    return term
-
-
-def _band(ax: Axes, along: Any, path: xr.Dataset, **style: Any) -> tuple[Any, Any]:
+def _path_with_band(
+    ax: Axes, along: Any, path: xr.Dataset, reference: float, **style: Any
+) -> tuple[Any, Any]:
+    """Draw a path's estimate and band, and a dotted `reference` line. Return a handle for each."""
     (line,) = ax.plot(along, path["estimate"], **style)
     ax.axhline(0, **canvas.GUIDE)
-    color = line.get_color()
-    return ax.fill_between(along, path["lower"], path["upper"], color=color, alpha=0.2, lw=0), line
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-def curve(record: Record, variable: str | None, level: float, ax: Axes | None) -> Axes:
-    variable = _only_curve(record) if variable is None else variable
-    fitted = curve_in(record, variable)
-    base, degrees = fitted.variable, fitted.degrees
-    points = turning_points(record, fitted, level).to_dataframe()
-    low, high, _ = sample_summary(record, base)[0]
-    grid = np.linspace(low, high, 201)
-    # The effects absorb the curve's height. Measured from zero, the band would show little but
-    # the uncertainty of extrapolating to zero.
-    centre = (grid[:, None] ** degrees).mean(axis=0)
-
-    def gradient(at: Any) -> Any:
-        return (np.asarray(at)[:, None] ** degrees - centre) @ fitted.weights[0].T
-
-    values = gradient(grid) @ record.params[0]
-    rows = gradient(grid)[None]
-    margin = (critical_value(level, record.df_of(rows)) * delta_std_errors(rows, record.cov_roots))[
-        0
-    ]
-    ax, percent = canvas.axes(ax), canvas.percent(level)
-    line = ax.plot(grid, values)[0]
     colour = line.get_color()
-    band = ax.fill_between(grid, values - margin, values + margin, color=colour, alpha=0.2, lw=0)
-    title = canvas.flagged(estimator_name(record), record)
-    entries: list[tuple[Any, str]] = [((band, line), f"{title}, with pointwise {percent} band")]
+    band = ax.fill_between(along, path["lower"], path["upper"], color=colour, alpha=0.2, lw=0)
+    return (band, line), ax.axhline(reference, color=colour, ls=":")
+
+
+def curve(
+    record: Record, variable: str | None, level: float, ax: Axes | None, cautions: bool
+) -> Axes:
+    """The fitted polynomial in `variable` over the sample's range, less its mean there.
+
+    The effects absorb the curve's height. Measured from zero, the band would show little but the
+    uncertainty of extrapolating to zero.
+    """
+    polynomial = curve_in(record, _only_curve(record) if variable is None else variable)
+    points = turning_points(record, polynomial, level).to_dataframe()
+    low, high, _ = sample_summary(record, polynomial.variable)[0]
+    grid = np.linspace(low, high, _CURVE_POINTS)
+    mean_powers = (grid[:, None] ** polynomial.degrees).mean(axis=0)
+
+    def gradients(at: Array) -> Array:
+        """Of the curve's height with respect to the coefficients: ``(point, term)``."""
+        return (at[:, None] ** polynomial.degrees - mean_powers) @ polynomial.weights[0].T
+
+    heights = gradients(grid) @ record.params[0]
+    on_grid = gradients(grid)[None]
+    errors = delta_std_errors(on_grid, record.cov_roots)
+    margins = (critical_value(level, record.df_of(on_grid)) * errors)[0]
+
+    ax = canvas.axes(ax)
+    (line,) = ax.plot(grid, heights)
+    colour = line.get_color()
+    band = ax.fill_between(
+        grid, heights - margins, heights + margins, color=colour, alpha=0.2, lw=0
+    )
+    label = f"{estimator_name(record)}, with pointwise {canvas.percent(level)} band"
+    points["height"] = gradients(points["estimate"].to_numpy()) @ record.params[0]
+    entries = [((band, line), label), *_mark_turning_points(ax, points, low, high, level, colour)]
+
+    ax.margins(x=0)
+    ax.set_xlabel(literal(bare(polynomial.variable)))
+    feedback = ",\nbefore spatial feedback" if record.spec.spatial else ""
+    ax.set_ylabel(f"{literal(record.spec.response.label)}, less the curve's mean{feedback}")
+    _legend(ax, entries, record, cautions)
+    return ax
+
+
+def _mark_turning_points(
+    ax: Axes, points: pd.DataFrame, low: float, high: float, level: float, colour: Any
+) -> list[Entry]:
+    """Draw those within the sample's range, `low` to `high`, and name those near it too."""
     # A point far from the data is only the arithmetic of a curve that is nearly straight.
     points = points[points["estimate"].between(2 * low - high, 2 * high - low)]
     if points.empty:
-        entries.append((canvas.blank(), "No turning point in or near the sample"))
+        return [(canvas.blank(), "No turning point in or near the sample")]
+    entries: list[Entry] = []
     for point in points.itertuples():
-        text = (
+        label = (
             f"{point.kind.title()} at {number(point.estimate)} "
-            f"({percent} interval {number(point.lower)} to {number(point.upper)})"
+            f"({canvas.percent(level)} interval {number(point.lower)} to {number(point.upper)})"
         )
         if not point.in_sample:
-            entries.append((canvas.blank(), f"{text}, outside the sample"))
+            entries.append((canvas.blank(), f"{label}, outside the sample"))
             continue
-        height = (gradient([point.estimate]) @ record.params[0])[0]
         # An interval that leaves the sample runs off the plot, with no end mark.
         ends = [end for end in (point.lower, point.upper) if low <= end <= high]
-        ax.hlines(height, max(point.lower, low), min(point.upper, high), color=colour, lw=1)
-        ax.plot(ends, [height] * len(ends), "|", color=colour)
-        entries.append(
-            (ax.plot(point.estimate, height, "o", color=colour, mec="white", ms=7)[0], text)
-        )
-    ax.margins(x=0)
-    ax.set_xlabel(literal(bare(base)))
-    feedback = ",\nbefore spatial feedback" if record.spec.spatial else ""
-    ax.set_ylabel(f"{literal(record.spec.response.label)}, less the curve's mean{feedback}")
-    canvas.legend(ax, entries, 1)
-    return ax
+        ax.hlines(point.height, max(point.lower, low), min(point.upper, high), color=colour, lw=1)
+        ax.plot(ends, [point.height] * len(ends), "|", color=colour)
+        (dot,) = ax.plot(point.estimate, point.height, "o", color=colour, mec="white", ms=7)
+        entries.append((dot, label))
+    return entries
 
 
 def _only_curve(record: Record) -> str:
+    """The variable that has powers, if just one has."""
     curved = curved_variables(record)
     if not curved:
         raise FormulaError("The model has no powers, so it has no curve. Add a term such as x**2.")
@@ -274,3 +297,23 @@ def _only_curve(record: Record) -> str:
             f"result.plot.curve({bare(curved[0])!r})."
         )
     return curved[0]
+
+
+def _chosen_term(record: Record, term: str | None) -> str:
+    """`term`, or by default the first slope."""
+    if term is None:
+        return next((name for name in record.terms if name != "Intercept"), record.terms[0])
+    if term not in record.terms:
+        raise XPanelError(f"There is no term {term!r}. {suggest(term, record.terms)}")
+    return term
+
+
+def _margins(record: Record, level: float) -> Array:
+    """Half the width of each coefficient's interval."""
+    return (critical_value(level, record.df) * record.errors)[0]
+
+
+def _legend(ax: Axes, entries: Sequence[Entry], record: Record, cautions: bool) -> None:
+    """The legend of one fit's plot, in one column."""
+    doubts = [(estimator_name(record), canvas.caution(record))] if cautions else []
+    canvas.legend(ax, entries, 1, doubts)

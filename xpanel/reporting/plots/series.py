@@ -1,14 +1,13 @@
-"""Variables, residuals and factors over time.
-
-A map of the panel's cells: which are missing, and which a fit used.
-"""
+"""Plots over time: variables, residuals and factors, and maps of the cells that are missing."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
@@ -18,7 +17,7 @@ from xpanel.panel.layout import Layout
 from xpanel.panel.panel import PRESENT, Categories, open_panel
 from xpanel.panel.roles import Entity, as_names
 from xpanel.reporting.plots import canvas
-from xpanel.reporting.plots.canvas import literal
+from xpanel.reporting.plots.canvas import Entry, literal
 from xpanel.results.record import Record
 
 if TYPE_CHECKING:
@@ -27,8 +26,16 @@ if TYPE_CHECKING:
 # Up to the first number each unit has a colour; beyond the second, lines only hide each other.
 _MAX_COLOURED, _MAX_LINES = 10, 300
 
+# The colours of a map's three kinds of cell. They differ in lightness too, for print.
+_COLOURS = ("#c6dbef", "#f2a93b", "#7f2020")
+# Beyond this many rows or columns a cell may be thinner than a pixel. Blending keeps it in view.
+_MAX_SHARP = 300
+# How many periods a map names, and how many units if it cannot name them all.
+_PERIOD_TICKS, _UNIT_TICKS = 6, 25
+
 
 def residuals(record: Record, ax: Axes | None) -> Axes:
+    """Each unit's residuals."""
     ax = by_unit(np.asarray(record.resids)[0], record.layout, ax)
     ax.axhline(0, **canvas.GUIDE)
     ax.set_ylabel(literal(f"Residual of {record.spec.response.label}"))
@@ -40,7 +47,7 @@ def by_unit(values: Array, layout: Layout, ax: Axes | None) -> Axes:
     observed = ~np.isnan(values)
     units, periods = np.flatnonzero(observed.any(axis=1)), observed.any(axis=0)
     ax, times = canvas.axes(ax), layout.calendar.times()
-    entries: list[tuple[Any, str]] = []
+    entries: list[Entry] = []
     if len(units) <= _MAX_COLOURED:
         for unit in units:
             entries.append((_line(ax, times, values[unit]), canvas.unit_name(layout, unit)))
@@ -49,15 +56,17 @@ def by_unit(values: Array, layout: Layout, ax: Axes | None) -> Axes:
             faint = {"color": "0.5", "lw": 0.5, "alpha": np.clip(30 / len(units), 0.2, 0.5)}
             lines = [_line(ax, times, values[unit], **faint) for unit in units]
             entries.append((lines[0], f"Each of {count(len(units), 'unit')}"))
-        low, middle, high = spread = np.full((3, len(times)), np.nan)
+        spread = np.full((3, len(times)), np.nan)
         spread[:, periods] = np.nanquantile(values[:, periods], [0.05, 0.5, 0.95], axis=0)
+        low, middle, high = spread
         band = ax.fill_between(times, low, high, color="C0", alpha=0.2, lw=0, zorder=2.5)
         median = _line(ax, times, middle, color="C0", zorder=3)
         entries += [(median, "Median"), (band, "Middle 90% of units")]
-    return _finished(ax, layout, entries)
+    return _with_time_axis(ax, layout, entries)
 
 
 def factors(record: Record, ax: Axes | None) -> Axes:
+    """The estimated common factors."""
     values = record.arrays.get("factors")
     if values is None or not values.shape[-1]:
         raise XPanelError("This fit has no estimated factors. Add factors(1) to the formula.")
@@ -65,7 +74,7 @@ def factors(record: Record, ax: Axes | None) -> Axes:
     entries = [(_line(ax, times, each), f"Factor {n}") for n, each in enumerate(values[0].T, 1)]
     ax.axhline(0, **canvas.GUIDE)
     ax.set_ylabel("Common factor (sign and scale are arbitrary)")
-    return _finished(ax, record.layout, entries)
+    return _with_time_axis(ax, record.layout, entries)
 
 
 def _line(ax: Axes, times: Array, values: Array, **style: Any) -> Any:
@@ -76,7 +85,8 @@ def _line(ax: Axes, times: Array, values: Array, **style: Any) -> Any:
     return ax.plot(times, values, **dots, **style)[0]
 
 
-def _finished(ax: Axes, layout: Layout, entries: list[tuple[Any, str]]) -> Axes:
+def _with_time_axis(ax: Axes, layout: Layout, entries: list[Entry]) -> Axes:
+    """Label the axis of time, and add the legend."""
     ax.set_xlabel(literal(layout.roles.time))
     if layout.calendar.is_dated:
         dates = canvas.matplotlib("dates")
@@ -87,22 +97,13 @@ def _finished(ax: Axes, layout: Layout, entries: list[tuple[Any, str]]) -> Axes:
     return ax
 
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-
-# They differ in lightness too, for print.
-_COLOURS = ("#c6dbef", "#f2a93b", "#7f2020")
-# Beyond this many rows or columns a cell may be thinner than a pixel. Blending keeps it in view.
-_MAX_SHARP = 300
-
-
 def sample_map(record: Record, ax: Axes | None) -> Axes:
+    """Which cells a fit used, which it lost although they were complete, and which were missing."""
     used = ~np.isnan(np.asarray(record.resids)[0])
-    variables = (each.values for name, each in record.inputs.items() if name != PRESENT)
-    complete = _count_known(variables, record.layout) == len(record.inputs.keys() - {PRESENT})
+    variables = [each.values for name, each in record.inputs.items() if name != PRESENT]
+    complete = _count_known(variables, record.layout) == len(variables)
     kinds = np.select([used, complete], [0, 1], 2)
-    return _draw(kinds, ("Used", "Complete but not used", "Missing"), record.layout, ax)
+    return _draw_map(kinds, ("Used", "Complete but not used", "Missing"), record.layout, ax)
 
 
 def data_map(
@@ -112,6 +113,7 @@ def data_map(
     time: str | None,
     ax: Axes | None,
 ) -> Axes:
+    """In which cells all, some or none of `variables` are known; by default, of all that vary."""
     data, names = frame_or_dataset(data, entity, time), list(as_names(variables))
     for name in names:
         if name not in data:
@@ -127,14 +129,14 @@ def data_map(
             f"The map shows one slice. Select it, as in data.sel({panel.layout.name_slice(0)})."
         )
     columns = map(panel.get, names)
-    known = _count_known(
-        (v.codes if isinstance(v, Categories) else v for v in columns), panel.layout
-    )
+    arrays = (column.codes if isinstance(column, Categories) else column for column in columns)
+    known = _count_known(arrays, panel.layout)
     kinds = np.select([known == len(names), known > 0], [0, 1], 2)
-    return _draw(kinds, ("Complete", "Partly missing", "Missing"), panel.layout, ax)
+    return _draw_map(kinds, ("Complete", "Partly missing", "Missing"), panel.layout, ax)
 
 
 def _count_known(variables: Iterable[Array], layout: Layout) -> Array:
+    """How many of the variables are known in each cell: ``(unit, time)``."""
     known = np.zeros((layout.n_units, layout.calendar.size), np.int32)
     for values in variables:
         known += np.asarray(~np.isnan(values))[0]
@@ -143,7 +145,8 @@ def _count_known(variables: Iterable[Array], layout: Layout) -> Array:
     return known
 
 
-def _draw(kinds: Array, titles: Sequence[str], layout: Layout, ax: Axes | None) -> Axes:
+def _draw_map(kinds: Array, titles: Sequence[str], layout: Layout, ax: Axes | None) -> Axes:
+    """`kinds`, over ``(unit, time)``, has 0, 1 or 2 in each cell, and `titles` names the three."""
     (n_units, n_periods), calendar = kinds.shape, layout.calendar
     ax = canvas.axes(ax, canvas.height_for_units(n_units))
     start, step = (0, 1) if calendar.unit else (calendar.origin, calendar.step)
@@ -158,22 +161,33 @@ def _draw(kinds: Array, titles: Sequence[str], layout: Layout, ax: Axes | None) 
         interpolation="nearest" if max(kinds.shape) <= _MAX_SHARP else "antialiased",
         interpolation_stage="rgba",
     )
-    if calendar.unit:
-        ticks = np.sort(calendar.positions)[:: -(-len(calendar.positions) // 6)]
-        ax.set_xticks(ticks, [literal(calendar.label(position)) for position in ticks])
-    else:
-        canvas.period_ticks(ax, calendar)
-    rows = range(0, n_units, 1 if n_units <= canvas.MAX_NAMED_UNITS else -(-n_units // 25))
-    names = [literal(canvas.unit_name(layout, unit)) for unit in rows]
-    ax.set_yticks(rows, names, fontsize="x-small")
-    some = f" ({count(n_units, 'unit')}, one in {rows.step:,} named)" if rows.step > 1 else ""
-    ax.set_ylabel(literal(", ".join(layout.roles.entity) + some))
-    ax.set_xlabel(literal(layout.roles.time))
-    ax.grid(False)
-    patch, sizes = canvas.matplotlib("patches").Patch, np.bincount(kinds.ravel(), minlength=3)
-    entries: list[tuple[Any, str]] = [
+    _label_map(ax, layout)
+    patch = canvas.matplotlib("patches").Patch
+    sizes = np.bincount(kinds.ravel(), minlength=3)
+    entries: list[Entry] = [
         (patch(color=colour), f"{title} ({size:,})")
         for colour, title, size in zip(_COLOURS, titles, sizes, strict=True)
     ]
     canvas.legend(ax, entries)
     return ax
+
+
+def _label_map(ax: Axes, layout: Layout) -> None:
+    """Name as many periods and units as fit along the axes."""
+    calendar, n_units = layout.calendar, layout.n_units
+    if calendar.unit:
+        ticks = np.sort(calendar.positions)[:: math.ceil(len(calendar.positions) / _PERIOD_TICKS)]
+        ax.set_xticks(ticks, [literal(calendar.label(position)) for position in ticks])
+    else:
+        canvas.period_ticks(ax, calendar)
+    ax.set_xlabel(literal(layout.roles.time))
+
+    label, step = ", ".join(layout.roles.entity), 1
+    if n_units > canvas.MAX_NAMED_UNITS:
+        step = math.ceil(n_units / _UNIT_TICKS)
+        label += f" ({count(n_units, 'unit')}, one in {step:,} named)"
+    rows = range(0, n_units, step)
+    names = [literal(canvas.unit_name(layout, unit)) for unit in rows]
+    ax.set_yticks(rows, names, fontsize="x-small")
+    ax.set_ylabel(literal(label))
+    ax.grid(False)

@@ -21,7 +21,6 @@ from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Cell, Grid, Page, Row
 from xpanel.reporting.names import estimator_name, notes_on_fit
 from xpanel.reporting.notes import finding_and_advice, footnotes
-from xpanel.reporting.plots.canvas import unflagged
 from xpanel.reporting.plots.estimates import coefficients
 from xpanel.reporting.tables.cells import BENEATH, Style, paired_rows, text_list
 from xpanel.reporting.tables.settings import sample_rows, setting_rows
@@ -85,12 +84,11 @@ class Comparison(Exports):
         if not self._records:
             raise XPanelError("This table has only tests, and so no coefficients to plot.")
         records = self._records
-        if not self._style.cautions:
-            records = {title: unflagged(each) for title, each in records.items()}
         labels = _term_labels(list(records.values()), self._style.labels)
         if terms is None:
             terms = [row for row in self._shown if any(row in own for own in labels)]
-        return coefficients(records, dict(zip(records, labels, strict=True)), terms, level, ax)
+        names = dict(zip(records, labels, strict=True))
+        return coefficients(records, names, terms, level, ax, self._style.cautions)
 
     def _pages(self) -> list[Page]:
         return [Page("", self._grids)]
