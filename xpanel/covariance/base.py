@@ -12,7 +12,7 @@ and each value of ``cov=`` is one `CovarianceEstimator`: one way to square their
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -223,7 +223,7 @@ class CovarianceOptions:
     prewhiten: bool | str | None = None
     cluster: str | tuple[str, str] | None = None
     small_sample: bool | None = None
-    offered: tuple[CovarianceEstimator, ...] = ()
+    offered: tuple[CovarianceEstimator, ...] = field(default=(), compare=False)
 
     def hac(self, default: LongRun) -> LongRun:
         """The `default` way to estimate a long-run covariance, with the user's changes."""
