@@ -331,9 +331,9 @@ def _verdicts(fits: Fits, context: Context) -> list[Verdict]:
     shares_trend = lacks_time_effects(own)
     gls = _assess_gls(fits, ar1, shares_trend)
 
-    holds = {
+    holds: dict[Doubt, Array] = {
         Doubt.NOT_CONVERGED: ~own.converged,
-        Doubt.FAR_FROM_CALIBRATED: gap.is_distant.any(axis=1),
+        Doubt.FAR_FROM_CALIBRATED: np.any(gap.is_distant, axis=1),
         Doubt.PERSISTENT_ERRORS: is_biased_by_persistence(own, ar1, context) & trending,
         Doubt.NARROW_INTERVALS: _has_narrow_intervals(fits, gap, ar1),
         Doubt.SHARED_TREND: shares_trend,
@@ -341,7 +341,7 @@ def _verdicts(fits: Fits, context: Context) -> list[Verdict]:
         Doubt.NOISY_GLS: (ar1 > tuning.NOISY_GLS_AR1) & fits.own_is_gls,
         Doubt.FAR_FROM_GLS: gls.contradicts_smooth_dols & (not fits.own_is_gls),
     }
-    has_estimates = ~(np.isnan(own.params).any(axis=1) | np.isnan(calibrated.params).any(axis=1))
+    has_estimates = ~np.any(np.isnan(np.hstack([own.params, calibrated.params])), axis=1)
     ignores_common_trends = fits.remedy is Remedy.SMOOTH_DOLS and calibrated.spec.csa is None
     may_hide_common_trend = (ar1 > tuning.NEAR_UNIT_ROOT_AR1) & ignores_common_trends
 

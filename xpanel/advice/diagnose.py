@@ -124,7 +124,8 @@ class _Runner:
         series = self.design.layout.restore(
             np.broadcast_to(values, self.design.shape), name=variable
         )
-        settings = {"trend": "c", "bootstrap": self.draws} | settings
+        settings.setdefault("trend", "c")
+        settings.setdefault("bootstrap", self.draws)
         return self.run(Topic.UNIT_ROOTS, name, partial(unit_root, series, **settings))
 
 

@@ -269,7 +269,7 @@ def read_model(design: Design) -> Model:
         if isinstance(column.term, Term) and column.term.factors
     ]
     low, high = unit_ranges([values for _, values in columns], design.mask)
-    varies_in_time = (low < high).any(axis=(0, 1))
+    varies_in_time = np.any(low < high, axis=(0, 1))
     varying = [column for column, varies in zip(columns, varies_in_time, strict=True) if varies]
     terms = list(dict.fromkeys(term for term, _ in varying))
     constant_terms = dict.fromkeys(term for term, _ in columns if term not in terms)
