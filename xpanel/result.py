@@ -1,25 +1,24 @@
-"""What other programs call the members of a result.
+"""The `Result` that users hold: a record of the fit, with their methods and the help on them.
 
-The result of `xp.fit`.
+Each member hands the record to `results`, `advice` or `reporting`, and wraps what comes back.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xpanel._utils.arrays import BATCH, TIME, UNIT
+from xpanel._utils.arrays import TIME, UNIT
 from xpanel._utils.messages import suggest
 from xpanel._utils.notes import Note
 from xpanel.advice.check import check
 from xpanel.advice.residual_checks import notes_of
 from xpanel.advice.trial import run_trial
 from xpanel.covariance.hypothesis import critical_value
-from xpanel.panel.long import scatter
 from xpanel.reporting.check import Check, report_check
 from xpanel.reporting.maketables import MaketablesPlugin
 from xpanel.reporting.plots import Plots
@@ -27,16 +26,16 @@ from xpanel.reporting.summary import Summary, summarize
 from xpanel.reporting.tables.estimates import Estimates
 from xpanel.reporting.trial import Trial
 from xpanel.reporting.wald import WaldTest
-from xpanel.results import curves, dynamics
-from xpanel.results import wald as derived
+from xpanel.results import curves, dynamics, export
 from xpanel.results.bootstrap import bootstrap
 from xpanel.results.breaks import regimes
 from xpanel.results.impacts import impacts
-from xpanel.results.netcdf import storable
 from xpanel.results.predict import predict
 from xpanel.results.record import Record
+from xpanel.results.wald import Function, coefficient_table, delta, wald
 
-_OURS = {
+# For each of our members, what other programs call it.
+_FOREIGN_NAMES = {
     "result.params": ("coef", "coefs", "coef_", "coefficients", "beta", "b"),
     "result.std_errors": ("se", "bse", "std_err", "stderr", "std_error"),
     "result.tstats": ("tvalues", "tstat", "zvalues"),
@@ -61,10 +60,12 @@ _OURS = {
 }
 
 
-def missing_member(name: str, members: Iterable[str]) -> str:
+def _no_such_member(name: str, members: Iterable[str]) -> str:
     """The message for an attribute that a result lacks."""
-    ours = next((ours for ours, theirs in _OURS.items() if name in theirs), None)
-    advice = f"Use {ours}." if ours else suggest(name, members)
+    advice = suggest(name, members)
+    for ours, theirs in _FOREIGN_NAMES.items():
+        if name in theirs:
+            advice = f"Use {ours}."
     return f"A Result has no attribute {name!r}. {advice}"
 
 
@@ -72,8 +73,9 @@ class Result(MaketablesPlugin):
     """A fitted model. It is immutable and can be pickled.
 
     Arrays are on the user's own dims and labels, NaN outside the sample. If the data have batch
-    dims, every member carries them. Tests and intervals use the normal and chi-squared laws;
-    with ``cov="robust"`` or two-way clusters they use t and F, and tables have a column ``df``.
+    dims, every member carries them. Tests and intervals use the normal and chi-squared
+    distributions. With ``cov="robust"`` or two-way clusters they use t and F, and tables have a
+    column ``df``.
     """
 
     __slots__ = ("_record",)
@@ -91,7 +93,7 @@ class Result(MaketablesPlugin):
             if hasattr(type(self), name):  # a member that itself raised the error
                 return object.__getattribute__(self, name)
             members = (each for each in dir(type(self)) if not each.startswith("_"))
-            raise AttributeError(missing_member(name, members))
+            raise AttributeError(_no_such_member(name, members))
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
@@ -111,6 +113,7 @@ class Result(MaketablesPlugin):
 
     @property
     def formula(self) -> str:
+        """The formula as text, with any estimated break dates written out."""
         return self._record.formula
 
     @property
@@ -125,16 +128,18 @@ class Result(MaketablesPlugin):
 
     @property
     def std_errors(self) -> xr.DataArray:
+        """The square roots of the diagonal of `cov`."""
         return self._record.label(self._record.errors, "term").rename("std_errors")
 
     @property
     def tstats(self) -> xr.DataArray:
-        return self._table()["tstat"].rename("tstats")
+        """`params` over `std_errors`."""
+        return coefficient_table(self._record)["tstat"].rename("tstats")
 
     @property
     def pvalues(self) -> xr.DataArray:
         """Two-sided, for each coefficient being zero."""
-        return self._table()["pvalue"].rename("pvalues")
+        return coefficient_table(self._record)["pvalue"].rename("pvalues")
 
     @property
     def cov(self) -> xr.DataArray:
@@ -148,26 +153,28 @@ class Result(MaketablesPlugin):
 
     @property
     def fitted(self) -> xr.DataArray:
-        """The response less `resids`."""
+        """The response less `resids`. For a method in differences, both are of the differences."""
         return self._record.label(self._record.fitted, UNIT, TIME).rename("fitted")
 
     @property
     def unit_params(self) -> xr.DataArray | None:
         """Each unit's own coefficients, if the method estimates them."""
-        return self._optional("unit_params", UNIT, "term")
+        return export.optional_array(self._record, "unit_params")
 
     @property
     def unit_std_errors(self) -> xr.DataArray | None:
-        return self._optional("unit_std_errors", UNIT, "term")
+        """The standard errors of `unit_params`."""
+        return export.optional_array(self._record, "unit_std_errors")
 
     @property
     def factors(self) -> xr.DataArray | None:
         """The common factors, over time and ``factor``, if the method estimates them."""
-        return self._optional("factors", TIME, "factor")
+        return export.optional_array(self._record, "factors")
 
     @property
     def loadings(self) -> xr.DataArray | None:
-        return self._optional("loadings", UNIT, "factor")
+        """Each unit's loadings on the `factors`."""
+        return export.optional_array(self._record, "loadings")
 
     @property
     def effects(self) -> dict[str, xr.DataArray]:
@@ -176,18 +183,7 @@ class Result(MaketablesPlugin):
         ``entity[time]`` gives the intercepts ``"entity"`` and the slopes ``"entity[time]"``. Where
         effects overlap, only their sums are identified.
         """
-        record = self._record
-        effects: dict[str, xr.DataArray] = {}
-        for place, (columns, labels) in enumerate(record.effects):
-            shape = [len(level) for level in labels.levels]
-            cells = np.ravel_multi_index(labels.codes, shape)
-            coords = dict(zip(labels.names, labels.levels, strict=True))
-            by_column = np.moveaxis(record.effect_values(place), -1, 0)
-            for name, values in zip(columns, by_column, strict=True):
-                grid = np.stack([scatter(each, cells, shape) for each in values])
-                array = record.layout.restore(grid, [BATCH, *coords], coords, name)
-                effects[name] = effects[name] + array if name in effects else array
-        return effects
+        return export.labelled_effects(self._record)
 
     @property
     def first_stage(self) -> xr.Dataset | None:
@@ -232,6 +228,7 @@ class Result(MaketablesPlugin):
 
     @property
     def nobs(self) -> Any:
+        """The number of observations in the sample."""
         return self._record.scalar(self._record.unit_nobs.sum(axis=1))
 
     @property
@@ -261,9 +258,11 @@ class Result(MaketablesPlugin):
 
     @property
     def plot(self) -> Plots:
-        """Plots, which need the ``plot`` extra: ``result.plot.coefficients()``, and likewise
-        ``curve``, ``units``, ``residuals``, ``factors``, ``multipliers``, ``quantiles``,
-        ``stability`` and ``missing``."""
+        """Plots, as in ``result.plot.coefficients()``. They need the ``plot`` extra.
+
+        The others are ``curve``, ``units``, ``residuals``, ``factors``, ``multipliers``,
+        ``quantiles``, ``stability`` and ``missing``.
+        """
         return Plots(self._record)
 
     def conf_int(self, level: float = 0.95) -> xr.DataArray:
@@ -287,13 +286,12 @@ class Result(MaketablesPlugin):
         >>> result.conf_int(0.9).sel(term="log(emp)").round(2).values.tolist()
         [0.88, 0.96]
         """
-        margin = critical_value(level, self._record.df) * self._record.errors
-        bounds = self._record.params[..., None] + margin[..., None] * [-1, 1]
-        return self._record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename(
-            "conf_int"
-        )
+        record = self._record
+        margin = critical_value(level, record.df) * record.errors
+        bounds = np.stack([record.params - margin, record.params + margin], axis=-1)
+        return record.label(bounds, "term", "bound", bound=["lower", "upper"]).rename("conf_int")
 
-    def wald(self, hypothesis: str | Sequence[str] | derived.Function) -> WaldTest:
+    def wald(self, hypothesis: str | Sequence[str] | Function) -> WaldTest:
         """Test restrictions on the coefficients, jointly.
 
         Parameters
@@ -321,9 +319,9 @@ class Result(MaketablesPlugin):
         >>> round(result.wald("log(pc) + log(emp) = 1").pvalue, 2)
         0.74
         """
-        return WaldTest.of(derived.wald(self._record, hypothesis), self._record)
+        return WaldTest.of(wald(self._record, hypothesis), self._record)
 
-    def delta(self, function: Callable[[xr.DataArray], Any], level: float = 0.95) -> xr.Dataset:
+    def delta(self, function: Function, level: float = 0.95) -> xr.Dataset:
         """A function of the coefficients, with its delta-method error and interval.
 
         Parameters
@@ -347,7 +345,7 @@ class Result(MaketablesPlugin):
         >>> round(returns["estimate"].item(), 2)
         0.99
         """
-        return derived.delta(self._record, function, level)
+        return delta(self._record, function, level)
 
     def turning_points(
         self, variable: str, level: float = 0.95, *, square: str | None = None
@@ -664,7 +662,7 @@ class Result(MaketablesPlugin):
         >>> result.tidy().columns.tolist()
         ['estimate', 'std_error', 'tstat', 'pvalue', 'lower', 'upper']
         """
-        return self._table(level).to_dataframe()
+        return coefficient_table(self._record, level).to_dataframe()
 
     def glance(self) -> pd.DataFrame:
         """One row per fit: the method, the sample and the method's own statistics.
@@ -683,24 +681,7 @@ class Result(MaketablesPlugin):
         >>> round(result.glance()["r2_within"].item(), 2)
         0.75
         """
-        record = self._record
-        columns = {
-            "method": record.method,
-            "pooling": record.options["pooling"],
-            "cov": record.options["cov"],
-            "nobs": record.unit_nobs.sum(axis=1),
-            "n_units": (record.unit_nobs > 0).sum(axis=1),
-            "n_periods": (record.period_nobs > 0).sum(axis=1),
-            "n_dropped": record.dropped.sum(axis=1),
-            "df_resid": record.df_resid,
-            "converged": record.converged,
-        }
-        columns |= record.statistics
-        batch = record.layout.batch
-        if not batch:
-            return pd.DataFrame(columns)
-        index = pd.MultiIndex.from_product(list(batch.values()), names=list(batch))
-        return pd.DataFrame(columns, index if len(batch) > 1 else index.get_level_values(0))
+        return export.glance(self._record)
 
     def to_dataset(self) -> xr.Dataset:
         """The result's arrays in one Dataset that netCDF can hold, described by its attrs.
@@ -720,48 +701,7 @@ class Result(MaketablesPlugin):
         >>> result.to_dataset()["resids"].dims
         ('state', 'year')
         """
-        names = ("params", "std_errors", "tstats", "pvalues", "cov", "resids", "fitted")
-        names += ("unit_params", "unit_std_errors", "factors", "loadings")  # type: ignore[assignment]
-        record = self._record
-        arrays = {name: each for name in names if (each := getattr(self, name)) is not None}
-        if record.df is not None:
-            arrays["df"] = record.label(record.df, "term")
-        for name in ("short_run", "location_scale"):
-            if (table := getattr(self, name)) is not None:
-                table = table.rename(term="short_run_term") if name == "short_run" else table
-                arrays |= {name: table["estimate"], f"{name}_std_errors": table["std_error"]}
-        if (by_unit := self.unit_short_run) is not None:
-            arrays["unit_short_run"] = by_unit.rename(term="short_run_term")
-        arrays["nobs"] = record.label(record.unit_nobs.sum(axis=1))
-        arrays["df_resid"] = record.label(record.df_resid)
-        arrays["converged"] = record.label(record.converged)
-        arrays["dropped"] = record.label(record.dropped, UNIT)
-        attrs = {"formula": record.formula, "method": record.method}
-        attrs |= {name: record.options[name] for name in ("pooling", "cov")}
-        if record.weighted_by is not None:
-            attrs["weights"] = record.weighted_by
-        if record.subset is not None:
-            attrs["subset"] = record.subset
-        if warnings := [
-            f"{record.layout.name_slice(index)}: {text}" if record.layout.batch else text
-            for index, said in enumerate(record.slices)
-            for text in (n.finding for n in said.notes if n.severity == "warning")
-        ]:
-            attrs["warnings"] = "\n".join(warnings)
-        # A dim of the user's may have the name of one of our arrays.
-        dims = {dim for array in arrays.values() for dim in array.dims}
-        arrays = {(f"{name}_" if name in dims else name): array for name, array in arrays.items()}
-        return storable(xr.Dataset(arrays, attrs=attrs))
-
-    def _table(self, level: float = 0.95) -> xr.Dataset:
-        return derived.coefficient_table(self._record, level)
-
-    def _optional(self, name: str, *axes: str) -> xr.DataArray | None:
-        values = self._record.arrays.get(name)
-        if values is None:
-            return None
-        coords = {"factor": range(1, values.shape[-1] + 1)} if "factor" in axes else {}
-        return self._record.label(values, *axes, **coords).rename(name)
+        return export.to_dataset(self._record)
 
 
 # Pickles name the class by its public path, which stays put when files move.

@@ -134,7 +134,7 @@ def test_a_condition_splits_too():
 def test_rows_without_a_group_are_named():
     frame = grouped_panel()
     frame["g"] = frame["g"].mask(frame["i"] == "u02")
-    with pytest.warns(xp.PanelWarning, match="split='g' is missing for 'u02' in 1980"):
+    with pytest.warns(xp.PanelWarning, match="unassigned_rows: g is missing for 'u02' in 1980"):
         assert_slices_are_fits("y ~ x | entity", frame, "g")
 
 

@@ -319,7 +319,7 @@ def test_a_row_of_tests_keeps_each_null_and_the_basis_of_its_p_values(fits, fram
 
 def test_no_warning_is_lost_on_the_way_to_a_table(frame, produc):
     fit = xp.fit("y ~ x | entity", frame.assign(g=frame.g.mask(frame.i == "u03")), split="g")
-    assert "which are left out" in xp.compare(fit).to_markdown()
+    assert "Rows in which g is missing are left out" in xp.compare(fit).to_markdown()
     spatial = xp.fit("log(gsp) ~ log(emp) + spatial(W) | entity", produc, split="year >= 1978")
     assert "over-reject" in spatial.impacts().isel({"year >= 1978": 1}).to_markdown()
     wald = xp.fit("log(gsp) ~ log(emp) | entity", produc).wald("log(emp) = 1")

@@ -306,10 +306,10 @@ def test_units_of_any_type_write_to_netcdf(labels, stored, tmp_path):
 def test_a_sparse_3d_batch_with_a_failed_slice_writes_to_netcdf(tmp_path):
     panel = xp.as_panel(long_panel("gaps", n=4, j=3).query("i != 'u01' or j != 10"))
     panel["y"] = panel.y * xr.DataArray([1, 2, np.nan], {"cov": ["low", "high", "none"]})
-    with pytest.warns(xp.PanelWarning, match="cannot be estimated"):
+    with pytest.warns(xp.PanelWarning, match="failed_slice: For cov='none'"):
         result = xp.fit("y ~ x | entity", panel, pooling="mean_group")
     data = through_netcdf(result, tmp_path)
     xr.testing.assert_equal(data["unit_params"], result.unit_params)
     assert_allclose(data["cov_"], result.cov)
     assert list(data["converged"]) == [True, True, False]
-    assert "cov='none': This slice cannot be estimated" in data.warnings
+    assert "cov='none': This slice cannot be computed" in data.warnings

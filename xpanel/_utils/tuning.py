@@ -156,6 +156,10 @@ MOST_AR1_FOR_BOOTSTRAP = 0.65
 # anything. By judgement.
 SHORTEST_RECURSIVE_WINDOW = 20
 
+# A stored column counts as a rounded power of a variable if a polynomial of that degree leaves at
+# most this multiple of the error that one of the fifth degree leaves. By judgement.
+EXCESS_ERROR_OF_A_POWER = 1.5
+
 
 # -------------------- Diagnostic tests
 

@@ -24,6 +24,7 @@ class WaldTest(Exports):
     """A Wald statistic, chi-squared with `df` degrees of freedom under `null`.
 
     If `df_denom` is not None, it is an F statistic with `df` and `df_denom` degrees of freedom.
+    For a batch, `stat`, `pvalue` and `df_denom` are DataArrays.
     """
 
     null: str
@@ -48,33 +49,29 @@ class WaldTest(Exports):
         return cls(test.null, stat, test.df, pvalue, df_denom, notes)
 
     def __repr__(self) -> str:
-        if isinstance(self.stat, xr.DataArray):
-            table = xr.Dataset({"stat": self.stat, "pvalue": self.pvalue})
-            law = f"chi2({self.df})"
-            if self.df_denom is not None:
-                table["df_denom"], law = self.df_denom, f"F({self.df}, df_denom)"
-            return f"Wald test of {self.null}: {law}, upper tail\n{table.to_dataframe()}"
-        law = "chi2" if self.df_denom is None else "F"
-        return (
-            f"Wald test of {self.null}: {law}({self._degrees()}) = {self.stat:.4g}, "
-            f"p = {self.pvalue:.4g}"
-        )
+        name = "chi2" if self.df_denom is None else "F"
+        heading = f"Wald test of {self.null}: {name}"
+        if not self._is_batch:
+            return f"{heading}({self._degrees()}) = {self.stat:.4g}, p = {self.pvalue:.4g}"
+        degrees = str(self.df) if self.df_denom is None else f"{self.df}, df_denom"
+        return f"{heading}({degrees}), upper tail\n{self.tidy().drop(columns='df')}"
 
     def _repr_html_(self) -> str | None:
-        if isinstance(self.stat, xr.DataArray):
+        if self._is_batch:
             return None  # a notebook then shows the text
         return super()._repr_html_()
 
     def tidy(self) -> pd.DataFrame:
         """One row for each slice."""
         figures = {"stat": self.stat, "df": self.df, "pvalue": self.pvalue}
-        figures |= {} if self.df_denom is None else {"df_denom": self.df_denom}
-        if isinstance(self.stat, xr.DataArray):
+        if self.df_denom is not None:
+            figures["df_denom"] = self.df_denom
+        if self._is_batch:
             return xr.Dataset(figures).to_dataframe()
         return pd.DataFrame([figures])
 
     def _pages(self) -> list[Page]:
-        if isinstance(self.stat, xr.DataArray):
+        if self._is_batch:
             raise XPanelError("A table needs the test of one fit. For a batch, use tidy().")
         figures = number(self.stat), self._degrees(), probability(self.pvalue)
         rows: list[Row] = [
@@ -82,6 +79,10 @@ class WaldTest(Exports):
             [self.null, *map(Figure, figures)],
         ]
         return [Page("Wald test", [listing(rows), list(self._notes)])]
+
+    @property
+    def _is_batch(self) -> bool:
+        return isinstance(self.stat, xr.DataArray)
 
     def _degrees(self) -> str:
         return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"

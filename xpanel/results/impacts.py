@@ -1,11 +1,12 @@
-r"""The coefficients through which each regressor of a spatial model acts.
+r"""Average direct, indirect and total impacts in a spatial model (LeSage and Pace 2009).
 
-Average direct, indirect and total impacts in a spatial model (LeSage and Pace 2009).
-
-With :math:`S = (I - \sum_k \rho_k W_k)^{-1}`, a regressor's matrix of impacts is
+With :math:`S = (I - \sum_k \rho_k W_k)^{-1}`, a variable's matrix of impacts is
 :math:`S (\beta I + \sum_m \theta_m W_m)`, where :math:`\theta` are the coefficients of its spatial
 lags. The direct impact is the mean of the diagonal and the total is the mean row sum. In the long
-run the response's own lags feed back too, and all lags of a regressor act together.
+run the response's own lags feed back too, and all lags of a variable act together.
+
+The first half of this file computes that. The second finds which regressors are the powers, lags
+and spatial lags of which variable.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from scipy import sparse
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
-from xpanel._utils.notes import warn
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.estimators.spatial.spatial_lag import spectral_radii
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.identity import (
@@ -32,154 +33,70 @@ from xpanel.formula.identity import (
 )
 from xpanel.formula.powers import product_code, read_factors
 from xpanel.formula.spec import Term, bare
-from xpanel.results.curves import MadePower, made_powers
+from xpanel.results.curves import PolynomialColumn, polynomial_columns
 from xpanel.results.record import Record
 from xpanel.results.refit import sample_summary
 from xpanel.results.wald import function_table
 
+NO_LONG_RUN = NoteKind(
+    "no_long_run",
+    "warning",
+    "Together, the lags and spatial lags of the response feed back by 1 or more, so the model has "
+    "no long run. Its long-run impacts are NaN.",
+    brief="The model is explosive, and has no long run.",
+)
+
+KINDS = ("direct", "indirect", "total")
+LONG_RUN_KINDS = tuple(f"long-run {kind}" for kind in KINDS)
+# Gives the three kinds from the mean diagonal and the mean row sum.
+_AS_KINDS = np.array([[1, 0], [-1, 1], [0, 1]])
+
+# The diagonal takes a sparse solve for each unit, which are done a block at a time.
+MAX_UNITS = 50_000
+_COLUMNS_AT_ONCE = 128
+
+_NOT_IN_THE_MODEL = -1
+
 
 @dataclass(frozen=True, eq=False)
-class Channel:
-    """The coefficient at `place` is that of `scale` times a power of `variable`, at a `lag`, after
-    the spatial lags by `weights`. `name` is the regressor without those spatial lags."""
+class Regressor:
+    """A column of the model, as ``scale * W1 @ W2 @ lag(variable, lag) ** degree``.
+
+    A column that is a polynomial, as those of ``poly(x, 2)`` are, is one of these for each power.
+
+    Attributes
+    ----------
+    name
+        The label without any spatial lags. It is empty for the lower powers in such a polynomial.
+    place
+        That of its coefficient.
+    scale
+        One number, or one for each slice.
+    weights
+        The spatial weights that are applied to it, if any.
+    """
 
     name: str
     place: int
     variable: str
     degree: int = 1
-    scale: Array = 1.0  # or one for each slice
+    scale: Array | float = 1.0
     lag: int = 0
     weights: tuple[WeightsKey, ...] = ()
 
     @property
-    def regressor(self) -> tuple[str, int, int]:
+    def series(self) -> tuple[str, int]:
+        """What it shares with its other powers and its spatial lags."""
+        return self.variable, self.lag
+
+    @property
+    def power(self) -> tuple[str, int, int]:
+        """What it shares with its spatial lags."""
         return self.variable, self.lag, self.degree
 
     @property
-    def lagged_variable(self) -> str:
+    def series_code(self) -> str:
         return f"lag({self.variable}, {self.lag})" if self.lag else self.variable
-
-
-def channels(record: Record) -> list[Channel]:
-    """Refuses a model in which a regressor and its spatial lags cannot be joined."""
-    terms = {term.label: term for term in record.spec.plain_terms}
-    for term in terms.values():
-        _require_linear_in_spatial_lags(term)
-    skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
-    # The columns of a categorical or a basis have labels of their own, and act alone.
-    listed = [
-        _channel(terms[label], place) if label in terms else Channel(label, place, label)
-        for place, label in enumerate(record.terms)
-        if label not in skipped
-    ]
-    listed = _with_made_powers(record, listed)
-    _require_partners(listed, terms)
-    return listed
-
-
-def response_channel(record: Record) -> Channel:
-    return _channel(Term((record.spec.response,)), -1)
-
-
-def _with_made_powers(record: Record, listed: list[Channel]) -> list[Channel]:
-    """A stored square or a column of poly() acts through each of the powers that it holds."""
-    terms = [
-        t for t in record.spec.plain_terms if not any(calls(f.code, "slag") for f in t.factors)
-    ]
-    made: list[tuple[int, Channel, MadePower]] = []
-    for base in _candidates(terms, listed):
-        own = {each.place for each in listed if each.regressor[:2] == base.regressor[:2]}
-        for power in made_powers(record, base.lagged_variable, terms):
-            if power.place not in own:
-                made.append((int(np.flatnonzero(power.weights.any(axis=0)).max()) + 1, base, power))
-    # Over a narrow range x is also close to a polynomial in its square, but of a higher degree.
-    for most, base, power in sorted(made, key=lambda each: each[0]):
-        replaced = [each for each in listed if each.place == power.place]
-        is_new = base.place < 0 or base in listed
-        if len(replaced) == 1 and np.ndim(replaced[0].scale) == 0 and is_new:
-            at, name = listed.index(replaced[0]), record.terms[power.place]
-            listed[at : at + 1] = [
-                replace(
-                    base,
-                    name=name if degree == most > 1 else "",
-                    place=power.place,
-                    degree=degree,
-                    scale=power.weights[:, degree - 1],
-                )
-                for degree in range(1, most + 1)
-            ]
-    return listed
-
-
-def _candidates(terms: list[Term], listed: list[Channel]) -> list[Channel]:
-    """The variables of which another column might be a power."""
-    labels = {term.label for term in terms}
-    linear = [
-        each for each in listed if each.degree == 1 and each.name in labels and not each.weights
-    ]
-    arguments = (p.argument for term in terms for p in term.powers if p.argument)
-    return linear + [_channel(Term(tuple(read_factors(tree_of(p.code)))), -1) for p in arguments]
-
-
-def _require_linear_in_spatial_lags(term: Term) -> None:
-    if not any(calls(factor.code, "slag") for factor in term.factors):
-        return
-    first = term.powers[0]
-    if len(term.powers) > 1 or first.degree != 1 or calls(shifted(first.code).series, "slag"):
-        raise XPanelError(
-            f"{term.label} is not linear in its spatial lag, so its impacts vary with the data. "
-            "Make slag the outer function, as in slag(log(x), W)."
-        )
-
-
-def _channel(term: Term, place: int) -> Channel:
-    code, name, scale = product_code([factor.code for factor in term.factors]), term.label, 1.0
-    if calls(code, "slag"):
-        code, name, scale = term.powers[0].code, bare(without_spatial_lags(code)), term.scale
-    series, lag, weights = shifted(code)
-    inner = Term(tuple(read_factors(tree_of(series))))
-    powers = sorted(inner.powers, key=lambda power: power.identity)
-    degree = powers[0].degree
-    if degree % 1 or any(power.degree != degree for power in powers):
-        powers, degree = [replace(p, identity=f"{p.identity}**{p.degree}") for p in powers], 1
-    variable = product_code([power.identity for power in powers])
-    return Channel(name, place, variable, int(degree), scale * inner.scale, lag, weights)
-
-
-def _require_partners(listed: list[Channel], terms: dict[str, Term]) -> None:
-    """Refuse ``log(x)`` beside ``slag(x, W)``: each would seem to be all of x's impact."""
-    plain = {(each.variable, each.lag) for each in listed if not each.weights}
-    lagged = {(each.variable, each.lag) for each in listed if each.weights}
-    by_label = {each.name: each for each in listed if not each.weights}
-    alone = {}
-    for label, term in terms.items():
-        own = by_label.get(label)
-        joined = own is not None and (own.variable, own.lag) in lagged
-        if (
-            len(term.factors) == 1
-            and not joined
-            and not calls(code := term.factors[0].code, "slag")
-        ):
-            alone[_sources(code, shifted(code).lag)] = label
-    for each in listed:
-        unpaired = each.weights and (each.variable, each.lag) not in plain
-        if unpaired and (other := alone.get(_sources(each.variable, each.lag))):
-            raise XPanelError(
-                f"The impacts of {other} and the spatial lag of {each.name} cannot be added up. "
-                "Write the same numeric expression inside and outside slag."
-            )
-
-
-def _sources(code: str, lag: int) -> tuple[frozenset[str], int, bool]:
-    return frozenset(variables(tree_of(code))), lag, calls(code, "diff")
-
-
-MAX_UNITS = 50_000
-_COLUMNS_AT_ONCE = 128
-
-KINDS = ("direct", "indirect", "total")
-LONG_RUN_KINDS = tuple(f"long-run {kind}" for kind in KINDS)
-_AS_KINDS = np.array([[1, 0], [-1, 1], [0, 1]])  # from the mean diagonal and the mean row sum
 
 
 class Feedback(NamedTuple):
@@ -193,155 +110,297 @@ class Impacts(NamedTuple):
     """Estimates over ``term`` and ``impact``, and the regressor behind each ``term``."""
 
     table: xr.Dataset
-    rows: list[Channel]
+    rows: list[Regressor]
 
 
 def impacts(record: Record, level: float) -> Impacts:
+    """The average impacts of each variable, with delta-method errors. See `Result.impacts`."""
     record.require_dates("An impact")
-    acting, n = channels(record), record.layout.n_units
-    if not record.spec.spatial and not any(channel.weights for channel in acting):
+    regressors = _read_regressors(record)
+    if not record.spec.spatial and not any(each.weights for each in regressors):
         raise XPanelError("Impacts need spatial(W) or slag(x, W) in the formula.")
-    if n > MAX_UNITS:
-        raise XPanelError(f"Exact impacts are limited to {MAX_UNITS:,} units; the panel has {n:,}.")
-    rows = _rows(record, acting)
+    n_units = record.layout.n_units
+    if n_units > MAX_UNITS:
+        raise XPanelError(
+            f"Exact impacts are limited to {MAX_UNITS:,} units; the panel has {n_units:,}."
+        )
+    dynamic = {term.label for term in terms_of_the_response(record.spec)}
+    of_response = [each for each in regressors if record.terms[each.place] in dynamic]
+    rows = _rows([each for each in regressors if each not in of_response])
     if not rows:
         raise XPanelError("Impacts need a regressor besides the lags of the response.")
-    shares = _shares(record, rows, acting)
-    same_lag = np.array([[row.lag == channel.lag for channel in acting] for row in rows])
+
+    derivatives = _derivatives(record, rows, regressors)
+    same_lag = np.array([[row.lag == each.lag for each in regressors] for row in rows])
     feedback = [
         Feedback(record.terms.index(term.label), record.weights[term.weights, term.dim])
         for term in record.spec.spatial
     ]
-    values, jacobian = _impacts(record, acting, shares * same_lag, feedback)
-    kinds: tuple[str, ...] = KINDS
+    values, gradients = _average_impacts(record, regressors, derivatives * same_lag, feedback)
+    kinds = list(KINDS)
 
-    if own_lags := _own_lags(record, acting):
-        feedback += [Feedback(c.place, c.scale * _product(record, c.weights)) for c in own_lags]
-        long_values, long_jacobian = _impacts(record, acting, shares, feedback)
-        long_values[:, ~_has_long_run(rows)] = np.nan
-        long_values[~_is_stable(record, feedback)] = np.nan
-        long_jacobian[np.isnan(long_values)] = np.nan
+    lagged_feedback = _lagged_feedback(record, of_response)
+    if lagged_feedback:
+        feedback += lagged_feedback
+        long_values, long_gradients = _average_impacts(record, regressors, derivatives, feedback)
+        long_values[:, ~_is_most_recent(rows)] = np.nan
+        stable = _is_stable(record, feedback)
+        if not stable.all():
+            warn(NO_LONG_RUN())
+        long_values[~stable] = np.nan
+        long_gradients[np.isnan(long_values)] = np.nan
         values = np.concatenate([values, long_values], axis=2)
-        jacobian = np.concatenate([jacobian, long_jacobian], axis=2)
+        gradients = np.concatenate([gradients, long_gradients], axis=2)
         kinds += LONG_RUN_KINDS
-    names = [row.name for row in rows]
-    table = function_table(
-        record, values, jacobian, level, "term", "impact", term=names, impact=list(kinds)
-    )
-    return Impacts(table, rows)
+
+    coords = {"term": [row.name for row in rows], "impact": kinds}
+    return Impacts(function_table(record, values, gradients, level, *coords, **coords), rows)
 
 
-def _rows(record: Record, acting: list[Channel]) -> list[Channel]:
-    """One channel for each regressor, which gives the row its name and its unit of measure.
-
-    The response's own lags have none, since nothing can change them from outside.
-    """
-    dynamic = {term.label for term in terms_of_the_response(record.spec)}
-    rows: dict[tuple[str, int, int], Channel] = {}
-    for channel in (each for each in acting if record.terms[each.place] not in dynamic):
-        if channel.name and (channel.regressor not in rows or not channel.weights):
-            rows[channel.regressor] = channel
+def _rows(regressors: list[Regressor]) -> list[Regressor]:
+    """One regressor for each power of a series, which gives the row its name and its scale."""
+    rows: dict[tuple[str, int, int], Regressor] = {}
+    for each in regressors:
+        # A spatial lag names the row only if the series itself is not in the model.
+        if each.name and (each.power not in rows or not each.weights):
+            rows[each.power] = each
     for variable, lag, _ in list(rows):  # a square without its linear term has a slope too
-        linear = Channel("", -1, variable, lag=lag)
-        rows.setdefault(linear.regressor, replace(linear, name=bare(linear.lagged_variable)))
+        linear = Regressor("", _NOT_IN_THE_MODEL, variable, lag=lag)
+        rows.setdefault(linear.power, replace(linear, name=bare(linear.series_code)))
     return list(rows.values())
 
 
-def _shares(record: Record, rows: list[Channel], acting: list[Channel]) -> Array:
-    """What each channel's coefficient adds to each row: ``(slice, row, channel)``.
+def _derivatives(record: Record, rows: list[Regressor], regressors: list[Regressor]) -> Array:
+    r"""How much each regressor moves with each row: ``(slice, row, regressor)``.
 
-    A polynomial is expanded about the sample mean, so that its linear row is the marginal effect.
+    A polynomial is expanded about the sample mean m, so that its linear row is the marginal effect:
+    :math:`x^p` adds :math:`\binom{p}{q} m^{p-q}` to the row of :math:`x^q`.
     """
-    shares = np.zeros((len(record.params), len(rows), len(acting)))
-    for place, channel in enumerate(acting):
-        mean = sample_summary(record, channel.lagged_variable)[:, 2] if channel.degree > 1 else 1
-        for at, row in enumerate(rows):
-            if row.variable == channel.variable and row.degree <= channel.degree:
-                binomial = comb(channel.degree, row.degree) * mean ** (channel.degree - row.degree)
-                shares[:, at, place] = ratio(binomial * channel.scale, np.asarray(row.scale))
-    return shares
+    derivatives = np.zeros((len(record.params), len(rows), len(regressors)))
+    for column, each in enumerate(regressors):
+        mean = sample_summary(record, each.series_code)[:, 2] if each.degree > 1 else 1
+        for place, row in enumerate(rows):
+            if row.variable == each.variable and row.degree <= each.degree:
+                binomial = comb(each.degree, row.degree) * mean ** (each.degree - row.degree)
+                derivatives[:, place, column] = ratio(binomial * each.scale, np.asarray(row.scale))
+    return derivatives
 
 
-def _impacts(
-    record: Record, acting: list[Channel], shares: Array, feedback: list[Feedback]
+def _average_impacts(
+    record: Record, regressors: list[Regressor], derivatives: Array, feedback: list[Feedback]
 ) -> tuple[Array, Array]:
-    """``(slice, row, kind)``, and their gradients in the coefficients."""
-    paths = list(dict.fromkeys(channel.weights for channel in acting))
-    inputs = [sparse.csc_array(_product(record, path)) for path in paths]
-    places, matrices = [each.place for each in feedback], [each.matrix for each in feedback]
-    values = np.zeros((*shares.shape[:2], 2))
-    jacobian = np.zeros((*values.shape, len(record.terms)))
+    """The impacts, ``(slice, row, kind)``, and their gradients in the coefficients."""
+    distinct = list(dict.fromkeys(each.weights for each in regressors))
+    inputs = [sparse.csc_array(_product(record, weights)) for weights in distinct]
+    rho_places = [each.place for each in feedback]
+    matrices = [each.matrix for each in feedback]
+
+    # Until the last line, the third axis is the mean diagonal and the mean row sum.
+    values = np.zeros((*derivatives.shape[:2], 2))
+    gradients = np.zeros((*values.shape, len(record.terms)))
     for index, params in enumerate(record.params):
-        means, slopes = _multipliers(params[places], matrices, inputs)
-        for channel, share in zip(acting, shares[index].T[..., None], strict=True):
-            path, beta = paths.index(channel.weights), params[channel.place]
-            values[index] += share * beta * means[path]
-            jacobian[index, ..., channel.place] += share * means[path]
-            jacobian[index][..., places] += share[..., None] * beta * slopes[path]
-    return values @ _AS_KINDS.T, _AS_KINDS @ jacobian
+        means, by_rho = _mean_multipliers(params[rho_places], matrices, inputs)
+        for column, each in enumerate(regressors):
+            derivative = derivatives[index, :, column, None]
+            which, beta = distinct.index(each.weights), params[each.place]
+            values[index] += derivative * beta * means[which]
+            gradients[index, ..., each.place] += derivative * means[which]
+            gradients[index][..., rho_places] += derivative[..., None] * beta * by_rho[which]
+    return values @ _AS_KINDS.T, _AS_KINDS @ gradients
+
+
+def _mean_multipliers(
+    rho: Array, matrices: list[sparse.csr_array], inputs: list[sparse.csc_array]
+) -> tuple[Array, Array]:
+    r"""The mean diagonal and mean row sum of S A for each input A: ``(input, 2)``.
+
+    Also their derivatives, ``(input, 2, rho)``, from :math:`dS / d\rho_k = S W_k S`.
+    """
+    from scipy.sparse.linalg import splu  # slow to import, and rarely needed
+
+    n_units = inputs[0].shape[0]
+    sums = np.zeros((len(inputs), 2, 1 + len(rho)))
+    lags = sum((each * matrix for each, matrix in zip(rho, matrices, strict=True)), start=0)
+    try:
+        solve = splu(sparse.csc_array(sparse.eye_array(n_units) - lags)).solve
+    except RuntimeError:  # singular, or a slice that was not estimated
+        return sums[..., 0] * np.nan, sums[..., 1:] * np.nan
+    for total, matrix in zip(sums, inputs, strict=True):
+        # S is dense, so only a block of its columns is ever held.
+        for start in range(0, n_units, _COLUMNS_AT_ONCE):
+            block = solve(matrix[:, start : start + _COLUMNS_AT_ONCE].toarray())
+            for place, each in enumerate([block, *(solve(w @ block) for w in matrices)]):
+                total[:, place] += np.trace(each, -start), each.sum()
+    return sums[..., 0] / n_units, sums[..., 1:] / n_units
 
 
 def _product(record: Record, weights: tuple[WeightsKey, ...]) -> sparse.csr_array:
+    """The product of these weights matrices; the identity, if there are none."""
     matrix = sparse.eye_array(record.layout.n_units, format="csr")
     for key in weights:
         matrix = matrix @ record.weights[key]
     return matrix
 
 
-def _own_lags(record: Record, acting: list[Channel]) -> list[Channel]:
-    """The lags of the response, in its own units, if it feeds back in no other way.
+def _lagged_feedback(record: Record, of_response: list[Regressor]) -> list[Feedback]:
+    """What the response's own lags add to the feedback in the long run.
 
-    Its lagged differences are zero in the long run.
+    Its lagged differences are zero there. If it enters in any other way, there is no linear long
+    run, and the list is empty.
     """
-    response, lags = response_channel(record), []
-    dynamic = {term.label for term in terms_of_the_response(record.spec)}
-    for channel in (each for each in acting if record.terms[each.place] in dynamic):
-        if channel.degree != 1 or response.degree != 1:
+    response = _read_term(Term((record.spec.response,)), _NOT_IN_THE_MODEL)
+    difference = f"diff({response.variable},"  # as `identity` spells one of any lag
+    feedback = []
+    for each in of_response:
+        if each.degree != 1 or response.degree != 1:
             return []
-        if channel.variable == response.variable and channel.lag > response.lag:
-            lags.append(replace(channel, scale=channel.scale / response.scale))
-        elif not channel.variable.startswith(f"diff({response.variable},"):
+        if each.variable == response.variable and each.lag > response.lag:
+            matrix = each.scale / response.scale * _product(record, each.weights)
+            feedback.append(Feedback(each.place, matrix))
+        elif not each.variable.startswith(difference):
             return []
-    return lags
+    return feedback
 
 
-def _has_long_run(rows: list[Channel]) -> Array:
-    """The long run of all a regressor's lags stands in the row of its most recent one."""
-
-    def is_first(row: Channel) -> bool:
-        lags = [each.lag for each in rows if each.regressor[::2] == row.regressor[::2]]
-        return row.lag == min(lags, key=abs)
-
-    return np.array([is_first(row) for row in rows])
+def _is_most_recent(rows: list[Regressor]) -> Array:
+    """The long run of all the lags of a variable stands in the row of its most recent one."""
+    lags: dict[tuple[str, int], list[int]] = {}
+    for row in rows:
+        lags.setdefault((row.variable, row.degree), []).append(row.lag)
+    return np.array([row.lag == min(lags[row.variable, row.degree], key=abs) for row in rows])
 
 
 def _is_stable(record: Record, feedback: list[Feedback]) -> Array:
+    """For each slice, whether the spectral radius of all the feedback is below one."""
     coefficients = np.nan_to_num(record.params[:, [each.place for each in feedback]])
-    stable = spectral_radii(coefficients, [each.matrix for each in feedback]) < 1
-    if not stable.all():
-        warn(
-            "Together, the lags and spatial lags of the response feed back by 1 or more, so the "
-            "model has no long run. Its long-run impacts are NaN."
+    return spectral_radii(coefficients, [each.matrix for each in feedback]) < 1
+
+
+def _read_regressors(record: Record) -> list[Regressor]:
+    """All but the intercept and the spatial lags of the response.
+
+    It refuses a model in which a variable and its spatial lags cannot be joined.
+    """
+    terms = {term.label: term for term in record.spec.plain_terms}
+    for term in terms.values():
+        _require_linear_in_spatial_lags(term)
+    skipped = {term.label for term in record.spec.spatial} | {"Intercept"}
+    regressors = []
+    for place, label in enumerate(record.terms):
+        if label in skipped:
+            continue
+        if label in terms:
+            regressors.append(_read_term(terms[label], place))
+        else:  # a column of a categorical or a basis, which is a variable of its own
+            regressors.append(Regressor(label, place, label))
+    regressors = _with_polynomials_expanded(record, regressors)
+    _require_matching_spatial_lags(regressors, terms)
+    return regressors
+
+
+def _read_term(term: Term, place: int) -> Regressor:
+    """A term taken apart into its variable, power, lag and spatial lags."""
+    code, name, scale = product_code([factor.code for factor in term.factors]), term.label, 1.0
+    if calls(code, "slag"):
+        name, scale = bare(without_spatial_lags(code)), term.scale
+        code = term.powers[0].code
+    series, lag, weights = shifted(code)
+    inner = _term_of(series)
+    powers = sorted(inner.powers, key=lambda power: power.identity)
+    degree = powers[0].degree
+    if degree % 1 == 0 and all(power.degree == degree for power in powers):
+        variable = product_code([power.identity for power in powers])
+    else:  # no whole power of one variable, so the product is a variable itself
+        variable = product_code([f"{power.identity}**{power.degree}" for power in powers])
+        degree = 1
+    return Regressor(name, place, variable, int(degree), scale * inner.scale, lag, weights)
+
+
+def _term_of(code: str) -> Term:
+    return Term(tuple(read_factors(tree_of(code))))
+
+
+def _has_spatial_lag(term: Term) -> bool:
+    return any(calls(factor.code, "slag") for factor in term.factors)
+
+
+def _with_polynomials_expanded(record: Record, regressors: list[Regressor]) -> list[Regressor]:
+    """A stored square, or a column of poly(), replaced by each of the powers that it holds."""
+    terms = [term for term in record.spec.plain_terms if not _has_spatial_lag(term)]
+    found: list[tuple[Regressor, PolynomialColumn]] = []
+    for base in _possible_bases(terms, regressors):
+        known = {each.place for each in regressors if each.series == base.series}
+        columns = polynomial_columns(record, base.series_code, terms)
+        found += [(base, column) for column in columns if column.place not in known]
+
+    # Over a narrow range x is also close to a polynomial in its square, but of a higher degree. So
+    # the lowest degree wins, and a column that was expanded is no base for another.
+    regressors = list(regressors)
+    for base, column in sorted(found, key=lambda pair: pair[1].degree):
+        old = [each for each in regressors if each.place == column.place]
+        is_unexpanded = len(old) == 1 and np.ndim(old[0].scale) == 0
+        base_stands = base.place == _NOT_IN_THE_MODEL or base in regressors
+        if is_unexpanded and base_stands:
+            at = regressors.index(old[0])
+            regressors[at : at + 1] = _powers_in(column, base, record.terms[column.place])
+    return regressors
+
+
+def _powers_in(column: PolynomialColumn, base: Regressor, label: str) -> list[Regressor]:
+    """One regressor for each power of `base`. The highest has the `label`, unless it is linear."""
+    powers = [
+        replace(base, name="", place=column.place, degree=degree, scale=scale)
+        for degree, scale in enumerate(column.coefficients.T[: column.degree], 1)
+    ]
+    if column.degree > 1:
+        powers[-1] = replace(powers[-1], name=label)
+    return powers
+
+
+def _possible_bases(terms: list[Term], regressors: list[Regressor]) -> list[Regressor]:
+    """The variables of which another column might be a power: linear terms, and x in poly(x)."""
+    labels = {term.label for term in terms}
+    linear = [
+        each for each in regressors if each.degree == 1 and each.name in labels and not each.weights
+    ]
+    arguments = [power.argument for term in terms for power in term.powers if power.argument]
+    return linear + [_read_term(_term_of(each.code), _NOT_IN_THE_MODEL) for each in arguments]
+
+
+def _require_linear_in_spatial_lags(term: Term) -> None:
+    if not _has_spatial_lag(term):
+        return
+    first = term.powers[0]
+    if len(term.powers) > 1 or first.degree != 1 or calls(shifted(first.code).series, "slag"):
+        raise XPanelError(
+            f"{term.label} is not linear in its spatial lag, so its impacts vary with the data. "
+            "Make slag the outer function, as in slag(log(x), W)."
         )
-    return stable
 
 
-def _multipliers(
-    rho: Array, feedback: list[sparse.csr_array], inputs: list[sparse.csc_array]
-) -> tuple[Array, Array]:
-    """The mean diagonal and mean row sum of S A for each input A, and their slopes in each rho."""
-    from scipy.sparse.linalg import splu
+def _require_matching_spatial_lags(regressors: list[Regressor], terms: dict[str, Term]) -> None:
+    """Refuse ``log(x)`` beside ``slag(x, W)``: each would seem to be all of x's impact."""
+    plain = [each for each in regressors if not each.weights]
+    spatial = [each for each in regressors if each.weights]
+    plain_series = {each.series for each in plain}
+    spatial_series = {each.series for each in spatial}
+    series_by_name = {each.name: each.series for each in plain}
 
-    n = inputs[0].shape[0]
-    sums = np.zeros((len(inputs), 2, 1 + len(rho)))
-    system = sparse.eye_array(n) - sum((r * w for r, w in zip(rho, feedback, strict=True)), start=0)
-    try:
-        solve = splu(sparse.csc_array(system)).solve
-    except RuntimeError:  # singular, or a slice that was not estimated
-        return sums[..., 0] * np.nan, sums[..., 1:] * np.nan
-    for total, matrix in zip(sums, inputs, strict=True):
-        for start in range(0, n, _COLUMNS_AT_ONCE):
-            block = solve(matrix[:, start : start + _COLUMNS_AT_ONCE].toarray())
-            for place, each in enumerate([block, *(solve(w @ block) for w in feedback)]):
-                total[:, place] += np.trace(each, -start), each.sum()
-    return sums[..., 0] / n, sums[..., 1:] / n
+    without_spatial_lag = {}
+    for label, term in terms.items():
+        is_matched = series_by_name.get(label) in spatial_series
+        if len(term.factors) == 1 and not is_matched and not _has_spatial_lag(term):
+            code = term.factors[0].code
+            without_spatial_lag[_sources(code, shifted(code).lag)] = label
+    for each in spatial:
+        other = without_spatial_lag.get(_sources(each.variable, each.lag))
+        if other and each.series not in plain_series:
+            raise XPanelError(
+                f"The impacts of {other} and the spatial lag of {each.name} cannot be added up. "
+                "Write the same numeric expression inside and outside slag."
+            )
+
+
+def _sources(code: str, lag: int) -> tuple[frozenset[str], int, bool]:
+    """What two expressions share if they are functions of the same observations."""
+    return frozenset(variables(tree_of(code))), lag, calls(code, "diff")
