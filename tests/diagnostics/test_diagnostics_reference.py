@@ -153,7 +153,7 @@ PANELS = {
 @pytest.mark.usefixtures("no_simulation")
 @pytest.mark.parametrize("name", PANELS)
 def test_diagnose_runs_and_its_advice_can_be_followed(read, name, monkeypatch):
-    monkeypatch.setattr("xpanel.advice.diagnose.MOST_DRAWS", 39)
+    monkeypatch.setattr("xpanel._utils.tuning.DIAGNOSE_MAX_DRAWS", 39)
     formula, entity, time = PANELS[name]
     options = {"entity": entity, "time": time, "context": {"W": read("usaw49.csv", index_col=0)}}
     report = xp.diagnose(formula, read(f"{name}.csv"), **options)

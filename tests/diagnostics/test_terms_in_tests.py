@@ -63,7 +63,7 @@ def test_powers_are_not_centred_without_a_constant(frame):
     "terms", ["poly(x, 2)", "x:C(g)", "x + trend", "x + late", "x + I(time >= 1998)", "bs(x, df=4)"]
 )
 def test_diagnose_tests_cointegration_and_recommends_a_call_that_runs(frame, terms, monkeypatch):
-    monkeypatch.setattr("xpanel.advice.diagnose.MOST_DRAWS", 39)
+    monkeypatch.setattr("xpanel._utils.tuning.DIAGNOSE_MAX_DRAWS", 39)
     report = xp.diagnose(f"y ~ {terms}", frame)
     assert isinstance(report.tests["cointegration by pedroni"], xp.Diagnostic)
     assert isinstance(report.tests["dependence after time effects"], xp.Diagnostic)

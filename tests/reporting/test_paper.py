@@ -56,7 +56,7 @@ def every_table():
     text = " ".join(AWKWARD)
     own = {"caption": text, "notes": text, "rows": {text: [text]}}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xpanel.advice.diagnose.MOST_DRAWS", 39)
+        patch.setattr("xpanel._utils.tuning.DIAGNOSE_MAX_DRAWS", 39)
         diagnosis = xp.diagnose(f"y ~ {terms}", data)
     return [
         fit.summary(),

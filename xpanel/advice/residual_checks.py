@@ -24,7 +24,7 @@ from xpanel.results.refit import Context, gls_call
 from xpanel.transforms.blocks import sum_units
 from xpanel.transforms.series import autocorrelation, period_counts, period_means
 
-_OVER_REJECTION = "The tests likely over-reject, as the errors are persistent."
+_OVER_REJECTION = "The errors are persistent, so the tests likely over-reject."
 PERSISTENT_ERRORS = NoteKind(
     "persistent_errors",
     "caution",

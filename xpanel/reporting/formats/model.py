@@ -54,6 +54,11 @@ class Code(str):
 class Call(Code):
     """A call to make next, which is left out in print."""
 
+    message: str  # the text as it was given, which the command line may word otherwise
+
+    def __init__(self, message: str) -> None:
+        self.message = message
+
 
 # A table, lines of text by their titles, sentences or code.
 Block = Grid | dict[str, str] | list[Sentence] | Code
@@ -92,8 +97,8 @@ def _worded_block(block: Block, medium: Medium) -> Block:
         )
     if isinstance(block, dict):
         return {title: one_line(text_of(text, medium)) for title, text in block.items()}
-    if isinstance(block, Call) and medium == "print":
-        return []
+    if isinstance(block, Call):
+        return [] if medium == "print" else Code(text_of(block.message, medium))
     if isinstance(block, Code):
         return block
     return _worded_sentences(block, medium)
