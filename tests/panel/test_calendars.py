@@ -110,7 +110,7 @@ def test_observed_periods_survive_balance_and_a_file(tmp_path):
     result = ols(xp.read_panel(tmp_path / "p.nc"))
     assert result.nobs == 3 * 39
     assert "1 observed period (t)" in result.summary(verbose=True)
-    with pytest.warns(xp.PanelWarning, match="reach across the dropped periods of 't': 2020-01-09"):
+    with pytest.warns(xp.PanelWarning, match="^gaps_closed: .* 't': 2020-01-09"):
         assert ols(xp.balance(data, drop="periods")).nobs == 4 * 38
 
 

@@ -119,7 +119,7 @@ def test_a_step_finer_than_the_periods_is_kept(tmp_path):
     assert xp.transforms.diff(xr.load_dataset(tmp_path / "p.nc").x).count() == 0
     years = xp.read_panel(tmp_path / "p.nc").x.resample(when="YS").mean()
     assert xp.transforms.diff(years).count() == 6 * 9
-    with pytest.warns(xp.PanelWarning, match="If they were resampled, pass freq='1Y'"):
+    with pytest.warns(xp.PanelWarning, match="^recorded_step_kept: .* pass freq='1Y'"):
         xp.transforms.diff(data.x.resample(when="YS").mean())
 
 

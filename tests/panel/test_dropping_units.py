@@ -44,14 +44,14 @@ def test_pairs_are_labels():
 
 
 def test_rounded_rows_are_standardised_with_a_warning():
-    with pytest.warns(xp.PanelWarning, match="as if they were rounded"):
+    with pytest.warns(xp.PanelWarning, match="^rounded_row_sums"):
         weights = xp.Weights(0.33 * (1 - np.eye(4)), CODES).drop("01001")
     assert_allclose(weights.matrix.sum(axis=1), 1)
 
 
 def test_a_unit_left_without_neighbours_is_named(produc):
     for drop in (xp.Weights.of(produc.W).drop, produc.xpanel.drop_units):
-        with pytest.warns(xp.PanelWarning, match="no neighbour is left for 'MAINE'"):
+        with pytest.warns(xp.PanelWarning, match="^neighbours_lost: .*'MAINE'"):
             drop("NEW_HAMPSHIRE")
 
 

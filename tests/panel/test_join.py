@@ -156,7 +156,7 @@ def test_pairs_without_periods_join_a_panel_of_pairs():
     ],
 )
 def test_joined_codes_are_of_one_type(ours, theirs, joined):
-    with pytest.warns(xp.PanelWarning, match="not in every panel"):
+    with pytest.warns(xp.PanelWarning, match="^unmatched_units"):
         both = xp.join(panel("y", ours, YEARS), panel("x", theirs, YEARS))
     assert both.code.values.tolist() == joined
     assert_array_equal(both.x.sel(year=2000), [np.nan, 0, 100])

@@ -177,7 +177,7 @@ def test_balance_drops_units_or_periods():
 
 def test_balance_keeps_weights_square(produc):
     holed = produc.assign(emp=produc.emp.where((produc.state != "IOWA") | (produc.year != 1980)))
-    with pytest.warns(xp.PanelWarning, match="'W' lost the rows and columns"):
+    with pytest.warns(xp.PanelWarning, match="^weights_trimmed: 'W'"):
         kept = holed.xpanel.balance()
     assert kept["W"].shape == (47, 47)
     assert xp.fit("gsp ~ emp + spatial(W) | entity", kept).nobs == 47 * 17

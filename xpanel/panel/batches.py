@@ -1,4 +1,8 @@
-"""Running one computation over the slices of a batch, a bounded group at a time."""
+"""Running one computation over the slices of a batch, a bounded group at a time.
+
+Every dim of the data other than the unit and the period is a batch dim. A slice is one combination
+of their labels: a whole panel, such as one replication of a simulation.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,7 @@ from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Panel
 
+# Slices are computed together until they have this many cells.
 GROUP_CELLS = 2**16
 
 FAILED_SLICE = NoteKind(
@@ -42,7 +47,11 @@ class NoSliceError(PanelError):
 
 
 def shared_choice(choices: Array, subject: str) -> Any:
-    """The choice that every slice makes. If they differ, they are taken up again kind by kind."""
+    """The choice, such as a lag order, that every slice of the group makes.
+
+    If they differ, this raises `MixedSlicesError`, upon which `run_in_groups` starts again with one
+    group for each choice. `subject` names the choice in that error.
+    """
     if (choices != choices[0]).any():
         raise MixedSlicesError(subject, choices)
     return choices[0].item()
@@ -64,7 +73,11 @@ def run_in_groups(
         grid_bytes = FLOAT_BYTES * n_units * n_periods
         require_memory(2 * grid_bytes, f"Working on {panel.layout.describe_grid()}")
 
+    if not panel.layout.batch:
+        return [(panel.slices, compute(panel))], {}
+
     def attempt(slices: Array) -> Iterator[tuple[Array, Part]]:
+        """The result for these slices, or else for each subgroup of them that has one."""
         try:
             part = compute(panel.select(slices))
         except MixedSlicesError as mixed:
@@ -81,12 +94,10 @@ def run_in_groups(
         for group in groups:
             yield from attempt(group)
 
-    if not panel.layout.batch:
-        return [(panel.slices, compute(panel))], {}
-    size = max(1, GROUP_CELLS // (n_units * n_periods))
-    size = 1 if panel.is_out_of_core else size
-    starts = range(0, n_slices, size)
-    parts = [part for start in starts for part in attempt(panel.slices[start : start + size])]
+    size = 1 if panel.is_out_of_core else max(1, GROUP_CELLS // (n_units * n_periods))
+    parts: list[tuple[Array, Part]] = []
+    for start in range(0, n_slices, size):
+        parts += attempt(panel.slices[start : start + size])
     if not parts:
         raise NoSliceError(panel.layout.name_slice(0), errors[0])
     return parts, errors
@@ -106,6 +117,7 @@ def join_slices(
         if lazy.is_lazy(pieces[0][1]):
             joined[name] = lazy.join(pieces, n_slices)
             continue
+        # Groups may differ in size along the other axes, as in their number of factors.
         shape = np.max([piece.shape[1:] for _, piece in pieces], axis=0).astype(int)
         dtype = pieces[0][1].dtype
         if dtype.kind == "b" or (dtype.kind in "iu" and complete):
@@ -113,7 +125,8 @@ def join_slices(
         else:
             whole = np.full((n_slices, *shape), np.nan)
         for slices, piece in pieces:
-            whole[(slices, *map(slice, piece.shape[1:]))] = piece
+            corner: tuple[Any, ...] = (slices, *(slice(size) for size in piece.shape[1:]))
+            whole[corner] = piece
         joined[name] = whole
     return joined
 

@@ -84,7 +84,8 @@ def as_panel(
             data = data.isel({roles.time: order})
         return record_roles(data, roles)
     table = LongTable(data, entity, time, freq)
-    variables, dims = {}, {name: table.dims_of(name) for name in table.names}
+    dims = {name: table.dims_of(name) for name in table.names}
+    variables = {}
     for name in table.names:
         values, attrs = table.column(name)
         variables[name] = table.gridded(values, dims[name], with_owner(attrs, name))
@@ -117,7 +118,7 @@ def balance(
     Returns
     -------
     Dataset
-        In a 3-D panel, an incomplete cell becomes NaN. A weights matrix held in the panel loses
+        In a 3-D panel, an incomplete cell becomes NaN. A weights matrix own_keys in the panel loses
         the rows and columns of dropped units, and is not standardised again.
 
     Examples
@@ -130,7 +131,10 @@ def balance(
     require_choice("drop", drop, ("units", "periods"))
     data = as_panel(panel, entity, time)
     roles = dataset_roles(data, (), None, None, None)
-    names = as_names(variables) or [n for n in data if set(data[n].dims) <= set(_panel_dims(data))]
+    names: Sequence[Hashable] = as_names(variables)
+    if not names:
+        panel_dims = set(_panel_dims(data))
+        names = [name for name in data if set(data[name].dims) <= panel_dims]
     for name in names:
         if name not in data:
             raise PanelError(f"{name!r} is not in the panel. {suggest(name, data)}")
@@ -163,6 +167,7 @@ def balance(
 
 
 def _warn_of_closed_gaps(labels: pd.Index, kept: Array, time: str) -> None:
+    """Warn if a period between the first and the last of those `kept` was dropped."""
     first, last = np.flatnonzero(kept)[[0, -1]]
     inner = labels[first:last][~kept[first:last]]
     if len(inner):
@@ -170,18 +175,23 @@ def _warn_of_closed_gaps(labels: pd.Index, kept: Array, time: str) -> None:
 
 
 def _keep_units(data: xr.Dataset, roles: Roles, units: xr.DataArray) -> xr.Dataset:
+    """Select the flagged `units`, also along the columns of any weights matrix."""
     kept = {key: units.any([d for d in roles.entity if d != key]).values for key in roles.entity}
-    if len(roles.entity) > 1:
-        cells = [name for name in data if set(roles.keys) <= set(data[name].dims)]
-        data = data.assign({name: data[name].where(units) for name in cells})
+    if len(roles.entity) > 1:  # A single pair cannot be cut out of the grid, only blanked.
+        full = [name for name in data if set(roles.keys) <= set(data[name].dims)]
+        data = data.assign({name: data[name].where(units) for name in full})
     for name, variable in data.items():
-        own = [dim for dim in variable.dims if dim in roles.entity]
-        other = [dim for dim in variable.dims if dim not in roles.keys]
-        if variable.ndim == 2 and own and other and not kept[str(own[0])].all():
-            rows, columns = data.get_index(own[0]), data.get_index(other[0])
-            if set(rows) == set(columns):
-                kept[str(other[0])] = columns.isin(rows[kept[str(own[0])]])
-                warn(WEIGHTS_TRIMMED(weights=name))
+        unit_dims = [str(dim) for dim in variable.dims if dim in roles.entity]
+        other_dims = [dim for dim in variable.dims if dim not in roles.keys]
+        if not (variable.ndim == 2 and unit_dims and other_dims):
+            continue
+        kept_rows = kept[unit_dims[0]]
+        if kept_rows.all():
+            continue
+        rows, columns = data.get_index(unit_dims[0]), data.get_index(other_dims[0])
+        if set(rows) == set(columns):
+            kept[str(other_dims[0])] = columns.isin(rows[kept_rows])
+            warn(WEIGHTS_TRIMMED(weights=name))
     return data.isel(kept)
 
 
@@ -200,27 +210,28 @@ def frame_or_dataset(data: Any, entity: Entity, time: str | None) -> Any:
 
 
 def _keys_as_dims(data: xr.Dataset, entity: Entity, time: str | None) -> xr.Dataset | pd.DataFrame:
+    """Make a dim of each key that is only a coordinate, by expanding, swapping or unstacking."""
     given = [key for key in (*as_names(entity), time) if isinstance(key, str)]
     recorded_times = recorded_names(data, "time")
     keys = list(dict.fromkeys([*given, *recorded_names(data, "entity"), *recorded_times]))
     # Selecting one unit or period leaves a scalar label; it is still a panel of size one.
     single = [key for key in keys if key in data.coords and not data[key].ndim]
     data = data.expand_dims(single) if single else data
-    along: dict[Hashable, list[str]] = {}
+    keys_along: dict[Hashable, list[str]] = {}
     for key in keys:
         if key in data.variables and key not in data.dims and data[key].ndim == 1:
-            along.setdefault(data[key].dims[0], []).append(key)
-    for dim, held in along.items():
-        if dim in given and not set(held) & set(given):
+            keys_along.setdefault(data[key].dims[0], []).append(key)
+    for dim, own_keys in keys_along.items():
+        if dim in given and not set(own_keys) & set(given):
             continue
-        if len(data.sizes) == 1 and len(held) > 1:
+        if len(data.sizes) == 1 and len(own_keys) > 1:  # a long frame in all but its type
             return data.to_dataframe()
-        if dim not in stacked_dims(data) and len(held) == 1:
-            data = data.swap_dims({dim: held[0]})
+        if dim not in stacked_dims(data) and len(own_keys) == 1:
+            data = data.swap_dims({dim: own_keys[0]})
             continue
         if dim not in stacked_dims(data):
-            data = data.set_index({dim: tuple(held)})
-        if set(held) & {*given, *recorded_times, "t", "time"}:
+            data = data.set_index({dim: tuple(own_keys)})
+        if set(own_keys) & {*given, *recorded_times, "t", "time"}:
             labels = data.get_index(dim)
             _require_distinct(labels, labels, str(dim))
             data = data.unstack([dim])
@@ -242,6 +253,7 @@ def dataset_calendar(data: xr.Dataset, roles: Roles) -> Calendar:
 
 
 def _require_distinct(labels: pd.Index, meanings: pd.Index, key: str) -> None:
+    """Refuse `labels` that have the same entry in `meanings`, as two dates of one quarter may."""
     if meanings.has_duplicates:
         repeated = labels[meanings.duplicated(keep=False)].unique()
         raise PanelError(
@@ -252,6 +264,7 @@ def _require_distinct(labels: pd.Index, meanings: pd.Index, key: str) -> None:
 
 def _panel_dims(data: xr.Dataset) -> Collection[Hashable]:
     """Dims other than one that only indexes the columns of a weights matrix."""
-    times = {"t", "time", data.attrs.get("time") if isinstance(data.attrs.get("time"), str) else ""}
-    timed = [variable.dims for variable in data.values() if times & set(variable.dims)]
-    return list(dict.fromkeys(dim for dims in timed for dim in dims)) or list(data.dims)
+    recorded = data.attrs.get("time")
+    time_names = {"t", "time", recorded if isinstance(recorded, str) else ""}
+    with_time = [variable.dims for variable in data.values() if time_names & set(variable.dims)]
+    return list(dict.fromkeys(dim for dims in with_time for dim in dims)) or list(data.dims)

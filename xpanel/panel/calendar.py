@@ -1,6 +1,10 @@
 """The calendar time axis: the step between periods, and each label's place on a complete grid.
 
-The time step kept in the attrs of a coordinate, which xarray also keeps when it resamples.
+Each label first becomes an *ordinal*: a plain number stays as it is, and a date becomes the count
+of years, quarters, months, days or seconds since 1970. Its *position* on the grid is then
+``(ordinal - origin) / step``. A position that no label has is a gap, which lags do not bridge.
+
+A step that the user gave is kept in the attrs of the time coordinate; see `recorded_step`.
 """
 
 from __future__ import annotations
@@ -19,6 +23,8 @@ from xpanel._utils.messages import count, listing, message, option, show
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.periods import (
     CLOCK_UNITS,
+    FIRST_YEAR,
+    LAST_YEAR,
     OBSERVED,
     UNIT_NAMES,
     Freq,
@@ -32,13 +38,29 @@ from xpanel.panel.periods import (
 
 MAX_PERIODS = 1_000_000
 # A long grid that is nearly all gaps comes from a stray label, not from a study.
-_SMALL_GRID, _MAX_GRID_PER_LABEL = 1_000, 20
+_SMALL_GRID = 1_000
+_MAX_GRID_PER_LABEL = 20
+
+# How far from the grid a label may lie, in steps. Twelfths of a year and other fine steps are
+# stored to two or three decimals, and need more room.
+_GRID_TOLERANCE = 0.002
+_ROUNDED_GRID_TOLERANCE = 0.1
+_FINE_STEP = 0.1
+
+# Dates in distinct months are monthly only if they are at least this many days apart. If their
+# day of the month also moves by more than the lengths of months differ, they may count days.
+_LEAST_DAYS_IN_A_MONTHLY_STEP = 20
+_MOST_DRIFT_IN_DAYS = 3
+
+# The attrs that record a given step, and the number of steps between the closest periods then.
+STEP_ATTRS = ("step", "step_least_gap")
 
 _WHOLE_MONTHS = ("Y", "Q", "M")
 # For each unit, the larger units in which a multiple of it is shown.
 _LARGER = {"D": (("W", 7),), "s": (("h", 3600), ("min", 60))}
 
-# Ways to join a year and a part of it in one number: the year's multipliers, and the last part.
+# Ways to join a year and a part of it in one number, as in 19900131, 19901 or 199001: for each
+# unit, what the year may be multiplied by, and the last part.
 _PACKINGS = {"D": ((10_000,), 1231), "Q": ((10, 100), 4), "M": ((100,), 12), "W": ((100,), 53)}
 
 
@@ -55,8 +77,17 @@ RECORDED_STEP_KEPT = NoteKind(
 class Calendar:
     """Period labels placed on a regular grid.
 
-    `origin` and `step` count in `unit`, which is empty when the labels are plain numbers. With
-    the unit `OBSERVED`, they count the labels themselves, whether dates or numbers.
+    Attributes
+    ----------
+    labels : Index
+        The periods that the data have, as the user wrote them and in the user's order.
+    positions : ``(label,)``
+        The place of each on the grid, from 0.
+    unit : str
+        A key of `UNIT_NAMES`; empty when the labels are plain numbers; or `OBSERVED`, when the
+        ordinals count the labels themselves, whether dates or numbers.
+    origin, step : float
+        The ordinal of the first period, and the distance between periods, in `unit`.
     """
 
     labels: pd.Index
@@ -67,6 +98,7 @@ class Calendar:
 
     @property
     def size(self) -> int:
+        """The number of periods on the grid, gaps included."""
         return int(self.positions.max()) + 1
 
     @property
@@ -78,11 +110,13 @@ class Calendar:
 
     @property
     def is_dated(self) -> bool:
+        """Whether the labels are dates, as against plain numbers."""
         if self.unit == OBSERVED:
             return bool(read_periods(self.labels, "time").dtype.kind == "M")
         return bool(self.unit)
 
     def describe(self) -> str:
+        """The step in words, such as ``5 years``."""
         if self.unit == OBSERVED:
             return "1 observed period"
         if not self.unit:
@@ -102,7 +136,8 @@ class Calendar:
         is_dated = self.is_dated
         labels = pd.Index([f"{text}-01-01" if is_dated and text.isdigit() else text])
         unit = self._observed_unit(name) if self.unit == OBSERVED else self.unit
-        if is_dated and (own := self._as_label(text)) is not None:
+        own = self._as_label(text) if is_dated else None
+        if own is not None:
             return self._locate_label(own, name, unit, origin)
         period = read_periods(labels, name, freq=unit or None)
         if (period.dtype.kind == "M") != is_dated:
@@ -114,10 +149,11 @@ class Calendar:
         return self._locate_label(labels, name, unit, origin)
 
     def _as_label(self, text: str) -> pd.Index | None:
-        """`text` as a label, where the panel's own are not read as a date in text is."""
+        """`text` as a label of the panel's own kind, for fiscal periods and numbers like 199001."""
         if isinstance(self.labels, pd.PeriodIndex):  # which may be fiscal
             with contextlib.suppress(ValueError):
-                if str(period := pd.Period(text, self.labels.freq)) == text:
+                period = pd.Period(text, self.labels.freq)
+                if str(period) == text:
                     return pd.PeriodIndex([period])
         elif text.isdigit() and len(text) > len("1990") and self.label(0).isdigit():
             dates = _interpret_numbers(np.array([float(text)]), "time", self.unit, None)[0]
@@ -125,6 +161,7 @@ class Calendar:
         return None
 
     def _locate_label(self, labels: pd.Index, name: str, unit: str, origin: float) -> float:
+        """The value that `trend` has at the one label in `labels`."""
         ordinal = _period_numbers(labels, name, unit)[0]
         if self.unit == OBSERVED:
             own = _period_numbers(self.labels, name, unit)
@@ -157,11 +194,13 @@ class Calendar:
             seconds = np.sort(read_periods(self.labels, "time")).astype("datetime64[s]")
             filled = np.interp(range(self.size), np.sort(self.positions), seconds.astype(float))
             return filled.astype(np.int64).astype("datetime64[s]")
+        # NumPy has no quarters, and its weeks start on Thursday.
         multiples = {"Q": (3 * whole, "M"), "W": (7 * whole - 3, "D"), "min": (whole, "m")}
         counts, unit = multiples.get(self.unit, (whole, self.unit))
         return counts.astype(f"datetime64[{unit}]").astype("datetime64[s]")
 
     def label(self, position: int) -> str:
+        """The label of a position on the grid, for a message."""
         earlier = np.flatnonzero(self.positions <= position)
         nearest = earlier[self.positions[earlier].argmax()]
         text = show(self.labels[nearest]).strip("'")
@@ -176,19 +215,21 @@ class Calendar:
         return _unit_of(self.labels, periods, name).replace("B", "D")
 
     def _align_observed(self, other: Calendar, name: str) -> Calendar:
+        """`align`, where periods are counted by their rank among both sets of labels."""
         unit = self._observed_unit(name)
         own = np.sort(_period_numbers(self.labels, name, unit))
         new = _period_numbers(other.labels, name, unit)
-        strange = ~np.isin(new, own) & (own[0] < new) & (new < own[-1])
-        strange |= pd.Index(new).duplicated()
-        if strange.any():
+        # A new period may come before or after those of the fit, but not between them.
+        misplaced = ~np.isin(new, own) & (own[0] < new) & (new < own[-1])
+        misplaced |= pd.Index(new).duplicated()
+        if misplaced.any():
             raise PanelError(
                 message(
                     "With {freq='observed'}, the fit's periods are consecutive, which leaves no "
                     "place for these values of {name!r}: {labels}. Drop them, or fit again with "
                     "them.",
                     name=name,
-                    labels=listing(map(show, other.labels[strange])),
+                    labels=listing(map(show, other.labels[misplaced])),
                 )
             )
         axis = np.union1d(own, new)
@@ -234,7 +275,8 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     places = offsets / step
     _require_modest_span(places, labels, name)
     # Twelfths of a year are stored to two or three decimals.
-    off_grid = np.abs(places - np.round(places)) > (0.1 if step < 0.1 else 0.002)
+    tolerance = _ROUNDED_GRID_TOLERANCE if step < _FINE_STEP else _GRID_TOLERANCE
+    off_grid = np.abs(places - np.round(places)) > tolerance
     if off_grid.any():
         given = f"a step of {step:g}" if freq is None else option(freq=freq)
         raise PanelError(
@@ -245,6 +287,7 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
 
 
 def _rank_periods(labels: pd.Index, name: str, periods: Array) -> Calendar:
+    """The calendar for ``freq="observed"``: positions are the ranks of the periods."""
     instants = model_clock(labels) if has_model_calendar(labels) else periods
     return Calendar(labels, np.unique(instants, return_inverse=True)[1], OBSERVED, 1.0, 1.0)
 
@@ -252,40 +295,57 @@ def _rank_periods(labels: pd.Index, name: str, periods: Array) -> Calendar:
 def _interpret_numbers(
     values: Array, name: str, unit: str, step: float | None
 ) -> tuple[Array, str, float | None]:
-    """Numbers stay numbers, unless they join a year to a quarter, month, week or day."""
+    """Numbers stay numbers, unless they join a year to a quarter, month, week or day.
+
+    Returns the periods, and the unit and step that then apply.
+    """
     if step is not None and not unit:
         return values, "", step
-    packed = {code: dates for code in _PACKINGS if (dates := _unpack(values, code)) is not None}
-    if unit and packed:
-        return packed.get(unit, next(iter(packed.values()))), unit, step
-    if unit in ("Q", "M") and (values % 1).any():
+    readings = {}
+    for code in _PACKINGS:
+        dates = _unpack(values, code)
+        if dates is not None:
+            readings[code] = dates
+    if unit and readings:
+        return readings.get(unit, next(iter(readings.values()))), unit, step
+    has_fractions = (values % 1).any()
+    if unit in ("Q", "M") and has_fractions:  # as 1990.25
         return values, "", (step or 1) / (4 if unit == "Q" else 12)
-    if packed:
-        code, dates = next(iter(packed.items()))
-        several = (
-            len(np.unique(dates.astype("datetime64[M]" if code == "D" else "datetime64[Y]"))) > 1
+    if not readings:
+        return values, "", step
+
+    code, dates = next(iter(readings.items()))
+    # Within one year, or for days within one month, the numbers are consecutive as they are.
+    larger_periods = dates.astype("datetime64[M]" if code == "D" else "datetime64[Y]")
+    if len(np.unique(larger_periods)) <= 1:
+        return values, "", step
+    if code in ("D", "M") and not has_fractions and "Q" not in readings:
+        return dates, "", None
+    raise PanelError(
+        message(
+            "{name!r} has values such as {low:.10g} and {high:.10g}, which look like a year joined "
+            "to a {part}. Pass {freq} to read them so, or a numeric freq to read them as plain "
+            "numbers.",
+            name=name,
+            low=values.min(),
+            high=values.max(),
+            part=UNIT_NAMES[code],
+            freq=option(freq=code),
         )
-        if several and code in "DM" and not (values % 1).any() and "Q" not in packed:
-            return dates, "", None
-        if several:
-            raise PanelError(
-                f"{name!r} has values such as {values.min():.10g} and {values.max():.10g}, which "
-                f"look like a year joined to a {UNIT_NAMES[code]}. Pass "
-                + option(freq=code)
-                + " to read them so, or a numeric freq to read them as plain numbers."
-            )
-    return values, "", step
+    )
 
 
 def _unpack(values: Array, unit: str) -> Array | None:
+    """Numbers such as 199001 as dates, if all of them are a year joined to a `unit`; else None."""
     bases, last = _PACKINGS[unit]
-    if values.min() < 1_500:  # which is no year
+    if values.min() < FIRST_YEAR:
         return None
     for base in bases:
         codes = values * base if (values % 1).any() else values
         year, part = np.divmod(np.round(codes), base)
-        whole = np.abs(codes - np.round(codes)) < 0.02
-        if not (whole & (year >= 1500) & (year <= 2500) & (part >= 1) & (part <= last)).all():
+        is_whole = np.abs(codes - np.round(codes)) < 0.02  # single precision rounds 1990.01
+        is_year = (year >= FIRST_YEAR) & (year <= LAST_YEAR)
+        if not (is_whole & is_year & (part >= 1) & (part <= last)).all():
             continue
         if unit == "W":
             # The first week of a year is the one with 4 January in it.
@@ -301,6 +361,7 @@ def _unpack(values: Array, unit: str) -> Array | None:
 
 
 def _unit_of(labels: pd.Index, dates: Array, name: str) -> str:
+    """The unit in which to count `dates`, which were read from `labels`."""
     unit = unit_after_colon(labels, name) or _infer_unit(np.unique(dates))
     if unit not in _WHOLE_MONTHS and has_model_calendar(labels):
         instants = np.unique(model_clock(labels))
@@ -309,17 +370,22 @@ def _unit_of(labels: pd.Index, dates: Array, name: str) -> str:
 
 
 def _infer_unit(dates: Array) -> str:
+    """The unit that sorted, distinct dates suggest: "Y", "Q", "M", "B", "D" or "s"."""
     days, months = dates.astype("datetime64[D]"), dates.astype("datetime64[M]")
     if len(np.unique(days)) < len(dates):
         return "s"
     gaps = np.diff(days).astype(int)
     if len(dates) == 1:
         return "D"
-    if len(np.unique(months)) == len(dates) and gaps.min() >= 20:
+    if len(np.unique(months)) == len(dates) and gaps.min() >= _LEAST_DAYS_IN_A_MONTHLY_STEP:
         # Every fourth Monday is no monthly series, though it may never hit a month twice.
-        drifting = np.ptp((days - months).astype(int)) > 3 and not (gaps % gaps.min()).any()
-        every = np.gcd.reduce(np.diff(months).astype(int))
-        return "D" if drifting else "Y" if every % 12 == 0 else "Q" if every % 3 == 0 else "M"
+        day_drifts = np.ptp((days - months).astype(int)) > _MOST_DRIFT_IN_DAYS
+        if day_drifts and not (gaps % gaps.min()).any():
+            return "D"
+        months_per_step = np.gcd.reduce(np.diff(months).astype(int))
+        if months_per_step % 12 == 0:
+            return "Y"
+        return "Q" if months_per_step % 3 == 0 else "M"
     skips_weekends = np.is_busday(days).all() and gaps.min() == 1 and gaps.max() >= 3
     return "B" if skips_weekends else "D"
 
@@ -331,11 +397,13 @@ def _period_numbers(labels: pd.Index, name: str, unit: str) -> Array:
 
 
 def _ordinals(dates: Array, unit: str, labels: pd.Index, name: str) -> Array:
+    """The number of each date's period, counted in `unit` from the start of 1970."""
     if unit not in (*_WHOLE_MONTHS, "B") and has_model_calendar(labels):
         dates = model_clock(labels)
     days = dates.astype("datetime64[D]")
     if unit == "B":
-        if (weekend := ~np.is_busday(days)).any():
+        weekend = ~np.is_busday(days)
+        if weekend.any():
             raise PanelError(
                 f"{name!r} has weekend dates, which are no business days: "
                 f"{listing(map(show, labels[weekend]))}. "
@@ -353,11 +421,12 @@ def _infer_step(offsets: Array, name: str) -> float:
     """The largest step of which every offset is a multiple."""
     if len(offsets) == 1:
         return 1.0
+    # Offsets may be rounded fractions, so try the usual parts of a year, then the least gap.
     for parts in (1, 4, 10, 12, 52, 100, 365, 1 / np.diff(offsets).min()):
         scaled = offsets * parts
         whole = np.round(scaled)
-        slack = 0.1 if parts in (12, 52, 365) else 0.002
-        if np.abs(scaled - whole).max() < slack and np.diff(whole).all():
+        tolerance = _ROUNDED_GRID_TOLERANCE if parts in (12, 52, 365) else _GRID_TOLERANCE
+        if np.abs(scaled - whole).max() < tolerance and np.diff(whole).all():
             return float(np.gcd.reduce(np.minimum(whole, 2**62).astype(np.int64)) / parts)
     raise PanelError(
         message(
@@ -367,12 +436,13 @@ def _infer_step(offsets: Array, name: str) -> float:
 
 
 def _require_modest_span(places: Array, labels: pd.Index, name: str) -> None:
+    """Refuse a grid that is too long, or nearly all gaps. `places` are the labels' positions."""
     limit = min(MAX_PERIODS, max(_SMALL_GRID, _MAX_GRID_PER_LABEL * len(labels)))
     if places.max() < limit:
         return
     order = np.argsort(places)
     widest = np.diff(places[order]).argmax()
-    before, after = (show(labels[order[widest + side]]) for side in (0, 1))
+    before, after = show(labels[order[widest]]), show(labels[order[widest + 1]])
     raise PanelError(
         f"The {len(labels):,} values of {name!r} span {places.max() + 1:,.0f} periods; the limit "
         f"is {limit:,} ({_MAX_GRID_PER_LABEL} for each distinct value, at least {_SMALL_GRID:,} "
@@ -381,16 +451,17 @@ def _require_modest_span(places: Array, labels: pd.Index, name: str) -> None:
     )
 
 
-# The second is the number of steps between the closest periods when the step was recorded.
-STEP_ATTRS = ("step", "step_least_gap")
-
-
 def step_attrs(calendar: Calendar, freq: Freq) -> dict[str, Any]:
+    """The `STEP_ATTRS` that record `freq` on a time coordinate."""
     return {"step": freq, "step_least_gap": _least_gap(calendar)}
 
 
 def recorded_step(data: xr.Dataset, time: str) -> Freq:
-    """The recorded step, unless the periods have since been given another."""
+    """The step recorded on the time coordinate, or None if it is to be inferred.
+
+    xarray keeps attrs when it resamples or selects, so the record may be stale. It is given up if
+    the periods now fill a finer grid, or if the closest two are further apart than they were.
+    """
     coordinate, labels = data.variables[time], data.get_index(time)
     step = coordinate.attrs.get("step")
     if step is None or len(labels) < 2:
@@ -426,5 +497,6 @@ def _calendar_or_none(labels: pd.Index, time: str, freq: Freq) -> Calendar | Non
 
 
 def _least_gap(calendar: Calendar) -> int:
+    """The number of steps between the closest two labels; 0 if two fall in one period."""
     gaps = np.diff(np.sort(calendar.positions))
     return int(gaps.min()) if len(gaps) else 1

@@ -1,7 +1,8 @@
 """Which variables of a Dataset are categorical.
 
-The attr ``levels`` says so, but xarray passes attrs on to whatever is computed from a variable. So
-it counts only as far as the values bear it out.
+The attr ``levels`` lists a categorical's values in order. But xarray passes attrs on to whatever is
+computed from a variable, so it counts only as far as the values bear it out. Where the levels are
+numbers, the values cannot settle that, and the attr ``levels_of`` names the variable they are of.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ _LEVEL_ATTRS = ("levels", "levels_of")
 
 
 def with_owner(attrs: Mapping[Any, Any], name: Hashable) -> dict[Any, Any]:
-    """Levels that are numbers also say whose they are, since a product may well fall among them."""
+    """`attrs`, with ``levels_of`` if the levels are numbers, which a product may also be."""
     if any(map(_is_number, _levels(attrs))):
         return {**attrs, "levels_of": str(name)}
     return dict(attrs)
@@ -27,11 +28,15 @@ def with_owner(attrs: Mapping[Any, Any], name: Hashable) -> dict[Any, Any]:
 def plain_variable(
     variable: xr.Variable, name: Hashable, others: Mapping[Hashable, xr.Variable]
 ) -> xr.Variable:
-    """`variable` without pandas' own types, and with ``levels`` only if they are its own."""
+    """`variable` without pandas' own types, and with ``levels`` only if they are its own.
+
+    `others` are the variables of its Dataset, from which it may have inherited the attr.
+    """
     if not isinstance(variable.dtype, np.dtype):
         return _from_extension(variable)
     levels = _levels(variable.attrs)
-    if variable.dtype.kind in "OUT" and "" not in levels and (levels or _is_from_file(variable)):
+    is_text = variable.dtype.kind in "OUT"
+    if is_text and "" not in levels and (levels or _is_from_file(variable)):
         variable = _without_blanks(variable)
     if "levels" not in variable.attrs:
         return variable
@@ -46,6 +51,7 @@ def plain_variable(
 def _has_own_levels(
     variable: xr.Variable, name: Hashable, others: Mapping[Hashable, xr.Variable]
 ) -> bool:
+    """Whether the attr ``levels`` describes `variable`, and not one that it was computed from."""
     levels, owner = _levels(variable.attrs), variable.attrs.get("levels_of")
     if variable.dtype.kind not in "biufO":
         return True
@@ -55,9 +61,9 @@ def _has_own_levels(
         values = pd.Series(np.ravel(variable.values), dtype=object).dropna()
         if not all(map(_is_number, values)):
             return True
-        strangers = values[~values.isin(levels)]
+        unlisted = values[~values.isin(levels)]
         # fillna and concat add codes to a categorical.
-        return strangers.empty or (owner == str(name) and bool((strangers % 1 == 0).all()))
+        return unlisted.empty or (owner == str(name) and bool((unlisted % 1 == 0).all()))
 
     # Categories are objects in memory. They have a numeric type only when they come from a file.
     codes = [level for level in levels if _is_number(level)]
@@ -75,6 +81,7 @@ def _has_own_levels(
 
 
 def _from_extension(variable: xr.Variable) -> xr.Variable:
+    """A variable of one of pandas' extension types, as floats or objects with NaN."""
     series = pd.Series(variable.to_index_variable().to_index())
     if isinstance(series.dtype, pd.CategoricalDtype):
         values = series.astype(object).to_numpy(object, na_value=np.nan)
@@ -86,7 +93,7 @@ def _from_extension(variable: xr.Variable) -> xr.Variable:
 
 
 def _without_blanks(variable: xr.Variable) -> xr.Variable:
-    """netCDF and Zarr store a missing label as empty text."""
+    """Empty text as NaN, since that is how netCDF and Zarr store a missing label."""
     if variable.chunks:
         labels = variable.data.astype(object)
         return xr.Variable(variable.dims, np.where(labels == "", np.nan, labels), variable.attrs)
@@ -99,6 +106,7 @@ def _without_blanks(variable: xr.Variable) -> xr.Variable:
 
 
 def _levels(attrs: Mapping[Any, Any]) -> list[Any]:
+    """The attr ``levels`` as a list; empty if there is none."""
     levels = attrs.get("levels", [])
     if isinstance(levels, np.ndarray | np.generic):
         levels = levels.tolist()
@@ -107,7 +115,7 @@ def _levels(attrs: Mapping[Any, Any]) -> list[Any]:
 
 
 def _is_from_file(variable: xr.Variable) -> bool:
-    """Arithmetic keeps attrs, but drops the encoding."""
+    """Whether it is as a file gave it. Arithmetic keeps attrs, but drops the encoding."""
     return "dtype" in variable.encoding
 
 

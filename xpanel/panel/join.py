@@ -1,4 +1,8 @@
-"""`xp.join`."""
+"""Joining panels from several sources, whose dims, unit codes and dates are spelt differently.
+
+The dims are renamed to those of the first panel, then the units are aligned, then the periods, and
+last the variables are merged.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +21,17 @@ from xpanel._utils.messages import count, in_python, listing, message, show
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import read_calendar, recorded_step
-from xpanel.panel.periods import OBSERVED, read_periods
+from xpanel.panel.periods import OBSERVED, Freq, read_periods
 from xpanel.panel.roles import Roles, as_names, dataset_roles, recorded_names
 
 _PARTS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
+# Numbers between these are years, or parts of them. Larger ones join a year to a part, as 199001.
+_LOWEST_YEAR, _HIGHEST_YEAR = 1000, 3000
+# The search for misspelt labels takes so many of a panel's, and compares them with so many of each
+# other panel's. Two are alike from this similarity on, as difflib measures it.
+_MOST_LABELS_CHECKED = 200
+_MOST_LABELS_COMPARED = 2_000
+_LEAST_SIMILARITY = 0.8
 
 
 UNMATCHED_UNITS = NoteKind(
@@ -40,6 +51,8 @@ AMBIGUOUS_DATE_MATCH = NoteKind(
 
 
 class Source(NamedTuple):
+    """A panel to be joined, and what messages call it."""
+
     title: str
     data: xr.Dataset
 
@@ -79,6 +92,7 @@ def join(*panels: Any, how: str = "outer") -> xr.Dataset:
 
 
 def join_titled(panels: dict[str, Any], how: str) -> xr.Dataset:
+    """`join`, with a title for each panel, such as the name of its file."""
     require_choice("how", how, ("outer", "inner", "left"))
     (title, data), *others = panels.items()
     first = as_panel(data)
@@ -115,11 +129,13 @@ def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
     except PanelError as error:
         raise PanelError(f"In {title}: " + message_of(error)) from None
     entity, time = as_names(data.attrs["entity"]), data.attrs["time"]
+    # Entity dims are paired by name, whatever its case, and those left over by their order.
     spellings = {name.casefold(): name for name in roles.entity}
-    alike = {
-        name: name if name in roles.entity else spellings.get(name.casefold()) for name in entity
-    }
-    names = {old: new for old, new in alike.items() if new}
+    names = {}
+    for name in entity:
+        match = name if name in roles.entity else spellings.get(name.casefold())
+        if match:
+            names[name] = match
     unnamed = [name for name in entity if name not in names]
     free = [name for name in roles.entity if name not in names.values()]
     if unnamed and len(entity) != len(roles.entity):
@@ -129,7 +145,8 @@ def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
         )
     names |= dict(zip(unnamed, free, strict=False)) | {time: roles.time}
     names = {old: new for old, new in names.items() if old != new}
-    if taken := [new for new in names.values() if new in data.variables and new not in names]:
+    taken = [new for new in names.values() if new in data.variables and new not in names]
+    if taken:
         raise PanelError(
             f"{taken[0]!r} is a dim of the first panel and a variable of {title}. If it is the "
             "same key, read both by it; otherwise rename or drop that variable."
@@ -138,6 +155,7 @@ def _in_roles(data: Any, roles: Roles, title: str) -> xr.Dataset:
 
 
 def _on_common_units(sources: list[Source], dim: str, how: str) -> list[Source]:
+    """Reindex each source to the units of the join, along one entity dim."""
     own = [each for each in sources if dim in each.data.dims]
     for each in own:
         if dim not in each.data.indexes or each.data.indexes[dim].has_duplicates:
@@ -158,7 +176,7 @@ def _on_common_units(sources: list[Source], dim: str, how: str) -> list[Source]:
 
 
 def _of_one_type(labels: pd.Index) -> pd.Index:
-    """Numbers mixed with text could be neither sorted nor saved."""
+    """Labels as all numbers or all text, since a mixture could be neither sorted nor saved."""
     if len({isinstance(label, str) for label in labels}) < 2:
         return labels
     texts = [each if isinstance(each, str) else str(each).removesuffix(".0") for each in labels]
@@ -168,16 +186,17 @@ def _of_one_type(labels: pd.Index) -> pd.Index:
 
 
 def _relabelled(sources: list[Source], dim: str, labels: pd.Index) -> list[Source]:
-    return [
-        each._replace(data=each.data.assign_coords({dim: labels.rename(None)}))
-        if dim in each.data.dims
-        else each
-        for each in sources
-    ]
+    """Give `labels` to each source that has `dim`."""
+    relabelled = []
+    for title, data in sources:
+        if dim in data.dims:
+            data = data.assign_coords({dim: labels.rename(None)})
+        relabelled.append(Source(title, data))
+    return relabelled
 
 
 def _in_one_spelling(indexes: list[pd.Index]) -> list[pd.Index]:
-    """Codes that one file holds as numbers and another as text, as 1001 and "01001"."""
+    """Respell codes as the first panel that has them does, so that 1001 matches "01001"."""
 
     def code(label: Any) -> Any:
         return int(label) if isinstance(label, str) and label.isdecimal() else label
@@ -193,6 +212,7 @@ def _in_one_spelling(indexes: list[pd.Index]) -> list[pd.Index]:
 
 
 def _combined(indexes: list[pd.Index], how: str) -> pd.Index:
+    """The labels that a join keeps, in the order in which they first occur."""
     kept = indexes[0]
     for index in indexes[1:]:
         if how == "inner":
@@ -227,26 +247,33 @@ def _warn_of_unmatched(titles: list[str], indexes: list[pd.Index], kept: pd.Inde
 
 
 def _near_spellings(unmatched: list[pd.Index]) -> list[str]:
+    """Guesses such as ``'Korea' is 'Korea, Rep.'``, among each panel's unmatched labels."""
+
     def words(label: str) -> str:
         return " ".join(re.findall(r"\w+", label.casefold()))
 
     pairs = []
     for place, labels in enumerate(unmatched):
-        later = (label for index in unmatched[place + 1 :] for label in index[:2_000])
+        later = [
+            label for index in unmatched[place + 1 :] for label in index[:_MOST_LABELS_COMPARED]
+        ]
         others = {words(each): each for each in later if isinstance(each, str)}
         others = {key: each for key, each in others.items() if each not in labels}
-        for label in (each for each in labels[:200] if isinstance(each, str)):
+        for label in labels[:_MOST_LABELS_CHECKED]:
+            if not isinstance(label, str):
+                continue
             own = words(label)
-            # 'Korea' and 'Korea, Rep.' differ by a word, and 'Viet Nam' and 'Vietnam' by a letter.
-            close = difflib.get_close_matches(own, others, n=1, cutoff=0.8) or [
-                key for key in others if _is_within(own, key) or _is_within(key, own)
-            ]
+            # 'Viet Nam' and 'Vietnam' differ by a letter, and 'Korea' and 'Korea, Rep.' by a word.
+            close = difflib.get_close_matches(own, others, n=1, cutoff=_LEAST_SIMILARITY)
+            if not close:
+                close = [key for key in others if _is_within(own, key) or _is_within(key, own)]
             if close:
                 pairs.append(f"{show(label)} is {show(others[close[0]])}")
     return pairs
 
 
 def _is_within(part: str, whole: str) -> bool:
+    """Whether all words of `part` are in `whole`. A code of three letters does not count."""
     return len(part) > 3 and set(part.split()) <= set(whole.split())
 
 
@@ -261,11 +288,12 @@ class Periods(NamedTuple):
 
 
 def _periods(data: xr.Dataset, time: str) -> Periods:
+    """The periods of one source. Numeric years count as dates, so that 1990 matches 1990-12-31."""
     freq = recorded_step(data, time) if time in data.variables else None
     calendar = read_calendar(data.get_index(time), time, None if freq == OBSERVED else freq)
     unit, step = calendar.unit, calendar.step
     ordinals = calendar.origin + step * calendar.positions
-    if not unit and ordinals.min() >= 1000 and ordinals.max() < 3000:  # years, or parts of them
+    if not unit and ordinals.min() >= _LOWEST_YEAR and ordinals.max() < _HIGHEST_YEAR:
         for name, parts in _PARTS_PER_YEAR.items():
             if np.allclose(ordinals * parts, np.round(ordinals * parts), atol=0.05, rtol=0):
                 unit, step = name, round(step * parts)
@@ -277,7 +305,8 @@ def _periods(data: xr.Dataset, time: str) -> Periods:
     return Periods(unit, step, pd.Index(np.round(ordinals, 6)), description, freq == OBSERVED)
 
 
-def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[list[Source], Any]:
+def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[list[Source], Freq]:
+    """Reindex each source to the periods of the join. Also gives the `freq` to record."""
     time = roles.time
     own = [each for each in sources if time in each.data.dims]
     periods = [_periods(each.data, time) for each in own]
@@ -297,7 +326,7 @@ def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[l
             )
         if not other.ordinals.isin(first.ordinals).any():
             raise PanelError(f"{own[0].title} and {each.title} have no period in common.")
-        _warn_of_doubtful_dates((own[0], each), (first, other), time)
+        _warn_of_ambiguous_dates((own[0], each), (first, other), time)
     kept = _combined([each.ordinals for each in periods], how).sort_values()
     if not len(kept):
         raise PanelError("No period is in every panel. Use how='outer'.")
@@ -312,8 +341,11 @@ def _on_common_periods(sources: list[Source], roles: Roles, how: str) -> tuple[l
     return aligned, freq
 
 
-def _warn_of_doubtful_dates(pair: Sequence[Source], periods: Sequence[Periods], time: str) -> None:
-    """A Sunday may start its week or end it, and 1 July may start the year that 30 June ends."""
+def _warn_of_ambiguous_dates(pair: Sequence[Source], periods: Sequence[Periods], time: str) -> None:
+    """Warn if two dates that the calendar matches may stand for neighbouring periods.
+
+    A Sunday may start its week or end it, and 1 July may start the year that 30 June ends.
+    """
     unit = periods[0].unit
     labels = [read_periods(each.data.get_index(time), time) for each in pair]
     if unit not in ("W", "Q", "Y") or any(each.dtype.kind != "M" for each in labels):
@@ -325,7 +357,8 @@ def _warn_of_doubtful_dates(pair: Sequence[Source], periods: Sequence[Periods], 
     )
     has_one_sunday = (ours.isoweekday() == 7) != (theirs.isoweekday() == 7)
     straddles_months = abs(ours - theirs).days == 1 and ours.month != theirs.month
-    if has_one_sunday if unit == "W" else straddles_months:
+    is_ambiguous = has_one_sunday if unit == "W" else straddles_months
+    if is_ambiguous:
         warn(
             AMBIGUOUS_DATE_MATCH(
                 date=ours, panel=pair[0].title, other_date=theirs, other_panel=pair[1].title
@@ -337,11 +370,12 @@ def _period_labels(
     indexes: Sequence[pd.Index], periods: Sequence[Periods], kept: pd.Index, time: str
 ) -> pd.Index:
     """The first panel's own labels if it has every period; otherwise labels of its kind."""
-    places, unit = periods[0].ordinals.get_indexer(kept), periods[0].unit
+    unit = periods[0].unit
+    places = periods[0].ordinals.get_indexer(kept)
     if (places >= 0).all():
         return indexes[0][places].rename(None)
     if indexes[0].dtype.kind in "iuf":
-        is_dated = indexes[0].max() > 3000  # as 199001
+        is_dated = indexes[0].max() > _HIGHEST_YEAR
     else:
         is_dated = read_calendar(indexes[0], time).is_dated
     if unit in _PARTS_PER_YEAR and is_dated:
@@ -360,6 +394,7 @@ def _period_labels(
 
 
 def _reindexed(source: Source, dim: str, labels: pd.Index | None, kept: pd.Index) -> Source:
+    """Give the source these `labels` and reindex it to `kept`. One without `dim` has none."""
     if labels is None:
         return source
     data = source.data.assign_coords({dim: labels.rename(None)})
@@ -372,8 +407,13 @@ def _reindexed(source: Source, dim: str, labels: pd.Index | None, kept: pd.Index
 
 
 def _merged(sources: list[Source], roles: Roles) -> xr.Dataset:
-    """Only a description of the units or periods, such as a name, may be in several panels."""
-    joined, owners = sources[0].data, dict.fromkeys(sources[0].data.variables, sources[0].title)
+    """Merge the variables of aligned sources.
+
+    Only a description of the units or periods, such as a name, may be in several, and then they
+    must agree where both have it.
+    """
+    joined = sources[0].data
+    owners = dict.fromkeys(joined.variables, sources[0].title)
     for title, data in sources[1:]:
         for name in [name for name in data.variables if name in owners and name not in data.dims]:
             ours, theirs = joined[name].variable, data[name].variable

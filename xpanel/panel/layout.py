@@ -25,8 +25,17 @@ MAX_CELLS = 500_000_000
 class Layout:
     """Labels of a panel whose entity dims are flattened to units, and other dims to a batch.
 
-    `cells` has one row per entity dim: each unit's position among that dim's `levels`. Only the
-    cells that exist are units, so a sparse 3-D panel stays small.
+    Attributes
+    ----------
+    roles : Roles
+    levels : tuple of Index
+        The labels of each entity dim.
+    cells : ``(entity dim, unit)``
+        Each unit's position among the `levels` of each. Only the combinations that exist are
+        units, so a sparse 3-D panel stays small.
+    calendar : Calendar
+    batch : dict of Index
+        The labels of each batch dim. Slices run through their product, the last dim fastest.
     """
 
     roles: Roles
@@ -45,9 +54,15 @@ class Layout:
 
     @property
     def units(self) -> pd.Index:
+        """The units' labels; pairs in a 3-D panel."""
         if len(self.levels) == 1:
             return self.levels[0][self.cells[0]].rename(self.roles.entity[0])
         return pd.MultiIndex(levels=self.levels, codes=self.cells, names=self.roles.entity)
+
+    @property
+    def flat_cells(self) -> Array:
+        """Each unit's position among all combinations of the entity dims, ascending."""
+        return np.ravel_multi_index(tuple(self.cells), [len(level) for level in self.levels])
 
     def describe_grid(self) -> str:
         return f"{count(self.n_units, 'unit')} x {count(self.calendar.size, 'period')}"
@@ -56,6 +71,7 @@ class Layout:
         return replace(self, batch={})
 
     def unit_label(self, unit: Any) -> Any:
+        """The label of the unit at this position, in built-in types."""
         parts = zip(self.levels, self.cells[:, unit], strict=True)
         labels = tuple(level[code : code + 1].tolist()[0] for level, code in parts)
         return labels[0] if len(labels) == 1 else labels
@@ -65,7 +81,8 @@ class Layout:
         keys = []
         for level, codes in zip(self.levels, self.cells[:, used], strict=True):
             labels = level.astype(str) if level.dtype == object else level
-            keys.append(labels.argsort().argsort()[codes])
+            ranks = labels.argsort().argsort()
+            keys.append(ranks[codes])
         return np.lexsort(keys[::-1])
 
     def unit_lists(self, flagged: Array) -> Any:
@@ -76,6 +93,7 @@ class Layout:
         return self.restore(lists, [BATCH]) if self.batch else lists[0]
 
     def slice_labels(self, index: int) -> dict[str, Any]:
+        """The label of a slice along each batch dim."""
         places = np.unravel_index(index, [len(labels) for labels in self.batch.values()])
         return {
             name: labels[place]
@@ -83,6 +101,7 @@ class Layout:
         }
 
     def name_slice(self, index: int) -> str:
+        """A slice for a message, as in ``replication=3``."""
         return ", ".join(f"{dim}={show(label)}" for dim, label in self.slice_labels(index).items())
 
     def name_units(self, flagged: Array, details: Array | None = None) -> Listing:
@@ -95,10 +114,11 @@ class Layout:
         return Listing([self.unit_label(unit) for unit in units], names)
 
     def name_cells(self, flagged: Array) -> str:
-        """The cells flagged in the first slice that has any."""
+        """For a message, the cells flagged in the first slice that has any: ``'FRA' in 1990``."""
         flagged = np.asarray(flagged)
         cells = flagged[flagged.any(axis=(1, 2)).argmax()]
-        by_unit, by_period = cells.shape[0] == self.n_units, cells.shape[1] == self.calendar.size
+        by_unit = cells.shape[0] == self.n_units
+        by_period = cells.shape[1] == self.calendar.size
 
         def name(index: Any) -> str:
             unit, period = divmod(index, cells.shape[1])
@@ -119,7 +139,11 @@ class Layout:
         coords: Mapping[str, Any] | None = None,
         name: str | None = None,
     ) -> xr.DataArray:
-        """A copy of `values` on the user's dims. Axes other than ours are labelled by `coords`."""
+        """A copy of `values` as a DataArray on the user's dims.
+
+        `axes` names each axis. `BATCH`, `UNIT` and `TIME` become the dims that they stand for, and
+        periods that were only gaps are left out. Any other axis is labelled by `coords`.
+        """
         dims: list[str] = []
         labels = dict(coords or {})
         for axis in axes:
@@ -154,17 +178,20 @@ class Layout:
         return restored
 
     def _with_empty_cells(self, values: Array, axis: int) -> Array:
+        """Spread the units along `axis` over all combinations of the entity dims."""
         sizes = [len(level) for level in self.levels]
         if self.n_units == math.prod(sizes):
             return values
         shape = (*values.shape[:axis], math.prod(sizes), *values.shape[axis + 1 :])
         require_modest_grid(shape, self.roles)
         full = np.zeros(shape, bool) if values.dtype == bool else np.full(shape, np.nan)
-        full[(slice(None),) * axis + (np.ravel_multi_index(tuple(self.cells), sizes),)] = values
+        full[(slice(None),) * axis + (self.flat_cells,)] = values
         return full
 
 
 def _coordinates(labels: Mapping[str, Any]) -> dict[str, Any]:
+    """Labels in the form that xarray takes for plain coordinates, without names of their own."""
+
     def plain(values: Any) -> Any:
         if isinstance(values, pd.MultiIndex):
             return values.to_numpy()
@@ -174,6 +201,7 @@ def _coordinates(labels: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def require_modest_grid(shape: Sequence[int], roles: Roles) -> None:
+    """Refuse a grid of floats that exceeds `MAX_CELLS` or the memory."""
     if math.prod(shape) > MAX_CELLS:
         raise PanelError(
             f"A grid over {', '.join(roles.keys)} would have {math.prod(shape):,} cells; the "

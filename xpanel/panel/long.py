@@ -1,6 +1,8 @@
-"""What tells apart the rows that share a unit and a period.
+"""A long data frame, checked and indexed by unit and period.
 
-A long data frame, checked and indexed by unit and period.
+Keys are turned into integer codes once, and each column is then scattered onto the grid without a
+pivot. Where keys repeat, the functions at the end find the columns that tell the rows apart, so
+that the error can name them.
 """
 
 from __future__ import annotations
@@ -18,11 +20,12 @@ import xarray as xr
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import count, listing, message, option, show
-from xpanel.panel.calendar import Calendar, Freq, read_calendar
+from xpanel.panel.calendar import Calendar, read_calendar
 from xpanel.panel.layout import require_modest_grid
-from xpanel.panel.periods import is_period
+from xpanel.panel.periods import Freq, is_period
 from xpanel.panel.roles import Entity, choose_roles
 
+# What a column that holds a part of the year may be called, and what its values may look like.
 _PARTS_OF_A_YEAR = {
     "half": r"half(?: ?year)?|semest(?:er|re)|sem",
     "quarter": r"q|[fc]?qtr|quart(?:er|al)s?|trim(?:estre)?|季度",
@@ -33,72 +36,30 @@ _PARTS_OF_A_YEAR = {
 _PART = re.compile(
     r"[QH]0?[1-4]|M[01]?\d|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.IGNORECASE
 )
+# A column's kind is judged by this many rows.
+_SAMPLE_ROWS = 1_000
+# `separating_columns` names at most so many, and none if a smaller share of the rows repeat.
 _MOST_COLUMNS = 6
-
-
-def part_of_year(name: Hashable) -> str | None:
-    """``"quarter"``, ``"month"`` and so on, if a column's name says that it holds them."""
-    words = re.sub(r"[_. ]+(?:code|name|no|num|number)$", "", str(name).lower())
-    return next(
-        (part for part, form in _PARTS_OF_A_YEAR.items() if re.fullmatch(form, words)), None
-    )
-
-
-def divides_years(column: pd.Series) -> bool:
-    """Whether a column holds quarters, months or the like, by its name or its values."""
-    if part_of_year(column.name) or str(column.name).lower() in ("period", "season"):
-        return True
-    labels = column.iloc[:1_000].astype(str).unique()
-    # M1 to M3 are more likely measures of money.
-    return len(labels) > 3 and all(_PART.fullmatch(str(label)) for label in labels)
-
-
-def holds_dates(column: pd.Series) -> bool:
-    """Whether a column holds whole periods, such as 1990-03-31 or 1990Q1."""
-    labels = map(str, column.iloc[:1_000].dropna().unique())
-    is_dated = [is_period(label) and not label.replace(".", "").isdecimal() for label in labels]
-    return str(column.name).lower() == "date" or (bool(is_dated) and all(is_dated))
-
-
-def separating_columns(keys: pd.DataFrame, rest: pd.DataFrame) -> list[Hashable]:
-    """The few columns of `rest` that are further keys, if repeats are the rule and no accident.
-
-    A measured variable tells rows apart too, but takes many more values than a key has rows.
-    """
-    groups = keys.groupby(list(keys), observed=True, sort=False).ngroup()
-    sizes = groups.map(groups.value_counts())
-    if (sizes > 1).mean() < 0.25:
-        return []
-    candidates = {}
-    for name, column in rest.items():
-        try:
-            codes, levels = pd.factorize(column, use_na_sentinel=False)
-        except TypeError:  # lists or the like
-            continue
-        numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").dropna()
-        is_number = len(numbers) > len(levels) / 2
-        most = min((2 if is_number else 10) * sizes.max(), len(rest) / 2)
-        if 1 < len(levels) <= most and not (is_number and (numbers % 1).any()):
-            candidates[name] = codes, (not divides_years(column), len(levels), is_number)
-
-    chosen: list[Hashable] = []
-    while candidates and len(chosen) < _MOST_COLUMNS:
-        refined = {
-            name: pd.factorize(groups.to_numpy() * len(rest) + codes)[0]
-            for name, (codes, _) in candidates.items()
-        }
-        best = min(refined, key=lambda name: (-refined[name].max(), candidates[name][1]))
-        if refined[best].max() == groups.max():
-            break
-        chosen.append(best)
-        groups = pd.Series(refined[best])
-        if groups.is_unique:
-            return [name for name in rest if name in chosen]
-    return []
+_LEAST_REPEATED_SHARE = 0.25
+# A key has at most so many values for each row of the largest set of repeats; fewer if numeric.
+_MOST_LEVELS_PER_REPEAT = 10
+_MOST_NUMBERS_PER_REPEAT = 2
 
 
 class LongTable:
-    """One row per unit and period. `codes[key]` is each row's position in `levels[key]`."""
+    """A frame with one row for each unit and period.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        With the keys as columns, and without blank rows.
+    roles : Roles
+    levels : dict of Index
+        The sorted labels of each key.
+    codes : dict of ``(row,)``
+        For each key, each row's position among its `levels`.
+    calendar : Calendar
+    """
 
     def __init__(self, data: Any, entity: Entity, time: str | None, freq: Freq) -> None:
         frame, index_names = _flat_frame(data)
@@ -117,12 +78,14 @@ class LongTable:
 
     @property
     def names(self) -> list[Hashable]:
+        """The columns other than the keys."""
         return [name for name in self.frame.columns if name not in self.roles.keys]
 
     @cached_property
     def present(self) -> Array:
         """Rows with any value: one with none means the same as an absent row."""
         present = np.zeros(len(self.frame), bool)
+        # Objects are slow to check, and come last in the hope that the others settle it.
         for name in sorted(self.names, key=lambda name: self.frame[name].dtype.kind == "O"):
             if not present.all():
                 present |= self.frame[name].notna().to_numpy()
@@ -168,7 +131,8 @@ class LongTable:
     def dims_of(self, name: Hashable) -> tuple[str, ...]:
         """The keys over which a column varies. A key is dropped only on evidence."""
         if name not in self._dims:
-            dims, is_number = self.roles.keys, self.frame[name].dtype.kind in "biuf"
+            dims = self.roles.keys
+            is_number = self.frame[name].dtype.kind in "biuf"
             values = self.column(name)[0] if is_number else self._coded(name)[0]
             rows = slice(None) if self.present.all() else self.present
             for key in reversed(self.roles.keys):
@@ -179,6 +143,7 @@ class LongTable:
         return self._dims[name]
 
     def flat_codes(self, keys: tuple[str, ...]) -> Array:
+        """Each row's position among all combinations of the levels of `keys`."""
         if keys not in self._flat:
             flat = self.codes[keys[-1]]
             if len(keys) > 1:
@@ -187,12 +152,14 @@ class LongTable:
         return self._flat[keys]
 
     def gridded(self, values: Array, dims: tuple[str, ...], attrs: dict[str, Any]) -> xr.Variable:
+        """A column's `values` as a variable over `dims`, missing where there is no row."""
         shape = [len(self.levels[dim]) for dim in dims]
         require_modest_grid(shape, self.roles)
         rows = slice(None) if self.present.all() else self.present
         return xr.Variable(dims, scatter(values[rows], self.flat_codes(dims)[rows], shape), attrs)
 
     def _coded(self, name: Hashable) -> tuple[Array, Any]:
+        """`factorized` for a column, worked out once."""
         if name not in self._labels:
             series = self.frame[name]
             codes, labels = factorized(
@@ -202,6 +169,7 @@ class LongTable:
         return self._labels[name]
 
     def _index_periods(self) -> Calendar:
+        """Set the codes and levels of the time key, in calendar order, and give its calendar."""
         time = self.roles.time
         codes, labels = sorted_codes(self.frame[time], time)
         calendar = read_calendar(labels, time, self.roles.freq)
@@ -215,6 +183,7 @@ class LongTable:
         return Calendar(labels[first], positions, calendar.unit, calendar.origin, calendar.step)
 
     def _require_unique_keys(self) -> None:
+        """Refuse rows that share a unit and a period, with advice that fits the cause."""
         keys = self.roles.keys
         flat = self.flat_codes(keys)
         if _are_distinct(flat):
@@ -224,8 +193,10 @@ class LongTable:
         advice = "Remove or combine the repeated rows."
         if rows.astype(str).duplicated().sum() == len(rows) - len(repeated):
             advice = "The rows are exact copies: remove them with data.drop_duplicates()."
-        elif columns := separating_columns(self.frame[list(keys)], self.frame[self.names]):
-            advice = self._advice_on(columns)
+        else:
+            columns = separating_columns(self.frame[list(keys)], self.frame[self.names])
+            if columns:
+                advice = self._advice_on(columns)
         shown = map(show, repeated.itertuples(index=False, name=None))
         raise PanelError(
             f"Duplicate keys: {len(rows):,} rows share their ({', '.join(keys)}) with another: "
@@ -254,6 +225,7 @@ class LongTable:
 
 
 def is_frame(data: Any) -> bool:
+    """Whether `data` is a pandas or polars frame. polars is not imported to find out."""
     kind = type(data)
     return isinstance(data, pd.DataFrame) or (
         kind.__module__.startswith("polars") and kind.__name__.endswith("Frame")
@@ -276,6 +248,7 @@ def sorted_codes(values: Any, name: Hashable) -> tuple[Array, pd.Index]:
 
 
 def has_duplicates(keys: pd.DataFrame) -> bool:
+    """Whether any two rows are equal. It takes less time and memory than pandas' test."""
     flat, size = np.zeros(len(keys), np.int64), 1
     for name, column in keys.items():
         codes, levels = factorized(column, name)
@@ -283,10 +256,13 @@ def has_duplicates(keys: pd.DataFrame) -> bool:
         flat += codes
         size *= len(levels)
         del codes  # before the next column's are made
-    return not _are_distinct(flat) if size < 2**62 else bool(keys.duplicated().any())
+    if size >= 2**62:  # the combined codes may have overflowed
+        return bool(keys.duplicated().any())
+    return not _are_distinct(flat)
 
 
 def _are_distinct(flat: Array) -> bool:
+    """Whether non-negative codes are all different: by their order, a table, or else a hash."""
     if (flat[1:] > flat[:-1]).all():
         return True
     if flat.max() > 8 * len(flat):
@@ -297,19 +273,24 @@ def _are_distinct(flat: Array) -> bool:
 
 
 def factorized(values: Any, name: Hashable) -> tuple[Array, Any]:
+    """As `pandas.factorize`, with quick paths for categoricals and for integers in a short range.
+
+    The distinct values come in no particular order. `name` is for the error.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype) and not pd.isna(values).any():
         codes, used = factorized(pd.Categorical(values).codes, name)
         return codes, pd.CategoricalIndex(pd.Categorical.from_codes(used, dtype=values.dtype))
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         numbers = np.asarray(values, np.int64)
         lowest = int(numbers.min())
-        if (span := int(numbers.max()) - lowest + 1) <= len(numbers):  # a table beats hashing
+        span = int(numbers.max()) - lowest + 1
+        if span <= len(numbers):  # a table beats hashing
             offsets, seen = numbers - lowest, np.zeros(span, bool)
             seen[offsets] = True
             codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
             return codes, pd.Index((lowest + np.flatnonzero(seen)).astype(values.dtype))
     try:
-        return pd.factorize(values, size_hint=1_024)  # type: ignore[no-any-return]
+        return pd.factorize(values, size_hint=1_024)
     except TypeError:
         raise PanelError(f"{name!r} holds lists or the like, not single values. Drop it.") from None
 
@@ -344,22 +325,25 @@ def _float_like(dtype: Any) -> type:
 
 
 def _constant_within(values: Array, groups: Array) -> bool:
+    """Whether numbers are constant within each group, and some group has two rows to show it."""
     if not len(groups):
         return False
     # The first group nearly always settles it for a variable that varies, and its first rows too.
     for rows in (slice(2**14), slice(None)):
         first = values[rows][groups[rows] == groups[0]]
-        if ((first != first[0]) & (first == first)).any():
+        if ((first != first[0]) & ~np.isnan(first)).any():
             return False
     if groups.max() > 4 * len(groups):
         groups = pd.factorize(groups)[0]
     last = np.empty(groups.max() + 1, values.dtype)
     last[groups] = values
-    same = (last[groups] == values) | ((values != values) & (last[groups] != last[groups]))
+    of_group = last[groups]
+    same = (of_group == values) | (np.isnan(values) & np.isnan(of_group))
     return bool(same.all() and np.bincount(groups).max() > 1)
 
 
 def _flat_frame(data: Any) -> tuple[pd.DataFrame, list[Hashable]]:
+    """A pandas frame with its index as columns, and the names of a MultiIndex's levels."""
     if not isinstance(data, pd.DataFrame):
         data = _from_polars(data)
     if data.columns.has_duplicates:
@@ -386,15 +370,17 @@ def _from_polars(data: Any) -> pd.DataFrame:
         values = pd.Series(series.to_list()) if is_nested else series.to_numpy()
         if kind == "Enum":
             values = pd.Categorical(values, categories=series.dtype.categories.to_list())
-        elif zone := getattr(series.dtype, "time_zone", None):
-            values = pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+        elif getattr(series.dtype, "time_zone", None):
+            values = pd.DatetimeIndex(values, tz="UTC").tz_convert(series.dtype.time_zone)
         columns[series.name] = values
     return pd.DataFrame(columns)
 
 
 def _without_keyless_rows(frame: pd.DataFrame, keys: tuple[str, ...]) -> pd.DataFrame:
+    """Drop rows that are wholly blank, and refuse any other row that lacks a key."""
     for key in keys:
-        if (missing := frame[key].isna()).any():
+        missing = frame[key].isna()
+        if missing.any():
             frame = frame.dropna(how="all")
             missing = frame[key].isna()
         if missing.any():
@@ -407,3 +393,70 @@ def _without_keyless_rows(frame: pd.DataFrame, keys: tuple[str, ...]) -> pd.Data
     if frame.empty:
         raise PanelError("The data have no rows.")
     return frame
+
+
+def separating_columns(keys: pd.DataFrame, rest: pd.DataFrame) -> list[Hashable]:
+    """The few columns of `rest` that are further keys, if repeats are the rule and no accident.
+
+    A measured variable tells rows apart too, but takes many more values than a key has rows.
+    """
+    groups = keys.groupby(list(keys), observed=True, sort=False).ngroup()
+    sizes = groups.map(groups.value_counts())
+    if (sizes > 1).mean() < _LEAST_REPEATED_SHARE:
+        return []
+    candidates, preference = {}, {}
+    for name, column in rest.items():
+        try:
+            codes, levels = pd.factorize(column, use_na_sentinel=False)
+        except TypeError:  # lists or the like
+            continue
+        numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").dropna()
+        is_number = len(numbers) > len(levels) / 2
+        per_repeat = _MOST_NUMBERS_PER_REPEAT if is_number else _MOST_LEVELS_PER_REPEAT
+        most_levels = min(per_repeat * sizes.max(), len(rest) / 2)
+        has_fractions = is_number and (numbers % 1).any()
+        if 1 < len(levels) <= most_levels and not has_fractions:
+            candidates[name] = codes
+            # Ties go to a part of the year, then to fewer levels, then to text.
+            preference[name] = (not divides_years(column), len(levels), is_number)
+
+    # Greedily add the column that splits the groups furthest, until each row stands alone.
+    chosen: list[Hashable] = []
+    while candidates and len(chosen) < _MOST_COLUMNS:
+        refined = {
+            name: pd.factorize(groups.to_numpy() * len(rest) + codes)[0]
+            for name, codes in candidates.items()
+        }
+        best = min(refined, key=lambda name: (-refined[name].max(), preference[name]))
+        if refined[best].max() == groups.max():
+            break
+        chosen.append(best)
+        groups = pd.Series(refined[best])
+        if groups.is_unique:
+            return [name for name in rest if name in chosen]
+    return []
+
+
+def part_of_year(name: Hashable) -> str | None:
+    """``"quarter"``, ``"month"`` and so on, if a column's name says that it holds them."""
+    words = re.sub(r"[_. ]+(?:code|name|no|num|number)$", "", str(name).lower())
+    for part, pattern in _PARTS_OF_A_YEAR.items():
+        if re.fullmatch(pattern, words):
+            return part
+    return None
+
+
+def divides_years(column: pd.Series) -> bool:
+    """Whether a column holds quarters, months or the like, by its name or its values."""
+    if part_of_year(column.name) or str(column.name).lower() in ("period", "season"):
+        return True
+    labels = column.iloc[:_SAMPLE_ROWS].astype(str).unique()
+    # M1 to M3 are more likely measures of money.
+    return len(labels) > 3 and all(_PART.fullmatch(str(label)) for label in labels)
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column holds whole periods, such as 1990-03-31 or 1990Q1."""
+    labels = map(str, column.iloc[:_SAMPLE_ROWS].dropna().unique())
+    is_dated = [is_period(label) and not label.replace(".", "").isdecimal() for label in labels]
+    return str(column.name).lower() == "date" or (bool(is_dated) and all(is_dated))

@@ -46,9 +46,11 @@ def memory_limit() -> Limit | None:
     """The limit that leaves the least room, if the system tells of any."""
     mapped, resident = _in_use()
     limits = [Limit(size, "the container's", resident) for size in _cgroup_limits()]
-    if physical := _physical_memory():
+    physical = _physical_memory()
+    if physical:
         limits.append(Limit(physical, "the computer's memory", resident))
-    if address_space := _address_space():
+    address_space = _address_space()
+    if address_space:
         limits.append(Limit(address_space, "the process's address space", mapped))
     return min(limits, key=lambda limit: limit.size - limit.used, default=None)
 
@@ -88,12 +90,14 @@ def within_memory(
 
 
 def _amount(n_bytes: int) -> str:
+    """Bytes as MB or GB, for a message."""
     if n_bytes >= 1e9:
         return f"{n_bytes / 1e9:,.1f} GB"
     return f"{n_bytes / 1e6:.3g} MB"
 
 
 def _physical_memory() -> int | None:
+    """The computer's memory in bytes, if the system tells."""
     if sys.platform == "win32":
         kilobytes = ctypes.c_ulonglong()
         ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
@@ -105,6 +109,7 @@ def _physical_memory() -> int | None:
 
 
 def _address_space() -> int | None:
+    """The limit that ``ulimit -v`` sets, in bytes, if there is one."""
     if sys.platform == "win32":
         return None
     import resource
@@ -116,6 +121,7 @@ def _address_space() -> int | None:
 def _cgroup_limits() -> Iterator[int]:
     """Those of this process's groups and of their parents, in either version of cgroups."""
     for line in _text(_PROCESS / "cgroup").splitlines():
+        # A line reads "id:controllers:path". Version 2 names no controllers.
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers:
             root, name = _CGROUPS, "memory.max"
@@ -125,7 +131,8 @@ def _cgroup_limits() -> Iterator[int]:
             continue
         group = PurePosixPath(path.lstrip("/"))
         for folder in (group, *group.parents):
-            if (size := _text(root / folder / name)).isdigit():
+            size = _text(root / folder / name)
+            if size.isdigit():
                 yield int(size)
 
 
@@ -139,6 +146,7 @@ def _in_use() -> tuple[int, int]:
 
 
 def _text(path: Path) -> str:
+    """The contents of a system file; empty if it cannot be read."""
     try:
         return path.read_text(errors="replace").strip()
     except OSError:

@@ -1,7 +1,4 @@
-"""Helpers that build and standardise spatial weights.
-
-Keeping some units of a Dataset, in the rows and the columns of its weights matrices too.
-"""
+"""Making spatial weights from locations, standardising them, and dropping units from them."""
 
 from __future__ import annotations
 
@@ -29,9 +26,12 @@ from xpanel.panel.weights import (
 )
 
 _EARTH_RADIUS_KM = 6371.0088
+# Neighbours are looked up for about this many links at a time.
 BLOCK_LINKS = 2**18
 # A weight and its column, in the three copies that aligning the matrix with a panel holds.
 _LINK_BYTES = 3 * 12
+# Distances that differ by this share tie, so that rounding does not choose between neighbours.
+_TIE_TOLERANCE = 1e-9
 _FEWER_LINKS = "Give each unit fewer neighbours: use a smaller radius, or a small k."
 
 
@@ -68,7 +68,8 @@ def row_standardize(weights: Any, *, dim: str | None = None) -> Any:
     matrix, labels = unpack_weights(weights, "weights", [dim])
     sums = np.asarray(matrix.sum(axis=1))
     names = pd.RangeIndex(len(sums)) if labels is None else labels
-    if (unsound := ~np.isfinite(sums) | ((sums == 0) & (np.diff(matrix.indptr) > 0))).any():
+    unsound = ~np.isfinite(sums) | ((sums == 0) & (np.diff(matrix.indptr) > 0))
+    if unsound.any():
         raise PanelError(
             f"The weights of {listing(map(show, names[unsound]))} are missing or sum to zero."
         )
@@ -135,12 +136,12 @@ def distance_weights(
     if k is not None:
         k = require_integer("k", k, 1, len(points) - 1)
         _require_room(k * len(points), len(points), f"k={k}")
-        reach = tree.query(points, [k + 1])[0][:, 0]
+        reach = tree.query(points, [k + 1])[0][:, 0]  # a point is its own nearest
     elif not reach > 0:
         raise XPanelError(f"radius must be positive, not {radius!r}.")
-    elif lonlat:
+    elif lonlat:  # The tree measures chords of the unit sphere.
         reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2)
-    reach = reach * (1 + 1e-9)
+    reach = reach * (1 + _TIE_TOLERANCE)
     if k is None:  # This counts whole branches of the tree at once, so it is quick at any radius.
         n_links = int(tree.count_neighbors(tree, reach)) - len(points)
         _require_room(n_links, len(points), f"radius={radius}")
@@ -161,13 +162,15 @@ def distance_weights(
 
 
 def _require_room(n_links: int, n_units: int, rule: str) -> None:
+    """Refuse a matrix whose links would not fit in memory. `rule` is what chose them."""
     subject = f"With {rule}, a matrix of {n_links:,} links between {n_units:,} units"
     require_memory(_LINK_BYTES * n_links, subject, _FEWER_LINKS)
 
 
 def _distances(tree: Any, reach: Array, counts: Array) -> sparse.csr_array:
     """From each point to the `counts` others within its `reach`, with zeros stored."""
-    points, starts = tree.data, np.append(0, np.cumsum(counts))
+    points = tree.data
+    starts = np.append(0, np.cumsum(counts))
     starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
     neighbors, distances = np.empty(starts[-1], starts.dtype), np.empty(starts[-1])
     # The tree answers in Python lists, which take many times the room of the matrix.
@@ -185,12 +188,14 @@ def _distances(tree: Any, reach: Array, counts: Array) -> sparse.csr_array:
 
 
 def _points(coordinates: pd.DataFrame, lonlat: bool) -> Array:
+    """The locations as ``(unit, coordinate)``; with `lonlat`, as points on the unit sphere."""
     if not isinstance(coordinates, pd.DataFrame) or any(
         dtype.kind not in "iuf" for dtype in coordinates.dtypes
     ):
         raise PanelError("coordinates must be a DataFrame of numbers, indexed by unit.")
     points = coordinates.to_numpy(float, na_value=np.nan)
-    if (unknown := ~np.isfinite(points).all(axis=1)).any():
+    unknown = ~np.isfinite(points).all(axis=1)
+    if unknown.any():
         raise PanelError(f"{listing(map(show, coordinates.index[unknown]))} have no location.")
     if not lonlat:
         return points
@@ -211,6 +216,11 @@ def subset_units(
     entity: Entity,
     time: str | None,
 ) -> xr.Dataset:
+    """Keep `units` of a Dataset, or with `drop` the others, also in its weights matrices.
+
+    A weights matrix is a variable over the unit dim and one other dim that has the same labels. It
+    loses rows and columns alike, and is standardised again as in `Weights.select`.
+    """
     roles = dataset_roles(data, list(data.dims), entity, time, None)
     if dim is None and len(roles.entity) > 1:
         raise PanelError(f"Say along which dim the labels lie, as in dim={roles.entity[0]!r}.")
@@ -240,13 +250,13 @@ def subset_units(
     for name, other in neighbor_dims.items():
         before, after = data.variables[name], kept.variables[name]
         scales = row_scales(
-            before.sum([other], skipna=False).to_numpy(),
-            after.sum([other], skipna=False).to_numpy(),
-            (before != 0).any([other]).to_numpy()[rows],
-            (after != 0).any([other]).to_numpy(),
-            labels[rows],
-            repr(name),
-            standardize,
+            old_sums=before.sum([other], skipna=False).to_numpy(),
+            sums=after.sum([other], skipna=False).to_numpy(),
+            was_linked=(before != 0).any([other]).to_numpy()[rows],
+            is_linked=(after != 0).any([other]).to_numpy(),
+            labels=labels[rows],
+            name=repr(name),
+            standardize=standardize,
         )
         if not np.all(scales == 1):
             kept[name] = after.copy(data=(after * xr.Variable([dim], scales)).data)

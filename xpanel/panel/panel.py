@@ -1,32 +1,29 @@
-"""The user's data as arrays over ``(batch, unit, time)``, converted one variable at a time.
-
-A panel's keys as variables: groups, the trend, and the check that values are finite.
-
-A panel in which each slice sees only some of the rows.
-"""
+"""The user's data as arrays over ``(batch, unit, time)``, converted one variable at a time."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xpanel._utils import lazy
-from xpanel._utils.arrays import AXES, Array
+from xpanel._utils.arrays import AXES, TIME, Array
 from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import listing, show, suggest
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
+from xpanel.panel.calendar import Calendar
 from xpanel.panel.categories import plain_variable
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
 from xpanel.panel.periods import Freq
-from xpanel.panel.roles import Entity, dataset_roles, refuse_crossed, roles_from_index
+from xpanel.panel.roles import Entity, Roles, dataset_roles, refuse_crossed, roles_from_index
 
+# The name under which `Panel.present` is kept among the variables.
 PRESENT = "<present>"
 
 
@@ -40,12 +37,23 @@ class Categories:
 
 @dataclass(frozen=True)
 class Panel:
-    """A Dataset or a long table with its layout. `slices` is the part of the batch in view."""
+    """A Dataset or a long table, whose variables are converted to arrays when first asked for.
+
+    Attributes
+    ----------
+    source : Dataset or LongTable
+    layout : Layout
+    slices : ``(batch,)``
+        The positions of the slices that are in view, among all those of the layout.
+    chunked : {"", "units", "slices"}
+        Empty for data in memory. Otherwise whether Dask's chunks divide the units, or each hold
+        whole slices.
+    """
 
     source: xr.Dataset | LongTable
     layout: Layout
     slices: Array
-    chunked: str = ""  # along "units", or into whole "slices"
+    chunked: str = ""
     _cache: dict[Hashable, Array | Categories] = field(default_factory=dict, repr=False)
 
     @property
@@ -54,6 +62,7 @@ class Panel:
 
     @property
     def names(self) -> list[Hashable]:
+        """The variables and the keys."""
         if isinstance(self.source, LongTable):
             return list(self.source.frame.columns)
         return list(dict.fromkeys([*self.source.variables, *self.layout.roles.keys]))
@@ -64,6 +73,7 @@ class Panel:
         return self.chunked == "units"
 
     def select(self, slices: Array) -> Panel:
+        """The same panel with other slices in view."""
         return replace(self, slices=slices, _cache={})
 
     def repeated_over(self, dim: str, labels: Collection[Any]) -> Panel:
@@ -78,6 +88,7 @@ class Panel:
         return None
 
     def varies_by_slice(self, name: Hashable) -> bool:
+        """Whether a variable has a batch dim."""
         if isinstance(self.source, LongTable) or name not in self.source.variables:
             return False
         return any(dim in self.layout.batch for dim in self.source.variables[name].dims)
@@ -92,6 +103,7 @@ class Panel:
         return set(keys) <= set(self.source.variables[name].dims)
 
     def is_single_precision(self, name: Hashable) -> bool:
+        """Whether a variable came as 32-bit floats, and so has their rounding error."""
         holder = self.source.frame if isinstance(self.source, LongTable) else self.source.variables
         return name in holder and is_single(holder[name].dtype)
 
@@ -109,8 +121,9 @@ class Panel:
             **dict(zip(layout.roles.entity, layout.levels, strict=True)),
             layout.roles.time: layout.calendar.labels,
         }
-        if strange := [dim for dim in array.dims if dim not in labels]:
-            raise PanelError(f"{name!r} has the dim {strange[0]!r}, which the panel lacks.")
+        unknown = [dim for dim in array.dims if dim not in labels]
+        if unknown:
+            raise PanelError(f"{name!r} has the dim {unknown[0]!r}, which the panel lacks.")
         for dim in map(str, array.dims):
             if array.get_index(dim).has_duplicates:
                 raise PanelError(f"{name!r} has repeated labels along {dim!r}.")
@@ -129,10 +142,11 @@ class Panel:
         """The cells for which a long frame would have a row."""
         if PRESENT not in self._cache:
             self._cache[PRESENT] = self._find_present()
-        return self._cache[PRESENT]
+        return cast(Array, self._cache[PRESENT])
 
     @property
     def used_present(self) -> bool:
+        """Whether anything has asked for `present`, which a refit would then need too."""
         return PRESENT in self._cache
 
     def _find_present(self) -> Array:
@@ -144,7 +158,9 @@ class Panel:
             for variable in self.source.values()
             if keys <= set(variable.dims) <= keys | set(self.layout.batch)
         ]
-        return sum(masks[1:], start=masks[0]) > 0 if masks else np.ones((1, *self.shape[1:]), bool)
+        if not masks:
+            return np.ones((1, *self.shape[1:]), bool)
+        return sum(masks[1:], start=masks[0]) > 0
 
     def _convert(self, name: Hashable) -> Array | Categories:
         layout = self.layout
@@ -154,8 +170,9 @@ class Panel:
             return self._typed(labels[None, :, None], {}, name)
         if isinstance(self.source, xr.Dataset):
             variable = plain_variable(self.source.variables[name], name, self.source.variables)
-            if strange := set(variable.dims) - {*layout.batch, *layout.roles.keys}:
-                raise PanelError(f"{name!r} has the dim {strange.pop()!r}, which the model lacks.")
+            unknown = set(variable.dims) - {*layout.batch, *layout.roles.keys}
+            if unknown:
+                raise PanelError(f"{name!r} has the dim {unknown.pop()!r}, which the model lacks.")
         else:
             values, attrs = self.source.column(name)
             dims = self.source.dims_of(name)
@@ -165,12 +182,14 @@ class Panel:
         return self._typed(self._flatten(variable), variable.attrs, name)
 
     def _scatter_rows(self, table: LongTable, values: Array) -> Array:
+        """One value for each row of the table, as ``(1, unit, time)``."""
         shape = [1, *self.shape[1:]]
         if table.fills_the_grid:
             return values.reshape(shape)
         return scatter(values, table.places, shape)
 
     def _flatten(self, variable: xr.Variable) -> Array:
+        """A variable's values as ``(batch, unit, time)``, with size 1 along the dims it lacks."""
         layout = self.layout
         dims = (*layout.batch, *layout.roles.keys)
         own = set(variable.dims)
@@ -178,43 +197,84 @@ class Panel:
         values = values[tuple(slice(None) if dim in own else None for dim in dims)]
         if not lazy.is_lazy(values):
             values = np.asarray(values)
-        values = _merge_axes(values, 0, [len(v) for v in layout.batch.values()], self.slices)
-        sizes = [len(level) for level in layout.levels]
-        units = np.ravel_multi_index(tuple(layout.cells), sizes)
-        values = _merge_axes(values, 1, sizes, units if len(units) < np.prod(sizes) else None)
-        calendar = layout.calendar
-        if layout.roles.time in own and not np.array_equal(
-            calendar.positions, range(calendar.size)
-        ):
-            origin = np.full(calendar.size, -1)
-            origin[calendar.positions] = np.arange(len(calendar.positions))
-            values = xr.Variable(AXES, values[:, :, origin]).where(
-                xr.Variable(AXES[2], origin >= 0)
-            )
-            values = values.data
-        if lazy.is_lazy(values):
-            large = self.is_out_of_core and min(values.shape[1:]) > 1
-            # Loading may happen inside a task, which must not wait on its own scheduler.
-            values = lazy.by_units(values) if large else values.compute(scheduler="synchronous")
-        return values
+
+        batch_sizes = [len(labels) for labels in layout.batch.values()]
+        values = _merge_axes(values, 0, batch_sizes, self.slices)
+        entity_sizes = [len(level) for level in layout.levels]
+        has_empty_cells = layout.n_units < np.prod(entity_sizes)
+        values = _merge_axes(
+            values, 1, entity_sizes, layout.flat_cells if has_empty_cells else None
+        )
+        if layout.roles.time in own:
+            values = _on_calendar(values, layout.calendar)
+
+        if not lazy.is_lazy(values):
+            return values
+        if self.is_out_of_core and min(values.shape[1:]) > 1:
+            return lazy.by_units(values)
+        return lazy.load(values)
 
     def _typed(self, values: Array, attrs: Mapping[Any, Any], name: Hashable) -> Array | Categories:
+        """Numbers as floats; text, declared categories and very long integers as `Categories`."""
         if values.dtype.kind == "c":
             raise PanelError(f"{name!r} holds complex numbers. Pass its real part.")
-        long_codes = values.dtype.kind in "iu" and values.itemsize == 8 and _exceeds_floats(values)
-        if values.dtype.kind in "biuf" and "levels" not in attrs and not long_codes:
+        if values.dtype.kind in "biuf" and "levels" not in attrs and not _are_long_codes(values):
             return values.astype(float, copy=False)
         lazy.refuse_lazy(values, f"The categorical {name!r}")
         codes, levels = sorted_codes(np.asarray(values).ravel(), name)
         if "levels" in attrs:
+            # The declared order, for the levels that occur; then any that were not declared.
             ordered = pd.Index(list(attrs["levels"]))
             ordered = ordered[ordered.isin(levels)].append(levels[~levels.isin(ordered)])
             codes, levels = np.append(ordered.get_indexer(levels), -1)[codes], ordered
         elif all(isinstance(level, numbers.Number | np.bool_) for level in levels):
-            floats = np.array([*levels, np.nan], dtype=float)
+            floats = np.array([*levels, np.nan], dtype=float)  # the code -1 takes the NaN
             if len(np.unique(floats[:-1])) == len(levels):
                 return floats[codes].reshape(values.shape)
         return Categories(np.where(codes < 0, np.nan, codes).reshape(values.shape), levels)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartialPanel(Panel):
+    """A panel in which each slice sees only some of the observations, as for a subsample.
+
+    Attributes
+    ----------
+    rows : ``(batch, unit, time)``
+        Variables are missing outside this mask. It has all slices of the layout.
+    groupings : set
+        Variables that keep their labels everywhere, since they must be the same in every slice.
+    """
+
+    rows: Array
+    groupings: frozenset[Hashable]
+
+    def varies_by_slice(self, name: Hashable) -> bool:
+        return super().varies_by_slice(name) or (len(self.rows) > 1 and self._is_masked(name))
+
+    def adopt(self, array: xr.DataArray, name: str) -> Array | Categories:
+        return self._masked(super().adopt(array, name))
+
+    def _find_present(self) -> Array:
+        return super()._find_present() & self.rows[self.slices]
+
+    def _convert(self, name: Hashable) -> Array | Categories:
+        values = super()._convert(name)
+        return self._masked(values) if self._is_masked(name) else values
+
+    def _is_masked(self, name: Hashable) -> bool:
+        is_key = name in self.layout.roles.keys
+        return name in self.names and not is_key and name not in self.groupings
+
+    def _masked(self, values: Array | Categories) -> Array | Categories:
+        if isinstance(values, Categories):
+            return replace(values, codes=self._masked_numbers(values.codes))
+        return self._masked_numbers(values)
+
+    def _masked_numbers(self, values: Array) -> Array:
+        # A variable that all units or all periods share stays so.
+        shared = tuple(axis for axis in (1, 2) if values.shape[axis] == 1)
+        return np.where(self.rows[self.slices].any(axis=shared, keepdims=True), values, np.nan)
 
 
 def open_panel(
@@ -227,15 +287,19 @@ def open_panel(
     """View the user's data as a panel. The variables in `names` decide its batch dims."""
     data, entity, time = roles_from_index(data, entity, time)
     data = frame_or_dataset(data, entity, time)
-    if not isinstance(data, xr.Dataset):
-        table = LongTable(data, entity, time, freq)
-        levels = tuple(table.levels[key] for key in table.roles.entity)
-        units = table.units[0]
-        require_modest_grid((len(units), table.calendar.size), table.roles)
-        return Panel(
-            table, Layout(table.roles, levels, _cells(units, levels), table.calendar), np.arange(1)
-        )
+    if isinstance(data, xr.Dataset):
+        return _open_dataset(data, names, entity, time, freq)
+    table = LongTable(data, entity, time, freq)
+    levels = tuple(table.levels[key] for key in table.roles.entity)
+    units = table.units[0]
+    require_modest_grid((len(units), table.calendar.size), table.roles)
+    layout = Layout(table.roles, levels, _cells(units, levels), table.calendar)
+    return Panel(table, layout, np.arange(1))
 
+
+def _open_dataset(
+    data: xr.Dataset, names: Collection[Hashable], entity: Entity, time: str | None, freq: Freq
+) -> Panel:
     used = [data.variables[name] for name in names if name in data.variables]
     dims = list(dict.fromkeys(dim for variable in used for dim in variable.dims))
     roles = dataset_roles(data, dims or list(data.dims), entity, time, freq)
@@ -243,37 +307,73 @@ def open_panel(
     calendar = dataset_calendar(data, roles)
     levels = tuple(data.get_index(key) for key in roles.entity)
     batch = {str(dim): data.get_index(dim) for dim in dims if dim not in roles.keys}
-    units = np.arange(np.prod([len(level) for level in levels]))
-    full = [variable for variable in used if set(roles.keys) <= set(variable.dims)]
-    if len(levels) > 1 and full and not any(variable.chunks for variable in full):
-        exists = np.zeros(len(units), bool)
-        for variable in full:
-            others = [dim for dim in variable.dims if dim not in roles.entity]
-            exists |= variable.notnull().any(others).transpose(*roles.entity).values.ravel()
-        units = units[exists] if exists.any() else units
-    layout = Layout(roles, levels, _cells(units, levels), calendar, batch)
+    layout = Layout(
+        roles, levels, _cells(_existing_units(used, roles, levels), levels), calendar, batch
+    )
     if not layout.n_slices:
         raise PanelError(f"The data are empty along one of {list(batch)}.")
-    chunked = ""
-    if lazies := [variable for variable in used if variable.chunks and variable.ndim > 1]:
-        split = any(len(v.chunksizes.get(dim, ())) > 1 for v in lazies for dim in roles.entity)
-        chunked = "units" if split or len(units) * calendar.size > lazy.CHUNK_CELLS else "slices"
-    return Panel(data, layout, np.arange(layout.n_slices), chunked)
+    return Panel(data, layout, np.arange(layout.n_slices), _chunking(used, layout))
+
+
+def _existing_units(
+    variables: list[xr.Variable], roles: Roles, levels: tuple[pd.Index, ...]
+) -> Array:
+    """The combinations of the entity dims that count as units, by their flat positions.
+
+    In a 3-D panel in memory they are those with any data. Otherwise they are all.
+    """
+    units = np.arange(np.prod([len(level) for level in levels]))
+    full = [variable for variable in variables if set(roles.keys) <= set(variable.dims)]
+    if len(levels) == 1 or any(variable.chunks for variable in full):
+        return units
+    exists = np.zeros(len(units), bool)
+    for variable in full:
+        others = [dim for dim in variable.dims if dim not in roles.entity]
+        exists |= variable.notnull().any(others).transpose(*roles.entity).values.ravel()
+    return units[exists] if exists.any() else units
+
+
+def _chunking(variables: list[xr.Variable], layout: Layout) -> str:
+    """`Panel.chunked` for these variables."""
+    in_chunks = [variable for variable in variables if variable.chunks and variable.ndim > 1]
+    if not in_chunks:
+        return ""
+    splits_units = any(
+        len(variable.chunksizes.get(dim, ())) > 1
+        for variable in in_chunks
+        for dim in layout.roles.entity
+    )
+    is_slice_large = layout.n_units * layout.calendar.size > lazy.CHUNK_CELLS
+    return "units" if splits_units or is_slice_large else "slices"
 
 
 def _cells(units: Array, levels: tuple[pd.Index, ...]) -> Array:
+    """`Layout.cells`, from the units' flat positions among all combinations of `levels`."""
     return np.array(np.unravel_index(units, [len(level) for level in levels]))
 
 
-def _exceeds_floats(values: Array) -> bool:
-    return isinstance(values, np.ndarray) and bool(np.abs(values).max(initial=0) > 2**53)
+def _are_long_codes(values: Array) -> bool:
+    """Whether these are integers in memory that are too large for floats to keep apart."""
+    if not (isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.itemsize == 8):
+        return False
+    return bool(np.abs(values).max(initial=0) > 2**53)
+
+
+def _on_calendar(values: Array, calendar: Calendar) -> Array:
+    """Put the periods in calendar order, with NaN in the gaps."""
+    if np.array_equal(calendar.positions, range(calendar.size)):
+        return values
+    source = np.full(calendar.size, -1)
+    source[calendar.positions] = np.arange(len(calendar.positions))
+    # xarray finds a type that can hold a missing value, whatever that of the values.
+    return xr.Variable(AXES, values[:, :, source]).where(xr.Variable(TIME, source >= 0)).data
 
 
 def _merge_axes(values: Array, start: int, sizes: list[int], kept: Array | None) -> Array:
     """Merge the axes from `start` on that should have `sizes` into one, keeping some positions."""
     before, after = values.shape[:start], values.shape[start + len(sizes) :]
     merged = values.shape[start : start + len(sizes)]
-    lead = (slice(None),) * start
+    lead: tuple[Any, ...] = (slice(None),) * start
     if all(size == 1 for size in merged):
         return values.reshape((*before, 1, *after))
     if len(sizes) > 1 and kept is not None and isinstance(values, np.ndarray):
@@ -282,7 +382,7 @@ def _merge_axes(values: Array, start: int, sizes: list[int], kept: Array | None)
         return spread[lead + np.unravel_index(np.asarray(kept), sizes)]
     if len(sizes) > 1:
         values = np.broadcast_to(values, (*before, *sizes, *after)).reshape((*before, -1, *after))
-    if kept is not None and kept[-1] - kept[0] + 1 == len(kept):
+    if kept is not None and kept[-1] - kept[0] + 1 == len(kept):  # a view, and no copy
         return values[(*lead, slice(kept[0], kept[-1] + 1))]
     return values if kept is None else values[(*lead, kept)]
 
@@ -316,48 +416,16 @@ def period_categories(layout: Layout) -> Categories:
 
 
 def period_trend(panel: Panel, origin: float | None = None) -> Array:
+    """Time as a regressor, ``(1, 1, time)``. See `Calendar.trend`."""
     calendar = panel.layout.calendar
     return calendar.trend(calendar.origin if origin is None else origin)[None, None, :]
 
 
 def require_finite(values: Array, name: str, layout: Layout) -> None:
-    if (infinite := np.isinf(values)).any():
+    """Refuse infinite values, and say where they are. NaN is allowed."""
+    infinite = np.isinf(values)
+    if infinite.any():
         raise PanelError(
             f"{name} is infinite for {layout.name_cells(infinite)}. Correct these values, or set "
             "them to NaN to leave them out."
         )
-
-
-@dataclass(frozen=True, kw_only=True)
-class PartialPanel(Panel):
-    """Variables are missing outside `rows`, a mask with one entry for each slice of the layout.
-
-    The `groupings` keep their labels everywhere, since they must be the same in every slice.
-    """
-
-    rows: Array
-    groupings: frozenset[Hashable]
-
-    def varies_by_slice(self, name: Hashable) -> bool:
-        return super().varies_by_slice(name) or (len(self.rows) > 1 and self._is_masked(name))
-
-    def adopt(self, array: xr.DataArray, name: str) -> Array | Categories:
-        return self._masked(super().adopt(array, name))
-
-    def _find_present(self) -> Array:
-        return super()._find_present() & self.rows[self.slices]
-
-    def _convert(self, name: Hashable) -> Array | Categories:
-        values = super()._convert(name)
-        return self._masked(values) if self._is_masked(name) else values
-
-    def _is_masked(self, name: Hashable) -> bool:
-        is_key = name in self.layout.roles.keys
-        return name in self.names and not is_key and name not in self.groupings
-
-    def _masked(self, values: Array | Categories) -> Array | Categories:
-        if isinstance(values, Categories):
-            return replace(values, codes=self._masked(values.codes))
-        # A variable that all units or all periods share stays so.
-        shared = tuple(axis for axis in (1, 2) if values.shape[axis] == 1)
-        return np.where(self.rows[self.slices].any(axis=shared, keepdims=True), values, np.nan)

@@ -1,8 +1,9 @@
-"""The ``freq`` option: a number, a unit of time with a multiple, or ``"observed"``.
+"""Reading period labels and the ``freq`` option.
 
-Dates that are not on our own clock: stamps in a time zone, and climate models' calendars.
+Labels may be numbers, dates, or text that spells either; `read_periods` makes floats or NumPy dates
+of them all. Dates may be in a time zone, or in the calendar of a climate model (cftime).
 
-Reading period labels: numbers, dates, and text that spells either.
+A step is a number, a unit of time with a multiple, or ``"observed"``; see `read_freq`.
 """
 
 from __future__ import annotations
@@ -44,6 +45,55 @@ _UNIT_SPELLINGS = (
     | {"a": "Y", "annual": "Y", "daily": "D"}
 )
 
+# Only numbers in this range are taken for years.
+FIRST_YEAR, LAST_YEAR = 1500, 2500
+
+_MONTH_NAMES = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES, start=1)
+    for spelling in (name, name[:3])
+} | {"sept": 9}
+_CHINESE_NUMBERS = {
+    word: number for number, word in enumerate([*"一二三四五六七八九十", "十一", "十二"], start=1)
+} | {"上": 1, "下": 2}
+_YEAR, _GAP = r"(?P<year>\d{4})", r"[-_/:., ]*"
+_MONTH_NAME = rf"(?P<name>{'|'.join(_MONTHS)})"
+_DATE_PATTERNS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"{_YEAR}{_GAP}q(?P<quarter>[1-4])",  # 1990Q1
+        rf"q(?P<quarter>[1-4]){_GAP}{_YEAR}",  # Q1 1990
+        rf"{_YEAR}{_GAP}[hs](?P<half>[12])",  # 1990H1
+        rf"{_YEAR}(?:{_GAP}m|[-/])(?P<month>\d\d?)",  # 1990m1, 1990-01
+        rf"(?P<month>\d\d?)[-/]{_YEAR}",  # 01/1990
+        rf"{_YEAR}{_GAP}{_MONTH_NAME}",  # 1990 Jan
+        rf"(?:(?P<day>\d\d?){_GAP})?{_MONTH_NAME}{_GAP}{_YEAR}",  # Jan 1990, 31jan1990
+        rf"{_MONTH_NAME}{_GAP}(?P<day>\d\d?)[-, ]+{_YEAR}",  # Jan 31, 1990
+        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",  # 1990/1/31
+        rf"{_YEAR}-w(?P<week>\d\d)",  # 1990-W05
+        rf"{_YEAR} ?年 ?(?P<month>\d\d?|[一二三四五六七八九十]|十[一二]) ?月份?",
+        rf"{_YEAR} ?年 ?(?P<month>\d\d?) ?月 ?(?P<day>\d\d?) ?日",
+        rf"{_YEAR} ?年 ?(?:第 ?|q)?(?P<quarter>[1-4一二三四]) ?(?:季度?|四半期)",
+        rf"{_YEAR} ?年 ?q(?P<quarter>[1-4])",
+        rf"{_YEAR} ?年 ?(?P<half>[上下])半年",
+    )
+]
+# 31/01/1990 or 01/31/1990, with the midnight that a spreadsheet may add.
+_DAY_AND_MONTH = re.compile(
+    r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?| 12:00(?::00)? AM)?"
+)
+_NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)")
+_WORLD_BANK_CODE = re.compile(r"\s*\[(?:YR)?\d{4}\w*\]$|^YR(?=\d{4})", re.IGNORECASE)
+_NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")  # wave 3
+_YEAR_RANGE = re.compile(r"(\d{4})[-/\u2013](\d{4}|\d\d)")  # 1990-91, 1990/1991
+_YEAR_SIGN = re.compile(r"(?<=^\d{4}) ?年度?$")
+_YEAR_AND_PART = re.compile(r"(\d{4}):(0?[1-9]|1[0-2])")  # 1999:1
+_STATA_WEEK = re.compile(r"(\d{4})w(\d\d?)")  # 1990w5
+
 
 def read_freq(freq: Freq) -> tuple[str, float | None]:
     """The unit, which is empty for a plain number, and the step in that unit."""
@@ -63,109 +113,6 @@ def read_freq(freq: Freq) -> tuple[str, float | None]:
     )
 
 
-def local_or_universal(local: Array, universal: Array, unit: str) -> Array:
-    """Days follow the local calendar; shorter steps must not see daylight saving."""
-    if unit in UNIT_NAMES:
-        return universal if unit in CLOCK_UNITS else local
-    stamps = np.unique(local)
-    is_daily = len(np.unique(stamps.astype("datetime64[D]"))) == len(stamps)
-    return local if is_daily else universal
-
-
-def read_stamps(stamps: Sequence[Any], name: str, unit: str) -> Array:
-    """Date objects, with or without an offset from UTC, as ``datetime64[us]``."""
-    local = wall_clock(stamps)
-    offsets = [stamp.utcoffset() if isinstance(stamp, dt.datetime) else None for stamp in stamps]
-    if all(offset is None for offset in offsets):
-        return local
-    periods = local_or_universal(local, local - np.array(offsets, "timedelta64[us]"), unit)
-    if np.isnat(periods).any():
-        raise PanelError(
-            f"Some times of {name!r} have an offset from UTC, but "
-            f"{show(stamps[offsets.index(None)])} has none. Give all of them one, or none."
-        )
-    return periods
-
-
-def wall_clock(stamps: Sequence[Any]) -> Array:
-    """What the stamps read. A day that our calendar lacks, such as 30 February, ends its month."""
-
-    def part(name: str) -> Array:
-        return np.array([getattr(stamp, name, 0) for stamp in stamps], np.int64)
-
-    months = (12 * (part("year") - 1970) + part("month") - 1).astype("datetime64[M]")
-    seconds = 3600 * part("hour") + 60 * part("minute") + part("second")
-    days = day_in_month(months, part("day"))
-    return (days + seconds.astype("timedelta64[s]")).astype("datetime64[us]")
-
-
-def day_in_month(months: Array, day: Array | int) -> Array:
-    """That day of each month, or its last if it is too short."""
-    last = (months + 1).astype("datetime64[D]") - 1
-    return np.minimum(months.astype("datetime64[D]") + (day - 1), last)
-
-
-def has_model_calendar(labels: pd.Index) -> bool:
-    """Whether the labels are cftime dates, whose years may have 360 days or never a leap day."""
-    return labels.dtype == object and all(hasattr(label, "calendar") for label in labels)
-
-
-def model_clock(labels: Sequence[Any] | pd.Index) -> Array:
-    """cftime dates as ours that are as long after 1970, so that their days are consecutive."""
-    epoch = labels[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-    elapsed = np.array([label - epoch for label in labels], "timedelta64[us]")
-    return elapsed + np.datetime64("1970-01-01", "us")
-
-
-_MONTHS = (
-    {
-        spelling.lower(): number
-        for number, name in enumerate(
-            "January February March April May June July August September October November "  # noqa: SIM905
-            "December".split(),
-            start=1,
-        )
-        for spelling in (name, name[:3])
-    }
-    | {"sept": 9}
-)
-_CHINESE_NUMBERS = {
-    word: number for number, word in enumerate([*"一二三四五六七八九十", "十一", "十二"], start=1)
-} | {"上": 1, "下": 2}
-_YEAR, _GAP = r"(?P<year>\d{4})", r"[-_/:., ]*"
-_MONTH_NAME = rf"(?P<name>{'|'.join(_MONTHS)})"
-_DATE_PATTERNS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        rf"{_YEAR}{_GAP}q(?P<quarter>[1-4])",
-        rf"q(?P<quarter>[1-4]){_GAP}{_YEAR}",
-        rf"{_YEAR}{_GAP}[hs](?P<half>[12])",
-        rf"{_YEAR}(?:{_GAP}m|[-/])(?P<month>\d\d?)",
-        rf"(?P<month>\d\d?)[-/]{_YEAR}",
-        rf"{_YEAR}{_GAP}{_MONTH_NAME}",
-        rf"(?:(?P<day>\d\d?){_GAP})?{_MONTH_NAME}{_GAP}{_YEAR}",
-        rf"{_MONTH_NAME}{_GAP}(?P<day>\d\d?)[-, ]+{_YEAR}",
-        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-        rf"{_YEAR}-w(?P<week>\d\d)",
-        rf"{_YEAR} ?年 ?(?P<month>\d\d?|[一二三四五六七八九十]|十[一二]) ?月份?",
-        rf"{_YEAR} ?年 ?(?P<month>\d\d?) ?月 ?(?P<day>\d\d?) ?日",
-        rf"{_YEAR} ?年 ?(?:第 ?|q)?(?P<quarter>[1-4一二三四]) ?(?:季度?|四半期)",
-        rf"{_YEAR} ?年 ?q(?P<quarter>[1-4])",
-        rf"{_YEAR} ?年 ?(?P<half>[上下])半年",
-    )
-]
-_DAY_AND_MONTH = re.compile(
-    r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?| 12:00(?::00)? AM)?"
-)
-_NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)")
-_WORLD_BANK_CODE = re.compile(r"\s*\[(?:YR)?\d{4}\w*\]$|^YR(?=\d{4})", re.IGNORECASE)
-_NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")
-_YEAR_RANGE = re.compile(r"(\d{4})[-/\u2013](\d{4}|\d\d)")
-_YEAR_SIGN = re.compile(r"(?<=^\d{4}) ?年度?$")
-_YEAR_AND_PART = re.compile(r"(\d{4}):(0?[1-9]|1[0-2])")
-_STATA_WEEK = re.compile(r"(\d{4})w(\d\d?)")
-
-
 def read_periods(
     labels: pd.Index, name: str, dayfirst: bool | None = None, freq: Freq = None
 ) -> Array:
@@ -182,14 +129,14 @@ def read_periods(
         if labels.tz is None:
             return local
         universal = labels.tz_convert(None).to_numpy().astype("datetime64[us]")
-        return local_or_universal(local, universal, unit)
+        return _local_or_universal(local, universal, unit)
     if labels.dtype.kind in "iuf":
         return labels.to_numpy(dtype=float)
     values = list(labels)
     if all(isinstance(value, pd.Period) for value in values):
         return np.array([value.start_time for value in values], dtype="datetime64[us]")
     if all(hasattr(value, "year") and hasattr(value, "day") for value in values):
-        return read_stamps(values, name, unit)
+        return _read_stamps(values, name, unit)
     if all(isinstance(value, str | numbers.Real) for value in values):
         texts = [without_code(str(value).strip()) for value in values]
         return _read_text(texts, name, dayfirst, unit)
@@ -218,7 +165,8 @@ def unit_after_colon(labels: Iterable[Any], name: str, unit: str = "") -> str:
     """Whether labels such as ``1999:1`` count quarters or months. Empty for any other labels."""
     matches = []
     for label in labels:
-        if not (isinstance(label, str) and (match := _YEAR_AND_PART.fullmatch(label.strip()))):
+        match = _YEAR_AND_PART.fullmatch(label.strip()) if isinstance(label, str) else None
+        if match is None:
             return ""
         matches.append(match)
     if not matches:
@@ -252,25 +200,42 @@ def unit_after_colon(labels: Iterable[Any], name: str, unit: str = "") -> str:
 
 
 def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]]:
-    matches = [match for text in texts if (match := pattern.fullmatch(text))]
-    return matches if len(matches) == len(texts) else []
+    """The match of each text, or an empty list unless all of them match."""
+    matches = []
+    for text in texts:
+        match = pattern.fullmatch(text)
+        if match is None:
+            return []
+        matches.append(match)
+    return matches
+
+
+def _is_year_range(match: re.Match[str]) -> bool:
+    """Whether a label such as 1990-91 spans years. 1990-03 is a month."""
+    first, last = match.groups()
+    return len(last) == 4 or int(last) == (int(first) + 1) % 100
 
 
 def _read_text(texts: list[str], name: str, dayfirst: bool | None, unit: str) -> Array:
-    if matches := _match_all(_NUMBER, texts):
+    """Text labels as floats or dates, by the first form that fits all of them."""
+    matches = _match_all(_NUMBER, texts)
+    if matches:
         return np.array([float(match[1]) for match in matches])
-    if matches := _match_all(_STATA_WEEK, texts):
+    matches = _match_all(_STATA_WEEK, texts)
+    if matches:
         return np.array([int(match[1]) + (int(match[2]) - 1) / 52 for match in matches])
     matches = _match_all(_YEAR_RANGE, texts)
-    if matches and all(len(m[2]) == 4 or int(m[2]) == (int(m[1]) + 1) % 100 for m in matches):
+    if matches and all(map(_is_year_range, matches)):
         return np.array([float(match[1]) for match in matches])
-    if matches := _match_all(_DAY_AND_MONTH, texts):
+    matches = _match_all(_DAY_AND_MONTH, texts)
+    if matches:
         texts = _settle_day_and_month(matches, name, dayfirst)
-    if letter := unit_after_colon(texts, name, unit):
+    letter = unit_after_colon(texts, name, unit)
+    if letter:
         texts = [re.sub(":0?", letter, text) for text in texts]
     dates = [_read_date(text) for text in texts]
     if None not in dates:
-        return read_stamps(dates, name, unit)
+        return _read_stamps(dates, name, unit)
     matches = _match_all(_NUMBERED, texts)
     if len({match[1] for match in matches}) == 1:
         return np.array([float(match[2]) for match in matches])
@@ -281,10 +246,12 @@ def _read_text(texts: list[str], name: str, dayfirst: bool | None, unit: str) ->
 def _settle_day_and_month(
     matches: list[re.Match[str]], name: str, dayfirst: bool | None
 ) -> list[str]:
+    """Dates such as 31/01/1990 as year-month-day. A part above 12 shows which is the day."""
     if dayfirst is None:
-        first, second = (max(int(match[place]) for match in matches) for place in (1, 2))
-        if first <= 12 and second <= 12 and any(int(m[1]) != int(m[2]) for m in matches):
-            example = next(m[0] for m in matches if int(m[1]) != int(m[2]))
+        highest_first = max(int(match[1]) for match in matches)
+        highest_second = max(int(match[2]) for match in matches)
+        ambiguous = [match[0] for match in matches if int(match[1]) != int(match[2])]
+        if highest_first <= 12 and highest_second <= 12 and ambiguous:
             advice = in_python(
                 " in xp.read_panel, or convert the column with "
                 "pandas.to_datetime(..., dayfirst=...)"
@@ -294,19 +261,21 @@ def _settle_day_and_month(
                     "In {name!r}, a date such as {example!r} may have the day or the month first. "
                     "Say which with {dayfirst=True} or {dayfirst=False}{advice}.",
                     name=name,
-                    example=example,
+                    example=ambiguous[0],
                     advice=advice,
                 )
             )
-        dayfirst = first > 12
+        dayfirst = highest_first > 12
     day, month = (1, 2) if dayfirst else (2, 1)
     return [f"{match[3]}-{match[month]}-{match[day]}" for match in matches]
 
 
 def _read_date(text: str) -> dt.datetime | None:
+    """The first moment of the period that `text` spells, or None if it spells none."""
     try:
         for pattern in _DATE_PATTERNS:
-            if match := pattern.fullmatch(text):
+            match = pattern.fullmatch(text)
+            if match:
                 return _date_from(match.groupdict())
         return dt.datetime.fromisoformat(text)
     except ValueError:
@@ -314,6 +283,7 @@ def _read_date(text: str) -> dt.datetime | None:
 
 
 def _date_from(parts: dict[str, str]) -> dt.datetime:
+    """The date for the named groups of one of `_DATE_PATTERNS`."""
     year = int(parts["year"])
     if "week" in parts:
         return dt.datetime.fromisocalendar(year, int(parts["week"]), 1)
@@ -329,6 +299,7 @@ def _date_from(parts: dict[str, str]) -> dt.datetime:
 
 
 def _number(text: str) -> int:
+    """A number in digits or in Chinese."""
     return _CHINESE_NUMBERS.get(text) or int(text)
 
 
@@ -338,3 +309,57 @@ def _unreadable(name: str, values: list[Any]) -> PanelError:
         "Use numbers, dates, or one kind of text such as '1990', '1990Q1', '1990m1', 'Jan 1990' "
         "or '1990-01-31'."
     )
+
+
+def _local_or_universal(local: Array, universal: Array, unit: str) -> Array:
+    """Local times for steps of a day or more. Shorter steps take UTC, free of daylight saving."""
+    if unit in UNIT_NAMES:
+        return universal if unit in CLOCK_UNITS else local
+    stamps = np.unique(local)
+    is_daily = len(np.unique(stamps.astype("datetime64[D]"))) == len(stamps)
+    return local if is_daily else universal
+
+
+def _read_stamps(stamps: Sequence[Any], name: str, unit: str) -> Array:
+    """Date objects, with or without an offset from UTC, as ``datetime64[us]``."""
+    local = _wall_clock(stamps)
+    offsets = [stamp.utcoffset() if isinstance(stamp, dt.datetime) else None for stamp in stamps]
+    if all(offset is None for offset in offsets):
+        return local
+    periods = _local_or_universal(local, local - np.array(offsets, "timedelta64[us]"), unit)
+    if np.isnat(periods).any():
+        raise PanelError(
+            f"Some times of {name!r} have an offset from UTC, but "
+            f"{show(stamps[offsets.index(None)])} has none. Give all of them one, or none."
+        )
+    return periods
+
+
+def _wall_clock(stamps: Sequence[Any]) -> Array:
+    """What the stamps read. A day that our calendar lacks, such as 30 February, ends its month."""
+
+    def part(name: str) -> Array:
+        return np.array([getattr(stamp, name, 0) for stamp in stamps], np.int64)
+
+    months = (12 * (part("year") - 1970) + part("month") - 1).astype("datetime64[M]")
+    seconds = 3600 * part("hour") + 60 * part("minute") + part("second")
+    days = day_in_month(months, part("day"))
+    return (days + seconds.astype("timedelta64[s]")).astype("datetime64[us]")
+
+
+def day_in_month(months: Array, day: Array | int) -> Array:
+    """That day of each month, or its last if it is too short."""
+    last = (months + 1).astype("datetime64[D]") - 1
+    return np.minimum(months.astype("datetime64[D]") + (day - 1), last)
+
+
+def has_model_calendar(labels: pd.Index) -> bool:
+    """Whether the labels are cftime dates, whose years may have 360 days or never a leap day."""
+    return labels.dtype == object and all(hasattr(label, "calendar") for label in labels)
+
+
+def model_clock(labels: Sequence[Any] | pd.Index) -> Array:
+    """cftime dates as ours that are as long after 1970, so that their days are consecutive."""
+    epoch = labels[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    elapsed = np.array([label - epoch for label in labels], "timedelta64[us]")
+    return elapsed + np.datetime64("1970-01-01", "us")

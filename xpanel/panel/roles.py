@@ -1,8 +1,7 @@
 """Which dims or columns identify the unit and the period.
 
-A frame whose index is (unit, period), as linearmodels and plm have it.
-
-Refusing a merge of two files' keys, which pairs every unit with every other.
+Roles are those that the user gives; else those that `record_roles` left on a Dataset; else they are
+told by conventional names, or by a frame's index of (unit, period), as in linearmodels and plm.
 """
 
 from __future__ import annotations
@@ -18,7 +17,7 @@ import xarray as xr
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import in_python, message, option, suggest
 from xpanel.panel.calendar import STEP_ATTRS, read_calendar, recorded_step, step_attrs
-from xpanel.panel.periods import Freq, unit_after_colon
+from xpanel.panel.periods import FIRST_YEAR, LAST_YEAR, Freq, unit_after_colon
 
 Entity = str | Sequence[str] | None
 
@@ -27,12 +26,15 @@ TIME_LIKE = {"year", "date", "month", "quarter", "period", "week", "day", "t", "
 
 @dataclass(frozen=True)
 class Roles:
+    """The names of the unit's dims (two in a 3-D panel) and the period's, and any given step."""
+
     entity: tuple[str, ...]
     time: str
     freq: Freq = None
 
     @property
     def keys(self) -> tuple[str, ...]:
+        """The names that together identify an observation."""
         return (*self.entity, self.time)
 
     @property
@@ -54,7 +56,8 @@ def choose_roles(
     `dims` are the names known to be keys: when only one of them is left, it has the other role.
     """
     keys = as_names(entity)
-    for role, name in (*(("entity", key) for key in keys), ("time", time)):
+    given: list[tuple[str, str | None]] = [("entity", key) for key in keys]
+    for role, name in [*given, ("time", time)]:
         if name is not None and (not isinstance(name, Hashable) or name not in names):
             raise PanelError(
                 option(**{role: name}) + f" is not in the data. {suggest(name, names)}"
@@ -89,9 +92,9 @@ def dataset_roles(
 ) -> Roles:
     """Roles among a Dataset's `dims`: as given, else as recorded, else by name."""
     if time is None:
-        time = _only([n for n in _recorded(data, "time") if n not in as_names(entity)])
+        time = _only([n for n in _recorded_dims(data, "time") if n not in as_names(entity)])
     if entity is None:
-        entity = [name for name in _recorded(data, "entity") if name != time]
+        entity = [name for name in _recorded_dims(data, "entity") if name != time]
     given = [name for name in (*as_names(entity), time) if name in data.dims]
     names = list(dict.fromkeys([*dims, *given]))
     if not entity and recorded_names(data, "entity") and not {"i", "entity"} & set(names):
@@ -133,16 +136,21 @@ def record_roles(data: xr.Dataset, roles: Roles) -> xr.Dataset:
 
 
 def as_names(names: Entity) -> tuple[str, ...]:
+    """One name, several or none, as a tuple."""
     if names is None:
         return ()
     return (names,) if isinstance(names, str | int) else tuple(names)
 
 
 def recorded_names(data: xr.Dataset, role: str) -> list[str]:
-    noted = data.attrs.get(role)
-    listed = as_names(noted) if isinstance(noted, str | list | tuple) else ()
+    """The names recorded for the role ``"entity"`` or ``"time"``, whether still dims or not."""
     marked = [str(n) for n in data.coords if data.variables[n].attrs.get("panel_role") == role]
-    return list(dict.fromkeys([*listed, *marked]))
+    return list(dict.fromkeys([*_names_in_attrs(data, role), *marked]))
+
+
+def _names_in_attrs(data: xr.Dataset, role: str) -> tuple[str, ...]:
+    names = data.attrs.get(role)
+    return as_names(names) if isinstance(names, str | list | tuple) else ()
 
 
 def stacked_dims(data: xr.Dataset) -> dict[str, list[str]]:
@@ -153,7 +161,8 @@ def stacked_dims(data: xr.Dataset) -> dict[str, list[str]]:
     }
 
 
-def _recorded(data: xr.Dataset, role: str) -> list[str]:
+def _recorded_dims(data: xr.Dataset, role: str) -> list[str]:
+    """The dims that now have a recorded role."""
     names = recorded_names(data, role)
     if role == "entity":
         # Units that were stacked, with each other or with a batch, make the stacked dim the unit.
@@ -163,10 +172,12 @@ def _recorded(data: xr.Dataset, role: str) -> list[str]:
 
 
 def _only(names: Sequence[Any]) -> Any:
+    """The name, if there is exactly one."""
     return names[0] if len(names) == 1 else None
 
 
 def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> PanelError:
+    """The error for roles that cannot be told, with our best guess as its example."""
     if len(names) < 2:
         return PanelError(
             f"A panel needs a unit and a period, but the data have only {names}. To keep one "
@@ -185,52 +196,56 @@ def _ambiguous(names: list[str], entity: tuple[str, ...], time: str | None) -> P
     return PanelError(f"Cannot tell which of {names[:12]} are the unit and the period. " + advice)
 
 
-_ROLES = ("entity", "time")
-
-
 def roles_from_index(data: Any, entity: Entity, time: str | None) -> tuple[Any, Entity, str | None]:
     """The data and their roles, taken from an index of two levels if nothing else gives them."""
     if not isinstance(data, pd.DataFrame) or data.index.nlevels != 2:
         return data, entity, time
     given = list(data.index.names)
     named = [name for name in given if name is not None]
+    are_both_named = len(named) == 2
     try:
-        choose_roles([*named, *data.columns], entity, time, None, dims=given * (len(named) == 2))
+        choose_roles(
+            [*named, *data.columns], entity, time, None, dims=given if are_both_named else []
+        )
     except PanelError:
         pass
     else:
         return data, entity, time
 
-    names = [role if name is None else name for name, role in zip(given, _ROLES, strict=True)]
-    is_clear = len(set(names)) == 2 and all(isinstance(name, str) for name in names)
-    is_clear &= not (set(names) - set(named)) & set(data.columns)
-    if not is_clear or entity not in (None, names[0], (names[0],)) or time not in (None, names[1]):
+    first = "entity" if given[0] is None else given[0]
+    second = "time" if given[1] is None else given[1]
+    are_usable = isinstance(first, str) and isinstance(second, str) and first != second
+    clash_with_columns = ({first, second} - set(named)) & set(data.columns)
+    agree_with_arguments = entity in (None, first, (first,)) and time in (None, second)
+    if not are_usable or clash_with_columns or not agree_with_arguments:
         return data, entity, time
-    first, second = (
-        _evidence_of_time(name, level) for name, level in zip(given, data.index.levels, strict=True)
+    levels = data.index.levels
+    if _evidence_of_time(given[0], levels[0]) <= _evidence_of_time(given[1], levels[1]):
+        return data.rename_axis(index=[first, second]), first, second
+    if are_both_named:
+        return data, second, first
+    raise PanelError(
+        "The index is read as (unit, period), but its first level looks like periods. Swap "
+        "the levels with data.swaplevel(), or name them with data.rename_axis([...]) and pass "
+        "the names, as in " + option(entity="country", time="year") + "."
     )
-    if first > second and len(named) == 2:
-        return data, names[1], names[0]
-    if first > second:
-        raise PanelError(
-            "The index is read as (unit, period), but its first level looks like periods. Swap "
-            "the levels with data.swaplevel(), or name them with data.rename_axis([...]) and pass "
-            "the names, as in " + option(entity="country", time="year") + "."
-        )
-    return data.rename_axis(index=names), names[0], names[1]
 
 
 def _evidence_of_time(name: Any, labels: pd.Index) -> int:
+    """How much an index level looks like periods: 3 dates, 2 years, 1 other numbers, 0 text."""
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) or str(name).lower() in TIME_LIKE:
         return 3
     if labels.dtype.kind not in "iuf":
         starts_with_year = labels.astype(str).str.match(r"(1[5-9]|20)\d\d").all()
         return 2 if starts_with_year else 0
-    return 2 if labels.min() >= 1_500 and labels.max() <= 2_500 else 1
+    return 2 if labels.min() >= FIRST_YEAR and labels.max() <= LAST_YEAR else 1
 
 
 def refuse_crossed(data: xr.Dataset, roles: Roles, dims: Collection[Hashable]) -> None:
-    """`dims` are those of the variables that a model reads."""
+    """Refuse a merge of two files that kept both their keys, and so pairs every unit with all.
+
+    `dims` are those of the variables that a model reads.
+    """
     in_use = list(dict.fromkeys([*roles.keys, *dims]))
     for first, second in itertools.combinations(in_use, 2):
         if first in roles.keys and _are_one_key(data, first, second):
@@ -243,14 +258,14 @@ def refuse_crossed(data: xr.Dataset, roles: Roles, dims: Collection[Hashable]) -
 
 
 def _are_one_key(data: xr.Dataset, first: Hashable, second: Hashable) -> bool:
+    """Whether two dims are the same key under two names, by their roles or by their labels."""
     if not {first, second} <= data.xindexes.keys():
         return False
     marks = {data.variables[dim].attrs.get("panel_role") for dim in (first, second)}
     is_spanned = any({first, second} <= set(each.dims) for each in data.data_vars.values())
     if marks in ({"entity"}, {"time"}):
         # A panel of pairs records both dims, and has a variable over both.
-        noted = data.attrs.get(marks.pop())
-        recorded = set(as_names(noted)) if isinstance(noted, str | list | tuple) else set()
+        recorded = set(_names_in_attrs(data, marks.pop()))
         has_one = len(recorded & {first, second}) == 1 and recorded <= set(data.dims)
         return has_one or not is_spanned
     if is_spanned:

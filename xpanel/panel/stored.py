@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,15 @@ from xpanel.panel.panel import PRESENT, Categories, Panel
 
 
 class Input(NamedTuple):
-    """Numbers, or codes of `levels`. `full` and `single` are as `Panel` reports them."""
+    """One stored variable.
+
+    Attributes
+    ----------
+    values : ``(batch, unit, time)``
+        Numbers, or for a categorical the positions in `levels`.
+    full, single : bool
+        What `Panel.is_full` and `Panel.is_single_precision` said of it.
+    """
 
     values: Array
     levels: pd.Index | None = None
@@ -25,31 +33,49 @@ class Input(NamedTuple):
 
 
 def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict[str, Input]:
-    # Numbers in Dask chunks stay where they are.
-    keeps_chunks = panel.chunked == "slices" and not isinstance(panel, StoredPanel)
+    """Copies of those `names` that are variables, and if asked for of `Panel.present`."""
     stored = {PRESENT: Input(panel.present)} if with_present else {}
     for name in names:
-        if name in panel.names and name not in panel.layout.roles.keys:
-            source = panel
-            if keeps_chunks and isinstance(panel.source, xr.Dataset):
-                variables = panel.source.variables
-                variable = plain_variable(variables[name], name, variables)
-                if variable.dtype.kind in "biuf" and "levels" not in variable.attrs:
-                    source = replace(panel, chunked="units", _cache={})
-            column = source.get(name)
-            values, levels = (
-                (column.codes, column.levels) if isinstance(column, Categories) else (column, None)
-            )
-            # A copy, since the user may change the data between fitting and checking.
-            stored[name] = Input(
-                values.copy(), levels, panel.is_full(name), panel.is_single_precision(name)
-            )
+        if name not in panel.names or name in panel.layout.roles.keys:
+            continue
+        if _stays_in_chunks(panel, name):
+            column = replace(panel, chunked="units", _cache={}).get(name)
+        else:
+            column = panel.get(name)
+        if isinstance(column, Categories):
+            values, levels = column.codes, column.levels
+        else:
+            values, levels = column, None
+        # A copy, since the user may change the data between fitting and checking.
+        stored[name] = Input(
+            values.copy(), levels, panel.is_full(name), panel.is_single_precision(name)
+        )
     return stored
+
+
+def _stays_in_chunks(panel: Panel, name: str) -> bool:
+    """Whether these are numbers in Dask chunks of whole slices, which storing must not load."""
+    if panel.chunked != "slices" or isinstance(panel, StoredPanel):
+        return False
+    if not isinstance(panel.source, xr.Dataset):
+        return False
+    variables = panel.source.variables
+    variable = plain_variable(variables[name], name, variables)
+    return variable.dtype.kind in "biuf" and "levels" not in variable.attrs
 
 
 @dataclass(frozen=True)
 class StoredPanel(Panel):
-    """A panel of stored inputs. `presets` replace expressions, by their identity, and weights."""
+    """A panel that reads stored inputs in place of the user's data.
+
+    Attributes
+    ----------
+    inputs : dict of Input
+    presets : dict
+        Values to use in place of working them out: ``(batch, unit, time)`` arrays under an
+        expression's identity, as for a bootstrap's draws of the response, and aligned weights
+        under ``(name, dim)``.
+    """
 
     inputs: Mapping[str, Input] = field(default_factory=dict)
     presets: Mapping[Any, Any] = field(default_factory=dict)
@@ -59,7 +85,8 @@ class StoredPanel(Panel):
         cls, panel: Panel, names: Iterable[str], presets: Mapping[Any, Any]
     ) -> StoredPanel:
         """The one slice that `panel` has in view, as a panel without a batch."""
-        inputs, layout = store_inputs(panel, names, True), panel.layout.without_batch()
+        inputs = store_inputs(panel, names, with_present=True)
+        layout = panel.layout.without_batch()
         return cls(xr.Dataset(), layout, np.arange(1), inputs=inputs, presets=presets)
 
     @property
@@ -76,11 +103,14 @@ class StoredPanel(Panel):
         if PRESENT in self.inputs:
             return self._in_view(self.inputs[PRESENT].values)
         full = [self._in_view(each.values) for each in self.inputs.values() if each.full]
-        return sum(~np.isnan(values) for values in full) > 0
+        n_observed = sum(~np.isnan(values) for values in full)
+        return cast(Array, n_observed > 0)
 
     def preset(self, key: Any) -> Any:
         preset = self.presets.get(key)
-        return self._in_view(preset) if isinstance(key, str) and preset is not None else preset
+        if isinstance(key, str) and preset is not None:  # an expression; weights have no slices
+            return self._in_view(preset)
+        return preset
 
     def varies_by_slice(self, name: Any) -> bool:
         return name in self.inputs and len(self.inputs[name].values) > 1
@@ -94,11 +124,11 @@ class StoredPanel(Panel):
     def _convert(self, name: Any) -> Array | Categories:
         if name not in self.inputs:
             return super()._convert(name)
-        values, levels, *_ = self.inputs[name]
-        return (
-            self._in_view(values) if levels is None else Categories(self._in_view(values), levels)
-        )
+        stored = self.inputs[name]
+        values = self._in_view(stored.values)
+        return values if stored.levels is None else Categories(values, stored.levels)
 
     def _in_view(self, values: Array) -> Array:
+        """The slices in view of a stored array, loaded unless the panel is out of core."""
         values = values if len(values) == 1 else values[self.slices]
         return values if self.is_out_of_core else np.asarray(values)

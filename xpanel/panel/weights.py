@@ -1,4 +1,9 @@
-"""Spatial weights: the forms that they come in, and their alignment with a panel's units."""
+"""Spatial weights: the forms that they come in, and their alignment with a panel's units.
+
+Row :math:`a` of W holds the weights of unit :math:`a`'s neighbours, so that the spatial lag is
+:math:`W y_t`. Every accepted form becomes a sparse matrix (`unpack_weights`), whose rows and
+columns are then put in the panel's order by their labels (`align_weights`).
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,8 @@ from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.layout import Layout
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 
-_CODE = re.compile(r"^X?0*(?=\d+$)")
+# What may precede the digits of a code without changing it.
+_CODE_PREFIX = re.compile(r"^X?0*(?=\d+$)")
 # How far from one the sums of standardised rows may be: as files store them, and if rounded hard.
 _STORED_GAP, _ROUNDED_GAP = 1e-3, 0.05
 
@@ -58,11 +64,8 @@ class Weights:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", sparse.csr_array(self.matrix, dtype=float))
-        object.__setattr__(
-            self,
-            "labels",
-            pd.Index(self.labels) if not isinstance(self.labels, pd.Index) else self.labels,
-        )
+        if not isinstance(self.labels, pd.Index):
+            object.__setattr__(self, "labels", pd.Index(self.labels))
         if self.matrix.shape != (len(self.labels),) * 2:
             raise PanelError(
                 f"A weights matrix of shape {self.matrix.shape} cannot have "
@@ -167,16 +170,17 @@ class Weights:
         return pd.DataFrame(self.matrix.toarray(), self.labels, self.labels)
 
     def _at(self, positions: Array, standardize: bool | None) -> Weights:
+        """The weights between the units at `positions`."""
         rows, labels = self.matrix[positions], self.labels[positions]
         matrix = rows[:, positions]
         scales = row_scales(
-            self.matrix.sum(axis=1),
-            matrix.sum(axis=1),
-            (rows != 0).sum(axis=1) > 0,
-            (matrix != 0).sum(axis=1) > 0,
-            labels,
-            "the weights",
-            standardize,
+            old_sums=self.matrix.sum(axis=1),
+            sums=matrix.sum(axis=1),
+            was_linked=(rows != 0).sum(axis=1) > 0,
+            is_linked=(matrix != 0).sum(axis=1) > 0,
+            labels=labels,
+            name="the weights",
+            standardize=standardize,
         )
         matrix.data *= np.repeat(scales, np.diff(matrix.indptr))
         return Weights(matrix, labels)
@@ -188,9 +192,8 @@ def kept_positions(labels: pd.Index, units: Any, holder: str, *, drop: bool) -> 
         units = np.atleast_1d(units.to_numpy())
     is_pair = isinstance(units, tuple) and isinstance(labels, pd.MultiIndex)
     if not isinstance(units, pd.Index):
-        units = pd.Index(
-            list(units) if pd.api.types.is_list_like(units) and not is_pair else [units]
-        )
+        are_several = pd.api.types.is_list_like(units) and not is_pair
+        units = pd.Index(list(units) if are_several else [units])
     if units.dtype == bool and labels.dtype != bool:
         raise PanelError("Units are chosen by their labels, not by True and False.")
     if labels.has_duplicates:
@@ -198,7 +201,8 @@ def kept_positions(labels: pd.Index, units: Any, holder: str, *, drop: bool) -> 
         raise PanelError(f"There is more than one row for {repeated} in {holder}.")
     units = units.unique()
     positions = positions_in(labels, units)
-    if len(unknown := units[positions < 0]):
+    unknown = units[positions < 0]
+    if len(unknown):
         raise PanelError(
             f"These units are not in {holder}: {listing(map(show, unknown))}. "
             f"{suggest(unknown[0], labels)}"
@@ -224,13 +228,23 @@ def row_scales(
     name: str,
     standardize: bool | None,
 ) -> Array:
-    """What to multiply the rows by after units were dropped. `old_sums` are of the whole matrix."""
-    if (stranded := was_linked & ~is_linked).any():
-        warn(
-            NEIGHBOURS_LOST(
-                weights=name, units=Listing(list(labels[stranded]), map(show, labels[stranded]))
-            )
-        )
+    """What to multiply each row by after some units were dropped.
+
+    Parameters
+    ----------
+    old_sums : array
+        The row sums of the whole matrix, which show whether it was standardised.
+    sums, was_linked, is_linked : array
+        For each row that is kept: its new sum, and whether it had and still has a neighbour.
+    labels, name
+        Of those rows and of the matrix, for messages.
+    standardize : bool, optional
+        As in `Weights.select`.
+    """
+    stranded = was_linked & ~is_linked
+    if stranded.any():
+        units = labels[stranded]
+        warn(NEIGHBOURS_LOST(weights=name, units=Listing(list(units), map(show, units))))
     if standardize is None:
         gap = np.abs(old_sums[old_sums != 0] - 1).max(initial=0)
         standardize = bool(old_sums.any() and gap <= _ROUNDED_GAP)
@@ -238,7 +252,8 @@ def row_scales(
             warn(ROUNDED_ROW_SUMS(weights=name, gap=gap))
     if not standardize:
         return np.ones(len(sums))
-    if (unsound := ~np.isfinite(sums) | (is_linked & (sums == 0))).any():
+    unsound = ~np.isfinite(sums) | (is_linked & (sums == 0))
+    if unsound.any():
         raise PanelError(
             f"In {name}, the rows of {listing(map(show, labels[unsound]))} are missing or sum to "
             "zero, so they cannot be standardised. Pass standardize=False."
@@ -259,33 +274,11 @@ def how_to_drop(units: pd.Index, name: str = "W") -> str:
 def unpack_weights(
     weights: Any, name: str, entity: Collection[Hashable] = ()
 ) -> tuple[sparse.csr_array, pd.Index | None]:
-    """Any accepted form as a square sparse matrix and its labels, if it has them."""
-    rows = columns = None
-    if isinstance(weights, xr.DataArray) and weights.ndim == 2:
-        if len(set(weights.dims)) < 2:
-            raise PanelError(f"The two dims of {name!r} need different names.")
-        weights = weights.transpose(row_dim(weights, entity), ...)
-        labelled = [dim in weights.indexes for dim in weights.dims]
-        if any(labelled) and not all(labelled):
-            bare = weights.dims[labelled.index(False)]
-            raise PanelError(
-                f"{name!r} has no labels along {bare!r}. Give it the units' labels with "
-                f"assign_coords({bare}=...), so that it cannot fall out of order."
-            )
-        if all(labelled):
-            rows, columns = (weights.indexes[dim] for dim in weights.dims)
-        weights = weights.data
-        weights = weights.tocsr() if hasattr(weights, "tocsr") else weights
-    elif isinstance(weights, pd.DataFrame):
-        rows, columns = weights.index, weights.columns
-        is_sparse = all(getattr(dtype, "fill_value", None) == 0 for dtype in weights.dtypes)
-        weights = weights.sparse.to_coo() if is_sparse else weights.to_numpy()
-    elif isinstance(weights, Weights):
-        weights, rows = weights.matrix, weights.labels
-    elif hasattr(weights, "sparse"):  # libpysal's W and Graph
-        ids = weights.id_order if hasattr(weights, "id_order") else weights.unique_ids
-        weights, rows = weights.sparse, pd.Index(list(ids))
+    """Any accepted form as a square sparse matrix and its labels, if it has them.
 
+    The columns are put in the order of the rows. `entity` is as for `row_dim`.
+    """
+    weights, rows, columns = _values_and_labels(weights, name, entity)
     try:
         values = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
     except (TypeError, ValueError):
@@ -312,6 +305,38 @@ def unpack_weights(
         if columns is not None and not columns.equals(rows):
             matrix = matrix[:, _match(columns, rows, f"The columns of {name!r}", "its rows")]
     return matrix, rows
+
+
+def _values_and_labels(
+    weights: Any, name: str, entity: Collection[Hashable]
+) -> tuple[Any, pd.Index | None, pd.Index | None]:
+    """The bare matrix, dense or sparse, and such labels as its rows and its columns have."""
+    rows = columns = None
+    if isinstance(weights, xr.DataArray) and weights.ndim == 2:
+        if len(set(weights.dims)) < 2:
+            raise PanelError(f"The two dims of {name!r} need different names.")
+        weights = weights.transpose(row_dim(weights, entity), ...)
+        labelled = [dim in weights.indexes for dim in weights.dims]
+        if any(labelled) and not all(labelled):
+            bare = weights.dims[labelled.index(False)]
+            raise PanelError(
+                f"{name!r} has no labels along {bare!r}. Give it the units' labels with "
+                f"assign_coords({bare}=...), so that it cannot fall out of order."
+            )
+        if all(labelled):
+            rows, columns = (weights.indexes[dim] for dim in weights.dims)
+        weights = weights.data
+        weights = weights.tocsr() if hasattr(weights, "tocsr") else weights
+    elif isinstance(weights, pd.DataFrame):
+        rows, columns = weights.index, weights.columns
+        is_sparse = all(getattr(dtype, "fill_value", None) == 0 for dtype in weights.dtypes)
+        weights = weights.sparse.to_coo() if is_sparse else weights.to_numpy()
+    elif isinstance(weights, Weights):
+        weights, rows = weights.matrix, weights.labels
+    elif hasattr(weights, "sparse"):  # libpysal's W and Graph
+        ids = weights.id_order if hasattr(weights, "id_order") else weights.unique_ids
+        weights, rows = weights.sparse, pd.Index(list(ids))
+    return weights, rows, columns
 
 
 def row_dim(weights: xr.DataArray, entity: Collection[Hashable] = ()) -> Hashable:
@@ -361,6 +386,7 @@ def align_weights(
 
 
 def _linked_dim(size: int, labels: pd.Index | None, name: str, layout: Layout) -> str | None:
+    """The entity dim whose values the weights link; None if they link pairs in a 3-D panel."""
     entity = layout.roles.entity
     if len(entity) == 1:
         return entity[0]
@@ -368,13 +394,12 @@ def _linked_dim(size: int, labels: pd.Index | None, name: str, layout: Layout) -
         return None
     if labels is not None and labels.name in entity:
         return str(labels.name)
-    fitting = [
-        dim
-        for dim, level in zip(entity, layout.levels, strict=True)
-        if (len(level) == size if labels is None else level.isin(labels).any())
-    ]
-    if len(fitting) > 1 and labels is not None:
-        exact = [d for d in fitting if set(layout.levels[entity.index(d)]) == set(labels)]
+    levels = dict(zip(entity, layout.levels, strict=True))
+    if labels is None:
+        fitting = [dim for dim in entity if len(levels[dim]) == size]
+    else:
+        fitting = [dim for dim in entity if levels[dim].isin(labels).any()]
+        exact = [dim for dim in fitting if set(levels[dim]) == set(labels)]
         fitting = exact or fitting
     if len(fitting) > 1:
         raise PanelError(
@@ -387,8 +412,13 @@ def _linked_dim(size: int, labels: pd.Index | None, name: str, layout: Layout) -
 def _between_cells(
     matrix: sparse.csr_array, name: str, layout: Layout, dim: str | None
 ) -> sparse.csr_array:
+    """The weights between the pairs that exist in a 3-D panel.
+
+    If `matrix` links the values of `dim`, a pair's neighbours differ from it in that dim alone, as
+    in the Kronecker product of W and an identity. Otherwise `matrix` is between all possible pairs.
+    """
     sizes = [len(level) for level in layout.levels]
-    known = np.ravel_multi_index(tuple(layout.cells), sizes)
+    known = layout.flat_cells
     if dim is None:
         links = matrix[known].tocoo()
         targets = links.col
@@ -399,7 +429,8 @@ def _between_cells(
         cells[place] = links.col
         targets = np.ravel_multi_index(tuple(cells), sizes)
     columns = np.minimum(np.searchsorted(known, targets), len(known) - 1)
-    if (absent := known[columns] != targets).any():
+    absent = known[columns] != targets
+    if absent.any():
         empty = pd.MultiIndex(layout.levels, np.unravel_index(np.unique(targets[absent]), sizes))
         raise PanelError(
             f"{name!r} gives weight to cells that have no data: {listing(map(show, empty))}. "
@@ -418,7 +449,7 @@ def _comparable(labels: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]
         have, want = have.map(str), want.map(str)
     if not want.isin(have).all():
         # A code loses its leading zeros as a number, and gains an X as the name of an R column.
-        codes = [each.map(lambda label: _CODE.sub("", str(label))) for each in (have, want)]
+        codes = [each.map(lambda label: _CODE_PREFIX.sub("", str(label))) for each in (have, want)]
         agree_better = codes[1].isin(codes[0]).sum() > want.isin(have).sum()
         if agree_better and all(each.is_unique for each in codes):
             have, want = codes
@@ -442,8 +473,9 @@ def _match(
             faults.append(f"missing {listing(map(show, missing))}")
         if len(extra):
             faults.append(f"extra {listing(map(show, extra))}")
-        advice = "Correct the labels, or select the same units in both and standardise the rows "
-        advice += "again."
+        advice = (
+            "Correct the labels, or select the same units in both and standardise the rows again."
+        )
         if name is not None and len(extra) and not len(missing):
             step = how_to_drop(extra, name if name.isidentifier() else "W")
             advice = in_python(f"To leave the extra units out, use {step}.", advice)
@@ -456,6 +488,7 @@ def _match(
 
 
 def _require_sound(matrix: sparse.csr_array, units: pd.Index, name: str) -> None:
+    """Refuse weights that are not finite, lie on the diagonal, or are all zero."""
     if not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         rows = units[np.unique(entries.row[~np.isfinite(entries.data)])]
@@ -463,7 +496,8 @@ def _require_sound(matrix: sparse.csr_array, units: pd.Index, name: str) -> None
             f"{name!r} has missing or infinite weights in the rows of {listing(map(show, rows))}. "
             "Use 0 for units that are not neighbours."
         )
-    if (own := matrix.diagonal() != 0).any():
+    own = matrix.diagonal() != 0
+    if own.any():
         raise PanelError(
             f"{name!r} must have a zero diagonal, but it makes these units their own neighbour: "
             f"{listing(map(show, units[own]))}. Set the diagonal to 0, then standardise the rows."

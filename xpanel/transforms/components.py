@@ -121,7 +121,7 @@ def without_loadings(values: Array, loadings: Array) -> Array:
 
 
 def centred_by_unit(series: Array, mask: Array) -> Array:
-    """``(batch, unit, time, column)`` less each unit's mean. It is zero off `mask`, and stays so."""
+    """``(batch, unit, time, column)`` less each unit's mean; zero off `mask` before and after."""
     means = ratio(series.sum(axis=2), mask.sum(axis=2)[..., None])
     return np.asarray((series.mT - means[..., None] * mask[:, :, None]).mT)
 

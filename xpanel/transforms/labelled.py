@@ -175,7 +175,8 @@ def spatial_lag(
     panel, values = open_variable(x, entity, time)
     matrix = align_weights(weights, "weights", panel.layout, ordered=True, dim=dim)
     lagged = series.spatial_lag(values, matrix)
-    if (holes := np.isnan(lagged) & ~np.isnan(values)).any():
+    holes = np.isnan(lagged) & ~np.isnan(values)
+    if holes.any():
         raise series.missing_neighbors(values, holes, matrix, panel.layout, "The spatial lag")
     return _like(x, panel, lagged)
 
@@ -334,7 +335,8 @@ def principal_components(
     panel, values = open_variable(x, entity, time)
     layout, mask = panel.layout, ~np.isnan(values)
     units, periods = np.any(mask, axis=2), np.any(mask, axis=1)
-    if (holes := units[..., None] & periods[:, None] & ~mask).any():
+    holes = units[..., None] & periods[:, None] & ~mask
+    if holes.any():
         raise PanelError(
             f"Principal components need every unit in every period, but these are missing: "
             f"{layout.name_cells(holes)}. Keep the complete units"

@@ -155,7 +155,7 @@ def quick_triangle(columns: Array) -> Array:
 def _cholesky(columns: Array, ridge: Array | float = 0.0) -> tuple[Array, Array] | None:
     """The upper Cholesky factor for the columns scaled to unit length, and that scale.
 
-    `ridge` is added to the unit diagonal. A column of zeros gets a pivot of one and a scale of zero.
+    `ridge` is added to the unit diagonal. A column of zeros gets pivot one and scale zero.
     Returns None if any matrix of the stack is not positive definite even so.
     """
     gram = columns.mT @ columns
