@@ -29,6 +29,7 @@ from xpanel.reporting.wald import WaldTest
 from xpanel.results import curves, dynamics, export
 from xpanel.results.bootstrap import bootstrap
 from xpanel.results.breaks import regimes
+from xpanel.results.first_stage import first_stage
 from xpanel.results.impacts import impacts
 from xpanel.results.predict import predict
 from xpanel.results.record import Record
@@ -187,14 +188,23 @@ class Result(MaketablesPlugin):
 
     @property
     def first_stage(self) -> xr.Dataset | None:
-        """For each instrumented spatial lag: ``partial_r2``, ``F``, ``df_num`` and ``df_denom``."""
-        record = self._record
-        if "first_stage" not in record.arrays:
-            return None
-        terms = [term.label for term in record.spec.spatial]
-        names = ("partial_r2", "F", "df_num", "df_denom")
-        columns = zip(names, np.moveaxis(record.arrays["first_stage"], -1, 0), strict=True)
-        return xr.Dataset({name: record.label(each, "term", term=terms) for name, each in columns})
+        """For a fit with instruments: their strength, over the endogenous ``term``.
+
+        ``partial_r2``, and the classical ``F`` with ``df_num`` and ``df_denom``. With several
+        endogenous regressors these are conditional on the others, as in Sanderson and Windmeijer
+        (2016). A formula that names its instruments also has:
+
+        - ``estimate`` and ``std_error``: each first stage's coefficients, over ``instrument``.
+        - ``unconditional_F``: the F of each first stage on its own.
+        - ``wald`` and ``wald_pvalue``: the same test with the fit's covariance, as an F with
+          ``wald_df_num`` and ``wald_df_denom``.
+        - ``anderson_rubin``, for one endogenous regressor: the 95% confidence set that holds
+          however weak the instruments are, over ``piece`` and ``bound``. It may be two rays, or
+          the whole line. If it is empty, ``lower`` is infinity and ``upper`` minus infinity.
+
+        Sargan's, Hansen's and the Wu-Hausman test are in `glance`.
+        """
+        return first_stage(self._record)
 
     @property
     def adjustment(self) -> xr.Dataset | None:

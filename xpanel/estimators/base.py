@@ -183,6 +183,8 @@ class Estimate:
         The errors' AR(1) coefficient, if the `residuals` do not show it.
     squares
         Without these, a fit has no R-squared and no residual standard error.
+    details
+        Further arrays, which the record keeps under their names.
     """
 
     design: Design
@@ -205,6 +207,7 @@ class Estimate:
     classical_cov: Array | None = None
     error_root: Array | None = None
     squares: Squares | None = None
+    details: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def effect_slopes(self) -> Array:

@@ -14,6 +14,8 @@ from xpanel.formula.spec import ModelSpec
 _DECLARATIONS = [
     "linear.ols:OLS",
     "linear.first_differences:FIRST_DIFFERENCES",
+    "linear.instrumental:TWO_STAGE",
+    "linear.instrumental:DYNAMIC_TWO_STAGE",
     "linear.mmqr:MMQR",
     "cointegration.fmols:FMOLS",
     "cointegration.modified_ols:MODIFIED_OLS",

@@ -22,6 +22,7 @@ from xpanel.formula.spec import bare
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Code, Figure, Grid, Page, Row, listing, worded
 from xpanel.reporting.formats.plain import to_text
+from xpanel.reporting.instruments import instrument_blocks
 from xpanel.reporting.names import covariance_name, effect_names, notes_on_fit
 from xpanel.reporting.notes import (
     Sentence,
@@ -52,7 +53,7 @@ _POOLINGS = {"pooled": "pooled", "weighted": "pooled with weights", "mean_group"
 _FIT = {"r2": "R-squared", "r2_within": "within R-squared", "sigma": "residual std. error"}
 _CONTROLS = {"leads_lags": "leads and lags", "csa": "cross-section averages", "factors": "factors"}
 # These settings say what was estimated, and not how. Even a short summary has them.
-_ESSENTIAL_SETTINGS = ("subset", "weights", "quantile", "breaks", "factors", "bias")
+_ESSENTIAL_SETTINGS = ("differences", "subset", "weights", "quantile", "breaks", "factors", "bias")
 
 
 class Summary(Exports, str):
@@ -100,7 +101,8 @@ def _page(batch: Record, index: int, verbose: bool) -> Page:
         _coefficients(record),
         _auxiliary_estimates(record),
         _regimes(record),
-        [*_half_life(record), *_fit(record), *_first_stage(record), *_turning_points(record)],
+        [*_half_life(record), *_fit(record), *_turning_points(record)],
+        *instrument_blocks(record, verbose),
         _impacts(record),
         *second_fit,
         [in_full(note) for note in notes] if verbose else gravest_notes(notes),
@@ -273,18 +275,6 @@ def _fit(record: Record) -> list[str]:
     values = {words: record.statistics.get(name, [np.nan])[0] for name, words in _FIT.items()}
     parts = [f"{words} {number(value)}" for words, value in values.items() if not np.isnan(value)]
     return [f"Fit: {', '.join(parts)}"] if parts else []
-
-
-def _first_stage(record: Record) -> list[str]:
-    if "first_stage" not in record.arrays:
-        return []
-    return [
-        f"First stage of {term.label}: F({top:.0f}, {bottom:.0f}) = {statistic:,.1f}, "
-        f"partial R-squared {share:.3f}"
-        for term, (share, statistic, top, bottom) in zip(
-            record.spec.spatial, record.arrays["first_stage"][0], strict=True
-        )
-    ]
 
 
 def _turning_points(record: Record) -> list[str]:

@@ -332,6 +332,7 @@ def _record(
         "n_complete_in_dropped": np.sum(given.periods, axis=1, where=~design.units),
         "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),
     }
+    arrays |= estimate.details
     for name in _OPTIONAL:
         if getattr(estimate, name) is not None:
             arrays[name] = getattr(estimate, name)

@@ -150,7 +150,8 @@ def estimate_of_pooled(solved: PooledFit, options: Options, report: Report) -> E
     if instrumented:
         strength = first_stage(rows, fit, design.endogenous, df)
         labels = Listing([column.label for column in design.instruments])
-        report.setting("instruments", "{labels}", labels=labels)
+        endogenous = [design.regressors[place].label for place in design.endogenous]
+        report.setting("instruments", "{labels}", labels=labels, endogenous=endogenous)
     return Estimate(
         design,
         fit.params,

@@ -173,6 +173,13 @@ def _of_breaks(label: str) -> str:
 
 def unidentified_error(design: Design) -> PanelError:
     """The instruments do not move the endogenous regressors."""
+    if design.spec.instruments:
+        endogenous = listing(design.regressors[place].label for place in design.endogenous)
+        return PanelError(
+            f"There are too few instruments for {endogenous}: once the effects and the other "
+            f"regressors are removed, {listing(each.label for each in design.instruments)} cannot "
+            "identify every coefficient. Add an instrument that varies beside those."
+        )
     spatial = listing(c.label for c in design.regressors if isinstance(c.term, Spatial))
     return PanelError(
         f"The coefficient of {spatial} is not identified: the spatial lags of the regressors add "
