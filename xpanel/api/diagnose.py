@@ -8,6 +8,7 @@ from typing import Any
 from xpanel._utils.errors import PanelError
 from xpanel._utils.lazy import needs_memory
 from xpanel.advice.diagnose import run_diagnosis
+from xpanel.diagnostics.core.relation import refuse_endogenous
 from xpanel.formula.design import build_design
 from xpanel.formula.parser import parse
 from xpanel.panel.calendar import Freq
@@ -54,6 +55,8 @@ def diagnose(
     >>> result = xp.fit(report.formula, states, **report.options)
     """
     spec = parse(formula)
+    if spec.instruments:
+        refuse_endogenous(spec, "xp.diagnose")
     panel = open_panel(data, spec.names, entity, time, freq)
     if panel.layout.batch:
         raise PanelError(f"Select one slice along {list(panel.layout.batch)} to diagnose.")

@@ -30,7 +30,7 @@ from xpanel.diagnostics.core.common_shocks import less_period_effects
 from xpanel.diagnostics.core.inputs import only_units
 from xpanel.diagnostics.core.relation import (
     deterministic_terms,
-    refuse_spatial,
+    refuse_endogenous,
     require_identified,
 )
 from xpanel.diagnostics.dependence.cd import warn_of_dependence
@@ -80,7 +80,7 @@ def slope_test(
     `xp.slope_test` describes the arguments.
     """
     spec = parse(formula)
-    refuse_spatial(spec, "The slope test")
+    refuse_endogenous(spec, "The slope test")
     if spec.factors or (spec.leads_lags and (spec.leads_lags.criterion or spec.leads_lags.common)):
         raise FormulaError("The slope test takes csa() and fixed, unit-specific leads and lags.")
     if spec.ardl:

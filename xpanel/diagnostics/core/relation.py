@@ -65,7 +65,12 @@ def deterministic_terms(design: Design, subject: str) -> tuple[str, bool]:
     return trend, timed
 
 
-def refuse_spatial(spec: ModelSpec, subject: str) -> None:
+def refuse_endogenous(spec: ModelSpec, subject: str) -> None:
+    """The tests rest on least squares, and would ignore any instruments."""
+    if spec.instruments:
+        raise FormulaError(
+            f"{subject} takes no instruments. Write {spec.endogenous[0].label} as an ordinary term."
+        )
     if spec.spatial:
         raise FormulaError(f"{subject} has no spatial lag. Remove {spec.spatial[0].label}.")
 
@@ -94,7 +99,7 @@ def long_run_series(
     it lacks, such as breaks, are taken off the response.
     """
     subject, meaning = "A cointegration test", design.meaning
-    refuse_spatial(design.spec, subject)
+    refuse_endogenous(design.spec, subject)
     own_trend, timed = deterministic_terms(design, subject)
     bases = require_integrated(design, "There is nothing to test.")
     terms = [term for term in design.spec.plain_terms if term.factors]

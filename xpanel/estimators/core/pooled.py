@@ -65,8 +65,9 @@ WEAK_INSTRUMENTS = NoteKind(
     "weak_instruments",
     "warning",
     "The instruments of {term} are weak (first-stage F = {F:.3g}, below {limit}), so the estimates "
-    "and their intervals are unreliable.",
-    brief="The instruments of {term} are weak.",
+    "and tests are unreliable.",
+    "{advice}",
+    "The instruments of {term} are weak.",
 )
 
 
@@ -165,12 +166,17 @@ def estimate_of_pooled(solved: PooledFit, options: Options, report: Report) -> E
     )
 
 
-def warn_of_weak_instruments(design: Design, F: Array, report: Report) -> None:
+def warn_of_weak_instruments(design: Design, F: Array, report: Report, advice: str = "") -> None:
     """`F` is the first-stage statistic of each endogenous regressor, ``(batch, endogenous)``."""
     labels = np.array([design.regressors[place].label for place in design.endogenous])
     weakest, limit = F.min(axis=1), tuning.WEAK_INSTRUMENTS_F
     report.add(
-        WEAK_INSTRUMENTS, weakest < limit, term=labels[F.argmin(axis=1)], F=weakest, limit=limit
+        WEAK_INSTRUMENTS,
+        weakest < limit,
+        term=labels[F.argmin(axis=1)],
+        F=weakest,
+        limit=limit,
+        advice=advice,
     )
 
 

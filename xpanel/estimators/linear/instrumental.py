@@ -108,12 +108,14 @@ def _two_stage(
         "first_stage_wald": wald,
         "first_stage_F": np.stack([each.classical_F(columns.n_excluded) for each in stages], 1),
     }
+    advice = ""
     if len(stages) == 1:
+        advice = "Report the Anderson-Rubin interval."
         details["anderson_rubin"] = _anderson_rubin_sets(columns, stages[0])
     _test_overidentification(columns, report)
     _test_exogeneity(columns, stages, report)
     conditional_F = estimate.first_stage[..., 1]
-    warn_of_weak_instruments(design, np.fmin(conditional_F, wald[..., 0]), report)
+    warn_of_weak_instruments(design, np.fmin(conditional_F, wald[..., 0]), report, advice)
     return replace(estimate, details=details)
 
 

@@ -11,7 +11,7 @@ from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import suggest
 from xpanel.covariance.kernels import KERNELS
 from xpanel.covariance.long_run import BANDWIDTH_RULES, PREWHITENING
-from xpanel.formula.spec import ModelSpec
+from xpanel.formula.spec import ModelSpec, Term
 from xpanel.reporting.formats.model import Cell, Figure, Row
 from xpanel.reporting.names import covariance_name, effect_names, method_name
 from xpanel.reporting.tables.cells import Style
@@ -28,6 +28,8 @@ _STATISTIC_TITLES = {
     "df_resid": "Residual df",
     "rss": "Sum of squares",
     "loglik": "Log-likelihood",
+    "sargan_pvalue": "Sargan, p-value",
+    "hansen_pvalue": "Hansen's J, p-value",
 }
 _COUNTS = {
     "n_units",
@@ -60,6 +62,7 @@ def setting_rows(records: Sequence[Record], style: Style) -> list[Row]:
     return [
         ["Response", *responses],
         *_estimator_rows(records),
+        *_instrument_rows(records, style),
         *_effect_rows(records, style),
         ["Covariance", *map(covariance_name, records)],
         *_long_run_variance_rows(records),
@@ -132,6 +135,21 @@ def _factors(record: Record) -> str:
         return ""
     n_factors = record.arrays["factors"].shape[-1]
     return f"{n_factors}, I(1)" if record.spec.factors.integrated else str(n_factors)
+
+
+def _instrument_rows(records: Sequence[Record], style: Style) -> list[Row]:
+    """The endogenous terms and their instruments, if some formula names any."""
+    specs = [record.spec for record in records]
+    if not any(spec.instruments for spec in specs):
+        return []
+
+    def cell(terms: Sequence[Term]) -> str:
+        return ", ".join(style.label(term.label) for term in terms)
+
+    return [
+        ["Endogenous", *(cell(spec.endogenous) for spec in specs)],
+        ["Excluded instruments", *(cell(spec.instruments) for spec in specs)],
+    ]
 
 
 def _effect_rows(records: Sequence[Record], style: Style) -> list[Row]:
