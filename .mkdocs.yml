@@ -64,6 +64,8 @@ nav:
       - estimators/sdols.md
       - FM-OLS: estimators/fmols.md
       - DOLS and within: estimators/dols.md
+      - estimators/instruments.md
+      - estimators/differences.md
       - estimators/dgls.md
       - estimators/spatial.md
       - estimators/cce.md
@@ -74,6 +76,7 @@ nav:
       - diagnostics.md
   - Output:
       - Results: results.md
+      - Notes and warnings: notes.md
       - tables.md
       - plots.md
       - command-line.md

@@ -75,8 +75,8 @@ class Result(MaketablesPlugin):
 
     Arrays are on the user's own dims and labels, NaN outside the sample. If the data have batch
     dims, every member carries them. Tests and intervals use the normal and chi-squared
-    distributions. With ``cov="robust"`` or two-way clusters they use t and F, and tables have a
-    column ``df``.
+    distributions. With ``cov="robust"``, the jackknife or two-way clusters they use t and F, and
+    tables have a    column ``df``.
     """
 
     __slots__ = ("_record",)

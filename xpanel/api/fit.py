@@ -46,7 +46,7 @@ def fit(
     Parameters
     ----------
     formula : str or patsy.ModelDesc
-        ``response ~ terms | effects``.
+        ``response ~ terms | effects``, and with instruments ``... | endogenous ~ instruments``.
     data : Dataset or DataFrame
         Any dim of a Dataset besides the unit and the period is a batch dim: each slice is fitted
         separately.
@@ -57,9 +57,10 @@ def fit(
         One slope for all units, the default; the same, weighting each unit by its inverse
         long-run variance; or the mean of the units' own slopes.
     cov : str, optional
-        ``"robust"``, ``"sandwich"``, ``"standard"``, ``"nonparametric"``, ``"iid"``, ``"hetero"``,
-        ``"cluster"`` or ``"driscoll_kraay"``, or a paper's own such as ``"model"``, where the
-        method offers it.
+        ``"cluster"``, ``"jackknife"``, ``"robust"``, ``"sandwich"``, ``"standard"``, ``"iid"``,
+        ``"hetero"``, ``"driscoll_kraay"``, ``"nonparametric"``, or a paper's own such as
+        ``"model"``, where the method offers it. Our ``"robust"`` is the jackknife over units plus a
+        term for common shocks. White's errors, which other programs call robust, are ``"hetero"``.
     kernel : {"bartlett", "parzen", "quadratic_spectral", "truncated"}, optional
     bandwidth : float or {"andrews", "newey_west"}, optional
         Lag j has the weight ``kernel(j / bandwidth)``, so L Bartlett lags are ``L + 1``. The rules

@@ -90,7 +90,11 @@ def _add_common(command: argparse.ArgumentParser, formats: tuple[str, ...]) -> N
 def _add_estimation(add: AddArgument) -> None:
     add("--method", help="such as sdols, ols, fmols, dols or cce; by default the formula decides")
     add("--pooling", help="pooled, weighted or mean_group")
-    add("--cov", help="the covariance, such as robust, cluster or driscoll_kraay")
+    add(
+        "--cov",
+        help="the covariance, such as cluster, jackknife or driscoll_kraay; robust is the "
+        "jackknife plus a term for common shocks, and White's errors are hetero",
+    )
     add("--cluster", metavar="COLUMN", action="append", help="the group; give it twice for two-way")
     add("--kernel", help="bartlett, parzen, quadratic_spectral or truncated")
     add("--bandwidth", type=_number_or_word, help="a number, andrews or newey_west")

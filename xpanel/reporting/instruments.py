@@ -19,7 +19,7 @@ def instrument_blocks(record: Record, verbose: bool) -> list[Block]:
     lines = [_strength(stages.sel(term=term), stages.sizes["term"]) for term in stages["term"]]
     if not record.spec.instruments:
         return [[*lines]]
-    lines += _tests(record)
+    lines += _tests(record, verbose)
     if "anderson_rubin" in stages and (verbose or record.slices[0].has("weak_instruments")):
         lines.append(_anderson_rubin(stages))
     return [_coefficients(stages), [*lines]] if verbose else [[*lines]]
@@ -41,15 +41,16 @@ def _as_F(name: str, value: float, df_num: float, df_denom: float) -> str:
     )
 
 
-def _tests(record: Record) -> list[str]:
-    """Of each pair of tests, the one that goes with the fit's covariance comes first."""
+def _tests(record: Record, verbose: bool) -> list[str]:
+    """The tests that go with the fit's covariance; if `verbose`, the classical ones beside them."""
     statistics = {name: values[0] for name, values in record.statistics.items()}
 
     def outcomes(titles: dict[str, str]) -> str:
+        names = [name for name in titles if name in statistics]
         return "; ".join(
-            f"{title} {statistics[name]:.2f} (p {probability(statistics[name + '_pvalue'])})"
-            for name, title in titles.items()
-            if not np.isnan(statistics.get(name, np.nan))
+            f"{titles[name]} {statistics[name]:.2f} (p {probability(statistics[name + '_pvalue'])})"
+            for name in (names if verbose else names[:1])
+            if not np.isnan(statistics[name])
         )
 
     lines = []

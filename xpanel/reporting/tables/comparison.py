@@ -296,7 +296,7 @@ def _legend(records: Sequence[Record], style: Style) -> list[str]:
     if all(uses_t):
         distribution = "Student's t"
     elif any(uses_t):
-        distribution = "Student's t for robust and two-way clustered errors, otherwise normal"
+        distribution = "Student's t for robust, jackknife and two-way errors, otherwise normal"
     else:
         distribution = "normal"
     return [BENEATH[style.beneath], style.star_legend(f" (two-sided, {distribution})")]
