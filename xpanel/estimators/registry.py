@@ -39,10 +39,10 @@ _DECLARATIONS = [
     "factor.principal_components:PC1",
     "factor.principal_components:PC2",
     "ardl.pmg:PMG",
-    "ardl.relatives:MEAN_GROUP_ECM",
-    "ardl.relatives:BEWLEY",
-    "ardl.relatives:COMMON_SPEED",
-    "ardl.fixed_effects:DYNAMIC_FIXED_EFFECTS",
+    "ardl.mean_group:MEAN_GROUP_ECM",
+    "ardl.bewley:BEWLEY",
+    "ardl.common_speed:COMMON_SPEED",
+    "ardl.common_speed:DYNAMIC_FIXED_EFFECTS",
 ]
 ESTIMATORS: list[Estimator] = [resolve_name("xpanel.estimators." + each) for each in _DECLARATIONS]
 

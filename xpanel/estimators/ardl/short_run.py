@@ -1,150 +1,205 @@
-"""From a long run to the whole estimate: speeds of adjustment, the short run and the residuals."""
+"""From a long run to the whole estimate: speeds of adjustment, the short run and the residuals.
+
+A unit's *dynamics* are its phi followed by its reported short-run coefficients:
+``(batch, unit, coefficient)``. The rest of the notation is in this folder's ``__init__.py``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.messages import count
-from xpanel._utils.notes import Report
-from xpanel.covariance.base import (
-    Covariance,
-    dispersion,
-)
-from xpanel.estimators.ardl.likelihood import gaussian_loglik
-from xpanel.estimators.ardl.units import UnitSums, gap_weights, residual_weights, speeds
+from xpanel._utils.notes import NoteKind, Report
+from xpanel.covariance.base import Covariance, dispersion
+from xpanel.covariance.robust import ROBUST
+from xpanel.estimators.ardl.equation import UnitEquations
 from xpanel.estimators.base import Auxiliary, Estimate, Squares
 from xpanel.estimators.core.averages import with_effects_alone
 from xpanel.estimators.core.half_panel import bias_corrected
 from xpanel.formula.identity import ADJUSTMENT
-from xpanel.transforms.linalg import lengths
+
+NO_ADJUSTMENT = NoteKind(
+    "no_adjustment",
+    "warning",
+    "The adjustment is {phi:.3g}, so the response does not return to a long run, and these "
+    "coefficients describe none.",
+    "Test for cointegration, or fit differences.",
+    "The response does not return to a long run.",
+)
+UNITS_NOT_ADJUSTING = NoteKind(
+    "units_not_adjusting",
+    "note",
+    "With an adjustment that is not negative, {how_many} would not return to the long run: "
+    "{units}. All are kept.",
+    brief="No return to the long run in {units:3}; all units are kept.",
+)
 
 
-def unit_dynamics(sums: UnitSums, theta: Array, phi: Array) -> Array:
+def unit_dynamics(units: UnitEquations, theta: Array, phi: Array) -> Array:
     """Each unit's phi, and its least-squares short run given theta and phi."""
-    coefficients = sums.short_run(residual_weights(theta, phi, sums)[..., None])[..., 0]
-    return np.concatenate([phi[..., None], coefficients[..., list(sums.labels)]], axis=-1)
+    coefficients = units.short_run(units.residual_weights(theta, phi)[..., None])[..., 0]
+    return np.concatenate([phi[..., None], coefficients[..., list(units.labels)]], axis=-1)
 
 
 def dynamics_given(
-    theta: Array, sums: UnitSums, halves: Sequence[UnitSums], pooled_speed: bool = False
+    theta: Array, units: UnitEquations, halves: Sequence[UnitEquations], pooled_speed: bool = False
 ) -> Array:
-    def of(part: UnitSums) -> Array:
-        return unit_dynamics(part, theta, speeds(theta, part, pooled_speed))
+    """The units' dynamics given a pooled theta, corrected for bias if there are `halves`."""
 
-    return corrected_dynamics(of(sums), list(map(of, halves)))
+    def dynamics_of(part: UnitEquations) -> Array:
+        return unit_dynamics(part, theta, part.speeds(theta, pooled_speed))
+
+    return corrected_dynamics(dynamics_of(units), [dynamics_of(half) for half in halves])
 
 
 def corrected_dynamics(whole: Array, halves: Sequence[Array]) -> Array:
-    """A coefficient that a half cannot estimate is exactly zero there, and is left as it was."""
+    """The half-panel jackknife. What a half cannot estimate is zero there, and is not corrected."""
     return np.where(np.all(halves, axis=0), bias_corrected(whole, halves), whole)
 
 
-def averaged(
-    sums: UnitSums, dynamics: Array, cov: Array, errors: Array | None, theta: Array | None = None
+def mean_dynamics(
+    units: UnitEquations,
+    dynamics: Array,
+    theta_cov: Array,
+    std_errors: Array | None,
+    unit_thetas: Array | None = None,
 ) -> Auxiliary:
-    """The mean of the units' `dynamics`. It is uncorrelated with a pooled long run, of `cov`, but
-    not with the mean of the units' own `theta`."""
-    used, n, k = sums.design.units[..., None], sums.design.units.sum(axis=1), sums.k
-    own = np.zeros((*used.shape[:2], k)) if theta is None else theta
-    both = np.concatenate([own, dynamics], axis=-1)
+    """The mean of the units' `dynamics`, with a covariance from their dispersion.
+
+    It is taken as uncorrelated with a pooled long run, but not with the mean of `unit_thetas`.
+    `std_errors` are those of each unit's own dynamics.
+    """
+    used, N, k = units.design.units[..., None], units.design.units.sum(axis=1), units.k
+    if unit_thetas is None:
+        unit_thetas = np.zeros((*used.shape[:2], k))
+    both = np.concatenate([unit_thetas, dynamics], axis=-1)
     mean = np.mean(both, axis=1, where=used)
-    joint = dispersion((both - mean[:, None]) * used / n[:, None, None], n)
-    joint[:, :k, :k] = cov
+    joint_cov = dispersion((both - mean[:, None]) * used / N[:, None, None], N)
+    joint_cov[:, :k, :k] = theta_cov
     return Auxiliary(
-        (ADJUSTMENT, *sums.labels.values()),
+        (ADJUSTMENT, *units.labels.values()),
         mean[:, k:],
-        joint,
+        joint_cov,
         np.where(used, dynamics, np.nan),
-        None if errors is None else np.where(used, errors, np.nan),
+        None if std_errors is None else np.where(used, std_errors, np.nan),
     )
 
 
-def unit_variances(sums: UnitSums, weights: Array, small_sample: bool) -> Array:
-    """Of each unit's residuals, which have these `weights`."""
-    n = sums.design.periods
-    return ratio(unit_squares(sums, weights), n - (sums.rank + sums.k + 1) * small_sample)
+def error_variances(units: UnitEquations, residual_weights: Array, small_sample: bool) -> Array:
+    """Each unit's e'e over its periods, or with `small_sample` over its degrees of freedom."""
+    divisor = units.design.periods
+    if small_sample:
+        divisor = divisor - (units.rank + units.k + 1)
+    return ratio(units.squares(residual_weights), divisor)
 
 
-def variances_of_dynamics(sums: UnitSums, free: Array, of_phi: Array) -> Array:
-    """Those of `unit_dynamics`, for errors of variance one and as in `short_run_variances`."""
-    of_short_run = sums.short_run_variances(free)[..., list(sums.labels)]
+def dynamics_variances(units: UnitEquations, free: Array, of_phi: Array) -> Array:
+    """Those of `unit_dynamics` with errors of variance one; see `short_run_variances`."""
+    of_short_run = units.short_run_variances(free)[..., list(units.labels)]
     return np.concatenate([of_phi[..., None], of_short_run], axis=-1)
 
 
-def errors_given(theta: Array, cov: Array, sums: UnitSums, small_sample: bool) -> Array:
-    """The errors of `unit_dynamics`: a unit's own, and what that of a pooled theta adds."""
-    phi, gap, k = speeds(theta, sums), gap_weights(theta, sums)[..., None], sums.k
-    g = sums.rows @ gap
-    by_gap = ratio(1.0, g.mT @ g)
-    s2 = unit_variances(sums, residual_weights(theta, phi, sums), small_sample)
-    own = variances_of_dynamics(sums, gap, by_gap[..., 0, 0]) * s2[..., None]
-    on_phi = by_gap * (g.mT @ sums.rows[..., :k])
-    on_short_run = sums.short_run(np.eye(k + 2, k) - gap * on_phi)[..., list(sums.labels), :]
-    slopes = phi[..., None, None] * np.concatenate([on_phi, on_short_run], axis=-2)
-    return np.sqrt(own + np.vecdot(slopes @ cov[:, None], slopes))
+def std_errors_given(theta: Array, cov: Array, units: UnitEquations, small_sample: bool) -> Array:
+    """The standard errors of each unit's dynamics, given a pooled theta of this covariance.
+
+    The variance is that of the unit's own regression, plus theta's by the delta method.
+    """
+    phi, gap, k = units.speeds(theta), units.gap_weights(theta)[..., None], units.k
+    g = units.rows @ gap
+    g_g_inverse = ratio(1.0, g.mT @ g)
+    s2 = error_variances(units, units.residual_weights(theta, phi), small_sample)
+    own = dynamics_variances(units, gap, g_g_inverse[..., 0, 0]) * s2[..., None]
+
+    # The derivatives by theta are phi times the coefficients of X on g and the short run.
+    on_gap = g_g_inverse * (g.mT @ units.rows[..., :k])
+    on_short_run = units.short_run(np.eye(k + 2, k) - gap * on_gap)[..., list(units.labels), :]
+    jacobian = phi[..., None, None] * np.concatenate([on_gap, on_short_run], axis=-2)
+    return np.sqrt(own + np.vecdot(jacobian @ cov[:, None], jacobian))
 
 
-def unit_squares(sums: UnitSums, weights: Array) -> Array:
-    return lengths(sums.rows @ weights[..., None])[..., 0] ** 2
+def robust_covariance(
+    units: UnitEquations,
+    influence: Array,
+    residual: Array,
+    report: Report,
+    *,
+    deviations: Array | None = None,
+    changes: Array | None = None,
+) -> Covariance:
+    """``cov="robust"``, from the weights of the influences and of the residuals.
+
+    `influence` is ``(batch, unit, k + 2, coefficient)``, and `residual` ``(batch, unit, k + 2)``.
+    The keywords are those of `Robust.of_influence`.
+    """
+    series = units.series(np.concatenate([influence, residual[..., None]], axis=-1))
+    w, e = series[..., :-1], series[..., -1]
+    return ROBUST.of_influence(units.design, w, e, report, deviations=deviations, changes=changes)
 
 
-def estimate_of(
-    sums: UnitSums,
+def gaussian_loglik(n: Array, variance: Array) -> Array:
+    """The log-likelihood of `n` normal errors whose mean square is this `variance`."""
+    return -n / 2 * (np.log(2 * np.pi * np.where(n > 0, variance, 1.0)) + 1)
+
+
+def complete_estimate(
+    units: UnitEquations,
     theta: Array,
     cov: Covariance,
-    auxiliary: Auxiliary,
-    weights: Array,
-    n_long_run: Array,
+    dynamics: Auxiliary,
     report: Report,
-    **further: Array,
+    *,
+    residual_weights: Array,
+    n_long_run: Array | int,
+    unit_changes: Array,
+    classical_cov: Array,
+    converged: Array | None = None,
+    unit_params: Array | None = None,
+    unit_cov: Array | None = None,
 ) -> Estimate:
-    """The residuals have `weights`. `n_long_run` counts the coefficients of X and l."""
-    design, n = sums.design, sums.design.periods
-    squares = unit_squares(sums, weights)
+    """Add the residuals, the effects and the statistics of fit, and check the adjustment.
+
+    `n_long_run` counts the coefficients of X and l in all units. The keywords after it are as in
+    `Estimate`.
+    """
+    design, n = units.design, units.design.periods
+    squares = units.squares(residual_weights)
     report.statistic("rss", squares.sum(axis=1))
     report.statistic("loglik", gaussian_loglik(n, ratio(squares, n)).sum(axis=1))
-    assert auxiliary.by_unit is not None
-    name_explosive_units(design.layout.name_units, auxiliary.by_unit[..., 0], report)
-    residuals = sums.series(weights[..., None])[..., 0]
-    df_resid = (n - sums.rank).sum(axis=1) - n_long_run
-    return with_effects_alone(
-        Estimate(
-            design,
-            theta,
-            cov.matrix,
-            residuals,
-            df_resid,
-            effects=[],
-            shares=cov.shares,
-            auxiliary=auxiliary,
-            squares=Squares(squares.sum(axis=1)),
-            **further,
-        )
-    )
 
-
-def name_explosive_units(names: Callable[[Array], str], phi: Array, report: Report) -> None:
-    explosive, mean = phi >= 0, np.nanmean(phi, axis=1)
-    report.note(
-        "no adjustment",
-        lambda b: (
-            f"With an adjustment that is not negative, {count(explosive[b].sum(), 'unit')} would "
-            f"not return to the long run: {names(explosive[b])}. All are kept."
-        ),
-        explosive.any(axis=1) & (mean < 0),
+    assert dynamics.by_unit is not None
+    phi = dynamics.by_unit[..., 0]
+    not_adjusting, mean_phi = phi >= 0, np.nanmean(phi, axis=1)
+    report.add(
+        UNITS_NOT_ADJUSTING,
+        not_adjusting.any(axis=1) & (mean_phi < 0),
+        how_many=lambda index: count(not_adjusting[index].sum(), "unit"),
+        units=lambda index: design.layout.name_units(not_adjusting[index]),
     )
-    warn_unless_adjusting(mean, report)
+    warn_unless_adjusting(mean_phi, report)
+
+    estimate = Estimate(
+        design,
+        theta,
+        cov.matrix,
+        residuals=units.series(residual_weights[..., None])[..., 0],
+        df_resid=(n - units.rank).sum(axis=1) - n_long_run,
+        effects=[],
+        unit_params=unit_params,
+        unit_cov=unit_cov,
+        by_unit=unit_params is not None,
+        converged=converged,
+        shares=cov.shares,
+        auxiliary=dynamics,
+        unit_changes=unit_changes,
+        classical_cov=classical_cov,
+        squares=Squares(squares.sum(axis=1)),
+    )
+    return with_effects_alone(estimate)
 
 
 def warn_unless_adjusting(phi: Array, report: Report) -> None:
-    report.warn(
-        "no adjustment",
-        lambda b: (
-            f"The adjustment is {phi[b]:.3g}, so the response does not return to the long run, "
-            "and these coefficients are none. Test for cointegration, or fit differences."
-        ),
-        (phi >= 0) | (phi <= -2),
-    )
+    """A gap from the long run dies out only if -2 < phi < 0."""
+    report.add(NO_ADJUSTMENT, (phi >= 0) | (phi <= -2), phi=phi)
