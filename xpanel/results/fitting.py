@@ -24,6 +24,7 @@ from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.threads import with_own_threads
 from xpanel.covariance.clusters import cluster_groups
 from xpanel.estimators.base import QUANTILE, Estimate, Estimator, Options
+from xpanel.estimators.breaks.search import require_searchable
 from xpanel.estimators.core.centring import centred, uncentred
 from xpanel.estimators.core.r_squared import report_goodness
 from xpanel.estimators.core.robust_mean import with_chosen_average
@@ -159,6 +160,7 @@ def fit_slices(
     """
     is_searched = spec.breaks is not None and bool(spec.breaks.rule)
     if is_searched:
+        require_searchable(spec)
         _require_break_search(estimator)
     if panel.is_out_of_core:
         _require_out_of_core(spec, panel, context, estimator, options)

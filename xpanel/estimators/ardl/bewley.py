@@ -149,7 +149,6 @@ BEWLEY = Estimator(
     accepts=("csa",),
     unmet_condition=own_short_runs,
     chunks=True,
-    break_search=True,
     predicts=True,
     bootstrap="wild",
     second_opinion=True,

@@ -166,7 +166,6 @@ MEAN_GROUP_ECM = Estimator(
     automatic=True,
     aliases=("pmg", "ols"),
     chunks=True,
-    break_search=True,
     predicts=True,
     bootstrap="units",
     second_opinion=True,

@@ -326,7 +326,6 @@ PMG = Estimator(
     unmet_condition=own_short_runs,
     automatic=True,
     chunks=True,
-    break_search=True,
     predicts=True,
     bootstrap="wild",
     second_opinion=True,

@@ -98,6 +98,13 @@ def _choose_regression(method: str, design: Design) -> SearchRegression:
     return REGRESSIONS[method]
 
 
+def require_searchable(spec: ModelSpec) -> None:
+    """Refuse the terms for which the search's regression has no counterpart."""
+    for name in spec.directives & {"spatial", "factors", "ardl"}:
+        remedy = "Use csa() instead" if name == "factors" else "Remove it"
+        raise FormulaError(f"Dates of breaks cannot be estimated with {name}(...). {remedy}.")
+
+
 class _NullFit(NamedTuple):
     """A fit without the break that is looked for. `slopes` are those that may shift."""
 
@@ -134,9 +141,7 @@ class Search:
         draws: int = 999,
         seed: int = 0,
     ) -> None:
-        for name in spec.directives & {"spatial", "factors", "ardl"}:
-            remedy = "Use csa() instead" if name == "factors" else "Remove it"
-            raise FormulaError(f"Dates of breaks cannot be estimated with {name}(...). {remedy}.")
+        require_searchable(spec)
         if panel.is_out_of_core:
             raise needs_memory("Estimating the dates of breaks")
         self.breaks = replace(breaks, rule=None)

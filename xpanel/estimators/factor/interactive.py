@@ -361,7 +361,6 @@ INTERACTIVE_EFFECTS = Estimator(
     covariances={"pooled": SHORT_RUN},
     requires=("factors",),
     centres_powers=True,
-    break_search=True,
     r_squared=True,
     predicts=True,
     second_opinion=True,
