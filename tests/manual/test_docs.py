@@ -61,21 +61,26 @@ def test_the_readme_shows_what_the_quickstart_prints(capsys):
     assert [line for line in shown[1].splitlines() if line not in printed] == []
 
 
-def test_the_guides_estimator_needs_one_file_and_one_row(produc):
-    scope = {}
+def test_the_guides_estimator_needs_one_file_and_one_line(produc):
+    scope, model = {}, "log(gsp) ~ log(emp) | entity"
     for _, code in PAGES["docs/architecture.md"]:
         exec(code, scope)  # noqa: S102
-    ESTIMATORS.append(scope["row"])
+    ESTIMATORS.append(scope["LONG_DIFFERENCES"])
     try:
-        result = xp.fit("log(gsp) ~ log(emp) | entity", produc, method="detrended", trend_degree=2)
-        with pytest.raises(xp.XPanelError, match="trend_degree must be a whole number from 1 to 3"):
-            xp.fit("gsp ~ emp | entity", produc, method="detrended", trend_degree=9)
-        with pytest.raises(xp.XPanelError, match="it belongs to 'detrended'"):
-            xp.fit("gsp ~ emp | entity", produc, trend_degree=2)
+        result = xp.fit(model, produc, method="ld", span=3)
+        assert [note.code for note in result.notes] == ["overlapping_changes"]
+        assert "over 3 periods" in result.summary()
+        shortest = xp.fit(model, produc, method="ld", span=1).glance().drop(columns="method")
+        with pytest.raises(xp.XPanelError, match="span must be a whole number from 1 to 100"):
+            xp.fit(model, produc, method="ld", span=0)
+        with pytest.raises(xp.XPanelError, match="it belongs to 'ld'"):
+            xp.fit(model, produc, span=2)
     finally:
         ESTIMATORS.pop()
-    expected = xp.fit("log(gsp) ~ log(emp) | entity[time, time**2]", produc, method="ols")
+    expected = xp.fit("diff(log(gsp), 3) ~ 0 + diff(log(emp), 3)", produc, method="ols")
     assert result.params.item() == pytest.approx(expected.params.item())
+    assert result.std_errors.item() == pytest.approx(expected.std_errors.item())
+    assert shortest.equals(xp.fit(model, produc, method="fd").glance().drop(columns="method"))
 
 
 def test_the_help_of_fit_lists_the_methods_and_their_options():
