@@ -415,7 +415,7 @@ def _require_estimable(units: UnitEquations, is_half: bool = False) -> None:
         )
     require_units(
         design,
-        diagonal(units.rows)[..., k:].all(axis=-1),
+        np.asarray(diagonal(units.rows)[..., k:].all(axis=-1)),
         f"a response that is constant or fitted exactly{where}",
     )
 

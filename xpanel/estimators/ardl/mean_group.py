@@ -135,7 +135,7 @@ def _identified_regressions(units: UnitEquations) -> EcmRegression:
     labels = np.array([column.label for column in units.equation.design.regressors])
     require_units(
         units.design,
-        identified.all(axis=-1),
+        np.asarray(identified.all(axis=-1)),
         "a regressor that is constant or collinear within the unit",
         labels[identified.argmin(axis=-1)],
     )

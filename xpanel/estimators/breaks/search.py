@@ -161,7 +161,7 @@ class Search:
                 f"least {self.shortest}. Allow fewer breaks, or lower trim."
             )
         self.positions = self.periods[self.shortest : n - self.shortest + 1]
-        order = panel.layout.label_order(mask.any(axis=1))
+        order = panel.layout.label_order(np.asarray(mask.any(axis=1)))
         self._signs = RandomSigns.draw(draws, seed, mask, order)
         responses = [self.design.response, *self._responses_with_doubled_slopes()]
         self._steps = Steps(self._model, self.positions, responses)

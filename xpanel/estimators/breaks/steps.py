@@ -254,7 +254,7 @@ class RandomSigns(NamedTuple):
     @classmethod
     def draw(cls, n_draws: int, seed: int, mask: Array, order: Array) -> RandomSigns:
         """For the sample's span and its units, in an `order` that does not depend on the data's."""
-        used, seen = mask.any(axis=1), mask.any(axis=0)
+        used, seen = np.asarray(mask.any(axis=1)), np.asarray(mask.any(axis=0))
         units, periods = np.zeros((n_draws, len(used))), np.zeros((n_draws, len(seen)))
         ordered = np.flatnonzero(used)[order]
         units[:, ordered] = stream(seed, 0).choice([-1.0, 1.0], (n_draws, len(ordered)))
