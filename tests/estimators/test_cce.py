@@ -8,7 +8,7 @@ from oracle import dummies, lagged, regression
 from panels import SHAPES, long_panel, roles, unit_keys
 from references import PLM_PANELS, assert_matches, plm_panel
 
-plain_averages = pytest.mark.filterwarnings("ignore:.*The averages jump")
+plain_averages = pytest.mark.filterwarnings("ignore:unbalanced_averages")
 
 
 def assert_pesaran(formula, frame, y, regressors, own, **options):
@@ -167,3 +167,18 @@ def test_only_plain_averages_depend_on_levels_and_they_say_so():
     within = [xp.fit("y ~ x + csa(within=True)", each).params.item() for each in frames]
     assert plain[0] != pytest.approx(plain[1], rel=1e-3)
     assert within[0] == pytest.approx(within[1], rel=1e-9)
+
+
+def test_the_half_panel_correction_withdraws_the_note_on_its_bias():
+    def codes(**options):
+        result = xp.fit("y ~ lag(y) + csa()", long_panel("balanced"), **options)
+        return [note.code for note in result.notes]
+
+    assert "lagged_response_bias" in codes()
+    assert "lagged_response_bias" not in codes(bias="half_panel")
+
+
+@pytest.mark.parametrize("terms", ["lag(y) + csa()", "x + ardl(1, 1)"])
+def test_an_unknown_bias_correction_is_refused(terms):
+    with pytest.raises(xp.XPanelError, match=r"bias='halfpanel' is not valid.*'half_panel'"):
+        xp.fit(f"y ~ {terms}", long_panel("balanced"), bias="halfpanel")

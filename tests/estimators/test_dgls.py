@@ -191,7 +191,7 @@ def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     assert not again[0].equals(again[2])
 
 
-@pytest.mark.filterwarnings("ignore:.*The averages jump")
+@pytest.mark.filterwarnings("ignore:unbalanced_averages")
 @pytest.mark.parametrize("formula", ["y ~ x + z | entity", "y ~ x + z + csa()"])
 def test_the_unit_bootstrap_agrees_with_the_dispersion_of_slopes(formula):
     result = xp.fit(formula, long_panel("gaps", n=40), pooling="mean_group")

@@ -367,7 +367,7 @@ def test_a_draw_whose_signs_are_all_positive_is_the_data(monkeypatch):
 
 def test_a_fit_without_a_maximum_says_so(monkeypatch):
     monkeypatch.setattr("xpanel.estimators.ardl.pmg.MAX_STEPS", 1)
-    with pytest.warns(xp.PanelWarning, match="No maximum.*bewley"):
+    with pytest.warns(xp.PanelWarning, match="not_converged: No maximum.*bewley"):
         assert not fit("pmg", panel()).converged
 
 

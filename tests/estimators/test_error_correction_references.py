@@ -71,7 +71,10 @@ def test_a_lower_maximum_is_named_and_not_returned(case, name):
     entry, panel = case(name)
     lower = ", ".join(f"{each:.4g}" for each in entry["values"]["coef"])
     with pytest.warns(xp.PanelWarning, match=rf"The others are .*\({lower}\)"):
-        xp.fit(entry["model"].partition(";")[0], panel)
+        result = xp.fit(entry["model"].partition(";")[0], panel)
+    (note,) = (each for each in result.notes if each.code == "several_maxima")
+    assert pytest.approx(entry["values"]["coef"], rel=1e-3) in note.values["others"]
+    assert note.values["logliks"][0] == pytest.approx(result.glance()["loglik"][0])
 
 
 def loglik_with_corrected_variances(result, n_coefficients):

@@ -77,18 +77,18 @@ def test_bai_kao_table_2_with_the_replication_switch():
 def test_the_criterion_finds_the_true_number_of_factors():
     data = simulate.bai_kao(40, 40, replications=10)
     assert (xp.fit("y ~ x + factors('ic')", data).glance()["n_factors"] == 1).all()
-    with pytest.warns(xp.PanelWarning, match="most factors that it was allowed, 1"):
+    with pytest.warns(xp.PanelWarning, match="most_factors: .* allowed, 1"):
         xp.fit("y ~ x + factors('ic', max=1)", data.isel(replication=0))
 
 
 def test_warns_without_convergence(data):
-    with pytest.warns(xp.PanelWarning, match="did not converge in 1 steps"):
+    with pytest.warns(xp.PanelWarning, match="not_converged: .* in 1 steps"):
         assert not xp.fit("y ~ x + factors(1)", data, max_iter=1).converged
 
 
 def test_integrated_factors_point_to_csa(data):
     walk = data.z.isel(i=0, drop=True)
-    with pytest.warns(xp.PanelWarning, match=r"look integrated.*csa\(\)"):
+    with pytest.warns(xp.PanelWarning, match=r"integrated_factors: .*csa\(\)"):
         xp.fit("y ~ x + factors(1)", data.assign(y=data.y + walk * (data.i % 5)), method="2sfm")
 
 
