@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import xpanel as xp
-from xpanel.estimators.cointegration import fmols
+from xpanel._utils import tuning
 
 warnings.simplefilter("ignore", xp.PanelWarning)
 rng, shape, dims = np.random.default_rng(0), (1000, 30, 50), ("draw", "i", "t")
@@ -26,5 +26,5 @@ report("Two-way", "entity + time")
 report("Two-way, as in the paper", "entity + time", demean_differences=False)
 report("Unit trends", "entity[time]")
 report("Unit trends, mean group", "entity[time]", pooling="mean_group")
-fmols.ROUNDS_WITH_UNIT_TRENDS = 1
+tuning.FM_ROUNDS_WITH_UNIT_TRENDS = 1
 report("Unit trends, corrected once", "entity[time]")

@@ -230,7 +230,7 @@ def test_the_unit_bootstrap_refuses_what_it_cannot_resample():
 @pytest.mark.parametrize("timed", [False, True])
 def test_unbalanced_estimate_solves_the_filtered_dummy_regression(shape, timed, monkeypatch):
     monkeypatch.setattr(dgls_iteration, "TOLERANCE", 1e-13)
-    monkeypatch.setattr("xpanel.estimators.cointegration.dgls.ROUNDS", 25)
+    monkeypatch.setattr("xpanel._utils.tuning.DGLS_ROUNDS", 25)
     data = xp.as_panel(long_panel(shape, n=12, periods=45))
     data = data.reindex(t=np.arange(data.t.min(), data.t.max() + 1))
     result = xp.fit("y ~ x | entity" + " + time" * timed, data, method="dgls", ar_order=1)

@@ -91,7 +91,7 @@ def test_equals_the_written_out_estimator(shape, pooling, effects, j):
     assert_allclose(by_row(result.predict(frame), fit.frame), by_row(result.fitted, fit.frame))
 
 
-@pytest.mark.filterwarnings("ignore:.*The changes in")
+@pytest.mark.filterwarnings("ignore:absorbed_drift")
 def test_the_papers_two_way_estimator_takes_the_differences_as_they_are():
     frame = long_panel("gaps", periods=45)
     params, cov, _ = written_out(frame, [dummies(frame, "i"), dummies(frame, "t")])
@@ -108,7 +108,7 @@ def test_a_product_of_integrated_variables_is_corrected_through_both():
     assert_allclose(result.cov, cov, rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:.*With unit trends")
+@pytest.mark.filterwarnings("ignore:remaining_bias")
 @pytest.mark.parametrize("name", ["all97", "rich19"])
 def test_mean_group_matches_its_authors_code(reference, read, name):
     panel = reference("polynomial")["panels"][name]
@@ -197,7 +197,7 @@ def test_methods_that_drift_invalidates_warn_of_it(options):
     xp.fit(data.attrs["formula"], data, **options)
     one = data.sel(replication=0)
     for drift in (0.3, 0.8 * (-1) ** one.i):
-        with pytest.warns(xp.PanelWarning, match="x drifts"):
+        with pytest.warns(xp.PanelWarning, match="drifting_regressor: x drifts"):
             xp.fit(data.attrs["formula"], one.assign(x=one.x + drift * one.t), **options)
 
 

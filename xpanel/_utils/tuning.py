@@ -83,6 +83,42 @@ WEAK_INSTRUMENTS_F = 10
 
 # -------------------- Cointegration and spatial estimators
 
+# With unit trends or breaks, pooled FM-OLS makes its correction this many times. In
+# examples/calibration/fm_trends.py a 5% test then rejects 9.5% of the time, and 58.5% with one.
+FM_ROUNDS_WITH_UNIT_TRENDS = 4
+
+# An FM-OLS mean group with unit trends is corrected once, and is taken to keep this over T times
+# its correction as bias. It only decides a warning. By judgement: no paper or script derives it,
+# though examples/calibration/fm_trends.py shows the over-rejection that it warns of.
+FM_REMAINING_BIAS_TIMES_T = 20
+
+# The units' differences have a common part if their mean correlation exceeds the first, with a t
+# ratio above the second. It only decides a warning, with demean_differences=False. By judgement.
+COMMON_CHANGES_CORRELATION = 0.05
+COMMON_CHANGES_T = 6
+
+# Smooth DOLS discounts at the rates exp(-c / T) for c = 6, 30, 150, ... below 1.6 T. Chosen by
+# simulation; examples/calibration/real_panels.py measures the result.
+SDOLS_FIRST_DECAY = 6
+SDOLS_DECAY_STEP = 5
+SDOLS_LAST_DECAY_PER_PERIOD = 1.6
+
+# Dynamic GLS. These were chosen by simulation or judgement, and examples/calibration/dgls_size.py
+# measures the result. The filter's order starts at the first power of the number of observations,
+# but at most T over the second, and grows by the third up to T over the fourth.
+DGLS_ORDER_EXPONENT = 1 / 6
+DGLS_PERIODS_PER_FIRST_LAG = 8
+DGLS_ORDER_STEP = 2
+DGLS_PERIODS_PER_LAG = 6
+# The model grows only on strong evidence, so that growing does not distort its tests: the filter,
+# if its last coefficient has this t ratio; the controls, if the powers' differences have this p.
+DGLS_LAST_LAG_T = 4.0
+DGLS_POWERS_PVALUE = 1e-4
+# The filter's roots are capped at one less this over T.
+DGLS_ROOT_GAP_TIMES_T = 2
+# The leads are filtered this many times, each time with the latest filter.
+DGLS_ROUNDS = 3
+
 
 # -------------------- Factor, error-correction and break estimators
 

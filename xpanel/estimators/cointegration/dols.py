@@ -2,8 +2,9 @@ r"""Panel dynamic OLS, in two or three dimensions.
 
 .. math:: y_{it} = \gamma' x_{it} + \sum_s d_{is}' \Delta x_{i,t+s} + effects + u_{it}
 
-The sum runs from -lags to leads. It and all effects are removed by one joint projection, on the
-trimmed sample.
+The sum runs from -lags to leads, and absorbs the correlation of the error with the I(1) regressors.
+It and all effects are removed by one joint projection, on the periods in which it is known. That is
+done in `core/leads_lags.py`, which the spatial estimators share.
 
 References
 ----------
@@ -16,10 +17,7 @@ from __future__ import annotations
 from functools import partial
 
 from xpanel._utils.notes import Report
-from xpanel.covariance.choices import (
-    MEAN_GROUP,
-    SANDWICH_FIRST,
-)
+from xpanel.covariance.choices import MEAN_GROUP, SANDWICH_FIRST
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.leads_lags import with_leads_and_lags
 from xpanel.estimators.core.mean_group import fit_mean_group, for_mean_group
@@ -28,6 +26,7 @@ from xpanel.formula.design import Design
 
 
 def dols(design: Design, options: Options, report: Report) -> Estimate:
+    """Least squares beside the leads and lags: over all units, or in each and then averaged."""
     if options.pooling == "mean_group":
         by_unit = partial(fit_mean_group, long_run=True)
         return with_leads_and_lags(by_unit, for_mean_group(design, report), options, report)
