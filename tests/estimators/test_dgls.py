@@ -115,7 +115,8 @@ def test_ignores_leads_and_lags_and_says_so():
     result = xp.fit(data.attrs["formula"], data, method="dgls")
     plain = xp.fit("y ~ x + x**2 + spatial(W) | entity + time", data, method="dgls")
     xr.testing.assert_identical(result.cov, plain.cov)
-    assert "leads_lags(...) is ignored" in result.summary()
+    ignored = [note.values["variable"] for note in result.notes if note.code == "ignored_dynamics"]
+    assert ignored == ["leads_lags"]
 
 
 def test_grows_only_on_evidence():
@@ -137,7 +138,7 @@ def test_grows_only_on_evidence():
 def test_warns_without_cointegration():
     frame = long_panel(n=20)
     frame["y"] = frame.groupby("i")["z"].cumsum()
-    with pytest.warns(xp.PanelWarning, match="errors may be integrated"):
+    with pytest.warns(xp.PanelWarning, match="filter_near_unit_root: .*errors may be integrated"):
         assert not xp.fit("y ~ x | entity", frame, method="dgls").converged
 
 
@@ -176,7 +177,7 @@ def test_check_replays_weights_categories_and_batches(produc):
     assert check.trusted.dims == ("kind",)
 
 
-@pytest.mark.filterwarnings("ignore:.*With errors this persistent")
+@pytest.mark.filterwarnings("ignore:bootstrap_over_rejects")
 def test_the_sieve_bootstrap_is_seeded_and_finds_the_bias(capsys):
     data = simulate.dejong_wagner(60, 50, 0.8).squeeze()
     result = xp.fit(data.attrs["formula"], data)

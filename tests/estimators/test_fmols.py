@@ -235,6 +235,9 @@ def test_a_stationary_control_is_unbiased_and_its_test_has_the_right_size():
         ("y ~ x | entity[t]", {"method": "mols"}, "only for '\\| entity'"),
         ("y ~ x | entity", {"method": "mols"}, r"'u00' in 19.*xp\.balance"),
         ("y ~ x | entity", {"start": {"q": 0}}, "no I\\(1\\) regressor"),
+        ("y ~ x | entity", {"start": np.nan}, "start must be a number"),
+        ("y ~ x | entity", {"start": {"x": "low"}}, "start must be a number"),
+        ("y ~ x + z | entity", {"start": {"x": 0}}, "one for each of x, z"),
         ("y ~ x | entity", {"method": "ols", "start": 0}, "belongs to 'fmols'"),
     ],
 )

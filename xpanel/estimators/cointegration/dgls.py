@@ -197,7 +197,7 @@ def _first_order(nobs: Array, T: Array) -> int:
     """The order p at which the filter starts: a root of `nobs`, but small beside T."""
     by_nobs = nobs**tuning.DGLS_ORDER_EXPONENT + 1e-9  # An exact root must not be rounded down.
     orders = np.minimum(by_nobs, T / tuning.DGLS_PERIODS_PER_FIRST_LAG).astype(int)
-    return int(shared_choice(np.maximum(orders, 1), "their autoregressive order"))
+    return shared_choice(np.maximum(orders, 1), "their autoregressive order")
 
 
 def _needs_powers(fit: _Fit, n_powers: int) -> Array:
@@ -233,7 +233,9 @@ def _describe(
     report.statistic("ar_order", order)
     report.statistic("ar_sum", ar_params.sum(axis=1))
     note_ignored_dynamics(design.spec, "dynamic GLS", report)
-    remedy = message("If the response adjusts slowly, pass {all_powers=True}.") if has_powers else ""
+    remedy = (
+        message("If the response adjusts slowly, pass {all_powers=True}.") if has_powers else ""
+    )
     report.add(UNSTABLE_FILTER, ~fit.state.converged, remedy=remedy)
     report.add(SHORT_FILTER, too_short, order=order)
     if design.spec.spatial:
@@ -552,8 +554,9 @@ class _Alternation:
     def score_maps(self, gram: Array, state: _State) -> _ScoreMaps:
         """The influence on the slopes when they and the filter are estimated together.
 
-        The estimating equations are ``sum(Z e) + (0, b) e'e = 0``. Z has the filtered regressors, or
-        their first-stage fit, and the lags U of u. The bread is ``(Z'R)^-1``, with ``R = [f X, U]``.
+        The estimating equations are ``sum(Z e) + (0, b) e'e = 0``. Z has the filtered regressors,
+        or their first-stage fit, and the lags U of u. With ``R = [f(L) X, U]``, the bread is
+        ``(Z'R)^-1``.
         """
         n, k, order = len(gram), self.k, state.ar_params.shape[1]
         to_u, f = self._to_error(state.step), _polynomial(state.ar_params)

@@ -217,7 +217,9 @@ def differences(
         if reverts(base):
             warn_if_stationary(design, name, base, "Its estimate and test are then wrong.", report)
     known_start = start is not None
-    first = "starting from a known level" if known_start else "a first period only supplies the start"
+    first = (
+        "starting from a known level" if known_start else "a first period only supplies the start"
+    )
     report.setting(
         "i(1)_regressors",
         "{names}; {first}",
@@ -272,7 +274,7 @@ def _require_whole_powers(design: Design) -> None:
 
 
 def _derivative(meaning: TermMeaning, base: str, design: Design) -> Array:
-    """That of a term's numeric factors with respect to one base: ``c x^a z`` to ``a c x^(a-1) z``."""
+    """That of a term's numbers with respect to one base: ``c x^a z`` to ``a c x^(a-1) z``."""
     degrees = {name: int(degree or 0) for name, degree in meaning.degrees.items()}
     multiple = meaning.scale * degrees[base]
     degrees[base] -= 1

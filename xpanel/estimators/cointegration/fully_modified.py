@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -285,7 +286,8 @@ def sample_covariance(
     if options.cov.long_run:
         scores = replace(scores, long_run_variances=correction.variance * weights)
     else:
-        v_rho = sum(correction.rho[..., place, None] * v for place, v in enumerate(changes.v))
+        terms = (correction.rho[..., place, None] * v for place, v in enumerate(changes.v))
+        v_rho = reduce(np.add, terms)
         v_rho = X.sample.projection.residuals([v_rho])[..., 0] * sqrt_weights  # net of the effects
         scores = replace(scores, residuals=u - v_rho)
         if options.cov is not IID:

@@ -49,8 +49,8 @@ from xpanel.transforms.series import difference, discounted_sums, interpolate_ga
 
 _MAX_RATES = 12  # enough for any T that memory can hold
 
-IGNORED_TERM = NoteKind(
-    "ignored_term",
+IGNORED_DYNAMICS = NoteKind(
+    "ignored_dynamics",
     "note",
     "{variable}(...) is ignored: {method} has its own dynamics.",
     brief="",
@@ -207,4 +207,4 @@ def _describe(design: Design, bases: list[str], rates: Array, report: Report) ->
 def note_ignored_dynamics(spec: ModelSpec, method: str, report: Report) -> None:
     """For a `method` with its own dynamics, which takes the formula of DOLS or an ARDL as it is."""
     for term in ("ardl", "leads_lags"):
-        report.add(IGNORED_TERM, term in spec.directives, variable=term, method=method)
+        report.add(IGNORED_DYNAMICS, term in spec.directives, variable=term, method=method)
