@@ -38,6 +38,68 @@ MOVED = {
     "results.trust.Check": "reporting.check.Check",
 }
 
+# Until format 4 a note had a topic in place of a code. The code of a topic that is in none of these
+# tables is that topic, with underscores for its spaces.
+_CODES = {
+    "common removed": "cd_after_demeaning",
+    "dates": "estimated_dates",
+    "dependence": "dependent_units",
+    "drift": "cips_drift",
+    "dropped": "dropped_units",
+    "dynamic": "lagged_response_bias",
+    "failed": "failed_slice",
+    "few heavy units": "few_effective_units",
+    "few units": "few_averaged_units",
+    "half-panel ratios": "noisy_half_panel",
+    "higher elsewhere": "unbounded_long_run",
+    "idle short run": "short_run_not_estimable",
+    "ignored": "terms_not_tested",
+    "lag choice": "too_many_lags",
+    "low power": "hausman_low_power",
+    "no ardl": "ignored_dynamics",
+    "no leads_lags": "ignored_dynamics",
+    "not positive": "hausman_not_positive",
+    "plain null": "not_bootstrapped",
+    "repeated": "repeated_series",
+    "residuals": "residuals_of_unit_slopes",
+    "size": "over_rejects",
+    "time effects": "size_with_time_effects",
+    "time-invariant": "time_invariant",
+    "trending": "break_test_biased",
+    "unbalanced": "cips_unbalanced",
+    "unit root": "filter_near_unit_root",
+}
+# These topics had two severities, and the milder has a code of its own now.
+_CODES_OF_MILD_NOTES = {"dominant unit": "outlying_unit", "no adjustment": "units_not_adjusting"}
+# These served several findings, which the text's opening tells apart. The first match counts.
+_CODES_BY_OPENING = {
+    "bias": {"PC2": "pc2_bias", "2SLS": "no_leads_lags", "": "uninstrumented_lag"},
+    "changing units": {"The averages": "unbalanced_averages", "": "changing_period_means"},
+    "persistent": {
+        "The errors are": "slope_test_serial_correlation",
+        "The series are": "hadri_serial_correlation",
+        "": "granger_persistence",
+    },
+    "power": {"Inconclusive": "inconclusive_break_test", "": "break_test_misses_bends"},
+}
+# These were followed by the name of a variable, or by a number.
+_CODES_BY_PREFIX = {
+    "common trend ": "absorbed_drift",
+    "differenced ": "differenced_regressor",
+    "drift ": "drifting_regressor",
+    "flat ": "flat_regressor",
+    "left out ": "unassigned_rows",
+    "stationary ": "stationary_regressor",
+}
+
+_PRINTED_BANDWIDTHS = {
+    "Andrews bandwidth": "andrews",
+    "Newey-West bandwidth": "newey_west",
+    "Andrews (unscaled) bandwidth": "andrews_unscaled",
+    "Andrews (unscaled, AR(1) with intercept) bandwidth": "andrews_intercept_unscaled",
+    "Newey-West (unscaled) bandwidth": "newey_west_unscaled",
+}
+
 
 class _OldModule(ModuleType):
     """Stands in for a module that is gone, and imports a moved class when a pickle asks for it."""
@@ -129,7 +191,7 @@ def _words_of_a_printed_test(printout: str) -> dict[str, Any]:
 def upgraded_slice(words: dict[str, Any]) -> dict[str, Any]:
     """Until format 4, notes were finished sentences by topic, and settings were lines by title."""
     notes = [
-        {"code": str(topic).replace(" ", "_"), "severity": severity, "finding": text, "brief": text}
+        _upgraded_note(topic, severity, text)
         for severity in ("warning", "note")
         for topic, text in words.get(severity + "s", {}).items()
     ]
@@ -139,6 +201,27 @@ def upgraded_slice(words: dict[str, Any]) -> dict[str, Any]:
         settings[title.lower().replace(" ", "_").replace("-", "_")] = (text, values)
     state, own = words.get("state"), words.get("own")
     return {"notes": notes, "settings": settings, "state": state, "own": own}
+
+
+def _upgraded_note(topic: str | int, severity: str, text: str) -> dict[str, Any]:
+    """The fields of a `Note`. The old text, advice and all, is its finding and its brief form."""
+    # Warnings that were recovered from a printout have numbers for topics, and get no code.
+    code = _code_of(topic, severity, text) if isinstance(topic, str) else ""
+    # A table's reader has no use for this aside, and it could crowd the units out of two lines.
+    text = text.replace(", listed in result.dropped", "")
+    return {"code": code, "severity": severity, "finding": text, "brief": text}
+
+
+def _code_of(topic: str, severity: str, text: str) -> str:
+    if severity == "note" and topic in _CODES_OF_MILD_NOTES:
+        return _CODES_OF_MILD_NOTES[topic]
+    for opening, code in _CODES_BY_OPENING.get(topic, {}).items():
+        if text.startswith(opening):
+            return code
+    for prefix, code in _CODES_BY_PREFIX.items():
+        if topic.startswith(prefix):
+            return code
+    return _CODES.get(topic, topic.replace(" ", "_"))
 
 
 def _values_of_a_printed_setting(title: str, text: str) -> dict[str, Any]:
@@ -157,15 +240,6 @@ def _values_of_a_printed_setting(title: str, text: str) -> dict[str, Any]:
         "bandwidth": _PRINTED_BANDWIDTHS.get(bandwidth) or float(bandwidth.split()[1]),
         "prewhiten": {"AR(1)": "ar", "Sul-Phillips-Choi": "spc"}.get(filtering),
     }
-
-
-_PRINTED_BANDWIDTHS = {
-    "Andrews bandwidth": "andrews",
-    "Newey-West bandwidth": "newey_west",
-    "Andrews (unscaled) bandwidth": "andrews_unscaled",
-    "Andrews (unscaled, AR(1) with intercept) bandwidth": "andrews_intercept_unscaled",
-    "Newey-West (unscaled) bandwidth": "newey_west_unscaled",
-}
 
 
 def upgraded_trial(state: dict[str, Any]) -> dict[str, Any]:

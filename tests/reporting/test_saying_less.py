@@ -188,7 +188,8 @@ def test_a_footnote_keeps_a_variable_with_a_colon_and_a_unit_with_a_full_stop(tm
         for fit, label in [(dropping, UNIT), (doubtful, VARIABLE)]
     ]
     table = xp.compare([dropping, doubtful])
-    for footnote in (f"(1): {briefs[0]}", f"(2): {briefs[1]}"):
+    assert dropping.dropped == doubtful.dropped == [UNIT]
+    for footnote in (f"(1), (2): {briefs[0]}", f"(2): {briefs[1]}"):
         assert [text for text in in_every_format(table, tmp_path) if footnote not in text] == []
         assert escape(footnote) in table.to_latex()
     for text in in_every_format(dropping.summary(), tmp_path):

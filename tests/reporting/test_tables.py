@@ -213,15 +213,16 @@ def test_warnings_and_failure_to_converge_reach_every_format(frame, produc):
     assert row(table, "Converged") == ["no", "yes", "yes"]
     assert row(table, "Factors") == ["1", "", ""]
     warnings = [each.message.note for each in caught]
+    caution = next(note.brief for note in persistent.notes if note.code == "persistent_errors")
     for shown in (str(table), Page(table._repr_html_()).text):
         shown = " ".join(shown.split())
         for note in warnings:
             assert f"Warning on A: {note.brief or note.finding} [{note.code}]" in shown
-        assert "Caution on B, C: The errors are persistent" in shown
+        assert f"Caution on B, C: {caution}" in shown
     footnote = next(f"A: {note.brief}" for note in warnings if note.code == "not_converged")
     for printed in (table.to_html(), markdown.markdown(table.to_markdown())):
         assert footnote in Page(printed).text
-        assert "B, C: The errors are persistent" in Page(printed).text
+        assert f"B, C: {caution}" in Page(printed).text
     assert escape(footnote) in table.to_latex()
 
 
