@@ -8,9 +8,10 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import xpanel as xp
+from xpanel._utils import tuning
 from xpanel.diagnostics.cointegration import cce as cce_cointegration
-from xpanel.diagnostics.core import null
 from xpanel.diagnostics.unit_roots import cips, panic
+from xpanel.resampling import null_simulation
 
 settings.register_profile(
     "quick", max_examples=12, derandomize=True, deadline=None, suppress_health_check=HealthCheck
@@ -55,16 +56,21 @@ def produc():
 @pytest.fixture
 def no_simulation(monkeypatch):
     """Only statistics are compared, so the null may be simulated roughly."""
-    for name, value in {"LEAST_POOL": 50, "POOL_PER_UNIT": 1, "DRAWS": 50}.items():
-        monkeypatch.setattr(f"xpanel.diagnostics.core.null.{name}", value)
-    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
-    monkeypatch.setattr("xpanel.diagnostics.unit_roots.cips.SIMULATED_PANELS", 20)
-    monkeypatch.setattr("xpanel.diagnostics.core.null.PANELS", 20)
+    rough = {
+        "NULL_POOL_MIN_UNITS": 50,
+        "NULL_POOL_PER_UNIT": 1,
+        "NULL_DRAWS": 50,
+        "NULL_PANELS": 20,
+        "CIPS_NULL_PANELS": 20,
+        "TEST_BOOTSTRAP_DRAWS": 19,
+    }
+    for name, value in rough.items():
+        monkeypatch.setattr(tuning, name, value)
     yield
-    panic.simulated_law.cache_clear()
-    cce_cointegration.simulated_law.cache_clear()
-    null.simulated_law.cache_clear()
-    null._pool.cache_clear()
+    null_simulation.simulate_null.cache_clear()
+    null_simulation._pool.cache_clear()
+    panic.simulated_cumulants.cache_clear()
+    cce_cointegration.simulated_cumulants.cache_clear()
     cips.simulated_cumulants.cache_clear()
 
 

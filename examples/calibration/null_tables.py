@@ -1,4 +1,4 @@
-"""Rebuild xpanel/diagnostics/tables/simulated.json: the Dickey-Fuller law and CIPS's cumulants."""
+"""Rebuild xpanel/diagnostics/core/simulated_tables.json: Dickey-Fuller and CIPS under the null."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from xpanel.diagnostics import tables
+from xpanel._utils import tuning
+from xpanel.diagnostics.core import tables
 from xpanel.diagnostics.core.dickey_fuller import LagRule
 from xpanel.diagnostics.unit_roots import cips
 
@@ -35,12 +36,9 @@ def dickey_fuller_quantiles():
 
 
 def cips_cumulants(trend, lags, periods):
-    lengths = (periods,) * cips.SIMULATED_UNITS
-    return (
-        cips.simulated_cumulants(lengths, trend, LagRule(lags), False, CIPS_PANELS)
-        .round(4)
-        .tolist()
-    )
+    lengths = (periods,) * tuning.CIPS_NULL_UNITS
+    cumulants = cips.simulated_cumulants(lengths, trend, LagRule(lags), False, CIPS_PANELS)
+    return np.round(cumulants, 4).tolist()
 
 
 if __name__ == "__main__":
@@ -51,4 +49,4 @@ if __name__ == "__main__":
             for lags in range(CIPS_LAGS + 1)
         ]
     text = json.dumps(found).replace("]], ", "]],\n").replace('], "', '],\n"')
-    (Path(tables.__file__).parent / "simulated.json").write_text(text + "\n")
+    (Path(tables.__file__).parent / "simulated_tables.json").write_text(text + "\n")

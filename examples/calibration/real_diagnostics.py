@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import xpanel as xp
-from xpanel.diagnostics.core import bootstrap
+from xpanel._utils import tuning
 
 from panels import PANELS, look_alikes, real
 
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=39)
     parser.add_argument("--only", nargs="*", help="the first words of some rows")
     chosen = parser.parse_args()
-    bootstrap.DEFAULT_DRAWS = chosen.draws
+    tuning.TEST_BOOTSTRAP_DRAWS = chosen.draws
     warnings.simplefilter("ignore", xp.PanelWarning)
     panels = [pieces(name, chosen.replications) for name in PANELS]
     few = {"replication": slice(chosen.replications // 6)}

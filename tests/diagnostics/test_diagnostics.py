@@ -55,7 +55,7 @@ def test_dependence_from_pairwise_correlations(shape, large, monkeypatch):
     monkeypatch.setattr(
         "xpanel.diagnostics.core.correlations.MAX_UNITS_FOR_ABSOLUTE", 5 if large else 99
     )
-    monkeypatch.setattr("xpanel.diagnostics.core.correlations._ROWS_AT_ONCE", 5)
+    monkeypatch.setattr("xpanel.diagnostics.core.correlations.UNITS_AT_ONCE", 5)
     frame = long_panel(shape, n=4, j=3)
     wide = frame.pivot(index="t", columns=["i", "j"], values="y")
     upper = np.triu_indices(12, 1)
@@ -114,12 +114,9 @@ def test_cips_is_the_mean_of_augmented_regressions():
     [(20, 30, "c", -2.20), (100, 100, "c", -2.07), (50, 50, "ct", -2.60), (10, 20, "c", -2.37)],
 )
 def test_cips_p_values_agree_with_pesarans_critical_values(n, t, trend, critical):
-    from xpanel.diagnostics.core import null as mean_t
-    from xpanel.diagnostics.unit_roots import cips
-
-    law = cips._null_law(np.full(n, t + 1), trend, cips.LagRule(0), False)
-    below, above = mean_t.lower_tail(np.array([critical - 0.04, critical + 0.04]), law, n)
-    assert below < 0.05 < above
+    test = xp.unit_root(walks(n, t + 1).y, lags=0, trend=trend, bootstrap=0)
+    assert test.details["critical_5"] == pytest.approx(critical, abs=0.04)
+    assert (test.pvalue < 0.05) == (test.stat < test.details["critical_5"])
 
 
 def test_pedroni_follows_table_1_of_the_paper():
@@ -269,10 +266,10 @@ def dependent_walks(seed, n=12):
 
 @pytest.mark.parametrize("name", ["llc", "ips", "fisher", "hadri", "pedroni", "kao", "westerlund"])
 def test_first_generation_tests_bootstrap_dependence_or_warn(name, monkeypatch):
-    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
+    monkeypatch.setattr("xpanel._utils.tuning.TEST_BOOTSTRAP_DRAWS", 19)
     if name != "hadri":
         assert "19 bootstrap draws" in repr(TESTS[name](dependent_walks(0)))
-    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.MAX_CELLS_BY_DEFAULT", 100)
+    monkeypatch.setattr("xpanel._utils.tuning.TEST_BOOTSTRAP_MAX_CELLS", 100)
     with pytest.warns(xp.PanelWarning, match="strongly dependent"):
         TESTS[name](dependent_walks(0))
 

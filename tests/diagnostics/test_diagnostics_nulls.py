@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
 
 @pytest.fixture(autouse=True)
 def _few_draws(monkeypatch):
-    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 19)
+    monkeypatch.setattr("xpanel._utils.tuning.TEST_BOOTSTRAP_DRAWS", 19)
 
 
 def series(rng, n=20, t=40, common=1.0):

@@ -32,7 +32,7 @@ def walks(rng):
 
 @QUIET
 def test_a_polynomial_with_time_effects_is_not_found_cointegrated(rng, monkeypatch):
-    monkeypatch.setattr("xpanel.diagnostics.core.bootstrap.DEFAULT_DRAWS", 39)
+    monkeypatch.setattr("xpanel._utils.tuning.TEST_BOOTSTRAP_DRAWS", 39)
     y, x = rng.normal(size=(2, 40, 20, 40)).cumsum(axis=-1)
     found = xp.coint_test("y ~ x + x**2 | entity + time", panel(y=y, x=x), progress=False)
     assert size(found) <= 0.15

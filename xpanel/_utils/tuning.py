@@ -199,6 +199,96 @@ EXCESS_ERROR_OF_A_POWER = 1.5
 
 # -------------------- Diagnostic tests
 
+# Unless a paper is named, these were chosen by judgement. The size and power that they give are
+# measured by examples/calibration/diagnostic_size.py and real_diagnostics.py.
+
+# A unit's own regression needs this many residual degrees of freedom, or the unit is left out.
+UNIT_TEST_MIN_DF = 3
+# The fewest units for tests that remove common factors, and periods for CDw and CD*.
+FACTOR_TEST_MIN_UNITS = 3
+CCE_TEST_MIN_UNITS = 5
+MODIFIED_CD_MIN_PERIODS = 5
+
+# Default lags, as rules of thumb in the number of periods T. A criterion chooses up to
+# 4 (T / 100)^(1/4) lags. With common factors there are T^(1/3) - 1 lags, and at most 4. Bartlett
+# kernels have 4 (T / 100)^(2/9) lags, but that of LLC has 3.21 T^(1/3): Levin, Lin and Chu (2002).
+ADF_LAGS_AT_100_PERIODS = 4
+FACTOR_TEST_MAX_LAGS = 4
+TEST_KERNEL_LAGS_AT_100_PERIODS = 4
+LLC_KERNEL_LAGS_FACTOR = 3.21
+
+# A test bootstraps by default, with this many draws, in a panel of at most this many observations
+# if the data are serially correlated, or the LM test of dependence has a p-value below this one.
+TEST_BOOTSTRAP_DRAWS = 499
+TEST_BOOTSTRAP_MAX_CELLS = 50_000
+TEST_BOOTSTRAP_DEPENDENCE_PVALUE = 0.002
+# The highest order of the VAR in a cointegration test's bootstrap. A third lag costs most power.
+COINT_BOOTSTRAP_MAX_ORDER = 2
+# Series are serially correlated if the normal score of their autocorrelations is above this.
+SERIAL_CORRELATION_SCORE = 3.0
+# A test that assumes independence warns if the mean correlation and its CD score exceed these.
+DEPENDENCE_WARNING_CORRELATION = 0.05
+DEPENDENCE_WARNING_SCORE = 5
+
+# The simulated null of a test that sums over independent units: how many panels are put together,
+# and of at most how many units, from a pool of simulated units.
+NULL_DRAWS = 4_000
+NULL_MAX_UNITS_SUMMED = 200
+# The pool has this many units for each of the panel's, while that stays within the usual number of
+# cells. Beyond that it has a few for each, within the most cells; and never fewer than the least.
+NULL_POOL_PER_UNIT, NULL_POOL_USUAL_CELLS = 300, 3e6
+NULL_POOL_FEW_PER_UNIT, NULL_POOL_MAX_CELLS = 4, 2e7
+NULL_POOL_MIN_UNITS = 5_000
+NULL_POOL_MIN_PER_PATTERN = 20
+# The simulated null of PANIC and the CCE test: how many whole panels, each with as many units as
+# fit in this many cells, or else with the least number. None has more units than the data.
+NULL_PANELS = 500
+NULL_PANEL_CELLS, NULL_PANEL_MIN_UNITS = 20_000, 100
+# That of CIPS. Its table, from examples/calibration/null_tables.py, serves from this many units.
+CIPS_NULL_PANELS, CIPS_NULL_UNITS = 1_000, 30
+CIPS_TABLE_MIN_UNITS = 15
+
+# Most of n units drift if their median squared t ratio exceeds that of units without drift by
+# a + b / sqrt(n).
+MEDIAN_SQUARED_T_WITHOUT_DRIFT = 0.5
+MOST_UNITS_DRIFT_MARGIN = (0.3, 4)
+# Some drift if more than a n + b sqrt(n) of them have a t ratio beyond this one.
+SOME_UNITS_DRIFT_T = 3
+SOME_UNITS_DRIFT_COUNT = (0.06, 0.8)
+# The median kernel variance of the residuals behind those t ratios is too low by the factor
+# 1 - (this * bandwidth + regressors) / T, which is taken to be no less than the floor.
+DRIFT_VARIANCE_BIAS, DRIFT_VARIANCE_FLOOR = 1.45, 0.3
+# The least squared t ratio from which the size of a typical drift is worked out.
+DRIFT_MIN_SQUARED_T = 0.25
+
+# CD and LM filter a unit by its own AR(2) only if that regression has this many rows.
+CD_FILTER_MIN_PERIODS = 8
+# In their variance, an autocorrelation is scaled up for at most this loss of overlap, 1 - lag / T.
+CD_MIN_OVERLAP = 0.25
+# The default order of the pooled autoregression that filters the series for CDw and CD*.
+MODIFIED_CD_LAGS = 2
+# Above this correction theta, CD* divides by nearly nothing, and warns.
+CD_STAR_MAX_THETA = 0.9
+# PANIC chooses at most one factor for this many periods, or it over-rejects in short panels.
+PANIC_PERIODS_PER_FACTOR = 6
+
+# The slope test warns if the errors' mean AR(1) coefficient exceeds a + b / sqrt(observations).
+SLOPE_TEST_AR1_MARGIN = (0.05, 3)
+# Its filter's coefficients are at most this, and their variance is at least this floor over T.
+SLOPE_FILTER_MAX_AR1 = 0.98
+SLOPE_FILTER_VARIANCE_FLOOR = 0.05
+
+# The Granger test warns if the response's mean AR(1) coefficient is above this.
+GRANGER_PERSISTENT_AR1 = 0.9
+# Its bootstrap keeps this share of each unit's own VAR, and shrinks the rest to the mean. With
+# none the test over-rejects in wide panels, and with all it hardly ever rejects.
+GRANGER_UNSHRUNK_SHARE = 1 / 3
+GRANGER_BOOTSTRAP_MAX_ROOT = 0.98
+# Its simulated null discards these first periods, and limits the AR(1) coefficients from below and
+# the shocks' multiple correlation from above.
+GRANGER_BURN_IN = 20
+GRANGER_NULL_MIN_AR1, GRANGER_NULL_MAX_CORRELATION = -0.9, 0.95
+
 
 # -------------------- Advice on a fit, and the choice of a model
 

@@ -1,1 +1,5 @@
-"""Tests for dependence, unit roots, cointegration, homogeneity and causality; one file each."""
+"""The panel tests, grouped by the question that they answer.
+
+`api.tests` has the public functions. Each calls the function of the same name here, which checks
+the options, hands `base.run_test` a function of one group of slices, and gets a record back.
+"""

@@ -1,8 +1,8 @@
-"""The result of a test, and running one over the slices of a panel."""
+"""The record of a test, and running a test over the slices of a panel."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import BATCH, TIME, UNIT, Array
-from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import count
+from xpanel._utils.errors import PanelError, XPanelError
+from xpanel._utils.messages import Listing, count
 from xpanel._utils.notes import SEVERITIES, Note, Report, Setting
+from xpanel.estimators.core.sample import DROPPED_UNITS
 from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
@@ -34,14 +35,23 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Outcome:
-    """One group of slices. The first three are ``(batch, statistic)``; `used` marks the units.
+    """What a test finds in one group of slices, as arrays whose first axis is the batch.
 
-    `arrays` are further details, each with the names of its axes after the batch.
+    Attributes
+    ----------
+    stat, pvalue, asymptotic_pvalue : array
+        ``(batch, statistic)``. The last is None if no limiting distribution is tabulated.
+    used, dropped : array
+        ``(batch, unit)``: the units that were tested, and those with data that were not.
+    by_unit, details : dict
+        Figures of each unit, ``(batch, unit)``, and of each slice, ``(batch,)``.
+    arrays : dict
+        Further details, each with the names of its axes after the batch.
     """
 
     stat: Array
     pvalue: Array
-    asymptotic_pvalue: Array
+    asymptotic_pvalue: Array | None
     used: Array
     dropped: Array
     by_unit: dict[str, Array] = field(default_factory=dict)
@@ -104,76 +114,93 @@ class DiagnosticRecord:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> DiagnosticRecord:
-        slices = tuple(map(Slice.from_stored, stored["slices"]))
-        return cls(**stored | {"slices": slices})
+        parts = dict(stored)
+        parts["slices"] = tuple(map(Slice.from_stored, stored["slices"]))
+        return cls(**parts)
 
 
 def run_test(
     panel: Panel, hypothesis: Hypothesis, subject: str, compute: Callable[[Panel, Report], Outcome]
 ) -> DiagnosticRecord:
+    """Call `compute` on each group of the panel's slices, issue its warnings, and label the rest.
+
+    In a batch, a slice for which it raises a `PanelError` is NaN and has a note.
+    """
+
     def run(group: Panel) -> tuple[Outcome, Report]:
         report = Report(group.shape[0])
         return compute(group, report), report
 
     layout = panel.layout
     parts, failures = run_in_groups(panel, run)
+    slices = _slices([(at, report) for at, (_, report) in parts], failures, layout)
+    issue_warnings(layout, [each.notes for each in slices])
 
     def joined(arrays_of: Callable[[Outcome], dict[str, Array]]) -> dict[str, Array]:
-        groups = [(slices, arrays_of(outcome)) for slices, (outcome, _) in parts]
+        groups = [(at, arrays_of(outcome)) for at, (outcome, _) in parts]
         return join_slices(groups, layout.n_slices)
-
-    arrays, by_unit, details = joined(_main_arrays), joined(_unit_figures), joined(_details)
-    said = [Slice()] * layout.n_slices
-    for index, reason in failures.items():
-        said[index] = Slice((FAILED_SLICE(reason=reason),))
-    for slices, (_, report) in parts:
-        for index, notes, settings in zip(slices, report.notes, report.settings, strict=True):
-            said[index] = Slice(tuple(notes), settings, state={})
-    issue_warnings(layout, [each.notes for each in said])
-
-    def labelled(values: Array) -> Any:
-        if len(hypothesis.tails) > 1:
-            return layout.restore(values, [BATCH, "statistic"], {"statistic": hypothesis.tails})
-        return layout.restore(values[:, 0], [BATCH]) if layout.batch else values.item()
 
     def dataset(named: dict[str, Array], *axes: str) -> xr.Dataset:
         return xr.Dataset({n: layout.restore(v, [BATCH, *axes]) for n, v in named.items()})
 
-    names = [""]
-    if layout.batch:
-        names = [layout.name_slice(index) for index in range(layout.n_slices)]
-        said = [_with_labels(each, layout, index) for index, each in enumerate(said)]
-    figures = dataset(details)
-    for name, (_, axes) in parts[0][1][0].arrays.items():
+    arrays, details = joined(_main_arrays), dataset(joined(_details))
+    _, (first_outcome, _) = parts[0]
+    for name, (_, axes) in first_outcome.arrays.items():
         sizes = zip(axes, arrays[name].shape[1:], strict=True)
         numbers = {axis: range(1, size + 1) for axis, size in sizes if axis != TIME}
-        figures[name] = layout.restore(arrays[name], [BATCH, *axes], numbers)
+        details[name] = layout.restore(arrays[name], [BATCH, *axes], numbers)
     return DiagnosticRecord(
-        hypothesis.title,
-        hypothesis.null,
-        hypothesis.alternative,
-        labelled(arrays["stat"]),
-        labelled(arrays["pvalue"]),
-        labelled(arrays["asymptotic_pvalue"]),
-        dataset(by_unit, UNIT),
-        figures,
-        layout.unit_lists(arrays["dropped"]),
-        subject,
-        dict(hypothesis.tails),
-        tuple(said),
-        tuple(names),
+        title=hypothesis.title,
+        null=hypothesis.null,
+        alternative=hypothesis.alternative,
+        stat=_by_statistic(arrays["stat"], hypothesis, layout),
+        pvalue=_by_statistic(arrays["pvalue"], hypothesis, layout),
+        asymptotic_pvalue=_by_statistic(arrays["asymptotic_pvalue"], hypothesis, layout),
+        units=dataset(joined(_unit_figures), UNIT),
+        details=details,
+        dropped=layout.unit_lists(arrays["dropped"]),
+        subject=subject,
+        tails=dict(hypothesis.tails),
+        slices=tuple(slices),
+        slice_names=tuple(map(layout.name_slice, range(layout.n_slices))),
     )
 
 
-def _with_labels(each: Slice, layout: Layout, index: int) -> Slice:
-    """A slice of a batch, with its labels in each of its notes."""
-    notes = (replace(note, slice=layout.slice_labels(index)) for note in each.notes)
-    return replace(each, notes=tuple(notes))
+def _slices(
+    reports: list[tuple[Array, Report]], failures: dict[int, str], layout: Layout
+) -> list[Slice]:
+    """Each slice's notes and settings, from the groups' reports and the reasons for failures."""
+
+    def labelled(notes: Iterable[Note], index: int) -> tuple[Note, ...]:
+        return tuple(replace(note, slice=layout.slice_labels(index)) for note in notes)
+
+    slices = [Slice()] * layout.n_slices
+    for index, reason in failures.items():
+        slices[index] = Slice(labelled([FAILED_SLICE(reason=reason)], index))
+    for indices, report in reports:
+        for index, notes, settings in zip(indices, report.notes, report.settings, strict=True):
+            slices[index] = Slice(labelled(notes, index), settings, state={})
+    return slices
+
+
+def _by_statistic(values: Array, hypothesis: Hypothesis, layout: Layout) -> Any:
+    """``(batch, statistic)`` values as a DataArray without dims of one, or else as a number."""
+    if len(hypothesis.tails) > 1:
+        return layout.restore(values, [BATCH, "statistic"], {"statistic": hypothesis.tails})
+    if layout.batch:
+        return layout.restore(values[:, 0], [BATCH])
+    return values.item()
 
 
 def _main_arrays(outcome: Outcome) -> dict[str, Array]:
-    further = {name: values for name, (values, _) in outcome.arrays.items()}
-    return {name: getattr(outcome, name) for name in (*_FIGURES, "dropped")} | further
+    asymptotic = outcome.asymptotic_pvalue
+    return {
+        "stat": outcome.stat,
+        "pvalue": outcome.pvalue,
+        "asymptotic_pvalue": outcome.stat * np.nan if asymptotic is None else asymptotic,
+        "dropped": outcome.dropped,
+        **{name: values for name, (values, _) in outcome.arrays.items()},
+    }
 
 
 def _unit_figures(outcome: Outcome) -> dict[str, Array]:
@@ -184,24 +211,39 @@ def _details(outcome: Outcome) -> dict[str, Array]:
     return {"n_units": outcome.used.sum(axis=1), **outcome.details}
 
 
-def keep_units(
+def report_dropped(
     usable: Array, periods: Array, layout: Layout, report: Report, least: int = 1
 ) -> Array:
-    """The units that have data but are not `usable`, after naming them in a warning."""
+    """The units that have `periods` but are not `usable`, after naming them in a warning.
+
+    It is an error if a slice has fewer than the `least` number of usable units.
+    """
     dropped = (periods > 0) & ~usable
 
-    def named(index: int) -> str:
-        return layout.name_units(
-            dropped[index], np.char.add(periods[index].astype(int).astype(str), " periods")
-        )
+    def named(index: int) -> Listing:
+        lengths = np.char.add(periods[index].astype(int).astype(str), " periods")
+        return layout.name_units(dropped[index], lengths)
 
-    if (short := usable.sum(axis=1) < least).any():
-        unfit = named(int(short.argmax()))
-        raise PanelError(
-            f"This test needs at least {count(least, 'unit')} that vary and are long enough."
-            + (f" Constant or too short are: {unfit}. Use fewer lags." if unfit else "")
-        )
-    report.warn(
-        "dropped", lambda b: f"Left out as constant or too short: {named(b)}.", dropped.any(axis=1)
+    too_few = usable.sum(axis=1) < least
+    if too_few.any():
+        text = f"This test needs at least {count(least, 'unit')} that vary and are long enough."
+        unusable = named(int(too_few.argmax()))
+        if unusable:
+            text += f" Constant or too short are: {unusable}. Use fewer lags."
+        raise PanelError(text)
+    report.add(
+        DROPPED_UNITS,
+        dropped.any(axis=1),
+        n_dropped=dropped.sum(axis=1),
+        n_units=lambda index: count((usable | dropped)[index].sum(), "unit"),
+        units=lambda index: layout.name_units(dropped[index]),
+        reasons=lambda index: f"Left out as constant or too short: {named(index)}.",
     )
     return dropped
+
+
+def refuse_unused_options(test: str, given: dict[str, bool], accepted: Iterable[str]) -> None:
+    """Refuse the first option that the user has `given`, but that is not `accepted` by the test."""
+    for name, is_given in given.items():
+        if is_given and name not in accepted:
+            raise XPanelError(f"{name} has no meaning for test={test!r}. Leave it out.")

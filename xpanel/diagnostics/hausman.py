@@ -1,4 +1,20 @@
-"""`xp.hausman`."""
+r"""The Hausman test of two error-correction fits.
+
+**Null.** Both estimate the same long-run coefficients, so that the restricted one is consistent.
+
+**Statistics.** Each is :math:`D' V^- D`, for the difference D of the two estimates, and is
+chi-squared with the rank of V as its degrees of freedom. V is
+
+- for ``jackknife``, the delete-one-unit covariance of D, so that neither fit need be efficient;
+- for ``classical``, the unrestricted fit's covariance less the restricted fit's;
+- for ``sigmamore``, the same, with the first scaled by the squared ratio of the residual sums of
+  squares, as Stata has it after xtpmg.
+
+References
+----------
+Hausman (1978), Econometrica 46, 1251-1271.
+Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 94, 621-634.
+"""
 
 from __future__ import annotations
 
@@ -9,113 +25,126 @@ from scipy import special
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import listing, option, show
-from xpanel._utils.notes import Report
-from xpanel.covariance.base import (
-    outer_sum,
-)
+from xpanel._utils.messages import listing, message, show
+from xpanel._utils.notes import NoteKind, Report
+from xpanel.covariance.base import outer_sum
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, run_test
+from xpanel.estimators.base import NOT_CONVERGED
 from xpanel.formula.restrictions import column_identity
+from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 from xpanel.results.record import Record, stored_panel
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse_root
 
-_HYPOTHESIS = Hypothesis(
+HYPOTHESIS = Hypothesis(
     "Hausman test",
     "both estimate the same long run",
     "they differ, so the more restricted one is inconsistent",
     dict.fromkeys(("jackknife", "classical", "sigmamore"), "upper"),
 )
 
+HAUSMAN_NOT_POSITIVE = NoteKind(
+    "hausman_not_positive",
+    "warning",
+    "The difference of the covariances is not positive definite, so the classical statistic has "
+    "{df} of {n_terms} degrees of freedom.",
+    "Read the jackknife.",
+    brief="The difference of the classical covariances is not positive definite.",
+)
+HAUSMAN_LOW_POWER = NoteKind(
+    "hausman_low_power",
+    "note",
+    "A mean group is noisy, so a failure to reject is weak evidence of a common long run.",
+    brief="Against a mean group, the Hausman test has little power.",
+)
+
 
 def hausman(a: Record, b: Record) -> DiagnosticRecord:
-    """Test whether two error-correction fits of one sample have the same long run.
-
-    `xp.hausman` describes the arguments.
-    """
-    free, bound = sorted(
-        map(_record, (a, b)), key=lambda record: record.estimator.hausman_rank or 0
-    )
-    order = _require_comparable(free, bound)
+    """Test whether two error-correction fits of one sample have the same long run."""
+    free, restricted = sorted((a, b), key=_rank)
+    order = _require_comparable(free, restricted)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         at = panel.slices
-        gap = free.params[at] - bound.params[at][:, order]
-        if np.isnan(gap).any():
+        difference = free.params[at] - restricted.params[at][:, order]
+        if np.isnan(difference).any():
             raise PanelError("One of the fits has no estimate.")
-        used = free.unit_nobs[at] > 0
-        N = used.sum(axis=1)[:, None, None]
-        if (gap.shape[1] >= N).any():
+        used, n_terms = free.unit_nobs[at] > 0, len(order)
+        n_units = used.sum(axis=1)[:, None, None]
+        if (n_terms >= n_units).any():
             raise PanelError("The Hausman test needs more units than long-run coefficients.")
-        changes = free.arrays["unit_changes"][at] - bound.arrays["unit_changes"][at][..., order]
-        centre = np.mean(changes, 1, where=used[..., None], keepdims=True)
-        changes = (changes - centre) * used[..., None]
-        V_free = free.arrays["classical_cov"][at]
-        V_bound = bound.arrays["classical_cov"][at][:, order][:, :, order]
-        scale = (bound.statistics["rss"][at] / free.statistics["rss"][at])[:, None, None] ** 2
-        covs = np.stack(
-            [outer_sum(changes) * (N - 1) / N, V_free - V_bound, scale * V_free - V_bound], 1
+
+        # How the difference changes as each unit is left out.
+        changes = (
+            free.arrays["unit_changes"][at] - restricted.arrays["unit_changes"][at][..., order]
         )
-        stat, df = _chi_squared(gap, covs, V_free)
-        _remark(free, bound, at, df, report)
+        changes -= np.mean(changes, axis=1, where=used[..., None], keepdims=True)
+        jackknife = outer_sum(changes * used[..., None]) * (n_units - 1) / n_units
+        cov_free = free.arrays["classical_cov"][at]
+        cov_restricted = restricted.arrays["classical_cov"][at][:, order][:, :, order]
+        rss_ratio = (restricted.statistics["rss"][at] / free.statistics["rss"][at])[:, None, None]
+        covs = [jackknife, cov_free - cov_restricted, rss_ratio**2 * cov_free - cov_restricted]
+        stat, df = _chi_squared(difference, np.stack(covs, axis=1), cov_free)
         pvalue = special.chdtrc(np.maximum(df, 1), stat)
-        details = {f"df_{name}": df[:, place] for place, name in enumerate(_HYPOTHESIS.tails)}
+        details = {f"df_{name}": df[:, place] for place, name in enumerate(HYPOTHESIS.tails)}
+
+        report.setting("distribution", "chi-squared with {df} df", df=n_terms)
+        classical_df = details["df_classical"]
+        report.add(HAUSMAN_NOT_POSITIVE, classical_df < n_terms, df=classical_df, n_terms=n_terms)
+        converged = (free.converged & restricted.converged)[at]
+        report.add(NOT_CONVERGED, ~converged, problem="One of the fits did not converge", remedy="")
+        report.add(HAUSMAN_LOW_POWER, _is_mean_group(free))
         return Outcome(stat, pvalue, pvalue, used, free.dropped[at], details=details)
 
-    subject = f"{free.estimator.short_title} against {bound.estimator.short_title}"
-    return run_test(stored_panel(free), _HYPOTHESIS, subject, compute)
+    subject = f"{_title(free)} against {_title(restricted)}"
+    return run_test(stored_panel(free), HYPOTHESIS, subject, compute)
 
 
-def _chi_squared(gap: Array, covs: Array, yardstick: Array) -> tuple[Array, Array]:
-    """Over the directions in which a covariance is positive, as measured against `yardstick`."""
-    whiten = inverse_root(yardstick)[0][:, None]
+def _chi_squared(difference: Array, covs: Array, reference: Array) -> tuple[Array, Array]:
+    """The quadratic form in each of `covs`, and its degrees of freedom: ``(batch, covariance)``.
+
+    Only directions in which a covariance is positive count. That is judged relative to the
+    `reference` covariance, so that it does not depend on the units of measure.
+    """
+    whiten = inverse_root(reference)[0][:, None]
     variances, directions = np.linalg.eigh(whiten.mT @ covs @ whiten)
     variances = np.where(variances > 1e-10, variances, 0.0)
-    along = (gap[:, None, None] @ whiten @ directions)[:, :, 0]
+    components = (difference[:, None, None] @ whiten @ directions)[:, :, 0]
     df = np.count_nonzero(variances, axis=-1)
-    return np.where(df > 0, ratio(along**2, variances).sum(axis=-1), np.nan), df
+    return np.where(df > 0, ratio(components**2, variances).sum(axis=-1), np.nan), df
 
 
-def _remark(free: Record, bound: Record, at: Array, df: Array, report: Report) -> None:
-    k = len(free.terms)
-    report.fact("Law", f"chi-squared with {k} df")
-    report.warn(
-        "not positive",
-        lambda b: (
-            "The difference of the covariances is not positive definite, so the classical "
-            f"statistic has {df[b, 1]} of {k} degrees of freedom. Read the jackknife."
-        ),
-        df[:, 1] < k,
-    )
-    report.warn(
-        "not converged",
-        "One of the fits did not converge.",
-        ~(free.converged & bound.converged)[at],
-    )
-    report.note(
-        "low power",
-        "A mean group is noisy, so a failure to reject is weak evidence of a common long run.",
-        free.estimator.hausman_rank == 0,
-    )
-
-
-def _record(record: Any) -> Record:
-    if not isinstance(record, Record) or not record.corrects_errors:
+def _rank(record: Any) -> int:
+    """A fit's place from the fewest restrictions to the most, if the test can take it."""
+    if not isinstance(record, Record) or record.estimator.hausman_rank is None:
         raise XPanelError(
             "The Hausman test takes two results of xp.fit with ardl(...) in their formulas. For "
             "equal slopes in a static model use xp.slope_test."
         )
     if record.options.get("average") == "robust" or record.options.get("bias"):
         raise XPanelError(
-            f"The Hausman test cannot take {option(average='robust')} or "
-            f"{option(bias='half_panel')}. Fit without them."
+            message(
+                "The Hausman test cannot take {average='robust'} or {bias='half_panel'}. Fit "
+                "without them."
+            )
         )
-    return record
+    return record.estimator.hausman_rank
+
+
+def _is_mean_group(record: Record) -> bool:
+    return bool(record.options["pooling"] == "mean_group")
+
+
+def _title(record: Record) -> str:
+    """The estimator's short title, as the literature has it with cross-section averages."""
+    if not record.spec.csa:
+        return record.estimator.short_title
+    return "CS-ARDL" if _is_mean_group(record) else f"CS-{record.estimator.short_title}"
 
 
 def _require_comparable(first: Record, second: Record) -> list[int]:
-    """The place in the second fit of each of the first one's terms."""
+    """The place in the second fit of each of the first one's terms, if the fits can be compared."""
     ours, theirs = (list(map(column_identity, each.codes)) for each in (first, second))
     responses = {column_identity(each.spec.response.code) for each in (first, second)}
     if set(ours) != set(theirs) or len(responses) > 1:
@@ -123,32 +152,46 @@ def _require_comparable(first: Record, second: Record) -> list[int]:
             f"The fits need the same response and long-run terms, but are {first.formula!r} and "
             f"{second.formula!r}."
         )
-    one, other = first.layout, second.layout
-    for thing, own, others in (
-        ("units", one.units, other.units),
-        ("periods", one.calendar.labels, other.calendar.labels),
-        *((dim, one.batch.get(dim), other.batch.get(dim)) for dim in {*one.batch, *other.batch}),
-    ):
-        if own is None or others is None or not own.equals(others):
-            odd = [] if own is None or others is None else own.symmetric_difference(others)
-            where = f" ({listing(map(show, odd))})" if len(odd) else ""
-            raise PanelError(f"The fits' data differ in their {thing}{where}. Use the same data.")
-
-    def differences(a: Array, b: Array, fitted_a: Array, fitted_b: Array) -> tuple[Array, Array]:
-        other_values = np.abs(a + fitted_a - b - fitted_b) > 1e-6 * (np.abs(a) + np.abs(fitted_a))
-        return (np.isnan(a) != np.isnan(b)).any(axis=2), other_values.any(axis=2)
-
-    rows, values = gather_units(
-        differences, first.resids, second.resids, first.fitted, second.fitted
-    )
-    fitted = ~np.isnan(first.params + second.params).any(axis=1)
-    if (rows := rows[fitted].any(axis=0)).any():
-        raise PanelError(
-            f"The fits use different rows of {one.name_units(rows)}. Give both the same lags, and "
-            "drop from the data any unit that one of them dropped."
-        )
-    if values.any():
-        raise PanelError(f"The fits have different data for {one.name_units(values.any(axis=0))}.")
+    _require_same_labels(first.layout, second.layout)
+    _require_same_sample(first, second)
     if np.array_equal(first.params, second.params):
         raise XPanelError("The two fits are the same. Compare two estimators.")
     return [theirs.index(each) for each in ours]
+
+
+def _require_same_labels(one: Layout, other: Layout) -> None:
+    axes = [
+        ("units", one.units, other.units),
+        ("periods", one.calendar.labels, other.calendar.labels),
+        *((dim, one.batch.get(dim), other.batch.get(dim)) for dim in {*one.batch, *other.batch}),
+    ]
+    for name, ours, theirs in axes:
+        if ours is None or theirs is None:
+            raise PanelError(f"The fits' data differ in their {name}. Use the same data.")
+        if not ours.equals(theirs):
+            unmatched = ours.symmetric_difference(theirs)
+            where = f" ({listing(map(show, unmatched))})" if len(unmatched) else ""
+            raise PanelError(f"The fits' data differ in their {name}{where}. Use the same data.")
+
+
+def _require_same_sample(first: Record, second: Record) -> None:
+    """Both must have the same rows, and on them the same response: residuals plus fitted values."""
+
+    def compare(a: Array, b: Array, fitted_a: Array, fitted_b: Array) -> tuple[Array, Array]:
+        differ = np.abs(a + fitted_a - b - fitted_b) > 1e-6 * (np.abs(a) + np.abs(fitted_a))
+        return (np.isnan(a) != np.isnan(b)).any(axis=2), differ.any(axis=2)
+
+    other_rows, other_values = gather_units(
+        compare, first.resids, second.resids, first.fitted, second.fitted
+    )
+    both_fitted = ~np.isnan(first.params + second.params).any(axis=1)
+    other_rows, name_units = other_rows[both_fitted].any(axis=0), first.layout.name_units
+    if other_rows.any():
+        raise PanelError(
+            f"The fits use different rows of {name_units(other_rows)}. Give both the same lags, "
+            "and drop from the data any unit that one of them dropped."
+        )
+    if other_values.any():
+        raise PanelError(
+            f"The fits have different data for {name_units(other_values.any(axis=0))}."
+        )

@@ -1,7 +1,13 @@
-"""The half-panel jackknife test of Granger causality.
+r"""Juodis, Karavias and Sarafidis's half-panel jackknife test of Granger causality.
 
-Under the null the causes' coefficients are zero in every unit, so they can be pooled, while each
-unit keeps its own dynamics. The covariance, which is ours, clusters the jackknifed scores by unit.
+**Regression.** That of `granger`, with one set of coefficients b on the causes' lags for all units.
+Each unit keeps its own deterministic terms and dynamics.
+
+**Null.** b is zero. That then holds in every unit, which is what allows the pooling.
+
+**Statistic.** The Wald statistic of :math:`2 b - (b_1 + b_2) / 2`, where :math:`b_1` and
+:math:`b_2` are estimated on each half of the periods. In the limit it is chi-squared. Its
+covariance is ours: the same combination of each unit's scores, clustered by unit.
 
 References
 ----------
@@ -16,19 +22,19 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import option
-from xpanel.covariance.base import (
-    outer_sum,
-)
+from xpanel.covariance.base import outer_sum
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.estimators.core.regression import pooled_rows, regress
 from xpanel.transforms.effects import unit_specific
-from xpanel.transforms.linalg import lengths, solve, times
+from xpanel.transforms.linalg import solve, times
 from xpanel.transforms.projection import Projection
 
 
-class Jackknife(NamedTuple):
-    """`classical` and `heteroskedastic` are the Wald statistics of Stata's ``xtgrangert``."""
+class HalfPanelWald(NamedTuple):
+    """The Wald statistic, and the jackknifed `params`, which have each cause's lags in turn.
+
+    `classical` and `heteroskedastic` are the Wald statistics of Stata's ``xtgrangert``.
+    """
 
     wald: Array
     params: Array
@@ -36,40 +42,60 @@ class Jackknife(NamedTuple):
     heteroskedastic: Array
 
 
-def half_panel_wald(series: list[Array], lags: int, trend: str) -> Jackknife:
-    """For balanced series, the response first. `params` has each cause's lags in turn."""
-    _, N, T = series[0].shape
-    q = lags * (len(series) - 1)
-    if T // 2 - 2 * lags - unit.TRENDS.index(trend) < 1 or q >= N:
+class _PooledFit(NamedTuple):
+    """`scores` are each unit's ``(X'X)^-1 X_i'e_i``, and `bread` is ``(X'X)^-1``."""
+
+    params: Array
+    scores: Array
+    bread: Array
+    ssr: Array
+
+
+def half_panel_wald(series: list[Array], lags: int, trend: str) -> HalfPanelWald:
+    """The test of balanced `series`: the response, and then the causes."""
+    _, n_units, length = series[0].shape
+    half, q = length // 2, lags * (len(series) - 1)
+    # Each half loses `lags` rows, and each unit has that many coefficients besides its trend.
+    if half - 2 * lags - unit.TRENDS.index(trend) < 1 or q >= n_units:
         raise PanelError(
-            f"{N} units of {T} periods are too few for this test with {lags} lags: it fits each "
-            f"half of the periods. Lower lags, or use {option(test='dh')}."
+            f"{n_units} units of {length} periods are too few for this test with {lags} lags: it "
+            "fits each half of the periods. Lower lags, or use test='dh'."
         )
-    spans = (slice(None), slice(T // 2), slice(T // 2, None))
-    fits = [_pooled([each[..., span] for each in series], lags, trend) for span in spans]
-    (b, s, bread, rss), (b_1, s_1, *_), (b_2, s_2, *_) = fits
-    b, v = 2 * b - (b_1 + b_2) / 2, 2 * s - (s_1 + s_2) / 2
-    df = N * (T - 1 - lags) - q
-    covs = outer_sum(v) * N / (N - 1), bread * rss[:, None, None] / df, outer_sum(s) * N * T / df
-    wald, *of_stata = (np.vecdot(b, solve(cov, b)) for cov in covs)
-    return Jackknife(wald, b, *of_stata)
+    whole = _fit_pooled(series, lags, trend)
+    first = _fit_pooled([each[..., :half] for each in series], lags, trend)
+    second = _fit_pooled([each[..., half:] for each in series], lags, trend)
+    params = 2 * whole.params - (first.params + second.params) / 2
+    scores = 2 * whole.scores - (first.scores + second.scores) / 2
 
+    def wald(cov: Array) -> Array:
+        return np.vecdot(params, solve(cov, params))
 
-def _pooled(series: list[Array], lags: int, trend: str) -> tuple[Array, ...]:
-    """The coefficients, each unit's score, the inverse Gram matrix and the sum of squares."""
-    (y, *own), *causes = (
-        [each[..., lags - lag : each.shape[2] - lag] for lag in range(lags + 1)]
-        for each in (unit.about_its_mean(each, trend) for each in series)
+    df_of_stata = n_units * (length - 1 - lags) - q
+    return HalfPanelWald(
+        wald=wald(outer_sum(scores) * n_units / (n_units - 1)),
+        params=params,
+        classical=wald(whole.bread * whole.ssr[:, None, None] / df_of_stata),
+        heteroskedastic=wald(outer_sum(whole.scores) * n_units * length / df_of_stata),
     )
-    columns = [*(column for cause in causes for column in cause[1:]), y]
-    effect = unit_specific(y.shape[1], [*unit.deterministics(trend, y.shape[2]), *own])
-    data = Projection(np.ones(y.shape, bool), [effect]).residuals(columns)
-    sizes = np.stack([lengths(lengths(each.mT)[..., None])[:, 0] for each in columns], axis=1)
-    fit = regress(pooled_rows(data), 1e-9 * sizes, len(columns) - 1)
+
+
+def _fit_pooled(series: list[Array], lags: int, trend: str) -> _PooledFit:
+    """The pooled regression on the causes' lags, net of each unit's own terms and lags."""
+
+    def lags_from_zero(values: Array) -> list[Array]:
+        values = unit.demeaned(values, trend)
+        return [values[..., lags - lag : values.shape[2] - lag] for lag in range(lags + 1)]
+
+    y, *own_lags = lags_from_zero(series[0])
+    columns = [*(column for cause in series[1:] for column in lags_from_zero(cause)[1:]), y]
+    own = unit_specific(y.shape[1], [*unit.deterministics(trend, y.shape[2]), *own_lags])
+    data = Projection(np.ones(y.shape, bool), [own]).residuals(columns)
+    fit = regress(pooled_rows(data), 1e-9 * unit.pooled_lengths(columns), len(columns) - 1)
     if not fit.identified.all():
         raise PanelError(
             "In one half of the periods a cause is constant, or collinear with the other lags. "
-            f"Drop it, or use {option(test='dh')}."
+            "Drop it, or use test='dh'."
         )
-    e = np.vecdot(data, fit.residual_map[:, None].mT)
-    return fit.params, times(data[..., :-1].mT, e) @ fit.bread, fit.bread, (e**2).sum(axis=(1, 2))
+    errors = np.vecdot(data, fit.residual_map[:, None].mT)
+    scores = times(data[..., :-1].mT, errors) @ fit.bread
+    return _PooledFit(fit.params, scores, fit.bread, (errors**2).sum(axis=(1, 2)))

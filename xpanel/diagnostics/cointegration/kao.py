@@ -1,7 +1,14 @@
-"""Kao's ADF test on the residuals of the pooled within regression.
+r"""Kao's ADF test of no cointegration, on the residuals of the pooled within regression.
 
-The slopes are common, so a unit's terms are its cross-product matrices, and the statistic is a
-function of their sums.
+**Regression.** :math:`y_{it} = d_{it} + \beta' x_{it} + e_{it}`, with common slopes. Then, pooled,
+:math:`\Delta e_{it} = b e_{i,t-1} + \sum_j c_j \Delta e_{i,t-j} + v_{it}`.
+
+**Null.** :math:`b = 0`, so that no unit is cointegrated, against all being so.
+
+**Statistic.** Let t be the t ratio of b, and s the variance of :math:`\Delta y` given
+:math:`\Delta x`, over the long-run variance of the same. The test rejects in the lower tail of
+
+.. math:: ADF = \left( t + \sqrt{6 N s} / 2 \right) \Big/ \sqrt{1 / (2 s) + 3 s / 10}.
 
 References
 ----------
@@ -14,6 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel.diagnostics.base import Hypothesis
 from xpanel.diagnostics.cointegration.base import NO_COINTEGRATION, CointegrationTest
@@ -25,60 +33,75 @@ from xpanel.transforms.series import difference, shift, shifts
 
 @dataclass(frozen=True)
 class Kao(CointegrationTest):
+    """The residuals depend on all units, so a unit's terms are cross-products of the series."""
+
     hypothesis = Hypothesis(
         "Kao's test", NO_COINTEGRATION, "all are, with the same slopes", {"ADF": "lower"}
     )
-    pooled = ("ADF",)
+    unscaled = ("ADF",)
+    pools_slopes = True
 
-    def pieces(self, series: list[Array]) -> tuple[Array, Array]:
-        within = [unit.about_its_terms(z, self.shape.trend) for z in series]
-        lags = range(self.rule.most + 1)
-        columns = [c for z in within for c in (*shifts(difference(z), lags), shift(z, 1))]
-        changes = [difference(z) for z in (within[0], *self.shape.bases(within))]
-        n = unit.complete(columns).sum(axis=2)
-        steps = unit.complete(changes).sum(axis=2)[..., None, None]
-        levels, short_run = _products(within), _products(changes)
-        parts = [
-            levels,
-            _products(columns),
-            short_run,
-            unit.bartlett(changes, self.bandwidth) * steps,
+    def unit_terms(self, series: list[Array]) -> tuple[Array, Array]:
+        """The rows of the ADF regression, and then four matrices, flattened.
+
+        They are the cross-products of the levels, of every series' ADF columns, and of the
+        differences; and the long-run counterpart of the last.
+        """
+        within = [unit.detrended(each, self.relation.trend) for each in series]
+        adf_columns = []
+        for each in within:
+            adf_columns += [*shifts(difference(each), self.rule.window), shift(each, 1)]
+        changes = [difference(each) for each in (within[0], *self.relation.bases(within))]
+        n = unit.complete(adf_columns).sum(axis=2)
+        n_changes = unit.complete(changes).sum(axis=2)[..., None, None]
+        of_levels = _cross_products(within)
+        matrices = [
+            of_levels,
+            _cross_products(adf_columns),
+            _cross_products(changes),
+            unit.bartlett_covariance(changes, self.bandwidth) * n_changes,
         ]
-        pieces = np.concatenate([n[..., None], *(p.reshape(*n.shape, -1) for p in parts)], axis=-1)
-        size = np.fmax.reduce(np.abs(series[0]), axis=2)
-        return pieces, (n >= unit.MIN_DF) & (levels[..., 0, 0] > n * (1e-12 * size) ** 2)
+        terms = [n[..., None], *(each.reshape(*n.shape, -1) for each in matrices)]
+        rounding = 1e-12 * np.fmax.reduce(np.abs(series[0]), axis=2)
+        usable = (n >= tuning.UNIT_TEST_MIN_DF) & (of_levels[..., 0, 0] > n * rounding**2)
+        return np.concatenate(terms, axis=-1), usable
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        m, width, k = 1 + sum(self.shape.degrees), self.rule.most + 2, 1 + len(self.shape.degrees)
-        n, *parts = np.split(sums, np.cumsum([1, m**2, (m * width) ** 2, k**2]), axis=-1)
-        shapes = [(m, m), (m, width, m, width), (k, k), (k, k)]
-        levels, lagged, short_run, long_run = (
-            part.reshape(len(sums), *shape) for part, shape in zip(parts, shapes, strict=True)
-        )
-        weights = np.hstack([np.ones_like(n), -_slopes(levels)])
-        adf = np.einsum("bs,bsltm,bt->blm", weights, lagged, weights, optimize=True)
-        error = (
-            _residual_variation(adf) / (n[:, 0] - width + 1) * inverse(adf[:, 1:, 1:])[:, -1, -1]
-        )
-        t = _slopes(adf)[:, -1] / np.sqrt(error)
-        share = ratio(_residual_variation(short_run), _residual_variation(long_run))
-        shifted = t + np.sqrt(6 * n_units * share) / 2
-        return (shifted / np.sqrt(1 / (2 * share) + 3 * share / 10))[:, None]
+    def statistics(self, sums: Array, n_units: Array) -> Array:
+        n, of_levels, of_adf_columns, short_run, long_run = self._unflattened(sums)
+        # The residuals are this combination of the series, and so are their ADF columns.
+        weights = np.hstack([np.ones_like(n), -_slopes(of_levels)])
+        adf = np.einsum("bs,bsltm,bt->blm", weights, of_adf_columns, weights, optimize=True)
+        df = n[:, 0] - (self.rule.most + 1)
+        variance = _residual_squares(adf) / df * inverse(adf[:, 1:, 1:])[:, -1, -1]
+        t = _slopes(adf)[:, -1] / np.sqrt(variance)
+        s = ratio(_residual_squares(short_run), _residual_squares(long_run))
+        return ((t + np.sqrt(6 * n_units * s) / 2) / np.sqrt(1 / (2 * s) + 3 * s / 10))[:, None]
 
     def asymptotic_scores(self, stats: Array, n_units: Array) -> Array:
-        tabulated = self.shape.trend == "c" and max(self.shape.degrees) == 1
-        return stats if tabulated else stats * np.nan
+        """The normal limit holds for a linear relation with a constant."""
+        if self.relation.trend == "c" and not self.relation.is_polynomial:
+            return stats
+        return stats * np.nan
+
+    def _unflattened(self, sums: Array) -> list[Array]:
+        """The parts of `unit_terms` in their own shapes."""
+        n_series, n_changes = 1 + sum(self.relation.degrees), 1 + len(self.relation.degrees)
+        n_adf = self.rule.most + 2
+        shapes = [(1,), (n_series,) * 2, (n_series, n_adf) * 2, (n_changes,) * 2, (n_changes,) * 2]
+        parts = np.split(sums, np.cumsum([np.prod(shape) for shape in shapes[:-1]]), axis=-1)
+        return [part.reshape(len(sums), *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _products(columns: list[Array]) -> Array:
+def _cross_products(columns: list[Array]) -> Array:
     stacked = stack_columns(unit.complete(columns), columns)
     return stacked.mT @ stacked
 
 
-def _slopes(gram: Array) -> Array:
-    """Of the first variable on the others."""
-    return np.vecdot(inverse(gram[:, 1:, 1:]), gram[:, None, 0, 1:])
+def _slopes(products: Array) -> Array:
+    """The slopes of the first variable on the others, from their cross-products."""
+    return np.vecdot(inverse(products[:, 1:, 1:]), products[:, None, 0, 1:])
 
 
-def _residual_variation(gram: Array) -> Array:
-    return gram[:, 0, 0] - np.vecdot(_slopes(gram), gram[:, 0, 1:])
+def _residual_squares(products: Array) -> Array:
+    """The residual sum of squares of that regression."""
+    return products[:, 0, 0] - np.vecdot(_slopes(products), products[:, 0, 1:])

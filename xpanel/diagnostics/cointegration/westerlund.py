@@ -1,9 +1,16 @@
 r"""Westerlund's four tests for error correction, with the conventions of Stata's ``xtwest``.
 
-.. math:: \Delta y_t = d_t + \alpha y_{t-1} + \lambda' x_{t-1} + lags of \Delta y
-    + leads and lags of \Delta x + e_t
+**Regression.** Each unit has its own, with p lags and q leads:
 
-Gt and Ga average the units' own tests of :math:`\alpha = 0`; Pt and Pa pool them.
+.. math:: \Delta y_t = d_t + \alpha y_{t-1} + \lambda' x_{t-1} + \sum_{j=1}^{p} c_j \Delta y_{t-j}
+    + \sum_{j=-q}^{p} g_j' \Delta x_{t-j} + e_t
+
+**Null.** Every unit's :math:`\alpha` is zero, so that none is cointegrated.
+
+**Statistics.** Gt is the mean of the units' t ratios of :math:`\alpha`. Ga is the mean of
+:math:`T \alpha / a(1)`, where :math:`a(1)` estimates :math:`1 - \sum_j c_j` by a ratio of long-run
+standard deviations, and T counts the residual degrees of freedom. Pt and Pa are the t ratio and
+:math:`T \alpha` of one pooled :math:`\alpha`. All reject in their lower tail.
 
 References
 ----------
@@ -14,30 +21,46 @@ Persyn and Westerlund (2008), Stata Journal 8, 232-241.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.errors import XPanelError, require_integer
 from xpanel.diagnostics.base import Hypothesis
-from xpanel.diagnostics.cointegration.base import NO_COINTEGRATION, CointegrationTest
+from xpanel.diagnostics.cointegration.base import (
+    NO_COINTEGRATION,
+    CointegrationOptions,
+    CointegrationTest,
+    variances_of_changes,
+)
+from xpanel.diagnostics.core import tables
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.dickey_fuller import partial_products, root
-from xpanel.diagnostics.tables.published import westerlund_moments
+from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
+from xpanel.diagnostics.core.drifts import typical_walks
+from xpanel.diagnostics.core.inputs import count_observed
+from xpanel.diagnostics.core.relation import Relation
 from xpanel.panel.batches import shared_choice
+from xpanel.resampling.null_simulation import NullDistribution
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.series import difference, shift, shifts
 
 
 @dataclass(frozen=True)
 class Westerlund(CointegrationTest):
-    """With `fewest` set, lags are chosen as ``xtwest`` does: each order on its own sample.
+    """The tests with their settings.
 
-    That choice depends on the units of the response, so the null is simulated at its `scale`.
-    `pooled_lags` is the units' mean order, rounded down, which Pt and Pa use.
+    Attributes
+    ----------
+    fewest_lags, scale
+        With the first, lags are chosen as ``xtwest`` does: each order on its own sample. That
+        choice depends on the units of the response, so the null is simulated at its `scale`.
+    pooled_lags
+        The lags of Pt and Pa: the units' mean, rounded down.
     """
 
     leads: int = 0
-    fewest: int | None = None
+    fewest_lags: int | None = None
     scale: float = 1.0
     pooled_lags: int = 0
 
@@ -47,106 +70,141 @@ class Westerlund(CointegrationTest):
         "some units (G) or all units (P) correct their errors",
         dict.fromkeys(("Gt", "Ga", "Pt", "Pa"), "lower"),
     )
-    pooled = ("Pt", "Pa")
+    unscaled = ("Pt", "Pa")
     by_unit = ("t", "normalized_alpha", "alpha", "lags")
+    over_rejects_with_time_effects = True
+
+    @classmethod
+    def from_options(
+        cls, options: CointegrationOptions, relation: Relation, series: list[Array], length: int
+    ) -> Self:
+        leads, lags = require_integer("leads", options.leads, 0, MAX_LAGS), options.lags
+        if isinstance(lags, tuple | list):
+            if len(lags) != 2:
+                raise XPanelError("A range of lags is a pair, such as lags=(0, 2).")
+            rule = LagRule.read("aic", lags[1], length)
+            fewest = require_integer("The lower end of lags", lags[0], 0, rule.most)
+            scale = _typical_scale(series[0])
+        else:
+            rule = LagRule.read(lags, options.max_lags, length, cls.default_lags)
+            fewest, scale = None, 1.0
+        walks = typical_walks(relation, series, length, with_loadings=True)
+        test = cls(relation, rule, options.bandwidth_for(length), walks, leads, fewest, scale)
+        return replace(test, pooled_lags=test._mean_lags(series))
+
+    def _mean_lags(self, series: list[Array]) -> int:
+        if self.rule.criterion is None:
+            return self.rule.most
+        terms, used = gather_units(self.unit_terms, series)
+        lags = terms[..., self.by_unit.index("lags")]
+        mean = ratio(np.sum(lags, axis=1, where=used), used.sum(axis=1))
+        return shared_choice(mean.astype(int), "their lags")
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
         response, *regressors = super().simulate(rng, shape)
         return [self.scale * response, *regressors]
 
-    def settled(self, series: list[Array]) -> Westerlund:
-        if self.rule.criterion is None:
-            return replace(self, pooled_lags=self.rule.most)
-        pieces, used = gather_units(self.pieces, series)
-        mean = ratio(np.sum(pieces[..., 3], axis=1, where=used), used.sum(axis=1))
-        return replace(self, pooled_lags=shared_choice(mean.astype(int), "their lags"))
-
-    def pieces(self, series: list[Array]) -> tuple[Array, Array]:
-        model = _Model(self, series)
+    def unit_terms(self, series: list[Array]) -> tuple[Array, Array]:
+        """Those in `by_unit`, and then the sums of the regression with the pooled lags."""
+        model = _ErrorCorrectionModel(self, series)
         lags = model.choose_lags()
-        own, speed = model.fit(lags)
-        pooled, pooled_speed = own, speed
+        own, own_a1 = model.fit(lags)
+        pooled, a1 = own, own_a1
         if (lags != self.pooled_lags).any():
-            pooled, pooled_speed = model.fit(np.full(lags.shape, self.pooled_lags))
-        size, cross, _ = partial_products(pooled)
-        group = [own.t, own.df * ratio(root(own), speed), root(own), lags]
-        panel = [size, ratio(cross, pooled_speed), ratio(pooled.ssr, pooled_speed**2), pooled.df]
+            pooled, a1 = model.fit(np.full(lags.shape, self.pooled_lags))
+        squares, cross, _ = pooled.partial_products()
+        group = [own.t, own.df * ratio(own.last_param, own_a1), own.last_param, lags]
+        panel = [squares, ratio(cross, a1), ratio(pooled.ssr, a1**2), pooled.df]
         return np.stack([*group, *panel], axis=-1), own.usable & pooled.usable
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        t, normalized, _, _, size, cross, ssr, df = np.moveaxis(sums / n_units[..., None], -1, 0)
-        alpha = cross / size
-        return np.stack([t, normalized, alpha * np.sqrt(n_units * size * df / ssr), df * alpha], -1)
+    def statistics(self, sums: Array, n_units: Array) -> Array:
+        gt, ga, _, _, squares, cross, ssr, df = np.moveaxis(sums / n_units[..., None], -1, 0)
+        alpha = cross / squares
+        return np.stack([gt, ga, alpha * np.sqrt(n_units * squares * df / ssr), df * alpha], -1)
 
     def asymptotic_scores(self, stats: Array, n_units: Array) -> Array:
-        mean, variance = westerlund_moments(self.shape.trend, len(self.shape.degrees))
+        """The z scores of ``xtwest``, whose moments are for linear relations."""
+        if self.relation.is_polynomial:
+            return stats * np.nan
+        mean, variance = tables.westerlund_moments(self.relation.trend, len(self.relation.degrees))
         root_n = np.sqrt(n_units)[:, None]
-        scores = (np.where([True, True, False, True], root_n, 1) * stats - root_n * mean) / np.sqrt(
-            variance
-        )
-        return scores if max(self.shape.degrees) == 1 else stats * np.nan
+        # As a pooled t ratio, Pt has that factor already.
+        scaled = np.where([name == "Pt" for name in self.hypothesis.tails], 1, root_n) * stats
+        return (scaled - root_n * mean) / np.sqrt(variance)
+
+    def reported(
+        self, stats: Array, scores: Array, simulated: list[NullDistribution]
+    ) -> tuple[Array, dict[str, Array]]:
+        """The raw statistics, with their z scores as details."""
+        names = [f"z_{name}" for name in self.hypothesis.tails]
+        return stats, dict(zip(names, scores.T, strict=True))
 
 
-class _Model:
-    """The columns of the error-correction regression for a block of units."""
+def _typical_scale(response: Array) -> float:
+    """The median standard deviation of the units' differences, rounded to a power of two."""
+    variances = variances_of_changes(response)
+    median = np.nanmedian(np.where(variances > 0, variances, np.nan), axis=1)
+    return 2.0 ** shared_choice(np.round(np.log2(median) / 2), "their scale")
+
+
+class _ErrorCorrectionModel:
+    """The columns of the error-correction regression, for a block of units."""
 
     def __init__(self, test: Westerlund, series: list[Array]) -> None:
-        self.test, trend = test, test.shape.trend
-        series = [unit.about_its_mean(each, trend) for each in series]
-        self.periods = (series[0] == series[0]).sum(axis=2)
-        self.before, *levels = (shift(each, 1) for each in series)
-        self.levels = [*unit.deterministics(trend, series[0].shape[2]), *levels]
-        self.change, *self.own_lags = shifts(difference(series[0]), range(test.rule.most + 1))
-        window = range(-test.leads, test.rule.most + 1)
-        changes = [shifts(difference(base), window) for base in test.shape.bases(series)]
-        self.current = [column for each in changes for column in each[: test.leads + 1]]
-        self.their_lags = list(zip(*(each[test.leads + 1 :] for each in changes), strict=True))
+        self.test, trend = test, test.relation.trend
+        series = [unit.demeaned(each, trend) for each in series]
+        self.periods = count_observed(series[0])
+        self.lagged_y, *lagged_x = (shift(each, 1) for each in series)
+        self.levels = [*unit.deterministics(trend, series[0].shape[2]), *lagged_x]
+        self.dy, *self.dy_lags = shifts(difference(series[0]), test.rule.window)
+        window, n_ahead = range(-test.leads, test.rule.most + 1), test.leads + 1
+        dx = [shifts(difference(base), window) for base in test.relation.bases(series)]
+        # The leads and the current differences; and for each lag, every regressor's difference.
+        self.dx_leads = [column for each in dx for column in each[:n_ahead]]
+        self.dx_lags = list(zip(*(each[n_ahead:] for each in dx), strict=True))
 
     def fit(self, lags: Array) -> tuple[unit.UnitFit, Array]:
-        """The regression, and the root of the ratio of long-run variances that scales its alpha."""
-        long_run, regression = self._regress(lags)
-        params = regression.params
-        residuals = self.change - unit.fitted(long_run, params) - params[..., -1:] * self.before
-        change = unit.about_its_mean(self.change, "c" if self.test.shape.trend == "ct" else "n")
-        of_residuals, of_change = (
-            unit.bartlett([e], self.test.bandwidth)[..., 0, 0] for e in (residuals, change)
-        )
-        return regression, np.sqrt(np.abs(ratio(of_residuals, of_change)))
+        """Each unit's regression with these `lags`, and its a(1).
+
+        That is the long-run standard deviation of the error plus the terms in the regressors'
+        differences, over that of the response's difference.
+        """
+        leading, fit = self._regress(lags)
+        params = fit.params
+        errors = self.dy - unit.fitted(leading, params) - params[..., -1:] * self.lagged_y
+        dy = unit.demeaned(self.dy) if self.test.relation.trend == "ct" else self.dy
+        of_errors = unit.long_run_variance(errors, self.test.bandwidth)
+        of_dy = unit.long_run_variance(dy, self.test.bandwidth)
+        return fit, np.sqrt(np.abs(ratio(of_errors, of_dy)))
 
     def choose_lags(self) -> Array:
-        rule, fewest = self.test.rule, self.test.fewest
-        fixed, per_lag = len(self.levels) + len(self.current) + 1, 1 + len(self.test.shape.degrees)
-        if fewest is not None:
-            fits = [
-                self._regress(np.full(self.periods.shape, p))[1]
-                for p in range(rule.most, fewest - 1, -1)
-            ]
-            scores = [
-                np.where(
-                    f.usable,
-                    f.n * (np.log(2 * np.pi * ratio(f.ssr, f.n) + 1e-300) + 1) + 2 * (f.n - f.df),
-                    np.inf,
-                )
-                for f in fits
-            ]
-            return rule.most - np.argmin(scores, axis=0)
-        limits = rule.limits(self.periods - self.test.leads, fixed, per_lag)
+        """Each unit's number of lags."""
+        rule = self.test.rule
+        if self.test.fewest_lags is not None:
+            return self._lags_as_in_xtwest(self.test.fewest_lags)
+        fixed = [*self.levels, *self.dx_leads, self.lagged_y]
+        per_lag = 1 + len(self.test.relation.degrees)
+        limits = rule.limits(self.periods - self.test.leads, len(fixed), per_lag)
         if rule.criterion is None:
             return limits
-        lagged = [
-            unit.only_if(column, lag < limits)
-            for lag, own in enumerate(self.own_lags)
-            for column in (own, *self.their_lags[lag])
-        ]
-        largest = unit.fit_units([*self.levels, *self.current, self.before, *lagged, self.change])
-        return rule.choose(largest, [fixed + per_lag * p for p in range(rule.most + 1)], limits)
+        lagged = []
+        for lag, (dy, dx) in enumerate(zip(self.dy_lags, self.dx_lags, strict=True), start=1):
+            lagged += [unit.where_included(column, lag <= limits) for column in (dy, *dx)]
+        return rule.choose(unit.fit_units([*fixed, *lagged, self.dy]), len(fixed), per_lag, limits)
+
+    def _lags_as_in_xtwest(self, fewest: int) -> Array:
+        """By the Gaussian AIC of each order on its own rows. Of equals, the longest is taken."""
+        most, scores = self.test.rule.most, []
+        for lags in range(most, fewest - 1, -1):
+            _, fit = self._regress(np.full(self.periods.shape, lags))
+            deviance = fit.n * (np.log(2 * np.pi * ratio(fit.ssr, fit.n) + 1e-300) + 1)
+            scores.append(np.where(fit.usable, deviance + 2 * (fit.n - fit.df), np.inf))
+        return most - np.argmin(scores, axis=0)
 
     def _regress(self, lags: Array) -> tuple[list[Array], unit.UnitFit]:
-        own = [unit.only_if(column, lag < lags) for lag, column in enumerate(self.own_lags)]
-        theirs = [
-            unit.only_if(c, lag < lags) for lag, each in enumerate(self.their_lags) for c in each
-        ]
-        long_run = [*self.levels, *own]
-        return long_run, unit.fit_units(
-            [*long_run, *self.current, *theirs, self.before, self.change]
-        )
+        """The regressors that come before the differences of x, and the regression."""
+        leading, dx_lags = list(self.levels), []
+        for lag, (dy, dx) in enumerate(zip(self.dy_lags, self.dx_lags, strict=True), start=1):
+            leading.append(unit.where_included(dy, lag <= lags))
+            dx_lags += [unit.where_included(column, lag <= lags) for column in dx]
+        return leading, unit.fit_units([*leading, *self.dx_leads, *dx_lags, self.lagged_y, self.dy])

@@ -1,213 +1,133 @@
-"""Finite-sample p-values, from a seeded simulation of the null at the panel's own size.
+"""Which null a test's p-value comes from: a simulation, or a bootstrap.
 
-A first-generation statistic is a function of sums over independent units. So it is enough to
-simulate a pool of single units, with the panel's own lengths and gaps, and to add up draws from it.
-
-The null law of a mean t ratio over units that share factors, from simulated panels.
-
-Given the factors the units are independent: the statistic's variance is one part that all share,
-and one that shrinks with N. That carries a simulation of few units over to any number.
+The simulation (`resampling.null_simulation`) has shocks of white noise. The bootstrap
+(`resampling.null_bootstrap`) copies each unit's dynamics and the dependence between units, but is
+slower. Unless the user chooses, a test bootstraps when the data call for it and are small enough.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse, special
 
-from xpanel._utils.arrays import Array
-from xpanel._utils.replications import stream
-from xpanel.transforms.blocks import gather_units
+from xpanel._utils import tuning
+from xpanel._utils.arrays import Array, ratio
+from xpanel._utils.notes import NoteKind, Report
+from xpanel.covariance.autoregression import ar1_upper_bound
+from xpanel.diagnostics.core import unit_regression as unit
+from xpanel.diagnostics.core.correlations import Correlations
+from xpanel.diagnostics.core.inputs import count_observed
+from xpanel.panel.batches import shared_choice
+from xpanel.panel.panel import Panel
+from xpanel.resampling.null_bootstrap import Bootstrap
+from xpanel.resampling.null_simulation import LEVELS
+from xpanel.transforms.components import mean_correlation
+from xpanel.transforms.series import autocorrelation, shift
 
-# A law is held as its quantiles at these normal scores, and extended in a straight line beyond.
-SCORES = np.linspace(-2.5, 2.5, 21)
-LEVELS = np.array([0.1, 0.05, 0.01])
-DRAWS, MOST_SUMMED = 4_000, 200
-LEAST_POOL, POOL_PER_UNIT, USUAL_CELLS, MOST_CELLS, CELLS_AT_ONCE = 5_000, 300, 3e6, 2e7, 200_000
+USE_BOOTSTRAP = "Pass bootstrap=499."
 
-
-class Experiment(Protocol):
-    """A test with all its settings. It must be hashable, so that its null is simulated once."""
-
-    def __hash__(self) -> int: ...
-
-    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
-        """Series under the null."""
-
-    def pieces(self, series: list[Array]) -> tuple[Array, Array]:
-        """Each unit's terms of the sums, ``(batch, unit, term)``, and whether it can be used."""
-
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        """The statistics, ``(..., statistic)``."""
-
-
-class Law(NamedTuple):
-    """Each statistic's quantiles at `SCORES`, its mean and its standard deviation."""
-
-    quantiles: Array
-    mean: Array
-    sd: Array
-
-
-Patterns = tuple[tuple[bytes, int], ...]
+NOT_BOOTSTRAPPED = NoteKind(
+    "not_bootstrapped",
+    "note",
+    "The series are serially correlated or move together. The p-values do not allow for that, and "
+    "may be far off.",
+    "{remedy}",
+    brief="The p-values do not allow for the series' serial or cross-section correlation.",
+)
+DEPENDENT_UNITS = NoteKind(
+    "dependent_units",
+    "warning",
+    "The units are strongly dependent (mean correlation of shocks {correlation:.2f}), and this "
+    "test assumes that they are not.",
+    "{remedy}",
+    brief="The units are strongly dependent, and the test assumes that they are not.",
+)
 
 
-def sum_pieces(pieces: Array, used: Array) -> Array:
-    return np.where(used[..., None], pieces, 0.0).sum(axis=1)
+def choose_draws(
+    bootstrap: Bootstrap,
+    shocks: Array,
+    used: Array,
+    panel: Panel,
+    report: Report,
+    *,
+    needed: bool = False,
+    allows_dependence: bool = False,
+) -> int:
+    """The number of bootstrap draws to make; 0 means that the null is to be simulated.
 
+    A number from the user decides. By default a panel that is small enough is bootstrapped if
 
-def normal_scores(values: Array, quantiles: Array, scores: Array = SCORES) -> Array:
-    """The normal scores of `values` under one law. The tails follow its outermost quantiles."""
-    reach = len(scores) // 6
-    low = (scores[reach] - scores[0]) / max(quantiles[reach] - quantiles[0], 1e-12)
-    high = (scores[-1] - scores[-1 - reach]) / max(quantiles[-1] - quantiles[-1 - reach], 1e-12)
-    beyond = low * np.minimum(values - quantiles[0], 0) + high * np.maximum(
-        values - quantiles[-1], 0
+    - the test has found a reason of its own, such as drifts, and says that it is `needed`; or
+    - the `shocks`, which the simulation takes for white noise, are serially correlated; or
+    - they are correlated between units, unless the test `allows_dependence`.
+
+    If the shocks fail those checks and there is no bootstrap, a note says so.
+    """
+    draws = bootstrap.draws
+    if not draws:
+        correlations = Correlations(shocks, used)
+        n_cells = correlations.periods.sum(axis=1)
+        is_small = shared_choice(n_cells <= tuning.TEST_BOOTSTRAP_MAX_CELLS, "their size")
+        is_small = is_small and not panel.is_out_of_core
+        correlated = correlations.are_autocorrelated
+        # The LM test is costly, so it runs only where it can change the choice.
+        is_open = is_small and not needed and not correlated.all()
+        if is_open and not allows_dependence and (correlations.n_units > 1).all():
+            dependent = correlations.lm_pvalue() < tuning.TEST_BOOTSTRAP_DEPENDENCE_PVALUE
+            correlated = correlated | dependent
+        if draws is None and is_small and (needed or shared_choice(correlated, "their null")):
+            draws = tuning.TEST_BOOTSTRAP_DRAWS
+        else:
+            remedy = USE_BOOTSTRAP
+            if panel.is_out_of_core:
+                remedy = "To bootstrap them, pass data.compute() in place of the chunks."
+            report.add(NOT_BOOTSTRAPPED, correlated, remedy=remedy)
+            return 0
+    report.setting(
+        "p_values",
+        "from {draws:,} bootstrap draws that keep the dependence",
+        source="bootstrap",
+        draws=draws,
     )
-    return np.interp(values, quantiles, scores) + beyond
+    return draws
 
 
-def tail_probability(scores: Array, tails: list[str]) -> Array:
-    return special.ndtr(scores * np.where(np.array(tails) == "lower", 1, -1))
+def warn_of_dependence(shocks: Array, used: Array, report: Report, remedy: str) -> None:
+    """For a null with independent units: warn if their `shocks` are strongly correlated."""
+    mean, score = mean_correlation(shocks, ~np.isnan(shocks) & used[..., None])
+    is_large = mean > tuning.DEPENDENCE_WARNING_CORRELATION
+    is_significant = score > tuning.DEPENDENCE_WARNING_SCORE
+    report.add(DEPENDENT_UNITS, is_large & is_significant, correlation=mean, remedy=remedy)
 
 
-def simulated_pvalues(stats: Array, laws: list[Law], tails: list[str]) -> Array:
-    scores = [
-        [normal_scores(stat, quantiles) for stat, quantiles in zip(row, law.quantiles, strict=True)]
-        for row, law in zip(stats, laws, strict=True)
-    ]
-    return tail_probability(np.array(scores), tails)
+def impose_unit_root(level: Array, regressors: list[Array]) -> Array:
+    r"""One slice's `level`, with a unit root put into its residuals on each unit's `regressors`.
+
+    The differences of a stationary series undo each other. A bootstrap that copied them would look
+    as stationary as the data, and the test would have no power. If the residuals are
+    :math:`e_t = \rho e_{t-1} + u_t`, adding :math:`(1 - \rho) \sum_{s<t} e_s` makes their
+    differences :math:`u_t`. For :math:`\rho` we take an upper bound on the pooled coefficient, so
+    that series which may have a unit root stay as they are.
+    """
+    residuals = unit.residuals([*regressors, np.asarray(level)])
+    periods = count_observed(residuals)
+    scale = np.sqrt(ratio(np.nansum(residuals**2, axis=2), periods))[..., None]
+    n_units = int(np.count_nonzero(periods))
+    pooled_ar1 = autocorrelation(ratio(residuals, scale, np.nan))
+    rho = ar1_upper_bound(pooled_ar1, len(regressors), n_units, periods.sum() / n_units)
+    if rho >= 1:
+        return level
+    return level + (1 - rho) * np.cumsum(np.nan_to_num(shift(residuals, 1)), axis=2)
 
 
-def critical_values(quantiles: Array, tail: str) -> Array:
-    """At `LEVELS`, from one statistic's quantiles at `SCORES`."""
-    return np.interp(special.ndtri(LEVELS) * (1 if tail == "lower" else -1), SCORES, quantiles)
+def each_slice(series: Sequence[Array]) -> Iterator[list[Array]]:
+    """The series of one slice at a time, since each slice has a bootstrap of its own."""
+    for index in range(len(series[0])):
+        yield [each[index, None] for each in series]
 
 
-def named_critical_values(critical: Array) -> dict[str, Array]:
-    """As a test's details, from ``(batch, level)``."""
+def critical_value_details(critical: Array) -> dict[str, Array]:
+    """``critical_10``, ``critical_5`` and ``critical_1``, from ``(batch, level)``."""
     return {f"critical_{100 * at:.0f}": each for at, each in zip(LEVELS, critical.T, strict=True)}
-
-
-def law_of(draws: Array) -> Law:
-    """From ``(draw, statistic)``."""
-    draws = draws[np.isfinite(draws).all(axis=1)]
-    return Law(np.quantile(draws, special.ndtr(SCORES), axis=0).T, draws.mean(0), draws.std(0))
-
-
-def patterns_of(values: Array, used: Array) -> list[Patterns]:
-    """For each slice, one pattern of observed periods for each kind of unit, and their numbers."""
-
-    def describe(values: Array) -> tuple[Array, Array]:
-        known = values == values
-        kind = known.sum(axis=2) * known.shape[2] + (known[..., 1:] & known[..., :-1]).sum(axis=2)
-        return kind, np.packbits(known, axis=2)
-
-    patterns = []
-    for kinds, rows, kept in zip(*gather_units(describe, values), used, strict=True):
-        kinds, rows = kinds[kept], rows[kept]
-        order = np.lexsort([*rows.T, kinds])
-        _, first, counts = np.unique(kinds[order], return_index=True, return_counts=True)
-        masks = (np.trim_zeros(row).tobytes() for row in np.unpackbits(rows[order[first]], axis=1))
-        patterns.append(tuple(zip(masks, counts.tolist(), strict=True)))
-    return patterns
-
-
-def effective_share(scales: Array, used: Array) -> Array:
-    """How many equal units a sum weighted by `scales` is worth, as a rounded share of all."""
-    scales = np.where(used, scales, 0.0)
-    scales = scales / scales.max(axis=1, keepdims=True)
-    share = scales.sum(axis=1) ** 2 / (scales**2).sum(axis=1) / used.sum(axis=1)
-    return 1.1 ** np.round(np.log(share) / np.log(1.1))
-
-
-@lru_cache(maxsize=128)
-def simulated_law(experiment: Experiment, patterns: Patterns, share: float = 1.0) -> Law:
-    """The null law for units with these `patterns`; see `effective_share` for `share`."""
-    total, deviations = _pool(experiment, patterns)
-    n_units = sum(size for _, size in patterns)
-    summed = int(np.clip(round(n_units * share), 1, MOST_SUMMED))
-    picks = stream(0, 1).integers(len(deviations), size=DRAWS * summed)
-    counts = sparse.csr_array(
-        (np.ones(len(picks)), picks, np.arange(DRAWS + 1) * summed), (DRAWS, len(deviations))
-    )
-    # The second factor allows for the error of the pool's own mean.
-    scale = np.sqrt(n_units / share / summed * (1 + n_units * share / len(deviations)))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return law_of(experiment.combine(total + scale * (counts @ deviations), np.array(n_units)))
-
-
-@lru_cache(maxsize=16)
-def _pool(experiment: Experiment, patterns: Patterns) -> tuple[Array, Array]:
-    """The expected sums for the panel, and simulated units' deviations from their kind's mean."""
-    masks = [np.frombuffer(mask, bool) for mask, _ in patterns]
-    counts = np.array([size for _, size in patterns])
-    n_units, length = counts.sum(), max(map(len, masks))
-    size = min(
-        POOL_PER_UNIT * n_units, max(USUAL_CELLS / length, min(4 * n_units, MOST_CELLS / length))
-    )
-    sizes = np.maximum(np.round(max(size, LEAST_POOL) * counts / n_units), 20).astype(int)
-    blanks = np.full((len(masks), length), np.nan)
-    for row, mask in zip(blanks, masks, strict=True):
-        row[: len(mask)][mask] = 0
-    kinds, rng = np.repeat(np.arange(len(masks)), sizes), stream(0, 0)
-    parts = []
-    for chunk in np.array_split(kinds, -(-len(kinds) * length // CELLS_AT_ONCE)):
-        series = experiment.simulate(rng, (1, len(chunk), length))
-        parts.append(gather_units(experiment.pieces, [each + blanks[chunk] for each in series]))
-    pieces, usable = (np.concatenate(each, axis=1)[0] for each in zip(*parts, strict=True))
-    pieces, kinds = pieces[usable], kinds[usable]
-    sizes, means = np.bincount(kinds, minlength=len(masks)), np.zeros((len(masks), pieces.shape[1]))
-    np.add.at(means, kinds, pieces / sizes[kinds, None])
-    means[sizes == 0] = pieces.mean(axis=0)
-    return counts @ means, (pieces - means[kinds]) / np.sqrt(
-        1 - 1 / np.maximum(sizes[kinds, None], 2)
-    )
-
-
-PANELS = 500
-_LEAST_UNITS, _USUAL_CELLS = 100, 20_000
-
-# From a generator and the shape of a batch of panels to their units' t ratios.
-Simulation = Callable[[np.random.Generator, tuple[int, int, int]], Array]
-
-
-def simulated_units(n_units: int, length: int) -> int:
-    return min(n_units, max(_LEAST_UNITS, _USUAL_CELLS // length))
-
-
-def cumulants(simulate: Simulation, n: int, length: int, panels: int | None = None) -> Array:
-    """The mean, the variance as a + b/N, and the third cumulant as c + d/N + e/N**2."""
-    panels, rng = panels or PANELS, stream(0, 2)
-    blocks = np.array_split(
-        np.arange(panels), min(-(-panels * n * length // CELLS_AT_ONCE), panels)
-    )
-    t = np.concatenate([simulate(rng, (len(block), n, length)) for block in blocks])
-    centres = t.mean(axis=0)
-    means = (t - centres).mean(axis=1)
-    within = t - centres - means[:, None]
-    own = (within**2).sum(axis=1) / (n - 1)
-    third_own = np.mean(within**3) * n**2 / ((n - 1) * (n - 2))
-    third_mixed = 3 * (np.mean(means * own) - third_own / n)
-    third_shared = np.mean(means**3) - third_mixed / n - third_own / n**2
-    shared = means.var() - own.mean() / n
-    return np.array([centres.mean(), shared, own.mean(), third_shared, third_mixed, third_own])
-
-
-def quantiles(law: Array, n: int) -> Array:
-    """At `SCORES`, of a mean over `n` units, under a `law` that `cumulants` gave."""
-    mean, shared, own, third_shared, third_mixed, third_own = law
-    variance = max(shared, 0) + own / n
-    skew = np.clip((third_shared + third_mixed / n + third_own / n**2) / variance**1.5, -1, 1)
-    return mean + np.sqrt(variance) * (SCORES + skew * (SCORES**2 - 1) / 6)
-
-
-def lower_tail(stat: Array, law: Array, n: int) -> Array:
-    return special.ndtr(normal_scores(stat, quantiles(law, n)))
-
-
-def lower_critical_values(law: Array, n: int) -> Array:
-    return critical_values(quantiles(law, n), "lower")

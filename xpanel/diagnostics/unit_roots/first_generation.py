@@ -1,136 +1,318 @@
-"""Panel unit-root tests for independent units, each as its units' terms and their combination.
+r"""First-generation unit-root tests, which take the units as independent: IPS, Fisher, LLC, Hadri.
+
+**Regression.** The first three fit each unit's ADF regression (`core.dickey_fuller`),
+
+.. math:: \Delta y_{it} = d_{it} + b_i y_{i,t-1}
+    + \sum_{j=1}^{p_i} c_{ij} \Delta y_{i,t-j} + e_{it},
+
+and Hadri's test regresses :math:`y_{it}` on the deterministic terms :math:`d_{it}` alone.
+
+**Null.** Every :math:`b_i` is zero. Hadri's null is that every unit is stationary.
+
+**Statistic.** Each is a function of sums over units. A class gives a unit's terms of the sums in
+`unit_terms`, and the function in `statistics`. The p-value is from a bootstrap, or else from the
+null simulated for the panel's own lengths and gaps; `core.null` decides.
 
 References
 ----------
-Levin, Lin and Chu (2002), Journal of Econometrics 108, 1-24.
 Im, Pesaran and Shin (2003), Journal of Econometrics 115, 53-74.
 Maddala and Wu (1999), Oxford Bulletin of Economics and Statistics 61, 631-652.
 Choi (2001), Journal of International Money and Finance 20, 249-272.
+Levin, Lin and Chu (2002), Journal of Econometrics 108, 1-24.
 Hadri (2000), Econometrics Journal 3, 148-161.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
-from xpanel.diagnostics.base import Hypothesis
+from xpanel._utils.notes import NoteKind, Report
+from xpanel.diagnostics.base import Hypothesis, Outcome, report_dropped
+from xpanel.diagnostics.core import null, tables
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller, partial_products
-from xpanel.diagnostics.core.null import tail_probability
-from xpanel.diagnostics.tables.published import ips_moments, llc_adjustments
-from xpanel.diagnostics.tables.simulated import dickey_fuller_scores
+from xpanel.diagnostics.core.correlations import Correlations
+from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
+from xpanel.diagnostics.core.inputs import (
+    less_common_path,
+    less_period_effects,
+    only_units,
+    record_period_means,
+    without_constant_units,
+)
+from xpanel.diagnostics.unit_roots.base import (
+    ALL_HAVE_A_UNIT_ROOT,
+    SOME_ARE_STATIONARY,
+    UnitRootOptions,
+)
+from xpanel.panel.panel import Panel
+from xpanel.resampling import null_simulation as simulation
+from xpanel.resampling.null_bootstrap import NullSampler
+from xpanel.resampling.var import Streams, UnrelatedWalks, spare_lags
+from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import difference
 
-ALL_HAVE_ONE, SOME_DO_NOT = "every unit has a unit root", "some units are stationary"
+HADRI_SERIAL_CORRELATION = NoteKind(
+    "hadri_serial_correlation",
+    "note",
+    "The series are serially correlated, and Hadri's test then rejects stationary series too, even "
+    "with lags.",
+    "Use test='cips', whose null is a unit root.",
+    brief="Hadri's test over-rejects, since the series are serially correlated.",
+)
 
 
 @dataclass(frozen=True)
-class UnitRootTest:
-    """The first of each unit's terms are named in `by_unit`, and reported."""
+class FirstGenerationTest(ABC):
+    """A test with its settings, as a `SummedTest`.
+
+    The first of a unit's terms are named in `by_unit`, and are reported.
+    """
 
     trend: str
     rule: LagRule
     small_sample: bool
 
     hypothesis: ClassVar[Hypothesis]
+    by_unit: ClassVar[tuple[str, ...]]
+
+    @classmethod
+    def run(cls, level: Array, options: UnitRootOptions, panel: Panel, report: Report) -> Outcome:
+        """The test of the `level` of one group of slices: ``(batch, unit, time)``."""
+        test = cls.from_options(options)
+        if options.demean:
+            record_period_means(report)
+            level = test.less_time_effects(without_constant_units(level))
+        terms, used = gather_units(test.unit_terms, [level])
+        dropped = report_dropped(used, options.periods, panel.layout, report)
+        stats = simulation.statistics_from_terms(test, terms, used)
+        pvalues, critical = test.pvalues(stats, level, terms, used, options, panel, report)
+        asymptotic = test.asymptotic_pvalues(stats, used.sum(axis=1))
+
+        by_unit = {name: terms[..., place] for place, name in enumerate(test.by_unit)}
+        details = {f"mean_{n}": np.mean(each, axis=1, where=used) for n, each in by_unit.items()}
+        details |= null.critical_value_details(critical)
+        return Outcome(stats, pvalues, asymptotic, used, dropped, by_unit, details)
+
+    @classmethod
+    def from_options(cls, options: UnitRootOptions) -> Self:
+        return cls(options.trend, options.rule, options.small_sample)
+
+    @property
+    def tails(self) -> list[str]:
+        return list(self.hypothesis.tails.values())
+
+    @abstractmethod
+    def less_time_effects(self, level: Array) -> Array: ...
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]: ...
+
+    @abstractmethod
+    def unit_terms(self, series: list[Array]) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def statistics(self, sums: Array, n_units: Array) -> Array: ...
+
+    @abstractmethod
+    def pvalues(
+        self,
+        stats: Array,
+        level: Array,
+        terms: Array,
+        used: Array,
+        options: UnitRootOptions,
+        panel: Panel,
+        report: Report,
+    ) -> tuple[Array, Array]:
+        """The p-values, and the first statistic's critical values."""
+
+    def asymptotic_pvalues(self, stats: Array, n_units: Array) -> Array:
+        """Unless a test says otherwise, its statistics are standard normal in the limit."""
+        return simulation.tail_probability(stats, self.tails)
+
+    def simulated_pvalues(
+        self, stats: Array, level: Array, used: Array, shares: Array, report: Report
+    ) -> tuple[Array, Array]:
+        """`pvalues` from independent units, with each slice's `effective_share` of them."""
+        null.warn_of_dependence(difference(level), used, report, "Use test='cips'.")
+        patterns = simulation.observation_patterns(level, used)
+        nulls = [
+            simulation.simulate_null(self, *each) for each in zip(patterns, shares, strict=True)
+        ]
+        critical = [simulation.critical_values(each.quantiles[0], self.tails[0]) for each in nulls]
+        return simulation.simulated_pvalues(stats, nulls, self.tails), np.array(critical)
+
+
+@dataclass(frozen=True)
+class DickeyFullerTest(FirstGenerationTest):
+    """A test whose null is a unit root. A unit's terms are its ADF t ratio, its lags, and more."""
+
     by_unit: ClassVar[tuple[str, ...]] = ("t", "lags")
+
+    @abstractmethod
+    def further_terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
+        """The terms that follow the t ratio and the lags."""
+
+    def less_time_effects(self, level: Array) -> Array:
+        return less_common_path([level])[0]
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
         return [rng.standard_normal(shape).cumsum(axis=-1)]
 
-    def pieces(self, series: list[Array]) -> tuple[Array, Array]:
+    def unit_terms(self, series: list[Array]) -> tuple[Array, Array]:
         fit, lags = dickey_fuller(series[0], self.trend, self.rule)
         fit = replace(fit, small_sample=self.small_sample)
-        return np.stack([fit.t, lags, *self.terms(series[0], fit, lags)], axis=-1), fit.usable
+        terms = [fit.t, lags, *self.further_terms(series[0], fit, lags)]
+        return np.stack(terms, axis=-1), fit.usable
 
-    def terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
-        raise NotImplementedError
+    def pvalues(
+        self,
+        stats: Array,
+        level: Array,
+        terms: Array,
+        used: Array,
+        options: UnitRootOptions,
+        panel: Panel,
+        report: Report,
+    ) -> tuple[Array, Array]:
+        draws = null.choose_draws(options.bootstrap, difference(level), used, panel, report)
+        if not draws:
+            return self.simulated_pvalues(stats, level, used, np.ones(len(stats)), report)
+        kept = only_units(level, used)
+        samplers = (self._null_sampler(each[None], options.demean) for each in kept)
+        return options.bootstrap.run(stats, samplers, self.tails, draws, level[0].size)
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        raise NotImplementedError
+    def _null_sampler(self, level: Array, demean: bool) -> NullSampler:
+        """Draws the statistics of driftless walks with one slice's dynamics and dependence."""
+        level = null.impose_unit_root(level, unit.deterministics(self.trend, level.shape[2]))
+        process = UnrelatedWalks([level], tied=False, timed=False, order=1 + spare_lags(level))
 
-    def asymptotic(self, stats: Array, n_units: Array) -> Array:
-        return tail_probability(stats, list(self.hypothesis.tails.values()))
+        def draw(streams: Streams) -> Array:
+            series = process.draw(streams)
+            if demean:
+                series = less_common_path(series)
+            return simulation.statistics_from_series(self, series)
+
+        return draw
 
 
 @dataclass(frozen=True)
-class ImPesaranShin(UnitRootTest):
-    """The mean of the units' ADF t ratios, standardised by the published moments."""
+class ImPesaranShin(DickeyFullerTest):
+    r"""The sum of the units' t ratios, standardised by the moments in the paper's Table 3.
 
-    hypothesis = Hypothesis("Im-Pesaran-Shin test", ALL_HAVE_ONE, SOME_DO_NOT, {"Wtbar": "lower"})
+    .. math:: W_{\bar t} = \sum_i (t_i - E[t_i]) \Big/ \sqrt{\sum_i \text{Var}(t_i)}
+    """
 
-    def terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
-        return list(ips_moments(self.trend, fit.n, lags))
+    hypothesis = Hypothesis(
+        "Im-Pesaran-Shin test", ALL_HAVE_A_UNIT_ROOT, SOME_ARE_STATIONARY, {"Wtbar": "lower"}
+    )
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        return ((sums[..., 0] - sums[..., 2]) / np.sqrt(sums[..., 3]))[..., None]
+    def further_terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
+        return list(tables.ips_moments(self.trend, fit.n, lags))
+
+    def statistics(self, sums: Array, n_units: Array) -> Array:
+        t, _, mean, variance = np.moveaxis(sums, -1, 0)
+        return ((t - mean) / np.sqrt(variance))[..., None]
 
 
 @dataclass(frozen=True)
-class Fisher(UnitRootTest):
-    """Combinations of the asymptotic p-values of the units' ADF tests."""
+class Fisher(DickeyFullerTest):
+    r"""Combinations of the asymptotic p-values :math:`p_i` of the units' t ratios.
+
+    Maddala and Wu's :math:`P = -2 \sum_i \log p_i` is chi-squared with 2N degrees of freedom. Of
+    Choi's statistics, Pm is P standardised, Z is :math:`\sum_i \Phi^{-1}(p_i) / \sqrt N`, and L is
+    the sum of the logits of :math:`p_i`, scaled to Student's t with 5N + 4 degrees of freedom.
+    """
 
     hypothesis = Hypothesis(
         "Fisher-type ADF test",
-        ALL_HAVE_ONE,
-        SOME_DO_NOT,
+        ALL_HAVE_A_UNIT_ROOT,
+        SOME_ARE_STATIONARY,
         {"P": "upper", "Pm": "upper", "Z": "lower", "L": "lower"},
     )
     by_unit = ("t", "lags", "pvalue")
 
-    def terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
-        z = dickey_fuller_scores(fit.t, self.trend)
+    def further_terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
+        z = tables.dickey_fuller_scores(fit.t, self.trend)
         return [special.ndtr(z), special.log_ndtr(z), z, special.log_ndtr(-z)]
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        n, (log_p, z, log_q) = n_units, np.moveaxis(sums[..., 3:], -1, 0)
-        logit = (log_p - log_q) * np.sqrt(3 * (5 * n + 4) / (np.pi**2 * n * (5 * n + 2)))
+    def statistics(self, sums: Array, n_units: Array) -> Array:
+        n = n_units
+        _, _, _, log_p, z, log_one_less_p = np.moveaxis(sums, -1, 0)
+        logit = (log_p - log_one_less_p) * np.sqrt(3 * (5 * n + 4) / (np.pi**2 * n * (5 * n + 2)))
         return np.stack([-2 * log_p, (-log_p - n) / np.sqrt(n), z / np.sqrt(n), logit], axis=-1)
 
-    def asymptotic(self, stats: Array, n_units: Array) -> Array:
-        pvalues = super().asymptotic(stats, n_units)
+    def asymptotic_pvalues(self, stats: Array, n_units: Array) -> Array:
+        pvalues = super().asymptotic_pvalues(stats, n_units)
         pvalues[:, 0] = special.chdtrc(2 * n_units, stats[:, 0])
         pvalues[:, 3] = special.stdtr(5 * n_units + 4, stats[:, 3])
         return pvalues
 
 
 @dataclass(frozen=True)
-class LevinLinChu(UnitRootTest):
-    """The adjusted t ratio of one root for all units, each scaled by its own error variance."""
+class LevinLinChu(DickeyFullerTest):
+    r"""The adjusted t ratio of one b for all units.
+
+    Let v and e be a unit's lagged level and difference, net of its other regressors and divided by
+    its residual standard error. The pooled regression of e on v has n rows, the t ratio t and the
+    residual variance :math:`\hat\sigma^2`. Then
+
+    .. math:: t^* = (t - n \bar S \, \text{se}(\hat b) \, \mu^* / \hat\sigma^2) / \sigma^*.
+
+    :math:`\bar S` is the units' mean ratio of long-run to residual standard deviation, by a
+    Bartlett kernel of this `bandwidth`. :math:`\mu^*` and :math:`\sigma^*` are from Table 2.
+    """
 
     bandwidth: float
 
     hypothesis = Hypothesis(
-        "Levin-Lin-Chu test", ALL_HAVE_ONE, "all are stationary, with one root", {"t*": "lower"}
+        "Levin-Lin-Chu test",
+        ALL_HAVE_A_UNIT_ROOT,
+        "all are stationary, with one root",
+        {"t*": "lower"},
     )
 
-    def terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
-        change = unit.residuals(
-            [*unit.deterministics(self.trend, level.shape[2]), difference(level)]
-        )
-        long_run = unit.bartlett([change], self.bandwidth)[..., 0, 0]
-        *products, long_run = (
-            ratio(each, fit.variance) for each in (*partial_products(fit), long_run)
-        )
-        return [*products, np.sqrt(np.abs(long_run)), fit.n]
+    @classmethod
+    def from_options(cls, options: UnitRootOptions) -> Self:
+        kernel_lags = round(tuning.LLC_KERNEL_LAGS_FACTOR * options.length ** (1 / 3))
+        return cls(options.trend, options.rule, options.small_sample, kernel_lags + 1.0)
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
-        _, lags, vv, ve, ee, ratios, nobs = np.moveaxis(sums, -1, 0)
+    def further_terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
+        deterministic = unit.deterministics(self.trend, level.shape[2])
+        change = unit.residuals([*deterministic, difference(level)])
+        variance = fit.variance
+        variance_ratio = ratio(unit.long_run_variance(change, self.bandwidth), variance)
+        products = [ratio(each, variance) for each in fit.partial_products()]
+        return [*products, np.sqrt(np.abs(variance_ratio)), fit.n]
+
+    def statistics(self, sums: Array, n_units: Array) -> Array:
+        _, lags, vv, ve, ee, sd_ratios, n = np.moveaxis(sums, -1, 0)
         ssr = ee - ve**2 / vv
-        error = np.sqrt(ssr / (nobs - self.small_sample) / vv)
-        mean, spread = llc_adjustments(self.trend, (nobs + lags) / n_units + 1)
-        bias = nobs**2 * ratios / n_units / ssr * error * mean
-        return ((ve / vv / error - bias) / spread)[..., None]
+        df = n - 1 if self.small_sample else n
+        std_error = np.sqrt(ssr / df / vv)
+        mu_star, sigma_star = tables.llc_adjustments(self.trend, (n + lags) / n_units + 1)
+        bias = n**2 * sd_ratios / n_units / ssr * std_error * mu_star
+        return ((ve / vv / std_error - bias) / sigma_star)[..., None]
 
 
 @dataclass(frozen=True)
-class Hadri(UnitRootTest):
-    """The mean of the units' KPSS statistics. The rule's lags are those of a Bartlett kernel."""
+class Hadri(FirstGenerationTest):
+    r"""The standardised mean of the units' KPSS statistics.
+
+    .. math:: LM_i = T^{-2} \sum_t S_{it}^2 / \hat\sigma_i^2, \qquad
+        Z = \sqrt N \, (\overline{LM} - \mu) / \sigma
+
+    :math:`S_{it}` are the partial sums of a unit's residuals, and :math:`\hat\sigma_i^2` is their
+    long-run variance, by a Bartlett kernel with the rule's lags. Unless the test is
+    `heteroskedastic`, the mean of those variances serves for all units. It has no bootstrap.
+    """
 
     heteroskedastic: bool
 
@@ -139,25 +321,50 @@ class Hadri(UnitRootTest):
     )
     by_unit = ("lm",)
 
+    @classmethod
+    def from_options(cls, options: UnitRootOptions) -> Self:
+        return cls(options.trend, options.rule, options.small_sample, options.heteroskedastic)
+
+    def less_time_effects(self, level: Array) -> Array:
+        return less_period_effects(level, ~np.isnan(level), self.trend)
+
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]:
         return [rng.standard_normal(shape)]
 
-    def pieces(self, series: list[Array]) -> tuple[Array, Array]:
-        level = unit.about_its_mean(series[0], self.trend)
-        terms = unit.deterministics(self.trend, level.shape[2])
-        errors = unit.residuals([*terms, level])
-        known = errors == errors
+    def unit_terms(self, series: list[Array]) -> tuple[Array, Array]:
+        """The KPSS statistic, its denominator and its numerator."""
+        errors = unit.detrended(series[0], self.trend)
+        known = ~np.isnan(errors)
         n = known.sum(axis=2)
-        partial = np.cumsum(np.where(known, errors, 0.0), axis=2) * known
-        top = ratio(np.vecdot(partial, partial), n**2)
-        variance = unit.bartlett([errors], self.rule.most + 1)[..., 0, 0] * ratio(
-            n, n - len(terms) * self.small_sample
-        )
-        size = np.fmax.reduce(np.abs(series[0]), axis=2)
-        usable = (n - len(terms) >= unit.MIN_DF + self.rule.most) & (variance > (1e-12 * size) ** 2)
-        return np.stack([ratio(top, variance), variance, top], axis=-1), usable
+        df = n - unit.TRENDS.index(self.trend)
+        partial_sums = np.cumsum(np.where(known, errors, 0.0), axis=2) * known
+        numerator = ratio(np.vecdot(partial_sums, partial_sums), n**2)
+        variance = unit.long_run_variance(errors, self.rule.most + 1)
+        if self.small_sample:
+            variance = variance * ratio(n, df)
+        rounding = 1e-12 * np.fmax.reduce(np.abs(series[0]), axis=2)
+        usable = (df >= tuning.UNIT_TEST_MIN_DF + self.rule.most) & (variance > rounding**2)
+        return np.stack([ratio(numerator, variance), variance, numerator], axis=-1), usable
 
-    def combine(self, sums: Array, n_units: Array) -> Array:
+    def statistics(self, sums: Array, n_units: Array) -> Array:
+        kpss, denominators, numerators = np.moveaxis(sums, -1, 0)
         mean, variance = {"c": (1 / 6, 1 / 45), "ct": (1 / 15, 11 / 6300)}[self.trend]
-        lm = sums[..., 0] / n_units if self.heteroskedastic else sums[..., 2] / sums[..., 1]
+        lm = kpss / n_units if self.heteroskedastic else numerators / denominators
         return (np.sqrt(n_units / variance) * (lm - mean))[..., None]
+
+    def pvalues(
+        self,
+        stats: Array,
+        level: Array,
+        terms: Array,
+        used: Array,
+        options: UnitRootOptions,
+        panel: Panel,
+        report: Report,
+    ) -> tuple[Array, Array]:
+        errors = map_units(lambda level: unit.detrended(level, self.trend), level)
+        report.add(HADRI_SERIAL_CORRELATION, Correlations(errors, used).are_autocorrelated)
+        shares = np.ones(len(stats))
+        if not self.heteroskedastic:  # Units with a large variance then count for more.
+            shares = simulation.effective_share(terms[..., 1], used)
+        return self.simulated_pvalues(stats, level, used, shares, report)

@@ -13,7 +13,7 @@ from xpanel._utils.errors import PanelError, XPanelError, message_of, require_ch
 from xpanel._utils.messages import joined
 from xpanel._utils.notes import Note, NoteKind, collected_warnings, warn
 from xpanel.diagnostics.core.unit_regression import TREND_NAMES
-from xpanel.diagnostics.unit_roots.unit_root import FIRST_GENERATION, WITH_FACTORS, unit_root
+from xpanel.diagnostics.unit_roots.unit_root import TESTS, unit_root
 from xpanel.panel.layout import Layout
 from xpanel.reporting.diagnostic import Diagnostic
 from xpanel.reporting.formats.exports import Exports
@@ -132,7 +132,7 @@ def read_choices(tests: Any, trend: Any) -> tuple[list[str], list[str]]:
     """Check the arguments of `xp.unit_root_table` that have these names, and make lists of them."""
     tests, trends = text_list("tests", tests), text_list("trend", trend)
     for test in tests or [""]:
-        require_choice("tests", test, (*WITH_FACTORS, *FIRST_GENERATION))
+        require_choice("tests", test, TESTS)
     if not trends:
         raise XPanelError("trend is 'c', 'ct', 'n' or a list of them.")
     return tests, trends

@@ -1,13 +1,21 @@
-"""Published moments of test statistics, so that ours are standardised as in other software.
+"""Tables of the null moments and quantiles of test statistics.
 
-Keys are the deterministic terms: none, a constant, or a constant and a trend.
+The published ones standardise our statistics as other software does. The simulated ones, in
+``simulated_tables.json``, are made by the seeded ``examples/calibration/null_tables.py``. All are
+keyed by the deterministic terms: none, a constant, or a constant and a trend.
 """
 
 from __future__ import annotations
 
+import json
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
 import numpy as np
 
 from xpanel._utils.arrays import Array
+from xpanel.resampling.null_simulation import Cumulants, normal_scores
 
 # Im, Pesaran and Shin (2003), Table 3: the mean of the ADF t for lags 0 to 8, then its variance.
 _IPS_PERIODS = (10, 15, 20, 25, 30, 40, 50, 60, 70, 100)
@@ -107,14 +115,13 @@ _WESTERLUND = {
 }
 
 
-def _read(text: str) -> Array:
-    return np.array([line.split() for line in text.strip().splitlines()], dtype=float)
-
-
 def ips_moments(trend: str, periods: Array, lags: Array) -> Array:
-    """The mean and variance for each unit, interpolated in T; the nearest entry off the table."""
+    """The mean and the variance of each unit's ADF t ratio: ``(2, batch, unit)``.
+
+    They are interpolated in T. Off the table, the nearest entry is taken.
+    """
     moments = np.zeros((2, *periods.shape))
-    for moment, table in zip(moments, np.split(_read(_IPS[trend]), 2), strict=True):
+    for moment, table in zip(moments, np.split(_as_array(_IPS[trend]), 2), strict=True):
         for order in np.unique(lags).astype(int):
             row = table[min(order, len(table) - 1)]
             known, chosen = ~np.isnan(row), lags == order
@@ -123,12 +130,41 @@ def ips_moments(trend: str, periods: Array, lags: Array) -> Array:
 
 
 def llc_adjustments(trend: str, periods: Array) -> list[Array]:
-    return [np.interp(periods, _LLC_PERIODS, row) for row in _read(_LLC[trend])]
+    """The adjustments of the mean and of the standard deviation, interpolated in T."""
+    return [np.interp(periods, _LLC_PERIODS, row) for row in _as_array(_LLC[trend])]
 
 
 def westerlund_moments(trend: str, n_regressors: int) -> Array:
-    """``(2, 4)``: means and variances; NaN beyond the table."""
-    table = _read(_WESTERLUND[trend])
-    return (
-        table[:, n_regressors - 1].reshape(2, 4) if n_regressors <= 6 else np.full((2, 4), np.nan)
-    )
+    """The means and the variances of Gt, Ga, Pt and Pa: ``(2, 4)``, NaN beyond the table."""
+    table = _as_array(_WESTERLUND[trend])
+    if n_regressors > table.shape[1]:
+        return np.full((2, 4), np.nan)
+    return table[:, n_regressors - 1].reshape(2, 4)
+
+
+def dickey_fuller_scores(t: Array, trend: str) -> Array:
+    """The normal scores of t ratios under the asymptotic Dickey-Fuller distribution."""
+    table = _simulated()["dickey_fuller"]
+    return normal_scores(t, np.array(table[trend]), np.array(table["scores"]))
+
+
+def cips_cumulants(lengths: Array, trend: str, lags: int) -> Cumulants | None:
+    """The null cumulants of CIPS for units of these `lengths`; None if off the table.
+
+    The table has 0 to 4 lags, and 25 periods or more. Each unit's entry is interpolated in 1 / T,
+    and the entries are averaged.
+    """
+    table = _simulated()["cips"]
+    if lags >= len(table[trend]) or lengths.min() < table["periods"][0]:
+        return None
+    grid, rows = -1 / np.array(table["periods"]), np.array(table[trend][lags])
+    return Cumulants(*(np.interp(-1 / lengths, grid, column).mean() for column in rows.T))
+
+
+def _as_array(table: str) -> Array:
+    return np.array([line.split() for line in table.strip().splitlines()], dtype=float)
+
+
+@cache
+def _simulated() -> dict[str, Any]:
+    return json.loads((files(__package__) / "simulated_tables.json").read_text())

@@ -1,1 +1,0 @@
-"""Published moments, and those that examples/calibration/null_tables.py simulates."""
