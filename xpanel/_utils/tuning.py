@@ -167,6 +167,9 @@ BREAK_LEFT_IN_RESIDUALS = 2
 WALK_BIAS_OF_CONSTANT = 3.0
 WALK_BIAS_OF_FURTHER_TERM = 4.5
 WALK_AR1_MARGIN = 13
+# The residuals' corrected AR(1) coefficient is cut here, so that 1 / (1 - ar1) stays finite. By
+# judgement.
+LARGEST_RESIDUAL_AR1 = 0.99
 
 # Each unit's VAR is run for this many periods before a draw begins, and its largest root is cut to
 # this modulus. Both are by judgement; examples/calibration/real_panels.py rests on them.

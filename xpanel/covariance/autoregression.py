@@ -73,7 +73,10 @@ def ar1_upper_bound(
 
 
 def require_filterable_effects(design: Design, subject: str) -> None:
-    """A lag filter must turn each effect into one of the same kind."""
+    """Refuse effects that a lag filter would not turn into effects of the same kind.
+
+    A filtered trend of degree p is a polynomial of degree p, so all lower powers must be there too.
+    """
     for named in design.effects:
         slopes = [read_factors(tree_of(slope))[0] for slope in named.spec.slopes]
         degrees = [_degree_in_time(slope, design) for slope in slopes]
@@ -81,10 +84,11 @@ def require_filterable_effects(design: Design, subject: str) -> None:
             other.spec.intercept and _refines(other.effect, named.effect)
             for other in design.effects
         )
-        trends = set(degrees) == set(range(1, len(degrees) + 1)) and has_intercepts
-        if not (trends and (named.effect.cells is None or named.effect.is_by_period)):
+        is_polynomial = has_intercepts and set(degrees) == set(range(1, len(degrees) + 1))
+        has_fixed_groups = named.effect.cells is None or named.effect.is_by_period
+        if not (is_polynomial and has_fixed_groups):
             raise FormulaError(
-                f"{subject} takes effects of units, groups and periods, and their trends, but not "
+                subject + " takes effects of units, groups and periods, and their trends, but not "
                 f"{named.spec.column_labels[-1]}. Make it a regressor, or use FM-OLS or DOLS."
             )
 
@@ -98,6 +102,7 @@ def _refines(fine: Effect, coarse: Effect) -> bool:
 
 
 def _degree_in_time(slope: Factor, design: Design) -> float | None:
+    """p, if `slope` is the p-th power of a linear trend."""
     powers = Term((slope,)).powers
     if len(powers) == 1 and design.meaning.series(powers[0].code).is_linear:
         return powers[0].degree
@@ -131,22 +136,27 @@ def projection_lag_sums(projection: Projection, design: Design) -> Array:
     The units' own effects enter exactly. The others enter as they do in a balanced panel: each set
     of period effects takes away one unit's worth, and each group trend adds its own.
     """
-    tau = projection.unit_lag_sums()
-    own = projection.unit_rank.sum(axis=1)
-    shared = [e for e in projection.effects if not e.is_unit_specific]
-    periodic = sum(effect.is_by_period for effect in shared)
-    if periodic > 1 and periodic < len(shared):
+    shared = [effect for effect in projection.effects if not effect.is_unit_specific]
+    n_by_period = sum(effect.is_by_period for effect in shared)
+    has_group_effects = n_by_period < len(shared)
+    if n_by_period > 1 and has_group_effects:
         raise FormulaError(
             "Several sets of period effects cannot be combined with other group effects here."
         )
-    smooth = (projection.rank - own - projection.period_rank) * (periodic < len(shared))
+
+    # The coefficients of each kind of effect: the units' own, the groups', and the periods'.
+    n_own = projection.unit_rank.sum(axis=1)
+    n_group = (projection.rank - n_own - projection.period_rank) * has_group_effects
+    n_period = projection.rank - n_own - n_group
     nobs = design.periods.sum(axis=1)
-    tau = tau * (1 - ratio(projection.rank - own - smooth, nobs - own))[:, None]
-    share = np.minimum(np.arange(tau.shape[1]) / (nobs / design.units.sum(axis=1))[:, None], 1)
-    trending = any(len(effect.columns) > 1 for effect in shared)
-    return np.asarray(
-        tau + smooth[:, None] * (1 - 3 * share + 2 * share**3 if trending else 1 - share)
-    )
+    tau = projection.unit_lag_sums() * (1 - ratio(n_period, nobs - n_own))[:, None]
+
+    # What each group coefficient adds at a lag that is this share of the mean length.
+    length = nobs / design.units.sum(axis=1)
+    share = np.minimum(np.arange(tau.shape[1]) / length[:, None], 1)
+    has_trends = any(len(effect.columns) > 1 for effect in shared)
+    per_coefficient = 1 - 3 * share + 2 * share**3 if has_trends else 1 - share
+    return np.asarray(tau + n_group[:, None] * per_coefficient)
 
 
 def companion(matrices: Array) -> Array:
@@ -177,7 +187,10 @@ def lag_bias(matrices: Array, tau: Array) -> Array:
 
 
 def capped(matrices: Array, cap: Array) -> tuple[Array, Array]:
-    """The VAR with its roots shrunk to at most `cap`, and whether they had to be."""
+    """The VAR with its companion's eigenvalues shrunk to at most `cap`, and whether they were.
+
+    Multiplying the matrix of lag j by c^j multiplies every eigenvalue by c.
+    """
     size, width = matrices.shape[-2:]
     largest = np.abs(np.linalg.eigvals(companion(matrices))).max(axis=-1)
     shrink = (cap / np.maximum(largest, cap))[:, None] ** (1 + np.arange(width) // size)

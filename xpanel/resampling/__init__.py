@@ -1,1 +1,4 @@
-"""Panels like a given one: for bootstraps, the nulls of tests and trials of estimators."""
+"""Samples like a given one: the jackknife, bootstraps, and look-alike panels for tests and trials.
+
+All of it works on designs, stored panels and arrays, and knows nothing of a finished fit.
+"""

@@ -1,1 +1,1 @@
-"""The result of a fit, and what is derived from it."""
+"""Fitting a model to a `Record`, and all that is computed from one. Nothing here prints."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import collected_warnings
@@ -16,8 +17,6 @@ from xpanel.panel.panel import Panel
 from xpanel.results.record import Record, stored_panel
 from xpanel.results.refit import Context, remembered
 from xpanel.transforms.series import autocorrelation
-
-_LARGEST_AR1 = 0.99  # keeps 1 / (1 - ar1) finite
 
 
 def sample_size(record: Record) -> tuple[Array, Array]:
@@ -46,7 +45,7 @@ def residual_ar1(record: Record) -> Array:
     if record.spec.csa:
         n_own += len(record.terms) + 1
     _, length = sample_size(record)
-    return np.minimum(ar1 + nickell_bias(ar1, n_own, length), _LARGEST_AR1)
+    return np.minimum(ar1 + nickell_bias(ar1, n_own, length), tuning.LARGEST_RESIDUAL_AR1)
 
 
 def may_have_stochastic_trend(record: Record, context: Context = None) -> Array:
