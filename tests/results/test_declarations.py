@@ -26,7 +26,7 @@ def test_a_fit_in_differences_explains_the_differences(panel, result):
     change = (panel["y"] - panel["y"].shift(t=1)).where(result.resids.notnull())
 
     xr.testing.assert_allclose((result.fitted + result.resids).transpose(*change.dims), change)
-    r2 = 1 - (result.resids**2).sum() / ((change - change.mean()) ** 2).sum()
+    r2 = 1 - (result.resids**2).sum() / (change**2).sum()  # about zero, for want of a constant
     assert_allclose(result.glance()["r2"].item(), r2, rtol=1e-10)
 
 

@@ -55,7 +55,7 @@ def test_only_intercepts_by_period_are_time_effects(rest, expected):
     frame = long_panel()
 
     result = xp.fit(f"y ~ x {rest}", frame, method="ols")
-    broken = xp.fit(f"y ~ x + breaks(1995) {rest}", frame, method="ols")
+    broken = xp.fit(f"y ~ x + breaks(1995, on=x) {rest}", frame, method="ols")
 
     assert result._record.has_time_effects is expected
     # A common shift in the level gets a coefficient unless time effects absorb it.

@@ -272,7 +272,8 @@ def _require_resamplable(record: Record, subject: str) -> None:
 def _require_movable_units(record: Record, context: Mapping[str, Any]) -> None:
     """Only variables in the data move with the units that are drawn: not labels, nor `context`."""
     spec = record.spec
-    codes = [spec.response.code, *(factor.code for factor in spec.regressor_factors)]
+    factors = (spec.response, *spec.regressor_factors, *spec.instrument_factors)
+    codes = [factor.code for factor in factors]
     codes += [slope for effect in spec.effects for slope in effect.slopes]
     if spec.csa:
         codes += spec.csa.extra
