@@ -233,6 +233,7 @@ DIRECTIVES = {
     "csa": "csa()",
     "factors": "factors(1)",
     "ardl": "ardl(1, 1)",
+    "instruments": "[z ~ lag(z)]",
 }
 
 
