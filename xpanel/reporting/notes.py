@@ -106,9 +106,9 @@ def gravest_notes(notes: Sequence[Note]) -> list[Sentence]:
     sentences: list[Sentence] = [in_two_lines(ordered[place]) for place in shown]
     if hidden:
         codes = listing(dict.fromkeys(ordered[place].code for place in hidden))
-        more = f"{count(len(hidden), 'more note')} ({codes})"
+        more = count(len(hidden), "more note")
         where = in_python("summary(verbose=True)", "--verbose")
-        sentences.append(Wording(f"{more}: see " + where + ".", f"{more}."))
+        sentences.append(Wording(f"{more} ({codes}): see " + where + ".", f"{more} not shown."))
     return sentences
 
 
