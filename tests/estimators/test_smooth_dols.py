@@ -288,3 +288,14 @@ def test_checks_of_rival_fits_do_not_send_the_user_in_a_circle():
         assert "report both" in verdict
         assert "Report dynamic GLS" not in verdict
     assert "in doubt" in result.summary()
+
+
+@pytest.mark.filterwarnings("ignore::xpanel.PanelWarning")
+def test_the_order_of_the_effects_does_not_matter_to_a_mean_group_of_polynomials(produc):
+    model = "log(gsp) ~ log(emp) + log(emp)**2 | {}"
+    first, second = (
+        xp.fit(model.format(effects), produc, method="sdols", pooling="mean_group")
+        for effects in ("entity + time", "time + entity")
+    )
+    assert_allclose(second.params, first.params)
+    assert_allclose(second.predict(produc), first.predict(produc))

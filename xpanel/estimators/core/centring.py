@@ -87,15 +87,19 @@ def uncentred(estimate: Estimate) -> Estimate:
 
 
 def _with_constant(estimate: Estimate, weights: Array) -> list[Array]:
-    """The effects, with the constant ``weights @ slopes`` added to the first intercepts."""
+    """The effects, with the constant ``weights @ slopes`` added to the first intercepts.
+
+    If the slopes are each unit's own, so is the constant, and it goes to effects of the units.
+    """
     effects = [values.copy() for values in estimate.effects]
+    shift = np.vecdot(weights[:, None], estimate.effect_slopes)
+    is_by_unit = shift.shape[1] > 1
     for named, values in zip(estimate.design.effects, effects, strict=True):
-        if named.spec.intercept:
-            shift = np.vecdot(weights[:, None], estimate.effect_slopes)
-            if shift.shape[1] > 1:
-                shift = np.repeat(
-                    shift[:, np.argsort(named.effect.groups)], named.effect.n_cells, 1
-                )
-            values[..., 0] += shift
-            break
+        effect = named.effect
+        if not named.spec.intercept or (is_by_unit and not effect.is_unit_specific):
+            continue
+        if is_by_unit:
+            shift = np.repeat(shift[:, np.argsort(effect.groups)], effect.n_cells, axis=1)
+        values[..., 0] += shift
+        break
     return effects
