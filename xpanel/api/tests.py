@@ -139,7 +139,8 @@ def unit_root(
     Parameters
     ----------
     x : DataArray, Result or str
-        A variable; a result, for its residuals; or, with `data`, an expression like ``"log(gdp)"``.
+        A variable; the result of a fit in levels, for its residuals; or, with `data`, an expression
+        like ``"log(gdp)"``.
     data : Dataset or DataFrame, optional
     test : {"cips", "llc", "ips", "fisher", "hadri", "panic"}
         CIPS allows the units to share a common factor, and so does the bootstrap of the next

@@ -147,6 +147,11 @@ def errors_with_factors(record: Record, context: Mapping[str, Any] | None) -> Se
 
     Unlike the residuals, these still have whatever time effects, averages or factors removed.
     """
+    if record.estimator.explains == "differences":
+        raise XPanelError(
+            "CD* takes a fit's errors in levels, and this fit is in first differences. Use "
+            "test='cdw', or pass the differenced series."
+        )
 
     def read(group: Panel) -> Array:
         design = build_design(record.spec, group, remembered(record, context))

@@ -26,7 +26,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -68,6 +68,15 @@ HADRI_SERIAL_CORRELATION = NoteKind(
 )
 
 
+class _Observed(NamedTuple):
+    """A test's statistics, with the series, the units' terms and the units that they came from."""
+
+    stats: Array
+    level: Array
+    terms: Array
+    used: Array
+
+
 @dataclass(frozen=True)
 class FirstGenerationTest(ABC):
     """A test with its settings, as a `SummedTest`.
@@ -92,7 +101,9 @@ class FirstGenerationTest(ABC):
         terms, used = gather_units(test.unit_terms, [level])
         dropped = report_dropped(used, options.periods, panel.layout, report)
         stats = simulation.statistics_from_terms(test, terms, used)
-        pvalues, critical = test.pvalues(stats, level, terms, used, options, panel, report)
+        pvalues, critical = test.pvalues(
+            _Observed(stats, level, terms, used), options, panel, report
+        )
         asymptotic = test.asymptotic_pvalues(stats, used.sum(axis=1))
 
         by_unit = {name: terms[..., place] for place, name in enumerate(test.by_unit)}
@@ -109,7 +120,8 @@ class FirstGenerationTest(ABC):
         return list(self.hypothesis.tails.values())
 
     @abstractmethod
-    def less_time_effects(self, level: Array) -> Array: ...
+    def less_time_effects(self, level: Array) -> Array:
+        """The series for ``demean=True``, in the way that suits the test's null."""
 
     @abstractmethod
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...]) -> list[Array]: ...
@@ -122,14 +134,7 @@ class FirstGenerationTest(ABC):
 
     @abstractmethod
     def pvalues(
-        self,
-        stats: Array,
-        level: Array,
-        terms: Array,
-        used: Array,
-        options: UnitRootOptions,
-        panel: Panel,
-        report: Report,
+        self, observed: _Observed, options: UnitRootOptions, panel: Panel, report: Report
     ) -> tuple[Array, Array]:
         """The p-values, and the first statistic's critical values."""
 
@@ -138,9 +143,10 @@ class FirstGenerationTest(ABC):
         return simulation.tail_probability(stats, self.tails)
 
     def simulated_pvalues(
-        self, stats: Array, level: Array, used: Array, shares: Array, report: Report
+        self, observed: _Observed, shares: Array, report: Report
     ) -> tuple[Array, Array]:
         """`pvalues` from independent units, with each slice's `effective_share` of them."""
+        stats, level, _, used = observed
         null.warn_of_dependence(difference(level), used, report, "Use test='cips'.")
         patterns = simulation.observation_patterns(level, used)
         nulls = [
@@ -173,18 +179,12 @@ class DickeyFullerTest(FirstGenerationTest):
         return np.stack(terms, axis=-1), fit.usable
 
     def pvalues(
-        self,
-        stats: Array,
-        level: Array,
-        terms: Array,
-        used: Array,
-        options: UnitRootOptions,
-        panel: Panel,
-        report: Report,
+        self, observed: _Observed, options: UnitRootOptions, panel: Panel, report: Report
     ) -> tuple[Array, Array]:
+        stats, level, _, used = observed
         draws = null.choose_draws(options.bootstrap, difference(level), used, panel, report)
         if not draws:
-            return self.simulated_pvalues(stats, level, used, np.ones(len(stats)), report)
+            return self.simulated_pvalues(observed, np.ones(len(stats)), report)
         kept = only_units(level, used)
         samplers = (self._null_sampler(each[None], options.demean) for each in kept)
         return options.bootstrap.run(stats, samplers, self.tails, draws, level[0].size)
@@ -353,18 +353,12 @@ class Hadri(FirstGenerationTest):
         return (np.sqrt(n_units / variance) * (lm - mean))[..., None]
 
     def pvalues(
-        self,
-        stats: Array,
-        level: Array,
-        terms: Array,
-        used: Array,
-        options: UnitRootOptions,
-        panel: Panel,
-        report: Report,
+        self, observed: _Observed, options: UnitRootOptions, panel: Panel, report: Report
     ) -> tuple[Array, Array]:
+        stats, level, terms, used = observed
         errors = map_units(lambda level: unit.detrended(level, self.trend), level)
         report.add(HADRI_SERIAL_CORRELATION, Correlations(errors, used).are_autocorrelated)
         shares = np.ones(len(stats))
         if not self.heteroskedastic:  # Units with a large variance then count for more.
             shares = simulation.effective_share(terms[..., 1], used)
-        return self.simulated_pvalues(stats, level, used, shares, report)
+        return self.simulated_pvalues(observed, shares, report)
