@@ -194,7 +194,8 @@ def test_further_rows_take_lists_dicts_and_tests(fits):
     table = xp.compare(fits, rows=rows)
     assert (row(table, "Trend"), row(table, "Year")) == (["yes", "linear"], ["", "1990"])
     assert row(table, "CD")[0].strip("*") == f"{xp.cd_test(fits['A']).stat:.3f}"
-    assert "CD of B: What is common to the units has been removed" in Page(table.to_html()).text
+    note = next(each for each in xp.cd_test(fits["B"]).notes if each.code == "cd_after_demeaning")
+    assert "CD of B: " + note.brief in Page(table.to_html()).text
 
 
 def test_only_what_differs_between_the_columns_is_added(frame):

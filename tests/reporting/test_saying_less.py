@@ -97,7 +97,7 @@ def test_a_summary_has_three_notes_of_two_lines_and_counts_the_rest(troubled):
 def test_a_verbose_summary_has_every_note_and_convention(troubled):
     verbose = flat(troubled.summary(verbose=True))
     for note in troubled.notes:
-        assert flat(f"{note.finding} {note.advice} [{note.code}]") in verbose
+        assert flat(note.finding + " " + note.advice + f" [{note.code}]") in verbose
     for title in ("Equation", "Lost", "Time step", "Long-run variance", "Degrees of freedom"):
         assert title in verbose
         assert title not in troubled.summary()
@@ -157,7 +157,7 @@ def test_nine_columns_with_persistent_residuals_share_one_footnote(produc):
     assert len({note.finding for note in notes}) > 1
     table = xp.compare(fits)
     assert flat(str(table)).count("over-reject") == 1
-    assert f"All columns: {notes[0].brief}" in table.to_markdown().splitlines()
+    assert "All columns: " + notes[0].brief in table.to_markdown().splitlines()
 
 
 def test_a_table_has_what_a_reader_needs_of_each_severity(sound):
@@ -189,7 +189,7 @@ def test_a_footnote_keeps_a_variable_with_a_colon_and_a_unit_with_a_full_stop(tm
     ]
     table = xp.compare([dropping, doubtful])
     assert dropping.dropped == doubtful.dropped == [UNIT]
-    for footnote in (f"(1), (2): {briefs[0]}", f"(2): {briefs[1]}"):
+    for footnote in ("(1), (2): " + briefs[0], "(2): " + briefs[1]):
         assert [text for text in in_every_format(table, tmp_path) if footnote not in text] == []
         assert escape(footnote) in table.to_latex()
     for text in in_every_format(dropping.summary(), tmp_path):

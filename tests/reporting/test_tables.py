@@ -217,12 +217,12 @@ def test_warnings_and_failure_to_converge_reach_every_format(frame, produc):
     for shown in (str(table), Page(table._repr_html_()).text):
         shown = " ".join(shown.split())
         for note in warnings:
-            assert f"Warning on A: {note.brief or note.finding} [{note.code}]" in shown
-        assert f"Caution on B, C: {caution}" in shown
-    footnote = next(f"A: {note.brief}" for note in warnings if note.code == "not_converged")
+            assert "Warning on A: " + (note.brief or note.finding) + f" [{note.code}]" in shown
+        assert "Caution on all columns: " + caution in shown
+    footnote = next("A: " + note.brief for note in warnings if note.code == "not_converged")
     for printed in (table.to_html(), markdown.markdown(table.to_markdown())):
         assert footnote in Page(printed).text
-        assert f"B, C: {caution}" in Page(printed).text
+        assert "All columns: " + caution in Page(printed).text
     assert escape(footnote) in table.to_latex()
 
 

@@ -5,7 +5,7 @@ Text is worded for one of three media:
 - ``"screen"``: a Python prompt or a notebook. A note has its finding, its advice and its code.
 - ``"command_line"``: the same, with each option spelt as a flag.
 - ``"print"``: Markdown, HTML, LaTeX and Word, for readers who never ran the program. A note has
-  only its finding.
+  only its finding, and one that concerns only the caller is left out.
 
 A page (see `formats.model`) holds three kinds of `Sentence`: a str, which is the same everywhere; a
 `Note`, which is printed in full; and a `Wording`, which has one text for the screen and another for
@@ -135,14 +135,10 @@ def footnotes(
     for note in gravest_first(first_note.values()):
         text = note.brief or note.finding
         titles = titles_by_text[text]
+        about = heading = ", ".join(titles)
         if len(titles) == len(notes_by_column) > 2:
             about, heading = every_column, every_column[0].upper() + every_column[1:]
-        else:
-            about = ", ".join(titles)
-            heading = about or note.severity.capitalize()
-        is_for_print = bool(note.brief) or note.severity == "caution"
-        in_print = f"{heading}: " + text if is_for_print else ""
-        wordings.append(Wording(_on_screen(note, text, about), in_print))
+        wordings.append(Wording(_on_screen(note, text, about), _in_print(note, text, heading)))
     return wordings
 
 
@@ -213,14 +209,16 @@ def _on_screen(note: Note, text: str, about: str = "") -> Message:
     return Message(f"{heading}: ", text, code)
 
 
-def _in_print(note: Note, text: str) -> Message:
-    return Message(f"{note.severity.capitalize()}: ", text)
+def _in_print(note: Note, text: str, heading: str = "") -> str:
+    """Nothing, if it has no `brief` and so concerns only the caller. A caution concerns all."""
+    if not note.brief and note.severity != "caution":
+        return ""
+    return Message(heading or note.severity.capitalize(), ": ", text)
 
 
 def _fits(text: str) -> bool:
-    """Whether it takes at most two lines, both in Python and on the command line."""
-    spellings = (text, for_command_line(text))
-    return all(len(wrapped(one_line(each), "", "  ", WIDTH)) <= MOST_LINES for each in spellings)
+    """Whether it takes at most two lines, as Python spells it. That is all that a pickle keeps."""
+    return len(wrapped(one_line(text), "", "  ", WIDTH)) <= MOST_LINES
 
 
 def _truncated(note: Note, text: str) -> str:

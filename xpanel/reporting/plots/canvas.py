@@ -112,7 +112,7 @@ def _caution_lines(cautions: Sequence[tuple[str, str]]) -> str:
             titles_by_text.setdefault(text, {})[title] = None
     lines = []
     for text, titles in titles_by_text.items():
-        lines += textwrap.wrap(f"{', '.join(titles)}: {text}", _CAUTION_WIDTH)
+        lines += textwrap.wrap(", ".join(titles) + ": " + text, _CAUTION_WIDTH)
     return "\n".join(map(literal, lines))
 
 
