@@ -13,7 +13,7 @@ import xarray as xr
 from xpanel._utils.arrays import BATCH, TIME, UNIT, Array
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import Listing, count
-from xpanel._utils.notes import SEVERITIES, Note, Report, Setting
+from xpanel._utils.notes import SEVERITIES, Note, Report
 from xpanel.estimators.core.sample import DROPPED_UNITS
 from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
 from xpanel.panel.layout import Layout
@@ -95,11 +95,6 @@ class DiagnosticRecord:
         """The notes of all slices, the gravest first."""
         notes = [note for each in self.slices for note in each.notes]
         return sorted(notes, key=lambda note: SEVERITIES.index(note.severity))
-
-    @property
-    def settings(self) -> dict[str, Setting]:
-        """The settings of the first slice, which is the only one unless there is a batch."""
-        return self.slices[0].settings
 
     def tidy(self) -> pd.DataFrame:
         """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
