@@ -82,6 +82,5 @@ def _messages_keep_their_parts():
         raise AssertionError(f"Use message(...) or + in place of an f-string for {str(message)!r}.")
 
     with pytest.MonkeyPatch.context() as patch:
-        if os.environ.get("XPANEL_STRICT"):  # LEGACY: to hold always.
-            patch.setattr("xpanel._utils.messages.Message.__format__", refuse)
+        patch.setattr("xpanel._utils.messages.Message.__format__", refuse)
         yield

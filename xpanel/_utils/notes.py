@@ -149,22 +149,6 @@ class Report:
         others = [each for each in self.notes[index] if subject_of(each) != subject_of(note)]
         self.notes[index] = [*others, note]
 
-    # LEGACY-BEGIN: to be deleted once no caller is left.
-    def fact(self, name: str, text: Any) -> None:
-        texts = [text] * self.n_slices if isinstance(text, str) else text
-        for settings, each in zip(self.settings, texts, strict=True):
-            settings[name.lower().replace(" ", "_").replace("-", "_")] = Setting(each, {})
-
-    def note(self, topic: str, text: Any, where: Any = True, severity: Any = "note") -> None:
-        for index in np.flatnonzero(np.broadcast_to(where, self.n_slices)).tolist():
-            words = text if isinstance(text, str) else text(int(index))
-            self._attach(index, Note(topic.replace(" ", "_"), severity, words, "", words))
-
-    def warn(self, topic: str, text: Any, where: Any = True) -> None:
-        self.note(topic, text, where, "warning")
-
-    # LEGACY-END
-
 
 def subject_of(note: Note) -> tuple[str, Any]:
     """What tells a slice's notes apart: the code, and the value ``variable`` if there is one."""
@@ -225,8 +209,6 @@ _COLLECTED: ContextVar[list[Note] | None] = ContextVar("collected", default=None
 
 def warn(note: Note) -> None:
     """Issue a note as a `PanelWarning` that points at the user's own line."""
-    if isinstance(note, str):  # LEGACY: to be deleted once no caller is left.
-        note = Note("legacy", "warning", note, "", note)
     collected = _COLLECTED.get()
     if collected is not None:
         collected.append(note)

@@ -98,7 +98,8 @@ def report_check(fits: Fits, verdicts: list[Verdict], calibrated: Any) -> Check:
     own = fits.own
     by_label = {own.method: own, _calibrated_label(fits): fits.calibrated}
     hidden: tuple[str, ...] = ()
-    if fits.gls is not None and fits.gls.method not in by_label:
+    shown = [record.estimator for record in by_label.values()]
+    if fits.gls is not None and fits.gls.estimator not in shown:
         by_label[fits.gls.method] = fits.gls
         if all(verdict.gls is GlsOutcome.NOT_NEEDED for verdict in verdicts):
             hidden = (fits.gls.method,)

@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 
 from xpanel._utils.arrays import Array
-from xpanel.covariance.base import (
-    covering,
-)
+from xpanel.covariance.base import covering
 from xpanel.estimators.base import Estimate
 from xpanel.formula.design import Design
 from xpanel.formula.powers import full_polynomials

@@ -17,10 +17,7 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, MixedSlicesError
 from xpanel._utils.messages import message
 from xpanel._utils.notes import NoteKind, Report
-from xpanel.covariance.sandwich import (
-    IID,
-    sum_of_squares,
-)
+from xpanel.covariance.sandwich import IID, sum_of_squares
 from xpanel.estimators.base import Estimate, Options
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.estimators.core.pooled import root_weights

@@ -22,18 +22,10 @@ from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import FormulaError, PanelError, message_of
 from xpanel._utils.messages import in_python, message, option
 from xpanel._utils.notes import NoteKind, Report
-from xpanel.covariance.base import (
-    UnitEstimates,
-    block_influence,
-    require_variation,
-)
+from xpanel.covariance.base import UnitEstimates, block_influence, require_variation
 from xpanel.covariance.long_run import LongRun
 from xpanel.covariance.robust import ROBUST
-from xpanel.covariance.sandwich import (
-    DOLS_HAC,
-    sum_of_squares,
-    unit_long_run_variances,
-)
+from xpanel.covariance.sandwich import DOLS_HAC, sum_of_squares, unit_long_run_variances
 from xpanel.covariance.stationary import contrasts, control_covariances, without_controls
 from xpanel.estimators.base import Estimate, Options, Squares
 from xpanel.estimators.core.pooled import (

@@ -13,14 +13,8 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import PanelError
 from xpanel._utils.messages import Listing
 from xpanel._utils.notes import NoteKind, Report
-from xpanel.covariance.base import (
-    Scores,
-    require_variation,
-)
-from xpanel.covariance.sandwich import (
-    sum_of_squares,
-    unit_long_run_variances,
-)
+from xpanel.covariance.base import Scores, require_variation
+from xpanel.covariance.sandwich import sum_of_squares, unit_long_run_variances
 from xpanel.estimators.base import Estimate, Options, Squares
 from xpanel.estimators.core.regression import (
     Regression,

@@ -104,7 +104,7 @@ def _require_changes(sample: Design, columns: list[Column]) -> None:
     if not columns:
         raise FormulaError("First differences remove the intercept. Add a regressor.")
     low, high = unit_ranges([column.values for column in columns], sample.mask)
-    changes = ((low < 0) | (high > 0)).any(axis=1)  # (batch, regressor)
+    changes = np.asarray(((low < 0) | (high > 0)).any(axis=1))  # (batch, regressor)
     labels = [column.label for at, column in enumerate(columns) if not changes[:, at].all()]
     if labels:
         raise PanelError(

@@ -24,15 +24,10 @@ from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import NoteKind, Report
-from xpanel.covariance.base import (
-    Covariance,
-    Scores,
-)
+from xpanel.covariance.base import Covariance, Scores
 from xpanel.covariance.clusters import CLUSTER
 from xpanel.covariance.robust import JACKKNIFE, ROBUST
-from xpanel.covariance.sandwich import (
-    HETERO,
-)
+from xpanel.covariance.sandwich import HETERO
 from xpanel.estimators.base import (
     QUANTILE,
     QUANTILE_PARTS,

@@ -11,17 +11,10 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.notes import Report
-from xpanel.covariance.base import (
-    block_influence,
-)
-from xpanel.covariance.choices import (
-    CLUSTER_FIRST,
-    MEAN_GROUP,
-)
+from xpanel.covariance.base import block_influence
+from xpanel.covariance.choices import CLUSTER_FIRST, MEAN_GROUP
 from xpanel.covariance.robust import ALL_THE_LEVERAGE, Leverages
-from xpanel.covariance.sandwich import (
-    IID,
-)
+from xpanel.covariance.sandwich import IID
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.mean_group import fit_mean_group, for_mean_group
 from xpanel.estimators.core.pooled import fit_pooled, pooled_regression, residuals_of, weigh

@@ -23,17 +23,9 @@ from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.errors import MixedSlicesError, XPanelError
 from xpanel._utils.messages import Listing, message, option
 from xpanel._utils.notes import NoteKind, Report
-from xpanel.covariance.base import (
-    Covariance,
-    Scores,
-)
-from xpanel.covariance.choices import (
-    CLUSTER_FIRST,
-    SANDWICH_FIRST,
-)
-from xpanel.covariance.sandwich import (
-    unit_long_run_variances,
-)
+from xpanel.covariance.base import Covariance, Scores
+from xpanel.covariance.choices import CLUSTER_FIRST, SANDWICH_FIRST
+from xpanel.covariance.sandwich import unit_long_run_variances
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.leads_lags import Regressor, with_leads_and_lags
 from xpanel.estimators.core.pooled import (
