@@ -365,3 +365,34 @@ def test_cluster_given_twice_clusters_both_ways(fit_json, frame):
     flags = ["--method", "ols", "--cluster", "entity", "--cluster", "time"]
     answer = fit_json("y ~ x | entity", "data.csv", *KEYS, *flags)
     assert_allclose(column(answer, "pvalue"), expected.pvalues)
+
+
+@pytest.mark.parametrize("flag", ["--series", "--text", "--time", "--entity", "--table"])
+def test_a_name_that_none_of_several_files_has_is_refused(run, frame, flag):
+    frame[["firm", "year"]].assign(z=frame.x**2).to_csv("more.csv", index=False)
+    status, _, err = run("fit", "y ~ z | entity", "data.csv", "more.csv", *KEYS, flag, "absent")
+    assert status == 1
+    assert f"{flag} absent" in err
+
+
+def test_files_of_periods_alone_and_of_units_alone_are_joined(fit_json, frame):
+    common = pd.DataFrame({"year": range(1990, 2020), "oil": np.sin(range(30)), "gas": range(30)})
+    traits = pd.DataFrame({"firm": list("fedcba"), "z1": [1, 4, 2, 8, 5, 7], "z2": 0})
+    common.to_csv("common.csv", index=False)
+    traits.to_csv("traits.csv", index=False)
+    frame.rename(columns={"x": "value"}).to_csv("data.csv", index=False)
+    formula, files = "y ~ value + oil + z1", ["common.csv", "data.csv", "traits.csv"]
+    answer = fit_json(formula, *files, *KEYS, "--method", "ols")
+    merged = frame.merge(common).merge(traits).assign(one=1)
+    expected = np.linalg.lstsq(merged[["one", "x", "oil", "z1"]], merged.y, rcond=None)[0]
+    assert_allclose(column(answer, "estimate")[-3:], expected[1:])
+
+
+def test_two_sheets_with_different_corners_are_joined(fit_json, frame):
+    with pd.ExcelWriter("book.xlsx") as book:
+        for name, corner in (("y", "Tonnes"), ("x", "Euros")):
+            wide = frame.pivot(index="firm", columns="year", values=name)
+            wide.to_excel(book, sheet_name=name, index_label=corner)
+    answer = fit_json("y ~ x | entity", "book.xlsx", *KEYS, "--table", "y", "--table", "x")
+    expected = fit_json("y ~ x | entity", "data.csv", *KEYS)
+    assert_allclose(column(answer, "estimate"), column(expected, "estimate"))

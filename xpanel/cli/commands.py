@@ -24,9 +24,8 @@ from xpanel.formula.lexer import lex
 from xpanel.formula.parser import parse, parse_groups
 from xpanel.io import read_weights
 from xpanel.io.labels import find
-from xpanel.io.panel import read_data, read_one, read_tables
+from xpanel.io.panel import joined, read_data, read_one, read_tables
 from xpanel.io.source import Request, SeveralTablesError, locate, naming
-from xpanel.panel.join import join_titled
 from xpanel.panel.neighbors import row_standardize
 from xpanel.panel.roles import dataset_roles
 from xpanel.panel.weights import Weights
@@ -123,7 +122,7 @@ def _read(arguments: Namespace, names: Collection[str]) -> tuple[Any, dict[str, 
         table, name = next(iter(arguments.table), None), next(iter(named), None)
         request = replace(request, table=table, name=name, encoding=_encoding(file, arguments))
         # A long frame goes to the estimator as it is, so a sparse 3-D panel needs no grid.
-        data, roles, _ = read_data(file, request)
+        data, roles, *_ = read_data(file, request)
     is_frame = isinstance(data, pd.DataFrame)
     present = [str(name) for name in (data.columns if is_frame else data.variables)]
     spelt = {}
@@ -140,13 +139,23 @@ def _joined(arguments: Namespace, request: Request) -> xr.Dataset:
     """Several files or tables as one panel. Each is read by those of the named columns it has."""
     panels: dict[str, xr.Dataset] = {}
     names = list(arguments.name)
-    for file in dict.fromkeys(arguments.files):
-        own = replace(request, among_several=True, encoding=_encoding(file, arguments))
-        if arguments.table and (len(arguments.files) == 1 or _kind(file) in ("xlsx", "xls", "r")):
+    files = list(dict.fromkeys(arguments.files))
+    request = replace(request, among_several=True, allows_one_key=True)
+    has_tables = False
+    for file in files:
+        own = replace(request, encoding=_encoding(file, arguments))
+        panel = None
+        if not (arguments.table and (len(files) == 1 or _kind(file) in ("xlsx", "xls", "r"))):
+            try:
+                panel = read_one(file, replace(own, usual_name=_UNNAMED))
+            except SeveralTablesError:
+                if not arguments.table:
+                    raise
+        if panel is None:
             tables = read_tables(file, own, arguments.table)
             panels |= {f"{title} of {file}": panel for title, panel in tables.items()}
+            has_tables = True
             continue
-        panel = read_one(file, replace(own, usual_name=_UNNAMED))
         if _UNNAMED in panel:
             name = names.pop(0) if names else Path(file).name.split(".")[0]
             panel = panel.rename({_UNNAMED: name})
@@ -155,11 +164,17 @@ def _joined(arguments: Namespace, request: Request) -> xr.Dataset:
         raise XPanelError(
             f"--name {names[0]} is left over: no further file has an unnamed variable."
         )
-    dims = [str(dim) for panel in panels.values() for dim in panel.dims]
-    unused = [name for name in arguments.entity if not find(name, set(dims))]
-    if unused:
-        raise XPanelError(f"--entity {unused[0]} is a column of none of the files.")
-    return join_titled(panels, "outer")
+    if arguments.table and not has_tables:
+        raise XPanelError(f"--table {arguments.table[0]} is left over: no file has several tables.")
+    # A key that is in a file's header, and not in a column, takes its name from the flag.
+    dims = {str(dim) for panel in panels.values() for dim in panel.dims}
+    for flag in ("entity", "time", "series", "text"):
+        for name in getattr(arguments, flag):
+            if name not in request.found and not find(name, dims):
+                raise XPanelError(f"--{flag} {name} is a column of none of the files.")
+    if all(len(panel.dims) == 1 for panel in panels.values()):
+        raise XPanelError("No file has both units and periods. Check --entity and --time.")
+    return joined(panels)
 
 
 def _kind(file: str) -> str:

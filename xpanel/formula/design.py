@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -423,6 +424,14 @@ def _sample(
 
 def _no_observations(seen: Mapping[str, Array], panel: Panel) -> PanelError:
     empty = [name for name, known in seen.items() if not known.any()]
+    periods = {name: np.asarray(known.any(axis=(0, 1))) for name, known in seen.items()}
+    for first, second in combinations(() if empty else periods, 2):
+        if not (periods[first] & periods[second]).any():
+            return PanelError(
+                f"No observation is complete, because {first} and {second} are never known in the "
+                "same period. Check their lags, and that they are dated alike: a month's first day "
+                "is not its last" + in_python(", except to xp.join") + "."
+            )
     problem = f"{listing(empty)} is missing everywhere" if empty else "No observation is complete"
     return PanelError(
         message(

@@ -5,7 +5,7 @@
 1. `source` finds the file and its format.
 2. A reader gives its cells: `delimited`, `large_text`, `excel` or `binary`. A Dataset from `netcdf`
    needs no further step.
-3. `header` finds the names of the columns, which makes the cells a `Table`.
+3. `bounds` finds the header and the end of the data, and `header` makes the cells a `Table`.
 4. `shapes` recognises the layout, long or wide, and builds a frame with one row for each unit and
    period. It calls on `rows` to leave out notes and totals, on `keys` for the units and periods,
    and on `variables` and `numbers` for the values.

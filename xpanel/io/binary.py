@@ -21,7 +21,7 @@ from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, import_extra
 from xpanel._utils.messages import Listing, listing, show
 from xpanel._utils.notes import NoteKind, warn
-from xpanel.io.header import TEXT_COLUMNS
+from xpanel.io.header import LONG_NAMES, TEXT_COLUMNS
 from xpanel.io.labels import find
 from xpanel.io.netcdf import read_arrays
 from xpanel.io.source import choose_table, library_errors, refuse_options, require_cells
@@ -223,6 +223,9 @@ def read_stata(file: Path, time: str | None) -> pd.DataFrame:
         except ValueError:
             frame = read(convert_categoricals=False)
             warn(REPEATED_VALUE_LABELS(variables="all variables"))
+        stream.seek(0)
+        with pd.read_stata(stream, iterator=True) as reader:
+            long_names = reader.variable_labels()
     time_columns = _time_columns(frame, time)
     for name, column in frame.items():
         if column.dtype == object and stored[name].dtype.kind in "iuf":
@@ -232,6 +235,7 @@ def read_stata(file: Path, time: str | None) -> pd.DataFrame:
             frame[name] = _stata_periods(column, stored[name])
         elif isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = _labels_or_codes(name, column, stored[name], name in time_columns)
+    frame.attrs = {LONG_NAMES: long_names}
     return frame
 
 
@@ -262,6 +266,7 @@ def read_spss(file: Path, encoding: str | None, time: str | None) -> pd.DataFram
             positions = pd.factorize(codes, sort=True)[0]
             labelled = pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True))
             frame[name] = _labels_or_codes(name, labelled, codes, name in time_columns)
+    frame.attrs = {LONG_NAMES: about.column_names_to_labels}
     return frame
 
 

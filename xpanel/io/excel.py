@@ -13,23 +13,40 @@ from pathlib import Path
 from typing import Any
 
 from xpanel._utils.errors import PanelError, import_extra
-from xpanel.io.source import HEAD_ROWS, Sheet, choose_table, filled, library_errors, require_cells
+from xpanel.io.numbers import is_number
+from xpanel.io.source import (
+    HEAD_ROWS,
+    Sheet,
+    choose_table,
+    filled,
+    holds,
+    library_errors,
+    require_cells,
+)
 
 Rows = Iterator[tuple[int, list[Any]]]
 Book = dict[str, Callable[[], Rows]]  # A sheet is read only when its function is called.
 
 
-def read_excel(file: Path, kind: str, table: str | None, fits: Callable[[Sheet], bool]) -> Sheet:
-    """The sheet called `table`, or else the one whose first rows satisfy `fits`."""
+def read_excel(file: Path, kind: str, table: str | None, *tests: Callable[[Sheet], bool]) -> Sheet:
+    """The sheet called `table`, or else the only one that could be meant.
+
+    Those are the sheets whose first rows pass the first of the `tests` that any sheet passes.
+    """
     opener = _open_xlsx if kind == "xlsx" else _open_xls
     with library_errors("an Excel workbook"), opener(file) as book:
         fitting = list(book)
         if table is None and len(book) > 1:
             heads = {name: Sheet(dict(islice(rows(), HEAD_ROWS))) for name, rows in book.items()}
-            # If none fits, the fullest gives the most helpful error.
-            fullest = max(heads, key=lambda n: sum(map(len, heads[n].rows.values())))
-            fitting = [name for name, head in heads.items() if fits(head)] or [fullest]
+            for test in (*tests, _has_numbers, lambda head: bool(head.rows)):
+                fitting = [name for name, head in heads.items() if holds(partial(test, head))]
+                if fitting:
+                    break
         return Sheet(dict(book[choose_table(book, table, fitting)]()))
+
+
+def _has_numbers(sheet: Sheet) -> bool:
+    return sum(any(map(is_number, row)) for row in sheet.rows.values()) > 1
 
 
 def _not_blank(rows: Iterable[list[Any]]) -> Rows:

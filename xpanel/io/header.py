@@ -1,4 +1,4 @@
-"""A table's header: where it is among the titles, what it names, and which columns are periods."""
+"""A table of named columns, and which of its columns are periods."""
 
 from __future__ import annotations
 
@@ -6,26 +6,22 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, pairwise, zip_longest
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import listing, option, show, suggest
+from xpanel._utils.messages import Listing, listing, option, show, suggest
 from xpanel._utils.notes import NoteKind, warn
+from xpanel.io.bounds import FOOT_ROWS, find_legend, read_header
 from xpanel.io.labels import Coded, as_text, find, fold
 from xpanel.io.numbers import is_number
-from xpanel.io.source import HEAD_ROWS, Sheet, filled, require_cells
+from xpanel.io.source import HEAD_ROWS, Request, Sheet, describe_row, filled, require_cells
 from xpanel.panel.long import factorized
-from xpanel.panel.periods import is_period, without_code
+from xpanel.panel.periods import is_period
 
-NUMBERS_ABOVE_HEADER = NoteKind(
-    "numbers_above_header",
-    "warning",
-    "The header is in {header}, and what is above it is left out, though it has numbers ({row}).",
-)
 CELLS_BEYOND_HEADER = NoteKind(
     "cells_beyond_header",
     "warning",
@@ -43,9 +39,17 @@ COLUMN_NOT_A_PERIOD = NoteKind(
     "The column {column!r} is not read as a period.",
     "If it is one, spell it like {example!r}.",
 )
+UNEVEN_WAVES = NoteKind(
+    "uneven_waves",
+    "warning",
+    "The columns {columns} are not numbered like those of {example!r}, and are read as {reading}.",
+    "If they are {other}, rename them.",
+)
 
 # The attribute of a frame that lists the columns which are categorical only to save time.
 TEXT_COLUMNS = "text columns"
+# The attribute of a frame that has a description for some of its columns.
+LONG_NAMES = "long names"
 
 
 @dataclass
@@ -66,6 +70,10 @@ class Table:
         pandas has already turned text into numbers, in which it saw these decimal marks.
     coded
         The text columns whose distinct cells are already known.
+    periods
+        The variable and the period of each column, if a header of several rows gave them.
+    long_names
+        The columns' descriptions, which Stata and SPSS call variable labels.
     """
 
     frame: pd.DataFrame
@@ -76,6 +84,8 @@ class Table:
     is_parsed: bool = False
     marks: Collection[str] = ()
     coded: dict[str, Coded] = field(default_factory=dict)
+    periods: dict[str, tuple[str, str]] = field(default_factory=dict)
+    long_names: dict[str, str] = field(default_factory=dict)
 
     def known_codes(self, name: str) -> Coded | None:
         """A text column's codes as it was read, unless rows have since been dropped."""
@@ -83,82 +93,18 @@ class Table:
         return coded if coded and len(coded.codes) == len(self.frame) else None
 
     def describe(self, number: int, cells: Sequence[Any]) -> str:
-        return _describe(self.row_word, number, cells)
+        return describe_row(self.row_word, number, cells)
 
 
-def find_header(sheet: Sheet, keys: Collection[str]) -> int:
-    """The number of the first well-filled row that has the most of the names in `keys`."""
-    head = {number: filled(row) for number, row in islice(sheet.rows.items(), HEAD_ROWS)}
-    if not head:
-        raise PanelError("The file has no rows.")
-    wanted, sizes = set(map(fold, keys)), [len(row) for row in head.values()]
-    usual, full = np.median(sizes), np.quantile(sizes, 0.9, method="higher")
-
-    def merit(number: int) -> tuple[int, bool]:
-        row = head[number]
-        keys_named = 0
-        if len(row) > usual / 2:  # A title may mention a key too, but has few cells.
-            keys_named = len(wanted & {fold(as_text(cell)) for cell in row})
-        is_well_filled = len(row) >= max(2, min(0.75 * full, full - 1))
-        return keys_named, bool(is_well_filled)
-
-    return max(head, key=merit)
-
-
-def read_header(sheet: Sheet, keys: Collection[str]) -> tuple[int, list[str], list[str]]:
-    """The header's last row, the columns' names, and what is left out above them."""
-    start = end = find_header(sheet, keys)
-    names = [as_text(cell) for cell in sheet.rows[start]]
-    numbers = list(islice(sheet.rows, HEAD_ROWS + 1))
-    for upper, lower in pairwise(numbers):
-        if start not in (upper, lower):
-            continue
-        joined = _two_row_header(sheet.rows[upper], sheet.rows[lower], names)
-        if joined:
-            start, end, names = upper, lower, joined
-            break
-    while names and not names[-1]:
-        names.pop()
-    body = [row for number, row in sheet.rows.items() if number > end]
-    if sheet.delimiter and body and _has_row_numbers(body, len(names)):
-        names.insert(0, "")
-    above = {number: sheet.rows[number] for number in numbers if number < start}
-    numeric = [number for number, row in above.items() if sum(map(is_number, row)) > 1]
-    if numeric:
-        first = _describe(sheet.row_word, numeric[0], above[numeric[0]])
-        warn(NUMBERS_ABOVE_HEADER(header=f"{sheet.row_word} {start}", row=first))
-    return end, names, [_describe(sheet.row_word, n, row) for n, row in above.items()]
-
-
-def _two_row_header(upper: list[Any], lower: list[Any], names: list[str]) -> list[str] | None:
-    """Names such as ``gdp 1990``, from periods above variables or variables above periods."""
-    while names and not names[-1]:
-        names = names[:-1]
-    if len(set(names)) == len(names) >= len(lower) and "" not in names[1:]:
-        return None  # one row is enough
-    joined, periods, above = [], set(), ""
-    for top, bottom in zip_longest(map(as_text, upper), map(as_text, lower), fillvalue=""):
-        above = top or above  # a merged cell has its value in its first column
-        name, period = sorted([above, bottom], key=is_period)
-        if name and period and is_period(period) and not is_number(name) and not is_period(name):
-            joined.append(f"{name} {without_code(period)}")
-            periods.add(period)
-        elif periods and bottom and is_number(bottom):
-            return None
-        else:
-            joined.append(bottom or top)
-    paired = period_columns(joined)
-    before = joined[: min(map(joined.index, paired), default=0)]
-    if set(before) & {stub for stub, _ in paired.values()}:
-        return None  # a period stands above a later column of its group, and not the first
-    return joined if len(periods) > 1 and len(paired) > len(periods) else None
-
-
-def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
-    """The cells below a sheet's header. `keys` are names that the header should have."""
-    start, names, skipped = read_header(sheet, keys)
-    end = _find_appendix(sheet, start)
-    body = {number: row for number, row in sheet.rows.items() if start < number < end}
+def table_of_sheet(sheet: Sheet, request: Request) -> Table:
+    """The cells between a sheet's header and its legend."""
+    start, names, skipped, periods = read_header(sheet, request)
+    body = {number: row for number, row in sheet.rows.items() if number > start}
+    foot = {number: body[number] for number in list(body)[-FOOT_ROWS:]}
+    end = find_legend(list(islice(body.values(), HEAD_ROWS)), foot)
+    legend = [number for number in foot if end is not None and number >= end]
+    for number in legend:
+        del body[number]
     if not body:
         raise PanelError(f"There are no data below the header ({listing(map(show, names))}).")
     width = len(names)
@@ -170,19 +116,21 @@ def table_of_sheet(sheet: Sheet, keys: Collection[str]) -> Table:
         cells[place, : len(row)] = row[:width]
     kept = [place for place, name in enumerate(names) if name or (cells[:, place] != "").any()]
     names = distinct_names([names[place] or f"column_{place + 1}" for place in kept])
-    appendix = [_describe(sheet.row_word, n, row) for n, row in sheet.rows.items() if n >= end]
     return Table(
         pd.DataFrame(cells[:, kept], list(body), names, dtype=object),
         sheet.row_word,
         point_is_usual=sheet.delimiter in (",", " "),
         short=[number for number, row in body.items() if sheet.delimiter and len(row) < width],
-        skipped=skipped + appendix,
+        skipped=skipped + list(map(sheet.describe, legend)),
+        periods=periods,
     )
 
 
 def table_of_frame(frame: pd.DataFrame) -> Table:
     """A DataFrame from a binary format, with its named index as columns and rows counted from 1."""
     texts = set(map(as_text, frame.attrs.pop(TEXT_COLUMNS, ())))
+    labels = frame.attrs.pop(LONG_NAMES, {})
+    long_names = {as_text(name): text.strip() for name, text in labels.items() if text}
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame.index += 1
@@ -194,7 +142,7 @@ def table_of_frame(frame: pd.DataFrame) -> Table:
             frame[name] = pd.Series(coded[name].cells, frame.index, dtype=object, copy=False)
     if frame.empty:
         raise PanelError("The table has no rows.")
-    return Table(frame, coded=coded)
+    return Table(frame, coded=coded, long_names=long_names)
 
 
 def as_coded(column: pd.Series) -> Coded:
@@ -232,28 +180,10 @@ def _year(text: str) -> int:
     return int(text[:4]) if text[:4].isdecimal() else 0
 
 
-def _describe(row_word: str, number: int, cells: Sequence[Any]) -> str:
-    """A row as messages cite it: ``line 7: Source, World Bank``."""
-    text = ", ".join(as_text(cell) for cell in cells if not (pd.isna(cell) or cell == ""))
-    return f"{row_word} {number}: {text[:100]}"
-
-
 def _plain_cell(cell: Any) -> Any:
     if isinstance(cell, str) or not pd.api.types.is_scalar(cell):
         return str(cell).strip()
     return cell
-
-
-def _find_appendix(sheet: Sheet, start: int) -> int:
-    """Where the World Bank's notes begin, which may go on as a table of their own."""
-    end = last = max(sheet.rows) + 1
-    for number, row in reversed(sheet.rows.items()):
-        is_data = 2 * sum(map(is_number, row)) >= len(filled(row))
-        if number <= start or is_data or last - number > 2_000:
-            break
-        if str(row[0]).startswith("Data from database:"):
-            end = number
-    return end
 
 
 def distinct_names(names: list[str]) -> list[str]:
@@ -265,14 +195,6 @@ def distinct_names(names: list[str]) -> list[str]:
             "name."
         )
     return names
-
-
-def _has_row_numbers(rows: Collection[list[Any]], width: int) -> bool:
-    """R's write.table numbers the rows, and leaves that column out of the header."""
-    return all(
-        len(row) == width + 1 and row[-1] != "" and row[0] == str(place)
-        for place, row in enumerate(rows, start=1)
-    )
 
 
 def _check_overflow(sheet: Sheet, body: dict[int, list[Any]], width: int) -> None:
@@ -314,6 +236,7 @@ _STUBS = (
     re.compile(rf"{_PERIOD}[-_. ]+(?P<stub>[^\W\d].*)", re.IGNORECASE),
 )
 _SIX_DIGITS = re.compile(r"(.*?[^\W\d].*?)[-_. ]*((?:19|20)\d\d)(\d\d)")
+_WAVE = re.compile(r"(.*?[^\W\d].*?)[-_. ]*(\d{1,3})")
 _R_WORLD_BANK = re.compile(r"X(\d{4}\w*)\.\.(?:YR)?\d{4}\w*\.")
 # What this package, pandas, readxl and R call a column with an empty header cell.
 UNNAMED = re.compile(r"column_\d+|Unnamed: \d+|\.\.\.\d+|X(?:\.\d+)?")
@@ -341,6 +264,43 @@ def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     return {name: parts for name, parts in stubbed.items() if sizes[parts[0]] > 1}
 
 
+def wave_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """As `period_columns`, for ``score1``, ``score2`` and so on.
+
+    The waves are the numbers that most stubs share. A stub with others, as ``pm10`` and ``pm25``
+    beside three waves, is none.
+    """
+    stubs: dict[str, dict[str, int]] = {}
+    for match in filter(None, map(_WAVE.fullmatch, names)):
+        if not UNNAMED.fullmatch(match[0]):
+            stubs.setdefault(match[1], {})[match[0]] = int(match[2])
+    numbers = {stub: frozenset(own.values()) for stub, own in stubs.items() if len(own) > 1}
+    if not numbers:
+        return {}
+
+    def support(stub: str) -> tuple[int, int]:
+        return sum(len(own) for own in numbers.values() if own <= numbers[stub]), -min(
+            numbers[stub]
+        )
+
+    fullest = max(numbers, key=support)
+    waves: dict[str, tuple[str, str]] = {}
+    for stub, own in numbers.items():
+        readings = ["one variable in some waves", "separate variables"]
+        if own <= numbers[fullest]:
+            waves |= {name: (stub, str(number)) for name, number in stubs[stub].items()}
+        else:
+            readings.reverse()
+        if own != numbers[fullest]:
+            columns = Listing(list(stubs[stub]), map(show, stubs[stub]))
+            warn(
+                UNEVEN_WAVES(
+                    columns=columns, example=fullest, reading=readings[0], other=readings[1]
+                )
+            )
+    return {name: waves[name] for name in names if name in waves}
+
+
 def _packed_months(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     """Columns such as cpi201501, which would otherwise be cpi20 in the year 1501."""
     groups: dict[str, list[re.Match[str]]] = {}
@@ -358,6 +318,21 @@ def _packed_months(names: Sequence[str]) -> dict[str, tuple[str, str]]:
             )
         months |= {match[0]: (stub, f"{match[2]}m{match[3]}") for match in matches}
     return months
+
+
+def drop_flag_columns(table: Table, periods: Collection[str]) -> None:
+    """Leave out the columns without a name or numbers that follow a period's, as flags do."""
+    flags = [
+        name
+        for before, name in pairwise(table.frame.columns)
+        if before in periods
+        and UNNAMED.fullmatch(name)
+        and not any(map(is_number, table.frame[name].unique()))
+    ]
+    if flags:
+        marks = filled(list(map(as_text, pd.unique(table.frame[flags].stack().dropna()))))
+        table.skipped.append(f"the flags beside values: {listing(marks)}")
+        table.frame = table.frame.drop(columns=flags)
 
 
 def check_other_columns(frame: pd.DataFrame, periods: Collection[str], keys: Sequence[str]) -> None:

@@ -14,6 +14,9 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 
+# What a column of periods is usually called.
+TIME_NAMES = ("t", "time", "year", "date", "period", "quarter", "month")
+
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\ufeff\xad\x1a"))
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _MARKUP = re.compile(

@@ -1,6 +1,8 @@
 """A large text file of regular lines, which pandas parses.
 
-Columns that pandas cannot be trusted with stay text, and are then read like any other cells.
+What a cell means is for `numbers.NumberReader` to decide, at every size of file. pandas' numbers
+stand only where that reader could give no others: they are written plainly, and no cell anywhere in
+the file casts doubt on their decimal mark. All other columns stay text.
 """
 
 from __future__ import annotations
@@ -8,7 +10,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -18,14 +20,15 @@ import pandas as pd
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
 from xpanel._utils.notes import collected_warnings, warn
+from xpanel.io.bounds import FOOT_ROWS, find_legend, read_header
 from xpanel.io.delimited import split_text
-from xpanel.io.header import Table, as_coded, distinct_names, read_header
-from xpanel.io.labels import Coded, fold
-from xpanel.io.numbers import MISSING, is_plain, usual_mark
-from xpanel.io.source import Request, require_cells
+from xpanel.io.header import Table, as_coded, distinct_names, period_columns
+from xpanel.io.labels import Coded, find, fold
+from xpanel.io.numbers import MISSING, is_number, is_plain, usual_mark
+from xpanel.io.source import HEAD_ROWS, Request, require_cells
 
 LARGE = 1_000_000
-_HEAD_BYTES, _CHUNK_BYTES = 30_000, 2**18
+_HEAD_BYTES, _FOOT_BYTES, _CHUNK_BYTES = 30_000, 2**18, 2**18
 _WORD = re.compile(r"[^\W\d]")
 _QUOTE, _NEWLINE, _ZERO = b'"\n0'
 _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -62,7 +65,10 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
         has_bare_returns = "\r" in head.replace("\r\n", "")
         if sheet.delimiter == " " or not sheet.delimiter.isascii() or has_bare_returns:
             return None
-        end, names, skipped = read_header(sheet, request.keys)
+        end, names, skipped, periods = read_header(sheet, request)
+        rows = [row for number, row in sheet.rows.items() if number > end]
+        if find_legend(rows[:HEAD_ROWS], _foot(stream, sheet.delimiter)) is not None:
+            return None
         stream.seek(0)
         # pandas counts a quoted line break as part of a record.
         quotes = np.cumsum([stream.readline().count(b'"') for _ in range(end)])
@@ -77,20 +83,23 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     require_cells(width * len(lines.numbers))
 
     # The first lines show the decimal mark, and which columns are numbers.
-    rows = [row + [""] * width for number, row in sheet.rows.items() if number > end]
+    rows = [row + [""] * width for row in rows]
     samples = [[row[place] for row in rows] for place in range(width)]
-    marks = set(filter(None, map(usual_mark, samples)))
+    labels = dict(enumerate(map(fold, names)))
+    texts = {fold(name) for name in (*request.series, *request.text)}
+    keys = {fold(name) for name in request.keys} | {"i", "j", "entity", "t", "time"}
+    variables = [cells for p, cells in enumerate(samples) if labels.get(p) not in keys | texts]
+    marks = set(filter(None, map(usual_mark, variables)))
     if len(marks) > 1 or width < len(names) or not rows:
         return None
     point_is_usual = sheet.delimiter == ","
     mark = request.decimal or next(iter(marks), "." if point_is_usual else None)
-    labels = dict(enumerate(map(fold, names)))
-    texts = {fold(name) for name in (*request.series, *request.text)}
-    keys = {fold(name) for name in request.keys} | {"i", "j", "entity", "t", "time"}
     missing = MISSING | {str(each) for each in request.missing}
     numeric = []
     for place, sample in enumerate(samples):
         if place in lines.padded or labels.get(place) in texts or mark == sheet.delimiter:
+            continue
+        if labels.get(place) in keys and any(cell.startswith("+") for cell in sample):
             continue
         if all(is_plain(cell, mark or ".") or cell.casefold() in missing for cell in sample):
             numeric.append(place)
@@ -135,10 +144,50 @@ def _parse(source: Path | bytes, request: Request) -> Table | None:
     while columns:  # one at a time, so that the text is let go
         place, column = columns.popitem()
         cells[place] = column.to_numpy() if column.dtype.kind in "if" else as_coded(column)
+    parsed = sorted(place for place, values in cells.items() if not isinstance(values, Coded))
+    written = {place: values for place, values in cells.items() if isinstance(values, Coded)}
+    is_mixed = not _pooled(names, periods, request).isdisjoint(written)
+    in_doubt = not request.decimal and any(_has_other_mark(each, mark) for each in written.values())
+    # In `text`, a name that is no column's is that of a variable made from several.
+    if parsed and (is_mixed or in_doubt or not all(find(name, names) for name in request.text)):
+        cells |= {place: as_coded(column) for place, column in read([], parsed).items()}
+        marks = set()
     table = _table(cells, names, lines)
     if table is not None:
-        table.point_is_usual, table.marks, table.skipped = point_is_usual, marks, skipped
+        table.point_is_usual, table.marks = point_is_usual, marks
+        table.skipped, table.periods = skipped, periods
     return table
+
+
+def _pooled(names: list[str], periods: Collection[str], request: Request) -> set[int]:
+    """The columns whose cells may make one variable, and must all be text if one of them is."""
+    keys = [find(key, names) for key in request.keys]
+    pooled: Collection[str] = (
+        () if request.time and None not in keys else periods or period_columns(names)
+    )
+    if not pooled and None in keys:
+        pooled = [name for name in names if name not in keys]
+    return {place for place, name in enumerate(names) if name in pooled}
+
+
+def _foot(stream: IO[bytes], delimiter: str) -> dict[int, list[str]]:
+    """The last rows of the file, numbered from the first of them."""
+    size = stream.seek(0, io.SEEK_END)
+    stream.seek(max(size - _FOOT_BYTES, 0))
+    stream.readline()
+    text = stream.read().decode()
+    if text.count('"') % 2:  # It begins inside a cell of several lines.
+        text = '"' + text
+    rows = list(split_text(f"sep={delimiter}\n{text}").rows.items())
+    return dict(rows[-FOOT_ROWS:])
+
+
+def _has_other_mark(column: Coded, mark: str | None) -> bool:
+    """Whether some cell is a number with a point or a comma that is not this decimal `mark`."""
+    others = {".", ","} - {mark}
+    return any(
+        is_number(cell) for other in others for cell in column.distinct if other in str(cell)
+    )
 
 
 def _needs_text(column: pd.Series, is_key: bool, mark: str | None) -> bool:
@@ -204,7 +253,7 @@ def _scan(stream: IO[bytes], delimiter: int, line: int, usual_width: int) -> Lin
     numbers, widths, padded = [], [], set()
     for chunk in _blocks(stream):
         has_quotes = b'"' in chunk
-        if b"\0" in chunk or (b":" in chunk and b"Data from database:" in chunk):
+        if b"\0" in chunk:
             return None
         text = np.frombuffer(b"".join([b"\n", chunk.removesuffix(b"\n"), b"\n"]), np.uint8)
         is_break, is_separator = text == _NEWLINE, text == delimiter

@@ -15,7 +15,15 @@ import pandas as pd
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import count, message, option
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.labels import Coded
+
+POINT_AS_THOUSANDS = NoteKind(
+    "point_as_thousands",
+    "warning",
+    "In {variable!r}, {cell} is read as {value:.0f}, because other columns have decimal commas.",
+    "Confirm that with {decimal=','}, or correct those.",
+)
 
 # A lone dash is not among these: in accounts it means zero.
 MISSING = frozenset(
@@ -202,6 +210,9 @@ class NumberReader:
                 f"{text[:-4]}{text[-3:]}. Say which mark is the decimal one, with "
                 + message("{decimal='.'} or {decimal=','}.")
             )
+        if ambiguous and self.point_is_usual and mark == "," and usual_mark(distinct) is None:
+            place = ambiguous[0]
+            warn(POINT_AS_THOUSANDS(variable=column.name, cell=cite(place), value=values[place]))
         values[np.isin(values, self.codes)] = np.nan
         return _whole_if_possible(values, distinct)[codes]
 
@@ -243,11 +254,9 @@ def _cells_or_distinct(column: Column) -> Array:
 
 
 def usual_mark(cells: Array | list[str]) -> str | None:
-    """The commoner decimal mark among the first 50 cells that are numbers under only one."""
+    """The commoner decimal mark among the first 50 distinct numbers that fit only one."""
     votes = dict.fromkeys(_OTHER_MARK, 0)
-    if len(cells) > 10_000:
-        cells = pd.unique(np.asarray(cells, object))
-    for cell in cells:
+    for cell in pd.unique(np.asarray(cells, object)):
         if isinstance(cell, str) and ("." in cell or "," in cell):
             marks = _marks(_tidy(cell))
             if len(marks) == 1:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -16,18 +17,22 @@ from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.notes import collected_warnings
 from xpanel.io import large_text
 from xpanel.io.binary import read_binary
+from xpanel.io.bounds import read_header
 from xpanel.io.delimited import read_text, split_text
 from xpanel.io.excel import read_excel
-from xpanel.io.header import Table, period_columns, read_header, table_of_frame, table_of_sheet
+from xpanel.io.header import Table, period_columns, table_of_frame, table_of_sheet
 from xpanel.io.labels import find
 from xpanel.io.large_text import parse_regular
-from xpanel.io.shapes import long_frame
-from xpanel.io.source import Request, Sheet, naming, opened, refuse_options
+from xpanel.io.shapes import COLUMNS_AS_UNITS, long_frame
+from xpanel.io.source import Request, Sheet, locate, naming, opened, refuse_options
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import Freq
 from xpanel.panel.join import join_titled
 from xpanel.panel.memory import within_memory
 from xpanel.panel.roles import Entity, Roles, as_names
+
+# Stands for the key that a table of periods alone, or of units alone, does not have.
+_ABSENT_KEY = "<absent>"
 
 
 def read_panel(
@@ -57,7 +62,8 @@ def read_panel(
     entity, time : str or list of str
         The columns of the unit and of the period, in any letter case. `entity` is a list for a 3-D
         panel, and `time` for a year beside its quarter or month. If the periods or the units are
-        the header, it is the name to give them.
+        the header, it is the name to give them. Leave out `entity` for series that all units
+        share, or `time` for traits of the units, and add these to a panel with `join`.
     freq : str or number, optional
         As in `as_panel`.
     series : str or list of str, optional
@@ -83,6 +89,7 @@ def read_panel(
     -------
     Dataset
         As from `as_panel`. ``attrs["skipped"]`` lists any titles and notes that were left out.
+        Stata's and SPSS's variable labels are each variable's ``attrs["long_name"]``.
 
     Examples
     --------
@@ -106,6 +113,7 @@ def read_panel(
         dayfirst=dayfirst,
         missing=() if markers is None else tuple(markers),
         text=as_names(text),
+        allows_one_key=True,
     )
     if not isinstance(name, str | None):
         raise XPanelError(f"name is the text to call a variable by, not {name!r}.")
@@ -113,7 +121,7 @@ def read_panel(
         return read_one(path, replace(request, table=table))  # type: ignore[arg-type]
     if not table or name is not None or len(set(table)) < len(table):
         raise XPanelError("A list of tables names each once, and then names the variables too.")
-    return join_titled(read_tables(path, request, table), "outer")
+    return joined(read_tables(path, request, table))
 
 
 def read_tables(
@@ -124,39 +132,70 @@ def read_tables(
     for table in map(str, tables):
         with naming(f"table {table!r}"):
             usual_name = re.sub(r"(?i)^.*/|\.(?:csv|tsv|txt|xlsx?)$", "", table)
-            panels[f"table {table!r}"] = read_one(
-                path, replace(request, table=table, usual_name=usual_name)
-            )
+            own = replace(request, table=table, usual_name=usual_name, among_tables=len(tables) > 1)
+            panels[f"table {table!r}"] = read_one(path, own)
     return panels
+
+
+def joined(panels: dict[str, xr.Dataset]) -> xr.Dataset:
+    """Panels by their titles as one. Those with one key come last, as the first gives the dims."""
+    in_order = sorted(panels, key=lambda title: len(panels[title].dims) == 1)
+    return join_titled({title: panels[title] for title in in_order}, "outer")
+
+
+class Contents(NamedTuple):
+    """A long frame or a Dataset, its roles, what was skipped, and its variables' descriptions."""
+
+    data: Any
+    roles: Roles
+    skipped: Sequence[str] = ()
+    long_names: Mapping[str, str] = {}
 
 
 def read_one(path: str | os.PathLike[str], request: Request) -> xr.Dataset:
     """One table of a file as a panel."""
-    data, roles, skipped = read_data(path, request)
+    data, roles, skipped, long_names = read_data(path, request)
     with naming(path):
-        panel = as_panel(data, roles.entity, roles.time, request.freq)
+        if roles.entity and roles.time:
+            panel = as_panel(data, roles.entity, roles.time, request.freq)
+        else:
+            panel = _along_one_dim(data, roles)
+    for name, variable in panel.variables.items():
+        column = find(str(name), long_names)
+        if column and (name == column or column not in panel.variables):
+            variable.attrs["long_name"] = long_names[column]
     return panel.assign_attrs(skipped="\n".join(skipped)) if skipped else panel
 
 
+def _along_one_dim(frame: pd.DataFrame, roles: Roles) -> xr.Dataset:
+    """A frame with one key as a Dataset that records the key's role."""
+    entity, time = roles.entity or (_ABSENT_KEY,), roles.time or _ABSENT_KEY
+    panel = as_panel(frame.assign(**{_ABSENT_KEY: 0}), entity, time, roles.freq)
+    (data,) = xr.broadcast(panel.isel({_ABSENT_KEY: 0}, drop=True))
+    data.attrs = {role: key for role, key in data.attrs.items() if key != _ABSENT_KEY}
+    return data
+
+
 @within_memory("Reading the file", "Keep only the columns and rows that you need.")
-def read_data(path: str | os.PathLike[str], request: Request) -> tuple[Any, Roles, list[str]]:
-    """A long frame or a Dataset, its roles, and what was skipped."""
-    with naming(path), opened(path, request.table) as (file, kind, part):
+def read_data(path: str | os.PathLike[str], request: Request) -> Contents:
+    """One table of a file, before it is put on a grid."""
+    is_panel = partial(_has_panel, request=request)
+    with naming(path), opened(path, request.table, is_panel) as (file, kind, part):
         if kind == "text":
             refuse_options("a text file", table=part)
             table = _table_of_text(file, request)
         elif kind in ("xlsx", "xls"):
-            sheet = read_excel(file, kind, part, lambda head: _fits(head, request))
-            table = table_of_sheet(sheet, request.keys)
+            tests = partial(_fits, request=request), partial(_has_periods, request=request)
+            table = table_of_sheet(read_excel(file, kind, part, *tests), request)
         else:
             data = read_binary(file, kind, part, request.encoding, request.time_name)
             if isinstance(data, xr.Dataset):
-                return *_from_dataset(data, request), []
+                return Contents(*_from_dataset(data, request))
             if not isinstance(data, pd.DataFrame):
                 raise PanelError("This is a matrix. Save the panel as a data frame.")
             table = table_of_frame(data)
             del data  # the table has let go of its text
-        return *long_frame(table, request), table.skipped
+        return Contents(*long_frame(table, request), table.skipped, table.long_names)
 
 
 def _table_of_text(file: Path, request: Request) -> Table:
@@ -170,19 +209,34 @@ def _table_of_text(file: Path, request: Request) -> Table:
         table = parse_regular(text.encode(), request)
         if table is not None:
             return table
-    return table_of_sheet(split_text(text, request.keys), request.keys)
+    return table_of_sheet(split_text(text, request.keys), request)
+
+
+def _has_panel(path: Path, request: Request) -> bool:
+    """Whether a member of a zip could be the panel that is asked for."""
+    file, kind = locate(path)
+    fits = partial(_fits, request=request)
+    if kind in ("xlsx", "xls"):
+        return fits(read_excel(file, kind, None, fits))
+    return kind != "text" or fits(split_text(read_text(file, request.encoding), request.keys))
+
+
+def _has_periods(sheet: Sheet, request: Request) -> bool:
+    header = read_header(sheet, request)
+    has_column = any(find(time, header.names) for time in request.time or ("t", "time"))
+    return has_column or bool(header.periods or period_columns(header.names))
 
 
 def _fits(sheet: Sheet, request: Request) -> bool:
-    """Whether a sheet's header is that of the panel, and not of notes about it."""
-    if not sheet.rows:
-        return False
-    with collected_warnings():
-        names = read_header(sheet, request.keys)[1]
-    request = request.for_columns(names)
-    has_time_column = any(find(time, names) for time in request.time or ("t", "time"))
-    has_periods = has_time_column or bool(period_columns(names))
-    return has_periods and all(find(name, names) for name in request.entity)
+    """Whether a sheet has the panel: its header has the keys, or it reads as one beyond doubt."""
+    request = replace(request, found=set(), allows_one_key=False)
+    names = read_header(sheet, request).names
+    has_units = all(find(name, names) for name in request.for_columns(names).entity)
+    if has_units and _has_periods(sheet, request):
+        return True
+    with collected_warnings() as notes:
+        long_frame(table_of_sheet(sheet, request), replace(request, usual_name=None))
+    return all(note.code != COLUMNS_AS_UNITS.code for note in notes)
 
 
 def _from_dataset(data: xr.Dataset, request: Request) -> tuple[xr.Dataset, Roles]:

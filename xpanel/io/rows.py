@@ -11,12 +11,14 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import Listing, count, option, show
+from xpanel._utils.messages import Listing, count, listing, option, show
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.header import Table
 from xpanel.io.labels import as_text
 from xpanel.io.numbers import is_number
+from xpanel.io.places import aggregates
 from xpanel.io.source import Request
+from xpanel.panel.long import factorized
 from xpanel.panel.periods import is_period
 from xpanel.panel.roles import Roles
 
@@ -46,10 +48,13 @@ SUM_OF_UNITS = NoteKind(
 POSSIBLE_AGGREGATES = NoteKind(
     "possible_aggregates",
     "warning",
-    "{units} in {key!r} {are_units}.",
-    "Drop any totals and regions or, if there are none, confirm that with {confirmation}.",
+    "{names} in {key!r} {are_units}.",
+    "Drop any totals and regions, of which there may be more; or confirm with {confirmation}.",
 )
 
+_MOST_AGGREGATES_NAMED = 100
+# Fewer units than this may well add up to another by chance.
+_FEWEST_PARTS = 3
 _TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum:?|average:?|mean:?|world|wld", re.IGNORECASE)
 _REMARK = re.compile(
     r"#\s|```|(?:data )?(?:sources?|notes?|last updated)\s*:|(?:数据)?来源|注\s*[:\uff1a]",
@@ -177,44 +182,35 @@ def _is_note(row: pd.Series, keyless: bool, values: Sequence[str], time: str | N
         return False
     if time is not None:
         return keyless or not is_period(as_text(row[time]))
-    # A unit for which nothing is known is still a unit. A note is a lone cell.
-    return keyless or (row.notna() & (row != "")).sum() < 2
-
-
-# As the World Bank, the IMF, the OECD, Eurostat, the FAO and Our World in Data name them.
-_REGION = re.compile(
-    r"(?:(?:north(?:ern)?|south(?:ern)?|east(?:ern)?|west(?:ern)?|central|middle|sub-saharan"
-    r"|south-?east(?:ern)?) )?(?:asia|europe|americas?|oceania)(?: \(.*\))?"
-    r"|(?:(?:north(?:ern)?|southern|east(?:ern)?|west(?:ern)?|middle|sub-saharan) )?africa"
-    r"(?: \(.*\))?"
-    r"|(?:east asia|europe|latin america|middle east|africa) (?:&|and|eastern|western) .*"
-    r"|.*\b(?:(?:high|middle|low)[- ]income|economies|countries|euro ?(?:area|zone)|european union"
-    r"|oecd|arab world|small states)\b.*|.*[ (]total\)?|(?:eu|ea)-?\d\d(?:_\d{4})?|g7|g-?20"
-    r"|owid_(?:wrl|afr|asi|eur|eun|eu27|nam|sam|oce|hic|lic|lmc|umc)|全国|合计|总计",
-    re.IGNORECASE,
-)
-# The World Bank's codes of aggregates. One of these alone may well be a firm.
-_CODE = re.compile(
-    "AFE|AFW|ARB|CEB|CSS|EAP|EAR|EAS|ECA|ECS|EMU|EUU|FCS|HIC|HPC|IBD|IBT|IDA|IDB|IDX|LAC|LCN|LDC|"
-    "LIC|LMC|LMY|LTE|MEA|MIC|MNA|NAC|OED|OSS|PRE|PSS|PST|SAS|SSA|SSF|SST|TEA|TEC|TLA|TMN|TSA|TSS|"
-    "UMC"
-)
+    # A unit for which nothing is known is still a unit. A note is a lone cell, or explains one.
+    texts = row[row.notna() & (row != "")]
+    explains = len(texts) == 2 < len(row) and " " in str(cells.iloc[0])
+    return keyless or len(texts) < 2 or explains
 
 
 def without_totals(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
-    """Drop a unit called Total if it is the sum of the others; warn of it and of regions if not."""
+    """Drop a unit called Total if it is the sum of the others, and warn of other aggregates.
+
+    Those are known by their names or, under any name, by being that sum.
+    """
     for key in (key for key in roles.entity if not request.keeps_as_text(key)):
-        labels = [label for label in frame[key].unique() if isinstance(label, str)]
-        suspects = _regions(labels)
+        labels = [label for label in frame[key].unique().tolist() if isinstance(label, str)]
+        suspects = aggregates(labels)
         for label in filter(_TOTAL.fullmatch, labels):
+            suspects = [each for each in suspects if each != label]
             if _is_the_sum(frame, key, label, roles):
                 warn(SUM_OF_UNITS(unit=show(label), key=key))
                 frame = frame[frame[key] != label]
             else:
                 suspects.insert(0, label)
+        for label in _halves_of_the_sum(frame, key, roles):
+            if label not in suspects and _is_the_sum(frame, key, label, roles):
+                suspects.insert(0, label)
         if suspects:
             note = POSSIBLE_AGGREGATES(
-                units=Listing(suspects, map(show, suspects)),
+                units=suspects,
+                # The user has to drop each one, so the list is not cut short as others are.
+                names=listing(map(show, suspects), limit=_MOST_AGGREGATES_NAMED),
                 key=key,
                 are_units="is read as a unit" if len(suspects) == 1 else "are read as units",
                 confirmation=option(text=[key]),
@@ -223,18 +219,26 @@ def without_totals(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.Da
     return frame
 
 
-def _regions(labels: list[str]) -> list[str]:
-    """The labels that look like groups of countries."""
-    codes = list(filter(_CODE.fullmatch, labels))
-    among_countries = not {"WLD", "USA", "FRA", "DEU", "CHN", "IND", "BRA"}.isdisjoint(labels)
-    regions = [label for label in labels[:2_000] if _REGION.fullmatch(label)]
-    if among_countries or len(codes) > 2:
-        regions += codes
-    # A panel of regions alone has no unit within another.
-    return regions if len(regions) < len(labels) else []
+def _halves_of_the_sum(frame: pd.DataFrame, key: str, roles: Roles) -> list[Any]:
+    """The units that make up half of some variable's sum, as a total of the others does."""
+    codes, labels = factorized(frame[key], key)
+    if len(labels) <= _FEWEST_PARTS:
+        return []
+    halves = []
+    for name, column in frame.items():
+        if name in roles.keys or column.dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy(float, na_value=np.nan)
+        is_known = np.isfinite(values)
+        sums = np.bincount(codes, np.where(is_known, values, 0))
+        largest = sums.argmax()
+        has_parts = np.count_nonzero(sums) > _FEWEST_PARTS
+        if has_parts and np.isclose(2 * sums[largest], sums.sum(), rtol=1e-3):
+            halves += [labels[largest]] if is_known[codes == largest].sum() > 1 else []
+    return list(dict.fromkeys(halves))
 
 
-def _is_the_sum(frame: pd.DataFrame, key: str, label: str, roles: Roles) -> bool:
+def _is_the_sum(frame: pd.DataFrame, key: str, label: Any, roles: Roles) -> bool:
     """Whether, in some variable that is not all zero, this unit is the others' sum to 0.1%."""
     numeric = [n for n in frame if n not in roles.keys and frame[n].dtype.kind in "iuf"]
     own, rest = frame[key] == label, [name for name in roles.keys if name != key]

@@ -7,6 +7,7 @@ long           a unit in a period             variables
 long, series   a unit, period and variable    one value
 wide           a unit, or one of its series   periods, such as ``gdp1990``
 unit columns   a period                       units
+one key        a period, or a unit            variables
 =============  =============================  ===========================
 """
 
@@ -15,7 +16,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,22 +24,27 @@ import pandas as pd
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import PanelError, XPanelError
-from xpanel._utils.messages import count, listing, message, option, show
+from xpanel._utils.messages import Listing, count, listing, message, option, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.header import (
     UNNAMED,
     Table,
     check_other_columns,
     distinct_names,
+    drop_flag_columns,
     named_column,
     period_columns,
+    wave_columns,
 )
 from xpanel.io.keys import check_keys, combined_time, read_time, read_units
-from xpanel.io.labels import find, fold, relabel
+from xpanel.io.labels import TIME_NAMES, as_text, find, fold, relabel
 from xpanel.io.numbers import MISSING, Column, NumberReader, is_number
+from xpanel.io.places import are_places, is_place
 from xpanel.io.rows import keep_data, without_totals
-from xpanel.io.source import Request, require_cells
+from xpanel.io.source import Request, filled, require_cells
 from xpanel.io.variables import (
     USUAL_SERIES,
+    as_if_read_singly,
     assemble,
     column_of,
     describing_columns,
@@ -57,29 +63,142 @@ from xpanel.panel.roles import Roles, choose_roles
 _FLAGGED = re.compile(r"(:|-?\d+(?:\.\d+)?) ?([bcdefinprsuz]{1,4}|@[A-Z])")
 _PACKED = re.compile(r"([\w ]+(?:,[\w ]+)*)\\(?:time|time_period)", re.IGNORECASE)
 
-
-_TIME = ("t", "time", "year", "date", "period", "quarter", "month")
 _UNIT_KEYS = ("id", "entity", "unit", "code", "country", "state", "firm")
+# Words that show a label to be the name of a variable, and not of a unit.
+_VARIABLE = re.compile(
+    r"r?gdp|gnp|gni|cpi|ppi|pop|population|inflation|(?:un)?employment|unemp|prices?|rates?|income"
+    r"|consumption|investment|exports|imports|output|wages?|interest|growth|sales|debt"
+)
+
+COLUMNS_AS_UNITS = NoteKind(
+    "columns_as_units",
+    "warning",
+    "The columns {columns:3} are read as units of one variable.",
+    "Confirm that by naming it with {name=}. If they are variables, leave out {entity=}.",
+)
 
 
 def long_frame(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
-    """Recognise the table's layout, and give it as a long frame with the roles of its keys."""
+    """Recognise the table's layout, and give it as a long frame with the roles of its keys.
+
+    The frame of a table with one key lacks the other. `Table.long_names` is updated in place.
+    """
     _unpack_eurostat(table)
     names = list(table.frame.columns)
     request = request.for_columns(names)
-    has_time_column = any(find(time, names) for time in request.time or _TIME)
-    periods = {} if has_time_column else period_columns(names)
+    periods = _periods_in_header(table, request)
+    lone_role = None if periods else _one_key(table, request)
+    time = None if periods else _periods_beside_units(table, request)
     if periods:
         frame, roles = _from_wide(table, request, periods)
+    elif lone_role:
+        frame, roles = _from_one_key(table, request, lone_role), lone_role
+    elif time:
+        frame, roles = _from_unit_columns(table, request, time)
     else:
-        time = _periods_beside_units(table, request)
-        if time:
-            frame, roles = _from_unit_columns(table, request, time)
-        else:
-            frame, roles = _from_long(table, request)
+        frame, roles = _from_long(table, request)
+    known = dict.fromkeys([*names, *frame.columns])
     for name in request.text:
-        named_column("text", name, dict.fromkeys([*names, *frame.columns]))
-    return _named(without_totals(frame, roles, request), roles, request), roles
+        if not request.among_several or find(name, known):
+            named_column("text", name, known)
+            request.found.add(name)
+    if roles.time in frame:
+        frame = without_totals(frame, roles, request)
+    return _named(frame, roles, request), roles
+
+
+def _periods_in_header(table: Table, request: Request) -> Mapping[str, tuple[str, str]]:
+    """The stub and period of each column of a wide table; nothing for any other table."""
+    names = list(table.frame.columns)
+    if any(find(time, names) for time in request.time or TIME_NAMES):
+        return {}
+    periods = table.periods or period_columns(names)
+    if periods or len(request.time) != 1:
+        return periods
+    # x1 and x2 are as likely to be variables. They are waves only if nothing else can be the
+    # period: no column is called like one, and each unit has one row.
+    keys = [find(key, names) for key in (*request.entity, *request.series)]
+    has_time = _is_misspelt(request.time[0], names) or any(find(t, names) for t in TIME_NAMES)
+    if has_time or not request.entity or None in keys:
+        return {}
+    units = table.frame[keys]
+    if units[(units != "").all(axis=1)].duplicated().any():
+        return {}
+    return wave_columns([name for name in names if not request.is_in_formula(name)])
+
+
+def _is_misspelt(name: str, names: Collection[str]) -> bool:
+    return bool(difflib.get_close_matches(fold(name), map(fold, names), cutoff=0.75))
+
+
+def _is_used(label: str, request: Request) -> bool:
+    """Whether the formula has this name. In another case, IS is Iceland and not a variable `is`."""
+    if len(label) == 1 or is_place(label):
+        return label in (request.needed or ())
+    return request.is_in_formula(label)
+
+
+def _require_units(labels: Sequence[str], request: Request) -> None:
+    """Refuse `labels` that no column's name shows to be units, if they look like variables."""
+
+    def is_variable(label: str) -> bool:
+        words = re.findall(r"[^\W_]+", fold(label))
+        return _is_used(label, request) or any(map(_VARIABLE.fullmatch, words))
+
+    is_confirmed = request.name or request.keeps_as_text(request.entity[0])
+    if not is_confirmed and 4 * sum(map(is_variable, labels)) >= len(labels):
+        raise PanelError(
+            message(
+                "No column is called {key!r}, and {labels} may be variables or units. If they "
+                "are variables, add a column that names the unit or, for series that all units "
+                "share, give each period a row and leave out {entity=}. If they are units, confirm "
+                "that with {confirmation}.",
+                key=request.entity[0],
+                labels=listing(map(show, labels), limit=5),
+                confirmation=option(text=list(request.entity)),
+            )
+        )
+
+
+def _one_key(table: Table, request: Request) -> Roles | None:
+    """The roles of a table that has a row for each period and no units, or the other way round."""
+    frame, names = table.frame, list(table.frame.columns)
+    if not request.allows_one_key or request.series or len(request.time) > 1:
+        return None
+    time = find(request.time[0], names) if request.time else None
+    units = [find(key, names) for key in request.entity or ("i", "j", "entity")]
+    others = [name for name in names if name not in (time, *units)]
+    if time and not any(units):
+        # Among several files, the name of the unit may be meant for the others.
+        are_series = len(others) == 1 or any(_is_used(name, request) for name in others)
+        is_meant = not request.entity or (request.among_several and are_series)
+        is_meant &= not any(name != "ID" and fold(name) in _UNIT_KEYS for name in others)
+        key, roles = time, Roles((), request.time[0], request.freq)
+    elif len(request.entity) == 1 and units[0] and not time:
+        is_meant = not request.time or request.among_several
+        is_meant &= not any(find(name, others) for name in TIME_NAMES)
+        key, roles = units[0], Roles(request.entity, "", None)
+    else:
+        return None
+    return roles if is_meant and others and frame[key][frame[key] != ""].is_unique else None
+
+
+def _from_one_key(table: Table, request: Request, roles: Roles) -> pd.DataFrame:
+    """Series that all units share, or traits of the units, to be joined to a panel."""
+    key = roles.time or roles.entity[0]
+    source = named_column("time" if roles.time else "entity", key, table.frame.columns)
+    values = [name for name in table.frame.columns if name != source]
+    keep_data(table, [source], values, source if roles.time else None)
+    columns = [column_of(table, name) for name in values]
+    numbers = number_reader(table, columns, request)
+    if roles.time:
+        periods = read_time(column_of(table, source), numbers, request)
+        keys = pd.DataFrame({key: periods}, table.frame.index)
+    else:
+        keys = read_units(table, {key: source}, request)
+    check_keys(table, keys, {key: source}, [], roles, request)
+    variables = {column.name: read_variable(column, numbers, request) for column in columns}
+    return assemble(keys, variables, roles)
 
 
 def _unpack_eurostat(table: Table) -> None:
@@ -116,6 +235,14 @@ def _from_wide(
     table: Table, request: Request, periods: Mapping[str, tuple[str, str]]
 ) -> tuple[pd.DataFrame, Roles]:
     """A table whose periods are columns. `periods` gives each such column's stub and period."""
+    if len(request.time) > 1:
+        raise PanelError(
+            f"The periods are in the header ({listing(map(show, periods), limit=3)}), so "
+            + message(
+                "{time=} is one name to give them, and not {names}.", names=list(request.time)
+            )
+        )
+    drop_flag_columns(table, periods)
     others = [name for name in table.frame.columns if name not in periods]
     roles, sources, series = _wide_roles(table, others, request)
     key_columns = [*sources.values(), *series]
@@ -143,6 +270,11 @@ def _from_wide(
     for (name, (stub, _)), code in zip(periods.items(), period_codes, strict=True):
         if places[stub].setdefault(code, name) != name:
             raise PanelError(f"The columns {places[stub][code]!r} and {name!r} are one period.")
+
+    for stub, columns in places.items():
+        descriptions = {table.long_names.get(name, "") for name in columns.values()}
+        if len(descriptions) == 1 and names is None and "" not in descriptions:
+            table.long_names[stub] = descriptions.pop()
 
     # For each variable: its rows, and its column for each period.
     blocks: dict[str, tuple[Array, dict[int, str]]]
@@ -188,8 +320,11 @@ def _wide_roles(
     table: Table, names: list[str], request: Request
 ) -> tuple[Roles, dict[str, str], list[str]]:
     """The roles, the column of each entity key, and the columns of series."""
-    if names == ["column_1"] and len(request.entity) == 1:  # an empty corner cell
+    if len(names) == len(request.entity) == 1 and _is_corner(names[0], request):
         sources = {request.entity[0]: names[0]}
+        _require_units(filled(list(map(as_text, table.frame[names[0]].unique()))), request)
+        if not UNNAMED.fullmatch(names[0]):
+            table.skipped.append(f"the heading {names[0]!r} above the units")
     else:
         header = list(table.frame.columns)
         sources = {name: named_column("entity", name, names, header) for name in request.entity}
@@ -209,6 +344,20 @@ def _wide_roles(
     return choose_roles([*sources, time], list(sources), time, request.freq), sources, series
 
 
+def _is_corner(name: str, request: Request) -> bool:
+    """Whether the only column of labels in a wide table is the unit's, though not called so.
+
+    Its heading may be empty, or longer as in "GEO (Labels)". In a list of tables it may be
+    anything, such as a unit of measurement, since joining them shows whether the labels agree.
+    """
+    (entity,) = request.entity
+    if find(entity, [name]):
+        return False
+    if name == "column_1" or fold(name).startswith(f"{fold(entity)} ("):
+        return True
+    return request.among_tables and not _is_misspelt(entity, [name])
+
+
 def _named(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
     """The frame with the user's name for the variable that the file leaves unnamed."""
     name = request.name or request.usual_name
@@ -218,7 +367,12 @@ def _named(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
             option(name=name) + " is for a variable that the file leaves unnamed or calls 'value', "
             f"and must be new. This file has {list(frame)[:12]}."
         )
-    if name and unnamed and name not in frame:
+    if (
+        name
+        and unnamed
+        and name not in frame
+        and (request.name or not request.is_in_formula(unnamed))
+    ):
         return frame.rename(columns={unnamed: name})
     return frame
 
@@ -289,7 +443,7 @@ def _from_series_rows(
     variables: dict[str, Any] = {}
     for code, rows in pd.Series(names.codes).groupby(names.codes).indices.items():
         name = names.categories[code]
-        column = Column(name, value.cells[rows], where_among(rows))
+        column = Column(name, as_if_read_singly(table, value.cells[rows]), where_among(rows))
         values = np.asarray(read_variable(column, numbers, request))
         variables[name] = scatter(values, cells[rows], [len(first)])
     others = [name for name in others if name != value.name]
@@ -304,7 +458,7 @@ def _periods_beside_units(table: Table, request: Request) -> str | None:
     if len(request.entity) != 1 or len(request.time) > 1 or request.series:
         return None
     is_misspelt = difflib.get_close_matches(fold(request.entity[0]), map(fold, names), cutoff=0.8)
-    times = filter(None, (find(time, names) for time in request.time or _TIME))
+    times = filter(None, (find(time, names) for time in request.time or TIME_NAMES))
     time = next(times, "column_1" if names[0] == "column_1" and request.time else None)
     units = [name for name in names if name != time and _may_be_unit(name)]
     # In capitals, ID is Idaho or Indonesia.
@@ -324,7 +478,7 @@ def _periods_beside_units(table: Table, request: Request) -> str | None:
 
 
 def _may_be_unit(name: str) -> bool:
-    return not UNNAMED.fullmatch(name) and (len(name) == 1 or fold(name) not in _TIME)
+    return not UNNAMED.fullmatch(name) and (len(name) == 1 or fold(name) not in TIME_NAMES)
 
 
 def _from_unit_columns(table: Table, request: Request, time: str) -> tuple[pd.DataFrame, Roles]:
@@ -339,6 +493,11 @@ def _from_unit_columns(table: Table, request: Request, time: str) -> tuple[pd.Da
         if sum(map(is_number, frame[name])) > 1:
             raise PanelError(f"{name!r} has numbers but no unit in the header. Name it.")
         table.skipped.append(f"column {name!r}, which has no name and no numbers")
+    if not are_places(units):
+        _require_units(units, request)
+        # Units that are joined to those of another table are shown right or wrong by that.
+        if not (request.name or request.usual_name or request.keeps_as_text(entity)):
+            warn(COLUMNS_AS_UNITS(columns=Listing(units, map(show, units))))
     keep_data(table, [time], units, time)
     frame = table.frame
     numbers = number_reader(table, [column_of(table, name) for name in units], request)

@@ -7,15 +7,18 @@ import re
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from xpanel._utils.errors import PanelError, XPanelError, message_of
 from xpanel._utils.messages import listing, message, option, show, suggest
-from xpanel.io.labels import find, fold
+from xpanel._utils.notes import collected_warnings
+from xpanel.io.labels import as_text, find, fold
 from xpanel.panel.calendar import Freq
 
 MAX_BYTES = 500_000_000
@@ -38,11 +41,10 @@ _SIGNATURES = {
     b"$FL3": "spss",
 }
 _SUFFIXES = {".dta": "stata", ".rds": "r", ".rdata": "r", ".rda": "r", ".parquet": "parquet"}
-# What the World Bank, the FAO and macOS put into a zip with the data.
-_BESIDE_THE_DATA = re.compile(
-    r"(?:^|/)(?:__MACOSX/|\.\w|metadata_|readme|licen[cs]e)|(?:codes|elements|flags|metadata)\.\w+$"
-    r"|\.(?:pdf|md|json|html?|docx?)$",
-    re.IGNORECASE,
+# Members of a zip that are never data, and those whose names suggest that they only describe it.
+_DOCUMENT = re.compile(r"(?:^|/)(?:__MACOSX/|\.\w)|\.(?:pdf|md|json|html?|docx?)$", re.IGNORECASE)
+_CODEBOOK = re.compile(
+    r"(?:^|/)(?:metadata_|readme|licen[cs]e)|(?:codes|elements|flags|metadata)\.\w+$", re.IGNORECASE
 )
 _FORMATS = "CSV or TSV, Excel, Stata, SPSS, R, Parquet, netCDF or Zarr"
 
@@ -90,9 +92,12 @@ def locate(path: str | os.PathLike[str]) -> tuple[Path, str]:
 
 @contextmanager
 def opened(
-    path: str | os.PathLike[str], table: str | None
+    path: str | os.PathLike[str], table: str | None, is_data: Callable[[Path], bool]
 ) -> Iterator[tuple[Path, str, str | None]]:
-    """A file, its kind and its `table`. From a zip it is the data file, which `table` may name."""
+    """A file, its kind and its `table`. From a zip it is the data file, which `table` may name.
+
+    A member that is named like a codebook is passed over only if `is_data` denies it.
+    """
     file, kind = locate(path)
     if kind != "zip":
         yield file, kind, table
@@ -102,21 +107,46 @@ def opened(
             members = {each.filename: each for each in archive.infolist() if not each.is_dir()}
             if "mimetype" in members or "[Content_Types].xml" in members:
                 raise PanelError(f"This document is no .xlsx. Save it as {_FORMATS}.")
-            data = [name for name in members if not _BESIDE_THE_DATA.search(name)] or list(members)
+
+            def may_be_data(name: str) -> bool:
+                if _DOCUMENT.search(name):
+                    return False
+                if not _CODEBOOK.search(name):
+                    return True
+                copy = _unpacked(archive, members[name], folder)
+                return holds(lambda: is_data(copy))
+
+            is_member = table is not None and find(table, members) is not None
+            data = [] if is_member else list(filter(may_be_data, members)) or list(members)
             # If `table` is no member of the zip, it is a sheet of the only data file.
-            is_sheet = table is not None and len(data) == 1 and find(table, members) is None
+            is_sheet = table is not None and len(data) == 1
             member = members[choose_table(members, None if is_sheet else table, data)]
-            suffix = re.sub(r"[^\w.]", "", Path(member.filename).suffix)
-            require_bytes(
-                member.file_size, MAX_BINARY_BYTES if suffix.lower() in _SUFFIXES else MAX_BYTES
-            )
-            copy = Path(folder) / f"member{suffix}"
-            with archive.open(member) as packed, copy.open("wb") as unpacked:
-                shutil.copyfileobj(packed, unpacked)
+            copy = _unpacked(archive, member, folder)
         copy, kind = locate(copy)
         if kind == "zip":
             raise PanelError("This archive holds another. Unpack it first.")
         yield copy, kind, table if is_sheet else None
+
+
+def _unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo, folder: str) -> Path:
+    """A copy of a member in `folder`, under a name that the archive cannot choose."""
+    suffix = re.sub(r"[^\w.]", "", Path(member.filename).suffix)
+    require_bytes(member.file_size, MAX_BINARY_BYTES if suffix.lower() in _SUFFIXES else MAX_BYTES)
+    copy = Path(folder) / f"member{suffix}"
+    with archive.open(member) as packed, copy.open("wb") as unpacked:
+        shutil.copyfileobj(packed, unpacked)
+    return copy
+
+
+def holds(trial: Callable[[], bool]) -> bool:
+    """The answer of a trial reading: false if it is refused. Its warnings are not issued."""
+    with collected_warnings():
+        try:
+            return trial()
+        except SeveralTablesError:
+            return True
+        except XPanelError:
+            return False
 
 
 def require_bytes(size: int, limit: int = MAX_BYTES) -> None:
@@ -150,7 +180,7 @@ def choose_table(names: Collection[str], table: str | None, fitting: Collection[
         raise SeveralTablesError(
             message(
                 "The file holds several tables: {tables}. Choose one, as in {choice}.",
-                tables=listing(map(show, fitting)),
+                tables=listing(map(show, fitting), limit=30),
                 choice=option(table=next(iter(fitting))),
             ),
             tables=fitting,
@@ -204,6 +234,15 @@ class Sheet:
     def row_word(self) -> str:
         return "line" if self.delimiter else "row"
 
+    def describe(self, number: int) -> str:
+        return describe_row(self.row_word, number, self.rows[number])
+
+
+def describe_row(row_word: str, number: int, cells: Iterable[Any]) -> str:
+    """A row as messages cite it: ``line 7: Source, World Bank``."""
+    text = ", ".join(as_text(cell) for cell in cells if not (pd.isna(cell) or cell == ""))
+    return f"{row_word} {number}: {text[:100]}"
+
 
 def filled(row: list[Any]) -> list[Any]:
     """The cells of a row that are not empty."""
@@ -212,7 +251,7 @@ def filled(row: list[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_panel`, and three that only its callers inside xpanel set.
+    """The arguments of `read_panel`, and those that only its callers inside xpanel set.
 
     Attributes
     ----------
@@ -222,6 +261,12 @@ class Request:
         The name for an unnamed variable. Unlike `name`, it does not require that there is one.
     among_several
         The names of keys serve several files, of which each has only some.
+    found
+        Gathers the names that some file has, so that the caller can refuse the rest.
+    among_tables
+        The table is one of a list from the same file, to whose units its own will be matched.
+    allows_one_key
+        A table of periods alone, or of units alone, is read too.
     """
 
     entity: tuple[str, ...] = ()
@@ -238,6 +283,9 @@ class Request:
     needed: Collection[str] | None = None
     usual_name: str | None = None
     among_several: bool = False
+    found: set[str] = field(default_factory=set)
+    among_tables: bool = False
+    allows_one_key: bool = False
 
     @property
     def keys(self) -> list[str]:
@@ -255,19 +303,22 @@ class Request:
         def present(names: tuple[str, ...]) -> tuple[str, ...]:
             return tuple(name for name in names if find(name, columns))
 
+        self.found.update(present((*self.keys, *self.text)))
         return replace(
             self,
             entity=present(self.entity) or self.entity[:1],
             time=present(self.time) or self.time[:1],
             series=present(self.series),
-            text=present(self.text),
         )
 
     def needs(self, name: str) -> bool:
         """Whether a fault in this column matters. One called ``value`` may yet be renamed."""
-        if self.needed is None or fold(name) in map(fold, self.needed):
+        if self.needed is None or self.is_in_formula(name):
             return True
         return bool(self.name or self.usual_name) and "value" in fold(name)
+
+    def is_in_formula(self, name: str) -> bool:
+        return fold(name) in map(fold, self.needed or ())
 
     def keeps_as_text(self, name: str) -> bool:
         return fold(name) in map(fold, self.text)

@@ -63,16 +63,21 @@ def column_of(table: Table, name: str) -> Column:
     """A table's column, which can say in which row of the file each cell is."""
     series = table.frame[name]
     cells: Any = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
-    is_parsed_float = table.is_parsed and cells.dtype.kind == "f"
-    # The first few cells rule out most columns, without a pass over all.
-    if is_parsed_float and _are_whole(cells[:100]) and _are_whole(cells):
-        cells = cells.astype(np.int64)  # as they would be, were they read one by one
     return Column(
         name,
-        cells,
+        as_if_read_singly(table, cells),
         lambda place: f"{table.row_word} {series.index[place]}",
         coded=table.known_codes(name),
     )
+
+
+def as_if_read_singly(table: Table, cells: Any) -> Any:
+    """Floats that pandas parsed as integers, if `NumberReader` would have made them so."""
+    is_parsed_float = table.is_parsed and cells.dtype.kind == "f"
+    # The first few cells rule out most columns, without a pass over all.
+    if is_parsed_float and _are_whole(cells[:100]) and _are_whole(cells):
+        return cells.astype(np.int64)
+    return cells
 
 
 def _are_whole(values: Array) -> bool:
@@ -235,7 +240,7 @@ def only_value(table: Table, others: Sequence[str], groups: Sequence[Array]) -> 
     if name:
         return name
     frame = table.frame
-    numeric = [name for name in others if any(map(is_number, frame[name].iloc[:1_000]))]
+    numeric = [name for name in others if any(map(is_number, frame[name].unique()))]
     free = [n for n in numeric if not any(is_constant(frame[n], codes) for codes in groups)]
     if len(free or numeric) != 1:
         raise PanelError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,11 @@ def read_weights(
     >>> xp.read_weights("neighbors.csv").matrix.shape
     (48, 48)
     """
-    with naming(path), opened(path, table) as (file, kind, table):
+
+    def is_weights(member: Path) -> bool:
+        return read_weights(member, encoding=encoding, decimal=decimal) is not None
+
+    with naming(path), opened(path, table, is_weights) as (file, kind, table):
         if kind == "text":
             refuse_options("a text file", table=table)
             text = read_text(file, encoding)

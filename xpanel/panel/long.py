@@ -38,9 +38,11 @@ _PART = re.compile(
 )
 # A column's kind is judged by this many rows.
 _SAMPLE_ROWS = 1_000
-# `separating_columns` names at most so many, and none if a smaller share of the rows repeat.
+# `separating_columns` names at most so many, and none if a smaller share of the rows repeat,
+# in so few sets that a measured variable may tell them all apart by chance.
 _MOST_COLUMNS = 6
 _LEAST_REPEATED_SHARE = 0.25
+_FEWEST_SETS = 5
 # A key has at most so many values for each row of the largest set of repeats; fewer if numeric.
 _MOST_LEVELS_PER_REPEAT = 10
 _MOST_NUMBERS_PER_REPEAT = 2
@@ -402,7 +404,8 @@ def separating_columns(keys: pd.DataFrame, rest: pd.DataFrame) -> list[Hashable]
     """
     groups = keys.groupby(list(keys), observed=True, sort=False).ngroup()
     sizes = groups.map(groups.value_counts())
-    if (sizes > 1).mean() < _LEAST_REPEATED_SHARE:
+    is_repeated = sizes > 1
+    if is_repeated.mean() < _LEAST_REPEATED_SHARE and groups[is_repeated].nunique() < _FEWEST_SETS:
         return []
     candidates, preference = {}, {}
     for name, column in rest.items():
