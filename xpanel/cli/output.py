@@ -127,10 +127,14 @@ def _plain(value: Any) -> Any:
 def csv_of(tidy: pd.DataFrame) -> str:
     """A tidy table with its index as columns, at full precision."""
     table = tidy.reset_index()
+    return "".join(map(_csv_line, [table.columns, *table.itertuples(index=False)]))
+
+
+def _csv_line(row: Iterable[Any]) -> str:
+    # The writer quotes a carriage return in a cell only if its own lines end with one.
     stream = io.StringIO()
-    rows = [table.columns, *table.itertuples(index=False)]
-    csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
-    return stream.getvalue()
+    csv.writer(stream, lineterminator="\r\n").writerow(map(_cell, row))
+    return stream.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _cell(value: Any) -> Any:
