@@ -1,6 +1,7 @@
 """The notes and settings of stored results: those of earlier releases, and of today's format."""
 
 import pickle
+import runpy
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from test_tables import row
 
 import xpanel as xp
+from xpanel import _compat
 from xpanel._compat import upgraded_slice
 
 from panels import long_panel
@@ -44,6 +46,14 @@ def result():
 )
 def test_an_old_topic_gets_todays_code(kind, topic, text, code):
     assert upgraded_slice({kind: {topic: text}})["notes"][0]["code"] == code
+
+
+def test_every_code_that_an_old_topic_gets_is_declared():
+    declared = runpy.run_path(str(STORED.parents[1] / ".ci" / "list_notes.py"))["declared_kinds"]()
+    tables = [_compat._CODES, _compat._CODES_OF_MILD_NOTES, _compat._CODES_BY_PREFIX]
+    tables += _compat._CODES_BY_OPENING.values()
+    codes = {code for table in tables for code in table.values()}
+    assert codes - {kind.code for kind in declared} == set()
 
 
 def test_an_old_result_always_mentions_its_dropped_units(result):
