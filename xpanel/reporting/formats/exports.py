@@ -56,11 +56,16 @@ class Exports:
         return _saved(plain.to_markdown(worded(self._pages(), "print")), path)
 
     def to_html(self, path: File | None = None) -> str:
-        """An HTML fragment that needs no style sheet. See `to_text`."""
-        return _saved(web.to_html(worded(self._pages(), "print")), path)
+        """An HTML fragment that needs no style sheet. With a `path`, it declares its encoding."""
+        fragment = web.to_html(worded(self._pages(), "print"))
+        return fragment if path is None else _saved(web.CHARSET + fragment, path)
 
     def to_latex(self, path: File | None = None, *, label: str | None = None) -> str:
-        """LaTeX for the booktabs package. With a caption it is a float, which `label` names."""
+        """LaTeX, whose first lines name the packages that it needs.
+
+        With a caption it is a numbered table, which `label` names. One that is longer than a page
+        continues on the next.
+        """
         return _saved(latex.to_latex(worded(self._pages(), "print"), label), path)
 
     def to_docx(self, path: File) -> None:

@@ -96,7 +96,7 @@ def _worded_block(block: Block, medium: Medium) -> Block:
             caption=one_line(block.caption),
         )
     if isinstance(block, dict):
-        return {title: one_line(text_of(text, medium)) for title, text in block.items()}
+        return {one_line(title): one_line(text_of(text, medium)) for title, text in block.items()}
     if isinstance(block, Call):
         return [] if medium == "print" else Code(text_of(block.message, medium))
     if isinstance(block, Code):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 
 from xpanel.reporting.formats.model import Block, Cell, Code, Figure, Grid, Page, Subhead
@@ -16,6 +17,10 @@ _MARKDOWN_ESCAPES = str.maketrans(
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
     | {char: f"&#{ord(char)};" for char in "$~^@#"}
 )
+# Marks that count only in some places. Each pattern ends with the character to escape.
+_BARE_LINK = re.compile(r":(?=//)|\bwww\.", re.IGNORECASE)
+# A list, a rule, a definition or a caption; pandoc also numbers lists as "a." and "(iv)".
+_START_OF_BLOCK = re.compile(r"^(?:[-+=:!%]|Table:|\(?(?:\d+|[a-zA-Z]|[ivxIVX]+)[.)](?= |$))")
 
 
 def to_text(pages: list[Page]) -> str:
@@ -118,9 +123,18 @@ def _markdown_block(block: Block) -> list[str]:
         notes = _markdown_block(list(block.notes))
         return [_markdown_bold(block.caption), _markdown_table(block), *notes]
     if isinstance(block, dict):
-        items = (f"- {_markdown(title)}: {_markdown(text)}" for title, text in block.items())
+        items = ("- " + _markdown_paragraph(f"{title}: {text}") for title, text in block.items())
         return ["\n".join(items)]
-    return [_markdown(str(sentence)) for sentence in block]
+    return [_markdown_paragraph(str(sentence)) for sentence in block]
+
+
+def _markdown_paragraph(text: str) -> str:
+    return _START_OF_BLOCK.sub(_with_last_escaped, _markdown(text))
+
+
+def _with_last_escaped(match: re.Match[str]) -> str:
+    start, mark = match[0][:-1], match[0][-1]
+    return start + (f"\\{mark}" if mark in "-+.)!" else f"&#{ord(mark)};")
 
 
 def _markdown_table(grid: Grid) -> str:
@@ -137,7 +151,7 @@ def _markdown_bold(text: str) -> str:
 
 
 def _markdown(cell: Cell) -> str:
-    text = _text(cell).translate(_MARKDOWN_ESCAPES)
+    text = _BARE_LINK.sub(_with_last_escaped, _text(cell).translate(_MARKDOWN_ESCAPES))
     return f"*{text}*" if isinstance(cell, Subhead) else text
 
 

@@ -6,6 +6,9 @@ from html import escape
 
 from xpanel.reporting.formats.model import Block, Cell, Code, Figure, Grid, Page, Row, Subhead
 
+# Without it a browser guesses a file's encoding. It does no harm if the file is part of a page.
+CHARSET = '<meta charset="utf-8">\n'
+
 _TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto">'
 _RULE = "1px solid currentColor"
 # Stars take no width, so that an estimate stays centred over its standard error.

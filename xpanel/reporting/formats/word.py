@@ -87,6 +87,8 @@ def _table(docx: Any, document: Any, grid: Grid) -> int:
                 _fill(cell.paragraphs[0], content)
         for cell in cells:
             _rule(docx, cell, ["top", "bottom"] if row is grid.header else ["bottom"])
+    # The header is repeated on each page of a long table.
+    table.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
     return size
 
 
