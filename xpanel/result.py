@@ -195,9 +195,9 @@ class Result(MaketablesPlugin):
         (2016). A formula that names its instruments also has:
 
         - ``estimate`` and ``std_error``: each first stage's coefficients, over ``instrument``.
-        - ``unconditional_F``: the F of each first stage on its own.
         - ``wald`` and ``wald_pvalue``: the same test with the fit's covariance, as an F with
           ``wald_df_num`` and ``wald_df_denom``.
+        - ``unconditional_F`` and ``unconditional_wald``: those of each first stage on its own.
         - ``anderson_rubin``, for one endogenous regressor: the 95% confidence set that holds
           however weak the instruments are, over ``piece`` and ``bound``. It may be two rays, or
           the whole line. If it is empty, ``lower`` is infinity and ``upper`` minus infinity.

@@ -95,8 +95,14 @@ def test_estimates_and_tests_equal_the_written_out_ones(shape, kind, weights, en
     first = np.linalg.lstsq(slow.Z, slow.E, rcond=None)[0]
     assert stage["instrument"].values.tolist() == ["s", "z1", "z2", "z3"]
     assert_allclose(stage["estimate"], first.T, rtol=1e-8)
-    for name, cov in (("unconditional_F", "iid"), ("wald", kind)):
+    for name, cov in (("unconditional_F", "iid"), ("unconditional_wald", kind)):
         assert_allclose(stage[name], [slow.F(e, slow.Z, 3, cov) for e in slow.E.T], rtol=1e-8)
+
+    for place in range(1, slow.X.shape[1]):
+        others, fitted = (np.delete(each, place, axis=1) for each in (slow.X, slow.H))
+        rest = slow.X[:, place] - others @ np.linalg.lstsq(fitted, slow.X[:, place], rcond=None)[0]
+        conditional = slow.F(rest, slow.Z, 3, kind) * 3 / (3 - len(endogenous) + 1)
+        assert_allclose(stage["wald"][place - 1], conditional, rtol=1e-8)
 
     explained = slow.Z @ np.linalg.lstsq(slow.Z, slow.u, rcond=None)[0]
     assert_allclose(glance["sargan"], slow.n * (explained @ explained) / (slow.u @ slow.u))
@@ -182,7 +188,8 @@ COVARIANCES = ["cluster", "robust", "jackknife", "iid", "hetero", "driscoll_kraa
 @pytest.mark.parametrize("cov", [*COVARIANCES, "standard"])
 def test_a_regressor_that_is_its_own_instrument_gives_least_squares(cov):
     frame = panel("ragged")
-    iv = xp.fit("y ~ s | i + t | e ~ copy", frame.assign(copy=3 * frame.e), cov=cov, **KEYS)
+    with pytest.warns(xp.PanelWarning, match="instruments_itself"):
+        iv = xp.fit("y ~ s | i + t | e ~ copy", frame.assign(copy=3 * frame.e), cov=cov, **KEYS)
     ols = xp.fit("y ~ s + e | i + t", frame, method="ols", cov=cov, **KEYS)
     pd.testing.assert_frame_equal(iv.tidy(), ols.tidy(), rtol=1e-7)
     assert np.isnan(iv.glance()["wu_hausman"].item())
@@ -235,6 +242,26 @@ def test_an_instrument_that_adds_nothing_is_named_and_not_counted():
         result = xp.fit("y ~ s | i + t | e ~ z1 + size + z2", panel(), **KEYS)
     pd.testing.assert_frame_equal(result.glance(), xp.fit(MODEL, panel(), **KEYS).glance())
     assert result.first_stage["estimate"].sel(instrument="size").isnull().all()
+
+
+def test_instruments_whose_strength_cannot_be_judged_are_warned_of():
+    frame = panel()
+    with pytest.warns(xp.PanelWarning, match=r"too_many_instruments: With 4 .* 3 clusters"):
+        result = xp.fit("y ~ 1 | i + t | e ~ z1 + z2 + z3 + s", frame, cluster="g", **KEYS)
+    assert np.isnan(result.glance()[["hansen", "first_stage_wald"]]).all(axis=None)
+
+    law = 1.0 * ((frame.i == "u03") & (frame.t > 1990))
+    with pytest.warns(xp.PanelWarning, match=r"decisive_unit: .*'u03'"):
+        xp.fit("y ~ s | i + t | e ~ law", frame.assign(law=law, e=frame.e + 3 * law), **KEYS)
+
+
+def test_errors_that_ignore_serial_correlation_get_a_caution(produc):
+    formula = "log(gsp) ~ log(pc) | entity + time | log(emp) ~ unemp"
+    for cov in ("iid", "hetero", "driscoll_kraay"):
+        assert [note.code for note in xp.fit(formula, produc, cov=cov).notes] == [
+            "serial_correlation"
+        ]
+    assert xp.fit(formula, produc).notes == []
 
 
 def test_what_would_ignore_the_instruments_refuses_them():

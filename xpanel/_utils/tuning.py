@@ -302,6 +302,8 @@ GRANGER_NULL_MIN_AR1, GRANGER_NULL_MAX_CORRELATION = -0.9, 0.95
 
 # Errors with a rho up to this are treated as white noise. By judgement.
 NEGLIGIBLE_AR1 = 0.2
+# Driscoll-Kraay errors, with their few lags, are cautioned against above this. By judgement.
+MAX_AR1_OF_SHORT_KERNEL = 0.5
 # The bias of a t statistic grows like rho / (1 - rho) * sqrt(N / T). Above these values of it,
 # without and with leads and lags, a fit gets a caution. They are where simulated 5% tests rejected
 # about 10% of the time; no script reproduces that search.

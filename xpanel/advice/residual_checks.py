@@ -25,6 +25,13 @@ from xpanel.transforms.blocks import sum_units
 from xpanel.transforms.series import autocorrelation, period_counts, period_means
 
 _OVER_REJECTION = "The errors are persistent, so the tests likely over-reject."
+SERIAL_CORRELATION = NoteKind(
+    "serial_correlation",
+    "caution",
+    "Residual autocorrelation is {autocorrelation:.2f}, which the tests do not allow for.",
+    "Use {cov='cluster'}.",
+    "The errors are serially correlated, which the standard errors do not allow for.",
+)
 PERSISTENT_ERRORS = NoteKind(
     "persistent_errors",
     "caution",
@@ -94,7 +101,7 @@ def _cautions_by_slice(record: Record) -> list[list[Note]]:
         # Where break dates were estimated, each slice has a formula of its own.
         return [cautions(record.one_slice(index)) for index in range(len(found))]
     if not record.estimator.second_opinion:
-        return found
+        return _plain_cautions(record, fitted) if record.estimator.residual_checks else found
 
     ar1 = residual_ar1(record)
     for index in np.flatnonzero(fitted & is_biased_by_persistence(record, ar1)):
@@ -107,6 +114,21 @@ def _cautions_by_slice(record: Record) -> list[list[Note]]:
             note = replace(note, advice="")
         for index in np.flatnonzero(fitted & is_short_and_wide(record, ar1)):
             found[index].append(note)
+    return found
+
+
+def _plain_cautions(record: Record, fitted: Array) -> list[list[Note]]:
+    """Those that hold for any regression, and need no long-run estimator to compare it with."""
+    found: list[list[Note]] = [[] for _ in record.slices]
+    cov = record.covariance
+    if not (cov.clustered or cov.compares_units or cov.long_run):
+        ar1 = residual_ar1(record)
+        # A few lags of a kernel cope with a little serial correlation.
+        limit = tuning.MAX_AR1_OF_SHORT_KERNEL if "kernel" in cov.options else tuning.NEGLIGIBLE_AR1
+        for index in np.flatnonzero(fitted & (np.abs(ar1) > limit)):
+            found[index].append(SERIAL_CORRELATION(autocorrelation=ar1[index]))
+    for index in np.flatnonzero(fitted & lacks_time_effects(record)):
+        found[index].append(SHARED_TREND())
     return found
 
 

@@ -280,6 +280,9 @@ class Estimator:
         or a ``"sieve"``. Mean groups and fits with ``csa()`` draw units in place of a sieve.
     fragile_bootstrap
         In simulations its sieve bootstrap over-rejected with very persistent errors, and warns.
+    residual_checks
+        Its residuals may be checked for serial correlation that its covariance ignores, and for a
+        trend that time effects would remove. `second_opinion` brings checks of its own instead.
     second_opinion
         It estimates the same slopes in levels as smooth DOLS, so that cautions on persistent
         errors, `Result.check`, `Result.trial` and `simulate.like` apply to it.
@@ -319,6 +322,7 @@ class Estimator:
     predicts: bool = False
     bootstrap: Literal["units", "wild", "sieve"] | None = None
     fragile_bootstrap: bool = False
+    residual_checks: bool = False
     second_opinion: bool = False
     assumes_cointegration: bool = False
     calibrated: bool = False

@@ -26,9 +26,9 @@ def instrument_blocks(record: Record, verbose: bool) -> list[Block]:
 
 
 def _strength(stage: xr.Dataset, n_endogenous: int) -> str:
-    name = "F" if n_endogenous == 1 else "conditional F"
-    text = f"First stage of {stage['term'].item()}: "
-    text += _as_F(name, stage["F"].item(), stage["df_num"].item(), stage["df_denom"].item())
+    name = "First stage" if n_endogenous == 1 else "Conditional first stage"
+    text = f"{name} of {stage['term'].item()}: "
+    text += _as_F("F", stage["F"].item(), stage["df_num"].item(), stage["df_denom"].item())
     if "wald" in stage:
         figures = (stage[each].item() for each in ("wald", "wald_df_num", "wald_df_denom"))
         text += ", " + _as_F("Wald", *figures)
@@ -36,9 +36,8 @@ def _strength(stage: xr.Dataset, n_endogenous: int) -> str:
 
 
 def _as_F(name: str, value: float, df_num: float, df_denom: float) -> str:
-    return f"{name}({df_num:.0f}, {df_denom:.0f}) = " + (
-        "n/a" if np.isnan(value) else f"{value:,.1f}"
-    )
+    figure = "n/a" if np.isnan(value) else f"{value:,.1f}"
+    return f"{name}({df_num:.0f}, {df_denom:.0f}) = {figure}"
 
 
 def _tests(record: Record, verbose: bool) -> list[str]:

@@ -24,7 +24,7 @@ def first_stage(record: Record) -> xr.Dataset | None:
     fitted = next(each for each in record.slices if not each.failed)
     names = fitted.settings["instruments"].values
     terms = names["endogenous"]
-    columns["unconditional_F"] = arrays["first_stage_F"]
+    columns |= {name: arrays[name] for name in ("unconditional_F", "unconditional_wald")}
     columns |= dict(zip(_WALD, np.moveaxis(arrays["first_stage_wald"], -1, 0), strict=True))
     table = xr.Dataset({n: record.label(v, "term", term=terms) for n, v in columns.items()})
 

@@ -58,10 +58,10 @@ NOISY_WEIGHTS = NoteKind(
 WEAK_INSTRUMENTS = NoteKind(
     "weak_instruments",
     "warning",
-    "The instruments of {term} are weak (first-stage F = {F:.3g}, below {limit}), so the estimates "
-    "and tests are unreliable.",
+    "The instruments of {terms:3} are weak (a first-stage statistic of {F:.3g}, below {limit}), so "
+    "the estimates and tests are unreliable.",
     "{advice}",
-    "The instruments of {term} are weak.",
+    "The instruments of {terms:3} are weak.",
 )
 
 
@@ -160,16 +160,18 @@ def estimate_of_pooled(solved: PooledFit, options: Options, report: Report) -> E
     )
 
 
-def warn_of_weak_instruments(design: Design, F: Array, report: Report, advice: str = "") -> None:
+def warn_of_weak_instruments(
+    design: Design, F: Array, report: Report, advice: str | Array = ""
+) -> None:
     """`F` is the first-stage statistic of each endogenous regressor, ``(batch, endogenous)``."""
     labels = np.array([design.regressors[place].label for place in design.endogenous])
-    weakest, limit = F.min(axis=1), tuning.WEAK_INSTRUMENTS_F
+    is_weak = np.less(F, tuning.WEAK_INSTRUMENTS_F)
     report.add(
         WEAK_INSTRUMENTS,
-        weakest < limit,
-        term=labels[F.argmin(axis=1)],
-        F=weakest,
-        limit=limit,
+        is_weak.any(axis=1),
+        terms=lambda index: Listing(labels[is_weak[index]].tolist()),
+        F=F.min(axis=1),
+        limit=tuning.WEAK_INSTRUMENTS_F,
         advice=advice,
     )
 
@@ -247,7 +249,11 @@ def warn_of_exact_fit(residual_norm: Array, noise: Array, report: Report) -> Non
 
 def residuals_of(data: Array, fit: Regression) -> Array:
     """``(batch, unit, time)``, of a pooled regression or of one for each unit."""
-    weights = fit.residual_map
+    return combined(data, fit.residual_map)
+
+
+def combined(data: Array, weights: Array) -> Array:
+    """The columns of `data` times `weights`, which are ``(batch, [unit,] column, 1)``."""
     if weights.ndim < data.ndim:
         weights = weights[:, None]
     return map_units(lambda data, weights: (weights.mT @ data.mT)[..., 0, :], data, weights)

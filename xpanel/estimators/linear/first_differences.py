@@ -35,10 +35,10 @@ from xpanel.transforms.series import difference, masked, over_time, unit_ranges
 DIFFERENCED_LAG = NoteKind(
     "differenced_lag",
     "warning",
-    "The change in {term} is correlated with that in the error, so the estimates are biased however"
-    " long the panel is.",
+    "The change in {term} can be correlated with that in the error, which biases the estimates "
+    "however long the panel is.",
     "Difference the formula with diff(), and instrument that term by an earlier level.",
-    "First differences are biased with {term} among the regressors.",
+    "First differences can be biased with {term} among the regressors.",
 )
 
 
@@ -122,4 +122,5 @@ FIRST_DIFFERENCES = Estimator(
     covariances={"pooled": SHORT_RUN},
     chunks=True,
     r_squared=True,
+    residual_checks=True,
 )

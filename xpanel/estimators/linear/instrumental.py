@@ -33,15 +33,17 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError, MixedSlicesError, PanelError
 from xpanel._utils.messages import Listing, count, listing
 from xpanel._utils.notes import NoteKind, Report
-from xpanel.covariance.base import Scores
+from xpanel.covariance.base import Scores, for_few_units
 from xpanel.covariance.choices import CLUSTER_FIRST
 from xpanel.covariance.clusters import CLUSTER, NEGATIVE_VARIANCE
 from xpanel.covariance.hypothesis import wald_statistic
+from xpanel.covariance.robust import DECISIVE_UNIT
 from xpanel.covariance.sandwich import DRISCOLL_KRAAY, HETERO, IID
 from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.leads_lags import with_leads_and_lags
 from xpanel.estimators.core.pooled import (
     PooledFit,
+    combined,
     estimate_of_pooled,
     residuals_of,
     solve_pooled,
@@ -50,11 +52,12 @@ from xpanel.estimators.core.pooled import (
 from xpanel.estimators.core.regression import Regression, rank_floors, regress
 from xpanel.estimators.spatial.spatial_lag import warn_if_unstable
 from xpanel.formula.design import Design
-from xpanel.transforms.blocks import map_units
 from xpanel.transforms.effects import Effect
 from xpanel.transforms.linalg import lengths, orthonormalize, solve_triangle, square_root
+from xpanel.transforms.series import unit_ranges
 
 _LEVEL = 0.95  # of the Anderson-Rubin set
+_EXACT = 1e-11  # a first stage that leaves less of the variance than this is exact
 _SINGULAR = 1e-7  # a tested direction with less of the standard error than this has none
 
 REDUNDANT_INSTRUMENT = NoteKind(
@@ -64,6 +67,21 @@ REDUNDANT_INSTRUMENT = NoteKind(
     "not used.",
     "Remove it from the formula.",
     "The instrument {instruments:3} is redundant, and is not used.",
+)
+TOO_MANY_INSTRUMENTS = NoteKind(
+    "too_many_instruments",
+    "warning",
+    "With {n_instruments} instruments and {n_clusters} clusters, their strength cannot be tested, "
+    "and the estimates may be as biased as those of least squares.",
+    "Use fewer instruments.",
+    "There are too many instruments for the clusters: their strength cannot be tested.",
+)
+INSTRUMENTS_ITSELF = NoteKind(
+    "instruments_itself",
+    "warning",
+    "The instruments and the other terms fit {terms} exactly, so it is in effect not instrumented.",
+    "Use other instruments.",
+    "{terms:3} is in effect not instrumented.",
 )
 
 
@@ -101,22 +119,67 @@ def _two_stage(
     columns = _Columns(solved, _options_for_tests(options), report)
 
     stages = [columns.on_instruments(columns.pick([place])) for place in design.endogenous]
-    wald = np.stack([columns.test(stage, columns.n_excluded) for stage in stages], axis=1)
+    L, df_tests = columns.n_excluded, stages[0].df_tests
+    is_exact = estimate.first_stage[..., 0] > 1 - _EXACT  # by the partial R-squared
+    wald = _conditional_wald(columns, stages, is_exact)
     details = {
         "first_stage_params": columns.by_instrument([each.params for each in stages]),
         "first_stage_errors": columns.by_instrument([each.errors for each in stages]),
         "first_stage_wald": wald,
-        "first_stage_F": np.stack([each.classical_F(columns.n_excluded) for each in stages], 1),
+        "unconditional_F": np.stack([each.classical_F(L) for each in stages], axis=1),
+        "unconditional_wald": np.stack([columns.test(each, L)[:, 0] for each in stages], axis=1),
     }
-    advice = ""
+    has_interval = np.zeros(len(wald), bool)
     if len(stages) == 1:
-        advice = "Report the Anderson-Rubin interval."
         details["anderson_rubin"] = _anderson_rubin_sets(columns, stages[0])
-    _test_overidentification(columns, report)
+        has_interval = ~np.isnan(details["anderson_rubin"][:, 0, 0])
+    F, wald_F = estimate.first_stage[..., 1], wald[..., 0]
+    report.statistic("first_stage_F", F.min(axis=1))
+    report.statistic("first_stage_wald", wald_F.min(axis=1))
+    _test_overidentification(columns, df_tests, report)
     _test_exogeneity(columns, stages, report)
-    conditional_F = estimate.first_stage[..., 1]
-    warn_of_weak_instruments(design, np.fmin(conditional_F, wald[..., 0]), report, advice)
+
+    advice = np.where(has_interval, "Report the Anderson-Rubin interval.", "")
+    warn_of_weak_instruments(design, np.fmin(F, wald_F), report, advice)
+    report.add(TOO_MANY_INSTRUMENTS, df_tests < L, n_instruments=L, n_clusters=df_tests + 1)
+    labels = np.array([design.regressors[place].label for place in design.endogenous])
+    report.add(
+        INSTRUMENTS_ITSELF,
+        is_exact.any(axis=1),
+        terms=lambda index: Listing(labels[is_exact[index]].tolist()),
+    )
+    _check_for_a_decisive_unit(design, options, report)
     return replace(estimate, details=details)
+
+
+def _conditional_wald(columns: _Columns, stages: list[_Auxiliary], is_exact: Array) -> Array:
+    """`_Columns.test` of each first stage, given the other endogenous regressors.
+
+    As in Sanderson and Windmeijer (2016), the variable is what 2SLS on the other regressors leaves
+    of this one, and the test has L - K + 1 degrees of freedom. It is infinite for an exact fit.
+    """
+    L, K = columns.n_excluded, len(stages)
+    if K > 1:
+        # A column of the bread has the weights of that residual, up to scale.
+        residuals = columns.pick(range(columns.k)) @ columns.fit.bread
+        stages = [columns.on_instruments(residuals[..., [at]]) for at in columns.design.endogenous]
+    tests = np.stack([columns.test(stage, L, L - K + 1) for stage in stages], axis=1)
+    tests[is_exact, :2] = np.inf, 0.0
+    return tests
+
+
+def _check_for_a_decisive_unit(design: Design, options: Options, report: Report) -> None:
+    """Units cannot be compared if the instruments change over time in one of them alone."""
+    if not (options.cov.clustered or options.cov.compares_units):
+        return
+    low, high = unit_ranges([column.values for column in design.instruments], design.mask)
+    varies = np.asarray((low < high).any(axis=2))
+    report.add(
+        DECISIVE_UNIT,
+        varies.sum(axis=1) == 1,
+        units=lambda index: design.layout.name_units(varies[index]),
+        instead=for_few_units(design, options),
+    )
 
 
 def _options_for_tests(options: Options) -> Options:
@@ -212,7 +275,7 @@ class _Columns:
         if (df < 1).any():
             raise PanelError("There are as many instruments as observations. Use fewer.")
         variance = lengths(self.rows @ residual_map)[:, 0] ** 2 / df
-        residuals = map_units(_combine, self.sample.data, residual_map[:, None])
+        residuals = combined(self.sample.data, residual_map)
         cov, aside = self.covariance(fit, residuals, df, self.options)
         df_tests = df.copy()
         for index, settings in enumerate(aside.settings):
@@ -231,18 +294,16 @@ class _Columns:
         scores = Scores(self.design, self.sample.data, fit, residuals, df)
         return options.cov.of_pooled(scores, options, aside).matrix, aside
 
-    def test(self, fit: _Auxiliary, q: int) -> Array:
+    def test(self, fit: _Auxiliary, q: int, df: int | None = None) -> Array:
         """The Wald test that the last `q` coefficients are zero: ``(batch, 4)``.
 
-        The four are the statistic over q, its p-value as an F, and the two degrees of freedom.
+        The four are the statistic over `df`, which is q by default, its p-value as an F, and the
+        two degrees of freedom.
         """
-        F = _chi_squared(fit.params, fit.cov, q) / q
-        pvalue = special.fdtrc(q, fit.df_tests, F)
-        return np.stack(np.broadcast_arrays(F, pvalue, q, fit.df_tests), axis=-1)
-
-
-def _combine(data: Array, weights: Array) -> Array:
-    return (weights.mT @ data.mT)[..., 0, :]
+        df = df or q
+        F = _chi_squared(fit.params, fit.cov, q) / df
+        pvalue = special.fdtrc(df, fit.df_tests, F)
+        return np.stack(np.broadcast_arrays(F, pvalue, df, fit.df_tests), axis=-1)
 
 
 def _chi_squared(params: Array, cov: Array, q: int) -> Array:
@@ -251,7 +312,7 @@ def _chi_squared(params: Array, cov: Array, q: int) -> Array:
     return wald_statistic(params[:, -q:], np.eye(q)[None], cov_sqrt, _SINGULAR)
 
 
-def _test_overidentification(columns: _Columns, report: Report) -> None:
+def _test_overidentification(columns: _Columns, df_tests: Array, report: Report) -> None:
     """Sargan's and Hansen's tests that the L - K spare instruments are uncorrelated with u.
 
     Let Q be an orthonormal basis of what the instruments hold beyond the fitted regressors, and
@@ -280,7 +341,8 @@ def _test_overidentification(columns: _Columns, report: Report) -> None:
     moments = replace(columns.fit, params=g, influence_map=to_Q)
     plain = replace(columns.options, small_sample=False)
     V = columns.covariance(moments, residuals, columns.sample.df_resid, plain)[0]
-    hansen = _chi_squared(g, V, n_spare)
+    # With as many moments as clusters, the statistic is that number whatever the data are.
+    hansen = np.where(n_spare <= df_tests, _chi_squared(g, V, n_spare), np.nan)
     report.statistic("hansen", hansen)
     report.statistic("hansen_pvalue", special.chdtrc(n_spare, hansen))
 
@@ -380,6 +442,7 @@ TWO_STAGE = Estimator(
     chunks=True,
     r_squared=True,
     predicts=True,
+    residual_checks=True,
 )
 DYNAMIC_TWO_STAGE = replace(
     TWO_STAGE,

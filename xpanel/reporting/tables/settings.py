@@ -28,6 +28,8 @@ _STATISTIC_TITLES = {
     "df_resid": "Residual df",
     "rss": "Sum of squares",
     "loglik": "Log-likelihood",
+    "first_stage_F": "First-stage F",
+    "first_stage_wald": "First-stage Wald",
     "sargan_pvalue": "Sargan, p-value",
     "hansen_pvalue": "Hansen's J, p-value",
 }
