@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpanel as xp
 from xpanel.panel.calendar import read_calendar
+from xpanel.panel.dates import Periods
 from xpanel.panel.periods import is_period, read_periods, without_code
 
 MODEL = "y ~ x + lag(x) | entity[time]"
@@ -86,7 +87,8 @@ def test_consecutive_periods_fit_and_predict_as_numbered_ones(times, freq):
 )
 def test_a_period_in_a_formula_is_on_the_calendar_of_the_data(times, freq, text, trend):
     calendar = read_calendar(times, "t", freq)
-    assert calendar.locate(text, "t", calendar.origin) == trend
+    # A period that the data lack lies between its neighbours.
+    assert 1 + np.mean(Periods(calendar, "t").positions(text)) == trend
     assert len(calendar.times()) == calendar.size
 
 

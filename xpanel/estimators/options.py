@@ -18,6 +18,7 @@ from xpanel.covariance.sandwich import DOLS_HAC
 from xpanel.estimators.base import Estimator, Option, Options
 from xpanel.estimators.core.weights import read_weights_option
 from xpanel.estimators.registry import ESTIMATORS, estimators_for
+from xpanel.formula.parser import is_one_sided
 from xpanel.formula.spec import ModelSpec
 
 POOLINGS = ("pooled", "weighted", "mean_group")
@@ -131,6 +132,8 @@ def refuse_tilde(name: str, given: Any) -> None:
     """R passes variables as one-sided formulas, such as ``~region``."""
     if not (isinstance(given, str) and given.lstrip().startswith("~")):
         return
+    if name != "cluster" and not is_one_sided(given):
+        return  # a negation
     meant: Any = given.lstrip(" ~").strip()
     if name == "cluster" and "+" in meant:
         meant = [each.strip() for each in meant.split("+")]

@@ -7,13 +7,16 @@ axes ``(batch, unit, time)``, with size 1 along an axis over which they do not v
 from __future__ import annotations
 
 import ast
+import datetime as dt
 import numbers
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -26,6 +29,7 @@ from xpanel.formula.coding import CONTRASTS, categorical
 from xpanel.formula.expression import (
     ARITHMETIC,
     bind,
+    elements,
     is_call,
     literal,
     name_of,
@@ -48,6 +52,7 @@ from xpanel.formula.functions import (
 from xpanel.formula.identity import identity
 from xpanel.formula.lexer import function_advice, variable_advice
 from xpanel.formula.terms import DIRECTIVES, weights_name
+from xpanel.panel.dates import Dates, Periods, year_without_quotes
 from xpanel.panel.panel import Categories, Panel, grouping_keys, period_trend, require_finite
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
@@ -174,7 +179,7 @@ class Evaluator:
             sides = [node.left, *node.comparators]
             # A chain, such as 0 < x < 1, holds where each of its links does.
             links = zip(node.ops, sides, sides[1:], strict=False)
-            tests = [self._test(_TESTS[type(op)], left, right) for op, left, right in links]
+            tests = [self._compare(op, left, right) for op, left, right in links]
             return np.prod(np.broadcast_arrays(*tests), axis=0)
         assert isinstance(node, ast.BinOp)
         if type(node.op) in _TESTS:
@@ -198,9 +203,7 @@ class Evaluator:
             value = panel.adopt(self.context[name], name)
         elif name in self.context:
             # An array without labels can be an argument, such as knots, but never a variable.
-            given = self.context[name]
-            if isinstance(given, np.ndarray | np.generic):
-                given = given.tolist()
+            given = _as_constant(self.context[name])
             if isinstance(given, int | float | str | list):
                 self.state["constants"] = {**self.state.get("constants", {}), name: given}
             return given
@@ -294,37 +297,83 @@ class Evaluator:
             )
         return result
 
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Array:
+        """One link of a comparison. ``x in [a, b]`` is ``(x == a) | (x == b)``."""
+        if not isinstance(op, ast.In | ast.NotIn):
+            return self._test(_TESTS[type(op)], left, right)
+        members = self._walk(right)
+        if not isinstance(members, list) or not members:
+            raise FormulaError(f"After 'in' comes a list, as in {spell(left)} in [1, 2].")
+        is_written_out = isinstance(right, ast.List | ast.Tuple)
+        nodes = elements(right) if is_written_out else map(ast.Constant, members)
+        found = reduce(np.maximum, (self._test(operator.eq, left, node) for node in nodes))
+        return found if isinstance(op, ast.In) else 1 - found
+
     def _test(self, test: Callable[[Any, Any], Any], left: ast.expr, right: ast.expr) -> Array:
         """A comparison as 0 or 1, and missing where an operand is."""
-        left, right = self._dated(left, right), self._dated(right, left)
-        a, b = self._walk(left), self._walk(right)
-        if isinstance(b, Categories):
-            a, b = b, a
-        if isinstance(a, Categories) and isinstance(b, str) and test in (operator.eq, operator.ne):
-            if b not in a.levels and not self.state.get("fitted"):
-                raise FormulaError(f"{b!r} never occurs in the data. {suggest(b, a.levels)}")
-            b = a.levels.get_indexer([b])[0]
-            a = a.codes
-        else:
-            a, b = self._operand(left), self._operand(right)
+        a, b = self._comparable(test, left, right)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
-    def _dated(self, node: ast.expr, other: ast.expr) -> ast.expr:
-        """A period that time is compared with, as the value that time has in it."""
-        if not (isinstance(other, ast.Name) and name_of(other) in self.clock):
-            return node
-        calendar, value = self.panel.layout.calendar, self._walk(node)
-        self._walk(other)  # fixes the origin of time in the state
-        is_year = isinstance(value, int) and max(1_500, calendar.size) < value < 2_500
-        if calendar.is_dated and is_year:
-            raise FormulaError(f"The periods are dates: compare them with '{value}', in quotes.")
-        if calendar.is_dated and isinstance(value, int) and value > max(9_999, calendar.size):
-            value = str(value)  # a period in one number, such as 200104
-        if calendar.unit and not calendar.is_dated and isinstance(value, int | float):
-            value = str(value)  # with observed periods, time counts labels; this is a label
-        if not isinstance(value, str):
-            return node
-        return ast.Constant(calendar.locate(value, name_of(other), self.state["time origin"]))
+    def _comparable(
+        self, test: Callable[[Any, Any], Any], left: ast.expr, right: ast.expr
+    ) -> tuple[Any, Any]:
+        """Two numbers that stand to each other as `left` and `right` do."""
+        if test in (np.logical_and, np.logical_or):
+            return self._operand(left), self._operand(right)
+        is_equality = test in (operator.eq, operator.ne)
+        for order_of in (self._order_in_time, partial(self._order_of_levels, is_equality)):
+            order = order_of(left, right)
+            if order is not None:
+                return order, 0
+            order = order_of(right, left)
+            if order is not None:
+                return 0, order
+        return self._operand(left), self._operand(right)
+
+    def _order_in_time(self, node: ast.expr, other: ast.expr) -> Array | None:
+        """-1, 0 or 1 where time is before, within or after the date `other`.
+
+        None unless `node` is time or a lag of it, and `other` names periods.
+        """
+        source = node
+        while isinstance(source, ast.Call) and is_call(source, "lag", "lead") and source.args:
+            source = source.args[0]
+        if not (isinstance(source, ast.Name) and name_of(source) in self.clock):
+            return None
+        calendar = self.panel.layout.calendar
+        periods, date = Periods(calendar, name_of(source)), self._walk(other)
+        if isinstance(date, int | float):
+            date = periods.label_meant(date)
+        if isinstance(date, str):
+            bounds: Sequence[Any] = periods.positions(date)
+        elif isinstance(date, Categories):
+            bounds = _by_level(date, [periods.positions(each) for each in date.levels])
+        else:
+            return None
+        time = self._operand(node)
+        trend = calendar.trend(self.state["time origin"])
+        position = np.where(np.isnan(time), np.nan, trend.searchsorted(time))
+        return _order(position, *bounds)
+
+    def _order_of_levels(self, is_equality: bool, node: ast.expr, other: ast.expr) -> Array | None:
+        """`_order_in_time` for a categorical. Unless it holds dates, only 0 has a meaning."""
+        value, wanted = self._walk(node), self._walk(other)
+        if not isinstance(value, Categories):
+            return None
+        is_label = isinstance(wanted, str | int | float)
+        holds_text = value.levels.inferred_type == "string"
+        dates = None
+        if not (is_equality and is_label and holds_text and wanted in value.levels):
+            dates = Dates.of_levels(value.levels, spell(node))
+        if dates is not None:
+            return _order_of_dates(dates, value, wanted)
+        if not (is_equality and is_label) or (holds_text and not isinstance(wanted, str)):
+            return None
+        if wanted not in value.levels and not self.state.get("fitted"):
+            raise FormulaError(
+                f"{wanted!r} never occurs in the data. {suggest(wanted, value.levels)}"
+            )
+        return value.codes - value.levels.get_indexer([wanted])[0]
 
     def _shift(self, node: ast.Call) -> Value:
         """``lag``, ``lead`` or ``diff``, by the calendar and within each unit."""
@@ -430,6 +479,45 @@ class Evaluator:
                 "a number or a labelled DataArray."
             )
         return value
+
+
+def _as_constant(given: Any) -> Any:
+    """An entry of the context in built-in types. A date becomes the text that spells it."""
+    if isinstance(given, dt.date | np.datetime64 | pd.Period):
+        return str(given)
+    if isinstance(given, np.ndarray | np.generic) and given.dtype.kind != "M":
+        return given.tolist()
+    if isinstance(given, list) or (isinstance(given, np.ndarray) and given.ndim == 1):
+        return [_as_constant(each) for each in given]
+    return given
+
+
+def _order_of_dates(dates: Dates, value: Categories, other: Any) -> Array | None:
+    """-1, 0 or 1 where `value`, whose levels are `dates`, is before, within or after `other`."""
+    if isinstance(other, int | float):
+        raise year_without_quotes(f"{dates.name} holds", other)
+    if isinstance(other, str):
+        spans = [dates.span(other)]
+        bounds: Sequence[Any] = spans[0]
+    elif isinstance(other, Categories) and len(other.levels):
+        spans = [dates.span(each) for each in other.levels]
+        bounds = _by_level(other, spans)
+    else:
+        return None
+    (stamps,) = _by_level(value, dates.stamps(spans[0].is_universal)[:, None])
+    return _order(stamps, *bounds[:2])
+
+
+def _by_level(value: Categories, rows: Any) -> list[Array]:
+    """Each column of a table that has a row for each level, in the cells of `value`."""
+    codes = np.nan_to_num(value.codes, nan=-1).astype(np.intp)
+    return [np.append(column, np.nan)[codes] for column in np.array(rows, float).T]
+
+
+def _order(values: Array, first: Any, last: Any) -> Array:
+    """-1 before `first`, 1 after `last`, and 0 from the one to the other."""
+    order = (values > last).astype(float) - (values < first)
+    return np.where(np.isnan(values) | np.isnan(first), np.nan, order)
 
 
 def _power(base: Array, exponent: Array | float) -> Array:

@@ -11,11 +11,11 @@ import math
 import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 from xpanel._utils.errors import FormulaError, message_of
-from xpanel.formula.lexer import ALIASES, NAME, QUOTED_OR_STRING, Lexeme, lex, mark
+from xpanel.formula.lexer import ALIASES, NAME, OPENERS, QUOTED_OR_STRING, Lexeme, lex, mark
 
 MAX_POWER = 20
 MAX_OPERATIONS = 200
@@ -34,11 +34,12 @@ RANGE = ast.LShift
 
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 _AS_PYTHON = {"^": "**", ":": "<<", "{": "(", "}": ")", "!": "~"}
-_OPERATIONS = ("+", "-", "*", "/", "**", "~", "&", "|")
+_OPERATIONS = ("+", "-", "*", "/", "**", "~", "&", "|", "and", "or", "not")
 _ALLOWED = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.List, ast.Tuple),
     *(ast.Name, ast.Constant, ast.Load, ast.USub, ast.UAdd, ast.Invert, ast.BitAnd, ast.BitOr),
     *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, RANGE, *ARITHMETIC),
+    *(ast.BoolOp, ast.And, ast.Or, ast.Not, ast.In, ast.NotIn),
 )
 
 
@@ -46,8 +47,12 @@ def read_expression(lexemes: Sequence[Lexeme]) -> ast.expr:
     """The tree of an expression, with ``I(...)`` and ``Q(...)`` resolved."""
     names: dict[str, str] = {}
     pieces = []
-    for lexeme in lexemes:
-        if lexeme.kind in ("name", "quoted") and lexeme.text not in _CONSTANTS:
+    for lexeme, is_operator in zip(lexemes, operators_among(lexemes), strict=True):
+        if lexeme.text == "%in%":
+            raise mark(lexeme, "For R's g %in% c(1, 2) write g in [1, 2].")
+        if is_operator and lexeme.kind == "name":
+            pieces.append(lexeme.text)
+        elif lexeme.kind in ("name", "quoted") and lexeme.text not in _CONSTANTS:
             # Stand-ins let keywords, dotted names and any alphabet through Python's parser.
             pieces.append(f"n{len(names)}")
             names[pieces[-1]] = quote(lexeme.text.strip("`"))
@@ -66,6 +71,8 @@ def read_expression(lexemes: Sequence[Lexeme]) -> ast.expr:
             raise mark(lexemes, "Only arithmetic, comparisons and function calls are allowed here.")
         if _has_unbracketed_comparison(node):
             raise mark(lexemes, "Put each comparison in brackets, as in I((a > 0) & (b < 1)).")
+        if _has_unbracketed_negation(node):
+            raise mark(lexemes, "Put what is negated in brackets, as in ~(a > 0).")
         if isinstance(node, ast.Name):
             node.id = names[node.id]
         elif isinstance(node, ast.keyword):
@@ -74,6 +81,26 @@ def read_expression(lexemes: Sequence[Lexeme]) -> ast.expr:
         return _Simplifier().visit(tree)
     except FormulaError as error:
         raise mark(lexemes, message_of(error)) from None
+
+
+def operators_among(lexemes: Sequence[Lexeme]) -> list[bool]:
+    """Which lexemes are not operands or their closing brackets.
+
+    The words ``and``, ``or``, ``not`` and ``in`` are operators only where no name could stand, so
+    a variable may still be called so.
+    """
+    found: list[bool] = []
+    for place, lexeme in enumerate(lexemes):
+        follows_operand = place > 0 and not found[-1]
+        if lexeme.text in ("and", "or", "in"):
+            ends_not_in = place > 1 and lexemes[place - 1].text == "not" and not found[-2]
+            found.append(follows_operand or ends_not_in)
+        elif lexeme.text == "not" and place + 1 < len(lexemes):
+            following = lexemes[place + 1]
+            found.append(following.kind != "symbol" or following.text in ("(", "~", "!"))
+        else:
+            found.append(lexeme.kind == "symbol" and lexeme.text not in OPENERS.values())
+    return found
 
 
 def _is_allowed(node: ast.AST) -> bool:
@@ -91,6 +118,17 @@ def _has_unbracketed_comparison(node: ast.AST) -> bool:
         return False
     operators = [side.op for side in (node.left, *node.comparators) if isinstance(side, ast.BinOp)]
     return any(isinstance(each, ast.BitAnd | ast.BitOr) for each in operators)
+
+
+def _has_unbracketed_negation(node: ast.AST) -> bool:
+    """R reads ``!a > 2`` as ``!(a > 2)``, and Python as ``(!a) > 2``. For a dummy they agree."""
+    if not (isinstance(node, ast.Compare) and isinstance(node.left, ast.UnaryOp)):
+        return False
+    tests_a_dummy = isinstance(node.ops[0], ast.Eq | ast.NotEq) and number(node.comparators[0]) in (
+        0,
+        1,
+    )
+    return isinstance(node.left.op, ast.Invert) and not tests_a_dummy
 
 
 @lru_cache(maxsize=1024)
@@ -217,7 +255,16 @@ def _unparse(tree: ast.expr) -> str:
 
 
 class _Simplifier(ast.NodeTransformer):
-    """Resolves aliases, ``I(...)``, ``Q(...)`` and the power 1, so that spellings agree."""
+    """Resolves aliases, ``I(...)``, ``Q(...)`` the power 1 and words such as ``and``."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        op = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, op, right), node.values)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        return ast.UnaryOp(ast.Invert(), node.operand) if isinstance(node.op, ast.Not) else node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

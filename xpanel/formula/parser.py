@@ -13,7 +13,15 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 from xpanel._utils.errors import FormulaError, message_of
-from xpanel.formula.expression import is_call, quote, read_expression, spell, tree_of, variables
+from xpanel.formula.expression import (
+    is_call,
+    operators_among,
+    quote,
+    read_expression,
+    spell,
+    tree_of,
+    variables,
+)
 from xpanel.formula.identity import identity
 from xpanel.formula.lexer import (
     MAX_LENGTH,
@@ -72,11 +80,21 @@ def parse_expression(text: str) -> str:
     """The canonical code of one variable or expression."""
     lexemes = lex(text)
     require_balanced(lexemes)
-    if not lexemes or any(lexeme.text == "~" for lexeme in lexemes):
+    # After an operand, a tilde makes a formula. Before one, it negates.
+    follows_operator = [True, *operators_among(lexemes)]
+    tildes = [place for place, lexeme in enumerate(lexemes) if lexeme.text == "~"]
+    is_formula = is_one_sided(text) or not all(follows_operator[place] for place in tildes)
+    if not lexemes or is_formula:
         raise FormulaError(
             f"Expected one variable or expression, such as 'log(gdp)', not {text!r}."
         )
     return spell(read_expression(lexemes))
+
+
+def is_one_sided(text: str) -> bool:
+    """Whether `text` may be a one-sided formula of R, as ``~ x > 1`` is. ``~(x > 1)`` negates."""
+    text = text.lstrip()
+    return text.startswith("~") and not text.startswith("~(")
 
 
 def parse_groups(text: str) -> tuple[str, ...]:

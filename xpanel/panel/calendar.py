@@ -9,7 +9,6 @@ A step that the user gave is kept in the attrs of the time coordinate; see `reco
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,14 +21,12 @@ from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import count, listing, message, option, show
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.periods import (
-    CLOCK_UNITS,
     FIRST_YEAR,
     LAST_YEAR,
     OBSERVED,
     UNIT_NAMES,
     Freq,
     has_model_calendar,
-    has_offset,
     model_clock,
     read_freq,
     read_periods,
@@ -131,45 +128,6 @@ class Calendar:
         ordinals = self.origin + self.step * np.arange(self.size)
         return (ordinals - origin) / self.step + 1 if self.unit else ordinals
 
-    def locate(self, text: str, name: str, origin: float) -> float:
-        """The value that `trend` has in the period that `text` names."""
-        is_dated = self.is_dated
-        labels = pd.Index([f"{text}-01-01" if is_dated and text.isdigit() else text])
-        unit = self._observed_unit(name) if self.unit == OBSERVED else self.unit
-        own = self._as_label(text) if is_dated else None
-        if own is not None:
-            return self._locate_label(own, name, unit, origin)
-        period = read_periods(labels, name, freq=unit or None)
-        if (period.dtype.kind == "M") != is_dated:
-            raise PanelError(f"{text!r} is not a period like those of {name!r}.")
-        if not self.unit:
-            return float(period[0])
-        if is_dated:
-            labels = self._like_labels(period, text, name, unit)
-        return self._locate_label(labels, name, unit, origin)
-
-    def _as_label(self, text: str) -> pd.Index | None:
-        """`text` as a label of the panel's own kind, for fiscal periods and numbers like 199001."""
-        if isinstance(self.labels, pd.PeriodIndex):  # which may be fiscal
-            with contextlib.suppress(ValueError):
-                period = pd.Period(text, self.labels.freq)
-                if str(period) == text:
-                    return pd.PeriodIndex([period])
-        elif text.isdigit() and len(text) > len("1990") and self.label(0).isdigit():
-            dates = _interpret_numbers(np.array([float(text)]), "time", self.unit, None)[0]
-            return pd.Index(dates) if dates.dtype.kind == "M" else None
-        return None
-
-    def _locate_label(self, labels: pd.Index, name: str, unit: str, origin: float) -> float:
-        """The value that `trend` has at the one label in `labels`."""
-        ordinal = _period_numbers(labels, name, unit)[0]
-        if self.unit == OBSERVED:
-            own = _period_numbers(self.labels, name, unit)
-            earlier = self.positions[own <= ordinal].max(initial=-1)
-            # A period that the data lack lies between its neighbours.
-            ordinal = self.origin + earlier + (0 if ordinal in own else 0.5)
-        return float((ordinal - origin) / self.step + 1)
-
     def align(self, other: Calendar, name: str) -> Calendar:
         """`other`, which was read with this step, counted on the same axis as these periods."""
         if self.unit == OBSERVED:
@@ -206,17 +164,17 @@ class Calendar:
         text = show(self.labels[nearest]).strip("'")
         return text if self.positions[nearest] == position else f"the gap after {text}"
 
-    def _observed_unit(self, name: str) -> str:
+    def observed_unit(self, name: str) -> str:
         """The unit in which two labels are the same observed period."""
         periods = read_periods(self.labels, name)
         if periods.dtype.kind != "M":
             return ""
         # A weekend is a day like any other here.
-        return _unit_of(self.labels, periods, name).replace("B", "D")
+        return unit_of(self.labels, periods, name).replace("B", "D")
 
     def _align_observed(self, other: Calendar, name: str) -> Calendar:
         """`align`, where periods are counted by their rank among both sets of labels."""
-        unit = self._observed_unit(name)
+        unit = self.observed_unit(name)
         own = np.sort(_period_numbers(self.labels, name, unit))
         new = _period_numbers(other.labels, name, unit)
         # A new period may come before or after those of the fit, but not between them.
@@ -237,20 +195,6 @@ class Calendar:
         first = int(ranks.min())
         return replace(other, positions=ranks - first, origin=self.origin + first)
 
-    def _like_labels(self, period: Array, text: str, name: str, unit: str) -> pd.Index:
-        """A date that the user wrote, in the zone or the calendar of the labels."""
-        dates, first = pd.DatetimeIndex(period), self.labels[0]
-        try:
-            if has_model_calendar(self.labels):
-                parts = ("year", "month", "day", "hour", "minute", "second")
-                return pd.Index([first.replace(**{p: getattr(dates[0], p) for p in parts})])
-            zone = getattr(first, "tzinfo", None)
-            if zone and unit in CLOCK_UNITS and not has_offset(text):
-                return pd.Index([dates[0].to_pydatetime().replace(tzinfo=zone)])
-        except ValueError:
-            raise PanelError(f"{text!r} is no date in the calendar of {name!r}.") from None
-        return dates
-
 
 def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
     """Place distinct labels, in any order, on a grid whose step is `freq` or is inferred."""
@@ -266,7 +210,7 @@ def read_calendar(labels: pd.Index, name: str, freq: Freq = None) -> Calendar:
         raise XPanelError(f"{name!r} holds dates, so freq needs a unit, as in 'M', 'Q' or '5Y'.")
 
     if periods.dtype.kind == "M":
-        unit = unit or _unit_of(labels, periods, name)
+        unit = unit or unit_of(labels, periods, name)
         ordinals = _ordinals(periods, unit, labels, name)
     else:
         ordinals = periods
@@ -303,7 +247,7 @@ def _interpret_numbers(
         return values, "", step
     readings = {}
     for code in _PACKINGS:
-        dates = _unpack(values, code)
+        dates = unpack_dates(values, code)
         if dates is not None:
             readings[code] = dates
     if unit and readings:
@@ -335,11 +279,11 @@ def _interpret_numbers(
     )
 
 
-def _unpack(values: Array, unit: str) -> Array | None:
+def unpack_dates(values: Array, unit: str) -> Array | None:
     """Numbers such as 199001 as dates, if all of them are a year joined to a `unit`; else None."""
-    bases, last = _PACKINGS[unit]
-    if values.min() < FIRST_YEAR:
+    if unit not in _PACKINGS or values.min() < FIRST_YEAR:
         return None
+    bases, last = _PACKINGS[unit]
     for base in bases:
         codes = values * base if (values % 1).any() else values
         year, part = np.divmod(np.round(codes), base)
@@ -360,7 +304,7 @@ def _unpack(values: Array, unit: str) -> Array | None:
     return None
 
 
-def _unit_of(labels: pd.Index, dates: Array, name: str) -> str:
+def unit_of(labels: pd.Index, dates: Array, name: str) -> str:
     """The unit in which to count `dates`, which were read from `labels`."""
     unit = unit_after_colon(labels, name) or _infer_unit(np.unique(dates))
     if unit not in _WHOLE_MONTHS and has_model_calendar(labels):

@@ -82,6 +82,8 @@ _DATE_PATTERNS = [
         rf"{_YEAR} ?年 ?(?P<half>[上下])半年",
     )
 ]
+# The unit that each of their groups shows. Without any, a pattern spells a month.
+_PART_UNITS = {"day": "D", "week": "W", "quarter": "Q", "half": "H"}
 # 31/01/1990 or 01/31/1990, with the midnight that a spreadsheet may add.
 _DAY_AND_MONTH = re.compile(
     r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: 0?0:00(?::00)?| 12:00(?::00)? AM)?"
@@ -155,10 +157,35 @@ def is_period(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in patterns) or _read_date(text) is not None
 
 
-def has_offset(text: str) -> bool:
-    """Whether `text` is a time with its offset from UTC."""
-    date = _read_date(text.strip())
-    return date is not None and date.tzinfo is not None
+def date_and_unit(text: str, name: str, unit: str) -> tuple[dt.datetime, str] | None:
+    """The first moment of what `text` spells, and its length: a unit, or "H" for half a year.
+
+    The periods of `name` are counted in `unit`, which settles what ``1999:1`` is.
+    """
+    text = without_code(text)
+    if re.fullmatch(_YEAR, text):
+        return dt.datetime(int(text), 1, 1), "Y"
+    match = _DAY_AND_MONTH.fullmatch(text)
+    if match:
+        day, month = sorted(map(int, match.groups()[:2]), reverse=True)
+        if month != day <= 12:
+            raise PanelError(
+                f"{text!r} may have the day or the month first. Write it as "
+                f"'{match[3]}-{month:02}-{day:02}' or '{match[3]}-{day:02}-{month:02}'."
+            )
+        text = f"{match[3]}-{month}-{day}"
+    letter = unit_after_colon([text], name, unit)
+    if letter:
+        text = re.sub(":0?", letter, text)
+    date = _read_date(text)
+    if date is None:
+        return None
+    for pattern in _DATE_PATTERNS:
+        match = pattern.fullmatch(text)
+        if match:
+            units = (code for part, code in _PART_UNITS.items() if match.groupdict().get(part))
+            return date, next(units, "M")
+    return date, "s" if ":" in text else "D"
 
 
 def unit_after_colon(labels: Iterable[Any], name: str, unit: str = "") -> str:

@@ -25,7 +25,7 @@ from xpanel.estimators.base import Options
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of
 from xpanel.formula.functions import Basis
-from xpanel.formula.parser import code_of
+from xpanel.formula.parser import code_of, is_one_sided
 from xpanel.formula.spec import ModelSpec
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
@@ -136,12 +136,15 @@ def with_subset(record: Record, condition: str | None) -> Record:
 
 def _condition(text: str, evaluator: Evaluator) -> Array:
     """Where the text of ``subset=`` is true."""
-    if text.lstrip().startswith("~"):  # R's one-sided formula, or pandas' negation
+    if is_one_sided(text):
+        condition = text.lstrip(" ~").rstrip()
         raise PanelError(
             message(
-                "{given} could mean two things. Leave out the '~', or for a negation write "
-                "{subset='d == 0'}.",
+                "{given} could mean two things. For the rows where the condition holds, as in R, "
+                "write {kept}. For the others, as in pandas, write {negated}.",
                 given=option(subset=text),
+                kept=option(subset=condition),
+                negated=option(subset=f"not {condition}"),
             )
         )
     values = evaluator.value(code_of(text, evaluator.panel.names))
