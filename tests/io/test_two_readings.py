@@ -329,3 +329,41 @@ def test_series_that_are_dated_differently_are_named():
     frame = pd.DataFrame({"i": 1, "t": dates, "y": [1, None, 2, None], "x": [None, 3, None, 5]})
     with pytest.raises(xp.PanelError, match="y and x are never known in the same period"):
         xp.fit("y ~ x", frame, method="ols")
+
+
+def test_quarters_below_their_years_are_periods(load):
+    panel = load("geo,2000,,2001,\n,Q3,Q4,Q1,Q2\nA,1,2,3,4\n")
+    assert_array_equal(panel.year, pd.date_range("2000-07", periods=4, freq="QS"))
+
+
+def test_summaries_after_the_last_period_are_no_periods(load):
+    text = ",,,,,Growth,,Share\ngeo,2000,2001,2002,2003,2003,2000-03,2003\nA,1,2,3,4,0.3,0.6,1\n"
+    with pytest.warns(xp.PanelWarning, match="is not read as a period"):
+        assert_array_equal(load(text)["value"], [[1, 2, 3, 4]])
+
+
+def test_variables_above_the_middle_of_their_years_are_refused(load):
+    with pytest.raises(xp.PanelError, match="More than one column"):
+        load(",,a,,,b,\ngeo,2000,2001,2002,2000,2001,2002\nA,1,2,3,4,5,6\n")
+
+
+def test_the_root_is_not_preferred_to_a_group_in_silence(load, tmp_path):
+    panel = load("geo,2000,2001\nA,1,2\n")
+    xr.DataTree.from_dict({"/": panel, "/revised": panel + 1}).to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(xp.PanelWarning, match="'revised'"):
+        xp.read_panel(tmp_path / "a.nc")
+    assert xp.read_panel(tmp_path / "a.nc", table="/")["value"].sum() == 3
+
+
+def test_tables_show_the_long_names_of_a_panel(produc):
+    panel = produc[["gsp", "emp", "unemp"]].copy(deep=True)
+    panel.gsp.attrs["long_name"], panel.emp.attrs["long_name"] = "Output", "Jobs"
+    panel["twice"] = (2 * panel.unemp).assign_attrs(panel.unemp.attrs)
+    result = xp.fit("log(gsp) ~ log(emp) + twice | entity", panel, method="ols")
+    by_hand = {"log(gsp)": "log(Output)", "log(emp)": "log(Jobs)", "emp": "Jobs"}
+    for table, subject in ((xp.compare, [result]), (xp.describe, panel)):
+        assert str(table(subject, labels=panel)) == str(
+            table(subject, labels=by_hand | {"gsp": "Output"})
+        )
+    with pytest.raises(xp.XPanelError, match="long_name"):
+        xp.compare([result], labels=panel.drop_attrs())

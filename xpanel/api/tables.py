@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import xarray as xr
+
 from xpanel._utils.errors import XPanelError
 from xpanel.panel.calendar import Freq
 from xpanel.panel.memory import within_memory
@@ -23,7 +25,7 @@ def describe(
     variables: str | Sequence[str] | None = None,
     *,
     digits: int = 3,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[str, str] | xr.Dataset | None = None,
     caption: str | None = None,
     notes: str | Sequence[str] | None = None,
     entity: Entity = None,
@@ -73,7 +75,7 @@ def unit_root_table(
     seed: int = 0,
     digits: int = 2,
     stars: bool | Sequence[float] = True,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[str, str] | xr.Dataset | None = None,
     caption: str | None = None,
     notes: str | Sequence[str] | None = None,
     cautions: bool = True,
@@ -131,7 +133,7 @@ def compare(
     *,
     digits: int = 3,
     stars: bool | Sequence[float] = True,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[str, str] | xr.Dataset | None = None,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
     stats: str | Sequence[str] | None = None,
@@ -151,9 +153,10 @@ def compare(
         Decimals. A small number gets more, so that it keeps two significant digits.
     stars : bool or list of float
         The p-values below which an estimate earns a star. True is ``[0.1, 0.05, 0.01]``.
-    labels : dict, optional
+    labels : dict or Dataset, optional
         Text to show in place of terms, responses, effects and statistics. Terms of different
-        models that are given the same label share a row.
+        models that are given the same label share a row. A panel gives each variable its
+        ``long_name``, also inside a term such as ``log(gdp)``.
     keep, drop : str or list, optional
         The terms to show, in this order, or to leave out. A categorical stands for all its levels.
         Short-run terms of an ``ardl`` fit are shown only if they are kept.

@@ -233,14 +233,22 @@ def _around_periods(rows: list[Row], middle: int, request: Request) -> _Stack | 
     sizes = Counter(variable for variable, _ in parts)
     if any(sizes[name] for name in filled(names)):
         return None  # a period stands above a later column of its group, and not the first
+    # Periods without a variable are the data, if a few columns such as shares follow them.
+    bare = [period for variable, period in parts if _is_period(period) and not variable]
+    if bare and (2 * len(bare) <= len(parts) or len(set(bare)) < len(bare)):
+        return None
     named = {}
-    for (variable, period), own in zip(parts, periods[first:], strict=True):
-        if variable and _is_period(period) and (own or sizes[variable] > 1):
-            names.append(f"{variable} {period}")
-            named[names[-1]] = (variable, period)
+    for place, (variable, period) in enumerate(parts, start=first):
+        name = f"{variable} {period}"
+        # A name that occurs once, and after the last period, may be that of a column of remarks.
+        is_apart = sizes[variable] == 1 and not any(periods[place:]) and not _is_period(name)
+        if variable and _is_period(period) and not is_apart:
+            names.append(name)
+            # Q1 or January below a year is no variable, but completes the period.
+            named[name] = ("", name) if _is_period(name) else (variable, period)
         else:
-            names.append(own or variable)
-    return _Stack(last, layers, names, named)
+            names.append(periods[place] or variable)
+    return _Stack(last, layers, names, {} if bare else named)
 
 
 def _columns(rows: list[Row], layers: Sequence[int], first: int) -> list[Row]:

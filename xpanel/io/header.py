@@ -256,12 +256,17 @@ def period_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
             stubbed[name] = months[name]
         elif parts:
             stubbed[name] = (parts["stub"], parts["period"])
-    # Spellings of a stub are one variable, unless they meet in a period as r1990 and R1990 do.
-    if len({(fold(stub), period) for stub, period in stubbed.values()}) == len(stubbed):
-        spelling = {fold(stub): stub for stub, _ in reversed(stubbed.values())}
-        stubbed = {name: (spelling[fold(stub)], period) for name, (stub, period) in stubbed.items()}
+    stubbed = in_one_spelling(stubbed)
     sizes = Counter(stub for stub, _ in stubbed.values())
     return {name: parts for name, parts in stubbed.items() if sizes[parts[0]] > 1}
+
+
+def in_one_spelling(columns: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
+    """Spellings of a stub are one variable, unless they meet in a period as r1990 and R1990 do."""
+    if len({(fold(stub), period) for stub, period in columns.values()}) < len(columns):
+        return columns
+    spelling = {fold(stub): stub for stub, _ in reversed(columns.values())}
+    return {name: (spelling[fold(stub)], period) for name, (stub, period) in columns.items()}
 
 
 def wave_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
@@ -270,10 +275,10 @@ def wave_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     The waves are the numbers that most stubs share. A stub with others, as ``pm10`` and ``pm25``
     beside three waves, is none.
     """
+    matches = filter(None, (_WAVE.fullmatch(n) for n in names if not UNNAMED.fullmatch(n)))
     stubs: dict[str, dict[str, int]] = {}
-    for match in filter(None, map(_WAVE.fullmatch, names)):
-        if not UNNAMED.fullmatch(match[0]):
-            stubs.setdefault(match[1], {})[match[0]] = int(match[2])
+    for name, (stub, wave) in in_one_spelling({m[0]: (m[1], m[2]) for m in matches}).items():
+        stubs.setdefault(stub, {})[name] = int(wave)
     numbers = {stub: frozenset(own.values()) for stub, own in stubs.items() if len(own) > 1}
     if not numbers:
         return {}

@@ -20,6 +20,7 @@ TIME_NAMES = ("t", "time", "year", "date", "period", "quarter", "month")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\ufeff\xad\x1a"))
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _MARKUP = re.compile(
+    r"\x1b\[[\d;]*m|"  # a terminal's colours
     r"<sup>.*?</sup>|<[^<>]*>|\[\w{1,2}\]|(?<=\D)\(\d\)$|_x00[0-9A-F]{2}_|\\[nrt]|[*\u2020\u2021\xb9\xb2\xb3\s]"
 )
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0+)?")

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xpanel._utils.errors import import_extra
+from xpanel._utils.messages import Listing, show
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.source import MAX_BINARY_BYTES, choose_table, library_errors
 from xpanel.panel.categories import plain_variable, with_owner
@@ -23,6 +24,12 @@ OUTSIDE_VALID_RANGE = NoteKind(
     "{variable!r} has values such as {value:g}, outside the range that the file calls valid "
     "({low:g} to {high:g}).",
     "If they mean no data, set them to NaN.",
+)
+GROUPS_NOT_READ = NoteKind(
+    "groups_not_read",
+    "warning",
+    "The file's root is read, though these groups hold data too: {groups}.",
+    "Confirm that with {table='/'}, or name a group.",
 )
 
 # What netCDF puts in the cells that were never written, unless a variable names its own value.
@@ -74,6 +81,9 @@ def _choose_group(groups: dict[str, xr.Dataset], table: str | None) -> str:
     """The group that was asked for; else the root, or the only one with a panel in it."""
     filled = [path for path, group in groups.items() if any(v.ndim > 1 for v in group.values())]
     if table is None and (not filled or "/" in filled):
+        others = [path for path in filled if path != "/"]
+        if others:
+            warn(GROUPS_NOT_READ(groups=Listing(others, map(show, others))))
         return "/"
     return choose_table(groups, table and (table.strip("/") or "/"), filled)
 

@@ -32,6 +32,7 @@ from xpanel.io.header import (
     check_other_columns,
     distinct_names,
     drop_flag_columns,
+    in_one_spelling,
     named_column,
     period_columns,
     wave_columns,
@@ -112,7 +113,7 @@ def _periods_in_header(table: Table, request: Request) -> Mapping[str, tuple[str
     names = list(table.frame.columns)
     if any(find(time, names) for time in request.time or TIME_NAMES):
         return {}
-    periods = table.periods or period_columns(names)
+    periods = in_one_spelling(table.periods) or period_columns(names)
     if periods or len(request.time) != 1:
         return periods
     # x1 and x2 are as likely to be variables. They are waves only if nothing else can be the
@@ -320,6 +321,8 @@ def _wide_roles(
     table: Table, names: list[str], request: Request
 ) -> tuple[Roles, dict[str, str], list[str]]:
     """The roles, the column of each entity key, and the columns of series."""
+    if not names:
+        raise PanelError("Every column is a period. Add one that names each row's unit.")
     if len(names) == len(request.entity) == 1 and _is_corner(names[0], request):
         sources = {request.entity[0]: names[0]}
         _require_units(filled(list(map(as_text, table.frame[names[0]].unique()))), request)

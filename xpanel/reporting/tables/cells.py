@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import numbers
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import xarray as xr
 
 from xpanel._utils.errors import XPanelError, require_choice, require_integer
 from xpanel._utils.messages import joined
@@ -19,6 +23,8 @@ BENEATH = {
     "p": "P-values in brackets.",
     "ci": "95% confidence intervals in brackets.",
 }
+# A name in a term that is no function or keyword. A level, as in region[West], is passed over whole.
+_VARIABLE = re.compile(r"`[^`]+`|\[[^\]]*\]|(?<![\w.])[^\W\d][\w.]*(?![\w.(]|=[^=])")
 
 
 class Style(NamedTuple):
@@ -31,6 +37,7 @@ class Style(NamedTuple):
     notes: Sequence[str] = ()
     cautions: bool = True
     beneath: str = "se"
+    long_names: Mapping[str, str] = {}
 
     @classmethod
     def read(
@@ -44,9 +51,13 @@ class Style(NamedTuple):
         beneath: Any = "se",
     ) -> Style:
         """Check the arguments of `xp.compare` that have these names."""
-        labels = {} if labels is None else labels
+        long_names = _long_names(labels) if isinstance(labels, xr.Dataset) else {}
+        labels = {} if labels is None or long_names else labels
         if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
-            raise XPanelError("labels is a dict of text by term, such as {'log(gdp)': 'Income'}.")
+            raise XPanelError(
+                "labels is a dict of text by term, such as {'log(gdp)': 'Income'}, or a panel "
+                "whose variables have the attribute long_name."
+            )
         if not isinstance(caption, str | None):
             raise XPanelError(f"caption is text, not {caption!r}.")
         if not isinstance(cautions, bool):
@@ -55,12 +66,23 @@ class Style(NamedTuple):
         digits = require_integer("digits", digits, 0, 15)
         notes = text_list("notes", notes, " To leave out our own, pass cautions=False.")
         return cls(
-            digits, _star_levels(stars), dict(labels), caption or "", notes, cautions, beneath
+            digits,
+            _star_levels(stars),
+            dict(labels),
+            caption or "",
+            notes,
+            cautions,
+            beneath,
+            long_names,
         )
 
     def label(self, name: str) -> str:
         """The user's text for a term, a variable or a statistic; by default its name."""
-        return self.labels.get(name, name)
+        if name in self.labels:
+            return self.labels[name]
+        if name in self.long_names:
+            return self.long_names[name]
+        return _VARIABLE.sub(lambda word: self.long_names.get(word[0].strip("`"), word[0]), name)
 
     def figure(self, value: float, pvalue: float = 1.0) -> Figure:
         """A rounded number, with a star for each level that `pvalue` is below."""
@@ -114,6 +136,17 @@ def text_list(option: str, given: Any, advice: str = "") -> list[str]:
     if not all(isinstance(each, str) for each in listed):
         raise XPanelError(f"{option} is text or a list of texts, not {given!r}.{advice}")
     return listed
+
+
+def _long_names(data: xr.Dataset) -> dict[str, str]:
+    """Each variable's ``long_name``, if no other has the same.
+
+    xarray passes attributes on, so the logarithm of a variable would be shown as the variable.
+    """
+    texts = {str(name): each.attrs.get("long_name") for name, each in data.variables.items()}
+    given = {name: text for name, text in texts.items() if isinstance(text, str) and text}
+    copies = Counter(given.values())
+    return {name: text if copies[text] == 1 else name for name, text in given.items()}
 
 
 def _star_levels(stars: Any) -> list[float]:

@@ -7,7 +7,7 @@ what (`settings`); and the user's own rows (`tests`). Tests among the columns ge
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -84,7 +84,7 @@ class Comparison(Exports):
         if not self._records:
             raise XPanelError("This table has only tests, and so no coefficients to plot.")
         records = self._records
-        labels = _term_labels(list(records.values()), self._style.labels)
+        labels = _term_labels(list(records.values()), self._style)
         if terms is None:
             terms = [row for row in self._shown if any(row in own for own in labels)]
         names = dict(zip(records, labels, strict=True))
@@ -207,7 +207,7 @@ def _table_of_fits(
     return style.grid(["", *fits], sections, legend, [*on_fits, *extra.footnotes])
 
 
-def _term_labels(records: Sequence[Record], labels: Mapping[str, str]) -> list[list[str]]:
+def _term_labels(records: Sequence[Record], style: Style) -> list[list[str]]:
     """The text to show for each model's terms. Spellings of one term get that of the first."""
     spellings: dict[Hashable, list[str]] = {}
     for record in records:
@@ -216,7 +216,7 @@ def _term_labels(records: Sequence[Record], labels: Mapping[str, str]) -> list[l
 
     def shown(term: str, code: str) -> str:
         alike = spellings[column_identity(code)]
-        return next((labels[each] for each in (term, *alike) if each in labels), alike[0])
+        return style.label(next((n for n in (term, *alike) if n in style.labels), alike[0]))
 
     by_model = [list(map(shown, record.terms, record.codes)) for record in records]
     for record, names in zip(records, by_model, strict=True):
@@ -236,7 +236,7 @@ def _estimate_frames(records: Sequence[Record], style: Style) -> list[pd.DataFra
     ``keep=``: of an error-correction model's short run, only the adjustment.
     """
     frames = []
-    for record, names in zip(records, _term_labels(records, style.labels), strict=True):
+    for record, names in zip(records, _term_labels(records, style), strict=True):
         frame = coefficient_table(record).to_dataframe().reset_index().set_axis(names)
         frame["by_default"] = True
         dynamics = short_run(record)
