@@ -23,7 +23,7 @@ BENEATH = {
     "p": "P-values in brackets.",
     "ci": "95% confidence intervals in brackets.",
 }
-# A name in a term that is no function or keyword. A level, as in region[West], is passed over whole.
+# A name in a term that is no function or keyword. A level, as in region[West], is passed over.
 _VARIABLE = re.compile(r"`[^`]+`|\[[^\]]*\]|(?<![\w.])[^\W\d][\w.]*(?![\w.(]|=[^=])")
 
 
