@@ -75,9 +75,9 @@ def test_a_pickle_names_no_private_module(walks):
 
 def test_a_fit_in_differences_has_no_residuals_in_levels_to_test(walks):
     result = xp.fit("y ~ x | entity", walks, method="fd")
-    with pytest.raises(xp.XPanelError, match=r"first differences.*xp.coint_test"):
+    with pytest.raises(xp.XPanelError, match=r"not in levels.*xp.coint_test"):
         xp.unit_root(result)
-    with pytest.raises(xp.XPanelError, match=r"first differences.*test='cdw'"):
+    with pytest.raises(xp.XPanelError, match=r"errors in levels.*test='cdw'"):
         xp.cd_test(result, "cd_star")
     with pytest.raises(xp.FormulaError, match="not Result"):
         xp.coint_test(result, walks)

@@ -31,7 +31,7 @@ def test_a_fit_in_differences_explains_the_differences(panel, result):
 
 
 def test_it_has_no_prediction(panel, result):
-    with pytest.raises(xp.XPanelError, match="method='fd' does not estimate the level"):
+    with pytest.raises(xp.XPanelError, match="method='fd' offers no predictions"):
         result.predict(panel)
 
 

@@ -3,9 +3,14 @@
 The path of a warning is:
 
 1. The file that detects a problem declares a `NoteKind`: a code, a severity and the wording.
-2. `Report.add` fills in the values, for each slice of the batch in which the problem occurs.
-3. The record of the fit keeps the resulting `Note`, and users find it in ``result.notes``.
-4. `panel.batches.issue_warnings` passes those of severity ``"warning"`` to `warn`, once per code.
+2. `Report.add` fills in the values, for each slice of the batch in which the problem occurs. For a
+   dropped unit that happens after a refit: `require_units` raises, and `estimate_dropping_units`
+   catches that, fits again without the unit, and adds the note (`estimators/core/sample.py`).
+3. The record of the fit keeps the resulting `Note`. `advice.residual_checks.notes_of` adds the
+   cautions that the residuals give, and that list is ``result.notes``.
+4. `panel.batches.issue_warnings` passes those of severity ``"warning"`` to `warn`, once for each
+   code and variable. Python gets a `PanelWarning`; the command line has opened
+   `collected_warnings`, and prints what that gathers.
 5. `reporting.notes` lays them out, for a summary, a table's footnotes or the command line.
 
 Code that has no result to attach a note to, as a reader of files has not, calls `warn` itself.

@@ -77,6 +77,12 @@ def notes_of(record: Record) -> list[Note]:
     return sorted(chain.from_iterable(by_slice), key=lambda note: SEVERITIES.index(note.severity))
 
 
+def notes_on_fit(record: Record) -> list[Note]:
+    """`notes_of` a single fit, for a printout, which reads the residuals even of data in chunks."""
+    notes = [*record.slices[0].notes, *cautions(record)]
+    return sorted(notes, key=lambda note: SEVERITIES.index(note.severity))
+
+
 def cautions(record: Record) -> list[Note]:
     """What the residuals of a single fit say against its tests."""
     return _cautions_by_slice(record)[0]

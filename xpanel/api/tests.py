@@ -151,6 +151,7 @@ def unit_root(
         ``"aic"``; for CIPS and PANIC it is one less than the cube root of T, at most 4. For Hadri
         these are the lags of a Bartlett kernel, by default 0.
     max_lags : int, optional
+        The most lags that a criterion may choose. Given alone, it implies ``lags="aic"``.
     trend : {"n", "c", "ct"}
         No deterministic terms, a constant, or a constant and a trend.
     factors : int, optional
@@ -165,12 +166,13 @@ def unit_root(
         Divide sums of squares by the degrees of freedom, as plm does with ``dfcor=TRUE``. False,
         plm's default, divides by the number of rows. Not for CIPS or PANIC.
     bootstrap : int, optional
-        The number of bootstrap draws, for p-values that allow serial correlation and
-        dependence between units; 0 assumes neither. In up to 50,000 observations the default is
-        499 if the data show either. For CIPS, drifts take the place of dependence. Not for
-        Hadri.
+        The number of bootstrap draws, for p-values that allow serial correlation and dependence
+        between units. With 0 they come from simulated random walks, which for CIPS share a factor.
+        In up to 50,000 observations the default is 499 if the differences are serially correlated,
+        or the units dependent; for CIPS, if they are serially correlated or the series drift. A
+        p-value below ``1 / (1 + bootstrap)`` is extrapolated. Not for Hadri.
     seed : int
-        Of the bootstrap.
+        Of the bootstrap. The simulated random walks have a fixed seed.
     entity, time, freq, context : optional
         As in `xp.fit`.
 

@@ -82,7 +82,12 @@ KERNELS = {
 
 
 def andrews(series: Array, mask: Array, kernel: Kernel, max_ar1: float, intercept: bool) -> Array:
-    """Andrews (1991), from an AR(1) for each column, fitted on adjacent periods."""
+    r"""Andrews (1991), from an AR(1) for each column, fitted on adjacent periods.
+
+    With coefficients :math:`\rho` and innovation variances :math:`\sigma^2`, the `Kernel`'s alpha
+    is the mean over columns, weighted by :math:`\sigma^4 / (1 - \rho)^4`, of
+    :math:`4 \rho^2 / (1 - \rho^2)^2` for order 1 and :math:`4 \rho^2 / (1 - \rho)^4` for order 2.
+    """
     now, before = series[..., 1:, :], series[..., :-1, :]
     paired = (mask[..., 1:] & mask[..., :-1])[..., None]
     if not paired.all():

@@ -1,9 +1,9 @@
 r"""Kernel estimates of long-run (HAC) covariances, for many series at once.
 
 With the autocovariances :math:`\Gamma_j = T^{-1} \sum_t u_t u_{t+j}'`, a kernel k and a
-bandwidth M, the one-sided and the two-sided long-run covariance are
+bandwidth b, the one-sided and the two-sided long-run covariance are
 
-.. math:: \Delta = \Gamma_0 + \sum_{j \ge 1} k(j / M) \Gamma_j, \qquad
+.. math:: \Delta = \Gamma_0 + \sum_{j \ge 1} k(j / b) \Gamma_j, \qquad
     \Omega = \Delta + \Delta' - \Gamma_0
 
 Prewhitening first takes out a VAR(1), applies this to what is left, and puts the VAR back.

@@ -90,9 +90,9 @@ class White(_Sandwich):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LongRunSandwich(_Sandwich):
-    r""":math:`V = \sum_i \hat\omega_i^2 \sum_t w_{it} w_{it}'`, for independent units.
+    r""":math:`V = \sum_i \omega_i \sum_t w_{it} w_{it}'`, for independent units.
 
-    :math:`\hat\omega_i^2` is a kernel estimate of unit i's long-run error variance or, with
+    :math:`\omega_i` is a kernel estimate of unit i's long-run error variance or, with
     `common_variance`, the mean of these. That holds for regressors that move slowly, as I(1) ones
     do; what comes through I(0) regressors is added as in `covariance/stationary.py`.
 

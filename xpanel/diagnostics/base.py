@@ -230,7 +230,7 @@ def report_dropped(
         DROPPED_UNITS,
         dropped.any(axis=1),
         n_dropped=dropped.sum(axis=1),
-        n_units=lambda index: count((usable | dropped)[index].sum(), "unit"),
+        n_units=(usable | dropped).sum(axis=1),
         units=lambda index: layout.name_units(dropped[index]),
         reasons=lambda index: f"Left out as constant or too short: {named(index)}.",
     )

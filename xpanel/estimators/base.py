@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, get_type_hints
+from typing import Any, Literal, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 
@@ -182,7 +182,8 @@ class Estimate:
     error_root
         The errors' AR(1) coefficient, if the `residuals` do not show it.
     squares
-        Without these, a fit has no R-squared and no residual standard error.
+        Without these, a fit has no R-squared and no residual standard error. They are the
+        statistic ``rss`` too, unless the estimator reports another.
     details
         Further arrays, which the record keeps under their names.
     """
@@ -231,6 +232,9 @@ class Estimate:
 Backend = Callable[..., Estimate]
 
 
+Explained = Literal["levels", "differences", "transformed"]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimator:
     """All that the rest of the library knows about an estimator. What is not declared is off.
@@ -243,7 +247,9 @@ class Estimator:
         The function from a `Design`, `Options` and a `Report` to an `Estimate`. Its keyword-only
         parameters, each annotated with an `Option`, are the estimator's own options.
     explains
-        Whether the residuals and fitted values are those of the response or of its difference.
+        What the fitted values and R-squared are about. ``"levels"``: the formula's response, even
+        if the `Estimate` has a design with another. ``"differences"`` or ``"transformed"``: the
+        response of the estimate's own design, which is a change, or anything else such as a mean.
     covariances
         For each pooling that it offers, the covariances. The first of each is the default.
     default_covariance
@@ -303,7 +309,7 @@ class Estimator:
     title: str
     short_title: str
     fit: Backend
-    explains: Literal["levels", "differences"]
+    explains: Explained
     covariances: Mapping[str, tuple[CovarianceEstimator, ...]]
     default_covariance: Callable[[ModelSpec], CovarianceEstimator] | None = None
     leave_one_out: Callable[[Design, Options], Array | None] | None = None
@@ -329,6 +335,10 @@ class Estimator:
     quantiles: bool = False
     hausman_rank: int | None = None
     nuisance_terms: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.explains not in get_args(Explained):
+            raise ValueError(f"explains is one of {get_args(Explained)}, not {self.explains!r}.")
 
     @cached_property
     def options(self) -> dict[str, Option]:

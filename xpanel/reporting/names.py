@@ -6,11 +6,8 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.messages import count
-from xpanel._utils.notes import Note
-from xpanel.advice.residual_checks import cautions
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
-from xpanel.reporting.notes import gravest_first
 from xpanel.results.record import Record
 
 
@@ -53,14 +50,6 @@ def effect_names(record: Record) -> list[str]:
                 f"{group} trends" if slope in clock else f"{group} slopes on {bare(slope)}"
             )
     return names
-
-
-def notes_on_fit(record: Record) -> list[Note]:
-    """All that a reader of a single fit should be told, gravest first.
-
-    Unlike `notes_of`, it reads the residuals even of data in chunks, as a printout does anyway.
-    """
-    return gravest_first([*record.slices[0].notes, *cautions(record)])
 
 
 def panel_shape(layout: Layout, complete: Array, has_data: Array) -> str:

@@ -17,13 +17,14 @@ from xpanel._utils.errors import FormulaError, XPanelError, message_of
 from xpanel._utils.messages import count, in_python
 from xpanel._utils.notes import Note, collected_warnings
 from xpanel.advice.check import second_opinion
+from xpanel.advice.residual_checks import notes_on_fit
 from xpanel.formula.identity import terms_of_the_response
 from xpanel.formula.spec import bare
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Code, Figure, Grid, Page, Row, listing, worded
 from xpanel.reporting.formats.plain import to_text
 from xpanel.reporting.instruments import instrument_blocks
-from xpanel.reporting.names import covariance_name, effect_names, notes_on_fit
+from xpanel.reporting.names import covariance_name, effect_names
 from xpanel.reporting.notes import (
     Sentence,
     Wording,
@@ -192,12 +193,15 @@ def _lost_observations(record: Record) -> str:
     """The cells of the data that are not in the sample, by cause."""
     n_cells, n_complete = record.arrays["n_cells"][0], record.arrays["n_complete"][0]
     in_dropped = record.arrays["n_complete_in_dropped"][0]
+    cause = "to differences, leads and lags"
+    if record.estimator.explains == "transformed":
+        cause = "to the estimator's transformation"
     losses = {
         "to missing values and lags": n_cells - n_complete,
-        "to differences, leads and lags": n_complete - in_dropped - record.unit_nobs.sum(),
+        cause: n_complete - in_dropped - record.unit_nobs.sum(),
         f"in {count(record.dropped.sum(), 'dropped unit')}": in_dropped,
     }
-    lost = ", ".join(f"{int(size):,} {cause}" for cause, size in losses.items() if size)
+    lost = ", ".join(f"{int(size):,} {why}" for why, size in losses.items() if size)
     return f"of {count(n_cells, 'cell')}, {lost}" if lost else "nothing"
 
 

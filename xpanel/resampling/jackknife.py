@@ -30,7 +30,7 @@ from xpanel.covariance.clusters import FEW_CLUSTERS_NOTE
 from xpanel.covariance.robust import jackknife_deviations
 from xpanel.covariance.sandwich import HETERO, IID
 from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.sample import estimate_fit_units
+from xpanel.estimators.core.sample import estimate_dropping_units
 from xpanel.formula.design import Design
 
 UNCONVERGED_REFITS = NoteKind(
@@ -44,13 +44,15 @@ UNCONVERGED_REFITS = NoteKind(
 def fit_with_jackknife(
     estimator: Estimator, design: Design, options: Options
 ) -> tuple[Estimate, Report]:
-    """As `estimate_fit_units`, with the jackknife's covariance."""
+    """As `estimate_dropping_units`, with the jackknife's covariance."""
     # Every fit needs some covariance. What the whole fit derives from its own, such as a test of
     # instruments, should take units as clusters. The refits' are thrown away, so any will do.
     others = [each for each in options.offered if not each.refits]
     clustered = next((each for each in others if each.clustered), others[0])
     cheapest = next((each for each in (IID, HETERO) if each in others), others[0])
-    estimate, report = estimate_fit_units(estimator.fit, design, replace(options, cov=clustered))
+    estimate, report = estimate_dropping_units(
+        estimator.fit, design, replace(options, cov=clustered)
+    )
     report.remove(FEW_CLUSTERS_NOTE)
 
     used = estimate.design.units
@@ -90,7 +92,9 @@ def _refitted_changes(
     for unit in np.flatnonzero(design.units.any(axis=0)):
         left_out = np.arange(layout.n_units) == unit
         try:
-            refit = estimate_fit_units(estimator.fit, design.without(left_out[None]), options)[0]
+            refit = estimate_dropping_units(estimator.fit, design.without(left_out[None]), options)[
+                0
+            ]
             if _labels(refit) != _labels(whole):
                 raise PanelError("Some term, such as a level of a categorical, occurs only there.")
         except PanelError as error:

@@ -2,6 +2,8 @@
 
 Each test says how its panels are drawn, mostly by a process of `resampling.var` fitted to the data.
 With B draws, of which b are at least as extreme as the statistic, the p-value is (1 + b) / (1 + B).
+If b is zero, most tests extrapolate below 1 / (1 + B) as if the tail were normal. Such a p-value
+says only that the statistic is far beyond the draws.
 """
 
 from __future__ import annotations

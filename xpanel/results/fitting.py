@@ -28,7 +28,7 @@ from xpanel.estimators.breaks.search import require_searchable
 from xpanel.estimators.core.centring import centred, uncentred
 from xpanel.estimators.core.r_squared import report_goodness
 from xpanel.estimators.core.robust_mean import with_chosen_average
-from xpanel.estimators.core.sample import estimate_fit_units
+from xpanel.estimators.core.sample import estimate_dropping_units
 from xpanel.estimators.core.weights import describe_weights, refuse_spatial_matrix, with_weights
 from xpanel.estimators.options import choose_options, refuse_tilde, require_known
 from xpanel.estimators.registry import choose_estimator
@@ -214,7 +214,7 @@ def _fit_design(
     if options.cov.refits:
         estimate, report = fit_with_jackknife(estimator, working, options)
     else:
-        estimate, report = estimate_fit_units(estimator.fit, working, options)
+        estimate, report = estimate_dropping_units(estimator.fit, working, options)
     estimate = with_chosen_average(uncentred(estimate), options, report)
 
     # What the fitted values and R-squared are about. In levels it is the formula's own response,

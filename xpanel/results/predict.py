@@ -51,9 +51,8 @@ def predict(record: Record, data: Any, effects: bool, context: Context) -> xr.Da
     if not record.estimator.predicts:
         raise XPanelError(
             message(
-                "{method} does not estimate the level of the response, so it cannot predict it. "
-                "Use result.fitted for the sample, or fit by a method in levels, such as "
-                "{method='ols'}.",
+                "{method} offers no predictions. Use result.fitted for the sample, or fit by a "
+                "method that does, such as {method='ols'}.",
                 method=option(method=record.method),
             )
         )

@@ -147,10 +147,10 @@ def errors_with_factors(record: Record, context: Mapping[str, Any] | None) -> Se
 
     Unlike the residuals, these still have whatever time effects, averages or factors removed.
     """
-    if record.estimator.explains == "differences":
+    if record.estimator.explains != "levels":
         raise XPanelError(
-            "CD* takes a fit's errors in levels, and this fit is in first differences. Use "
-            "test='cdw', or pass the differenced series."
+            "CD* takes a fit's errors in levels, and this fit is of transformed data. Use "
+            "test='cdw', or pass the transformed series."
         )
 
     def read(group: Panel) -> Array:

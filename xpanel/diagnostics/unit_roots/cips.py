@@ -6,6 +6,8 @@ The averages over units, :math:`\bar y`, stand in for the factor:
 .. math:: \Delta y_{it} = d_{it} + b_i y_{i,t-1} + \sum_{j=1}^{p} c_{ij} \Delta y_{i,t-j}
     + g_i \bar y_{t-1} + \sum_{j=0}^{p} h_{ij} \Delta \bar y_{t-j} + e_{it}
 
+By default p is the cube root of the units' mean length less one, rounded down, and at most 4.
+
 **Null.** Every :math:`b_i` is zero, against some being negative.
 
 **Statistic.** CIPS is the plain mean of the units' t ratios of :math:`b_i`, and rejects in its
@@ -14,12 +16,14 @@ lower tail. With ``truncated=True`` each t ratio is first clipped to the bounds 
 **P-value.** Pesaran's critical values are not used, and there is no asymptotic p-value. The p-value
 and the critical values come from the first of these that applies:
 
-1. A bootstrap (`_null_sampler`): if the user asks for one, or by default if the panel is small
-   enough and its series drift or their differences are serially correlated.
-   `core.null.choose_draws` decides.
-2. A stored table of the statistic's null cumulants (`null_cumulants`): if the lags are fixed,
-   nothing is truncated, and the panel is neither too narrow nor too short for the table.
-3. The same cumulants, simulated now (`simulated_cumulants`, which also made the table).
+1. A sieve bootstrap (`_null_sampler`): if the user asks for one, or by default, with 499 draws, if
+   there are at most 50,000 observations and the series drift or their differences are serially
+   correlated. `core.null.choose_draws` decides. The p-value is the statistic's rank among the
+   draws; beyond all of them it is extrapolated (`resampling/null_bootstrap.py`).
+2. A stored table of the statistic's null cumulants (`null_cumulants`): if the lags are fixed and at
+   most 4, nothing is truncated, and there are at least 15 units of at least 25 periods.
+3. The same cumulants, simulated now with a fixed seed (`simulated_cumulants`, which also made the
+   table).
 
 In the last two cases a Cornish-Fisher expansion turns the cumulants into a p-value for the panel's
 own number of units: see `resampling.null_simulation.Cumulants`.
@@ -174,8 +178,9 @@ def _pvalue_and_critical_values(
 def _null_sampler(level: Array, options: UnitRootOptions, drifting: bool) -> NullSampler:
     """Draws CIPS of panels like one slice, in which every unit has a unit root.
 
-    Each unit's differences follow its own autoregression. Their shocks are resampled a whole period
-    at a time, which keeps the dependence between units. Drifting series keep their end points.
+    A sieve bootstrap: each unit's differences follow its own autoregression, of order 1 to 3 by the
+    panel's length and whatever the test's lags. Their shocks are resampled a whole period at a
+    time, which keeps the dependence between units. Drifting series are `tied` to their end points.
     """
     trend = options.trend
     level = null.impose_unit_root(level, unit.deterministics(trend, level.shape[2]))

@@ -138,9 +138,9 @@ def unit_root(
     refuse_unused_options(test, given, chosen.options)
     if factors is not None:
         factors = require_integer("factors", factors, 0, 100)
-    if isinstance(x, Record) and x.estimator.explains == "differences":
+    if isinstance(x, Record) and x.estimator.explains != "levels":
         raise XPanelError(
-            "This fit's residuals are in first differences, so they are stationary whether or not "
+            "This fit's residuals are not in levels, so they say nothing of whether "
             "the levels are cointegrated. Use xp.coint_test with the formula and the data."
         )
     series = open_series(x, data, entity, time, freq, context)

@@ -44,7 +44,7 @@ from xpanel.estimators.core.half_panel import (
     unidentified_half_error,
 )
 from xpanel.estimators.core.pooled import pooled_regression, residuals_of
-from xpanel.estimators.core.sample import Sample, UnfitUnitsError, project
+from xpanel.estimators.core.sample import Sample, UnusableUnitsError, project
 from xpanel.formula.coding import Column
 from xpanel.formula.design import Design, WithColumns
 from xpanel.formula.identity import ADJUSTMENT
@@ -126,7 +126,7 @@ def dynamic_fixed_effects(
     half_designs = half_panels(design, bias, report)
     try:
         halves = [fit_on(half, Report(report.n_slices))[1] for half in half_designs]
-    except UnfitUnitsError:
+    except UnusableUnitsError:
         raise  # so that those units are dropped, and the whole is fitted again
     except PanelError:
         raise unidentified_half_error() from None

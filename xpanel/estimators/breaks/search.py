@@ -40,7 +40,7 @@ from xpanel.estimators.breaks.steps import (
 from xpanel.estimators.cointegration.sdols import smooth_nuisance
 from xpanel.estimators.core.averages import averages
 from xpanel.estimators.core.pooled import pooled_regression
-from xpanel.estimators.core.sample import estimate_fit_units, project
+from xpanel.estimators.core.sample import estimate_dropping_units, project
 from xpanel.formula.breaks import date_of, own_slopes, shifting_terms
 from xpanel.formula.design import Design, design_with_breaks
 from xpanel.formula.identity import terms_of_the_response
@@ -278,7 +278,7 @@ class Search:
             return design, nuisance, pooled_regression(project(design, nuisance, report), report)[0]
 
         outcome: Any  # The loop that drops units passes on whatever `regress` returns.
-        outcome, report = estimate_fit_units(regress, given, Options(cov=SANDWICH))
+        outcome, report = estimate_dropping_units(regress, given, Options(cov=SANDWICH))
         design, nuisance, fit = outcome
 
         regressors = shared_by_all(design.shape[1], [each.values for each in design.regressors])

@@ -246,7 +246,7 @@ def differences(
 def _report_treatment(report: Report, net_of_drifts: bool, demeaned: bool) -> None:
     removed = []
     if net_of_drifts:
-        removed.append("the drifts that the model absorbs")
+        removed.append("the period means or drifts that the effects absorb")
     if demeaned:
         removed.append("unit means")
     treatment = "net of " + " and ".join(removed) if removed else "as they are, not demeaned"

@@ -7,9 +7,15 @@ r"""Fully modified OLS, for linear and polynomial cointegrating relations.
 The k regressors :math:`X_{it}` are powers and products of the m variables in x. Least squares is
 consistent, but where u is correlated with v it has a bias as large as its standard error.
 
-**The long-run covariances** of :math:`w = (u, v)` are estimated for each unit by a kernel, from the
-least-squares residuals. :math:`\Omega = \sum_j E[w_t w_{t+j}']` sums over all j, and the one-sided
-:math:`\Delta` over :math:`j \ge 0`. Each has the blocks uu, vu and vv (`Blocks`).
+**The differences** v are taken net of whatever the effects would absorb of x, which departs from
+the paper. With time effects :math:`v_{it} = \Delta x_{it} - \overline{\Delta x}_t`, and with unit
+trends each unit's mean change is removed (`differences`). A unit's first period is lost to them.
+
+**The long-run covariances** of :math:`z = (u, v)` are estimated for each unit from the
+least-squares residuals. :math:`\Omega = \sum_j E[z_t z_{t+j}']` sums over all j, and the one-sided
+:math:`\Delta` over :math:`j \ge 0`. Each has the blocks uu, vu and vv (`Blocks`). By default the
+kernel is Bartlett's, without prewhitening, and each unit has its own bandwidth: Andrews' AR(1) rule
+on z scaled to unit variance, rounded up (`FM_HAC`).
 
 **The two corrections.** With the effects removed from X and y, and :math:`A = \sum X_{it} X_{it}'`,
 
@@ -28,13 +34,16 @@ least-squares residuals. :math:`\Omega = \sum_j E[w_t w_{t+j}']` sums over all j
 weight :math:`1 / \omega^+_i`. ``"mean_group"`` corrects each unit's own regression, and averages
 the slopes. With unit trends, the first two repeat the correction (`_rounds`).
 
-**The covariances** of a pooled or weighted estimate are in `sample_covariance`, but for
-``cov="model"``, which is `PolynomialModel.covariance`. Those of a mean group are in `_mean_group`.
+**The covariance** is by default :math:`A^{-1} (\sum_i \omega^+_i X_i'X_i) A^{-1}`, with no
+small-sample factor and normal tests. That and the others of a pooled or weighted estimate are in
+`sample_covariance`, but for ``cov="model"``, which is `PolynomialModel.covariance`. Those of a mean
+group are in `_mean_group`.
 
 References
 ----------
 de Jong and Wagner (2018), Panel cointegrating polynomial regression analysis and the environmental
-Kuznets curve, SFB 823 discussion paper. Equation numbers in this folder are theirs.
+Kuznets curve, SFB 823 discussion paper. Numbers of equations and sections are theirs, here and
+in `differences.py`, `fully_modified.py` and `modified_ols.py`.
 """
 
 from __future__ import annotations
@@ -102,28 +111,34 @@ def fmols(
     start: Start = None,
     demean_differences: DemeanDifferences = None,
 ) -> Estimate:
-    """FM-OLS, in the symbols of this module's docstring. A name with ``_i`` is each unit's own."""
-    X, changes = _prepare(design, options, report, start, demean_differences)
+    """FM-OLS, in the symbols of this module's docstring. A name with ``_i`` is each unit's own.
+
+    `within` is the least-squares regression that is corrected. It holds X and y, net of effects.
+    """
+    within, changes = _prepare(design, options, report, start, demean_differences)
     v, S, hac = changes.v, changes.S, options.hac(FM_HAC)
 
-    beta = X.ols.params
-    for n_corrections in range(_rounds(X, report)):
+    beta = within.ols.params
+    for n_corrections in range(_rounds(within, report)):
         # Trends among the regressors follow the corrected slopes, as those among the effects do.
-        u = X.residuals(with_paths_refitted(X.ols, beta, design) if n_corrections else beta)
+        u = within.residuals(
+            with_paths_refitted(within.ols, beta, design) if n_corrections else beta
+        )
         long_run = unit_covariances([u, *v], changes.design.mask, hac, changes.demeaned)
         Omega_i, Delta_i = Blocks(long_run.omega), Blocks(long_run.delta)
         omega_plus_i = Omega_i.uu - np.vecdot(Omega_i.vu, solve(Omega_i.vv, Omega_i.vu))
         if options.pooling == "weighted":
-            X = X.weighted(omega_plus_i, report)
+            within = within.weighted(omega_plus_i, report)
 
-        Omega, Delta = X.pool(Omega_i), X.pool(Delta_i)
+        Omega, Delta = within.pool(Omega_i), within.pool(Delta_i)
         rho = solve(Omega.vv, Omega.vu)
         Delta_plus = Delta.vu - times(Delta.vv, rho)
-        y_plus = less_columns(X.y, rho, v)
-        beta = X.least_squares(y_plus) - X.solve(times(S, Delta_plus))
+        y_plus = less_columns(within.y, rho, v)
+        # A^-1 X'y+ less A^-1 S Delta+
+        beta = within.least_squares(y_plus) - within.solve(times(S, Delta_plus))
 
     correction = Correction(rho, Delta_plus, omega_plus_i)
-    return _with_covariance(X, beta, changes, correction, long_run, options, report)
+    return _with_covariance(within, beta, changes, correction, long_run, options, report)
 
 
 FMOLS = Estimator(

@@ -263,7 +263,8 @@ def sample_covariance(
     Two rest on the units' long-run variances :math:`\omega^+_i`, with no small-sample factor unless
     one is asked for:
 
-    - ``"sandwich"``, the default: :math:`A^{-1} (\sum_i \omega^+_i X_i'X_i) A^{-1}` (section 3.3).
+    - ``"sandwich"``, the default: :math:`A^{-1} (\sum_i \omega^+_i X_i'X_i) A^{-1}` (de Jong and
+      Wagner, section 3.3).
     - ``"standard"``: :math:`\bar\omega^+ A^{-1}`, with the mean of the :math:`\omega^+_i` (eq. 48).
 
     The others are those of least squares (see `covariance/`) with :math:`u^+ = u - v'\rho` for the

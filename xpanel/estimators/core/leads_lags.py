@@ -21,7 +21,7 @@ from xpanel.covariance.sandwich import IID, sum_of_squares
 from xpanel.estimators.base import Estimate, Options
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
 from xpanel.estimators.core.pooled import root_weights
-from xpanel.estimators.core.sample import estimate_fit_units
+from xpanel.estimators.core.sample import estimate_dropping_units
 from xpanel.formula.design import Design
 from xpanel.formula.nuisance import describe_short_run, short_run_terms
 from xpanel.formula.spec import LeadsLags
@@ -102,7 +102,7 @@ def _choose(
             )
             return regressor(trimmed, [effect], options, report)
 
-        return estimate_fit_units(backend, design, plain)[0]
+        return estimate_dropping_units(backend, design, plain)[0]
 
     common = fit(design, most, most).design  # the sample of the largest model
     periods = common.periods[common.units]

@@ -22,13 +22,14 @@ def report_goodness(
     squares, design = estimate.squares, estimate.design
     if squares is None:
         return
-    # Differences need no constant: their R-squared is then about zero, as in Stata and R.
+    # A transformation may remove the constant. R-squared is then about zero, as in Stata and R.
     is_centred = design.spec.has_constant
-    if estimator.r_squared and (is_centred or estimator.explains == "differences"):
+    if estimator.r_squared and (is_centred or estimator.explains != "levels"):
         total = _total_squares(response, design, squares.weights, is_centred)
         report.statistic("r2", 1 - ratio(squares.residual, total, np.nan))
     if estimator.r_squared and squares.within is not None:
         report.statistic("r2_within", 1 - ratio(squares.residual, squares.within, np.nan))
+    report.statistics.setdefault("rss", squares.residual)
     variance = ratio(report.statistics["rss"], np.maximum(estimate.df_resid, 0), np.nan)
     report.statistic("sigma", np.sqrt(variance))
 

@@ -1,4 +1,4 @@
-"""The estimation sample: dropping unfit units, and projecting the nuisance terms out of it.
+"""The estimation sample: dropping unusable units, and projecting the nuisance terms out of it.
 
 By the Frisch-Waugh-Lovell theorem, a regression on the regressors, the effects and further nuisance
 terms has the slopes and residuals of one on the regressors alone, once every column has been
@@ -33,8 +33,8 @@ _DOUBLE_PRECISION, _SINGLE_PRECISION = 1e-11, 2e-7
 DROPPED_UNITS = NoteKind(
     "dropped_units",
     "warning",
-    "Dropped {n_dropped:,} of {n_units}. {reasons}",
-    brief="Dropped {n_dropped:,} of {n_units}: {units:3}.",
+    "Dropped {n_dropped:,} of {n_units:,} units. {reasons}",
+    brief="Dropped {n_dropped:,} of {n_units:,} units, namely {units:3}.",
 )
 CONSTANT_RESPONSE = NoteKind(
     "constant_response",
@@ -45,25 +45,27 @@ CONSTANT_RESPONSE = NoteKind(
 )
 
 
-class UnfitUnitsError(PanelError):
-    """Raised by an estimator about units that it cannot use; `estimate_fit_units` drops them."""
+class UnusableUnitsError(PanelError):
+    """An estimator cannot use some units. `estimate_dropping_units` catches this."""
 
     def __init__(self, units: Array, problem: str, details: Array | None = None) -> None:
         super().__init__(f"Some units cannot be used: {problem}.")
         self.units, self.problem, self.details = units, problem, details
 
 
-def require_units(design: Design, fit: Array, problem: str, details: Array | None = None) -> None:
-    """Have the units that are not `fit` dropped. `problem` completes "Units with ...".
+def require_units(
+    design: Design, usable: Array, problem: str, details: Array | None = None
+) -> None:
+    """Have the units that are not `usable` dropped. `problem` completes "Units with ...".
 
-    `fit` is ``(batch, unit)``, and so are the `details` that a message shows beside each label.
+    `usable` is ``(batch, unit)``, and so are the `details` that a message shows beside each label.
     """
-    unfit = design.units & ~fit
-    if unfit.any():
-        raise UnfitUnitsError(unfit, problem, details)
+    unusable = design.units & ~usable
+    if unusable.any():
+        raise UnusableUnitsError(unusable, problem, details)
 
 
-def estimate_fit_units(
+def estimate_dropping_units(
     backend: Backend, design: Design, options: Options
 ) -> tuple[Estimate, Report]:
     """Run `backend`, and again without any units that it rejects, as if they were not there."""
@@ -74,11 +76,11 @@ def estimate_fit_units(
     while True:
         report = Report(design.shape[0])
         try:
-            require_units(design, design.periods > 0, f"no period with {needed}")
+            require_units(design, design.periods > 0, f"no period that has {needed}")
             estimate = backend(design, options, report, **options.own)
-        except UnfitUnitsError as unfit:
-            dropped.append(unfit)
-            design = design.without(unfit.units)
+        except UnusableUnitsError as unusable:
+            dropped.append(unusable)
+            design = design.without(unusable.units)
             emptied = ~design.units.any(axis=1)
             if emptied.any():
                 raise PanelError(
@@ -92,21 +94,21 @@ def estimate_fit_units(
         DROPPED_UNITS,
         lost.any(axis=1),
         n_dropped=lost.sum(axis=1),
-        n_units=lambda index: count(given[index].sum(), "unit"),
+        n_units=given.sum(axis=1),
         units=lambda index: design.layout.name_units(lost[index]),
         reasons=lambda index: _reasons(design, dropped, index),
     )
     return estimate, report
 
 
-def _reasons(design: Design, dropped: list[UnfitUnitsError], index: int) -> str:
+def _reasons(design: Design, dropped: list[UnusableUnitsError], index: int) -> str:
     """A sentence for each reason for which one slice lost units."""
     sentences = []
-    for unfit in dropped:
-        if unfit.units[index].any():
-            details = None if unfit.details is None else unfit.details[index]
-            units = design.layout.name_units(unfit.units[index], details)
-            sentences.append(f"With {unfit.problem}: {units}.")
+    for unusable in dropped:
+        if unusable.units[index].any():
+            details = None if unusable.details is None else unusable.details[index]
+            units = design.layout.name_units(unusable.units[index], details)
+            sentences.append(f"Units with {unusable.problem}: {units}.")
     return " ".join(sentences)
 
 
@@ -187,12 +189,8 @@ def project(
     projection = Projection(design.mask, effects, weights, len(design.effects), columns)
     enough = design.periods >= projection.unit_rank + spare
     needed = projection.unit_rank.max() + spare
-    require_units(
-        design,
-        enough,
-        f"fewer than the {needed} usable periods that this model needs",
-        design.periods,
-    )
+    problem = f"fewer than the {needed} usable periods that this model needs"
+    require_units(design, enough, problem, design.periods)
     low, high = unit_ranges(columns, design.mask)
     constant = (low == high)[..., -1] & (design.periods > 1)
     report.add(

@@ -15,11 +15,12 @@ import pandas as pd
 
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import listing, show, suggest
+from xpanel.advice.residual_checks import notes_on_fit
 from xpanel.estimators.base import QUANTILE
 from xpanel.formula.restrictions import column_identity
 from xpanel.reporting.formats.exports import Exports
 from xpanel.reporting.formats.model import Block, Cell, Grid, Page, Row
-from xpanel.reporting.names import estimator_name, notes_on_fit
+from xpanel.reporting.names import estimator_name
 from xpanel.reporting.notes import finding_and_advice, footnotes
 from xpanel.reporting.plots.estimates import coefficients
 from xpanel.reporting.tables.cells import BENEATH, Style, paired_rows, text_list
