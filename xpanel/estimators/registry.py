@@ -75,7 +75,11 @@ def choose_estimator(spec: ModelSpec, method: str, pooling: str | None = None) -
 def _refusal(spec: ModelSpec, method: str, named: list[Estimator]) -> XPanelError:
     """Say how the formula could suit one of the `named`, and which methods suit it as it is."""
     nearest = min(named, key=lambda each: len(each.changes_needed(spec)))
-    changes = " and ".join(nearest.changes_needed(spec))
+    n_changes = len(nearest.changes_needed(spec))
+    ways = [each.changes_needed(spec) for each in named if each.name == nearest.name]
+    changes = "; or ".join(
+        dict.fromkeys(" and ".join(way) for way in ways if len(way) == n_changes)
+    )
     advice = message(
         "For {method}, {changes}.", method=option(method=nearest.name), changes=changes
     )
