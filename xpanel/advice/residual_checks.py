@@ -188,7 +188,7 @@ def lacks_time_effects(record: Record) -> Array:
     With independent units, N times the variance of the residuals' period means is about the
     residuals' own variance. A shared trend makes it far larger, and makes those means persistent.
     """
-    spec, resids = record.spec, record.resids
+    spec, resids = record.spec, record.own_resids
     if record.has_time_effects or spec.csa or spec.factors or _has_common_variable(record):
         return np.zeros(len(resids), bool)
 
@@ -215,7 +215,7 @@ def _has_common_variable(record: Record) -> bool:
 
 def sum_of_squared_residuals(record: Record) -> Array:
     """Unweighted, and taken over blocks of units so that no copy of the panel is made."""
-    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.resids)
+    return sum_units(lambda resids: np.nansum(resids**2, axis=(1, 2)), record.own_resids)
 
 
 def is_smooth_dols(record: Record) -> bool:

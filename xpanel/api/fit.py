@@ -87,6 +87,8 @@ def fit(
         is a slice of a batch dim of that name.
     subset : str, optional
         A condition, such as ``"year >= 1990"``. The fit sees no other rows, not even through lags.
+        It may use ``and``, ``or``, ``not``, ``~(...)`` and ``in [...]``. A date in quotes is its
+        whole span, so ``"time <= '1995'"`` includes December.
     **own
         Options of one estimator. They are listed below, with the methods.
 

@@ -193,7 +193,7 @@ class Evaluator:
         """In this order: time, a variable, an entry of the context, or a built-in name."""
         panel = self.panel
         if name in self.clock:
-            origin = self.state.setdefault("time origin", panel.layout.calendar.origin)
+            origin = self.state.setdefault("time origin", panel.layout.calendar.uncut.origin)
             return period_trend(panel, origin)
         if name in panel.names:
             value = panel.get(name)
@@ -236,7 +236,7 @@ class Evaluator:
         if callable(self.context.get(name)):
             return self._call_users(self.context[name], node)
         if name in PARTIAL_SUMS:
-            level = self._operand(self._required(node, bind(node, "x")))
+            level = self._over_time(self._operand(self._required(node, bind(node, "x"))))
             return partial_sum(name, level, spell(node), self.panel.layout, self.state)
         if name in STATEFUL:
             return self._stateful(node)
@@ -340,7 +340,7 @@ class Evaluator:
             source = source.args[0]
         if not (isinstance(source, ast.Name) and name_of(source) in self.clock):
             return None
-        calendar = self.panel.layout.calendar
+        calendar = self.panel.layout.calendar.uncut
         periods, date = Periods(calendar, name_of(source)), self._walk(other)
         if isinstance(date, int | float):
             date = periods.label_meant(date)
@@ -383,11 +383,16 @@ class Evaluator:
         while name != "diff" and isinstance(x, ast.Call) and is_call(x, "lag", "lead"):
             x, further = self._shift_arguments(x)
             n += further
-        value, layout = self._walk(x), self.panel.layout
+        value = self._walk(x)
         if isinstance(value, Categories) and name != "diff":
-            return replace(value, codes=series.shift(series.over_time(value.codes, layout), n))
-        values = series.over_time(self._operand(x), layout)
+            return replace(value, codes=series.shift(self._over_time(value.codes), n))
+        values = self._over_time(self._operand(x))
         return series.difference(values, n) if name == "diff" else series.shift(values, n)
+
+    def _over_time(self, values: Array) -> Array:
+        """`values` in each period that the panel sees, for a function that reads other periods."""
+        values, cut = series.over_time(values, self.panel.layout), self.panel.cut
+        return values if cut is None else cut.within_span(values)
 
     def _shift_arguments(self, node: ast.Call) -> tuple[ast.expr, int]:
         """The operand of a shift, and its order: negative for a lead."""
@@ -434,6 +439,7 @@ class Evaluator:
                 raise FormulaError(f"{name_of(node)} can be given only numeric variables.")
             if getattr(value, "ndim", 0) != 3:
                 return value
+            value = self._over_time(value)
             if len(value) > 1:
                 raise MixedSlicesError(f"what {spell(node)} is given")
             return layout.restore(np.broadcast_to(value, (1, *self.panel.shape[1:])))

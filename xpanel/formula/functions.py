@@ -138,7 +138,8 @@ def partial_sum(name: str, level: Array, code: str, layout: Layout, state: dict[
     ----------
     Shin, Yu and Greenwood-Nimmo (2014), in Festschrift in Honor of Peter Schmidt, 281-314.
     """
-    if state.setdefault("time origin", layout.calendar.origin) != layout.calendar.origin:
+    origin = layout.calendar.uncut.origin
+    if state.setdefault("time origin", origin) != origin:
         raise PanelError(
             f"{code} counts from the first period, so new data must begin where the fitted did."
         )

@@ -6,6 +6,7 @@ of their labels: a whole panel, such as one replication of a simulation.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -59,12 +60,13 @@ def shared_choice(choices: Array, subject: str) -> Any:
 
 @within_memory("The computation")
 def run_in_groups(
-    panel: Panel, compute: Callable[[Panel], Part]
+    panel: Panel, compute: Callable[[Panel], Part], on_own_periods: bool = False
 ) -> tuple[list[tuple[Array, Part]], dict[int, str]]:
     """The result for each group of slices, and why each slice without one failed.
 
     A group that fails is halved until the slices at fault stand alone, so every slice gets what it
-    would get by itself. If none succeeds, the first error is raised.
+    would get by itself. If none succeeds, the first error is raised. With `on_own_periods`,
+    `compute` keeps to the periods of a group's windows, so that more of them fit in a group.
     """
     n_slices, n_units, n_periods = panel.shape
     errors: dict[int, str] = {}
@@ -94,13 +96,26 @@ def run_in_groups(
         for group in groups:
             yield from attempt(group)
 
-    size = 1 if panel.is_out_of_core else max(1, GROUP_CELLS // (n_units * n_periods))
+    size = _group_size(panel, on_own_periods)
     parts: list[tuple[Array, Part]] = []
     for start in range(0, n_slices, size):
         parts += attempt(panel.slices[start : start + size])
     if not parts:
         raise NoSliceError(panel.layout.name_slice(0), errors[0])
     return parts, errors
+
+
+def _group_size(panel: Panel, on_own_periods: bool) -> int:
+    """The most slices that together have `GROUP_CELLS` cells."""
+    _, n_units, n_periods = panel.shape
+    if panel.is_out_of_core:
+        return 1
+    size = GROUP_CELLS // (n_units * n_periods)
+    if on_own_periods and panel.windows is not None:
+        # k consecutive windows of L periods cover about L + k, so solve k (L + k) N = cells.
+        length = int(np.diff(panel.windows).max()) + 1
+        size = max(size, (math.isqrt(length**2 + 4 * GROUP_CELLS // n_units) - length) // 2)
+    return max(1, size)
 
 
 @within_memory("Joining the slices", "Select fewer slices of the batch at a time.")

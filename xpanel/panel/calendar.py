@@ -85,6 +85,8 @@ class Calendar:
         ordinals count the labels themselves, whether dates or numbers.
     origin, step : float
         The ordinal of the first period, and the distance between periods, in `unit`.
+    whole, start
+        For a `stretch`: the calendar that it was taken from, and its first position there.
     """
 
     labels: pd.Index
@@ -92,6 +94,20 @@ class Calendar:
     unit: str
     origin: float
     step: float
+    whole: Calendar | None = None
+    start: int = 0
+
+    @property
+    def uncut(self) -> Calendar:
+        """The calendar of all the data, on which time is counted and dates are found."""
+        return self.whole or self
+
+    def stretch(self, first: int, last: int) -> Calendar:
+        """The periods from one position to another, both of which have a label."""
+        inside = (first <= self.positions) & (self.positions <= last)
+        labels, positions = self.labels[inside], self.positions[inside] - first
+        origin = self.origin + first * self.step
+        return Calendar(labels, positions, self.unit, origin, self.step, self, first)
 
     @property
     def size(self) -> int:
@@ -125,6 +141,8 @@ class Calendar:
 
     def trend(self, origin: float) -> Array:
         """Time as a regressor: numeric labels as they are, dates as 1, 2, ... from `origin`."""
+        if self.whole is not None:
+            return self.whole.trend(origin)[self.start : self.start + self.size]
         ordinals = self.origin + self.step * np.arange(self.size)
         return (ordinals - origin) / self.step + 1 if self.unit else ordinals
 

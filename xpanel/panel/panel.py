@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -18,13 +19,14 @@ from xpanel._utils.messages import listing, show, suggest
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.calendar import Calendar
 from xpanel.panel.categories import plain_variable
+from xpanel.panel.cut import Cut, in_slices, in_windows
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
 from xpanel.panel.periods import Freq
 from xpanel.panel.roles import Entity, Roles, dataset_roles, refuse_crossed, roles_from_index
 
-# The name under which `Panel.present` is kept among the variables.
-PRESENT = "<present>"
+# The names under which `Panel.present` and `Panel.rows` are kept among the variables.
+PRESENT, ROWS = MASKS = ("<present>", "<rows>")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,10 @@ class Panel:
     chunked : {"", "units", "slices"}
         Empty for data in memory. Otherwise whether Dask's chunks divide the units, or each hold
         whole slices.
+    rows : ``(batch, unit, time)``, optional
+        The observations of a subset or a group, in all slices of the layout, as `in_slices` takes.
+    windows : ``(batch, 2)``, optional
+        The first and the last position in time that each slice of the layout sees.
     """
 
     source: xr.Dataset | LongTable
@@ -55,6 +61,8 @@ class Panel:
     slices: Array
     chunked: str = ""
     _cache: dict[Hashable, Array | Categories] = field(default_factory=dict, repr=False)
+    rows: Array | None = None
+    windows: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -71,6 +79,30 @@ class Panel:
     def is_out_of_core(self) -> bool:
         """Whether a slice stays in Dask chunks. One that a single small chunk holds is loaded."""
         return self.chunked == "units"
+
+    @cached_property
+    def cut(self) -> Cut | None:
+        """What `rows` and `windows` leave to the slices in view, or None if they see everything."""
+        if self.rows is None and self.windows is None:
+            return None
+        inside = np.ones((1, *self.shape[1:]), bool)
+        if self.rows is not None:
+            inside = inside & in_slices(self.rows, self.slices, self.layout.n_slices)
+        if self.windows is not None:
+            inside = inside & in_windows(self.windows[self.slices], self.shape[2])
+        return Cut(inside)
+
+    @property
+    def n_periods(self) -> Array | int:
+        """The number of periods, gaps aside, that each slice in view sees."""
+        calendar = self.layout.calendar
+        if self.cut is None:
+            return len(calendar.labels)
+        return self.cut.periods[:, 0, calendar.positions].sum(axis=1)
+
+    def uncut(self) -> Panel:
+        """The same panel, in which each slice sees all the data."""
+        return replace(self, rows=None, windows=None, _cache={})
 
     def select(self, slices: Array) -> Panel:
         """The same panel with other slices in view."""
@@ -110,8 +142,17 @@ class Panel:
     def get(self, name: Hashable) -> Array | Categories:
         """A variable as floats or as categories, with size 1 on axes over which it is constant."""
         if name not in self._cache:
-            self._cache[name] = self._convert(name)
+            self._cache[name] = self._seen(self._convert(name))
         return self._cache[name]
+
+    def grouping(self, name: Hashable) -> Array | Categories:
+        """`get`, for a variable that makes effects or clusters."""
+        if self.cut is None:
+            return self.get(name)
+        return with_codes(self._convert(name), self.cut.groups)
+
+    def _seen(self, value: Array | Categories) -> Array | Categories:
+        return value if self.cut is None else with_codes(value, self.cut.variable)
 
     def adopt(self, array: xr.DataArray, name: str) -> Array | Categories:
         """A variable from outside the data, aligned by label."""
@@ -135,13 +176,14 @@ class Panel:
                 )
         aligned = array.sel({dim: labels[str(dim)].to_numpy() for dim in array.dims})
         variable = plain_variable(aligned.variable, array.name, {})
-        return self._typed(self._flatten(variable), variable.attrs, name)
+        return self._seen(self._typed(self._flatten(variable), variable.attrs, name))
 
     @property
     def present(self) -> Array:
         """The cells for which a long frame would have a row."""
         if PRESENT not in self._cache:
-            self._cache[PRESENT] = self._find_present()
+            present = self._find_present()
+            self._cache[PRESENT] = present if self.cut is None else present & self.cut.rows
         return cast(Array, self._cache[PRESENT])
 
     @property
@@ -234,47 +276,11 @@ class Panel:
         return Categories(np.where(codes < 0, np.nan, codes).reshape(values.shape), levels)
 
 
-@dataclass(frozen=True, kw_only=True)
-class PartialPanel(Panel):
-    """A panel in which each slice sees only some of the observations, as for a subsample.
-
-    Attributes
-    ----------
-    rows : ``(batch, unit, time)``
-        Variables are missing outside this mask. It has all slices of the layout.
-    groupings : set
-        Variables that keep their labels everywhere, since they must be the same in every slice.
-    """
-
-    rows: Array
-    groupings: frozenset[Hashable]
-
-    def varies_by_slice(self, name: Hashable) -> bool:
-        return super().varies_by_slice(name) or (len(self.rows) > 1 and self._is_masked(name))
-
-    def adopt(self, array: xr.DataArray, name: str) -> Array | Categories:
-        return self._masked(super().adopt(array, name))
-
-    def _find_present(self) -> Array:
-        return super()._find_present() & self.rows[self.slices]
-
-    def _convert(self, name: Hashable) -> Array | Categories:
-        values = super()._convert(name)
-        return self._masked(values) if self._is_masked(name) else values
-
-    def _is_masked(self, name: Hashable) -> bool:
-        is_key = name in self.layout.roles.keys
-        return name in self.names and not is_key and name not in self.groupings
-
-    def _masked(self, values: Array | Categories) -> Array | Categories:
-        if isinstance(values, Categories):
-            return replace(values, codes=self._masked_numbers(values.codes))
-        return self._masked_numbers(values)
-
-    def _masked_numbers(self, values: Array) -> Array:
-        # A variable that all units or all periods share stays so.
-        shared = tuple(axis for axis in (1, 2) if values.shape[axis] == 1)
-        return np.where(self.rows[self.slices].any(axis=shared, keepdims=True), values, np.nan)
+def with_codes(value: Array | Categories, change: Callable[[Array], Array]) -> Array | Categories:
+    """`value` after a `change` to its numbers, or to the codes of its categories."""
+    if isinstance(value, Categories):
+        return replace(value, codes=change(value.codes))
+    return change(value)
 
 
 def open_panel(
@@ -403,7 +409,7 @@ def grouping_keys(panel: Panel, name: str) -> dict[str, Array | Categories]:
     if name not in panel.names:
         known = suggest(name, ["entity", "time", *panel.names])
         raise FormulaError(f"There is no variable or dim {name!r} to group by. {known}")
-    return {name: panel.get(name)}
+    return {name: panel.grouping(name)}
 
 
 def period_categories(layout: Layout) -> Categories:
@@ -418,7 +424,7 @@ def period_categories(layout: Layout) -> Categories:
 def period_trend(panel: Panel, origin: float | None = None) -> Array:
     """Time as a regressor, ``(1, 1, time)``. See `Calendar.trend`."""
     calendar = panel.layout.calendar
-    return calendar.trend(calendar.origin if origin is None else origin)[None, None, :]
+    return calendar.trend(calendar.uncut.origin if origin is None else origin)[None, None, :]
 
 
 def require_finite(values: Array, name: str, layout: Layout) -> None:

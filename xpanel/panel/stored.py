@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +12,8 @@ import xarray as xr
 
 from xpanel._utils.arrays import Array
 from xpanel.panel.categories import plain_variable
-from xpanel.panel.panel import PRESENT, Categories, Panel
+from xpanel.panel.cut import Cut, in_slices
+from xpanel.panel.panel import PRESENT, ROWS, Categories, Panel
 
 
 class Input(NamedTuple):
@@ -32,9 +33,20 @@ class Input(NamedTuple):
     single: bool = False
 
 
-def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict[str, Input]:
-    """Copies of those `names` that are variables, and if asked for of `Panel.present`."""
+def store_inputs(
+    panel: Panel, names: Iterable[str], with_present: bool, groupings: Collection[str] = ()
+) -> dict[str, Input]:
+    """Copies of those `names` that are variables, and if asked for of `Panel.present`.
+
+    A cut panel gives its `rows` too, and of its variables whatever some slice sees. Those among
+    `groupings` stay whole, since a unit outside the sample must not join another's group.
+    """
+    rows = panel.rows
+    if rows is not None:
+        panel = panel.uncut()
     stored = {PRESENT: Input(panel.present)} if with_present else {}
+    if rows is not None:
+        stored[ROWS] = Input(rows)
     for name in names:
         if name not in panel.names or name in panel.layout.roles.keys:
             continue
@@ -46,6 +58,8 @@ def store_inputs(panel: Panel, names: Iterable[str], with_present: bool) -> dict
             values, levels = column.codes, column.levels
         else:
             values, levels = column, None
+        if rows is not None and name not in groupings:
+            values = Cut(np.logical_or.reduce(rows, keepdims=True)).variable(values)
         # A copy, since the user may change the data between fitting and checking.
         stored[name] = Input(
             values.copy(), levels, panel.is_full(name), panel.is_single_precision(name)
@@ -99,6 +113,23 @@ class StoredPanel(Panel):
         presets = {**self.presets, **presets}
         return replace(self, layout=layout, slices=np.arange(n_draws), presets=presets, _cache={})
 
+    def on_own_periods(self) -> StoredPanel:
+        """The panel on just the stretch of the calendar that the windows in view cover."""
+        assert self.windows is not None
+        first, last = self.windows[self.slices, 0].min(), self.windows[self.slices, 1].max()
+
+        def shortened(values: Array) -> Array:
+            return values if values.shape[2] == 1 else values[..., first : last + 1]
+
+        return replace(
+            self,
+            layout=replace(self.layout, calendar=self.layout.calendar.stretch(first, last)),
+            inputs={k: v._replace(values=shortened(v.values)) for k, v in self.inputs.items()},
+            rows=None if self.rows is None else shortened(self.rows),
+            windows=self.windows - first,
+            _cache={},
+        )
+
     def _find_present(self) -> Array:
         if PRESENT in self.inputs:
             return self._in_view(self.inputs[PRESENT].values)
@@ -130,5 +161,5 @@ class StoredPanel(Panel):
 
     def _in_view(self, values: Array) -> Array:
         """The slices in view of a stored array, loaded unless the panel is out of core."""
-        values = values if len(values) == 1 else values[self.slices]
+        values = in_slices(values, self.slices, self.layout.n_slices)
         return values if self.is_out_of_core else np.asarray(values)

@@ -16,6 +16,7 @@ from xpanel._utils.arrays import Array
 from xpanel.estimators.core.integrated import looks_stationary
 from xpanel.formula.design import Design
 from xpanel.formula.identity import lag_places, source_of
+from xpanel.panel.panel import ROWS
 from xpanel.panel.stored import StoredPanel
 from xpanel.resampling.lookalike import Walk, drawn_design, drawn_panel
 from xpanel.resampling.var import Streams
@@ -63,7 +64,8 @@ class UnitDraws:
             varies_by_unit = variable.values.shape[1] > 1
             if varies_by_unit and name not in self.unit_names:
                 inputs[name] = variable._replace(values=np.asarray(variable.values)[0, chosen])
-        return replace(self.panel.repeated(len(streams), {}), inputs=inputs)
+        rows = inputs[ROWS].values if ROWS in inputs else None
+        return replace(self.panel.repeated(len(streams), {}), inputs=inputs, rows=rows)
 
 
 def _names_the_units(values: Array) -> bool:

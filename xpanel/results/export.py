@@ -31,7 +31,7 @@ def optional_array(record: Record, name: str) -> xr.DataArray | None:
     """``unit_params``, ``unit_std_errors``, ``factors`` or ``loadings``, if the fit has them."""
     if name not in record.arrays:
         return None
-    values, axes = record.arrays[name], _OPTIONAL_AXES[name]
+    values, axes = record.array(name), _OPTIONAL_AXES[name]
     coords = {"factor": range(1, values.shape[-1] + 1)} if "factor" in axes else {}
     return record.label(values, *axes, **coords).rename(name)
 
@@ -60,7 +60,7 @@ def glance(record: Record) -> pd.DataFrame:
         "cov": record.options["cov"],
         "nobs": record.unit_nobs.sum(axis=1),
         "n_units": (record.unit_nobs > 0).sum(axis=1),
-        "n_periods": (record.period_nobs > 0).sum(axis=1),
+        "n_periods": (record.arrays["period_nobs"] > 0).sum(axis=1),
         "n_dropped": record.dropped.sum(axis=1),
         "df_resid": record.df_resid,
         "converged": record.converged,

@@ -10,7 +10,7 @@ import ast
 import inspect
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ import numpy as np
 from xpanel._utils import lazy
 from xpanel._utils.arrays import Array, diagonal
 from xpanel._utils.errors import FormulaError, XPanelError, read_context
-from xpanel._utils.messages import message, option
+from xpanel._utils.messages import listing, message, option, show
 from xpanel._utils.notes import Report, collected_warnings, warn
 from xpanel._utils.threads import with_own_threads
 from xpanel.covariance.clusters import cluster_groups
@@ -44,11 +44,16 @@ from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
 from xpanel.panel.panel import Panel, open_panel
 from xpanel.panel.roles import Entity
-from xpanel.panel.stored import store_inputs
+from xpanel.panel.stored import StoredPanel, store_inputs
 from xpanel.resampling.jackknife import fit_with_jackknife
 from xpanel.results.breaks import dated_design, with_numbered_breaks
 from xpanel.results.record import EffectLevels, Record, Slice, named_arrays
-from xpanel.results.subsamples import parts_of, require_text, seeing_only, with_parts_described
+from xpanel.results.subsamples import (
+    cut_to_parts,
+    fitted_on_cut,
+    require_text,
+    with_parts_described,
+)
 from xpanel.transforms.blocks import map_units
 from xpanel.transforms.series import period_counts, summarised
 
@@ -118,12 +123,11 @@ def fit_record(
         return fit_slices(spec, _with_quantile_dim(panel, options), context, estimator, options)
 
     with collected_warnings() as left_out:
-        panel, rows = parts_of(panel, split, subset, context)
+        panel = cut_to_parts(panel, split, subset, context)
     for note in left_out:
         warn(note)
-    partial = seeing_only(_with_quantile_dim(panel, options), rows, spec, options)
-    record = fit_slices(spec, partial, context, estimator, options)
-    return with_parts_described(record, partial, subset, left_out)
+    record = fit_slices(spec, _with_quantile_dim(panel, options), context, estimator, options)
+    return with_parts_described(record, subset, left_out)
 
 
 _SHARED_ARGUMENTS = [name for name in inspect.signature(fit_record).parameters if name != "own"]
@@ -190,15 +194,22 @@ def fit_slices(
         later = lazy.deferred(again, [record.arrays[name] for name in _FULL_SIZE])
         return replace(record, arrays=record.arrays | dict(zip(_FULL_SIZE, later, strict=True)))
 
-    fit = fit_and_let_go if panel.chunked == "slices" else fit_group
-    parts, failures = run_in_groups(panel, fit)
+    fit: Callable[[Panel], Record] = fit_and_let_go if panel.chunked == "slices" else fit_group
+    if panel.rows is not None or panel.windows is not None:
+        fit = fitted_on_cut(panel, fit)
+    parts, failures = run_in_groups(panel, fit, on_own_periods=True)
     if is_searched and panel.layout.batch.keys() - {QUANTILE}:
         parts = with_numbered_breaks(parts, spec)
     record = _joined(parts, failures)
 
-    names = [*spec.names, *names_in(options.weights)]
-    names += [group for name in options.clusters for group in cluster_groups(name, panel)]
-    record = replace(record, inputs=store_inputs(panel, names, any(used_present)))
+    if isinstance(panel, StoredPanel) and panel.windows is not None:
+        arrays = record.arrays | {"windows": panel.windows}
+        record = replace(record, arrays=arrays, inputs=dict(panel.inputs))  # one copy serves all
+    else:
+        groupings = [group for effect in spec.effects for group in effect.groups]
+        groupings += [group for name in options.clusters for group in cluster_groups(name, panel)]
+        names = dict.fromkeys([*spec.names, *names_in(options.weights), *groupings])
+        record = replace(record, inputs=store_inputs(panel, names, any(used_present), groupings))
     issue_warnings(panel.layout, [each.notes for each in record.slices])
     return record
 
@@ -230,23 +241,43 @@ def _fit_design(
 
 
 def _joined(parts: Sequence[tuple[Array, Record]], failures: Mapping[int, str]) -> Record:
-    """One record from those of groups of slices. A group without the commonest terms fails."""
-    counts = Counter(part.terms for slices, part in parts for _ in slices)
-    terms = counts.most_common(1)[0][0]
+    """One record from those of groups of slices.
+
+    A group fails unless it has the commonest terms and levels of categoricals. The labels alone
+    would not do, since they do not name the level with which the others are contrasted.
+    """
+    codings = [(part.terms, tuple(part.levels.items())) for _, part in parts]
+    counts: Counter[Any] = Counter()
+    for coding, (slices, _) in zip(codings, parts, strict=True):
+        counts[coding] += len(slices)
+    commonest = counts.most_common(1)[0][0]
+    model = parts[codings.index(commonest)][1]
     by_index = {index: Slice((FAILED_SLICE(reason=why),)) for index, why in failures.items()}
     kept = []
-    for slices, part in parts:
-        if part.terms == terms:
+    for coding, (slices, part) in zip(codings, parts, strict=True):
+        if coding == commonest:
             kept.append((slices, part))
             by_index |= dict(zip(slices.tolist(), part.slices, strict=True))
         else:
-            note = FAILED_SLICE(reason=f"Its terms, {list(part.terms)}, are not the others'.")
+            note = FAILED_SLICE(reason=_difference_in_terms(part, model))
             by_index |= dict.fromkeys(slices.tolist(), Slice((note,)))
     return replace(
         kept[0][1],
         arrays=join_slices([(slices, part.arrays) for slices, part in kept], len(by_index)),
         slices=[by_index[index] for index in range(len(by_index))],
     )
+
+
+def _difference_in_terms(part: Record, model: Record) -> str:
+    """Why the coefficients of `part` cannot stand beside those of `model`."""
+    for code, levels in part.levels.items():
+        others = model.levels.get(code, levels)
+        if levels != others:
+            return (
+                f"Its levels of {code} are {listing(map(show, levels))}, and the others' "
+                f"{listing(map(show, others))}, so its contrasts are not theirs. Fit it alone."
+            )
+    return f"Its terms, {list(part.terms)}, are not the others'."
 
 
 def _require_break_search(estimator: Estimator) -> None:
@@ -263,6 +294,8 @@ def _require_break_search(estimator: Estimator) -> None:
 def _require_room_for_result(spec: ModelSpec, panel: Panel) -> None:
     """A result holds residuals, fitted values and a copy of each variable."""
     n_slices, *grid = panel.shape
+    if panel.windows is not None:
+        grid[1] = int(np.diff(panel.windows).max()) + 1
     full = [name for name in spec.names if panel.is_full(name)]
     n_grids = sum(n_slices if panel.varies_by_slice(name) else 1 for name in full)
     if isinstance(panel.source, LongTable):
@@ -332,7 +365,7 @@ def _record(
         "period_nobs": period_counts(design.mask).astype(int),
         "n_complete": given.periods.sum(axis=1),
         "n_complete_in_dropped": np.sum(given.periods, axis=1, where=~design.units),
-        "n_cells": given.units.sum(axis=1) * len(design.layout.calendar.labels),
+        "n_cells": given.units.sum(axis=1) * design.evaluator.panel.n_periods,
     }
     arrays |= estimate.details
     for name in _OPTIONAL:

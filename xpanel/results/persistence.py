@@ -36,7 +36,7 @@ def residual_ar1(record: Record) -> Array:
     elif "error_root" in record.arrays:
         ar1 = record.arrays["error_root"]
     else:
-        ar1 = autocorrelation(record.resids, 0.0)
+        ar1 = autocorrelation(record.own_resids, 0.0)
 
     # Each coefficient of a unit's own adds to the bias: an intercept, slopes, and loadings.
     n_own = 1

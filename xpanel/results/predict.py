@@ -233,7 +233,7 @@ class _Predictor:
             self.notes.append(UNFITTED_EFFECTS(variable=name, levels=_listed(unseen)))
 
         by_level = np.full((named.effect.levels.max() + 1, len(named.effect.columns)), np.nan)
-        by_level[used] = _rows_or_nan(record.effect_values(place)[self.index], rows)
+        by_level[used] = _rows_or_nan(record.effect_values(place, [self.index])[0], rows)
         by_column = np.moveaxis(by_level[named.effect.levels], -1, 0)
         pairs = zip(by_column, named.effect.columns, strict=True)
         return np.asarray(sum(coefficients * column for coefficients, column in pairs))

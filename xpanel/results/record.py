@@ -5,6 +5,7 @@ The rest of this folder computes from a record. A `Result` is a record with the 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -28,7 +29,10 @@ from xpanel.formula.identity import ADJUSTMENT
 from xpanel.formula.parser import parse
 from xpanel.formula.spec import ModelSpec
 from xpanel.panel.calendar import Calendar
+from xpanel.panel.cut import in_slices
 from xpanel.panel.layout import Layout
+from xpanel.panel.memory import FLOAT_BYTES, require_memory
+from xpanel.panel.panel import ROWS
 from xpanel.panel.roles import Roles
 from xpanel.panel.stored import Input, StoredPanel
 
@@ -37,8 +41,16 @@ from xpanel.panel.stored import Input, StoredPanel
 # Format 2 adds the array "shares", without which an older release would print normal p-values,
 # and the auxiliary coefficients. Format 3 adds the option "weights", without which an older
 # release would set unweighted fits beside a weighted one. Format 4 holds notes and settings as
-# data.
+# data, keeps the rows of a subset among the inputs, and each window's arrays on its own periods.
 FORMAT = 4
+
+# The arrays that run over time: the axis, and their value outside a window.
+OVER_TIME = {
+    "resids": (2, np.nan),
+    "fitted": (2, np.nan),
+    "period_nobs": (1, 0),
+    "factors": (1, np.nan),
+}
 
 
 class EffectLevels(NamedTuple):
@@ -96,7 +108,8 @@ class Record:
         Each coefficient's label, and the expression that gives its column.
     arrays
         All the numbers, each with the batch as its first axis. A slice that failed is NaN. Read
-        them through the properties, where there is one.
+        them through the properties, where there is one. With `windows`, those `OVER_TIME` start at
+        each window's first period, and an effect has only some levels, whose ``places`` are kept.
     effects
         The labels of each estimated effect. `effect_values` has the coefficients.
     weights
@@ -146,6 +159,13 @@ class Record:
         return Options.from_dict(self.options, self.estimator)
 
     @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The levels in the sample of each categorical regressor, which all slices share."""
+        state = next(each.state for each in self.slices if each.state is not None)
+        known, codes = state.get("levels", {}), [each.code for each in self.spec.regressor_factors]
+        return {code: tuple(known[code]) for code in codes if code in known}
+
+    @property
     def covariance(self) -> CovarianceEstimator:
         """The covariance that was used."""
         return self.fit_options.cov
@@ -166,14 +186,34 @@ class Record:
         return np.sqrt(diagonal(self.cov))
 
     @property
+    def windows(self) -> Array | None:
+        """Of `xp.rolling`: the first and the last position in time of each, ``(batch, 2)``."""
+        return self.arrays.get("windows")
+
+    def array(self, name: str) -> Array:
+        """One of `arrays`, on the whole calendar if it runs over time."""
+        values, windows = self.arrays[name], self.windows
+        if windows is None or name not in OVER_TIME:
+            return values
+        axis, outside = OVER_TIME[name]
+        places = windows[:, :1] + np.arange(values.shape[axis])
+        places = np.where(places <= windows[:, 1:], places, np.nan)
+        return spread(values, places, axis, self.layout.calendar.size, outside)
+
+    @property
+    def own_resids(self) -> Array:
+        """`resids`, but each window's from its own first period, which saves much memory."""
+        return self.arrays["resids"]
+
+    @property
     def resids(self) -> Array:
         """``(batch, unit, time)``, and NaN outside the sample. It is lazy if the data were."""
-        return self.arrays["resids"]
+        return self.array("resids")
 
     @property
     def fitted(self) -> Array:
         """The response less `resids`; or its difference, if that is what the estimator explains."""
-        return self.arrays["fitted"]
+        return self.array("fitted")
 
     @property
     def unit_nobs(self) -> Array:
@@ -183,7 +223,7 @@ class Record:
     @property
     def period_nobs(self) -> Array:
         """The observations of each period in the sample: ``(batch, time)``."""
-        return self.arrays["period_nobs"]
+        return self.array("period_nobs")
 
     @property
     def df_resid(self) -> Array:
@@ -214,9 +254,12 @@ class Record:
         """Whether the fit is an error-correction model, and did not just ignore ``ardl``."""
         return self.auxiliary_terms[:1] == (ADJUSTMENT,)
 
-    def effect_values(self, place: int) -> Array:
-        """The coefficients of one of `effects`: ``(batch, level, column)``."""
-        return self._named("effect")[str(place)]
+    def effect_values(self, place: int, slices: Any = slice(None)) -> Array:
+        """The coefficients of one of `effects` in these slices: ``(batch, level, column)``."""
+        values, places = self.arrays[f"effect {place}"][slices], self.arrays.get(f"places {place}")
+        if places is None:
+            return values
+        return spread(values, places[slices], 1, len(self.effects[place].labels), np.nan)
 
     @property
     def summaries(self) -> dict[str, Array]:
@@ -261,9 +304,9 @@ class Record:
     @property
     def chunked(self) -> str:
         """As `Panel.chunked`, for the data that were fitted."""
-        if not is_lazy(self.resids):
+        if not is_lazy(self.own_resids):
             return ""
-        _, unit_chunks, _ = self.resids.chunks  # type: ignore[attr-defined]
+        _, unit_chunks, _ = self.own_resids.chunks  # type: ignore[attr-defined]
         return "units" if len(unit_chunks) > 1 else "slices"
 
     def label(self, values: Array, *axes: str, **coords: Any) -> xr.DataArray:
@@ -348,12 +391,23 @@ class Record:
             slices=[replace(self.slices[index], own=None)],
             # A variable that is the same in all slices is stored once.
             inputs={
-                name: each._replace(values=each.values[index % len(each.values)][None])
+                name: each._replace(
+                    values=in_slices(each.values, np.array([index]), len(self.slices))
+                )
                 for name, each in self.inputs.items()
             },
         )
+        if self.windows is not None:
+            return record._as_subset()
         own = self.slices[index].own
         return record._with_own_breaks(own) if own else record
+
+    def _as_subset(self) -> Record:
+        """A single window as a subset of its periods would be: on the whole calendar."""
+        cut = stored_panel(self).cut
+        assert cut is not None
+        arrays = {name: self.array(name) for name in self.arrays if name != "windows"}
+        return replace(self, arrays=arrays, inputs=self.inputs | {ROWS: Input(cut.rows)})
 
     def _with_own_breaks(self, own: dict[str, Any]) -> Record:
         """Undo `breaks.with_numbered_breaks`, and the padding for breaks that other slices have."""
@@ -455,7 +509,20 @@ def stored_panel(record: Record, inputs: Mapping[str, Input] | None = None) -> S
         record.chunked,
         inputs=inputs or record.inputs,
         presets=record.weights,
+        rows=record.inputs[ROWS].values if ROWS in record.inputs else None,
+        windows=record.windows,
     )
+
+
+def spread(values: Array, places: Array, axis: int, size: int, outside: float) -> Array:
+    """`values` at their `places`, ``(batch, entry)``, along an axis of this size. NaN is none."""
+    shape = (*values.shape[:axis], size, *values.shape[axis + 1 :])
+    require_memory(FLOAT_BYTES * math.prod(shape), f"Laying out {len(values):,} slices in full")
+    whole = np.full(shape, outside, values.dtype)
+    slices, entries = np.nonzero(~np.isnan(places))
+    targets = places[slices, entries].astype(np.intp)
+    np.moveaxis(whole, axis, 1)[slices, targets] = np.moveaxis(values, axis, 1)[slices, entries]
+    return whole
 
 
 def values_by_term(argument: str, given: Any, terms: Sequence[str]) -> Array:

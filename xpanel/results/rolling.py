@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xpanel._utils import tuning
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import FormulaError, PanelError, require_integer
+from xpanel._utils.errors import FormulaError, PanelError, read_context, require_integer
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.notes import collected_warnings
 from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS
-from xpanel.panel.memory import FLOAT_BYTES, require_memory
-from xpanel.panel.panel import PRESENT
-from xpanel.panel.stored import Input
-from xpanel.results.fitting import fit_record, parse_formula
+from xpanel.formula.functions import observed
+from xpanel.results.fitting import fit_record, fit_slices, parse_formula
 from xpanel.results.record import Record, stored_panel
-from xpanel.results.refit import Context, own_call
+from xpanel.results.refit import Context, remembered
 from xpanel.results.subsamples import with_subset
-from xpanel.transforms.series import all_observed
 
 WINDOW = "window"
 
@@ -44,30 +44,53 @@ def _fit_windows(whole: Record, length: int | None, context: Context) -> Record:
         raise needs_memory("xp.rolling")
     if whole.has_quantiles or WINDOW in (*layout.batch, *layout.roles.keys):
         raise PanelError(f"xp.rolling needs one quantile, and the dim name {WINDOW!r} for itself.")
-    present = np.asarray(stored_panel(whole).present)
-    last_labels = _last_labels(whole, present, length)
-    n_windows = len(last_labels)
+    last_labels = _last_labels(whole, length, context)
+    ends, positions = calendar.positions[last_labels], np.sort(calendar.positions)
+    starts = positions[positions.searchsorted(ends - (length or calendar.size) + 1)]
+    windows = np.tile(np.c_[starts, ends], (layout.n_slices, 1))
     layout = replace(layout, batch={**layout.batch, WINDOW: calendar.labels[last_labels]})
-    require_memory(
-        FLOAT_BYTES * layout.n_slices * present[0].size * len(whole.inputs),
-        f"Laying out {n_windows:,} windows of {layout.describe_grid()}",
-    )
-
-    ends, time = calendar.positions[last_labels, None, None], np.arange(calendar.size)
-    inside = (time <= ends) & (time > ends - (length or calendar.size))
-    inputs = _windowed_inputs(whole, present, inside)
-    panel = stored_panel(replace(whole, layout=layout), inputs)
-    record = with_subset(own_call(whole).fit(whole, context, panel), whole.subset)
+    panel = replace(stored_panel(replace(whole, layout=layout)), windows=windows)
+    # Each window learns its own knots and scales, as it would if it were fitted alone.
+    context = remembered(whole, context)
+    record = fit_slices(whole.spec, panel, context, whole.estimator, whole.fit_options)
+    record = with_subset(record, whole.subset)
 
     # The plot of stability draws the estimate from all periods beside those of the windows.
-    places = [whole.terms.index(term) for term in record.terms]
-    overall = whole.params[:, places].repeat(n_windows, axis=0)
+    overall = _comparable_params(whole, record).repeat(len(ends), axis=0)
     return replace(record, arrays=record.arrays | {"whole sample": overall})
 
 
-def _last_labels(whole: Record, present: Array, length: int | None) -> Array:
-    """Where each window's last period stands among the calendar's labels, in order of time."""
-    complete = all_observed(present, [each.values for each in whole.inputs.values()])
+def _comparable_params(whole: Record, windows: Record) -> Array:
+    """The coefficients of `whole` on the terms of the `windows`; NaN for another contrast."""
+    recoded = {code for code, levels in windows.levels.items() if levels != whole.levels[code]}
+    by_term = [{factor.code for factor in term.factors} for term in whole.spec.plain_terms]
+    # In x * C(g), the slope of x is that of the base level, as the intercept is.
+    affected = {code for codes in by_term if codes & recoded for code in codes}
+    if recoded:
+        affected.add("Intercept")
+    params = np.full((len(whole.params), len(windows.terms)), np.nan)
+    for place, (term, column) in enumerate(zip(windows.terms, windows.codes, strict=True)):
+        has_affected = any(
+            re.search(rf"(^|:){re.escape(code)}($|[:\[])", column) for code in affected
+        )
+        if term in whole.terms and not has_affected:
+            params[:, place] = whole.params[:, whole.terms.index(term)]
+    return params
+
+
+def _last_labels(whole: Record, length: int | None, context: Context) -> Array:
+    """Where each window's last period stands among the calendar's labels, in order of time.
+
+    The windows run over the periods that have the formula's variables, whatever the options.
+    """
+    panel, context = stored_panel(whole), read_context(context)
+    variables = []
+    for name in whole.spec.names:
+        if name in whole.inputs:
+            variables.append(panel.get(name))
+        elif name not in panel.names and isinstance(context.get(name), xr.DataArray):
+            variables.append(panel.adopt(context[name], name))
+    complete = reduce(np.logical_and, map(observed, variables), np.asarray(panel.present))
     first, last = np.flatnonzero(complete.any(axis=(0, 1)))[[0, -1]]
     n_periods = int(last - first + 1)
     if length is None:
@@ -77,26 +100,3 @@ def _last_labels(whole: Record, present: Array, length: int | None) -> Array:
     positions = whole.layout.calendar.positions
     order = np.argsort(positions)
     return order[np.isin(positions[order], range(first + shortest - 1, last + 1))]
-
-
-def _windowed_inputs(whole: Record, present: Array, inside: Array) -> dict[str, Input]:
-    """Each variable once for each window, missing outside it. `inside` is ``(window, 1, time)``."""
-
-    def windowed(values: Array, outside: Any) -> Array:
-        values = np.broadcast_to(values, (whole.layout.n_slices, *values.shape[1:]))
-        kept = np.where(inside, values[:, None], outside)
-        return kept.reshape(-1, *kept.shape[2:])
-
-    # Groups keep their labels outside a window, since they must be the same in every slice.
-    groups = {name for effect in whole.spec.effects for name in effect.groups}
-    groups |= set(whole.inputs) - set(whole.spec.names)
-    inputs = {PRESENT: Input(windowed(present, False))}
-    for name, each in whole.inputs.items():
-        if name == PRESENT:
-            continue
-        if each.values.shape[2] > 1 and name not in groups:
-            inputs[name] = each._replace(values=windowed(each.values, np.nan))
-        else:
-            repeats = len(inside) if len(each.values) > 1 else 1
-            inputs[name] = each._replace(values=each.values.repeat(repeats, axis=0))
-    return inputs

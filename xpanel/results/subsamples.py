@@ -1,36 +1,36 @@
 """Fits on parts of the data: the rows of ``subset=``, and each group of ``split=``.
 
-`parts_of` finds the rows of each part, `seeing_only` hides all others from the fit, and
-`with_parts_described` then tells the record about them. The groups of a split are a batch dim.
+`cut_to_parts` finds the rows of each part, and the panel's `Cut` then hides all others from the
+fit. The groups of a split are a batch dim, and so are the windows of `results.rolling`.
 """
 
 from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xpanel._utils.arrays import Array
+from xpanel._utils.arrays import ONE, Array
 from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import message, option, option_name
 from xpanel._utils.notes import Note, NoteKind, Setting, warn
-from xpanel.covariance.clusters import cluster_groups
-from xpanel.estimators.base import Options
+from xpanel.formula.design import group_effect
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import tree_of
 from xpanel.formula.functions import Basis
 from xpanel.formula.parser import code_of, is_one_sided
-from xpanel.formula.spec import ModelSpec
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
-from xpanel.panel.panel import Categories, Panel, PartialPanel
-from xpanel.results.record import Record
+from xpanel.panel.panel import Categories, Panel
+from xpanel.panel.stored import StoredPanel
+from xpanel.results.record import OVER_TIME, EffectLevels, Record, spread
 from xpanel.transforms.effects import as_categories
 
 UNASSIGNED_ROWS = NoteKind(
@@ -56,13 +56,10 @@ def require_text(name: str, given: Any) -> None:
         )
 
 
-def parts_of(
+def cut_to_parts(
     panel: Panel, split: str | None, subset: str | None, context: Mapping[str, Any]
-) -> tuple[Panel, Array]:
-    """The panel with a batch dim for the groups, and the rows that each of its slices has.
-
-    The rows are a mask over ``(batch, unit, time)``.
-    """
+) -> Panel:
+    """The panel with a batch dim for the groups, and with the `rows` of each of its slices."""
     if panel.chunked:
         raise needs_memory(option_name("subset" if split is None else "split"))
     evaluator = Evaluator(panel, context, {})
@@ -72,7 +69,7 @@ def parts_of(
     if isinstance(panel.source, LongTable):
         rows = rows & panel.present  # a period without rows has no value of a common series either
     if split is None:
-        return panel, np.broadcast_to(rows, panel.shape)
+        return replace(panel, rows=np.broadcast_to(rows, (len(rows), *panel.shape[1:])), _cache={})
 
     groups = _groups(split, evaluator)
     rows, codes = np.broadcast_arrays(rows, groups.codes)
@@ -91,38 +88,56 @@ def parts_of(
     members = rows[:, None] & (codes[:, None] == used[:, None, None])
     members = np.broadcast_to(members, (panel.shape[0], len(used), *panel.shape[1:]))
     grouped = panel.repeated_over(split, groups.levels[used.astype(int)])
-    return grouped, members.reshape(grouped.shape)
+    return replace(grouped, rows=members.reshape(grouped.shape))
 
 
-def seeing_only(panel: Panel, rows: Array, spec: ModelSpec, options: Options) -> PartialPanel:
-    """The panel with all but `rows` missing, except in the variables that group or cluster it.
-
-    `panel` may have gained a last batch dim since `parts_of` gave its `rows`.
-    """
-    groupings = {group for effect in spec.effects for group in effect.groups}
-    clusters = {group for name in options.clusters for group in cluster_groups(name, panel)}
-    return PartialPanel(
-        panel.source,
-        panel.layout,
-        panel.slices,
-        rows=rows.repeat(panel.layout.n_slices // len(rows), axis=0),
-        groupings=frozenset(groupings | clusters),
-    )
-
-
-def with_parts_described(
-    record: Record, panel: PartialPanel, subset: str | None, left_out: Sequence[Note]
-) -> Record:
-    """The record with the subset as a setting, and the notes on rows that were `left_out`.
-
-    Periods outside a part are not counted among the cells that its fit lost.
-    """
-    n_periods = len(record.layout.calendar.labels)
-    n_inside = panel.rows[..., record.layout.calendar.positions].any(axis=1).sum(axis=1)
-    n_cells = record.arrays["n_cells"] // n_periods * n_inside
+def with_parts_described(record: Record, subset: str | None, left_out: Sequence[Note]) -> Record:
+    """The record with the subset as a setting, and the notes on rows that were `left_out`."""
     slices = [replace(each, notes=(*left_out, *each.notes)) for each in record.slices]
-    record = replace(record, arrays=record.arrays | {"n_cells": n_cells}, slices=slices)
-    return with_subset(record, subset)
+    return with_subset(replace(record, slices=slices), subset)
+
+
+def fitted_on_cut(panel: Panel, fit: Callable[[Panel], Record]) -> Callable[[Panel], Record]:
+    """`fit`, for groups of the slices of a cut `panel`, so that their records can be joined.
+
+    Windows are fitted on their own stretch of the calendar, and keep only their own periods.
+    """
+
+    @cache
+    def all_levels(groups: tuple[str, ...]) -> pd.MultiIndex:
+        return group_effect(panel.uncut(), groups, [ONE]).level_labels()[1]
+
+    def fit_group(group: Panel) -> Record:
+        if isinstance(group, StoredPanel) and group.windows is not None:
+            group = group.on_own_periods()
+        record = fit(group)
+        arrays, effects = dict(record.arrays), []
+        for place, (columns, own) in enumerate(record.effects):
+            labels = all_levels(tuple(own.names))
+            effects.append(EffectLevels(columns, labels))
+            places = np.tile(labels.get_indexer(own).astype(float), (len(group.slices), 1))
+            if group.windows is None:
+                values = record.effect_values(place)
+                arrays[f"effect {place}"] = spread(values, places, 1, len(labels), np.nan)
+            else:
+                arrays[f"places {place}"] = places
+        if group.windows is not None:
+            for name in OVER_TIME.keys() & arrays.keys():
+                arrays[name] = _own_periods(
+                    arrays[name], group.windows[group.slices], *OVER_TIME[name]
+                )
+        return replace(record, layout=panel.layout, arrays=arrays, effects=effects)
+
+    return fit_group
+
+
+def _own_periods(values: Array, windows: Array, axis: int, outside: float) -> Array:
+    """Each slice of `values` from the first period of its window, as long as the longest."""
+    places = windows[:, :1] + np.arange(np.diff(windows).max() + 1)
+    slices = np.arange(len(values))[:, None]
+    own = np.moveaxis(values, axis, 1)[slices, np.minimum(places, windows[:, 1:])]
+    own[places > windows[:, 1:]] = outside
+    return np.moveaxis(own, 1, axis)
 
 
 def with_subset(record: Record, condition: str | None) -> Record:

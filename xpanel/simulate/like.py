@@ -20,7 +20,7 @@ from xpanel.formula.identity import identity
 from xpanel.formula.inverse import solve, solving_order
 from xpanel.formula.spec import bare
 from xpanel.panel.layout import Layout
-from xpanel.panel.panel import PRESENT
+from xpanel.panel.panel import MASKS
 from xpanel.panel.roles import record_roles
 from xpanel.panel.stored import Input
 from xpanel.result import Result
@@ -123,7 +123,7 @@ def _dataset(
     variables = {
         name: _labelled(layout, each, name in redrawn)
         for name, each in inputs.items()
-        if name != PRESENT
+        if name not in MASKS
     }
     truth = xr.DataArray(record.params[0], {"term": list(record.terms)}, "term")
     # The panels have no true value of a coefficient that is no part of the model.

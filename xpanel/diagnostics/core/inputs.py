@@ -133,7 +133,7 @@ def _residuals_less_factors(record: Record) -> Array:
     """The factor FM estimators count their factors as part of the error, so project them out."""
     if not has_factors(record):
         return record.resids
-    resids, factors = np.asarray(record.resids), record.arrays["factors"]
+    resids, factors = np.asarray(record.resids), record.array("factors")
     mask = ~np.isnan(resids) & ~np.isnan(factors[:, None, :, 0])
     columns = list(np.moveaxis(np.nan_to_num(factors), -1, 0)[:, :, None])
     cleared = Projection(mask, [unit_specific(resids.shape[1], columns)]).residuals([resids])
@@ -153,6 +153,8 @@ def errors_with_factors(record: Record, context: Mapping[str, Any] | None) -> Se
             "test='cdw', or pass the transformed series."
         )
 
+    resids = np.asarray(record.resids)
+
     def read(group: Panel) -> Array:
         design = build_design(record.spec, group, remembered(record, context))
         labels = [column.label for column in design.regressors]
@@ -162,7 +164,7 @@ def errors_with_factors(record: Record, context: Mapping[str, Any] | None) -> Se
         if np.isnan(record.params[group.slices]).any() or not set(labels) <= set(record.terms):
             raise PanelError("This fit has no slope for some regressor. Use test='cdw'.")
         slopes = slopes[group.slices][..., [record.terms.index(label) for label in labels]]
-        mask = ~np.isnan(np.asarray(record.resids)[group.slices])
+        mask = ~np.isnan(resids[group.slices])
         own = [named.effect for named in design.effects if named.effect.is_unit_specific]
         errors = Projection(mask, own).residuals([design.response_less(np.nan_to_num(slopes))])
         return np.where(mask, errors[..., 0], np.nan)

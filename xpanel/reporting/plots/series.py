@@ -14,7 +14,7 @@ from xpanel._utils.errors import PanelError, XPanelError
 from xpanel._utils.messages import count, suggest
 from xpanel.panel.build import frame_or_dataset
 from xpanel.panel.layout import Layout
-from xpanel.panel.panel import PRESENT, Categories, open_panel
+from xpanel.panel.panel import MASKS, Categories, open_panel
 from xpanel.panel.roles import Entity, as_names
 from xpanel.reporting.plots import canvas
 from xpanel.reporting.plots.canvas import Entry, literal
@@ -100,7 +100,7 @@ def _with_time_axis(ax: Axes, layout: Layout, entries: list[Entry]) -> Axes:
 def sample_map(record: Record, ax: Axes | None) -> Axes:
     """Which cells a fit used, which it lost although they were complete, and which were missing."""
     used = ~np.isnan(np.asarray(record.resids)[0])
-    variables = [each.values for name, each in record.inputs.items() if name != PRESENT]
+    variables = [each.values for name, each in record.inputs.items() if name not in MASKS]
     complete = _count_known(variables, record.layout) == len(variables)
     kinds = np.select([used, complete], [0, 1], 2)
     return _draw_map(kinds, ("Used", "Complete but not used", "Missing"), record.layout, ax)
