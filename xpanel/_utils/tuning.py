@@ -212,6 +212,13 @@ FACTOR_TEST_MIN_UNITS = 3
 CCE_TEST_MIN_UNITS = 5
 MODIFIED_CD_MIN_PERIODS = 5
 
+# A unit carries a test of at least this many units that rejects at this level, if it gives
+# DOMINANT_SHARE of the statistic's excess over its null mean, and is this many times as far from
+# the median unit as the next one. By judgement, to stay rare on real panels.
+TEST_INFLUENCE_MIN_UNITS = 4
+TEST_INFLUENCE_LEVEL = 0.05
+TEST_OUTLIER_RATIO = 2
+
 # Default lags, as rules of thumb in the number of periods T. A criterion chooses up to
 # 4 (T / 100)^(1/4) lags. With common factors there are T^(1/3) - 1 lags, and at most 4. Bartlett
 # kernels have 4 (T / 100)^(2/9) lags, but that of LLC has 3.21 T^(1/3): Levin, Lin and Chu (2002).

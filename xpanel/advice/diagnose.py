@@ -132,7 +132,8 @@ class _Runner:
 def _statistic(record: DiagnosticRecord, name: str | None = None) -> Statistic:
     """A test's only statistic, or the one with this `name`."""
     if name is None:
-        return Statistic(float(record.stat), float(record.pvalue))
+        of_shocks = float(record.details["basis_stat"]) if record.basis else None
+        return Statistic(float(record.stat), float(record.pvalue), of_shocks)
     value, pvalue = record.stat.sel(statistic=name), record.pvalue.sel(statistic=name)
     return Statistic(float(value), float(pvalue))
 
@@ -173,7 +174,7 @@ def _residual_dependence(lm: DiagnosticRecord, design: Design) -> ResidualDepend
     by_chance = (1 + 2 * float(lm.details["autocorrelation"]) ** 2) / (n_differences - 1)
     by_demeaning = 1 / (n_units - 1) ** 2
     excess = float(lm.details["mean_squared_correlation"]) - by_chance - by_demeaning
-    return ResidualDependence(lm.pvalue, excess, n_units)
+    return ResidualDependence(lm.pvalue, excess, n_units, bool(lm.basis))
 
 
 class _UnitRootPlan(NamedTuple):
@@ -230,12 +231,13 @@ def _test_unit_roots(runner: _Runner, evidence: Evidence, variable: str) -> None
     differenced = test(f"diff({variable})", difference(plan.values), **plan.settings)
     if level is None or differenced is None:
         return
+    is_plain = False
     if differenced.pvalue >= tuning.DIAGNOSE_LEVEL:
         # The bootstrap has little power on differences, and I(2) is too grave to rest on that.
         demean = plan.removes_common_part
         plain = test(f"diff({variable}), plain", changes, test="ips", demean=demean, bootstrap=0)
         if plain is not None and plain.pvalue < tuning.DIAGNOSE_STATIONARITY_LEVEL:
-            differenced = plain
+            differenced, is_plain = plain, True
 
     is_in_the_mean = False
     if level.pvalue < tuning.DIAGNOSE_STATIONARITY_LEVEL:
@@ -263,6 +265,7 @@ def _test_unit_roots(runner: _Runner, evidence: Evidence, variable: str) -> None
             order=order,
             is_in_the_mean=is_in_the_mean,
             panic_pvalue=None if panic is None else panic.pvalue,
+            difference_is_plain=is_plain,
         )
     )
 

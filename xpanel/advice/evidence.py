@@ -84,10 +84,11 @@ class Model:
 
 
 class Statistic(NamedTuple):
-    """A test statistic with its p-value."""
+    """A test statistic with its p-value, unless that belongs to the statistic `of_shocks`."""
 
     value: float
     pvalue: float
+    of_shocks: float | None = None
 
 
 class VariableDependence(NamedTuple):
@@ -101,12 +102,14 @@ class VariableDependence(NamedTuple):
 class ResidualDependence(NamedTuple):
     """The LM test of the residuals in differences, after time effects.
 
-    `excess` is their mean squared correlation less what independent units would give.
+    `excess` is their mean squared correlation less what independent units would give. The p-value
+    may be that of their AR(2) shocks.
     """
 
     pvalue: float
     excess: float
     n_units: float
+    is_of_shocks: bool = False
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,8 @@ class Integration:
         The order is 1 only because the mean over units has a unit root.
     panic_pvalue
         That of a unit root in what common factors leave, if it was tested.
+    difference_is_plain
+        The difference's p-value is not from `test`, but from IPS without a bootstrap.
     """
 
     variable: str
@@ -139,6 +144,7 @@ class Integration:
     order: int
     is_in_the_mean: bool
     panic_pvalue: float | None
+    difference_is_plain: bool = False
 
 
 @dataclass

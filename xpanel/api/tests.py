@@ -55,7 +55,8 @@ def cd_test(
         CD*: how many principal components to remove; by default one more than the regressors.
     lags : int, optional
         CDw and CD*: the order of the pooled autoregression that first filters the series, by
-        default 2. The papers have none, and over-reject under serial correlation.
+        default 2, or fewer if the series are too short. The papers have none, and over-reject under
+        serial correlation.
     seed : int, optional
         CDw and CD*: of their random signs.
     entity, time, freq, context : optional
@@ -66,7 +67,9 @@ def cd_test(
     Diagnostic
         ``details`` has ``mean_correlation`` and ``mean_absolute_correlation``; CD leaves the latter
         out in balanced panels of more than 250 units. Correlations are over each pair's common
-        periods. For serially correlated series ``pvalue`` is that of each unit's AR(2) shocks.
+        periods. For serially correlated series ``pvalue`` is that of each unit's AR(2) shocks,
+        whose statistic is ``basis_stat`` in ``details``. The printout and `tidy` give it a row of
+        its own.
 
     References
     ----------
@@ -148,10 +151,12 @@ def unit_root(
         and tests what they leave.
     lags : int or {"aic", "bic"}, optional
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
-        ``"aic"``; for CIPS and PANIC it is one less than the cube root of T, at most 4. For Hadri
-        these are the lags of a Bartlett kernel, by default 0.
+        ``"aic"``; for CIPS and PANIC it is one less than the cube root of T, at most 4, and
+        fewer if the series are too short. For Hadri these are the lags of a Bartlett kernel, by
+        default 0.
     max_lags : int, optional
-        The most lags that a criterion may choose. Given alone, it implies ``lags="aic"``.
+        The most lags that a criterion may choose; a short unit tries fewer. Given alone, it implies
+        ``lags="aic"``, and so is not for Hadri.
     trend : {"n", "c", "ct"}
         No deterministic terms, a constant, or a constant and a trend.
     factors : int, optional
@@ -256,8 +261,8 @@ def coint_test(
         balanced panel.
     lags : int, {"aic", "bic"} or (int, int), optional
         Lagged differences: a number, or chosen for each unit up to `max_lags`. The default is
-        ``"aic"`` for Pedroni and 1 otherwise. Kao takes only a number. For Westerlund, a range such
-        as ``(0, 2)`` chooses as Stata's ``xtwest`` does.
+        ``"aic"`` for Pedroni and 1 otherwise, or 0 if the series are too short. Kao takes only a
+        number. For Westerlund, a range such as ``(0, 2)`` chooses as Stata's ``xtwest`` does.
     max_lags : int, optional
         The most lags that a criterion may choose. By default it grows with T.
     factors : int, optional

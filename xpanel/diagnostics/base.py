@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,27 @@ _FIGURES = ("stat", "pvalue", "asymptotic_pvalue")
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """What a test is. `tails` has, for each statistic, ``"lower"``, ``"upper"`` or ``"both"``."""
+    """What a test is. `tails` has, for each statistic, ``"lower"``, ``"upper"`` or ``"both"``.
+
+    `basis` names the statistic of an `Outcome.basis`.
+    """
 
     title: str
     null: str
     alternative: str
     tails: dict[str, str]
+    basis: str = ""
+
+
+class Basis(NamedTuple):
+    """The statistic to which a test's p-value belongs, if that is none of those it reports.
+
+    Both figures are ``(batch,)``, and are kept among the details as ``basis_stat`` and
+    ``basis_asymptotic_pvalue``.
+    """
+
+    stat: Array
+    asymptotic_pvalue: Array
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,8 @@ class Outcome:
         Figures of each unit, ``(batch, unit)``, and of each slice, ``(batch,)``.
     arrays : dict
         Further details, each with the names of its axes after the batch.
+    basis : Basis, optional
+        Given if `pvalue` is not that of `stat`, but of the same test of other series.
     """
 
     stat: Array
@@ -57,6 +74,7 @@ class Outcome:
     by_unit: dict[str, Array] = field(default_factory=dict)
     details: dict[str, Array] = field(default_factory=dict)
     arrays: dict[str, tuple[Array, tuple[str, ...]]] = field(default_factory=dict)
+    basis: Basis | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +92,8 @@ class DiagnosticRecord:
     slices, slice_names : tuple
         The notes and settings of each slice of the batch, and its name. Without a batch there is
         one slice, whose name is empty.
+    basis : str
+        The name of the `Basis`, if any slice has one.
     """
 
     title: str
@@ -89,6 +109,7 @@ class DiagnosticRecord:
     tails: dict[str, str]
     slices: tuple[Slice, ...]
     slice_names: tuple[str, ...]
+    basis: str = ""
 
     @property
     def notes(self) -> list[Note]:
@@ -96,12 +117,36 @@ class DiagnosticRecord:
         notes = [note for each in self.slices for note in each.notes]
         return sorted(notes, key=lambda note: SEVERITIES.index(note.severity))
 
-    def tidy(self) -> pd.DataFrame:
-        """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
+    @property
+    def row_tails(self) -> dict[str, str]:
+        """The tail of each statistic of `figures`."""
+        if not self.basis:
+            return self.tails
+        return self.tails | {self.basis: next(iter(self.tails.values()))}
+
+    def figures(self) -> xr.Dataset:
+        """``stat``, ``pvalue`` and ``asymptotic_pvalue``, over the batch and then ``statistic``.
+
+        Whatever shows a statistic beside a p-value reads them here. Where there is a `basis`, it
+        comes last and has the p-value, and the other statistics have only their asymptotic ones.
+        """
         figures = xr.Dataset({name: getattr(self, name) for name in _FIGURES})
         if "statistic" not in figures.dims:
             figures = figures.expand_dims(statistic=list(self.tails), axis=-1)
-        return figures.to_dataframe(list(map(str, figures["stat"].dims)))
+        if not self.basis:
+            return figures
+        basis = xr.Dataset({name: self.details[f"basis_{name}"] for name in Basis._fields})
+        has_basis = basis["stat"].notnull()
+        basis["pvalue"] = figures["pvalue"].isel(statistic=0, drop=True).where(has_basis)
+        figures["pvalue"] = figures["pvalue"].where(~has_basis)
+        return xr.concat([figures, basis.expand_dims(statistic=[self.basis], axis=-1)], "statistic")
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
+        figures = self.figures()
+        table = figures.to_dataframe(list(map(str, figures["stat"].dims)))
+        is_basis = table.index.get_level_values("statistic") == self.basis
+        return table[~is_basis | table["stat"].notna()]
 
     def to_stored(self) -> dict[str, Any]:
         """The record without any class of ours, since pickles outlive releases."""
@@ -124,7 +169,9 @@ def run_test(
 
     def run(group: Panel) -> tuple[Outcome, Report]:
         report = Report(group.shape[0])
-        return compute(group, report), report
+        outcome = compute(group, report)
+        _record_extrapolation(outcome.pvalue, report)
+        return outcome, report
 
     layout = panel.layout
     parts, failures = run_in_groups(panel, run)
@@ -158,7 +205,17 @@ def run_test(
         tails=dict(hypothesis.tails),
         slices=tuple(slices),
         slice_names=tuple(map(layout.name_slice, range(layout.n_slices))),
+        basis=hypothesis.basis if "basis_stat" in details else "",
     )
+
+
+def _record_extrapolation(pvalues: Array, report: Report) -> None:
+    """B draws cannot give a p-value below 1 / (B + 1), so say how a smaller one came about."""
+    for settings, least in zip(report.settings, pvalues.min(axis=1), strict=True):
+        source = settings.get("p_values")
+        if source and "draws" in source.values and least < 1 / (1 + source.values["draws"]):
+            text = source.text + ", extrapolated beyond them"
+            settings["p_values"] = source._replace(text=text)
 
 
 def _slices(
@@ -203,7 +260,10 @@ def _unit_figures(outcome: Outcome) -> dict[str, Array]:
 
 
 def _details(outcome: Outcome) -> dict[str, Array]:
-    return {"n_units": outcome.used.sum(axis=1), **outcome.details}
+    details = {"n_units": outcome.used.sum(axis=1), **outcome.details}
+    if outcome.basis is not None:
+        details |= {f"basis_{name}": each for name, each in outcome.basis._asdict().items()}
+    return details
 
 
 def report_dropped(
@@ -221,10 +281,11 @@ def report_dropped(
 
     too_few = usable.sum(axis=1) < least
     if too_few.any():
-        text = f"This test needs at least {count(least, 'unit')} that vary and are long enough."
+        verbs = "varies and is" if least == 1 else "vary and are"
+        text = f"This test needs at least {count(least, 'unit')} that {verbs} long enough."
         unusable = named(int(too_few.argmax()))
         if unusable:
-            text += f" Constant or too short are: {unusable}. Use fewer lags."
+            text += f" Constant or too short are: {unusable}. Use fewer lags or longer series."
         raise PanelError(text)
     report.add(
         DROPPED_UNITS,

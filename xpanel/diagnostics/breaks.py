@@ -92,6 +92,8 @@ def break_test(
             regression=search.regression.title,
             draws=draws,
         )
+        if spec.leads_lags:
+            report.setting("leads_lags", "those of the formula are left out")
         report.setting("shortest_regime", "{periods:,} periods", periods=search.shortest)
         dates, rss = _best_dates(search, breaks.max_count, panel, report)
 

@@ -33,10 +33,22 @@ from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import FormulaError
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.autoregression import kendall_bias
-from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, report_dropped, run_test
-from xpanel.diagnostics.core import null
+from xpanel.diagnostics.base import (
+    Basis,
+    DiagnosticRecord,
+    Hypothesis,
+    Outcome,
+    report_dropped,
+    run_test,
+)
+from xpanel.diagnostics.core import influence, null
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.inputs import less_period_effects, only_units, record_period_means
+from xpanel.diagnostics.core.inputs import (
+    less_period_effects,
+    only_units,
+    record_period_means,
+    without_constant_units,
+)
 from xpanel.diagnostics.core.relation import (
     deterministic_terms,
     periods_given,
@@ -70,6 +82,7 @@ HYPOTHESIS = Hypothesis(
     "all units have the same slopes",
     "the slopes differ",
     {"Delta": "upper", "Delta_adj": "upper"},
+    basis="Delta_adj, unfiltered",
 )
 
 SLOPE_TEST_SERIAL_CORRELATION = NoteKind(
@@ -116,17 +129,20 @@ def slope_test(
             regressions = unfiltered.filtered(ar1, design.layout)
             template = "each unit's AR(1), bias-corrected and shrunk towards their mean"
             report.setting("filter", template, lags=1)
-        used, stats = regressions.used, regressions.statistics()
+        used = regressions.used
         dropped = report_dropped(used, periods_given(design), panel.layout, report, least=2)
+        stats = regressions.statistics()
 
         draws = null.choose_draws(resampling, errors, used, panel, report)
+        basis, tested = None, unfiltered if draws else regressions
         if draws:
+            adjusted = unfiltered.statistics()[:, 1:]
             # Filtered series are mostly shocks, whose endogeneity hides the slopes' differences.
             if robust:
                 template = "an AR(1); the p-value is that of the unfiltered statistic"
                 report.setting("filter", template, lags=1)
+                basis = Basis(adjusted[:, 0], special.ndtr(-adjusted[:, 0]))
             samplers = (_null_sampler(design, panel.select(at)) for at in panel.slices[:, None])
-            adjusted = unfiltered.statistics()[:, 1:]
             pvalue = resampling.run(adjusted, samplers, ["upper"], draws, errors[0].size)[0][:, 0]
         else:
             pvalue = regressions.pvalue()
@@ -135,8 +151,10 @@ def slope_test(
             if not spec.csa:
                 residuals = regressions.residuals() if robust else errors
                 null.warn_of_dependence(residuals, used, report, "Add csa() to the formula.")
+        excess = tested.distances - tested.k
+        influence.report_dominant_unit("Delta", excess, tested.used, pvalue, panel.layout, report)
         pvalues, by_unit = np.stack([pvalue, pvalue], axis=1), {"distance": regressions.distances}
-        return Outcome(stats, pvalues, special.ndtr(-stats), used, dropped, by_unit)
+        return Outcome(stats, pvalues, special.ndtr(-stats), used, dropped, by_unit, basis=basis)
 
     return run_test(panel, HYPOTHESIS, spec.text, compute)
 
@@ -231,8 +249,10 @@ def _unit_regressions(design: Design, report: Report) -> _UnitRegressions:
     tested = list(by_label.values())
     if time_effects and not spec.csa:
         record_period_means(report)
-        tested = [less_period_effects(each, design.mask, trend) for each in tested]
-        changes = [less_period_effects(each, design.mask, trend) for each in changes]
+        # Less the period effects, a constant response would seem to move.
+        mask = ~np.isnan(without_constant_units(masked(design.response, design.mask)))
+        tested = [less_period_effects(each, mask, trend) for each in tested]
+        changes = [less_period_effects(each, mask, trend) for each in changes]
     if spec.leads_lags:
         design, short_run = short_run_terms(design, changes, spec.leads_lags)
         own += short_run.columns

@@ -201,16 +201,24 @@ def _dependence(evidence: Evidence) -> _Section:
     if evidence.variable_dependence:
         rows: list[_Row] = [["CD test of", "Statistic", "p-value", "Mean correlation"]]
         for variable, cd, correlation in evidence.variable_dependence:
-            rows.append([f"diff({bare(variable)})", *_cells(cd), (f"{correlation:.3f}",)])
+            name, mean = f"diff({bare(variable)})", (f"{correlation:.3f}",)
+            if cd.of_shocks is None:
+                rows.append([name, *_cells(cd), mean])
+            else:
+                rows.append([name, (number(cd.value),), "", mean])
+                rows.append(
+                    [f"{name}, AR(2) shocks", *_cells(Statistic(cd.of_shocks, cd.pvalue)), ""]
+                )
         section.append(rows)
 
     lm, cdw = evidence.residual_dependence, evidence.weighted_cd
     if lm is not None:
         removed = "the common regressors" if evidence.model.has_common_regressor else "time effects"
         amount = "strong" if evidence.has_factors else "little"
+        test = "LM test of their AR(2) shocks" if lm.is_of_shocks else "LM test"
         section.append(
             f"After {removed}, {amount} dependence remains: the differenced residuals' mean "
-            f"squared correlation is {lm.excess:.3f} above chance (LM test, {_p(lm.pvalue)})."
+            f"squared correlation is {lm.excess:.3f} above chance ({test}, {_p(lm.pvalue)})."
         )
     if cdw is not None:
         section.append(
@@ -231,6 +239,12 @@ def _unit_roots(evidence: Evidence) -> _Section:
         f"I(0) needs p below {tuning.DIAGNOSE_STATIONARITY_LEVEL}, and means that some units are "
         "stationary, not that all are.",
     ]
+    plain = [f"diff({bare(e.variable)})" for e in evidence.integration if e.difference_is_plain]
+    if plain:
+        section.append(
+            f"For {listing(plain)} the p-value is from IPS without a bootstrap, as the test in "
+            "that row did not reject."
+        )
     if any(each.is_in_the_mean for each in evidence.integration):
         section.append(
             "In the mean: the units' average has a unit root, which that test cannot see."

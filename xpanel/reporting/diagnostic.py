@@ -51,7 +51,10 @@ class Diagnostic(Exports):
 
     @property
     def pvalue(self) -> Any:
-        """Shaped like `stat`. It allows for the panel's own size."""
+        """Shaped like `stat`. It allows for the panel's own size.
+
+        If it is that of filtered or unfiltered series, `tidy` has it beside their statistic.
+        """
         return self._record.pvalue
 
     @property
@@ -90,7 +93,11 @@ class Diagnostic(Exports):
         return self.details.get("date_intervals")
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
+        """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``.
+
+        If `pvalue` belongs to another statistic than `stat`, as that of a CD test does to the AR(2)
+        shocks of serially correlated series, it stands with that one in a last row.
+        """
         return self._record.tidy()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +112,9 @@ class Diagnostic(Exports):
         if self._printout is not None:
             return [Page("", [Code(self._printout)])]
         record = self._record
-        figures = self.tidy().to_numpy().reshape(-1, len(record.tails), 3)
+        tails = record.row_tails
+        figures = record.figures().to_dataarray().values.reshape(3, -1, len(tails))
+        figures = np.moveaxis(figures, 0, -1)
         has_asymptotic = not np.isnan(figures[..., 2]).all()
         n_units = record.details["n_units"].values.ravel()
         blocks: list[Block] = [{"Null": record.null, "Alternative": record.alternative}]
@@ -113,7 +122,7 @@ class Diagnostic(Exports):
             name = record.slice_names[index]
             blocks += [
                 [f"{name}:" if name else ""],
-                listing(_rows(record.tails, figures[index], has_asymptotic)),
+                listing(_rows(tails, figures[index], has_asymptotic, record.basis)),
                 {"Units": f"{n_units[index]:,.0f}", **setting_lines(each.settings)},
                 [*gravest_first(each.notes)],
             ]
@@ -126,10 +135,12 @@ class Diagnostic(Exports):
 Diagnostic.__module__ = "xpanel"
 
 
-def _rows(tails: dict[str, str], figures: Array, has_asymptotic: bool) -> list[Row]:
+def _rows(tails: dict[str, str], figures: Array, has_asymptotic: bool, basis: str) -> list[Row]:
     """A header, and a row for each statistic of one slice."""
     rows: list[Row] = [["", "Statistic", "p-value", "Tail", "Asymptotic p"]]
     for (name, tail), (stat, pvalue, asymptotic) in zip(tails.items(), figures, strict=True):
-        limit = "" if np.isnan(asymptotic) else Figure(probability(asymptotic))
-        rows.append([name, Figure(number(stat)), Figure(probability(pvalue)), tail, limit])
+        if name == basis and np.isnan(stat):  # Only other slices have one.
+            continue
+        own, limit = ("" if np.isnan(p) else Figure(probability(p)) for p in (pvalue, asymptotic))
+        rows.append([name, Figure(number(stat)), own, tail, limit])
     return rows if has_asymptotic else [row[:-1] for row in rows]

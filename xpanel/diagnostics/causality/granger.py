@@ -36,7 +36,7 @@ from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.autoregression import kendall_bias
 from xpanel.diagnostics.base import DiagnosticRecord, Hypothesis, Outcome, report_dropped, run_test
 from xpanel.diagnostics.causality.jks import half_panel_wald
-from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core import influence, null
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.correlations import Correlations
 from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS
@@ -208,6 +208,7 @@ class _Sample:
         self, design: Design, panel: Panel, lags: int, bootstrap: Bootstrap, report: Report
     ) -> None:
         self.panel, self.mask, self._bootstrap = panel, design.mask, bootstrap
+        self.report = report
         trend, self._time_effects = deterministic_terms(design, "The Granger test")
         causes, response = regressors_by_label(design), design.spec.response.label
         require_identified(design, causes | {response: design.response}, trend, self._time_effects)
@@ -279,6 +280,8 @@ def _dumitrescu_hurlin(sample: _Sample) -> Outcome:
     asymptotic = special.ndtr(-stats) * [np.nan, 1, 1]  # Wbar is not standardised.
     wald, df, q = sample.terms[..., 0], sample.terms[..., 1], test.n_restrictions
     by_unit = {"wald": wald, "pvalue": special.fdtrc(q, df, np.maximum(wald, 0) / q)}
+    excess, either = wald - sample.terms[..., 2], np.fmin(pvalues, asymptotic)[:, 2]
+    influence.report_dominant_unit("Wbar", excess, used, either, sample.panel.layout, sample.report)
     return Outcome(stats, of_z_tilde, asymptotic, used, sample.dropped, by_unit)
 
 

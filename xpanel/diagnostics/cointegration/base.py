@@ -18,9 +18,9 @@ from xpanel._utils import tuning
 from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.diagnostics.base import Hypothesis, Outcome, report_dropped
-from xpanel.diagnostics.core import null
+from xpanel.diagnostics.core import influence, null
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.dickey_fuller import LagRule
+from xpanel.diagnostics.core.dickey_fuller import LagRule, RegressionSize
 from xpanel.diagnostics.core.drifts import typical_walks
 from xpanel.diagnostics.core.inputs import (
     count_observed,
@@ -120,7 +120,8 @@ class CointegrationTest(ABC):
         if time_effects:
             record_period_means(report)
         series = _series(relation, levels, time_effects)
-        test = cls.from_options(options, relation, series, mean_length(design.periods))
+        unit.record_trend(report, relation.trend)
+        test = cls.from_options(options, relation, series, mean_length(design.periods), report)
         terms, used = gather_units(test.unit_terms, series)
         dropped = report_dropped(used, periods_given(design), panel.layout, report)
         stats = simulation.statistics_from_terms(test, terms, used)
@@ -146,26 +147,32 @@ class CointegrationTest(ABC):
                 report.add(SIZE_WITH_TIME_EFFECTS)
             null.warn_of_dependence(shocks, used, report, null.USE_BOOTSTRAP)
 
-        unit.record_trend(report, relation.trend)
-        test.rule.record(report, options.leads)
-        report.setting(
-            "long_run_variances",
-            "Bartlett kernel, bandwidth {bandwidth:g}",
-            kernel="bartlett",
-            bandwidth=test.bandwidth,
-        )
+        unit.record_bandwidth(report, test.bandwidth)
         scores = test.asymptotic_scores(stats, used.sum(axis=1))
         reported, details = test.reported(stats, scores, simulated)
         by_unit = {name: terms[..., place] for place, name in enumerate(cls.by_unit)}
         asymptotic = simulation.tail_probability(scores, tails)
+        if cls.unscaled:
+            weights = variances_of_changes(series[0])
+            names = " and ".join(cls.unscaled)
+            influence.report_heavy_unit(names, weights, used, panel.layout, report)
+        for name, excess in test.excess_by_unit(by_unit, used, simulated).items():
+            pvalue = pvalues[:, list(cls.hypothesis.tails).index(name)]
+            influence.report_dominant_unit(name, excess, used, pvalue, panel.layout, report)
         return Outcome(reported, pvalues, asymptotic, used, dropped, by_unit, details)
 
     @classmethod
     def from_options(
-        cls, options: CointegrationOptions, relation: Relation, series: list[Array], length: int
+        cls,
+        options: CointegrationOptions,
+        relation: Relation,
+        series: list[Array],
+        length: int,
+        report: Report,
     ) -> Self:
         """The test with the settings that the options and these series call for."""
         rule = LagRule.read(options.lags, options.max_lags, length, cls.default_lags)
+        rule = rule.settled(series[0], RegressionSize.of_adf("n"), report)
         walks = typical_walks(relation, series, length, with_loadings=False)
         return cls(relation, rule, options.bandwidth_for(length), walks)
 
@@ -187,6 +194,12 @@ class CointegrationTest(ABC):
     ) -> tuple[Array, dict[str, Array]]:
         """The statistics as the user sees them, and the test's details."""
         return stats, {}
+
+    def excess_by_unit(
+        self, by_unit: dict[str, Array], used: Array, simulated: list[NullDistribution]
+    ) -> dict[str, Array]:
+        """For a statistic that averages t ratios: how far each is below its null mean."""
+        return {}
 
     def _obstacle_to_simulation(self, time_effects: bool) -> str:
         """What a simulation of independent, like units cannot copy, if anything."""

@@ -38,8 +38,14 @@ from xpanel.diagnostics.cointegration.base import (
 )
 from xpanel.diagnostics.core import null
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.dickey_fuller import CommonSeries, LagRule, dickey_fuller
+from xpanel.diagnostics.core.dickey_fuller import (
+    CommonSeries,
+    LagRule,
+    RegressionSize,
+    dickey_fuller,
+)
 from xpanel.diagnostics.core.drifts import have_drifts
+from xpanel.diagnostics.core.influence import report_dominant_t_ratio
 from xpanel.diagnostics.core.inputs import balanced_span, observed_periods, on_all_units
 from xpanel.diagnostics.core.relation import Relation, read_relation
 from xpanel.estimators.core.regression import pooled_rows, regress
@@ -71,7 +77,6 @@ def cce_test(options: CointegrationOptions, panel: Panel, report: Report) -> Out
     longest = shared_choice(design.periods.max(axis=1), "length")
     rule = LagRule.read(options.lags, options.max_lags, longest, default=1)
     unit.record_trend(report, relation.trend)
-    rule.record(report)
     k = sum(relation.degrees)
     asked = k + 1 if options.factors is None else options.factors
     n_factors = require_integer(f"With {count(k, 'regressor')}, factors", asked, 1, k + 1)
@@ -82,6 +87,7 @@ def cce_test(options: CointegrationOptions, panel: Panel, report: Report) -> Out
     remedy = "test='westerlund', whose bootstrap allows dependence"
     levels = [balanced_span(each, used, panel, "The CCE test", remedy)[0] for each in given]
     _, n_units, length = levels[0].shape
+    rule = rule.settled(levels[0], RegressionSize.of_adf(relation.trend, n_factors), report)
     t, lags, usable, slopes = _cadf_of_errors(relation, levels, rule, n_factors)
     if not usable.all():
         raise PanelError(
@@ -101,13 +107,15 @@ def cce_test(options: CointegrationOptions, panel: Panel, report: Report) -> Out
         slices = null.each_slice(levels)
         samplers = (_null_sampler(relation, each, rule, n_factors) for each in slices)
         cells = n_units * length
-        pvalue, _ = bootstrap.run(stat, samplers, ["lower"], draws, cells, extrapolate=False)
+        pvalue, critical = bootstrap.run(stat, samplers, ["lower"], draws, cells, extrapolate=False)
     else:
         width = units_to_simulate(n_units, length)
-        pvalue = simulated_cumulants(width, length, relation, rule, n_factors).pvalue(stat, n_units)
+        cumulants = simulated_cumulants(width, length, relation, rule, n_factors)
+        pvalue, critical = cumulants.pvalue(stat, n_units), cumulants.critical_values(n_units)[None]
         report.add(ROUGH_NULL, needed, reason=SERIES_DRIFT)
     report.setting("factors", "{factors}, by cross-section averages", factors=n_factors)
     by_unit = {"t": on_all_units(t, used), "lags": on_all_units(lags, used)}
+    report_dominant_t_ratio("CADF", by_unit["t"], used, pvalue, critical, panel.layout, report)
     details = {f"slope_{place}": each for place, each in enumerate(slopes.T, start=1)}
     return Outcome(stat, pvalue, None, used, dropped, by_unit, details)
 

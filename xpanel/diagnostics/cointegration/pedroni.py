@@ -108,6 +108,12 @@ class Pedroni(CointegrationTest):
         panel = [1 / plain.a, plain.b / plain.a, t, adf]
         return np.stack([*panel, *group], axis=-1) * np.sqrt(n_units)[..., None]
 
+    def excess_by_unit(
+        self, by_unit: dict[str, Array], used: Array, simulated: list[NullDistribution]
+    ) -> dict[str, Array]:
+        null_mean = np.array([each.mean[-1] for each in simulated]) / np.sqrt(used.sum(axis=1))
+        return {"group ADF": null_mean[:, None] - by_unit["adf"]}
+
     def reported(
         self, stats: Array, scores: Array, simulated: list[NullDistribution]
     ) -> tuple[Array, dict[str, Array]]:

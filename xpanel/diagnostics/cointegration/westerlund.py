@@ -27,6 +27,7 @@ import numpy as np
 
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.errors import XPanelError, require_integer
+from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Hypothesis
 from xpanel.diagnostics.cointegration.base import (
     NO_COINTEGRATION,
@@ -36,9 +37,8 @@ from xpanel.diagnostics.cointegration.base import (
 )
 from xpanel.diagnostics.core import tables
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule
+from xpanel.diagnostics.core.dickey_fuller import MAX_LAGS, LagRule, RegressionSize
 from xpanel.diagnostics.core.drifts import typical_walks
-from xpanel.diagnostics.core.inputs import count_observed
 from xpanel.diagnostics.core.relation import Relation
 from xpanel.panel.batches import shared_choice
 from xpanel.resampling.null_simulation import NullDistribution
@@ -52,15 +52,14 @@ class Westerlund(CointegrationTest):
 
     Attributes
     ----------
-    fewest_lags, scale
-        With the first, lags are chosen as ``xtwest`` does: each order on its own sample. That
-        choice depends on the units of the response, so the null is simulated at its `scale`.
+    scale
+        From a range, lags are chosen as ``xtwest`` does: each order on its own sample. That choice
+        depends on the units of the response, so the null is simulated at its scale.
     pooled_lags
         The lags of Pt and Pa: the units' mean, rounded down.
     """
 
     leads: int = 0
-    fewest_lags: int | None = None
     scale: float = 1.0
     pooled_lags: int = 0
 
@@ -76,7 +75,12 @@ class Westerlund(CointegrationTest):
 
     @classmethod
     def from_options(
-        cls, options: CointegrationOptions, relation: Relation, series: list[Array], length: int
+        cls,
+        options: CointegrationOptions,
+        relation: Relation,
+        series: list[Array],
+        length: int,
+        report: Report,
     ) -> Self:
         leads, lags = require_integer("leads", options.leads, 0, MAX_LAGS), options.lags
         if isinstance(lags, tuple | list):
@@ -84,13 +88,18 @@ class Westerlund(CointegrationTest):
                 raise XPanelError("A range of lags is a pair, such as lags=(0, 2).")
             rule = LagRule.read("aic", lags[1], length)
             fewest = require_integer("The lower end of lags", lags[0], 0, rule.most)
-            scale = _typical_scale(series[0])
+            rule, scale = replace(rule, fewest=fewest), _typical_scale(series[0])
         else:
             rule = LagRule.read(lags, options.max_lags, length, cls.default_lags)
-            fewest, scale = None, 1.0
+            scale = 1.0
+        rule = rule.settled(series[0], _regression_size(relation, leads), report)
         walks = typical_walks(relation, series, length, with_loadings=True)
-        test = cls(relation, rule, options.bandwidth_for(length), walks, leads, fewest, scale)
-        return replace(test, pooled_lags=test._mean_lags(series))
+        test = cls(relation, rule, options.bandwidth_for(length), walks, leads, scale)
+        pooled_lags = test._mean_lags(series)
+        if rule.criterion:
+            template = "{lags} in Pt and Pa, the units' mean rounded down"
+            report.setting("pooled_lags", template, lags=pooled_lags)
+        return replace(test, pooled_lags=pooled_lags)
 
     def _mean_lags(self, series: list[Array]) -> int:
         if self.rule.criterion is None:
@@ -132,12 +141,25 @@ class Westerlund(CointegrationTest):
         scaled = np.where([name == "Pt" for name in self.hypothesis.tails], 1, root_n) * stats
         return (scaled - root_n * mean) / np.sqrt(variance)
 
+    def excess_by_unit(
+        self, by_unit: dict[str, Array], used: Array, simulated: list[NullDistribution]
+    ) -> dict[str, Array]:
+        means, _ = tables.westerlund_moments(self.relation.trend, sum(self.relation.degrees))
+        return {"Gt": means[0] - by_unit["t"]}
+
     def reported(
         self, stats: Array, scores: Array, simulated: list[NullDistribution]
     ) -> tuple[Array, dict[str, Array]]:
         """The raw statistics, with their z scores as details."""
         names = [f"z_{name}" for name in self.hypothesis.tails]
         return stats, dict(zip(names, scores.T, strict=True))
+
+
+def _regression_size(relation: Relation, leads: int) -> RegressionSize:
+    """The fixed columns are the deterministic terms, the lagged levels, and x's later changes."""
+    n_levels, n_bases = 1 + sum(relation.degrees), len(relation.degrees)
+    n_fixed = unit.TRENDS.index(relation.trend) + n_levels + (leads + 1) * n_bases
+    return RegressionSize(n_fixed, 1 + n_bases, leads)
 
 
 def _typical_scale(response: Array) -> float:
@@ -153,7 +175,7 @@ class _ErrorCorrectionModel:
     def __init__(self, test: Westerlund, series: list[Array]) -> None:
         self.test, trend = test, test.relation.trend
         series = [unit.demeaned(each, trend) for each in series]
-        self.periods = count_observed(series[0])
+        self.y = series[0]
         self.lagged_y, *lagged_x = (shift(each, 1) for each in series)
         self.levels = [*unit.deterministics(trend, series[0].shape[2]), *lagged_x]
         self.dy, *self.dy_lags = shifts(difference(series[0]), test.rule.window)
@@ -180,23 +202,23 @@ class _ErrorCorrectionModel:
     def choose_lags(self) -> Array:
         """Each unit's number of lags."""
         rule = self.test.rule
-        if self.test.fewest_lags is not None:
-            return self._lags_as_in_xtwest(self.test.fewest_lags)
+        if rule.fewest is not None:
+            return self._lags_as_in_xtwest(rule.fewest)
         fixed = [*self.levels, *self.dx_leads, self.lagged_y]
-        per_lag = 1 + len(self.test.relation.degrees)
-        limits = rule.limits(self.periods - self.test.leads, len(fixed), per_lag)
+        size = _regression_size(self.test.relation, self.test.leads)
+        limits = rule.limits(self.y, size)
         if rule.criterion is None:
             return limits
         lagged = []
         for lag, (dy, dx) in enumerate(zip(self.dy_lags, self.dx_lags, strict=True), start=1):
             lagged += [unit.where_included(column, lag <= limits) for column in (dy, *dx)]
-        return rule.choose(unit.fit_units([*fixed, *lagged, self.dy]), len(fixed), per_lag, limits)
+        return rule.choose(unit.fit_units([*fixed, *lagged, self.dy]), size, limits)
 
     def _lags_as_in_xtwest(self, fewest: int) -> Array:
         """By the Gaussian AIC of each order on its own rows. Of equals, the longest is taken."""
         most, scores = self.test.rule.most, []
         for lags in range(most, fewest - 1, -1):
-            _, fit = self._regress(np.full(self.periods.shape, lags))
+            _, fit = self._regress(np.full(self.y.shape[:2], lags))
             deviance = fit.n * (np.log(2 * np.pi * ratio(fit.ssr, fit.n) + 1e-300) + 1)
             scores.append(np.where(fit.usable, deviance + 2 * (fit.n - fit.df), np.inf))
         return most - np.argmin(scores, axis=0)

@@ -10,6 +10,7 @@ The p-values of the CD and LM tests rest on these moments.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -53,6 +54,14 @@ class PairSums(NamedTuple):
     null_variance: Array  # the null variance of T r**2
 
 
+class Pair(NamedTuple):
+    """Two `units`, by position, with the correlation r over T periods."""
+
+    t_r2: float
+    r: float
+    units: list[int]
+
+
 class Correlations:
     """The correlations of `values` between the units that vary and are `among` those to use.
 
@@ -92,9 +101,25 @@ class Correlations:
         of_squares = -special.ndtri(special.chdtrc(n, np.vecdot(scores, scores)))
         return np.maximum(of_sum, of_squares) > tuning.SERIAL_CORRELATION_SCORE
 
+    @cached_property
+    def can_filter(self) -> Array:
+        """The units that take part, and have the periods for an AR(2) of their own."""
+        return self.used & gather_units(lambda values: _ar2(values)[1], self.values)
+
     def of_ar2_shocks(self) -> Correlations:
-        """The correlations of the residuals of each unit's own AR(2)."""
+        """The correlations of the residuals of each unit's own AR(2), for those that have one."""
         return Correlations(map_units(_ar2_shocks, self.values), self.used)
+
+    def strongest_pairs(self, index: int) -> list[Pair]:
+        """The two pairs of one slice that have the largest ``T r**2``, the larger first."""
+        at, found = slice(index, index + 1), []
+        blocks = _pair_blocks(self._scaled[at], self._mask[at], self.used[at], balanced=False)
+        for rows, columns, _, t, r in blocks:
+            t_r2 = (t * r * r)[0]
+            for place in np.argsort(t_r2, axis=None)[-2:]:
+                i, j = np.unravel_index(place, t_r2.shape)
+                found.append(Pair(t_r2[i, j], r[0, i, j], [rows.start + i, columns.start + j]))
+        return sorted(found, reverse=True)[:2]
 
     def cd_pvalue(self) -> Array:
         """The two-sided normal p-value of the sum of ``sqrt(T) r``."""
@@ -151,12 +176,18 @@ def _autocorrelation_sums(scaled: Array, used: Array) -> tuple[Array, Array]:
     return autocorrelations.sum(axis=1), (autocorrelations**2).sum(axis=1)
 
 
-def _ar2_shocks(values: Array) -> Array:
-    """Each unit's AR(2) residuals. One that is too short, or has none, stays as it is."""
+def _ar2(values: Array) -> tuple[Array, Array]:
+    """Each unit's AR(2) residuals, and whether it is long enough and has any."""
     now, *past = shifts(unit.demeaned(values), range(3))
     fit = unit.fit_units([ONE, *past, now])
     usable = (fit.n >= tuning.CD_FILTER_MIN_PERIODS) & (fit.ssr > 1e-16 * fit.ssr_with_first(0))
-    return np.where(usable[..., None], now - unit.fitted([ONE, *past], fit.params), values)
+    return now - unit.fitted([ONE, *past], fit.params), usable
+
+
+def _ar2_shocks(values: Array) -> Array:
+    """Each unit's AR(2) residuals. One that is too short, or has none, stays as it is."""
+    shocks, usable = _ar2(values)
+    return np.where(usable[..., None], shocks, values)
 
 
 def _null_moments(t: Array) -> tuple[Array, Array]:
@@ -200,9 +231,22 @@ def _visit_pairs(scaled: Array, mask: Array, used: Array, balanced: bool) -> Pai
                 how=in_python(" with xp.balance(panel)"),
             )
         )
+    totals = np.zeros((len(PairSums._fields), len(used)))
+    for _, _, valid, t, r in _pair_blocks(scaled, mask, used, balanced):
+        mean, variance = _null_moments(t)
+        terms = PairSums(
+            valid, r, r * r, np.abs(r), np.sqrt(t) * r, t * r * r, valid * mean, valid * variance
+        )
+        totals += [term.sum(axis=(1, 2)) for term in terms]
+    return PairSums(*totals)
+
+
+def _pair_blocks(
+    scaled: Array, mask: Array, used: Array, balanced: bool
+) -> Iterator[tuple[slice, slice, Array, Array, Array]]:
+    """For each two blocks of units: their places, which pairs count, and the pairs' T and r."""
     scaled, known = np.asarray(scaled), (np.asarray(mask) & used[..., None]).astype(float)
     all_periods = known.max(axis=1).sum(axis=1)[:, None, None]
-    totals = np.zeros((len(PairSums._fields), len(used)))
     blocks = [slice(at, at + UNITS_AT_ONCE) for at in range(0, used.shape[1], UNITS_AT_ONCE)]
     for rows, columns in combinations_with_replacement(blocks, 2):
         x, y = scaled[:, rows], scaled[:, columns]
@@ -217,10 +261,4 @@ def _visit_pairs(scaled: Array, mask: Array, used: Array, balanced: bool) -> Pai
             r = ratio(r - t * mean_x * mean_y, np.sqrt(np.abs(spread_x * spread_y)))
         if rows == columns:
             valid = np.triu(valid, 1)
-        t, r = np.maximum(t, 2), r * valid
-        mean, variance = _null_moments(t)
-        terms = PairSums(
-            valid, r, r * r, np.abs(r), np.sqrt(t) * r, t * r * r, valid * mean, valid * variance
-        )
-        totals += [term.sum(axis=(1, 2)) for term in terms]
-    return PairSums(*totals)
+        yield rows, columns, valid, np.maximum(t, 2), r * valid

@@ -37,6 +37,8 @@ from xpanel.transforms.series import common_path, masked, unit_ranges
 
 # The name under which a panel holds values that have none of their own.
 _VALUES = "<values>"
+# A unit whose range is below this share of the scale of its data has only rounding error.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ def _expression(
     refuse_shadowed_aliases(text, context)
 
     def read(group: Panel) -> Array:
-        return np.broadcast_to(Evaluator(group, context, {}).numbers(code), group.shape)
+        values = Evaluator(group, context, {}).numbers(code)
+        return without_rounding_error(np.broadcast_to(values, group.shape))
 
     return Series(code, open_panel(data, list(variables(tree_of(code))), entity, time, freq), read)
 
@@ -105,7 +108,7 @@ def _variable(x: xr.DataArray, entity: Entity, time: str | None, freq: Freq) -> 
         if isinstance(values, Categories):
             raise PanelError(f"{name} holds text or categories, not numbers.")
         require_finite(values, name, group.layout)
-        return np.broadcast_to(values, group.shape)
+        return without_rounding_error(np.broadcast_to(values, group.shape))
 
     return Series(name, open_panel(x.to_dataset(name=_VALUES), [_VALUES], entity, time, freq), read)
 
@@ -119,7 +122,7 @@ def _residuals(record: Record, less_factors: bool) -> Series:
         name += f", where {record.subset}"
 
     def read(group: Panel) -> Array:
-        return cast(Array, group.get(_VALUES))
+        return without_rounding_error(cast(Array, group.get(_VALUES)), record.fitted[group.slices])
 
     return Series(name, stored_panel(record, inputs={_VALUES: Input(resids)}), read, record)
 
@@ -167,7 +170,8 @@ def errors_with_factors(record: Record, context: Mapping[str, Any] | None) -> Se
         mask = ~np.isnan(resids[group.slices])
         own = [named.effect for named in design.effects if named.effect.is_unit_specific]
         errors = Projection(mask, own).residuals([design.response_less(np.nan_to_num(slopes))])
-        return np.where(mask, errors[..., 0], np.nan)
+        fitted = record.fitted[group.slices]
+        return without_rounding_error(np.where(mask, errors[..., 0], np.nan), fitted)
 
     return Series(f"the errors of {record.formula}", stored_panel(record), read, record)
 
@@ -201,6 +205,24 @@ def without_constant_units(values: Array) -> Array:
     """`values`, missing for constant units, which would seem to move once a mean is removed."""
     low, high = unit_ranges([values], ~np.isnan(values))
     return only_units(values, (low < high)[..., 0])
+
+
+def without_rounding_error(values: Array, fitted: Array | None = None) -> Array:
+    """`values`, with zeros for the units that vary only by rounding, so that tests leave them out.
+
+    Such are the residuals of a constant response, or of any exact fit. Tests scale each unit by its
+    own variation, and would take them for data. They are told by the unit's `fitted` values, if
+    there are any, or by the range of the median unit.
+    """
+    columns = [values] if fitted is None else [values, fitted]
+    low, high = unit_ranges(columns, ~np.isnan(values))
+    ranges = (high - low)[..., 0]
+    varies = ranges > 0
+    scale = np.ma.median(np.ma.array(ranges, mask=~varies), axis=1, keepdims=True).filled(0)
+    if fitted is not None:
+        scale = np.fmax(-low, high)[..., 1]
+    is_rounding = varies & (ranges <= _ROUNDING * scale)
+    return values * ~is_rounding[..., None] if is_rounding.any() else values
 
 
 def balanced_span(

@@ -130,6 +130,12 @@ def record_trend(report: Report, trend: str) -> None:
     report.setting("deterministic_terms", "{terms}", terms=TREND_NAMES[trend], trend=trend)
 
 
+def record_bandwidth(report: Report, bandwidth: float) -> None:
+    """Record the setting ``"long_run_variances"``."""
+    template = "Bartlett kernel, bandwidth {bandwidth:g}"
+    report.setting("long_run_variances", template, kernel="bartlett", bandwidth=bandwidth)
+
+
 def demeaned(values: Array, trend: str = "c") -> Array:
     """Each unit's series less its mean, unless `trend` has no constant.
 

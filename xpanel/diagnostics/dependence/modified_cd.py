@@ -58,11 +58,12 @@ EQUAL_LOADINGS = NoteKind(
 )
 
 
-def weighted_cd_test(series: Series, lags: int, seed: int) -> DiagnosticRecord:
-    """CDw+ and CDw, after a filter with these `lags`."""
+def weighted_cd_test(series: Series, asked_lags: int | None, seed: int) -> DiagnosticRecord:
+    """CDw+ and CDw, after a filter with the lags that were asked for, or else the default."""
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        values, used, dropped = _read_balanced(series, panel, report, lags)
+        values, used, dropped = _read_balanced(series, panel, report)
+        lags = _filter_lags(asked_lags, values.shape[2] - tuning.MODIFIED_CD_MIN_PERIODS, report)
         report.setting(
             "signs", "one random draw (seed {seed}), on which the statistic depends", seed=seed
         )
@@ -90,14 +91,18 @@ def _weighted_cd(values: Array, order: Array, lags: int, seed: int) -> Array:
     return np.r_[cdw + large, cdw]
 
 
-def cd_star_test(series: Series, lags: int, factors: int | None, seed: int) -> DiagnosticRecord:
+def cd_star_test(
+    series: Series, asked_lags: int | None, factors: int | None, seed: int
+) -> DiagnosticRecord:
     """CD* of series that still have their factors; by default one more than a fit's terms."""
     if factors is None:
         factors = 1 if series.record is None else len(series.record.terms) + 1
     n_factors = require_integer("factors", factors, 1, 100)
 
     def compute(panel: Panel, report: Report) -> Outcome:
-        values, used, dropped = _read_balanced(series, panel, report, lags)
+        values, used, dropped = _read_balanced(series, panel, report)
+        needed = max(tuning.MODIFIED_CD_MIN_PERIODS, n_factors + 3)
+        lags = _filter_lags(asked_lags, values.shape[2] - needed, report)
         # This refuses more factors than the panel has room for.
         most_factors(used.sum(axis=1) - 1, np.array([values.shape[2] - lags]), n_factors)
         if has_constant_period_means(values - values.mean(axis=2, keepdims=True)).any():
@@ -176,15 +181,23 @@ def has_constant_period_means(values: Array) -> Array:
     return np.nanvar(means, axis=1) < 1e-12 * variance
 
 
-def _read_balanced(
-    series: Series, panel: Panel, report: Report, lags: int
-) -> tuple[Array, Array, Array]:
+def _filter_lags(asked: int | None, spare_periods: int, report: Report) -> int:
+    """The order of the filter, which is recorded. The default takes only the periods to spare."""
+    default = tuning.MODIFIED_CD_LAGS
+    lags = min(default, max(spare_periods, 0)) if asked is None else asked
+    template = "a pooled AR({lags})" if lags else "none"
+    if asked is None and lags < default:
+        template += ", as the series are too short for the default of {default} lags"
+    report.setting("filter", template, lags=lags, default=default)
+    return lags
+
+
+def _read_balanced(series: Series, panel: Panel, report: Report) -> tuple[Array, Array, Array]:
     """The values of the units that vary, which those are, and which were left out."""
     given = series.read(panel)
     used = observed_periods(without_constant_units(given)) > 0
     periods = observed_periods(given)
     dropped = report_dropped(used, periods, panel.layout, report, tuning.FACTOR_TEST_MIN_UNITS)
-    report.setting("filter", "a pooled AR({lags})" if lags else "none", lags=lags)
     return balanced_span(given, used, panel, "This test", "test='lm'")[0], used, dropped
 
 
@@ -204,8 +217,9 @@ def _standardized(values: Array) -> Array:
 def _filtered(values: Array, fitted_to: Array, lags: int) -> Array:
     """`values` through the pooled autoregression of the standardised series in `fitted_to`."""
     if values.shape[2] - lags < tuning.MODIFIED_CD_MIN_PERIODS:
+        remedy = "Lower lags." if lags else "Use test='lm'."
         raise PanelError(
-            f"{values.shape[2]} periods are too few for this test with {lags} lags. Lower lags."
+            f"{values.shape[2]} periods are too few for this test with {lags} lags. {remedy}"
         )
     if not lags:
         return values

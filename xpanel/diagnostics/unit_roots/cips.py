@@ -35,6 +35,7 @@ Pesaran (2007), Journal of Applied Econometrics 22, 265-312.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -47,8 +48,14 @@ from xpanel._utils.notes import NoteKind, Report
 from xpanel.diagnostics.base import Hypothesis, Outcome, report_dropped
 from xpanel.diagnostics.core import null, tables
 from xpanel.diagnostics.core import unit_regression as unit
-from xpanel.diagnostics.core.dickey_fuller import CommonSeries, LagRule, dickey_fuller
+from xpanel.diagnostics.core.dickey_fuller import (
+    CommonSeries,
+    LagRule,
+    RegressionSize,
+    dickey_fuller,
+)
 from xpanel.diagnostics.core.drifts import have_drifts
+from xpanel.diagnostics.core.influence import report_dominant_t_ratio
 from xpanel.diagnostics.core.inputs import observed_periods, only_units
 from xpanel.diagnostics.unit_roots.base import (
     ALL_HAVE_A_UNIT_ROOT,
@@ -95,6 +102,8 @@ CIPS_UNBALANCED = NoteKind(
 def cips_test(level: Array, options: UnitRootOptions, panel: Panel, report: Report) -> Outcome:
     """CIPS and its p-value, for the `level` of one group of slices: ``(batch, unit, time)``."""
     trend, periods = options.trend, options.periods
+    rule = options.rule.settled(level, RegressionSize.of_adf(trend, n_common=1), report)
+    options = replace(options, rule=rule)
     used = periods > 0
     _require_varying_averages(level, used)
     t, lags, usable = cadf(only_units(level, used), trend, options.rule)
@@ -108,9 +117,15 @@ def cips_test(level: Array, options: UnitRootOptions, panel: Panel, report: Repo
     level = only_units(level, used)
 
     untruncated = np.mean(t, axis=1, where=used)
-    truncated = np.mean(np.clip(t, *TRUNCATION[trend]), axis=1, where=used)
+    clipped = np.clip(t, *TRUNCATION[trend])
+    truncated = np.mean(clipped, axis=1, where=used)
+    if options.truncated:
+        low, high = TRUNCATION[trend]
+        report.setting("truncation", "t ratios are kept from {low} to {high}", low=low, high=high)
     stat = (truncated if options.truncated else untruncated)[:, None]
     pvalue, critical = _pvalue_and_critical_values(stat, level, used, options, panel, report)
+    summed = clipped if options.truncated else t
+    report_dominant_t_ratio("CIPS", summed, used, pvalue, critical, panel.layout, report)
 
     n_present = period_counts(~np.isnan(level))
     is_incomplete = (n_present > 0) & (n_present < used.sum(axis=1, keepdims=True))

@@ -35,10 +35,10 @@ from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.diagnostics.base import Hypothesis, Outcome, report_dropped
-from xpanel.diagnostics.core import null, tables
+from xpanel.diagnostics.core import influence, null, tables
 from xpanel.diagnostics.core import unit_regression as unit
 from xpanel.diagnostics.core.correlations import Correlations
-from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
+from xpanel.diagnostics.core.dickey_fuller import LagRule, RegressionSize, dickey_fuller
 from xpanel.diagnostics.core.inputs import (
     less_common_path,
     less_period_effects,
@@ -51,12 +51,16 @@ from xpanel.diagnostics.unit_roots.base import (
     SOME_ARE_STATIONARY,
     UnitRootOptions,
 )
+from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
 from xpanel.resampling import null_simulation as simulation
 from xpanel.resampling.null_bootstrap import NullSampler
 from xpanel.resampling.var import Streams, UnrelatedWalks, spare_lags
 from xpanel.transforms.blocks import gather_units, map_units
 from xpanel.transforms.series import difference
+
+# The limiting mean and variance of a KPSS statistic, by the deterministic terms.
+_KPSS_MOMENTS = {"c": (1 / 6, 1 / 45), "ct": (1 / 15, 11 / 6300)}
 
 HADRI_SERIAL_CORRELATION = NoteKind(
     "hadri_serial_correlation",
@@ -95,6 +99,7 @@ class FirstGenerationTest(ABC):
     def run(cls, level: Array, options: UnitRootOptions, panel: Panel, report: Report) -> Outcome:
         """The test of the `level` of one group of slices: ``(batch, unit, time)``."""
         test = cls.from_options(options)
+        test.record_settings(level, report)
         if options.demean:
             record_period_means(report)
             level = test.less_time_effects(without_constant_units(level))
@@ -105,6 +110,8 @@ class FirstGenerationTest(ABC):
             _Observed(stats, level, terms, used), options, panel, report
         )
         asymptotic = test.asymptotic_pvalues(stats, used.sum(axis=1))
+        either = np.fmin(pvalues, asymptotic)[:, 0]
+        test.report_influence(terms, used, either, panel.layout, report)
 
         by_unit = {name: terms[..., place] for place, name in enumerate(test.by_unit)}
         details = {f"mean_{n}": np.mean(each, axis=1, where=used) for n, each in by_unit.items()}
@@ -118,6 +125,17 @@ class FirstGenerationTest(ABC):
     @property
     def tails(self) -> list[str]:
         return list(self.hypothesis.tails.values())
+
+    def record_settings(self, level: Array, report: Report) -> None:
+        """Record the conventions with which these series are tested."""
+        if not self.small_sample:
+            report.setting("variances", "without a correction for degrees of freedom")
+
+    @abstractmethod
+    def report_influence(
+        self, terms: Array, used: Array, pvalue: Array, layout: Layout, report: Report
+    ) -> None:
+        """Name a unit that carries the first statistic, whose p-value this is."""
 
     @abstractmethod
     def less_time_effects(self, level: Array) -> Array:
@@ -165,6 +183,11 @@ class DickeyFullerTest(FirstGenerationTest):
     @abstractmethod
     def further_terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
         """The terms that follow the t ratio and the lags."""
+
+    def record_settings(self, level: Array, report: Report) -> None:
+        # The default is a criterion, and so the rule stays as it is.
+        self.rule.settled(level, RegressionSize.of_adf(self.trend), report)
+        super().record_settings(level, report)
 
     def less_time_effects(self, level: Array) -> Array:
         return less_common_path([level])[0]
@@ -221,6 +244,12 @@ class ImPesaranShin(DickeyFullerTest):
         t, _, mean, variance = np.moveaxis(sums, -1, 0)
         return ((t - mean) / np.sqrt(variance))[..., None]
 
+    def report_influence(
+        self, terms: Array, used: Array, pvalue: Array, layout: Layout, report: Report
+    ) -> None:
+        t, _, mean, _ = np.moveaxis(terms, -1, 0)
+        influence.report_dominant_unit("Wtbar", mean - t, used, pvalue, layout, report)
+
 
 @dataclass(frozen=True)
 class Fisher(DickeyFullerTest):
@@ -255,6 +284,12 @@ class Fisher(DickeyFullerTest):
         pvalues[:, 3] = special.stdtr(5 * n_units + 4, stats[:, 3])
         return pvalues
 
+    def report_influence(
+        self, terms: Array, used: Array, pvalue: Array, layout: Layout, report: Report
+    ) -> None:
+        log_p = terms[..., 3]
+        influence.report_dominant_unit("P", -2 * log_p - 2, used, pvalue, layout, report)
+
 
 @dataclass(frozen=True)
 class LevinLinChu(DickeyFullerTest):
@@ -283,6 +318,16 @@ class LevinLinChu(DickeyFullerTest):
     def from_options(cls, options: UnitRootOptions) -> Self:
         kernel_lags = round(tuning.LLC_KERNEL_LAGS_FACTOR * options.length ** (1 / 3))
         return cls(options.trend, options.rule, options.small_sample, kernel_lags + 1.0)
+
+    def record_settings(self, level: Array, report: Report) -> None:
+        super().record_settings(level, report)
+        unit.record_bandwidth(report, self.bandwidth)
+
+    def report_influence(
+        self, terms: Array, used: Array, pvalue: Array, layout: Layout, report: Report
+    ) -> None:
+        # The pooled b is a mean of the units' own, with the weights v'v.
+        influence.report_heavy_unit("t*", terms[..., 2], used, layout, report)
 
     def further_terms(self, level: Array, fit: unit.UnitFit, lags: Array) -> list[Array]:
         deterministic = unit.deterministics(self.trend, level.shape[2])
@@ -325,6 +370,22 @@ class Hadri(FirstGenerationTest):
     def from_options(cls, options: UnitRootOptions) -> Self:
         return cls(options.trend, options.rule, options.small_sample, options.heteroskedastic)
 
+    def record_settings(self, level: Array, report: Report) -> None:
+        template = "{lags}, of a Bartlett kernel" if self.rule.most else "{lags}"
+        report.setting("lags", template, lags=self.rule.most, criterion=None, leads=0)
+        if not self.heteroskedastic:
+            report.setting("long_run_variances", "one for all units")
+        super().record_settings(level, report)
+
+    def report_influence(
+        self, terms: Array, used: Array, pvalue: Array, layout: Layout, report: Report
+    ) -> None:
+        kpss, variances, _ = np.moveaxis(terms, -1, 0)
+        excess = kpss - _KPSS_MOMENTS[self.trend][0]
+        if not self.heteroskedastic:
+            excess = excess * variances
+        influence.report_dominant_unit("Z", excess, used, pvalue, layout, report)
+
     def less_time_effects(self, level: Array) -> Array:
         return less_period_effects(level, ~np.isnan(level), self.trend)
 
@@ -348,7 +409,7 @@ class Hadri(FirstGenerationTest):
 
     def statistics(self, sums: Array, n_units: Array) -> Array:
         kpss, denominators, numerators = np.moveaxis(sums, -1, 0)
-        mean, variance = {"c": (1 / 6, 1 / 45), "ct": (1 / 15, 11 / 6300)}[self.trend]
+        mean, variance = _KPSS_MOMENTS[self.trend]
         lm = kpss / n_units if self.heteroskedastic else numerators / denominators
         return (np.sqrt(n_units / variance) * (lm - mean))[..., None]
 

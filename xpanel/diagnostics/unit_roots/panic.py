@@ -17,6 +17,7 @@ Bai and Ng (2004), Econometrica 72, 1127-1177.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -28,8 +29,9 @@ from xpanel._utils.messages import count
 from xpanel._utils.notes import Report
 from xpanel.diagnostics.base import Hypothesis, Outcome, report_dropped
 from xpanel.diagnostics.core import null
-from xpanel.diagnostics.core.dickey_fuller import LagRule, dickey_fuller
+from xpanel.diagnostics.core.dickey_fuller import LagRule, RegressionSize, dickey_fuller
 from xpanel.diagnostics.core.drifts import have_drifts
+from xpanel.diagnostics.core.influence import report_dominant_t_ratio
 from xpanel.diagnostics.core.inputs import (
     balanced_span,
     observed_periods,
@@ -56,12 +58,15 @@ HYPOTHESIS = Hypothesis(
 
 def panic_test(given: Array, options: UnitRootOptions, panel: Panel, report: Report) -> Outcome:
     """The test of the `given` levels of one group of slices, which must be balanced."""
-    trend, rule, bootstrap, layout = options.trend, options.rule, options.bootstrap, panel.layout
+    trend, bootstrap, layout = options.trend, options.bootstrap, panel.layout
     moving = without_constant_units(given)
     used = observed_periods(moving) > 0
     dropped = report_dropped(used, options.periods, layout, report, tuning.FACTOR_TEST_MIN_UNITS)
     level, span = balanced_span(moving, used, panel, "PANIC", "test='ips' with demean=True")
     n_slices, n_units, length = level.shape
+    # The idiosyncratic parts lack the first period.
+    rule = options.rule.settled(level[..., 1:], RegressionSize.of_adf("n"), report)
+    options = replace(options, rule=rule)
     n_factors = _number_of_factors(level, options.factors, report)
 
     t, lags, usable, factor_changes = _idiosyncratic_adf(level, trend, rule, n_factors)
@@ -91,6 +96,7 @@ def panic_test(given: Array, options: UnitRootOptions, panel: Panel, report: Rep
     paths = np.full((n_slices, panel.shape[2], n_factors), np.nan)
     paths[:, span] = steps.cumsum(axis=1)
     by_unit = {"t": on_all_units(t, used), "lags": on_all_units(lags, used)}
+    report_dominant_t_ratio("PANIC", by_unit["t"], used, pvalue, critical, layout, report)
     details = {"n_factors": np.full(n_slices, n_factors), **null.critical_value_details(critical)}
     return Outcome(
         stat, pvalue, None, used, dropped, by_unit, details, {"factors": (paths, (TIME, "factor"))}
@@ -109,6 +115,9 @@ def _number_of_factors(level: Array, asked: int | None, report: Report) -> int:
         report.setting("factors", "{factors}", factors=most, criterion=None)
         return most
     most = min(most, length // tuning.PANIC_PERIODS_PER_FACTOR)
+    if not most:
+        report.setting("factors", "0, as the panel is too small for any", factors=0, criterion=None)
+        return 0
     change = np.diff(level)
     change -= change.mean(axis=2, keepdims=True)
     sizes = np.full(n_slices, n_units), np.full(n_slices, length - 1)

@@ -132,7 +132,7 @@ def unit_root(
         "heteroskedastic": not heteroskedastic,
         "small_sample": not small_sample,
         "factors": factors is not None,
-        _LAG_CHOICE: isinstance(lags, str),
+        _LAG_CHOICE: isinstance(lags, str) or max_lags is not None,
         "bootstrap": bool(bootstrap),
     }
     refuse_unused_options(test, given, chosen.options)
@@ -168,7 +168,6 @@ def unit_root(
             small_sample=bool(small_sample),
         )
         record_trend(report, trend)
-        options.rule.record(report)
         if series.record is not None:
             report.add(RESIDUALS_OF_UNIT_SLOPES, _has_unit_slopes(series.record))
         return chosen.run(level, options, panel, report)

@@ -36,6 +36,7 @@ from xpanel.estimators.breaks.steps import (
     RandomSigns,
     Steps,
     bootstrap_pvalues,
+    require_few_sets,
 )
 from xpanel.estimators.cointegration.sdols import smooth_nuisance
 from xpanel.estimators.core.averages import averages
@@ -142,6 +143,8 @@ class Search:
         seed: int = 0,
     ) -> None:
         require_searchable(spec)
+        if breaks.rule == "bic" and breaks.levels == "entity":
+            raise FormulaError("With levels='entity', choose the number by breaks('test').")
         if panel.is_out_of_core:
             raise needs_memory("Estimating the dates of breaks")
         self.breaks = replace(breaks, rule=None)
@@ -161,6 +164,8 @@ class Search:
                 f"least {self.shortest}. Allow fewer breaks, or lower trim."
             )
         self.positions = self.periods[self.shortest : n - self.shortest + 1]
+        for n_breaks in self._joint_counts:
+            require_few_sets(len(self.positions), n_breaks, self.shortest)
         order = panel.layout.label_order(np.asarray(mask.any(axis=1)))
         self._signs = RandomSigns.draw(draws, seed, mask, order)
         responses = [self.design.response, *self._responses_with_doubled_slopes()]
@@ -245,8 +250,6 @@ class Search:
 
     def count_by_bic(self) -> int:
         """The number with the least BIC, in which `Steps.null_gain` is the errors' variance."""
-        if self._model.unit_shifting:
-            raise FormulaError("With levels='entity', choose the number by breaks('test').")
         g, null_gain = self._score_and_null_gain(len(self._candidates))
         penalty = np.log(self._steps.mask.sum())
         improvements = [0.0]
@@ -255,11 +258,16 @@ class Search:
             improvements.append(sets.gains(g).max() / null_gain - n_parameters * penalty)
         return int(np.argmax(improvements))
 
+    @property
+    def _joint_counts(self) -> range:
+        """The numbers of dates sought jointly; only one, if the units have their own shifts."""
+        most = 1 if self._model.unit_shifting else self.breaks.max_count
+        return range(1, most + 1)
+
     @cached_property
     def _candidates(self) -> list[DateSets]:
-        """The sets of 1, 2, ... dates; single dates only, if the units have their own shifts."""
-        most = 1 if self._model.unit_shifting else self.breaks.max_count
-        return [self._steps.date_sets(m, self.shortest) for m in range(1, most + 1)]
+        """The sets of 1, 2, ... dates."""
+        return [self._steps.date_sets(m, self.shortest) for m in self._joint_counts]
 
     def _udmax_rejects(self, errors: Array) -> bool:
         """Whether the test against one or two breaks rejects."""

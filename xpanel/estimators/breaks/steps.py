@@ -140,7 +140,7 @@ class Steps:
         model_per_date = bool(model.unit_shifting)
         columns_per_date = q + 4 * len(responses) if model_per_date else q
         require_memory(
-            FLOAT_BYTES * mask.size * n_dates * columns_per_date,
+            FLOAT_BYTES * (mask.size * n_dates * columns_per_date + (n_dates * q) ** 2),  # S and G
             f"Trying {n_dates:,} dates for {n_units:,} units",
             "Let fewer slopes shift with on=, or raise trim.",
         )
@@ -231,16 +231,20 @@ class Steps:
         return float(max(estimates))
 
 
-def _spaced_combinations(n_dates: int, n_breaks: int, shortest: int) -> Array:
-    """All sets of `n_breaks` among consecutive candidates that are `shortest` or more apart."""
-    # Choose among fewer candidates, and then put back the least distance between them.
-    n_free = n_dates - (n_breaks - 1) * (shortest - 1)
-    n_sets = math.comb(n_free, n_breaks)
+def require_few_sets(n_dates: int, n_breaks: int, shortest: int) -> None:
+    """Refuse a search with too many `_spaced_combinations`. That needs none of its arrays."""
+    n_sets = math.comb(n_dates - (n_breaks - 1) * (shortest - 1), n_breaks)
     if n_sets > MAX_SETS:
         raise PanelError(
             f"There are {n_sets:,} ways to place {count(n_breaks, 'break')}, and the limit is "
             f"{MAX_SETS:,}. Allow fewer breaks, or raise trim."
         )
+
+
+def _spaced_combinations(n_dates: int, n_breaks: int, shortest: int) -> Array:
+    """All sets of `n_breaks` among consecutive candidates that are `shortest` or more apart."""
+    # Choose among fewer candidates, and then put back the least distance between them.
+    n_free = n_dates - (n_breaks - 1) * (shortest - 1)
     offsets = np.arange(n_breaks) * (shortest - 1)
     return np.array(list(combinations(range(n_free), n_breaks))) + offsets
 

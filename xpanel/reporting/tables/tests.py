@@ -24,14 +24,27 @@ Test = Diagnostic | WaldTest
 
 # The settings that a legend states. Without those of the second kind, a p-value may seem not to go
 # with its statistic.
-_SPECIFICATION = ("deterministic_terms", "lags", "factors")
+_SPECIFICATION = (
+    "deterministic_terms",
+    "period_means",
+    "lags",
+    "pooled_lags",
+    "factors",
+    "truncation",
+)
 _BASIS_OF_P_VALUES = ("filter", "signs", "p_values")
 
-_STATISTIC_TITLES = {"Delta_adj": "Adjusted Delta"}
+_STATISTIC_TITLES = {
+    "Delta_adj": "Adjusted Delta",
+    "Delta_adj, unfiltered": "Adjusted Delta, unfiltered",
+}
 
 
 class TestColumn(NamedTuple):
-    """What a table needs of one test. `figures` has ``stat`` and ``pvalue`` by statistic."""
+    """What a table needs of one test. `figures` has ``stat`` and ``pvalue`` by statistic.
+
+    If one of its rows is the `basis`, that row alone has a p-value.
+    """
 
     title: str
     subject: str
@@ -39,6 +52,7 @@ class TestColumn(NamedTuple):
     figures: pd.DataFrame
     notes: list[Note]
     settings: dict[str, Setting]
+    basis: str = ""
 
     @classmethod
     def of(cls, test: Test, place: str) -> TestColumn:
@@ -52,7 +66,7 @@ class TestColumn(NamedTuple):
         # The subject is a formula or a name, which a reader needs without the formula's quotes.
         subject = record.subject.replace("`", "")
         settings = record.slices[0].settings
-        return cls(test.title, subject, test.null, test.tidy(), test.notes, settings)
+        return cls(test.title, subject, test.null, test.tidy(), test.notes, settings, record.basis)
 
 
 def table_of_tests(given: Mapping[str, TestColumn], has_titles: bool, style: Style) -> Grid:
@@ -63,7 +77,9 @@ def table_of_tests(given: Mapping[str, TestColumn], has_titles: bool, style: Sty
         titles = list(given)
     tests = dict(zip(titles, columns, strict=True))
 
-    kinds = {(test.title, *test.figures.index) for test in columns}
+    kinds = {
+        (test.title, *test.figures.index.drop(test.basis, errors="ignore")) for test in columns
+    }
     if has_titles and len(columns) > 1 and len(kinds) == 1:
         header: Row = ["", *titles]
         sections = [_rows_across(columns, style)]
@@ -93,9 +109,9 @@ def _default_titles(tests: Sequence[TestColumn], style: Style) -> list[str]:
 def _rows_across(tests: Sequence[TestColumn], style: Style) -> list[Row]:
     """Two rows for each statistic, with a column for each test."""
     rows: list[Row] = []
-    for name in tests[0].figures.index:
-        cells = [_statistic_and_p_value(test.figures.loc[name], style) for test in tests]
-        rows += paired_rows(_statistic_title(name), cells)
+    for name in dict.fromkeys(name for test in tests for name in test.figures.index):
+        cells = [_statistic_and_p_value(test, name, style) for test in tests]
+        rows += _rows_of(_statistic_title(name), cells)
     if all("mean_correlation" in test.settings for test in tests):
         correlations = [Figure(test.settings["mean_correlation"].text) for test in tests]
         rows.append(["Mean correlation", *correlations])
@@ -107,9 +123,8 @@ def _stacked_rows(title: str, test: TestColumn, style: Style) -> list[Row]:
     rows: list[Row] = []
     for name, figures in test.figures.iterrows():
         stat, pvalue = figures["stat"], figures["pvalue"]
-        rows.append(
-            [_statistic_title(name), style.figure(stat, pvalue), Figure(probability(pvalue))]
-        )
+        beside = "" if math.isnan(pvalue) else Figure(probability(pvalue))
+        rows.append([_statistic_title(name), style.figure(stat, pvalue), beside])
     for name, setting in test.settings.items():
         if "n_breaks" in setting.values:  # the dates, if there are that many breaks
             rows.append([Subhead(setting_title(name) + ": " + setting.text), "", ""])
@@ -122,9 +137,19 @@ def _statistic_title(statistic: Any) -> str:
     return _STATISTIC_TITLES.get(statistic, str(statistic))
 
 
-def _statistic_and_p_value(figures: pd.Series, style: Style) -> tuple[Cell, Cell]:
-    stat, pvalue = figures["stat"], figures["pvalue"]
-    return style.figure(stat, pvalue), Figure(f"[{probability(pvalue)}]")
+def _statistic_and_p_value(test: TestColumn, name: Any, style: Style) -> tuple[Cell, Cell]:
+    """The cells of one statistic, as far as the test has it and a p-value of its own."""
+    if name not in test.figures.index:
+        return "", ""
+    stat, pvalue = test.figures.loc[name, "stat"], test.figures.loc[name, "pvalue"]
+    beneath = "" if math.isnan(pvalue) else Figure(f"[{probability(pvalue)}]")
+    return style.figure(stat, pvalue), beneath
+
+
+def _rows_of(label: str, cells: Sequence[tuple[Cell, Cell]]) -> list[Row]:
+    """A row of values; and one of p-values, if there are any."""
+    rows = paired_rows(label, cells)
+    return rows if any(beneath for _, beneath in cells) else rows[:1]
 
 
 def _null_and(test: TestColumn, settings: Sequence[str]) -> dict[str, str]:
@@ -183,7 +208,7 @@ def extra_rows(given: Any, fits: Mapping[str, Record], style: Style) -> ExtraRow
 
 
 def _extra_row(label: str, entries: Mapping[str, _Entry], style: Style) -> ExtraRows:
-    """One row of values; and, if any is a test, a second one of p-values."""
+    """One row of values; and, if any is a test, a second one of p-values. A `basis` follows."""
     cells: list[tuple[Cell, Cell]] = []
     tests: dict[str, TestColumn] = {}
     notes: dict[str, list[Note]] = {}
@@ -193,7 +218,7 @@ def _extra_row(label: str, entries: Mapping[str, _Entry], style: Style) -> Extra
         notes[place] = list(warnings)
         if isinstance(value, Test):
             tests[title] = TestColumn.of(value, place)
-            cells.append(_statistic_and_p_value(tests[title].figures.iloc[0], style))
+            cells.append(_statistic_and_p_value(tests[title], tests[title].figures.index[0], style))
             # A Wald test's notes are the fit's, which are under the table already.
             if isinstance(value, Diagnostic):
                 notes[place] += value.notes
@@ -203,10 +228,14 @@ def _extra_row(label: str, entries: Mapping[str, _Entry], style: Style) -> Extra
         else:
             cells.append((_plain_cell(value, place, style), ""))
 
-    rows = paired_rows(label, cells)
+    rows = _rows_of(label, cells)
+    for basis in dict.fromkeys(test.basis for test in tests.values() if test.basis):
+        of_tests = {title: _statistic_and_p_value(t, basis, style) for title, t in tests.items()}
+        cells = [of_tests.get(title, ("", "")) for title in entries]
+        rows += _rows_of(_statistic_title(basis), cells)
     beneath = [*footnotes(notes, f"the row {label}"), *failure_footnotes(failures)]
     if not tests:
-        return ExtraRows(rows[:1], [], beneath)
+        return ExtraRows(rows, [], beneath)
     legend = _legend(tests, lambda test: _null_and(test, _BASIS_OF_P_VALUES))
     return ExtraRows(rows, [f"{label} has p-values in brackets.", *legend], beneath)
 
