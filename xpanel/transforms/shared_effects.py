@@ -210,10 +210,10 @@ class SharedEffects:
         # Transposed views let LAPACK work in place on matrices that may be large.
         upper = gram.T
         if periods is not None:
-            factors = _in_slice(periods.inverse_factor, index)
-            cross = cross.reshape(*factors.shape[:2], -1)
-            for group, factor in enumerate(factors):
-                cross[group] = factor.T @ cross[group]
+            cross = cross.reshape(periods.effect.n_groups, -1, self.size)
+            for group in range(len(cross)):
+                root = periods.inverse_factor.part(index, group)
+                cross[group] = root.transposed_times(cross[group])
             cross = cross.reshape(-1, self.size).T
             upper = linalg.blas.dsyrk(-1.0, cross, 1.0, upper, overwrite_c=True)  # -= cross cross'
         del cross
