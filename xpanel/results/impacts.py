@@ -54,6 +54,11 @@ _AS_KINDS = np.array([[1, 0], [-1, 1], [0, 1]])
 # The diagonal takes a sparse solve for each unit, which are done a block at a time.
 MAX_UNITS = 50_000
 _COLUMNS_AT_ONCE = 128
+# From this many units on, factors that fill at most this share of the matrix give it more quickly.
+FEWEST_UNITS_FOR_PIVOTS = 500
+_MOST_FILL = 0.05
+# So small that its square vanishes beside any pivot.
+_COMPLEX_STEP = 1e-30
 
 _NOT_IN_THE_MODEL = -1
 
@@ -222,16 +227,40 @@ def _mean_multipliers(
     sums = np.zeros((len(inputs), 2, 1 + len(rho)))
     lags = sum((each * matrix for each, matrix in zip(rho, matrices, strict=True)), start=0)
     try:
-        solve = splu(sparse.csc_array(sparse.eye_array(n_units) - lags)).solve
+        system = sparse.csc_array(sparse.eye_array(n_units) - lags)
+        factors = splu(system)
     except RuntimeError:  # singular, or a slice that was not estimated
         return sums[..., 0] * np.nan, sums[..., 1:] * np.nan
+    solve = factors.solve
+    is_sparse = n_units >= FEWEST_UNITS_FOR_PIVOTS and factors.nnz <= _MOST_FILL * n_units**2
     for total, matrix in zip(sums, inputs, strict=True):
+        if is_sparse and matrix.nnz <= _MOST_FILL * n_units**2:
+            row_sums = solve(matrix @ np.ones(n_units))
+            total[:, 0] = _trace_of_solution(system, matrix), row_sums.sum()
+            for place, w in enumerate(matrices, start=1):
+                # The inverse of `doubled` has S W S as its upper right block.
+                doubled = sparse.block_array([[system, -w], [None, system]])
+                below = sparse.kron(np.array([[0, 0], [1, 0]]), matrix, format="csc")
+                total[:, place] = _trace_of_solution(doubled, below), solve(w @ row_sums).sum()
+            continue
         # S is dense, so only a block of its columns is ever held.
         for start in range(0, n_units, _COLUMNS_AT_ONCE):
             block = solve(matrix[:, start : start + _COLUMNS_AT_ONCE].toarray())
             for place, each in enumerate([block, *(solve(w @ block) for w in matrices)]):
                 total[:, place] += np.trace(each, -start), each.sum()
     return sums[..., 0] / n_units, sums[..., 1:] / n_units
+
+
+def _trace_of_solution(M: sparse.sparray, A: sparse.sparray) -> float:
+    r"""The trace of :math:`M^{-1} A`, from one sparse factorisation and exact up to rounding.
+
+    By Jacobi's formula it is the derivative of :math:`\log \det (M + h A)` at zero, and so the sum
+    of the logarithmic derivatives of the pivots. An imaginary step gives those without subtraction.
+    """
+    from scipy.sparse.linalg import splu
+
+    pivots = splu(sparse.csc_array(M + 1j * _COMPLEX_STEP * A)).U.diagonal()
+    return float(np.sum(pivots.imag / pivots.real) / _COMPLEX_STEP)
 
 
 def _product(record: Record, weights: tuple[WeightsKey, ...]) -> sparse.csr_array:
