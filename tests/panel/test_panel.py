@@ -128,7 +128,7 @@ def test_variables_keep_only_the_dims_that_they_vary_over():
 def test_every_form_of_data_gives_the_same_fit(j):
     frame = long_panel("gaps", j=j)
     keys = [key for key in "ijt" if key in frame]
-    model = "y ~ x + oil + g:s + leads_lags(1) | entity"
+    model = "y ~ x + oil + g:stationary(s) + leads_lags(1) | entity"
     expected = xp.fit(model, frame)
     renamed = frame.rename(columns={"i": "firm", "t": "year"})
     roles = {"entity": ["firm", "j"][: len(keys) - 1], "time": "year"}

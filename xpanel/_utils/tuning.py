@@ -26,13 +26,19 @@ MAX_REGIMES_CLEARED_FROM_DIFFERENCES = 24
 # this; fewer may well be codes. By judgement.
 MAX_NUMERIC_TEXT_LEVELS = 12
 
+# A number with fractions is taken for a measurement, and refused as an effect, only if it has more
+# values than this; fewer may well be grades or rates that name groups. By judgement.
+MAX_FRACTIONAL_GROUPS = 12
+
 # A regressor looks stationary only if the upper bound of its pooled AR(1) coefficient is this far
 # below one. By judgement: random walks must never pass.
 STATIONARY_AR1_GAP = 0.15
 
-# A series is screened as mean-reverting if its changes' autocorrelation is below this. That of
-# white noise is -0.5, and that of a random walk 0. By judgement.
-REVERTING_CHANGES = -0.2
+# A pattern counts as seasonal if it comes round this many times. `xp.diagnose` adjusts a series
+# if seasons explain its changes with an F ratio above the second; chance gives 1. By judgement;
+# examples/calibration/stationary_regressors.py measures the warning that rests on the first.
+FEWEST_CYCLES = 3
+SEASONAL_F_RATIO = 3
 
 # Series drift if the standardised sum of the units' t ratios exceeds the first, or their sum of
 # squares is the second times its 0.1% point. Kernels understate the variance in short series, hence

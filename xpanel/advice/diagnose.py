@@ -40,6 +40,7 @@ from xpanel.diagnostics.unit_roots.unit_root import unit_root
 from xpanel.estimators.core.integrated import drifts, unit_drifts
 from xpanel.estimators.linear.ols import OLS
 from xpanel.formula.design import Design
+from xpanel.formula.seasons import seasonally_adjusted
 from xpanel.results.fitting import fit_record
 from xpanel.results.record import Record
 from xpanel.transforms.series import autocorrelation, common_path, difference, over_time
@@ -215,6 +216,9 @@ def _test_unit_roots(runner: _Runner, evidence: Evidence, variable: str) -> None
     """Find a variable's order of integration, from tests of its level and of its difference."""
     design = runner.design
     values = over_time(design.evaluator.numbers(variable), design.layout)
+    adjusted = seasonally_adjusted(design, values)
+    if adjusted is not None:
+        values = adjusted
     changes = difference(values)
     _, scores = unit_drifts(changes, design.mask & ~np.isnan(changes))
     has_trend = bool(drifts(scores, design.units, changes)[0])
@@ -266,6 +270,7 @@ def _test_unit_roots(runner: _Runner, evidence: Evidence, variable: str) -> None
             is_in_the_mean=is_in_the_mean,
             panic_pvalue=None if panic is None else panic.pvalue,
             difference_is_plain=is_plain,
+            is_adjusted=adjusted is not None,
         )
     )
 

@@ -132,6 +132,8 @@ class Integration:
         That of a unit root in what common factors leave, if it was tested.
     difference_is_plain
         The difference's p-value is not from `test`, but from IPS without a bootstrap.
+    is_adjusted
+        Seasonal means were removed first.
     """
 
     variable: str
@@ -145,6 +147,7 @@ class Integration:
     is_in_the_mean: bool
     panic_pvalue: float | None
     difference_is_plain: bool = False
+    is_adjusted: bool = False
 
 
 @dataclass

@@ -59,7 +59,7 @@ def nickell_bias(ar1: Array | float, n_own: Array | int, n_periods: Array) -> Ar
 
 
 def ar1_upper_bound(
-    ar1: Array, n_own: Array | int, n_units: Array | int, n_periods: Array
+    ar1: Array, n_own: Array | int, n_units: Array | float, n_periods: Array
 ) -> Array:
     """Upper confidence bound for a pooled AR(1) coefficient of residuals, if it is near one.
 

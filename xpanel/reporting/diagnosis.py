@@ -257,6 +257,8 @@ def _unit_root_rows(found: Integration) -> list[_Row]:
     variable, test = bare(found.variable), found.test.upper()
     if found.is_demeaned:
         test += ", demeaned"
+    if found.is_adjusted:
+        test += ", less seasons"
     if found.n_complete_units is not None:
         test += f", {found.n_complete_units:,} complete units"
     trend = "yes" if found.has_trend else "no"

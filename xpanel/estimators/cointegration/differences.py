@@ -24,9 +24,7 @@ from xpanel.estimators.base import Option
 from xpanel.estimators.core.integrated import (
     drifts,
     require_integrated,
-    reverts,
     unit_drifts,
-    warn_if_stationary,
     warn_unless_integrated,
 )
 from xpanel.estimators.core.mean_group import PeriodDemeaned
@@ -212,10 +210,7 @@ def differences(
     for change in raw:
         design = design.restricted(~np.isnan(change))
     require_units(design, design.periods > 0, "no two consecutive periods")
-    warn_unless_integrated(design, bases, report)
-    for name, base in bases.items():
-        if reverts(base):
-            warn_if_stationary(design, name, base, "Its estimate and test are then wrong.", report)
+    warn_unless_integrated(design, bases, report, "Its estimate and test are then wrong.")
     known_start = start is not None
     first = (
         "starting from a known level" if known_start else "a first period only supplies the start"

@@ -29,7 +29,6 @@ from xpanel.estimators.base import Estimate, Estimator, Options
 from xpanel.estimators.core.averages import averages, with_effects_alone
 from xpanel.estimators.core.integrated import (
     require_integrated,
-    warn_if_stationary,
     warn_unless_integrated,
 )
 from xpanel.estimators.core.mean_group import fit_linked_mean_group
@@ -171,10 +170,8 @@ def _require_long_run_model(design: Design, report: Report) -> dict[str, Series]
     bases = require_integrated(design, "Use " + option(method="ols", cov="robust") + ".")
     for base in bases:
         _refuse_other_shifts(design.spec, base)
-    warn_unless_integrated(design, bases, report)
     harm = "Its controls then take up most of it, and its estimate is needlessly noisy."
-    for code, series in bases.items():
-        warn_if_stationary(design, code, series, harm, report)
+    warn_unless_integrated(design, bases, report, harm)
     return bases
 
 

@@ -6,12 +6,15 @@ A regressor is taken to be I(1) unless the formula or its values say otherwise; 
 
 from __future__ import annotations
 
+from typing import Any, cast
+
 import numpy as np
 from scipy import special
 
 from xpanel._utils import tuning
 from xpanel._utils.arrays import ONE, Array, ratio
 from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.lazy import is_lazy
 from xpanel._utils.messages import listing, message
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.autoregression import ar1_upper_bound
@@ -22,16 +25,20 @@ from xpanel.formula.expression import is_call, tree_of
 from xpanel.formula.identity import unshifted
 from xpanel.formula.nuisance import absorbed_paths
 from xpanel.formula.orders import Series
+from xpanel.formula.seasons import has_cycles, seasonal_terms, without_cycles
 from xpanel.formula.spec import bare
-from xpanel.transforms.blocks import gather_units, stack_columns
+from xpanel.transforms.blocks import gather_units, stack_columns, sum_units
 from xpanel.transforms.components import centred_by_unit
-from xpanel.transforms.effects import unit_specific
+from xpanel.transforms.effects import Effect, unit_specific
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import autocorrelation, difference, masked
 
 # For the t ratio of a mean difference. Rounding up keeps a lag in short series.
 _DRIFT_HAC = LongRun("bartlett", "andrews", round_up=True, max_ar1=1 - 1e-9)
 _SCREENED_UNITS = 50
+# What seasons leave of a series is rounding error if it is below this share of its size.
+_ROUNDING = 1e-10
+_MISLEADS = "This estimator takes it for I(1), so its estimate and test may mislead."
 
 DIFFERENCED_REGRESSOR = NoteKind(
     "differenced_regressor",
@@ -87,11 +94,19 @@ def require_integrated(design: Design, remedy: str) -> dict[str, Series]:
     return seen
 
 
-def warn_unless_integrated(design: Design, bases: dict[str, Series], report: Report) -> None:
-    """Warn of series that are taken as I(1), but are differences, or are flat in some units."""
+def warn_unless_integrated(
+    design: Design, bases: dict[str, Series], report: Report, harm: str = _MISLEADS
+) -> None:
+    """Warn of series that are taken as I(1), but are differences, look stationary or are flat.
+
+    `harm` is what a stationary regressor does to the estimator.
+    """
     for code, base in bases.items():
         report.add(DIFFERENCED_REGRESSOR, _is_difference(code), variable=code)
         _warn_if_flat(design, code, base.flat & design.units, report)
+        if not _is_difference(code):
+            where = looks_stationary(design, base.level)
+            report.add(STATIONARY_REGRESSOR, where, variable=bare(code), code=code, harm=harm)
 
 
 def _warn_if_flat(design: Design, code: str, flat: Array, report: Report) -> None:
@@ -104,39 +119,80 @@ def _warn_if_flat(design: Design, code: str, flat: Array, report: Report) -> Non
     )
 
 
-def warn_if_stationary(design: Design, code: str, base: Series, harm: str, report: Report) -> None:
-    """Warn if an I(1) regressor `looks_stationary`. `harm` is what that does to this estimator."""
-    if not _is_difference(code):  # which has a warning of its own
-        where = looks_stationary(design, base.level)
-        report.add(STATIONARY_REGRESSOR, where, variable=bare(code), code=code, harm=harm)
-
-
 def _is_difference(code: str) -> bool:
     return is_call(tree_of(code), "diff")
 
 
 def looks_stationary(design: Design, level: Array) -> Array:
-    """For each slice, whether `level`, net of effects and trends, is clearly not a random walk.
+    """For each slice, whether `level` is clearly not a random walk.
 
-    That is, whether the upper bound of its pooled AR(1) coefficient is well below one.
+    That is, whether the upper bound of its pooled AR(1) coefficient is well below one, net of the
+    model's effects and trends, and of seasons. Every warning, caution and bootstrap asks here.
     """
-    mask = design.mask & ~np.isnan(level)
-    projection = Projection(mask, [unit_specific(design.shape[1], [ONE]), *absorbed_paths(design)])
-    ar1 = autocorrelation(masked(projection.residuals([level])[..., 0], mask))
-    n_units = np.count_nonzero(design.periods, axis=1)
-    n_periods = ratio(design.periods.sum(axis=1), n_units)
-    n_series = n_units if level.shape[1] > 1 else 1  # All units may share one series.
-    bound = ar1_upper_bound(ar1, projection.unit_rank.max(axis=1), n_series, n_periods)
+    n_slices, n_units, _ = design.shape
+    effects = [unit_specific(n_units, [ONE]), *absorbed_paths(design), *seasonal_terms(design)]
+    if _first_units_are_walks(design, level, effects):
+        return np.zeros(n_slices, bool)
+    bound = _ar1_bound(level, design.mask, effects, with_margin=True)
     return bound < 1 - tuning.STATIONARY_AR1_GAP
 
 
-def reverts(base: Series) -> bool:
-    """A quick screen: whether the first units' changes tend to be undone in the next period."""
-    change = np.asarray(base.change[:, :_SCREENED_UNITS])
-    change = change - np.nan_to_num(change).mean(axis=2, keepdims=True)
-    sizes = np.sqrt(np.nansum(change**2, axis=2, keepdims=True))
-    ar1 = autocorrelation(ratio(change, sizes, np.nan), 0.0)
-    return bool((ar1 < tuning.REVERTING_CHANGES).any())
+def _first_units_are_walks(design: Design, level: Array, effects: list[Effect]) -> bool:
+    """A shortcut that spares a pass over a large panel. False settles nothing."""
+    first = int(design.periods.any(axis=0).argmax())  # A grid may begin with empty cells.
+    n_units = min(_SCREENED_UNITS, design.shape[1] - first)
+    if is_lazy(level):  # so that one chunk is read, if that is enough
+        n_units = min(n_units, max(cast(Any, level).chunksize[1], 2))
+    elif design.shape[1] < 2 * _SCREENED_UNITS:
+        return False  # The full pass is as quick.
+    units = slice(first, first + n_units)
+    if not all(effect.is_unit_specific or effect.n_groups == 1 for effect in effects):
+        return False  # A few units cannot stand for effects of groups.
+    if np.count_nonzero(design.periods[:, units], axis=1).min() < n_units / 2:
+        return False
+
+    def cut(values: Array) -> Array:
+        return values if values.shape[1] == 1 else np.asarray(values[:, units])
+
+    def of_first_units(effect: Effect) -> Effect:
+        groups = np.arange(n_units) * effect.is_unit_specific
+        cells = None if effect.cells is None else cut(effect.cells)
+        return Effect(groups, tuple(map(cut, effect.columns)), cells)
+
+    cut_effects = [of_first_units(effect) for effect in effects]
+    ar1 = _ar1_bound(cut(level), cut(design.mask), cut_effects, with_margin=False)
+    return bool((ar1 > 1 - tuning.STATIONARY_AR1_GAP / 2).all())
+
+
+def _ar1_bound(level: Array, mask: Array, effects: list[Effect], with_margin: bool) -> Array:
+    """The pooled AR(1) coefficient of what `effects` leave, plus the bias that a walk's would have.
+
+    `with_margin` adds that for its sampling error.
+    """
+    n_units = mask.shape[1]
+    periods = gather_units(lambda mask: np.count_nonzero(mask, axis=2), mask)
+    mask = mask & ~np.isnan(level)
+    projection = Projection(mask, effects)
+    residuals = masked(projection.residuals([level])[..., 0], mask)
+    ar1 = autocorrelation(residuals)
+
+    # Seasons cost coefficients, but unlike trends and breaks they take little from a walk.
+    own = [effect for effect in effects if effect.is_unit_specific]
+    if any(map(has_cycles, effects)):
+        own = [without_cycles(effect) for effect in own]
+        projection = Projection(mask, [unit_specific(n_units, [ONE]), *own])
+        left, raw = sum_units(_sums_of_squares, residuals, masked(level, mask))
+        ar1 = np.where(left <= _ROUNDING**2 * raw, 0.0, ar1)  # It is nothing but a cycle.
+
+    n_used = np.count_nonzero(periods, axis=1)
+    n_periods = ratio(periods.sum(axis=1), n_used)
+    n_series = n_used if level.shape[1] > 1 else 1  # All units may share one series.
+    n_own = projection.unit_rank.max(axis=1)
+    return ar1_upper_bound(ar1, n_own, n_series if with_margin else np.inf, n_periods)
+
+
+def _sums_of_squares(*series: Array) -> tuple[Array, ...]:
+    return tuple(np.nansum(each**2, axis=(1, 2)) for each in series)
 
 
 def unit_drifts(change: Array, mask: Array) -> tuple[Array, Array]:
