@@ -63,7 +63,7 @@ _FOREIGN_NAMES = {
 
 def _no_such_member(name: str, members: Iterable[str]) -> str:
     """The message for an attribute that a result lacks."""
-    advice = suggest(name, members)
+    advice = suggest(name, members, whole=True)
     for ours, theirs in _FOREIGN_NAMES.items():
         if name in theirs:
             advice = f"Use {ours}."
@@ -493,7 +493,8 @@ class Result(MaketablesPlugin):
             If False, the prediction is the regressors times `params` alone. Otherwise a mean-group
             fit uses each unit's own slopes.
         context : dict, optional
-            As in `xp.fit`. Spatial weights and constants are remembered.
+            As in `xp.fit`. Spatial weights and constants are remembered. A function that reads
+            other rows than its own, as a z-score does, has the fit's values or is refused.
 
         Returns
         -------

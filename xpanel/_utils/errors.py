@@ -54,7 +54,7 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """`name` is a keyword, or a phrase for part of a formula, which has no flag."""
     if not isinstance(value, str) or value not in choices:
         given = option(**{name: value}) if name.isidentifier() else f"{name}={value!r}"
-        raise XPanelError(given + f" is not valid. {suggest(value, choices)}")
+        raise XPanelError(given + f" is not valid. {suggest(value, choices, whole=True)}")
 
 
 def require_integer(name: str, value: Any, low: int, high: int) -> int:

@@ -18,6 +18,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 _MOST_LISTED = 8
+_MOST_CHOICES = 20
 
 
 class Keywords(NamedTuple):
@@ -165,10 +166,15 @@ def count(n: Any, noun: str) -> str:
     return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
 
 
-def suggest(name: Any, known: Iterable[Any]) -> str:
-    """A sentence that offers the nearest known name, or else all of them."""
+def suggest(name: Any, known: Iterable[Any], whole: bool = False) -> str:
+    """A sentence that offers the nearest known name, or else the choices.
+
+    The user's own names may be thousands, and are cut short. A list of ours is given `whole`, since
+    the user has no other way to know the rest.
+    """
     by_case = {str(each).casefold(): each for each in known}
     close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
     if close:
         return f"Did you mean {show(by_case[close[0]])}?"
-    return f"Choose from {listing(map(show, by_case.values()), limit=20)}."
+    limit = len(by_case) if whole else _MOST_CHOICES
+    return f"Choose from {listing(map(show, by_case.values()), limit=limit)}."

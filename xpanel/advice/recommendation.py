@@ -279,7 +279,8 @@ def untested_effects(model: Model, in_differences: bool = False) -> list[str]:
     """The effects that the tests could not take, as formula code."""
     codes = []
     for effect in model.untested_effects:
-        group = "^".join(map(quote, effect.groups))
+        names = (f"C({quote(g)})" if g in effect.declared else quote(g) for g in effect.groups)
+        group = "^".join(names)
         if not effect.slopes:
             codes.append(group)
         for slope in effect.slopes:

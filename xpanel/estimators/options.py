@@ -86,7 +86,7 @@ def require_known(names: Iterable[str], shared: Iterable[str]) -> None:
         if name in own:
             continue
         foreign = [text for names, text in _FOREIGN_KEYWORDS.items() if name in names]
-        advice = foreign[0] if foreign else suggest(name, [*shared, *own])
+        advice = foreign[0] if foreign else suggest(name, [*shared, *own], whole=True)
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}. " + advice)
 
 

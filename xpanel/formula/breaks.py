@@ -15,7 +15,7 @@ import numpy as np
 
 from xpanel._utils.arrays import Array
 from xpanel._utils.errors import FormulaError, PanelError
-from xpanel._utils.messages import count, listing
+from xpanel._utils.messages import count
 from xpanel.formula.evaluate import Evaluator
 from xpanel.formula.expression import quote, spell, tree_of
 from xpanel.formula.parser import BREAKS_WITH_INSTRUMENTS, extended, parse, without
@@ -110,7 +110,7 @@ def _labels_meant(name: str, slopes: Mapping[str, Term]) -> list[str]:
     labels = [label for label, term in slopes.items() if term.identity in wanted]
     if not labels or len(labels) < len(wanted):
         raise FormulaError(
-            f"on={name!r} is no regressor. Choose from {listing([*slopes, 'level'])}."
+            f"on={name!r} is no regressor. Choose from {', '.join([*slopes, 'level'])}."
         )
     return labels
 

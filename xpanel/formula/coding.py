@@ -26,8 +26,9 @@ from xpanel._utils.lazy import is_lazy
 from xpanel._utils.messages import count, listing, show, suggest
 from xpanel.formula.functions import Basis, Coded, Value
 from xpanel.formula.spec import Factor, Spatial, Term
+from xpanel.panel.categories import places_among
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
-from xpanel.panel.panel import Categories
+from xpanel.panel.panel import Categories, Quantities
 from xpanel.transforms.effects import as_categories
 
 MAX_COLUMNS = 1_000
@@ -222,6 +223,11 @@ def _require_scores(factor: Factor, scores: Any, levels: list[Any]) -> None:
 def _sample_levels(factor: Factor, value: Categories, mask: Array) -> list[Any]:
     """The levels of a categorical that occur in the sample."""
     levels = value.levels[_used(value, mask)]
+    if isinstance(value, Quantities):
+        raise PanelError(
+            f"{value.describe(factor.label)}. {value.advice} For a dummy for each value, write "
+            f"C({factor.code})."
+        )
     if not isinstance(value, Coded):
         numeric = pd.to_numeric(levels.astype(str).str.replace(",", ""), errors="coerce").notna()
         # A few codes may well be categories, but not if a mark such as "?" stands among them.
@@ -248,7 +254,7 @@ def _used(value: Categories, mask: Array) -> Array:
 
 def _recode(value: Categories, levels: list[Any], mask: Array, complaint: str) -> Array:
     """The codes as places among `levels`. `complaint` opens the error if the sample has others."""
-    places = pd.Index(levels).get_indexer(value.levels)
+    places = places_among(pd.Index(levels), value.levels)
     used = _used(value, mask)
     if (places[used] < 0).any():
         unseen = value.levels[used[places[used] < 0]]

@@ -22,9 +22,10 @@ from xpanel._utils.lazy import refuse_lazy
 from xpanel._utils.messages import count, in_python, listing, message
 from xpanel.formula.breaks import require_regimes, with_breaks
 from xpanel.formula.coding import Column, code_terms
-from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.evaluate import Evaluator, Fitted
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.functions import SHIFTS, Value, observed
+from xpanel.formula.groups import refuse_measurements
 from xpanel.formula.lexer import refuse_shadowed_aliases
 from xpanel.formula.meaning import Meaning
 from xpanel.formula.spec import Breaks, EffectSpec, ModelSpec, Spatial, Term
@@ -324,7 +325,7 @@ def _instrumenting(term: Spatial, columns: list[Column]) -> list[tuple[Column, C
             if isinstance(column.term, Term) and column.term.identity == wanted
         ]
         if not places:
-            choices = listing(dict.fromkeys(column.term.label for column in columns))
+            choices = ", ".join(dict.fromkeys(column.term.label for column in columns))
             raise FormulaError(
                 f"The instrument {factor.label} is no regressor that varies between units and is "
                 f"exogenous. Choose from {choices}."
@@ -341,11 +342,13 @@ def build_design(
     context: Mapping[str, Any],
     state: Mapping[str, Any] | None = None,
     with_response: bool = True,
+    fitted: Fitted | None = None,
 ) -> Design:
     """Evaluate `spec` on a panel, and find the observations that are complete.
 
     `state` is what an earlier design learnt from its data. A design that is not `with_response` is
     for prediction: it needs neither the response, nor instruments, nor the variables of ``csa``.
+    `fitted` is then as in `Evaluator`.
     """
     context = read_context(context)
     refuse_shadowed_aliases(spec.text, context)
@@ -359,7 +362,7 @@ def build_design(
             FLOAT_BYTES * n_full * panel.shape[1] * panel.shape[2],
             f"Laying out {count(n_full, 'variable')} on {panel.layout.describe_grid()}",
         )
-    evaluator = Evaluator(panel, context, dict(state or {}))
+    evaluator = Evaluator(panel, context, dict(state or {}), fitted)
     response = evaluator.numbers(spec.response.code) if with_response else ONE
     values = {factor.code: evaluator.value(factor.code) for factor in spec.regressor_factors}
     effects = tuple(_named_effect(effect, evaluator) for effect in spec.effects)
@@ -487,4 +490,7 @@ def group_effect(panel: Panel, groups: Sequence[str], columns: Sequence[Array]) 
 def _named_effect(spec: EffectSpec, evaluator: Evaluator) -> NamedEffect:
     slopes = [evaluator.numbers(slope) for slope in spec.slopes]
     columns = [ONE, *slopes] if spec.intercept else slopes
-    return replace(group_effect(evaluator.panel, spec.groups, columns), spec=spec)
+    named = replace(group_effect(evaluator.panel, spec.groups, columns), spec=spec)
+    if evaluator.fitted is None:
+        refuse_measurements(spec, evaluator.panel)
+    return named

@@ -13,7 +13,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,13 @@ import xarray as xr
 from scipy import sparse
 
 from xpanel._utils.arrays import Array
-from xpanel._utils.errors import FormulaError, MixedSlicesError, PanelError, require_integer
+from xpanel._utils.errors import (
+    FormulaError,
+    MixedSlicesError,
+    PanelError,
+    XPanelError,
+    require_integer,
+)
 from xpanel._utils.lazy import needs_memory
 from xpanel._utils.messages import count, in_python, message, suggest
 from xpanel._utils.notes import NoteKind, warn
@@ -52,8 +58,16 @@ from xpanel.formula.functions import (
 from xpanel.formula.identity import identity
 from xpanel.formula.lexer import function_advice, variable_advice
 from xpanel.formula.terms import DIRECTIVES, weights_name
+from xpanel.formula.user_functions import UsersCall, as_fitted
 from xpanel.panel.dates import Dates, Periods, year_without_quotes
-from xpanel.panel.panel import Categories, Panel, grouping_keys, period_trend, require_finite
+from xpanel.panel.panel import (
+    Categories,
+    Panel,
+    Quantities,
+    grouping_keys,
+    period_trend,
+    require_finite,
+)
 from xpanel.panel.weights import align_weights
 from xpanel.transforms import series
 
@@ -88,6 +102,13 @@ _FUNCTIONS = (
 )
 
 
+class Fitted(NamedTuple):
+    """For a prediction: an evaluator of the fit's own data, and whether the new ones are a grid."""
+
+    evaluator: Evaluator
+    on_grid: bool
+
+
 class Evaluator:
     """Evaluates canonical code on a panel, each expression once.
 
@@ -100,10 +121,18 @@ class Evaluator:
         The spatial weights used so far, in the order of the panel's units.
     clock
         The names that mean time itself.
+    fitted
+        On new data, what the user's own functions are held to; see `user_functions`.
     """
 
-    def __init__(self, panel: Panel, context: Mapping[str, Any], state: dict[str, Any]) -> None:
-        self.panel, self.context, self.state = panel, context, state
+    def __init__(
+        self,
+        panel: Panel,
+        context: Mapping[str, Any],
+        state: dict[str, Any],
+        fitted: Fitted | None = None,
+    ) -> None:
+        self.panel, self.context, self.state, self.fitted = panel, context, state, fitted
         self.aligned: dict[tuple[str, str | None], sparse.csr_array] = {}
         self._values: dict[str, Any] = {}
         self.clock = {panel.layout.roles.time} | ({"time"} - set(panel.names))
@@ -258,7 +287,9 @@ class Evaluator:
         name = name_of(node)
         # A variable that is called with a number is a lag or a lead in EViews.
         order = number(node.args[0]) if node.args and name in self.panel.names else None
-        advice = function_advice(name, order) or suggest(name, [*DIRECTIVES, *_FUNCTIONS])
+        advice = function_advice(name, order) or suggest(
+            name, [*DIRECTIVES, *_FUNCTIONS], whole=True
+        )
         own = in_python(f" Your own can be passed with context={{{name!r}: function}}.")
         return FormulaError(f"There is no function {name!r}. {advice}" + own)
 
@@ -432,6 +463,21 @@ class Evaluator:
 
     def _call_users(self, function: Callable[..., Any], node: ast.Call) -> Value:
         """Call the user's function on DataArrays with the user's own dims and labels."""
+        call = self._users_call(function, node)
+        if self.fitted is None:
+            result = call.run()
+        else:
+            try:
+                original = self.fitted.evaluator._users_call(function, node)
+            except XPanelError:  # an array in the context has only the new labels
+                original = None
+            result = as_fitted(call, original, has_labels=not self.fitted.on_grid)
+        value = self.panel.adopt(result, spell(node))
+        if not isinstance(value, Categories):
+            require_finite(value, spell(node), self.panel.layout.without_batch())
+        return value
+
+    def _users_call(self, function: Callable[..., Any], node: ast.Call) -> UsersCall:
         layout = self.panel.layout.without_batch()
 
         def labelled(value: Any) -> Any:
@@ -445,18 +491,9 @@ class Evaluator:
             return layout.restore(np.broadcast_to(value, (1, *self.panel.shape[1:])))
 
         arguments, options = self._arguments(node)
-        arguments = [labelled(value) for value in arguments]
-        with np.errstate(all="ignore"):
-            result = function(*arguments, **{k: labelled(v) for k, v in options.items()})
-        like = next((each for each in arguments if isinstance(each, xr.DataArray)), None)
-        if isinstance(result, np.ndarray) and like is not None and result.shape == like.shape:
-            result = like.copy(data=result)
-        if not isinstance(result, xr.DataArray):
-            raise FormulaError(f"{name_of(node)} must return a DataArray on the panel's dims.")
-        value = self.panel.adopt(result, spell(node))
-        if not isinstance(value, Categories):
-            require_finite(value, spell(node), layout)
-        return value
+        given: list[tuple[int | str, Any]] = [*enumerate(arguments), *options.items()]
+        values = {key: labelled(value) for key, value in given}
+        return UsersCall(name_of(node), spell(node), function, values)
 
     def _arguments(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         options = {str(keyword.arg): self._walk(keyword.value) for keyword in node.keywords}
@@ -474,6 +511,8 @@ class Evaluator:
     def _as_numbers(self, value: Any, code: str) -> Array:
         if isinstance(value, numbers.Real):
             return np.full((1, 1, 1), float(value))
+        if isinstance(value, Quantities):
+            raise PanelError(f"{value.describe(code)}, where numbers are needed. {value.advice}")
         if isinstance(value, Categories):
             raise PanelError(
                 f"{code} holds text or categories, such as {list(value.levels[:3])}, where numbers "

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -35,6 +36,7 @@ from xpanel.formula.lexer import (
 )
 from xpanel.formula.powers import read_factors
 from xpanel.formula.spec import (
+    INSTRUMENT_SYNTAX,
     Ardl,
     Averages,
     Breaks,
@@ -103,7 +105,7 @@ def parse_groups(text: str) -> tuple[str, ...]:
     require_balanced(lexemes)
     if not lexemes:
         raise FormulaError("The name of a group is empty.")
-    return _read_groups(lexemes)
+    return _read_groups(lexemes).groups
 
 
 @lru_cache(maxsize=256)
@@ -291,7 +293,7 @@ def _read_effect(lexemes: Sequence[Lexeme]) -> EffectSpec:
     """``group``, ``group[a, b]`` with slopes, or ``group[[a, b]]`` with no intercept."""
     opening = next((place for place, each in enumerate(lexemes) if each.text == "["), None)
     if opening is None:
-        return EffectSpec(_read_groups(lexemes))
+        return _read_groups(lexemes)
     if opening == 0 or closing(lexemes, opening) != len(lexemes) - 1:
         raise mark(lexemes, "Slopes follow their group and end the effect, as in i^j[t].")
     inside = lexemes[opening + 1 : -1]
@@ -307,26 +309,29 @@ def _read_effect(lexemes: Sequence[Lexeme]) -> EffectSpec:
             raise mark(part, "Separate slopes with commas, and put arithmetic in I(...).")
         with marking(part):
             slopes += [factor.code for factor in read_factors(tree)]
-    groups = _read_groups(lexemes[:opening])
-    return EffectSpec(groups, tuple(dict.fromkeys(slopes)), intercept=not doubled)
+    effect = _read_groups(lexemes[:opening])
+    return replace(effect, slopes=tuple(dict.fromkeys(slopes)), intercept=not doubled)
 
 
-def _read_groups(lexemes: Sequence[Lexeme]) -> tuple[str, ...]:
+def _read_groups(lexemes: Sequence[Lexeme]) -> EffectSpec:
     """The names in ``i^t`` or ``i:t``. Each may stand in ``C(...)`` or ``Q(...)``."""
-    groups = []
+    groups, declared = [], []
     for part in split(lexemes, "^", ":"):
         texts = [lexeme.text for lexeme in part]
         if len(part) == 4 and texts[0] in ("C", "factor", "as.factor") and texts[1] == "(":
             part = part[2:3]
+            declared.append(part[0].text.strip("`"))
         if len(part) == 4 and texts[:2] == ["Q", "("] and part[2].kind == "string":
             groups.append(spell(read_expression(part)).strip("`"))
         elif len(part) == 1 and part[0].kind in ("name", "quoted"):
             groups.append(part[0].text.strip("`"))
         else:
             raise mark(
-                part, "An effect is a name or an interaction of names, as in entity, region or i^t."
+                part,
+                "An effect is a name or an interaction of names, as in entity, region or i^t. "
+                f"For an instrument z, write {INSTRUMENT_SYNTAX.format(z='z')}.",
             )
-    return tuple(dict.fromkeys(groups))
+    return EffectSpec(tuple(dict.fromkeys(groups)), declared=tuple(declared))
 
 
 def _model_desc_text(description: Any) -> str:

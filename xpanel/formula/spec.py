@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 
@@ -164,17 +164,22 @@ class Breaks:
     trim: float = 0.15
 
 
+# For errors about what stands after the bar, where plm has its instruments.
+INSTRUMENT_SYNTAX = "'y ~ x | entity | e ~ {z}', where e is the endogenous regressor"
+
+
 @dataclass(frozen=True)
 class EffectSpec:
     """One effect after the bar: coefficients for each combination of the `groups`.
 
     ``i^t`` has two groups, ``entity[time]`` an intercept and one slope, and ``entity[[time]]`` the
-    slope alone.
+    slope alone. The groups that stand in ``C(...)`` are `declared`.
     """
 
     groups: tuple[str, ...]
     slopes: tuple[str, ...] = ()
     intercept: bool = True
+    declared: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def group_label(self) -> str:

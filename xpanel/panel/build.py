@@ -14,7 +14,7 @@ from xpanel._utils.errors import PanelError, require_choice
 from xpanel._utils.messages import Listing, listing, show, suggest
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.panel.calendar import Calendar, read_calendar
-from xpanel.panel.categories import with_owner
+from xpanel.panel.categories import storable, with_owner
 from xpanel.panel.long import LongTable, is_frame
 from xpanel.panel.periods import OBSERVED, Freq
 from xpanel.panel.roles import (
@@ -87,7 +87,7 @@ def as_panel(
     dims = {name: table.dims_of(name) for name in table.names}
     variables = {}
     for name in table.names:
-        values, attrs = table.column(name)
+        values, attrs = storable(*table.column(name))
         variables[name] = table.gridded(values, dims[name], with_owner(attrs, name))
     coords = {key: (key, labels) for key, labels in table.levels.items()}
     return record_roles(xr.Dataset(variables, coords), table.roles)

@@ -3,11 +3,15 @@
 The attr ``levels`` lists a categorical's values in order. But xarray passes attrs on to whatever is
 computed from a variable, so it counts only as far as the values bear it out. Where the levels are
 numbers, the values cannot settle that, and the attr ``levels_of`` names the variable they are of.
+
+netCDF and Zarr hold only text and numbers as labels. Other labels are stored as one of those, and
+the attr ``levels_type`` says what they were, so that a model sees them as the user gave them.
 """
 
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -15,7 +19,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_LEVEL_ATTRS = ("levels", "levels_of")
+from xpanel._utils.arrays import Array
+
+_LEVEL_ATTRS = ("levels", "levels_of", "levels_type")
+
+_TO_DAYS = "Divide it by a unit, such as pandas.Timedelta(days=1), to make it a number."
+_SINCE = "Make it a number, such as its year or the days since some date."
+_OF_SPELLS = "Make it a number, such as its length or its midpoint."
+# By pandas' name for a type of label: ours, and how to make numbers of such labels.
+_QUANTITIES = {
+    **dict.fromkeys(("timedelta", "timedelta64"), ("durations", _TO_DAYS)),
+    **dict.fromkeys(("date", "datetime", "datetime64"), ("dates", _SINCE)),
+    "period": ("periods", _SINCE),
+    "time": ("times of day", "Make it a number, such as its hour."),
+    "interval": ("intervals that overlap", _OF_SPELLS),
+}
+_INTERVAL = re.compile(r"([(\[])(.+), (.+)([)\]])")
+_CLOSED = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}
 
 
 def with_owner(attrs: Mapping[Any, Any], name: Hashable) -> dict[Any, Any]:
@@ -23,6 +43,88 @@ def with_owner(attrs: Mapping[Any, Any], name: Hashable) -> dict[Any, Any]:
     if any(map(_is_number, _levels(attrs))):
         return {**attrs, "levels_of": str(name)}
     return dict(attrs)
+
+
+def kind_of_quantity(labels: pd.Index) -> tuple[str, str] | None:
+    """What labels are, if they measure something; and how to make numbers of them.
+
+    Intervals that do not overlap are bins, and so are categories.
+    """
+    if not len(labels):
+        return None
+    if isinstance(labels, pd.IntervalIndex) and not labels.is_overlapping:
+        return None
+    if type(labels[0]).__module__.startswith("cftime"):
+        return _QUANTITIES["date"]
+    return _QUANTITIES.get(pd.api.types.infer_dtype(labels.astype(object)))
+
+
+def places_among(levels: pd.Index, labels: pd.Index) -> Array:
+    """The place of each label among `levels`, or -1. One that `storable` made text still counts."""
+    if isinstance(levels, pd.IntervalIndex):  # whose own search is for the bin that holds a value
+        by_value = {level: place for place, level in enumerate(levels)}
+        places = np.array([by_value.get(label, -1) for label in labels], np.intp)
+    else:
+        places = levels.get_indexer(labels)
+    if (places < 0).any() and levels.dtype.kind not in "biuf" and labels.dtype.kind not in "biuf":
+        by_text = {str(level): place for place, level in enumerate(levels)}
+        places = np.where(places < 0, [by_text.get(str(label), -1) for label in labels], places)
+    return np.asarray(places)
+
+
+def storable(values: Array, attrs: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+    """A column and its attrs, with the labels of a categorical in a type that netCDF can hold.
+
+    Booleans become 0 and 1, dates and durations an array of their own type, and the rest text.
+    """
+    levels = pd.Index(attrs.get("levels", []), tupleize_cols=False)
+    is_boolean = levels.dtype.kind == "b"
+    are_plain = all(isinstance(each, str) for each in levels) or all(map(_is_number, levels))
+    if are_plain and not is_boolean:
+        return values, attrs
+    codes, found = pd.factorize(values)
+    found = pd.Index(list(found), tupleize_cols=False)
+    if isinstance(found, pd.IntervalIndex):  # Beside a missing value, whole ends become floats.
+        levels = levels.astype(found.dtype)
+    places = np.append(places_among(levels, found), -1)[codes]
+    listed: list[Any] = [float(each) if is_boolean else str(each) for each in levels]
+    if isinstance(levels.dtype, np.dtype) and levels.dtype.kind in "mM":
+        stored = np.append(levels.to_numpy(), np.array("NaT", levels.dtype))
+    else:
+        stored = np.array([*listed, np.nan], object)
+    return stored[places], {**attrs, "levels": listed, "levels_type": str(levels.dtype)}
+
+
+def typed_labels(
+    declared: pd.Index, found: pd.Index, attrs: Mapping[Any, Any]
+) -> tuple[pd.Index, pd.Index]:
+    """The `declared` levels and those `found` in the values, as they were before `storable`.
+
+    They stay as they are if the values have since become something else.
+    """
+    if "levels_type" not in attrs:
+        return declared, found
+    try:
+        dtype = pd.api.types.pandas_dtype(attrs["levels_type"])
+        typed = _with_type(declared, dtype), _with_type(found, dtype)
+    except (TypeError, ValueError):
+        return declared, found
+    return typed if typed[1].is_unique else (declared, found)
+
+
+def _with_type(labels: pd.Index, dtype: Any) -> pd.Index:
+    if dtype.kind == "b" and not labels.isin([0, 1]).all():
+        raise ValueError("These labels are not booleans.")
+    if not isinstance(dtype, pd.IntervalDtype):
+        return labels.astype(dtype)
+    intervals = []
+    for label in labels:
+        parts = _INTERVAL.fullmatch(label)
+        if parts is None:
+            raise ValueError(f"{label!r} is not an interval.")
+        left, right = pd.Index([parts[2], parts[3]]).astype(dtype.subtype)
+        intervals.append(pd.Interval(left, right, _CLOSED[parts[1] + parts[4]]))
+    return pd.IntervalIndex(intervals, dtype=dtype)
 
 
 def plain_variable(

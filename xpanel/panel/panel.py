@@ -18,7 +18,7 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import listing, show, suggest
 from xpanel.panel.build import dataset_calendar, frame_or_dataset
 from xpanel.panel.calendar import Calendar
-from xpanel.panel.categories import plain_variable
+from xpanel.panel.categories import kind_of_quantity, places_among, plain_variable, typed_labels
 from xpanel.panel.cut import Cut, in_slices, in_windows
 from xpanel.panel.layout import Layout, require_modest_grid
 from xpanel.panel.long import LongTable, is_single, scatter, sorted_codes
@@ -35,6 +35,21 @@ class Categories:
 
     codes: Array
     levels: pd.Index
+
+
+@dataclass(frozen=True)
+class Quantities(Categories):
+    """Durations, dates or spells that were not declared categorical.
+
+    They can name groups. As a regressor they could be dummies or a number in some unit, and the
+    user must say which. `kind` names them, and `advice` says how to make numbers of them.
+    """
+
+    kind: str
+    advice: str
+
+    def describe(self, name: str) -> str:
+        return f"{name} holds {self.kind}, such as {show(self.levels[0])}"
 
 
 @dataclass(frozen=True)
@@ -264,11 +279,15 @@ class Panel:
             return values.astype(float, copy=False)
         lazy.refuse_lazy(values, f"The categorical {name!r}")
         codes, levels = sorted_codes(np.asarray(values).ravel(), name)
+        quantity = None if "levels" in attrs else kind_of_quantity(levels)
+        if quantity is not None:
+            codes = np.where(codes < 0, np.nan, codes).reshape(values.shape)
+            return Quantities(codes, levels, *quantity)
         if "levels" in attrs:
             # The declared order, for the levels that occur; then any that were not declared.
-            ordered = pd.Index(list(attrs["levels"]))
+            ordered, levels = typed_labels(pd.Index(list(attrs["levels"])), levels, attrs)
             ordered = ordered[ordered.isin(levels)].append(levels[~levels.isin(ordered)])
-            codes, levels = np.append(ordered.get_indexer(levels), -1)[codes], ordered
+            codes, levels = np.append(places_among(ordered, levels), -1)[codes], ordered
         elif all(isinstance(level, numbers.Number | np.bool_) for level in levels):
             floats = np.array([*levels, np.nan], dtype=float)  # the code -1 takes the NaN
             if len(np.unique(floats[:-1])) == len(levels):

@@ -29,6 +29,7 @@ from xpanel.estimators.core.centring import centred, uncentred
 from xpanel.estimators.core.r_squared import report_goodness
 from xpanel.estimators.core.robust_mean import with_chosen_average
 from xpanel.estimators.core.sample import estimate_dropping_units
+from xpanel.estimators.core.singletons import report_singletons
 from xpanel.estimators.core.weights import describe_weights, refuse_spatial_matrix, with_weights
 from xpanel.estimators.options import choose_options, refuse_tilde, require_known
 from xpanel.estimators.registry import choose_estimator
@@ -232,6 +233,7 @@ def _fit_design(
     # from which the estimate's design may have had period means taken.
     response = design.response if estimator.explains == "levels" else estimate.design.response
     report_goodness(response, estimate, estimator, report)
+    report_singletons(design, estimate.design.mask, report)
     if options.weights is not None:
         n_zero_weights = (unweighted.periods - design.periods).sum(axis=1)
         describe_weights(estimate.design, n_zero_weights, options, report)

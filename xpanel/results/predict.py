@@ -19,7 +19,7 @@ from xpanel._utils.errors import PanelError, XPanelError, read_context
 from xpanel._utils.messages import Listing, listing, message, option, show
 from xpanel._utils.notes import Note, NoteKind, warn
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.evaluate import Evaluator
+from xpanel.formula.evaluate import Evaluator, Fitted
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.functions import PARTIAL_SUMS, SHIFTS
 from xpanel.formula.identity import calls
@@ -107,14 +107,14 @@ class _Predictor:
     def failed(self) -> bool:
         return self.record.slices[self.index].failed
 
-    def on_panel(self, data: Any, effects: bool) -> xr.DataArray:
+    def on_panel(self, data: Any, effects: bool, is_grid: bool = False) -> xr.DataArray:
         """Regressors times slopes, plus any `effects`. A spatial model is then solved."""
         record = self.record
         spec = self._long_run_spec(effects)
         panel = _open_on_fitted_calendar(data, spec, record.layout)
         if self.failed:
             return panel.layout.restore(np.full(panel.shape, np.nan))
-        design = self._design(spec, panel)
+        design = self._design(spec, panel, is_grid)
 
         slopes = record.params[self.index][None]  # (unit or 1, term)
         if effects and record.options["pooling"] == "mean_group":
@@ -134,7 +134,7 @@ class _Predictor:
     def on_grid(self, grid: pd.DataFrame, effects: bool) -> xr.DataArray:
         """Regressors times slopes, plus the mean of any `effects`."""
         rows = _grid_as_panel(grid, self.record)
-        values = self.on_panel(rows, effects=False).to_numpy().ravel()
+        values = self.on_panel(rows, effects=False, is_grid=True).to_numpy().ravel()
         if effects and self.record.spec.effects and not self.failed:
             values = values + _mean_effect(self.record.one_slice(self.index), self.context)
         return xr.DataArray.from_series(pd.Series(values, grid.index))
@@ -156,7 +156,7 @@ class _Predictor:
             spec = replace(spec, terms=terms)
         return spec
 
-    def _design(self, spec: ModelSpec, panel: Panel) -> Design:
+    def _design(self, spec: ModelSpec, panel: Panel, is_grid: bool) -> Design:
         """The regressors on new data, with the scales, levels, constants and weights of the fit."""
         record, layout = self.record, self.record.layout
         state = {"time origin": layout.calendar.origin, **(record.slices[self.index].state or {})}
@@ -170,7 +170,9 @@ class _Predictor:
         context = {name: each for name, each in stored.items() if name not in panel.names}
         context |= self.context
 
-        design = build_design(spec, panel, context, state, with_response=False)
+        own_data = stored_panel(record.one_slice(self.index))
+        fitted = Fitted(Evaluator(own_data, stored | dict(self.context), dict(state)), is_grid)
+        design = build_design(spec, panel, context, state, with_response=False, fitted=fitted)
         self._require_fitted_starts(design)
         design = self._without_unfitted_levels(design)
         for column in design.plain_columns:

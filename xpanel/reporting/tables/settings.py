@@ -247,7 +247,9 @@ def sample_rows(records: Sequence[Record], stats: Sequence[str] | None, style: S
         stats = [name for name in _DEFAULT_STATISTICS if name in known]
     for name in stats:
         if name not in known:
-            raise XPanelError(f"No model has the statistic {name!r}. {suggest(name, known)}")
+            raise XPanelError(
+                f"No model has the statistic {name!r}. {suggest(name, known, whole=True)}"
+            )
         title = style.labels.get(name, _STATISTIC_TITLES.get(name, name))
         rows.append([title, *(_statistic_cell(name, each.get(name), style) for each in columns)])
 
