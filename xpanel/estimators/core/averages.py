@@ -25,15 +25,26 @@ from xpanel._utils.errors import FormulaError, PanelError
 from xpanel._utils.messages import count, listing, message
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.estimators.base import Estimate
-from xpanel.estimators.core.sample import effect_coefficients, precision
+from xpanel.estimators.core.regression import pooled_rows, regress
+from xpanel.estimators.core.sample import effect_coefficients, precision, rounding_errors
+from xpanel.formula.breaks import STEP
 from xpanel.formula.design import Design
 from xpanel.formula.identity import Shifted, shifted
 from xpanel.formula.powers import product_code
 from xpanel.formula.spec import Averages, Term, bare
 from xpanel.transforms.blocks import map_units
-from xpanel.transforms.effects import by_period, unit_specific
+from xpanel.transforms.effects import Effect, by_period, unit_specific
+from xpanel.transforms.linalg import lengths
 from xpanel.transforms.projection import Projection
-from xpanel.transforms.series import all_observed, period_counts, period_means, shifts, unit_ranges
+from xpanel.transforms.series import (
+    all_observed,
+    difference,
+    masked,
+    period_counts,
+    period_means,
+    shifts,
+    unit_ranges,
+)
 
 FEW_AVERAGED_UNITS = NoteKind(
     "few_averaged_units",
@@ -112,6 +123,35 @@ def require_unit_effects(design: Design, subject: str) -> None:
                     effect=named.spec.group_label,
                 )
             )
+
+
+def require_own_variation(design: Design, absorber: str) -> None:
+    """Refuse a regressor that changes alike in all units, or a combination of them that does.
+
+    An estimate of what is common, the `absorber`, takes up its effect. That estimate is inexact,
+    so the regression would still give a coefficient, of about zero. Cross-section averages are
+    exact, and need no such check.
+    """
+    levels = [*(column.values for column in design.regressors), design.response]
+    changes = [difference(masked(level, design.mask)) for level in levels]
+    has_change = map_units(all_observed, design.mask, changes[-1:])
+    noise = lengths(rounding_errors(design, *unit_ranges(levels, design.mask)))
+
+    def identified(effects: list[Effect]) -> Array:
+        rows = pooled_rows(Projection(has_change, effects).residuals(changes))
+        return regress(rows, noise, len(design.regressors)).identified
+
+    # What is constant or collinear in any case is left to the regression's own error.
+    shared = (identified([]) & ~identified([by_period(*design.shape[1:])])).any(axis=0)
+    if shared.any():
+        labels = [design.regressors[place].label for place in np.flatnonzero(shared)]
+        advice = "Drop it, or give each unit its own coefficient on it, as in '| entity[w]'."
+        if STEP.search(labels[0]):
+            advice += " If breaks(...) added it, write breaks(..., levels='entity')."
+        raise PanelError(
+            f"{listing(labels)} changes alike in all units, alone or together with other "
+            f"regressors, so it is absorbed by {absorber} and has no coefficient. {advice}"
+        )
 
 
 def with_effects_alone(estimate: Estimate) -> Estimate:

@@ -22,7 +22,11 @@ from xpanel._utils.messages import listing, option
 from xpanel._utils.notes import Report
 from xpanel.covariance.choices import BETWEEN_UNITS
 from xpanel.estimators.base import Estimate, Estimator, Option, Options, Squares
-from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
+from xpanel.estimators.core.averages import (
+    require_own_variation,
+    require_unit_effects,
+    with_effects_alone,
+)
 from xpanel.estimators.core.mean_group import mean_group_of
 from xpanel.estimators.core.regression import pooled_rows, regress
 from xpanel.estimators.core.sample import project, rounding_errors
@@ -97,8 +101,10 @@ def _common_process(design: Design) -> Array:
         )
     data = Projection(has_difference, [by_period(*design.shape[1:])]).residuals([*dx, dy])
     noise = lengths(rounding_errors(design, *unit_ranges(levels, design.mask)))
-    b = regress(pooled_rows(data), noise, len(dx)).params
-    d_mu = period_means(less_columns(dy, b[:, None], dx), has_difference)
+    fit = regress(pooled_rows(data), noise, len(dx))
+    if not fit.identified.all():
+        require_own_variation(design, "the common process")
+    d_mu = period_means(less_columns(dy, fit.params[:, None], dx), has_difference)
     return np.where(observed[:, None], np.nancumsum(d_mu, axis=2), np.nan)
 
 

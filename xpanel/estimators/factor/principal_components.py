@@ -14,7 +14,11 @@ from dataclasses import replace
 from xpanel._utils.arrays import Array
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.estimators.base import Estimate, Estimator, Options
-from xpanel.estimators.core.averages import require_unit_effects, with_effects_alone
+from xpanel.estimators.core.averages import (
+    require_own_variation,
+    require_unit_effects,
+    with_effects_alone,
+)
 from xpanel.estimators.factor.cce import CCE_COVARIANCES, regress_with_loadings
 from xpanel.estimators.factor.extraction import (
     as_columns,
@@ -70,6 +74,8 @@ def _factors_of(columns: list[Array], design: Design, given: int | None, report:
     design.require_balanced("Estimating factors by principal components")
     series = standardized(columns, design.mask)
     n_factors = count_factors(design, series, report, given)
+    if n_factors:
+        require_own_variation(design, "the principal components")
     return common_factors(series, n_factors, design.periods.max(axis=1))
 
 
