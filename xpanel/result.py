@@ -310,7 +310,8 @@ class Result(MaketablesPlugin):
             Linear restrictions are text, such as ``"x1 + x2 = 1"`` or ``"x**2 = 0, x**3 = 0"``.
             Nonlinear ones are a function, as for `delta`, whose values are all zero under the null:
             ``lambda b: [b["x"] * b["z"] - 1, b["x"] / b["w"] - 2]``. That test depends on how the
-            restrictions are written, so prefer products to ratios.
+            restrictions are written, so prefer products to ratios. With ``ardl``, both kinds may
+            also name the terms of `short_run`, as in ``"adjustment = 0"``.
 
         Returns
         -------
@@ -338,6 +339,7 @@ class Result(MaketablesPlugin):
         ----------
         function : function
             It is given `params`, which it may index by label, and returns one number or several.
+            With ``ardl``, a label may also be one of `short_run`, as in ``b["adjustment"]``.
         level : float
             The coverage of the intervals.
 
@@ -442,7 +444,8 @@ class Result(MaketablesPlugin):
         -------
         Dataset
             Over ``term`` and ``horizon``, from 0. The path is that of the mean coefficients, and
-            tends to `params`. Its intervals are pointwise, by the delta method.
+            tends to `params`. Its intervals are pointwise, by the delta method. Each term rises
+            alone, so there is a warning if terms move together, as x and its square do.
 
         Examples
         --------

@@ -63,7 +63,12 @@ def hotelling(wald: Array, gradients: Array, shares: Array) -> tuple[Array, Arra
     whiten = inverse_root(parts.sum(axis=1, keepdims=True))[0]
     parts = whiten.mT @ parts @ whiten
     spread = (parts**2).sum(axis=(1, 2, 3)) + (diagonal(parts).sum(axis=2) ** 2).sum(axis=1)
-    df = np.maximum(ratio(q * (q + 1), spread, np.nan) - 1, q + 1)
+    return as_hotelling(wald, q, ratio(q * (q + 1), spread, np.nan) - 1)
+
+
+def as_hotelling(wald: Array, q: int, df: Array) -> tuple[Array, Array]:
+    """`hotelling` for `q` restrictions and a covariance with `df` degrees of freedom."""
+    df = np.maximum(df, q + 1)
     return wald * (df - q + 1) / (df * q), df - q + 1
 
 

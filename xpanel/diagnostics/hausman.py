@@ -18,6 +18,7 @@ Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ from xpanel.estimators.base import NOT_CONVERGED
 from xpanel.formula.restrictions import column_identity
 from xpanel.panel.layout import Layout
 from xpanel.panel.panel import Panel
+from xpanel.panel.stored import Input
 from xpanel.results.record import Record, stored_panel
+from xpanel.results.refit import remembered
 from xpanel.transforms.blocks import gather_units
 from xpanel.transforms.linalg import inverse_root
 
@@ -152,11 +155,50 @@ def _require_comparable(first: Record, second: Record) -> list[int]:
             f"The fits need the same response and long-run terms, but are {first.formula!r} and "
             f"{second.formula!r}."
         )
+    if _short_run_only(first) != _short_run_only(second):
+        raise XPanelError(
+            f"The fits need the same stationary controls, but are {first.formula!r} and "
+            f"{second.formula!r}."
+        )
     _require_same_labels(first.layout, second.layout)
     _require_same_sample(first, second)
+    _require_same_variables(first, second)
     if np.array_equal(first.params, second.params):
         raise XPanelError("The two fits are the same. Compare two estimators.")
     return [theirs.index(each) for each in ours]
+
+
+def _short_run_only(record: Record) -> set[Hashable]:
+    """The formula's controls, which have a coefficient in the short run and none in the long."""
+    terms = record.spec.plain_terms
+    return {term.identity for term in terms if term.label in record.auxiliary_terms}
+
+
+def _require_same_variables(first: Record, second: Record) -> None:
+    """What both formulas call by one name must have the same values, wherever both have one."""
+    constants = [remembered(each, None) for each in (first, second)]
+    used = (first.unit_nobs > 0) & (second.unit_nobs > 0)
+    for name in sorted({*first.spec.names} & {*second.spec.names}):
+        if name in first.inputs and name in second.inputs:
+            differs = _differs(first.inputs[name], second.inputs[name]) & used
+        else:
+            ours, theirs = (np.asarray(each.get(name)) for each in constants)
+            differs = used & (not np.array_equal(ours, theirs))
+        if differs.any():
+            raise PanelError(
+                f"The fits have different data for {name} in "
+                f"{first.layout.name_units(np.asarray(differs.any(axis=0)))}. Use the same data."
+            )
+
+
+def _differs(ours: Input, theirs: Input) -> Array:
+    """Whether two variables differ by more than single precision, ``(batch, unit)``."""
+    a, b = ours.values * 1.0, theirs.values * 1.0
+    if ours.levels is not None and theirs.levels is not None:
+        # Categoricals are compared by their labels. A label that only they have gets no place.
+        places = np.append(ours.levels.get_indexer(theirs.levels), np.nan)
+        b = places[np.nan_to_num(np.asarray(b), nan=-1).astype(int)]
+    return np.asarray((np.abs(a - b) > 1e-6 * np.abs(a)).any(axis=2))
 
 
 def _require_same_labels(one: Layout, other: Layout) -> None:

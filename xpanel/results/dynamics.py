@@ -10,6 +10,7 @@ auxiliary coefficients too, so their table is also made here.
 
 from __future__ import annotations
 
+from itertools import permutations
 from typing import Literal
 
 import numpy as np
@@ -17,14 +18,25 @@ import xarray as xr
 
 from xpanel._utils.arrays import UNIT, Array, diagonal
 from xpanel._utils.errors import XPanelError, require_integer
+from xpanel._utils.messages import Listing
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.covariance.hypothesis import delta_std_errors
 from xpanel.estimators.base import QUANTILE, QUANTILE_PARTS
-from xpanel.formula.identity import ADJUSTMENT, lag_places
+from xpanel.formula.expression import is_call, tree_of, variables
+from xpanel.formula.functions import PARTIAL_SUMS
+from xpanel.formula.identity import ADJUSTMENT, calls, is_part_of, lag_places, unshifted
+from xpanel.formula.spec import ModelSpec, Term
 from xpanel.results.record import Record
-from xpanel.results.wald import estimate_table
-from xpanel.transforms.linalg import square_root
+from xpanel.results.wald import auxiliary_df, estimate_table, joint_cov_roots
 
 MAX_HORIZON = 10_000
+
+TIED_MULTIPLIERS = NoteKind(
+    "tied_multipliers",
+    "warning",
+    "{terms:4} move together, but each multiplier holds the others fixed.",
+    "For the effect of the variable, add their paths, each times that term's change.",
+)
 
 
 def short_run(record: Record) -> xr.Dataset | None:
@@ -68,15 +80,41 @@ def multipliers(record: Record, horizon: int, level: float) -> xr.Dataset:
         raise XPanelError(
             "Multipliers need an error-correction fit. Add ardl(1, 1) to the formula."
         )
+    tied = _tied_terms(record.spec)
+    if tied:
+        warn(TIED_MULTIPLIERS(terms=Listing(tied)))
     coefficients = np.hstack([record.params, auxiliary.params])
     with np.errstate(over="ignore", invalid="ignore"):  # an explosive path
         paths = np.stack([_path(record, coefficients, term, horizon) for term in record.terms], 1)
         values = paths[..., 0]
         gradients = paths[..., 1:].reshape(len(paths), -1, coefficients.shape[1])
-        cov_sqrt = square_root(np.nan_to_num(auxiliary.cov))
-        errors = delta_std_errors(gradients, cov_sqrt[:, None]).reshape(values.shape)
+        errors = delta_std_errors(gradients, joint_cov_roots(record)).reshape(values.shape)
     df, horizons = _df(record, values), range(horizon + 1)
     return estimate_table(record, values, errors, df, level, "term", "horizon", horizon=horizons)
+
+
+def _tied_terms(spec: ModelSpec) -> list[str]:
+    """The terms that cannot rise while all other columns stay as they are."""
+    terms = [term for term in spec.plain_terms if term.factors]
+    tied = {term for pair in permutations(terms, 2) if _moves_with(*pair) for term in pair}
+    for term in terms:
+        if any(calls(factor.code, "bs", "cr", "cc", "poly") for factor in term.factors):
+            tied.add(term)  # whose own columns move together
+    return [term.label for term in terms if term in tied]
+
+
+def _moves_with(one: Term, other: Term) -> bool:
+    """Whether `other` holds a series of `one`, or both are functions of one variable."""
+    ours, theirs = ([factor.code for factor in term.factors] for term in (one, other))
+    if all(is_call(tree_of(code), *PARTIAL_SUMS) for code in (*ours, *theirs)):
+        return False  # A rise leaves the sum of the falls as it is.
+    names = [
+        {name for code in codes for name in variables(tree_of(code))} for codes in (ours, theirs)
+    ]
+    if names[0] == names[1] and len(names[0]) == 1:
+        return True
+    series = [unshifted(power.code) for power in one.powers]
+    return all(any(is_part_of(each, unshifted(code)) for code in theirs) for each in series)
 
 
 def _path(record: Record, coefficients: Array, term: str, horizon: int) -> Array:
@@ -132,8 +170,8 @@ def _auxiliary_table(record: Record, *axes: str, **coords: tuple[str, ...]) -> x
 
 
 def _df(record: Record, values: Array) -> Array | None:
-    """N - 1 for each of `values`, if the fit's own tests use Student's t."""
-    if record.shares is None:
+    """`auxiliary_df` for each of `values`."""
+    df = auxiliary_df(record)
+    if df is None:
         return None
-    df = np.count_nonzero(record.unit_nobs > 0, axis=1) - 1.0
     return np.broadcast_to(df.reshape(-1, *[1] * (values.ndim - 1)), values.shape)
