@@ -138,7 +138,7 @@ def test_the_short_run_is_each_units_regression_on_the_gap(name):
     )
 
 
-@pytest.mark.parametrize("name", ["mg", "dfe", "bewley", "ols"])
+@pytest.mark.parametrize("name", CALLS)
 def test_the_hausman_jackknife_leaves_out_each_unit(name):
     frame, other = panel(), "bewley" if name != "bewley" else "ols"
     gaps = np.array(
@@ -366,7 +366,7 @@ def test_a_draw_whose_signs_are_all_positive_is_the_data(monkeypatch):
 
 
 def test_a_fit_without_a_maximum_says_so(monkeypatch):
-    monkeypatch.setattr("xpanel.estimators.ardl.pmg.MAX_STEPS", 1)
+    monkeypatch.setattr("xpanel.estimators.ardl.likelihood.MAX_STEPS", 1)
     with pytest.warns(xp.PanelWarning, match="not_converged: No maximum.*bewley"):
         assert not fit("pmg", panel()).converged
 
@@ -426,6 +426,8 @@ def test_bad_input(formula, options, message):
         ("y ~ x + ardl(2, 1)", None, "different rows of 'u00'"),
         ("y ~ x + ardl(1, 1)", lambda f: f[f.i != "u03"], r"differ in their units \('u03'\)"),
         ("y ~ x + ardl(1, 1)", lambda f: f.assign(y=2 * f.y), "different data"),
+        ("y ~ x + ardl(1, 1)", lambda f: f.assign(x=100 * f.x), "different data for x"),
+        ("y ~ x + stationary(s) + ardl(1, 1)", None, "same stationary controls"),
         ("y ~ z + ardl(1, 1)", None, "same response and long-run terms"),
         ("y ~ x | entity", None, "ardl"),
     ],

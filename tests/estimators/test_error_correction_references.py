@@ -119,7 +119,7 @@ def test_hausman(case):
     entry, panel = case("hausman/xtpmg")
     stat = xp.hausman(xp.fit(OECD, panel, pooling="mean_group"), xp.fit(OECD, panel, **XTPMG)).stat
     assert_case(entry, stat=stat.sel(statistic="sigmamore"))
-    assert_allclose(stat.sel(statistic=["jackknife", "classical"]), [1.08, 1.596], atol=0.005)
+    assert_allclose(stat.sel(statistic=["jackknife", "classical"]), [1.04, 1.596], atol=0.005)
 
 
 def test_cs_ardl_and_cs_dl(case):

@@ -22,6 +22,45 @@ for name in (
 ):
     CORRECTED[name] = ("/tidy/",)
 
+# The pooled mean group's jackknife took one Newton step without each unit, and now refits.
+INFERENCE = ("std_error", "tstat", "pvalue", "lower", "upper")
+TIDY = tuple(f"/tidy/{column}" for column in INFERENCE)
+for model in ("pmg", "pmg_csa"):
+    CORRECTED[f"check-{model}"] = ("/table/std_error", "/table/pvalue")
+    for shape in ("balanced", "ragged"):
+        CORRECTED[f"{model}-{shape}-pooling=pooled-cov=robust"] = (*TIDY, "/cov")
+        CORRECTED[f"{model}-{shape}-pooling=pooled"] = (
+            *("/std_errors", "/tstats", "/pvalues", "/cov", "/conf_int"),
+            "/unit_short_run_std_errors",
+        )
+for name in (
+    *("two_way-effects=entity+time", "ragged-effects=entity+time", "trends-effects=entity[time]"),
+    *("square-terms=x+x**2+stationary(z)", "cube-effects=entity", "batch", "split=half"),
+    *("subset=year>=1986", "bias=half_panel"),
+):
+    CORRECTED[f"pmg-{name}"] = TIDY
+CORRECTED["derived-pmg"] = (
+    *(
+        f"/{test}/{key}"
+        for test in ("wald", "wald/tidy", "nonlinear", "nonlinear/tidy")
+        for key in ("stat", "pvalue")
+    ),
+    *(
+        f"/{table}/{key}"
+        for table in ("delta", "turning_points", "summary/tidy")
+        for key in INFERENCE
+    ),
+    "/conf_int",
+)
+CORRECTED["multipliers-pmg"] = tuple(f"/{column}" for column in INFERENCE)
+CORRECTED["bootstrap-pmg"] = ("/std_error", "/lower", "/upper")
+for shape in ("balanced", "ragged"):
+    CORRECTED[f"hausman-{shape}-pmg-mg"] = tuple(
+        f"{table}/{key}"
+        for table in ("", "/tidy")
+        for key in ("stat", "pvalue", "asymptotic_pvalue")
+    )
+
 
 def test_every_case_has_its_numbers():
     assert CASES.keys() == EXPECTED.keys()

@@ -11,6 +11,8 @@ EXPECTED = {release: load(f"objects_{release}.json.gz") for release in RELEASES}
 OBJECTS = [(release, name) for release, objects in EXPECTED.items() for name in objects]
 # These fit the model again, some of them by iteration, or take a numerical derivative.
 REFITS = ("check", "trial", "bootstrap", "wald", "delta")
+# New fits of a pooled mean group have the refitted jackknife, which these members depend on.
+CORRECTED = {("result_pmg", "bootstrap"): ("/lower", "/upper")}
 
 
 def opened(release, name):
@@ -23,14 +25,16 @@ def opened(release, name):
     return pickle.loads(stored[name])
 
 
-def assert_whole(thing, members):
+def assert_whole(thing, members, name=None):
     for member, expected in members.items():
         if needs(member) and not find_spec(needs(member)):
             continue
         try:
             value = use(thing, member)
             rtol = 1e-6 if member in REFITS else 1e-8
-            assert_same(described(value, member), expected["numbers"], rtol)
+            wrong = CORRECTED.get((name, member), ())
+            numbers = {key: each for key, each in expected["numbers"].items() if key not in wrong}
+            assert_same(described(value, member), numbers, rtol)
             assert not [word for word in expected.get("mentions", []) if word not in value]
         except Exception as error:
             error.add_note(f"In the member {member!r}.")
@@ -39,7 +43,7 @@ def assert_whole(thing, members):
 
 @pytest.mark.parametrize(("release", "name"), OBJECTS)
 def test_it_opens_whole(release, name):
-    assert_whole(opened(release, name), EXPECTED[release][name] or {})
+    assert_whole(opened(release, name), EXPECTED[release][name] or {}, name)
 
 
 @pytest.mark.parametrize(("release", "name"), OBJECTS)

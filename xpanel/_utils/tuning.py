@@ -151,6 +151,13 @@ FACTOR_FM_BANDWIDTH = 6.0
 # most so many units that adjust fastest. By judgement.
 PMG_UNIT_STARTS = 3
 PMG_CANDIDATE_STARTS = 200
+# Its jackknife starts from so many more. With two, 26 of 28 real fits without time effects had the
+# errors of a loop of fits to 5%, and with none 23 (the panels of examples/calibration).
+PMG_SPARE_STARTS = 2
+# The jackknife refits so many units at a time, the most influential first. It stops when the first
+# Newton step of each in a round missed its refit by less than this share. By judgement.
+PMG_REFITS_IN_A_ROUND = 100
+PMG_FIRST_STEP_ERROR = 0.01
 
 # The level of the tests that count breaks, and that check their own power. By convention.
 BREAK_TEST_LEVEL = 0.05

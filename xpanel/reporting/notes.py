@@ -94,13 +94,15 @@ def as_heading(note: Note, in_print: str) -> Wording:
 def gravest_notes(notes: Sequence[Note]) -> list[Sentence]:
     """What a summary says: at most three notes of two lines each, and how many more there are.
 
-    A dropped unit and a doubt about the tests are always among the three.
+    A dropped unit, one that decides the estimate, and a doubt about the tests are always among the
+    three.
     """
     ordered = gravest_first(notes)
     places = range(len(ordered))
-    dropped = [place for place in places if ordered[place].code == "dropped_units"]
+    codes_shown = ("dropped_units", "maximum_moves")
+    about_units = [place for place in places if ordered[place].code in codes_shown]
     doubts = [place for place in places if ordered[place].severity == "caution"]
-    by_priority = list(dict.fromkeys([*dropped[:1], *doubts[:1], *places]))
+    by_priority = list(dict.fromkeys([*about_units[:2], *doubts[:1], *places]))
     shown, hidden = sorted(by_priority[:MOST_NOTES]), sorted(by_priority[MOST_NOTES:])
 
     sentences: list[Sentence] = [in_two_lines(ordered[place]) for place in shown]

@@ -181,7 +181,8 @@ def _wild_experiment(record: Record, context: Context) -> _Experiment:
     uncorrected = record
     if "bias" in own_options:
         with collected_warnings():
-            uncorrected = own_call(record, own={}).fit(record, context)
+            others = {name: value for name, value in own_options.items() if name != "bias"}
+            uncorrected = own_call(record, own=others).fit(record, context)
     short_run = uncorrected.auxiliary
     assert short_run is not None
     by_unit = short_run.params[:, None] if short_run.by_unit is None else short_run.by_unit

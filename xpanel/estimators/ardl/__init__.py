@@ -16,5 +16,5 @@ needed. The estimators differ in what all units share:
 ===================  ==============================================================
 
 `equation.py` builds the columns and reduces each unit to its cross-products. `short_run.py` goes
-from a long run to the rest of the estimate.
+from a long run to the rest of the estimate. `likelihood.py` and `pmg_jackknife.py` serve `pmg.py`.
 """

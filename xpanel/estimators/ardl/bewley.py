@@ -116,7 +116,7 @@ def pooled_bewley(
             factor=factor,
         )
 
-    std_errors = std_errors_given(uncorrected, cov.matrix, units, small_sample=True)
+    std_errors = std_errors_given(uncorrected, cov.matrix, units, options.corrects_small_sample)
     return complete_estimate(
         units,
         theta,

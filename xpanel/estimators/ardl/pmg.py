@@ -1,12 +1,8 @@
-r"""The pooled mean group: one long run, and each unit's own speed, short run and variance.
+"""The pooled mean group: one long run, and each unit's own speed, short run and variance.
 
-With the speeds and variances concentrated out, the log-likelihood is
-
-.. math:: \ell(\theta) = -\sum_i \frac{T_i}{2} (1 + \log 2 \pi \sigma_i^2), \qquad
-    \phi_i = \frac{g_i' d_i}{g_i' g_i}, \qquad \sigma_i^2 = \frac{e_i' e_i}{T_i}
-
-It often has several maxima, and stays bounded as theta grows, so Newton's method is run from
-several starts. The notation is in this folder's ``__init__.py``.
+Its likelihood, in `likelihood.py`, often has several maxima, and stays bounded as theta grows, so
+Newton's method is run from several starts. `pmg_jackknife.py` does so again without each unit. The
+notation is in this folder's ``__init__.py``.
 
 References
 ----------
@@ -15,53 +11,79 @@ Pesaran, Shin and Smith (1999), Journal of the American Statistical Association 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from numbers import Real
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, ratio
-from xpanel._utils.messages import Listing, message
+from xpanel._utils.errors import XPanelError
+from xpanel._utils.messages import Listing, count, listing, message
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.base import Covariance, CovarianceEstimator
 from xpanel.covariance.robust import JACKKNIFE, ROBUST
 from xpanel.estimators.ardl.bewley import BewleyMoments
 from xpanel.estimators.ardl.equation import Draw, UnitEquations, own_short_runs, unit_equations
+from xpanel.estimators.ardl.likelihood import (
+    DISTINCT,
+    PAIRS_AT_ONCE,
+    Derivatives,
+    derivatives,
+    is_concave,
+    loglik,
+    newton,
+    squared_length,
+)
 from xpanel.estimators.ardl.mean_group import EcmRegression
+from xpanel.estimators.ardl.pmg_jackknife import Refits, refit_without_each_unit
 from xpanel.estimators.ardl.short_run import (
     complete_estimate,
     dynamics_given,
-    gaussian_loglik,
     mean_dynamics,
     robust_covariance,
     std_errors_given,
 )
-from xpanel.estimators.base import NOT_CONVERGED, Estimate, Estimator, Options
+from xpanel.estimators.base import NOT_CONVERGED, Estimate, Estimator, Option, Options
 from xpanel.estimators.core.half_panel import KAPPA_OF_POOLED_LONG_RUN, Bias, bias_corrected
 from xpanel.formula.design import Design
-from xpanel.transforms.linalg import inverse, scaled_eigen, solve
+from xpanel.transforms.linalg import inverse
 
-MAX_STEPS = 200
-# In standard errors: a step that counts as none, and the distance between two distinct maxima.
-_LAST_STEP = 1e-8
-_DISTINCT = 1e-3
-# Rounding error in the log-likelihood of one observation, and a real difference in the whole one.
-_LOGLIK_ROUNDING = 1e-11
+# A difference in the log-likelihood that is no rounding error.
 _HIGHER_LOGLIK = 1e-3
-# A start is abandoned when the sum of squares of X theta is this many times that of l.
-_DIVERGED = 1e8
-# A limit on memory: the pairs of a unit and a theta whose likelihood is evaluated together.
-_PAIRS_AT_ONCE = 2**16
 
 INVERSE_INFORMATION = CovarianceEstimator(
     name="model", short_title="model", options=("small_sample",)
 )
 
+MAXIMUM_MOVES = NoteKind(
+    "maximum_moves",
+    "warning",
+    "Without {unit}, the long run moves to another maximum of the likelihood, at {theta}.{others}",
+    "Report both fits, or use {method='bewley'}.",
+    "Without {unit}, the long run moves to another maximum, at {theta}.",
+)
+NO_MAXIMUM_WITHOUT_UNIT = NoteKind(
+    "no_maximum_without_unit",
+    "warning",
+    "Without {units:3}, no maximum of the likelihood is found, so the long run rests on single "
+    "units.",
+    "Compare with {method='bewley'}.",
+    "Without {units:3}, no maximum of the likelihood is found.",
+)
+LOWER_MAXIMUM = NoteKind(
+    "lower_maximum",
+    "warning",
+    "The starting value leads to a local maximum. The log-likelihood is {gain:.3g} higher at "
+    "{theta}.",
+    "Leave out {initial=} for that one.",
+    "A local maximum of the likelihood is reported, and not the highest.",
+)
 SEVERAL_MAXIMA = NoteKind(
     "several_maxima",
     "warning",
-    "The likelihood has {n_maxima} maxima. The highest is reported, and its standard errors ignore "
-    "the rest. The others are {others}.",
+    "The likelihood has {n_maxima} maxima. The highest is reported. The others are {others}.",
     "Other software may give one of them.",
     "The likelihood has several maxima; the highest is reported.",
 )
@@ -75,33 +97,33 @@ UNBOUNDED_LONG_RUN = NoteKind(
 )
 
 
-class Derivatives(NamedTuple):
-    r"""Each unit's part of the likelihood and of its derivatives, at one theta.
+def _read_initial(given: Any) -> tuple[float, ...]:
+    values = list(given) if isinstance(given, list | tuple) else [given]
+    if isinstance(given, np.ndarray):
+        values = np.atleast_1d(given).tolist()
+    are_numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in values)
+    if not (are_numbers and np.isfinite(values).all()):
+        raise XPanelError(
+            message("{initial=} takes a finite number for each long-run term, in their order.")
+        )
+    return tuple(map(float, values))
 
-    Attributes
-    ----------
-    score
-        :math:`s = -\phi X'e / \sigma^2`.
-    curvature_given_phi
-        :math:`\phi^2 X'X / \sigma^2`.
-    information
-        :math:`\phi^2 X' M_g X / \sigma^2`.
-    curvature
-        Minus the Hessian: `curvature_given_phi` less :math:`a a' / (\sigma^2 g'g) + 2 s s' / T`,
-        where :math:`a = X'e - \phi X'g`.
-    """
 
-    loglik: Array
-    variance: Array
-    score: Array
-    curvature_given_phi: Array
-    information: Array
-    curvature: Array
+Initial = Annotated[
+    Sequence[float] | None,
+    Option(
+        list,
+        "A starting value for each long-run coefficient, in their order. The maximum that it leads "
+        "to is reported, with a warning if another is higher.",
+        parse=_read_initial,
+    ),
+]
 
 
 class Maxima(NamedTuple):
-    """Where each start ended, ``(batch, start, ...)``, with the highest maximum first.
+    """Where each start ended, ``(batch, start, ...)``.
 
+    The end that is reported comes first, and then the others from the highest maximum down.
     `distinct` marks the first of the starts that converged to each maximum.
     """
 
@@ -110,29 +132,49 @@ class Maxima(NamedTuple):
     converged: Array
     distinct: Array
 
+    @property
+    def higher(self) -> Array:
+        """Marks the maxima above the one that is reported, which only `initial` can leave."""
+        return self.distinct & (self.loglik > self.loglik[:, :1] + _HIGHER_LOGLIK)
+
 
 def pooled_mean_group(
-    design: Design, options: Options, report: Report, *, bias: Bias = None, draw: Draw = None
+    design: Design,
+    options: Options,
+    report: Report,
+    *,
+    bias: Bias = None,
+    initial: Initial = None,
+    draw: Draw = None,
 ) -> Estimate:
-    """The highest maximum of the likelihood above.
+    """The highest maximum of the likelihood, or the one that `initial` leads to.
 
     The paper's covariance is the inverse information. The default is the robust one, whose
-    jackknife takes one Newton step without each unit. The half-panel jackknife corrects theta and
-    the dynamics; the covariance and the residuals stay those of the maximum.
+    jackknife maximises the likelihood again without each unit. The half-panel jackknife corrects
+    theta and the dynamics; the covariance and the residuals stay those of the maximum.
     """
     units, halves = unit_equations(design, report, bias, draw)
-    # A bootstrap draw has a single start, for speed.
-    maxima, *of_halves = (_maxima(part, one_start=draw is not None) for part in (units, *halves))
+    starts = [_starts(part, initial, one_start=draw is not None) for part in (units, *halves)]
+    maxima, *of_halves = (
+        _maxima(part, own, keep_first=initial is not None)
+        for part, (own, _) in zip((units, *halves), starts, strict=True)
+    )
     converged = np.all([each.converged[:, 0] for each in (maxima, *of_halves)], axis=0)
-    _report_maxima(maxima, converged, report)
     theta, n, k = maxima.theta[:, 0], units.design.periods, units.k
-    phi, at = units.speeds(theta), _derivatives(units.rows, n, theta)
+    phi, at = units.speeds(theta), derivatives(units.rows, n, theta)
+
+    changes = None
+    if draw is None or options.cov is ROBUST:  # `xp.hausman` needs them whatever the covariance.
+        refits = _refits(units, maxima, np.concatenate(starts[0], axis=1))
+        changes = (theta[:, None] - refits.theta) * units.design.units[..., None]
+        _report_refits(refits, changes, at, units.design, report)
+    _report_maxima(maxima, converged, initial is not None, report)
 
     small_sample = options.corrects_small_sample
     df_share = ratio(n - units.rank - k - 1, n) if small_sample else np.ones(n.shape)
     classical = inverse((at.information * df_share[..., None, None]).sum(axis=1))
-    changes = _solve_indefinite(at.curvature.sum(axis=1, keepdims=True) - at.curvature, at.score)
     if options.cov is ROBUST:
+        assert changes is not None
         cov = _robust_covariance(units, theta, phi, at, changes, report)
     else:
         cov = Covariance(classical)
@@ -158,46 +200,36 @@ def pooled_mean_group(
     )
 
 
-def _concentrated(rows: Array, n: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
-    """Each unit's g, phi, e and variance, from `UnitEquations.rows` and its `n` observations."""
-    X, lagged, d = rows[..., :-2], rows[..., -2], rows[..., -1]
-    g = lagged - np.einsum("...nrk,...k->...nr", X, theta)
-    phi = ratio(np.vecdot(g, d), np.vecdot(g, g))
-    e = d - phi[..., None] * g
-    return g, phi, e, ratio(np.vecdot(e, e), n)
+def _starts(units: UnitEquations, initial: Initial, one_start: bool) -> tuple[Array, Array]:
+    """`initial`, Bewley's estimate, least squares and the units' long runs: ``(batch, start, k)``.
 
-
-def _loglik(rows: Array, n: Array, theta: Array) -> Array:
-    return gaussian_loglik(n, _concentrated(rows, n, theta)[-1]).sum(axis=-1)
-
-
-def _derivatives(rows: Array, n: Array, theta: Array) -> Derivatives:
-    def outer(vectors: Array, weights: Array) -> Array:
-        return (weights[..., None] * vectors)[..., :, None] * vectors[..., None, :]
-
-    X = rows[..., :-2]
-    g, phi, e, s2 = _concentrated(rows, n, theta)
-    Xe, Xg = np.vecdot(X.mT, e[..., None, :]), np.vecdot(X.mT, g[..., None, :])
-    score = -ratio(phi, s2)[..., None] * Xe
-    given_phi = ratio(phi**2, s2)[..., None, None] * (X.mT @ X)
-    scale = ratio(1.0, s2 * np.vecdot(g, g))
-    information = given_phi - outer(Xg, phi**2 * scale)
-    curvature = given_phi - outer(Xe - phi[..., None] * Xg, scale) - outer(score, ratio(2.0, n))
-    return Derivatives(gaussian_loglik(n, s2), s2, score, given_phi, information, curvature)
-
-
-def _maxima(units: UnitEquations, one_start: bool) -> Maxima:
-    """Climb from Bewley's estimate, and also from least squares and from the units' long runs."""
+    The second array has the units' that come next, which a fit without some unit might take. A
+    bootstrap draw has `one_start`, for speed.
+    """
     bewley = BewleyMoments.of(units).theta[:, None]
     starts = [bewley]
-    if not one_start:
-        starts += [EcmRegression.pooled(units).theta[:, None], *_unit_starts(units, bewley)]
-    rows, n = units.rows, units.design.periods
-    return _ranked(rows, n, *_newton(rows, n, np.concatenate(starts, axis=1)))
+    if initial is not None:
+        if len(initial) != units.k:
+            terms = [column.label for column in units.design.regressors]
+            raise XPanelError(
+                message(
+                    "{initial=} has {given} for {wanted} ({terms}). Give one for each.",
+                    given=count(len(initial), "value"),
+                    wanted=count(units.k, "long-run term"),
+                    terms=listing(terms),
+                )
+            )
+        starts.insert(0, np.broadcast_to(initial, bewley.shape))
+    if one_start:
+        return starts[0], bewley[:, :0]
+    median, ranked = _unit_starts(units, bewley)
+    most_likely, spare = np.split(ranked, [tuning.PMG_UNIT_STARTS], axis=1)
+    starts += [EcmRegression.pooled(units).theta[:, None], median, most_likely]
+    return np.concatenate(starts, axis=1), spare[:, : tuning.PMG_SPARE_STARTS]
 
 
 def _unit_starts(units: UnitEquations, fallback: Array) -> tuple[Array, Array]:
-    """The median of the units' own long runs, and the most likely few: ``(batch, start, k)``."""
+    """The median of the units' own long runs, and those from the most likely down."""
     own, known = EcmRegression.by_unit(units), units.has_own_long_run
     theta_i = np.where(known, own.theta, fallback)
     median = np.ma.median(np.ma.array(theta_i, mask=~known), axis=1, keepdims=True)
@@ -207,83 +239,103 @@ def _unit_starts(units: UnitEquations, fallback: Array) -> tuple[Array, Array]:
     fastest = fastest[:, : tuning.PMG_CANDIDATE_STARTS, None]
     candidates = np.take_along_axis(theta_i, fastest, axis=1)
     rows, n, n_candidates = units.rows[:, None], units.design.periods[:, None], candidates.shape[1]
-    n_parts = min(1 + n.size * n_candidates // _PAIRS_AT_ONCE, n_candidates)
-    logliks = [_loglik(rows, n, part) for part in np.array_split(candidates, n_parts, axis=1)]
-    best = np.argsort(-np.concatenate(logliks, axis=1), axis=1)[:, : tuning.PMG_UNIT_STARTS, None]
+    n_parts = min(1 + n.size * n_candidates // PAIRS_AT_ONCE, n_candidates)
+    logliks = [loglik(rows, n, part) for part in np.array_split(candidates, n_parts, axis=1)]
+    best = np.argsort(-np.concatenate(logliks, axis=1), axis=1)[..., None]
     return median, np.take_along_axis(candidates, best, axis=1)
 
 
-def _newton(rows: Array, n: Array, starts: Array) -> tuple[Array, Array]:
-    """Where Newton's method ends from each of ``(batch, start, k)``, and whether at a maximum.
-
-    Where the likelihood is not concave, the information takes the Hessian's place. If a step lowers
-    the likelihood, the authors' back-substitution is taken instead, which cannot.
-    """
-    n_slices, n_starts, k = starts.shape
-    products = (rows.mT @ rows).sum(axis=1)
-    # All starts of all slices run along one axis, from which each leaves when it has ended.
-    theta, converged = starts.reshape(-1, k).copy(), np.zeros(n_slices * n_starts, bool)
-    active = np.arange(len(theta))
-    for _ in range(MAX_STEPS):
-        slices, now = active // n_starts, theta[active]
-        own_rows, own_n = rows[slices], n[slices]
-        total = Derivatives(*(part.sum(axis=1) for part in _derivatives(own_rows, own_n, now)))
-        is_concave = scaled_eigen(total.curvature)[1][:, 0] > 0
-        curvature = np.where(is_concave[:, None, None], total.curvature, total.information)
-        step = solve(curvature, total.score)
-        rounding = _LOGLIK_ROUNDING * own_n.sum(axis=1)
-        falls = _loglik(own_rows, own_n, now + step) < total.loglik - rounding
-        if falls.any():
-            step[falls] = solve(total.curvature_given_phi[falls], total.score[falls])
-        theta[active] = now = now + step
-
-        is_last = np.vecdot(step, total.score) < _LAST_STEP**2
-        is_last |= (np.abs(step) < 1e-13 * np.abs(now)).all(axis=1)  # only rounding error
-        converged[active] = is_concave & is_last & ~falls
-        X_theta_squares = np.vecdot(now, np.vecdot(products[slices, :k, :k], now[:, None]))
-        is_bounded = X_theta_squares < _DIVERGED * products[slices, k, k]
-        active = active[~converged[active] & is_bounded]
-        if not len(active):
-            break
-    return theta.reshape(starts.shape), converged.reshape(n_slices, n_starts)
-
-
-def _ranked(rows: Array, n: Array, theta: Array, converged: Array) -> Maxima:
+def _maxima(units: UnitEquations, starts: Array, keep_first: bool) -> Maxima:
     """The ends of the starts in order: those that converged first, and then by their likelihood."""
-    logliks = _loglik(rows[:, None], n[:, None], theta)
-    order = np.arange(len(theta))[:, None], np.lexsort([-logliks, ~converged])
+    rows, n = units.rows, units.design.periods
+    theta, converged = newton(rows, n, starts)
+    logliks = loglik(rows[:, None], n[:, None], theta)
+    comes_later = np.broadcast_to(keep_first & (np.arange(starts.shape[1]) > 0), converged.shape)
+    order = np.arange(len(theta))[:, None], np.lexsort([-logliks, ~converged, comes_later])
     theta, logliks, converged = theta[order], logliks[order], converged[order]
     distinct = converged.copy()
-    if theta.shape[1] > 1:
-        information = _derivatives(rows, n, theta[:, 0]).information.sum(axis=1)
-        gaps = theta[:, :, None] - theta[:, None]
-        is_same = np.vecdot(gaps @ information[:, None], gaps) < _DISTINCT**2
-        distinct &= ~np.tril(is_same, -1).any(axis=2)
+    # Each maximum has its own standard errors: at a flat one, ends that lie far apart are the same.
+    for place in range(theta.shape[1] - 1):
+        if distinct[:, place].any() and distinct[:, place + 1 :].any():
+            curvature = derivatives(rows, n, theta[:, place]).curvature.sum(axis=1, keepdims=True)
+            gaps = theta[:, place + 1 :] - theta[:, place, None]
+            is_same = squared_length(gaps, curvature) < DISTINCT**2
+            distinct[:, place + 1 :] &= ~(is_same & distinct[:, place, None])
     return Maxima(theta, logliks, converged, distinct)
 
 
-def _report_maxima(maxima: Maxima, converged: Array, report: Report) -> None:
-    def others(index: int) -> Listing:
-        thetas = maxima.theta[index, maxima.distinct[index]][1:].tolist()
-        names = ["(" + ", ".join(f"{each:.4g}" for each in theta) + ")" for theta in thetas]
-        return Listing(thetas, names)
+def _refits(units: UnitEquations, maxima: Maxima, starts: Array) -> Refits:
+    """The estimates without each unit. A lower maximum that the user chose is followed alone."""
+    is_first = np.arange(maxima.theta.shape[1]) == 0
+    is_highest = ~np.asarray(maxima.higher.any(axis=1, keepdims=True))
+    distinct = is_first | (maxima.distinct & is_highest)
+    starts = np.where(is_highest[..., None], starts, np.nan)
+    return refit_without_each_unit(units.rows, units.design.periods, maxima.theta, distinct, starts)
 
-    n_maxima = maxima.distinct.sum(axis=1)
+
+def _show_theta(theta: Array) -> str:
+    return "(" + ", ".join(f"{each:.4g}" for each in theta) + ")"
+
+
+def _report_refits(
+    refits: Refits, changes: Array, at: Derivatives, design: Design, report: Report
+) -> None:
+    """Name the units that decide which maximum is the highest, the most influential first."""
+    name_units, moved = design.layout.name_units, refits.moved
+    distances = squared_length(changes, at.information.sum(axis=1, keepdims=True))
+    farthest = np.where(moved, distances, -1.0).argmax(axis=1)
+    is_farthest = np.arange(moved.shape[1]) == farthest[:, None]
+    theta = refits.theta[is_farthest]
+
+    def others(index: int) -> str:
+        rest = moved[index] & ~is_farthest[index]
+        return f" It also does without {name_units(rest):2}." if rest.any() else ""
+
+    report.add(
+        MAXIMUM_MOVES,
+        moved.any(axis=1),
+        unit=lambda index: name_units(is_farthest[index]),
+        theta=lambda index: _show_theta(theta[index]),
+        others=others,
+        units=lambda index: name_units(moved[index]),
+        long_runs=lambda index: refits.theta[index, moved[index]],
+    )
+    report.add(
+        NO_MAXIMUM_WITHOUT_UNIT,
+        refits.failed.any(axis=1),
+        units=lambda index: name_units(refits.failed[index]),
+    )
+
+
+def _report_maxima(maxima: Maxima, converged: Array, has_initial: bool, report: Report) -> None:
+    def others(index: int) -> Listing:
+        thetas = maxima.theta[index, maxima.distinct[index]][1:]
+        return Listing(thetas.tolist(), map(_show_theta, thetas))
+
+    n_maxima, is_lower = maxima.distinct.sum(axis=1), maxima.higher.any(axis=1)
+    highest = maxima.higher.argmax(axis=1)
     report.statistic("n_maxima", n_maxima)
     report.add(
+        LOWER_MAXIMUM,
+        is_lower & maxima.converged[:, 0],
+        gain=lambda index: maxima.loglik[index, highest[index]] - maxima.loglik[index, 0],
+        theta=lambda index: _show_theta(maxima.theta[index, highest[index]]),
+    )
+    report.add(
         SEVERAL_MAXIMA,
-        n_maxima > 1,
+        (n_maxima > 1) & ~is_lower & maxima.converged[:, 0],
         n_maxima=n_maxima,
         others=others,
         logliks=lambda index: maxima.loglik[index, maxima.distinct[index]],
     )
-    report.add(
-        NOT_CONVERGED,
-        ~converged,
-        problem="No maximum of the likelihood was found",
-        remedy=message("Use {method='bewley'}, which needs no iteration."),
-    )
-    higher_elsewhere = maxima.loglik.max(axis=1) > maxima.loglik[:, 0] + _HIGHER_LOGLIK
+    problem = "No maximum of the likelihood was found"
+    remedy = message("Use {method='bewley'}, which needs no iteration.")
+    if has_initial:
+        problem += " from the starting value"
+        remedy = message("Leave out {initial=}, or use {method='bewley'}.")
+    report.add(NOT_CONVERGED, ~converged, problem=problem, remedy=remedy)
+    highest_maximum = np.max(maxima.loglik, axis=1, where=maxima.converged, initial=-np.inf)
+    higher_elsewhere = maxima.loglik.max(axis=1) > highest_maximum + _HIGHER_LOGLIK
     report.add(UNBOUNDED_LONG_RUN, converged & higher_elsewhere)
 
 
@@ -298,20 +350,12 @@ def _robust_covariance(
     g = units.rows @ gap
     M_g_X = np.eye(k + 2, k) - gap * ratio(g.mT @ units.rows[..., :k], g.mT @ g)
     curvature = at.curvature.sum(axis=1)
-    is_concave = scaled_eigen(curvature)[1][:, :1, None] > 0
-    bread = inverse(np.where(is_concave, curvature, at.information.sum(axis=1)))
+    concave = is_concave(curvature)[:, None, None]
+    bread = inverse(np.where(concave, curvature, at.information.sum(axis=1)))
     scale = ratio(1.0, np.sqrt(at.variance))[..., None]
     influence = -phi[..., None, None] * M_g_X @ bread[:, None] * scale[..., None]
     residual = units.residual_weights(theta, phi) * scale
     return robust_covariance(units, influence, residual, report, changes=changes)
-
-
-def _solve_indefinite(matrices: Array, vectors: Array) -> Array:
-    """`solve` for symmetric matrices of any sign. It leaves out singular directions."""
-    scale, values, directions = scaled_eigen(matrices)
-    along = np.vecdot(directions.mT, (scale * vectors)[..., None, :])
-    along = ratio(along, np.where(np.abs(values) > 1e-12, values, 0.0))
-    return scale * np.vecdot(directions, along[..., None, :])
 
 
 PMG = Estimator(

@@ -153,7 +153,7 @@ def complete_estimate(
     *,
     residual_weights: Array,
     n_long_run: Array | int,
-    unit_changes: Array,
+    unit_changes: Array | None,
     classical_cov: Array,
     converged: Array | None = None,
     unit_params: Array | None = None,

@@ -64,6 +64,7 @@ LOCAL_MINIMA = NoteKind(
     "warning",
     "The sum of squares has several local minima. The lowest that was found is reported; another "
     "has the slopes {slopes}.",
+    "Only {cov='jackknife'} allows for a move between them.",
     brief="The sum of squares has several local minima; the lowest found is reported.",
 )
 
