@@ -95,6 +95,7 @@ MONTHS = pd.date_range("1999", periods=48, freq="MS")
         (pd.period_range("1999", periods=48, freq="Y-JUN"), "2005", 6, 6, {}),
         (pd.period_range("1999", periods=48, freq="Y-JUN"), "2005-07", 7, 7, {}),
         (MONTHS, "2000Q2", 15, 17, {}),
+        ([f"{1999 + week // 52}w{week % 52 + 1}" for week in range(48, 110)], 2000, 4, 55, {}),
         (np.round(1999 + np.arange(1, 48) / 12, 2), "2000", 11, 22, {}),
     ],
 )

@@ -237,6 +237,9 @@ class Periods:
         """
         calendar = self.calendar
         if self._dates is None:
+            is_year = number % 1 == 0 and FIRST_YEAR <= number <= LAST_YEAR
+            if is_year and not _is_number(calendar.label(0)):  # such as Stata's weeks, 1995w5
+                return str(int(number))
             # With observed periods, time counts the labels.
             return str(float(number)) if calendar.unit else None
         if number % 1 == 0 and number > max(9_999, calendar.size):
