@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xpanel._utils.errors import PanelError
+from xpanel._utils.messages import listing
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.labels import TIME_NAMES, as_text, find, fold
 from xpanel.io.numbers import MISSING, is_number
@@ -36,6 +37,13 @@ _MOST_LAYERS = 3
 # A mark that stands for a number, such as "x" or "n.d.", has at most so many characters.
 _LONGEST_MARK = 4
 _YEAR = re.compile(r"(?:1[5-9]|2[0-4])\d\d")
+# A period with a footnote's mark, or one for provisional, revised or estimated. An asterisk
+# often marks a forecast, and is left for the user to remove.
+_MARKED_PERIOD = re.compile(
+    r"(\d{4}(?:[-_ ]?[QM]\d\d?)?)"
+    r"(?: ?(?:[\xb9\xb2\xb3\u2070-\u2079]+\)?|[pre]|[(\[](?:[a-z]|\d|note \d+)[)\]])| \d\))+",
+    re.IGNORECASE,
+)
 
 Row = list[str]
 
@@ -70,10 +78,11 @@ def read_header(sheet: Sheet, request: Request) -> Header:
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
 
+    marked_rows = _remove_marks(rows)
     of_periods = _row_of_periods(rows, likeliest, request.keys)
     stack = None if of_periods is None else _around_periods(rows, of_periods, request)
     if stack is None or (likeliest > stack.last and not any(map(is_number, rows[likeliest]))):
-        stack = _below_captions(rows, likeliest)
+        stack = _above_periods(rows, _below_captions(rows, likeliest), request)
     names, end = _without_blank_end(stack.names), numbers[stack.last]
     # A column of flags may follow each period, and so the last.
     places = [place for place, name in enumerate(names) if _is_period(name)]
@@ -89,7 +98,10 @@ def read_header(sheet: Sheet, request: Request) -> Header:
         header = f"{sheet.row_word} {numbers[min(stack.used)]}"
         warn(NUMBERS_ABOVE_HEADER(header=header, row=sheet.describe(numeric[0])))
     unused += [] if stack.last in stack.used else [end]
-    return Header(end, names, list(map(sheet.describe, unused)), stack.periods)
+    skipped = list(map(sheet.describe, unused))
+    marked = [cell for place in stack.used for cell in marked_rows.get(place, ())]
+    skipped += [f"the marks on periods: {listing(marked)}"] if marked else []
+    return Header(end, names, skipped, stack.periods)
 
 
 class _Stack(NamedTuple):
@@ -124,6 +136,23 @@ def _is_period(text: str) -> bool:
     """Whether a cell is a year or a date, and not just any number."""
     plain = without_code(text)
     return bool(_YEAR.fullmatch(plain)) or (is_period(plain) and not is_number(plain))
+
+
+def _remove_marks(rows: list[Row]) -> dict[int, Row]:
+    """Make "2021 (p)" a plain 2021 in rows of periods. Give the former cells, by row.
+
+    A row that has both is left as it is, since they are then different columns.
+    """
+    marked = {}
+    for place, row in enumerate(rows):
+        matches = list(map(_MARKED_PERIOD.fullmatch, row))
+        plain = [match[1] if match else cell for match, cell in zip(matches, row, strict=True)]
+        found = [match for match in matches if match]
+        is_clear = all(_is_period(match[1]) and match[1] not in row for match in found)
+        is_clear &= len({match[0] for match in found}) == len({match[1] for match in found})
+        if found and is_clear and sum(map(_is_period, plain)) > 1:
+            rows[place], marked[place] = plain, [match[0] for match in found]
+    return marked
 
 
 def _is_figure(text: str) -> bool:
@@ -277,6 +306,21 @@ def _below_captions(rows: list[Row], place: int) -> _Stack:
             break
         place, names = place + 1, [lower[0] or names[0], *lower[1:]]
     return _Stack(place, [place], names, {})
+
+
+def _above_periods(rows: list[Row], stack: _Stack, request: Request) -> _Stack:
+    """The header with its next row, if that only heads a first column of periods.
+
+    The corner above it then heads the row of units, as "GEO" does above "TIME".
+    """
+    if stack.last + 2 >= len(rows) or len(request.time) != 1:
+        return stack
+    (heading, *captions), (first, *_) = rows[stack.last + 1 : stack.last + 3]
+    is_heading = find(heading, {*TIME_NAMES, *request.time}) and _is_period(first)
+    is_caption = len(set(filled(captions))) < 2 and not any(map(_is_figure, captions))
+    if not (is_heading and is_caption) or find(request.time[0], stack.names):
+        return stack
+    return _Stack(stack.last + 1, stack.used, [request.time[0], *stack.names[1:]], {})
 
 
 def _has_row_numbers(rows: Collection[list[Any]], width: int) -> bool:

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from xpanel._utils.errors import PanelError, import_extra
+from xpanel._utils.messages import Listing, option, show
+from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.numbers import is_number
 from xpanel.io.source import (
     HEAD_ROWS,
@@ -24,25 +26,48 @@ from xpanel.io.source import (
     require_cells,
 )
 
+OTHER_SHEETS = NoteKind(
+    "other_sheets",
+    "warning",
+    "The sheet {sheet!r} is read, and not {others}, with periods and some of the same labels.",
+    "Confirm that with {choice}, or name another.",
+)
+
 Rows = Iterator[tuple[int, list[Any]]]
 Book = dict[str, Callable[[], Rows]]  # A sheet is read only when its function is called.
 
 
-def read_excel(file: Path, kind: str, table: str | None, *tests: Callable[[Sheet], bool]) -> Sheet:
+def read_excel(
+    file: Path,
+    kind: str,
+    table: str | None,
+    *tests: Callable[[Sheet], bool],
+    is_like: Callable[[Sheet, Sheet], bool] | None = None,
+) -> Sheet:
     """The sheet called `table`, or else the only one that could be meant.
 
     Those are the sheets whose first rows pass the first of the `tests` that any sheet passes.
+    A sheet that fails them, but `is_like` the chosen one, is named in a warning.
     """
     opener = _open_xlsx if kind == "xlsx" else _open_xls
     with library_errors("an Excel workbook"), opener(file) as book:
-        fitting = list(book)
+        fitting, heads = list(book), {}
         if table is None and len(book) > 1:
             heads = {name: Sheet(dict(islice(rows(), HEAD_ROWS))) for name, rows in book.items()}
             for test in (*tests, _has_numbers, lambda head: bool(head.rows)):
                 fitting = [name for name, head in heads.items() if holds(partial(test, head))]
                 if fitting:
                     break
-        return Sheet(dict(book[choose_table(book, table, fitting)]()))
+        chosen = choose_table(book, table, fitting)
+        alike = [
+            name
+            for name, head in heads.items()
+            if name != chosen and is_like and holds(partial(is_like, head, heads[chosen]))
+        ]
+        if alike:
+            others = Listing(alike, map(show, alike))
+            warn(OTHER_SHEETS(sheet=chosen, others=others, choice=option(table=chosen)))
+        return Sheet(dict(book[chosen]()))
 
 
 def _has_numbers(sheet: Sheet) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import Any
@@ -269,16 +269,19 @@ def in_one_spelling(columns: dict[str, tuple[str, str]]) -> dict[str, tuple[str,
     return {name: (spelling[fold(stub)], period) for name, (stub, period) in columns.items()}
 
 
-def wave_columns(names: Sequence[str]) -> dict[str, tuple[str, str]]:
+def wave_columns(
+    names: Sequence[str], is_variable: Callable[[str], bool]
+) -> dict[str, tuple[str, str]]:
     """As `period_columns`, for ``score1``, ``score2`` and so on.
 
     The waves are the numbers that most stubs share. A stub with others, as ``pm10`` and ``pm25``
-    beside three waves, is none.
+    beside three waves, is none. Nor is one of whose columns any `is_variable`.
     """
     matches = filter(None, (_WAVE.fullmatch(n) for n in names if not UNNAMED.fullmatch(n)))
     stubs: dict[str, dict[str, int]] = {}
     for name, (stub, wave) in in_one_spelling({m[0]: (m[1], m[2]) for m in matches}).items():
         stubs.setdefault(stub, {})[name] = int(wave)
+    stubs = {stub: own for stub, own in stubs.items() if not any(map(is_variable, own))}
     numbers = {stub: frozenset(own.values()) for stub, own in stubs.items() if len(own) > 1}
     if not numbers:
         return {}

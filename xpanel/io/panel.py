@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,14 +21,16 @@ from xpanel.io.bounds import read_header
 from xpanel.io.delimited import read_text, split_text
 from xpanel.io.excel import read_excel
 from xpanel.io.header import Table, period_columns, table_of_frame, table_of_sheet
-from xpanel.io.labels import find
+from xpanel.io.labels import TIME_NAMES, as_text, find, fold
 from xpanel.io.large_text import parse_regular
+from xpanel.io.numbers import MISSING, is_number
 from xpanel.io.shapes import COLUMNS_AS_UNITS, long_frame
 from xpanel.io.source import Request, Sheet, locate, naming, opened, refuse_options
 from xpanel.panel.build import as_panel
 from xpanel.panel.calendar import Freq
 from xpanel.panel.join import join_titled
 from xpanel.panel.memory import within_memory
+from xpanel.panel.periods import is_period
 from xpanel.panel.roles import Entity, Roles, as_names
 
 # Stands for the key that a table of periods alone, or of units alone, does not have.
@@ -121,7 +123,10 @@ def read_panel(
         return read_one(path, replace(request, table=table))  # type: ignore[arg-type]
     if not table or name is not None or len(set(table)) < len(table):
         raise XPanelError("A list of tables names each once, and then names the variables too.")
-    return joined(read_tables(path, request, table))
+    panels = read_tables(path, request, table)
+    if request.entity and request.time and all(len(each.dims) == 1 for each in panels.values()):
+        raise PanelError(f"{path}: No table has both units and periods. Check entity and time.")
+    return joined(panels)
 
 
 def read_tables(
@@ -186,7 +191,8 @@ def read_data(path: str | os.PathLike[str], request: Request) -> Contents:
             table = _table_of_text(file, request)
         elif kind in ("xlsx", "xls"):
             tests = partial(_fits, request=request), partial(_has_periods, request=request)
-            table = table_of_sheet(read_excel(file, kind, part, *tests), request)
+            sheet = read_excel(file, kind, part, *tests, is_like=partial(_is_like, request=request))
+            table = table_of_sheet(sheet, request)
         else:
             data = read_binary(file, kind, part, request.encoding, request.time_name)
             if isinstance(data, xr.Dataset):
@@ -225,6 +231,24 @@ def _has_periods(sheet: Sheet, request: Request) -> bool:
     header = read_header(sheet, request)
     has_column = any(find(time, header.names) for time in request.time or ("t", "time"))
     return has_column or bool(header.periods or period_columns(header.names))
+
+
+def _is_like(sheet: Sheet, chosen: Sheet, request: Request) -> bool:
+    """Whether a sheet has figures by period, and shares labels with the `chosen` one."""
+
+    def labels(rows: Iterable[list[Any]]) -> set[str]:
+        texts = {as_text(cell) for row in rows for cell in row}
+        return {fold(text) for text in texts if not (is_number(text) or is_period(text))}
+
+    def of_table(each: Sheet) -> set[str]:
+        """The labels in the header and in the rows of figures, and none from titles or notes."""
+        header = read_header(each, request)
+        body = [row for n, row in each.rows.items() if n > header.end and sum(map(is_number, row))]
+        return labels([header.names, *body]) if len(body) > 1 else set()
+
+    has_periods = _has_periods(sheet, replace(request, time=(*request.time, *TIME_NAMES)))
+    everywhere = {*MISSING, *TIME_NAMES, *map(fold, request.keys)}
+    return has_periods and len(of_table(sheet) & of_table(chosen) - everywhere) > 1
 
 
 def _fits(sheet: Sheet, request: Request) -> bool:

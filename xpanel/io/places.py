@@ -26,8 +26,8 @@ _COUNTRY_CODES = frozenset(
     UMI URY USA UZB VAT VCT VEN VGB VIR VNM VUT WLF WSM XKX YEM YUG ZAF ZAR ZMB ZWE
     """.split()  # noqa: SIM905
 )
-# Short names, as they stand before any comma or bracket; and the states of the USA.
-_PLACES = frozenset(
+# Short names, as they stand before any comma or bracket.
+_COUNTRIES = frozenset(
     re.split(
         r",\s+",
         """afghanistan, albania, algeria, angola, argentina, armenia, australia, austria,
@@ -51,8 +51,13 @@ _PLACES = frozenset(
         switzerland, syria, taiwan, tajikistan, tanzania, thailand, togo, trinidad and tobago,
         tunisia, turkey, turkiye, turkmenistan, uganda, ukraine, united arab emirates,
         united kingdom, united states, united states of america, uruguay, uzbekistan, venezuela,
-        viet nam, vietnam, yemen, zambia, zimbabwe,
-        alabama, alaska, arizona, arkansas, california, colorado, connecticut, delaware, florida,
+        viet nam, vietnam, yemen, zambia, zimbabwe""",
+    )
+)
+_US_STATES = frozenset(
+    re.split(
+        r",\s+",
+        """alabama, alaska, arizona, arkansas, california, colorado, connecticut, delaware, florida,
         hawaii, idaho, illinois, indiana, iowa, kansas, kentucky, louisiana, maine, maryland,
         massachusetts, michigan, minnesota, mississippi, missouri, montana, nebraska, nevada,
         new hampshire, new jersey, new mexico, new york, north carolina, north dakota, ohio,
@@ -60,6 +65,7 @@ _PLACES = frozenset(
         texas, utah, vermont, virginia, washington, west virginia, wisconsin, wyoming""",
     )
 )
+_PLACES = _COUNTRIES | _US_STATES
 
 # The rest are matched with a label in small letters, whose words are separated by single spaces.
 _EVERYTHING = (
@@ -67,7 +73,7 @@ _EVERYTHING = (
 )
 _CONTINENT = (
     r"world|africa|asia|europe|eurasia|americas?|oceania|australasia|caribbean|pacific|middle east"
-    r"|wld|melanesia|polynesia|western hemisphere|cis|eu|ea|eea|efta"
+    r"|wld|melanesia|polynesia|western hemisphere|cis|eu|ea|eea|efta|mundo|monde|mondo|welt"
 )
 _QUALIFIER = (
     r"(?:north|south)?(?:east|west)?(?:ern)?|[nsewc]|cent|central|middle|latin|sub|saharan?|and|the"
@@ -78,7 +84,9 @@ _GROUP = re.compile(
     r"\b(?:countries|economies|(?:high|middle|low|lower|upper) income|euro ?(?:area|zone)"
     r"|(?:european|african|monetary|customs|currency|economic) union|oecd|opec|asean|brics|nafta"
     r"|usmca|mercosur|ibrd|(?:small|developing|member|independent|arab|fragile) states|arab world"
-    r"|demographic dividend|developed regions|of which|rest of|(?:eu|ea|eea) ?\d\d|g ?(?:7|20))\b"
+    r"|demographic dividend|developed regions|of which|rest of|(?:eu|ea|eea) ?\d\d|g ?(?:7|20)"
+    r"|zon[ae] (?:del )?euro|euroraum|unione? europe(?:a|enne)|europaische union|ocde"
+    r"|france (?:metropolitaine|entiere|hors mayotte)|fruheres bundesgebiet|neue lander)\b"
     rf"|^(?:{_EVERYTHING})\b|\b(?:totals?|insgesamt|average)$"
     r"|^owid (?:wrl|afr|asi|eur|eun|eu27|nam|sam|oce|hic|lic|lmc|umc)$"
 )
@@ -91,7 +99,13 @@ _GROUP_AMONG_COUNTRIES = re.compile(
     rf"\b(?:{_CONTINENT}|{_EVERYTHING}|other|others|all|global|international|regions?|areas|income"
     r"|members?|developing|developed|emerging|advanced|annex|ida|situations|unspecified"
     r"|not classified|not specified|community|league|council|group|markets?|exporters|importers"
-    r"|european|\w*ldcs?|sids|mena|gcc|apec|ecowas|nato)\b"
+    r"|european|\w*ldcs?|sids|mena|gcc|apec|ecowas|nato|benelux|nordics?|scandinavia|median"
+    r"|caricom|sadc|comesa|waemu|cemac|emdes?|emu)\b"
+)
+# The regions of the Census Bureau and the BEA, and the nation.
+_GROUP_AMONG_US_STATES = re.compile(
+    r"(?:(?:north|south|mid|far|east|west|central|middle|atlantic|mountain|region|division) ?)+"
+    r"|new england|great lakes|plains|rocky mountain|united states|usa?|u s|national"
 )
 # The World Bank's codes of aggregates. One of these alone may well be a firm.
 _GROUP_CODES = frozenset(
@@ -100,6 +114,7 @@ _GROUP_CODES = frozenset(
     LIC LMC LMY LTE MEA MIC MNA NAC OED OSS PRE PSS PST SAS SSA SSF SST TEA TEC TLA TMN TSA TSS UMC
     """.split()  # noqa: SIM905
 )
+_FEWEST_REGIONS = 3
 _LONGER_CODE = re.compile(r"(?!OWID_)[A-Z][A-Z0-9_]{3,}")
 _PART_OF_NAMESAKE = re.compile(r"(.+?)[,;( ]+(?:mainland|federated|fed\.)", re.IGNORECASE)
 
@@ -134,6 +149,12 @@ def aggregates(labels: Sequence[str]) -> list[str]:
         found |= set(filter(_joins_places, rest - places))
         # The FAO has China beside "China, mainland".
         found |= {match[1] for match in map(_PART_OF_NAMESAKE.match, rest) if match} & rest
+    if 3 * sum(words[each] in _US_STATES for each in rest) > len(rest):
+        found |= {each for each in rest if _GROUP_AMONG_US_STATES.fullmatch(words[each])}
+    # Statistical offices put the country above or below its regions.
+    countries = [each for each in rest if words[each] in _COUNTRIES]
+    if len(countries) == 1 and len(rest) > _FEWEST_REGIONS and places <= set(countries):
+        found |= {*countries} & {labels[0], labels[-1]}
     if 2 * len(rest & _COUNTRY_CODES) > len(rest - codes):
         found |= set(filter(_LONGER_CODE.fullmatch, rest - places))
     if found == shapes:  # A panel of regions alone has no unit within another, but for a total.

@@ -191,11 +191,12 @@ def _is_note(row: pd.Series, keyless: bool, values: Sequence[str], time: str | N
 def without_totals(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
     """Drop a unit called Total if it is the sum of the others, and warn of other aggregates.
 
-    Those are known by their names or, under any name, by being that sum.
+    Those are known by their labels, by their names in another column, or by being that sum.
     """
     for key in (key for key in roles.entity if not request.keeps_as_text(key)):
         labels = [label for label in frame[key].unique().tolist() if isinstance(label, str)]
-        suspects = aggregates(labels)
+        names = _named_as_aggregates(frame, key, roles)
+        suspects = list(dict.fromkeys([*aggregates(labels), *names]))
         for label in filter(_TOTAL.fullmatch, labels):
             suspects = [each for each in suspects if each != label]
             if _is_the_sum(frame, key, label, roles):
@@ -207,16 +208,36 @@ def without_totals(frame: pd.DataFrame, roles: Roles, request: Request) -> pd.Da
             if label not in suspects and _is_the_sum(frame, key, label, roles):
                 suspects.insert(0, label)
         if suspects:
+            shown = [
+                show(each) + (f" ({names[each]})" if each in names else "") for each in suspects
+            ]
             note = POSSIBLE_AGGREGATES(
                 units=suspects,
                 # The user has to drop each one, so the list is not cut short as others are.
-                names=listing(map(show, suspects), limit=_MOST_AGGREGATES_NAMED),
+                names=listing(shown, limit=_MOST_AGGREGATES_NAMED),
                 key=key,
                 are_units="is read as a unit" if len(suspects) == 1 else "are read as units",
                 confirmation=option(text=[key]),
             )
             warn(note)
     return frame
+
+
+def _named_as_aggregates(frame: pd.DataFrame, key: str, roles: Roles) -> dict[Any, str]:
+    """The units whose name, in a column beside their code, is that of a group; with that name."""
+    texts = [name for name in frame if name not in roles.keys and frame[name].dtype.kind == "O"]
+    if not texts:
+        return {}
+    units = frame.loc[~frame[key].duplicated(), [key, *texts]]
+    for name in texts:
+        names = units[name].tolist()
+        if all(isinstance(each, str) for each in names) and len(set(names)) == len(names):
+            codes = dict(zip(names, units[key].tolist(), strict=True))
+            groups = aggregates(names)
+            # A column that has nothing but groups says to which of them each unit belongs.
+            if 0 < len(groups) < len(names):
+                return {codes[group]: group for group in groups}
+    return {}
 
 
 def _halves_of_the_sum(frame: pd.DataFrame, key: str, roles: Roles) -> list[Any]:

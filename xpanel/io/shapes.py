@@ -40,7 +40,7 @@ from xpanel.io.header import (
 from xpanel.io.keys import check_keys, combined_time, read_time, read_units
 from xpanel.io.labels import TIME_NAMES, as_text, find, fold, relabel
 from xpanel.io.numbers import MISSING, Column, NumberReader, is_number
-from xpanel.io.places import are_places, is_place
+from xpanel.io.places import aggregates, are_places, is_place
 from xpanel.io.rows import keep_data, without_totals
 from xpanel.io.source import Request, filled, require_cells
 from xpanel.io.variables import (
@@ -66,9 +66,11 @@ _PACKED = re.compile(r"([\w ]+(?:,[\w ]+)*)\\(?:time|time_period)", re.IGNORECAS
 
 _UNIT_KEYS = ("id", "entity", "unit", "code", "country", "state", "firm")
 # Words that show a label to be the name of a variable, and not of a unit.
-_VARIABLE = re.compile(
-    r"r?gdp|gnp|gni|cpi|ppi|pop|population|inflation|(?:un)?employment|unemp|prices?|rates?|income"
-    r"|consumption|investment|exports|imports|output|wages?|interest|growth|sales|debt"
+_VARIABLE = re.compile(r"r?gdp|gnp|gni|cpi|ppi|pop|population|inflation|(?:un)?employment|unemp")
+# Words that show so only by themselves: "Growth rate" is a variable, and "Acme Growth" a fund.
+_QUANTITY = re.compile(
+    r"prices?|rates?|income|consumption|investment|exports|imports|output|wages?|interest|growth"
+    r"|sales|debt|real|nominal|exchange|revenues?|assets|profits?|volume|close"
 )
 
 COLUMNS_AS_UNITS = NoteKind(
@@ -76,6 +78,18 @@ COLUMNS_AS_UNITS = NoteKind(
     "warning",
     "The columns {columns:3} are read as units of one variable.",
     "Confirm that by naming it with {name=}. If they are variables, leave out {entity=}.",
+)
+VARIABLES_AMONG_UNITS = NoteKind(
+    "variables_among_units",
+    "warning",
+    "The units of {key!r} include what may be variables: {labels:3}.",
+    "Move those to a table of their own, or confirm with {confirmation}.",
+)
+WAVES_AS_YEARS = NoteKind(
+    "waves_as_years",
+    "warning",
+    "No column is called {key!r}, so {columns:3} are read as one variable in {key} {numbers:3}.",
+    "If that is meant, write the years in full, or pass {time='wave'}.",
 )
 
 
@@ -125,7 +139,14 @@ def _periods_in_header(table: Table, request: Request) -> Mapping[str, tuple[str
     units = table.frame[keys]
     if units[(units != "").all(axis=1)].duplicated().any():
         return {}
-    return wave_columns([name for name in names if not request.is_in_formula(name)])
+    waves = wave_columns(names, request.is_in_formula)
+    # inc80 and inc81 are years. x1 and x2 are none, and inc00 would come before inc99.
+    if fold(request.time[0]) in ("year", "date") and any(int(n) < 10 for _, n in waves.values()):
+        stub = min(waves.values(), key=lambda parts: int(parts[1]))[0]
+        own = {name: number for name, (each, number) in waves.items() if each == stub}
+        columns, numbers = Listing(list(own), map(show, own)), Listing(list(own.values()))
+        warn(WAVES_AS_YEARS(key=request.time[0], columns=columns, numbers=numbers))
+    return waves
 
 
 def _is_misspelt(name: str, names: Collection[str]) -> bool:
@@ -139,15 +160,39 @@ def _is_used(label: str, request: Request) -> bool:
     return request.is_in_formula(label)
 
 
+def _words(label: str) -> list[str]:
+    return re.findall(r"[^\W_]+", fold(label))
+
+
+def _is_confirmed(request: Request) -> bool:
+    """Whether the user has said that labels without a heading are the units."""
+    return bool(request.name) or request.keeps_as_text(request.entity[0])
+
+
+def _warn_of_variables(labels: Sequence[str], request: Request) -> None:
+    """Name those `labels` that may be variables: any among countries, or else a quarter of all."""
+    groups = set(aggregates(labels))  # such as "High income"
+    suspects = [
+        label
+        for label in labels
+        if label not in groups
+        and any(_VARIABLE.fullmatch(word) or _QUANTITY.fullmatch(word) for word in _words(label))
+    ]
+    stand_out = are_places(labels) or 4 * len(suspects) >= len(labels)
+    if suspects and stand_out and not _is_confirmed(request):
+        (key,), named = request.entity, Listing(suspects, map(show, suspects))
+        warn(VARIABLES_AMONG_UNITS(key=key, labels=named, confirmation=option(text=[key])))
+
+
 def _require_units(labels: Sequence[str], request: Request) -> None:
     """Refuse `labels` that no column's name shows to be units, if they look like variables."""
 
     def is_variable(label: str) -> bool:
-        words = re.findall(r"[^\W_]+", fold(label))
-        return _is_used(label, request) or any(map(_VARIABLE.fullmatch, words))
+        words = [word for word in _words(label) if len(word) < 3 or not is_place(word)]
+        is_quantity = bool(words) and all(map(_QUANTITY.fullmatch, words))
+        return _is_used(label, request) or is_quantity or any(map(_VARIABLE.fullmatch, words))
 
-    is_confirmed = request.name or request.keeps_as_text(request.entity[0])
-    if not is_confirmed and 4 * sum(map(is_variable, labels)) >= len(labels):
+    if not _is_confirmed(request) and 4 * sum(map(is_variable, labels)) >= len(labels):
         raise PanelError(
             message(
                 "No column is called {key!r}, and {labels} may be variables or units. If they "
@@ -169,14 +214,15 @@ def _one_key(table: Table, request: Request) -> Roles | None:
     time = find(request.time[0], names) if request.time else None
     units = [find(key, names) for key in request.entity or ("i", "j", "entity")]
     others = [name for name in names if name not in (time, *units)]
+    # Among several files or tables, the name of the other key may be meant for the rest.
+    has_company = request.among_several or request.among_tables
     if time and not any(units):
-        # Among several files, the name of the unit may be meant for the others.
         are_series = len(others) == 1 or any(_is_used(name, request) for name in others)
-        is_meant = not request.entity or (request.among_several and are_series)
+        is_meant = not request.entity or (has_company and are_series)
         is_meant &= not any(name != "ID" and fold(name) in _UNIT_KEYS for name in others)
         key, roles = time, Roles((), request.time[0], request.freq)
     elif len(request.entity) == 1 and units[0] and not time:
-        is_meant = not request.time or request.among_several
+        is_meant = not request.time or has_company
         is_meant &= not any(find(name, others) for name in TIME_NAMES)
         key, roles = units[0], Roles(request.entity, "", None)
     else:
@@ -325,7 +371,9 @@ def _wide_roles(
         raise PanelError("Every column is a period. Add one that names each row's unit.")
     if len(names) == len(request.entity) == 1 and _is_corner(names[0], request):
         sources = {request.entity[0]: names[0]}
-        _require_units(filled(list(map(as_text, table.frame[names[0]].unique()))), request)
+        labels = filled(list(map(as_text, table.frame[names[0]].unique())))
+        _require_units(labels, request)
+        _warn_of_variables(labels, request)
         if not UNNAMED.fullmatch(names[0]):
             table.skipped.append(f"the heading {names[0]!r} above the units")
     else:
@@ -412,8 +460,10 @@ def _from_long(table: Table, request: Request) -> tuple[pd.DataFrame, Roles]:
 def _long_roles(names: list[str], request: Request) -> tuple[Roles, dict[str, str]]:
     """The roles, and the column of each key."""
     # The keys take the user's spelling, so that the header's letter case changes nothing.
-    spelt = {named_column("entity", name, names): name for name in request.entity}
-    spelt |= {named_column("time", name, names): name for name in request.time}
+    keys = [("entity", name) for name in request.entity] + [("time", n) for n in request.time]
+    if request.among_several:  # A file of common series rightly has no unit.
+        keys.reverse()
+    spelt = {named_column(role, name, names): name for role, name in keys}
     usual = [] if request.entity else ["i", "j", "entity"]
     if not request.time:
         usual += ["t", "time"]
@@ -498,9 +548,13 @@ def _from_unit_columns(table: Table, request: Request, time: str) -> tuple[pd.Da
         table.skipped.append(f"column {name!r}, which has no name and no numbers")
     if not are_places(units):
         _require_units(units, request)
-        # Units that are joined to those of another table are shown right or wrong by that.
-        if not (request.name or request.usual_name or request.keeps_as_text(entity)):
-            warn(COLUMNS_AS_UNITS(columns=Listing(units, map(show, units))))
+    # Units that are joined to those of another table are shown right or wrong by that, unless each
+    # table is a country's.
+    is_joined = request.usual_name and not is_place(request.usual_name)
+    if are_places(units) or is_joined or _is_confirmed(request):
+        _warn_of_variables(units, request)
+    else:
+        warn(COLUMNS_AS_UNITS(columns=Listing(units, map(show, units))))
     keep_data(table, [time], units, time)
     frame = table.frame
     numbers = number_reader(table, [column_of(table, name) for name in units], request)
