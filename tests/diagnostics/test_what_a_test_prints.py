@@ -64,8 +64,9 @@ def test_short_units_are_said_to_try_fewer_lags():
 
 
 def test_hadri_chooses_no_lags():
-    with pytest.raises(xp.XPanelError, match="choice of lags"):
-        xp.unit_root("y", noise(5, 20), "hadri", max_lags=3)
+    test = xp.unit_root("y", noise(5, 20), "hadri", max_lags=3)
+    assert str(test) == str(xp.unit_root("y", noise(5, 20), "hadri", lags=3))
+    assert "AIC" not in str(test)
 
 
 @pytest.mark.parametrize("test", ["cips", "westerlund", "cce"])
@@ -96,11 +97,9 @@ def test_the_p_value_of_cd_stands_beside_the_statistic_of_the_shocks():
         return np.sqrt(len(series[0]) / 15) * np.triu(np.corrcoef(series), 1).sum()
 
     test = pickle.loads(pickle.dumps(xp.cd_test(y)))
-    table = test.tidy()
     assert test.stat == pytest.approx(cd(y.values))
-    assert table.index.tolist() == ["CD", "CD of AR(2) shocks"]
-    assert_allclose(table["stat"], [cd(y.values), cd(shocks)])
-    assert_allclose(table["pvalue"], [np.nan, test.pvalue])
+    assert test.details["basis_stat"] == pytest.approx(cd(shocks))
+    assert test.tidy().loc["CD", "pvalue"] == test.pvalue
 
     fit = xp.fit("y ~ x | entity", walks(6, 40), method="ols")
     beside = xp.compare({"walks": test, "noise": xp.cd_test(noise(6, 40).y)})
@@ -112,8 +111,9 @@ def test_the_p_value_of_cd_stands_beside_the_statistic_of_the_shocks():
 
 def test_only_the_filtered_slices_of_a_batch_have_a_second_row():
     batch = xr.concat([walks(6, 40).y, noise(6, 40).y], "k").assign_coords(k=["walks", "noise"])
-    table = xp.cd_test(batch, entity="i", time="t").tidy()
-    assert table["pvalue"].notna().tolist() == [False, True, True]
+    test = xp.cd_test(batch, entity="i", time="t")
+    assert test.details["basis_stat"].notnull().values.tolist() == [True, False]
+    assert str(test).count("CD of AR(2) shocks") == 1
 
 
 def test_series_too_short_to_filter_are_not_said_to_be_filtered():
@@ -125,7 +125,10 @@ def test_series_too_short_to_filter_are_not_said_to_be_filtered():
 def test_the_bootstrap_of_the_slope_test_stands_beside_the_unfiltered_statistic():
     data = noise(8, 25)
     plain, robust = (xp.slope_test("y ~ x", data, robust=r, bootstrap=19) for r in (False, True))
-    assert_allclose(robust.tidy().dropna(), plain.tidy().loc[["Delta_adj"]])
+    unfiltered = plain.tidy().loc["Delta_adj"]
+    assert robust.details["basis_stat"] == pytest.approx(unfiltered["stat"])
+    (row,) = [line.split() for line in str(robust).splitlines() if line.startswith("Delta_adj, ")]
+    assert_allclose([float(row[2]), float(row[3])], unfiltered[["stat", "pvalue"]], atol=5e-4)
 
 
 def test_pairs_without_common_periods_are_counted():

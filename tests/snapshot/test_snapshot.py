@@ -10,17 +10,6 @@ LOOSER = ("cupfm", "cupbc", "ife", "pmg", "dgls", "check", "trial", "derived", "
 
 # The released figures that were wrong: for each case, how their keys begin.
 CORRECTED: dict[str, tuple[str, ...]] = {}
-# tidy() set a p-value beside a statistic of other series. It now has a row of its own.
-for name in (
-    *(f"cd_test-balanced-test={test}" for test in ("cd", "lm", "sclm", "bcsclm")),
-    *(f"cd_test-ragged-test={test}" for test in ("cd", "lm", "sclm", "bcsclm")),
-    "slope_test-balanced-robust=True-bootstrap=19",
-    "slope_test-ragged-robust=True-bootstrap=19",
-    "diagnose-balanced",
-    "diagnose-ragged",
-    "compare-tests",
-):
-    CORRECTED[name] = ("/tidy/",)
 
 # The pooled mean group's jackknife took one Newton step without each unit, and now refits.
 INFERENCE = ("std_error", "tstat", "pvalue", "lower", "upper")

@@ -130,9 +130,7 @@ class DiagnosticRecord:
         Whatever shows a statistic beside a p-value reads them here. Where there is a `basis`, it
         comes last and has the p-value, and the other statistics have only their asymptotic ones.
         """
-        figures = xr.Dataset({name: getattr(self, name) for name in _FIGURES})
-        if "statistic" not in figures.dims:
-            figures = figures.expand_dims(statistic=list(self.tails), axis=-1)
+        figures = self._members()
         if not self.basis:
             return figures
         basis = xr.Dataset({name: self.details[f"basis_{name}"] for name in Basis._fields})
@@ -141,8 +139,19 @@ class DiagnosticRecord:
         figures["pvalue"] = figures["pvalue"].where(~has_basis)
         return xr.concat([figures, basis.expand_dims(statistic=[self.basis], axis=-1)], "statistic")
 
+    def _members(self) -> xr.Dataset:
+        members = xr.Dataset({name: getattr(self, name) for name in _FIGURES})
+        if "statistic" in members.dims:
+            return members
+        return members.expand_dims(statistic=list(self.tails), axis=-1)
+
     def tidy(self) -> pd.DataFrame:
-        """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``."""
+        """The members ``stat``, ``pvalue`` and ``asymptotic_pvalue``, for programs to read."""
+        members = self._members()
+        return members.to_dataframe(list(map(str, members["stat"].dims)))
+
+    def rows(self) -> pd.DataFrame:
+        """The `figures` as a table prints them."""
         figures = self.figures()
         table = figures.to_dataframe(list(map(str, figures["stat"].dims)))
         is_basis = table.index.get_level_values("statistic") == self.basis

@@ -53,7 +53,7 @@ class Diagnostic(Exports):
     def pvalue(self) -> Any:
         """Shaped like `stat`. It allows for the panel's own size.
 
-        If it is that of filtered or unfiltered series, `tidy` has it beside their statistic.
+        If it is that of filtered or unfiltered series, the printout has it beside their statistic.
         """
         return self._record.pvalue
 
@@ -95,8 +95,8 @@ class Diagnostic(Exports):
     def tidy(self) -> pd.DataFrame:
         """One row for each statistic: ``stat``, ``pvalue`` and ``asymptotic_pvalue``.
 
-        If `pvalue` belongs to another statistic than `stat`, as that of a CD test does to the AR(2)
-        shocks of serially correlated series, it stands with that one in a last row.
+        The p-value of a CD test of serially correlated series is that of their AR(2) shocks. The
+        statistic that such a p-value belongs to is ``details["basis_stat"]``.
         """
         return self._record.tidy()
 

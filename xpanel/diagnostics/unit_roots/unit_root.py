@@ -132,7 +132,7 @@ def unit_root(
         "heteroskedastic": not heteroskedastic,
         "small_sample": not small_sample,
         "factors": factors is not None,
-        _LAG_CHOICE: isinstance(lags, str) or max_lags is not None,
+        _LAG_CHOICE: isinstance(lags, str),
         "bootstrap": bool(bootstrap),
     }
     refuse_unused_options(test, given, chosen.options)

@@ -130,7 +130,7 @@ def side_by_side(
         # The caption and the user's notes go with the first table.
         own_style = style._replace(caption="", notes=()) if fits else style
         grids.append(table_of_tests(tests, has_titles, own_style))
-        figures |= {title: test.figures for title, test in tests.items()}
+        figures |= {title: test.tidy for title, test in tests.items()}
     tidy = pd.concat(figures).rename_axis(["column", "term" if fits else "statistic"])
     if not has_titles:  # A plot's legend of bare numbers would say nothing.
         fits = {f"{title} {estimator_name(record)}": record for title, record in fits.items()}

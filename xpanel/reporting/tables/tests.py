@@ -43,13 +43,14 @@ _STATISTIC_TITLES = {
 class TestColumn(NamedTuple):
     """What a table needs of one test. `figures` has ``stat`` and ``pvalue`` by statistic.
 
-    If one of its rows is the `basis`, that row alone has a p-value.
+    If one of its rows is the `basis`, that row alone has a p-value. `tidy` is the test's own.
     """
 
     title: str
     subject: str
     null: str
     figures: pd.DataFrame
+    tidy: pd.DataFrame
     notes: list[Note]
     settings: dict[str, Setting]
     basis: str = ""
@@ -61,12 +62,15 @@ class TestColumn(NamedTuple):
             raise XPanelError(f"{place} is a batch of tests. Test one slice, or use its tidy().")
         if isinstance(test, WaldTest):
             figures = test.tidy().set_axis(["Chi-squared" if test.df_denom is None else "F"])
-            return cls("Wald test", test.null, test.null, figures, list(test._notes), {})
+            return cls("Wald test", test.null, test.null, figures, figures, list(test._notes), {})
         record = test._record
         # The subject is a formula or a name, which a reader needs without the formula's quotes.
         subject = record.subject.replace("`", "")
         settings = record.slices[0].settings
-        return cls(test.title, subject, test.null, test.tidy(), test.notes, settings, record.basis)
+        figures, tidy = record.rows(), record.tidy()
+        return cls(
+            test.title, subject, test.null, figures, tidy, test.notes, settings, record.basis
+        )
 
 
 def table_of_tests(given: Mapping[str, TestColumn], has_titles: bool, style: Style) -> Grid:
