@@ -90,7 +90,7 @@ def test_every_estimator_fits_a_cut_as_it_fits_data_cut_by_hand(route):
         ("y ~ x + lag(size)", {}),
         ("y ~ x + lag(I(t >= 2000), 2) | entity", {}),
         ("y ~ x + demeaned(t)", {}),
-        ("y ~ rises(x) + falls(x) + scale(z) | entity", {}),
+        ("y ~ rises(x) + falls(x) + z | entity", {}),
         ("y ~ x + lag(slag(z, W)) | entity + time", {"cov": "driscoll_kraay"}),
         ("y ~ x | entity | z ~ lag(z) + lag(price)", {"method": "auto"}),
         ("y ~ x | entity + bloc^time", {"method": "fmols"}),
@@ -193,3 +193,10 @@ def test_windows_with_another_base_level_are_not_set_beside_the_whole_sample():
     plt.close("all")
     assert pd.notna(path.plot.stability("x").lines[-1].get_ydata()).all()
     plt.close("all")
+
+
+def test_windows_share_the_whole_samples_scale_so_that_their_coefficients_compare():
+    frame, options = sample(), {"method": "ols"} | ROLES
+    scaled = xp.rolling("y ~ scale(x) | entity", frame, 20, **options)
+    plain = xp.rolling("y ~ x | entity", frame, 20, **options)
+    assert_allclose(scaled.params, plain.params * frame["x"].std())

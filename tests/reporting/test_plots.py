@@ -154,7 +154,7 @@ def test_a_doubtful_fit_says_so(produc):
     (brief,) = (note.brief for note in persistent.notes if note.code == "persistent_errors")
     ax = persistent.plot.coefficients()
     assert legend(ax) == ["FM-OLS"]
-    assert cautions(ax) == f"FM-OLS: {brief}"
+    assert cautions(ax) == "FM-OLS: " + brief
     assert cautions(persistent.plot(cautions=False).coefficients()) == ""
 
     # Overlaid fits share one line, and a sound one is not named in it.

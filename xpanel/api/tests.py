@@ -156,7 +156,7 @@ def unit_root(
         default 0.
     max_lags : int, optional
         The most lags that a criterion may choose; a short unit tries fewer. Given alone, it implies
-        ``lags="aic"``, and so is not for Hadri.
+        ``lags="aic"``; Hadri, which chooses none, takes that many.
     trend : {"n", "c", "ct"}
         No deterministic terms, a constant, or a constant and a trend.
     factors : int, optional

@@ -42,13 +42,14 @@ class Call(NamedTuple):
         context = remembered(record, context)
         if drawn is None:
             return fit_slices(spec, stored_panel(record), context, estimator, self.options)
-        return fit_slices(spec, drawn, context, estimator, self.options, _learnt_scales(record))
+        return fit_slices(spec, drawn, context, estimator, self.options, learnt_scales(record))
 
 
-def _learnt_scales(record: Record) -> dict[str, Any] | None:
+def learnt_scales(record: Record) -> dict[str, Any] | None:
     """What a single fit's design learnt from its data, but for the levels of categoricals.
 
-    With a basis or scale of its own, each draw's coefficients would mean something else.
+    With a basis or scale of its own, each draw's or window's coefficients would mean something
+    else.
     """
     if record.layout.batch:
         return None

@@ -19,7 +19,7 @@ from xpanel.estimators.cointegration.sdols import SMOOTH_DOLS
 from xpanel.formula.functions import observed
 from xpanel.results.fitting import fit_record, fit_slices, parse_formula
 from xpanel.results.record import Record, stored_panel
-from xpanel.results.refit import Context, remembered
+from xpanel.results.refit import Context, learnt_scales, remembered
 from xpanel.results.subsamples import with_subset
 
 WINDOW = "window"
@@ -50,9 +50,8 @@ def _fit_windows(whole: Record, length: int | None, context: Context) -> Record:
     windows = np.tile(np.c_[starts, ends], (layout.n_slices, 1))
     layout = replace(layout, batch={**layout.batch, WINDOW: calendar.labels[last_labels]})
     panel = replace(stored_panel(replace(whole, layout=layout)), windows=windows)
-    # Each window learns its own knots and scales, as it would if it were fitted alone.
-    context = remembered(whole, context)
-    record = fit_slices(whole.spec, panel, context, whole.estimator, whole.fit_options)
+    context, scales = remembered(whole, context), learnt_scales(whole)
+    record = fit_slices(whole.spec, panel, context, whole.estimator, whole.fit_options, scales)
     record = with_subset(record, whole.subset)
 
     # The plot of stability draws the estimate from all periods beside those of the windows.
