@@ -162,7 +162,7 @@ def test_both_spellings_route_to_2sls_clustered_by_unit():
 
 def test_dynamic_2sls_has_each_units_leads_and_lags_in_both_stages():
     frame = panel()
-    frame = frame.assign(e=frame.e + frame.x, z1=frame.x + 0.1 * frame.z1)
+    frame = frame.assign(e=frame.e + 5 * frame.x, z1=frame.x + 0.1 * frame.z1)
     result = xp.fit("y ~ leads_lags(1) | entity + time | e ~ z1 + z2", frame, **KEYS)
     slow = WrittenOut(frame, [], ["e"], ["z1", "z2"], differences(frame, "e", 1, 1))
     assert result.method == "d2sls"
