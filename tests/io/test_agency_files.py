@@ -172,3 +172,32 @@ def test_further_files_on_the_command_line(tmp_path, capsys):
     assert run("y ~ z + x1", "traits") == 0
     assert run("y ~ z + oil", "oil") == 1
     assert "--time year is not among the columns" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "header",
+    [",GDP,,People,\ngeo,2019,2020,2010,2015", "geo,2017,2018,2019,2020\n,GDP,GDP,People,"],
+)
+def test_periods_under_different_headings_are_not_pooled_in_silence(load, header):
+    with pytest.warns(xp.PanelWarning, match="headed 'GDP', 'People' are read as one variable"):
+        load(f"{header}\nA,1,2,300,400\nB,3,4,500,600\n")
+
+
+@pytest.mark.parametrize("years", ["2018,2019,2020", "2008,2009,2010"])
+def test_a_second_row_of_years_is_named(load, years):
+    with pytest.warns(xp.PanelWarning, match="row of years is read as values .line 4: Others"):
+        load(f"geo,2018,2019,2020\nA,1,2,3\nB,2001,2003,2004\nOthers,{years}\nC,5,6,7\n")
+
+
+def test_the_numbers_of_columns_are_no_data(load):
+    assert load("geo,2019,2020\n(1),(2),(3)\nA,1,2\nB,3,4\n")["value"].sum() == 10
+    assert list(load("geo,year,x\n(1),(2),(3)\nA,2019,2\nB,2019,3\n").year) == [2019]
+    with pytest.warns(xp.PanelWarning, match="taken to number the columns"):
+        assert load("geo,2019,2020\n1,2,3\nA,1,2\nB,3,4\n")["value"].sum() == 10
+    assert load("geo,2019,2020\n1,2,3\n2,1,2\n3,3,4\n")["value"].sum() == 15
+
+
+def test_a_column_for_the_year_leaves_its_quarters_readable(load):
+    with pytest.warns(xp.PanelWarning, match="is not read as a period"):
+        panel = load("geo,2019,,,2020,,\n,Q3,Q4,Year,Q1,Q2,Year\nA,1,2,30,4,5,60\n")
+    assert_array_equal(panel["value"], [[1, 2, 4, 5]])

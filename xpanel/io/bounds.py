@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xpanel._utils.errors import PanelError
-from xpanel._utils.messages import listing
+from xpanel._utils.messages import Listing, listing, show
 from xpanel._utils.notes import NoteKind, warn
 from xpanel.io.labels import TIME_NAMES, as_text, find, fold
 from xpanel.io.numbers import MISSING, is_number
@@ -28,6 +28,12 @@ NUMBERS_ABOVE_HEADER = NoteKind(
     "numbers_above_header",
     "warning",
     "The header is in {header}, and what is above it is left out, though it has numbers ({row}).",
+)
+HEADINGS_LEFT_OUT = NoteKind(
+    "headings_left_out",
+    "warning",
+    "The periods headed {headings:3} are read as one variable.",
+    "If those are different variables or scales, give each column a name such as gdp1990.",
 )
 
 # How far up the end of a table is looked for.
@@ -254,6 +260,11 @@ def _around_periods(rows: list[Row], middle: int, request: Request) -> _Stack | 
 
     names = list(map(label, range(first)))
     if len(layers) == 1:
+        for place in (*above[:1], *range(middle + 1, last + 1)):
+            pairs = zip(rows[place], periods, strict=True)
+            headings = list(dict.fromkeys(cell for cell, own in pairs if cell and _is_period(own)))
+            if names_variables(rows[place]) and len(headings) > 1:
+                warn(HEADINGS_LEFT_OUT(headings=Listing(headings, map(show, headings))))
         return _Stack(last, layers, names + periods[first:], {})
     parts = []
     for cells in _columns(rows, layers, first):
@@ -277,6 +288,10 @@ def _around_periods(rows: list[Row], middle: int, request: Request) -> _Stack | 
             named[name] = ("", name) if _is_period(name) else (variable, period)
         else:
             names.append(periods[place] or variable)
+    # Among quarters or months, a column for the whole year is no variable.
+    completed = {name: parts for name, parts in named.items() if not parts[0]}
+    if 2 * len(completed) > len(named):
+        named = completed
     return _Stack(last, layers, names, {} if bare else named)
 
 

@@ -19,13 +19,24 @@ from xpanel.io.numbers import is_number
 from xpanel.io.places import aggregates
 from xpanel.io.source import Request
 from xpanel.panel.long import factorized
-from xpanel.panel.periods import is_period
+from xpanel.panel.periods import FIRST_YEAR, LAST_YEAR, is_period
 from xpanel.panel.roles import Roles
 
 MEASURES_ROW_SKIPPED = NoteKind(
     "measures_row_skipped",
     "warning",
     "The row below the header is taken for units of measurement and left out ({row}).",
+)
+COLUMN_NUMBERS_SKIPPED = NoteKind(
+    "column_numbers_skipped",
+    "warning",
+    "The row below the header is taken to number the columns, and is left out ({row}).",
+)
+YEARS_AS_VALUES = NoteKind(
+    "years_as_values",
+    "warning",
+    "A row of years is read as values ({row}).",
+    "If it is the header of another table, delete it or move that table.",
 )
 TOTALS_ROW_SKIPPED = NoteKind(
     "totals_row_skipped", "warning", "A row of totals is left out ({row})."
@@ -96,6 +107,14 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
             if any(numeric) or not keyless[0]:
                 warn(MEASURES_ROW_SKIPPED(row=text))
 
+    # Yearbooks number their columns, as (1), (2), (3). Bare numbers could also be a unit's row.
+    numbers, texts = range(1, len(first) + 1), list(map(as_text, first))
+    is_count = texts == list(map(str, numbers)) and len(texts) > 2 and len(frame) > 2
+    if texts == [f"({number})" for number in numbers]:
+        drop(0)
+    elif is_count and not any(map(is_number, frame.iloc[1:, 0].unique())):
+        warn(COLUMN_NUMBERS_SKIPPED(row=drop(0)))
+
     # Any other row that lacks a key or repeats the header.
     uncoded = _named_but_uncoded(table, keys[0], blank, list(dropped))
     for place in np.flatnonzero((keyless | repeats) & ~uncoded).tolist():
@@ -126,6 +145,22 @@ def keep_data(table: Table, keys: Sequence[str], values: Sequence[str], time: st
         short = table.frame.index.intersection(pd.Index(list(table.short)))
         if len(short):
             warn(SHORT_LINES(line=short[0], lines=count(len(short), "such line")))
+
+
+def warn_of_second_header(table: Table, years: Sequence[str]) -> None:
+    """Name the first of a few rows of a wide table that hold years, spaced as its `years` are."""
+    if len(years) < 2 or not all(map(str.isdecimal, years)):
+        return
+    frame, header = table.frame, np.array(years, int)
+    start = pd.to_numeric(frame[years[0]], errors="coerce")
+    rows = frame[start.between(FIRST_YEAR, LAST_YEAR).fillna(False) & (start % 1 == 0)]
+    values = rows[list(years)].apply(pd.to_numeric, errors="coerce").astype(float).to_numpy()
+    # Two other years in step may well be data.
+    is_like = (np.diff(values) == np.diff(header)).all(axis=1)
+    is_like &= (values[:, 0] == header[0]) | (len(years) > 2)
+    if 0 < 2 * is_like.sum() < len(frame):
+        number = rows.index[is_like][0]
+        warn(YEARS_AS_VALUES(row=table.describe(number, list(frame.loc[number]))))
 
 
 def _is_blank(table: Table, name: str) -> Array:

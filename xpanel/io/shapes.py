@@ -41,7 +41,7 @@ from xpanel.io.keys import check_keys, combined_time, read_time, read_units
 from xpanel.io.labels import TIME_NAMES, as_text, find, fold, relabel
 from xpanel.io.numbers import MISSING, Column, NumberReader, is_number
 from xpanel.io.places import aggregates, are_places, is_place
-from xpanel.io.rows import keep_data, without_totals
+from xpanel.io.rows import keep_data, warn_of_second_header, without_totals
 from xpanel.io.source import Request, filled, require_cells
 from xpanel.io.variables import (
     USUAL_SERIES,
@@ -295,6 +295,7 @@ def _from_wide(
     key_columns = [*sources.values(), *series]
     check_other_columns(table.frame, periods, key_columns)
     keep_data(table, key_columns, list(periods), None)
+    warn_of_second_header(table, list(periods))
     frame, others = table.frame, [name for name in others if name not in key_columns]
     keys = read_units(table, sources, request)
     units, first = groups_of(keys)
