@@ -29,7 +29,7 @@ EFFECTS = {
     "trends": ["entity[time]", "i[trend]", "entity + i[[t]]"],
 }
 DIRECTIVES = {"spatial": "spatial(W)", "leads_lags": "leads_lags(1)", "csa": "csa(within=True)"}
-DIRECTIVES |= {"factors": "factors(1)", "ardl": "ardl(2, 1)"}
+DIRECTIVES |= {"factors": "factors(1)", "ardl": "ardl(2, 1)", "instruments": "[e ~ q]"}
 CALLS = [
     pytest.param(route, pooling, id=f"{route.method}-{'+'.join(route.directives)}-{pooling}")
     for route in ROUTES
@@ -43,7 +43,8 @@ def panel(route):
     frame = long_panel("balanced" if complete else "ragged", n=9, periods=44)
     d = 1.0 * (np.random.default_rng(0).random(len(frame)) < 0.4)
     frame = frame.assign(d=d, one_or_two=d + 1, trend=frame.t - 1975.0, name="unit " + frame.i)
-    return frame.assign(y=frame.y + d)
+    q, v = np.random.default_rng(1).normal(size=(2, len(frame)))
+    return frame.assign(y=frame.y + d, q=frame.z + q, e=frame.z + q + v)
 
 
 @st.composite

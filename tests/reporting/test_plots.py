@@ -160,7 +160,7 @@ def test_a_doubtful_fit_says_so(produc):
     # Overlaid fits share one line, and a sound one is not named in it.
     for method in ("sdols", "ols"):
         xp.fit(persistent.formula, produc, method=method).plot.coefficients(ax=ax)
-    assert cautions(ax) == f"FM-OLS, OLS: {brief}"
+    assert cautions(ax) == "FM-OLS, OLS: " + brief
 
 
 def test_a_plot_that_cannot_be_drawn_says_why_and_opens_no_figure(frame, result):
