@@ -1,5 +1,6 @@
 """The pooled mean group beside multicoint and panelbox, from PyPI, at N = 100 and T = 50."""
 
+import time
 import warnings
 
 from harness import timed  # isort: skip
@@ -23,8 +24,10 @@ FORMULA = "y ~ x + ardl(1, 1)"
 
 
 def row(task, ours, theirs, draws=(1, 1)):
-    """In alternation, so that both meet the same load."""
-    rounds = [[timed(each, 0.2)[0] for each in (ours, theirs)] for _ in range(ROUNDS)]
+    """CPU time, in alternation, so that both meet the same load."""
+    rounds = [
+        [timed(each, 0.2, time.process_time)[0] for each in (ours, theirs)] for _ in range(ROUNDS)
+    ]
     our_time, their_time = 1e3 * np.median(rounds, axis=0) / draws
     print(f"| {task} | {our_time:.2f} | {their_time:.1f} | {their_time / our_time:.1f}x |")
 

@@ -46,11 +46,11 @@ def row(task, peer, ours, theirs, agreement, tolerance):
     print(f"| {task} | {peer} | {times} | {gap:.0e} |", flush=True)
 
 
-def timed(function, seconds=2.0):
+def timed(function, seconds=2.0, clock=time.perf_counter):
     """The median time of at least three calls after a first, and what the call returns."""
     result, times = function(), []
     while len(times) < 3 or sum(times) < seconds:
-        start = time.perf_counter()
+        start = clock()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return statistics.median(times), result

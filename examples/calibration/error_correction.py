@@ -32,6 +32,8 @@ CALLS = {
     "Median by moments": (real_panels.TWO_WAY, {"method": "mmqr", "quantiles": 0.5}),
 }
 DRAWS = 99
+# The common share of the shocks, and T.
+TEXTBOOK = ((0, 30), (0, 50), (0.5, 30), (0.5, 50))
 
 
 def worlds(replications):
@@ -82,7 +84,7 @@ def textbook_panels(replications, n, t, common):
 
 def textbook(replications):
     formula = "y ~ x + ardl(1, 1)"
-    for common, t in ((0, 30), (0, 50), (0.5, 30), (0.5, 50)):
+    for common, t in TEXTBOOK:
         data = xp.as_panel(textbook_panels(replications, 30, t, common), "i", "t")
         fits = {
             name: xp.fit(formula, data, **CALLS[name][1])
@@ -90,14 +92,22 @@ def textbook(replications):
             if CALLS[name][0] == ARDL
         }
         sizes = {name: 100 * (fit.wald("x = 1").pvalue < 0.05).mean() for name, fit in fits.items()}
-        sizes["PMG, bootstrap"] = bootstrapped(data, formula, {})[0]
+        sizes["PMG, power against 0.85"] = 100 * (fits["PMG"].wald("x = 0.85").pvalue < 0.05).mean()
+        sizes["PMG, 100 x RMSE"] = 100 * np.sqrt(((fits["PMG"].params - 1) ** 2).mean())
         hausman = xp.hausman(fits["Mean group"], fits["PMG"]).pvalue < 0.05
         sizes["Hausman"] = 100 * hausman.sel(statistic="jackknife").mean()
         print(f"common {common}, T = {t}:", {k: round(float(v), 1) for k, v in sizes.items()})
 
 
+def textbook_bootstrap(replications):
+    for common, t in TEXTBOOK:
+        data = xp.as_panel(textbook_panels(replications, 30, t, common), "i", "t")
+        size = bootstrapped(data, "y ~ x + ardl(1, 1)", {})[0]
+        print(f"common {common}, T = {t}: {size:.1f}", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (worlds, bootstrap, textbook)}
+    parts = {part.__name__: part for part in (worlds, bootstrap, textbook, textbook_bootstrap)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--replications", type=int, default=300)
