@@ -101,14 +101,10 @@ class Correlations:
         of_squares = -special.ndtri(special.chdtrc(n, np.vecdot(scores, scores)))
         return np.maximum(of_sum, of_squares) > tuning.SERIAL_CORRELATION_SCORE
 
-    @cached_property
-    def can_filter(self) -> Array:
-        """The units that take part, and have the periods for an AR(2) of their own."""
-        return self.used & gather_units(lambda values: _ar2(values)[1], self.values)
-
-    def of_ar2_shocks(self) -> Correlations:
-        """The correlations of the residuals of each unit's own AR(2), for those that have one."""
-        return Correlations(map_units(_ar2_shocks, self.values), self.used)
+    def of_ar2_shocks(self) -> tuple[Correlations, Array]:
+        """The correlations of each unit's own AR(2) residuals, and the units that have those."""
+        shocks, is_filtered = map_units(_ar2_shocks, self.values)
+        return Correlations(shocks, self.used), self.used & np.asarray(is_filtered)[..., 0]
 
     def strongest_pairs(self, index: int) -> list[Pair]:
         """The two pairs of one slice that have the largest ``T r**2``, the larger first."""
@@ -176,18 +172,13 @@ def _autocorrelation_sums(scaled: Array, used: Array) -> tuple[Array, Array]:
     return autocorrelations.sum(axis=1), (autocorrelations**2).sum(axis=1)
 
 
-def _ar2(values: Array) -> tuple[Array, Array]:
-    """Each unit's AR(2) residuals, and whether it is long enough and has any."""
+def _ar2_shocks(values: Array) -> tuple[Array, Array]:
+    """Each unit's AR(2) residuals, and whether it has any. If not, its series stays as it is."""
     now, *past = shifts(unit.demeaned(values), range(3))
     fit = unit.fit_units([ONE, *past, now])
     usable = (fit.n >= tuning.CD_FILTER_MIN_PERIODS) & (fit.ssr > 1e-16 * fit.ssr_with_first(0))
-    return now - unit.fitted([ONE, *past], fit.params), usable
-
-
-def _ar2_shocks(values: Array) -> Array:
-    """Each unit's AR(2) residuals. One that is too short, or has none, stays as it is."""
-    shocks, usable = _ar2(values)
-    return np.where(usable[..., None], shocks, values)
+    shocks = now - unit.fitted([ONE, *past], fit.params)
+    return np.where(usable[..., None], shocks, values), usable[..., None]
 
 
 def _null_moments(t: Array) -> tuple[Array, Array]:

@@ -212,20 +212,20 @@ def _record_missing_pairs(n_pairs: Array, n_units: Array, report: Report) -> Non
 
 def _filtered(correlations: Correlations, squares: bool, report: Report) -> Correlations:
     """Those of the units' AR(2) shocks; or the same, if the series are too short to have any."""
-    n_unfiltered = correlations.n_units - correlations.can_filter.sum(axis=1)
-    if shared_choice(n_unfiltered < correlations.n_units, "their length"):
-        shocks = correlations.of_ar2_shocks()
-        if shared_choice(shocks.sums(squares).pairs > 0, "their pairs"):
-            template = "from each unit's AR(2) shocks, since the series are serially correlated"
-            if shared_choice(n_unfiltered > 0, "their length"):
-                template += "; {units}, too short or too smooth, stay unfiltered"
-            report.setting(
-                "p_values",
-                template,
-                source="filter",
-                units=lambda index: count(n_unfiltered[index], "unit"),
-            )
-            return shocks
+    shocks, is_filtered = correlations.of_ar2_shocks()
+    n_unfiltered = correlations.n_units - is_filtered.sum(axis=1)
+    has_shocks = shared_choice(n_unfiltered < correlations.n_units, "their length")
+    if has_shocks and shared_choice(shocks.sums(squares).pairs > 0, "their pairs"):
+        template = "from each unit's AR(2) shocks, since the series are serially correlated"
+        if shared_choice(n_unfiltered > 0, "their length"):
+            template += "; {units}, too short or too smooth, stay unfiltered"
+        report.setting(
+            "p_values",
+            template,
+            source="filter",
+            units=lambda index: count(n_unfiltered[index], "unit"),
+        )
+        return shocks
     template = (
         "by Bartlett's variance, as the series are serially correlated but too short to filter"
     )
