@@ -66,3 +66,28 @@ def test_diagnose_tests_a_series_less_its_seasons(walk, order):
     lines = str(xp.diagnose("y ~ x | entity^month", monthly(walk))).splitlines()
     (row,) = [line for line in lines if line.split()[:1] == ["x"] and "less seasons" in line]
     assert row.endswith(order)
+
+
+def short_record(walk, n_periods, period, n_units=30):
+    """A few years of a seasonal regressor, with its harmonics and months stored beside it."""
+    rng, time = np.random.default_rng(0), np.arange(n_periods)
+    angle = 2 * np.pi * time / period
+    shocks, errors = rng.normal(size=(2, n_units, n_periods))
+    x = 8 * np.sin(angle + 0.4) + (shocks.cumsum(axis=1) if walk else shocks)
+    shared = {"s": np.sin(angle), "c": np.cos(angle), "month": (time % period * 12 // period)}
+    variables = {"x": (("i", "t"), x), "y": (("i", "t"), 0.3 * x + errors)}
+    return xr.Dataset(variables | {k: ("t", v) for k, v in shared.items()}, {"t": time})
+
+
+@pytest.mark.parametrize("model", ["+ s + c | entity", "+ C(month) | entity", "| entity^month"])
+@pytest.mark.parametrize(("n_periods", "period"), [(24, 12), (104, 52.18), (730, 365.25)])
+def test_two_years_of_seasons_do_not_hide_a_stationary_regressor(model, n_periods, period):
+    assert is_flagged(f"y ~ x {model}", short_record(False, n_periods, period))
+    assert not is_flagged(f"y ~ x {model}", short_record(True, n_periods, period))
+
+
+def test_a_stored_harmonic_is_not_taken_for_a_walk_but_a_shared_walk_is():
+    data = short_record(True, 260, 52.18)
+    data["oil"] = ("t", np.random.default_rng(1).normal(size=260).cumsum())
+    notes = xp.fit("y ~ x + s + c + oil | entity", data).notes
+    assert {n.values["variable"] for n in notes if n.code == "stationary_regressor"} == {"s", "c"}

@@ -38,6 +38,9 @@ STATIONARY_AR1_GAP = 0.15
 # if seasons explain its changes with an F ratio above the second; chance gives 1. By judgement;
 # examples/calibration/stationary_regressors.py measures the warning that rests on the first.
 FEWEST_CYCLES = 3
+# Many seasons need fewer cycles: it is enough that this many of them return, as in two years of
+# months. Regimes do not return so often.
+FEWEST_RETURNING_SEASONS = 12
 SEASONAL_F_RATIO = 3
 
 # Series drift if the standardised sum of the units' t ratios exceeds the first, or their sum of

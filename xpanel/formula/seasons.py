@@ -25,6 +25,10 @@ from xpanel.transforms.series import difference, masked, varies_between_units
 
 # A series repeats itself if it does so up to this share of its range, as in single precision.
 _REPEAT_TOLERANCE = 1e-5
+# What a harmonic may leave of its recurrence, as a share of its standard deviation. This allows for
+# leap days, and for a 53rd week.
+_HARMONIC_TOLERANCE = 0.25
+_FEWEST_SWINGS = 3  # Two whole cycles cross their mean at least so often.
 _DAYS_IN_A_YEAR = 365.25
 
 
@@ -118,7 +122,7 @@ def _is_cycle(factor: Factor, design: Design) -> bool:
         return all(map(_is_periodic, value.columns.values()))
     if isinstance(value, Categories):
         return not varies_between_units(value.codes) and _recurs(value.codes)
-    return _is_periodic(value)
+    return _is_periodic(value) or _is_harmonic(value)
 
 
 def _recurs(codes: Array) -> bool:
@@ -126,18 +130,48 @@ def _recurs(codes: Array) -> bool:
     codes = np.asarray(codes)
     n_switches = (np.abs(np.diff(codes, axis=2)) > 0).sum(axis=2).max()
     n_levels = len(np.unique(codes[~np.isnan(codes)]))
-    return bool(n_levels > 1 and n_switches + 1 >= tuning.FEWEST_CYCLES * n_levels)
+    fewest_returns = min((tuning.FEWEST_CYCLES - 1) * n_levels, tuning.FEWEST_RETURNING_SEASONS)
+    return bool(n_levels > 1 and n_switches + 1 - n_levels >= fewest_returns)
+
+
+def _shared_paths(values: Array) -> Array | None:
+    """A series that all units share, from its first known period to its last: ``(batch, time)``."""
+    if values.shape[2] == 1 or is_lazy(values) or varies_between_units(values):
+        return None
+    paths = np.asarray(np.fmax.reduce(np.asarray(values), axis=1))
+    known = np.flatnonzero(~np.isnan(paths).any(axis=0))
+    return paths[:, known[0] : known[-1] + 1] if len(known) else None
+
+
+def _is_harmonic(values: Array) -> bool:
+    """Whether a shared series is a sine wave of about two cycles or more, of any period.
+
+    A wave of frequency w has ``s[t - h] + s[t + h] = 2 cos(w h) s[t] + constant`` at every lag h.
+    Lines and parabolas have that too, but do not swing from side to side of their mean.
+    """
+    paths = _shared_paths(values)
+    if paths is None or paths.shape[1] < 2 * tuning.FEWEST_RETURNING_SEASONS:
+        return False
+    for path in paths:
+        centred = path - np.nanmean(path)
+        is_above = centred[np.abs(centred) > np.nanstd(path) / 2] > 0
+        if np.count_nonzero(np.diff(is_above)) < _FEWEST_SWINGS:
+            return False
+        for lag in (1, len(path) // 12, len(path) // 7, len(path) // 4):
+            middle, ends = path[lag:-lag], path[: -2 * lag] + path[2 * lag :]
+            known = ~np.isnan(middle + ends)
+            columns = np.column_stack([np.ones(known.sum()), middle[known]])
+            left = ends[known] - columns @ np.linalg.lstsq(columns, ends[known])[0]
+            if np.vecdot(left, left) > _HARMONIC_TOLERANCE**2 * np.nanvar(path) * known.sum():
+                return False
+    return True
 
 
 def _is_periodic(values: Array) -> bool:
     """Whether a series that all units share repeats itself several times, as a harmonic does."""
-    if values.shape[2] == 1 or is_lazy(values) or varies_between_units(values):
+    paths = _shared_paths(values)
+    if paths is None:
         return False
-    paths = np.asarray(np.fmax.reduce(np.asarray(values), axis=1))  # (batch, time)
-    known = np.flatnonzero(~np.isnan(paths).any(axis=0))
-    if not len(known):
-        return False
-    paths = paths[:, known[0] : known[-1] + 1]
     tolerance = _REPEAT_TOLERANCE * (np.nanmax(paths) - np.nanmin(paths))
     returns = (np.abs(paths - paths[:, :1]) < tolerance).all(axis=0)
     longest = paths.shape[1] // tuning.FEWEST_CYCLES

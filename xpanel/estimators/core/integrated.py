@@ -174,15 +174,15 @@ def _ar1_bound(level: Array, mask: Array, effects: list[Effect], with_margin: bo
     mask = mask & ~np.isnan(level)
     projection = Projection(mask, effects)
     residuals = masked(projection.residuals([level])[..., 0], mask)
-    ar1 = autocorrelation(residuals)
+    left, raw = sum_units(_sums_of_squares, residuals, masked(level, mask))
+    is_only_a_cycle = left <= _ROUNDING**2 * raw
+    ar1 = np.where(is_only_a_cycle, 0.0, autocorrelation(residuals))
 
     # Seasons cost coefficients, but unlike trends and breaks they take little from a walk.
     own = [effect for effect in effects if effect.is_unit_specific]
     if any(map(has_cycles, effects)):
         own = [without_cycles(effect) for effect in own]
         projection = Projection(mask, [unit_specific(n_units, [ONE]), *own])
-        left, raw = sum_units(_sums_of_squares, residuals, masked(level, mask))
-        ar1 = np.where(left <= _ROUNDING**2 * raw, 0.0, ar1)  # It is nothing but a cycle.
 
     n_used = np.count_nonzero(periods, axis=1)
     n_periods = ratio(periods.sum(axis=1), n_used)
