@@ -210,3 +210,20 @@ def test_a_search_for_breaks_is_refused_before_it_is_built(function, formula, re
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_unit_that_carries_pedronis_unaugmented_statistics_is_named():
+    """Its residuals alternate, which lagged differences explain, so that its ADF is ordinary."""
+    data = walks(15, 40)
+    data["y"][4] = data.x[4] + (-1.0) ** data.t + 0.01 * noise(15, 40).y[4]
+    result = run("pedroni", data, lags=3)
+    assert result.pvalue.values[-2] < 0.01 < 0.1 < result.pvalue.values[-1]
+    assert named(result, "unit_carries_test") == [["u4"]]
+
+
+def test_a_slope_that_leads_and_lags_absorb_is_not_blamed_on_short_series():
+    data = walks(10, 50)
+    with pytest.raises(xp.PanelError, match=r"slope of its own on lag\(x\).*leads_lags"):
+        xp.slope_test("y ~ x + lag(x) + leads_lags(1)", data)
+    related = data.assign(y=data.x + noise(10, 50).y)
+    assert "slope of its own on lag(x)" in printed(xp.diagnose("y ~ x + lag(x)", related))

@@ -30,7 +30,8 @@ from scipy import special
 
 from xpanel._utils import tuning
 from xpanel._utils.arrays import Array, diagonal, ratio
-from xpanel._utils.errors import FormulaError
+from xpanel._utils.errors import FormulaError, PanelError
+from xpanel._utils.messages import listing
 from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.autoregression import kendall_bias
 from xpanel.diagnostics.base import (
@@ -122,6 +123,7 @@ def slope_test(
     def compute(panel: Panel, report: Report) -> Outcome:
         design = build_design(spec, panel, context or {})
         unfiltered = _unit_regressions(design, report)
+        _require_own_variation(unfiltered, design)
         errors = unfiltered.residuals()
         ar1 = _shrunk_ar1(errors)
         regressions = unfiltered
@@ -163,19 +165,22 @@ class _UnitRegressions:
     """Each unit's regression net of its `own` columns, held as the R of its QR decomposition.
 
     `tested` are the k regressors whose slopes are compared, and then the response. `df` is a unit's
-    rows less the rank of its own columns.
+    rows less the rank of its own columns. `is_dependent` marks the tested columns of which the own
+    and the earlier ones leave nothing: ``(batch, unit, k + 1)``.
     """
 
     def __init__(self, own: list[Array], tested: list[Array]) -> None:
         self.own, self.tested, self.k = own, tested, len(tested) - 1
 
-        def decompose(own: list[Array], tested: list[Array]) -> tuple[Array, Array, Array]:
+        def decompose(own: list[Array], tested: list[Array]) -> tuple[Array, ...]:
             fit = unit.fit_units([*own, *tested])
             triangle = fit.triangle[..., len(own) :, len(own) :]
-            usable = fit.usable & diagonal(triangle).all(axis=-1)
-            return triangle * usable[..., None, None], fit.df + len(tested) - 1, usable
+            is_dependent = diagonal(triangle) == 0
+            usable = fit.usable & ~is_dependent.any(axis=-1)
+            df = fit.df + len(tested) - 1
+            return triangle * usable[..., None, None], df, usable, is_dependent
 
-        self.triangles, self.df, self.used = gather_units(decompose, own, tested)
+        self.triangles, self.df, self.used, self.is_dependent = gather_units(decompose, own, tested)
 
     def filtered(self, ar1: Array, layout: Layout) -> _UnitRegressions:
         """The regressions of each column less the unit's `ar1` times its lag."""
@@ -260,6 +265,20 @@ def _unit_regressions(design: Design, report: Report) -> _UnitRegressions:
     return _UnitRegressions(
         own, [map_units(demeaned, masked(each, design.mask)) for each in tested]
     )
+
+
+def _require_own_variation(regressions: _UnitRegressions, design: Design) -> None:
+    """Refuse a regressor that no unit can estimate, though some have the rows for it."""
+    has_rows = (regressions.df > 2 * regressions.k)[..., None]
+    is_estimable = (has_rows & ~regressions.is_dependent[..., :-1]).any(axis=1)
+    absorbed = (has_rows.any(axis=1) & ~is_estimable).any(axis=0)
+    if absorbed.any():
+        label = list(regressors_by_label(design))[int(absorbed.argmax())]
+        controls = [f"{name}(...)" for name in sorted(design.spec.directives)]
+        raise PanelError(
+            f"No unit has a slope of its own on {label}, since nothing is left of it beside "
+            f"{listing([*controls, 'the effects'])} and the other regressors. Test without it."
+        )
 
 
 def _null_sampler(whole: Design, panel: Panel) -> NullSampler:

@@ -198,7 +198,7 @@ class CointegrationTest(ABC):
     def excess_by_unit(
         self, by_unit: dict[str, Array], used: Array, simulated: list[NullDistribution]
     ) -> dict[str, Array]:
-        """For a statistic that averages t ratios: how far each is below its null mean."""
+        """For a statistic that averages the units' own: how far each is below its null mean."""
         return {}
 
     def _obstacle_to_simulation(self, time_effects: bool) -> str:

@@ -111,8 +111,13 @@ class Pedroni(CointegrationTest):
     def excess_by_unit(
         self, by_unit: dict[str, Array], used: Array, simulated: list[NullDistribution]
     ) -> dict[str, Array]:
-        null_mean = np.array([each.mean[-1] for each in simulated]) / np.sqrt(used.sum(axis=1))
-        return {"group ADF": null_mean[:, None] - by_unit["adf"]}
+        means = np.array([each.mean[-3:] for each in simulated])
+        rho, t, adf = (means.T / np.sqrt(used.sum(axis=1)))[..., None]
+        return {
+            "group rho": rho - by_unit["rho"],
+            "group t": t - by_unit["t"],
+            "group ADF": adf - by_unit["adf"],
+        }
 
     def reported(
         self, stats: Array, scores: Array, simulated: list[NullDistribution]
