@@ -77,6 +77,7 @@ def test_a_name_with_a_space_is_reached_in_the_short_run():
         ("x + x:z", True),
         ("x + stationary(diff(x)**2)", True),
         ("poly(x, 2)", True),
+        ("x + x_squared", True),
         ("x + rises(x)", True),
         ("rises(x) + falls(x)", False),
         ("I(x - z) + I(x + z)", False),
@@ -84,8 +85,27 @@ def test_a_name_with_a_space_is_reached_in_the_short_run():
     ],
 )
 def test_multipliers_warn_of_terms_that_cannot_rise_alone(terms, are_tied):
-    result = xp.fit(f"y ~ {terms} + ardl(1, 1, common=True)", FRAME)
+    result = xp.fit(f"y ~ {terms} + ardl(1, 1, common=True)", FRAME.assign(x_squared=FRAME.x**2))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result.multipliers(3)
     assert [each.message.code for each in caught] == ["tied_multipliers"] * are_tied
+
+
+@pytest.mark.parametrize(
+    ("pooled", "free", "controls"),
+    [
+        ("", "| entity", []),
+        ("| entity[time]", "| i[t]", []),
+        ("", "| entity + time", ["time effects"]),
+        ("| entity[time]", "", ["unit trends"]),
+        ("+ csa()", "", ["cross-section averages"]),
+    ],
+)
+def test_a_hausman_test_names_the_controls_that_its_fits_do_not_share(pooled, free, controls):
+    test = xp.hausman(
+        xp.fit(f"y ~ x + ardl(1, 1) {pooled}", FRAME),
+        xp.fit(f"y ~ x + ardl(1, 1) {free}", FRAME, pooling="mean_group"),
+    )
+    notes = [note for note in test.notes if note.code == "hausman_other_controls"]
+    assert [note.values["controls"] for note in notes] == controls

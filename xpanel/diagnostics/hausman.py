@@ -55,6 +55,12 @@ HAUSMAN_NOT_POSITIVE = NoteKind(
     "Read the jackknife.",
     brief="The difference of the classical covariances is not positive definite.",
 )
+HAUSMAN_OTHER_CONTROLS = NoteKind(
+    "hausman_other_controls",
+    "warning",
+    "The fits differ in their {controls}, which alone can make their long runs differ.",
+    "To test the pooling, give both the same.",
+)
 HAUSMAN_LOW_POWER = NoteKind(
     "hausman_low_power",
     "note",
@@ -67,6 +73,7 @@ def hausman(a: Record, b: Record) -> DiagnosticRecord:
     """Test whether two error-correction fits of one sample have the same long run."""
     free, restricted = sorted((a, b), key=_rank)
     order = _require_comparable(free, restricted)
+    controls = _unlike_controls(free, restricted)
 
     def compute(panel: Panel, report: Report) -> Outcome:
         at = panel.slices
@@ -97,6 +104,7 @@ def hausman(a: Record, b: Record) -> DiagnosticRecord:
         report.add(HAUSMAN_NOT_POSITIVE, classical_df < n_terms, df=classical_df, n_terms=n_terms)
         converged = (free.converged & restricted.converged)[at]
         report.add(NOT_CONVERGED, ~converged, problem="One of the fits did not converge", remedy="")
+        report.add(HAUSMAN_OTHER_CONTROLS, bool(controls), controls=" and ".join(controls))
         report.add(HAUSMAN_LOW_POWER, _is_mean_group(free))
         return Outcome(stat, pvalue, pvalue, used, free.dropped[at], details=details)
 
@@ -166,6 +174,22 @@ def _require_comparable(first: Record, second: Record) -> list[int]:
     if np.array_equal(first.params, second.params):
         raise XPanelError("The two fits are the same. Compare two estimators.")
     return [theirs.index(each) for each in ours]
+
+
+def _unlike_controls(first: Record, second: Record) -> list[str]:
+    """The kinds of control without a long-run coefficient in which two fits differ."""
+
+    def controls(record: Record) -> dict[str, Any]:
+        time_names = record.layout.roles.time_names
+        slopes = [slope for effect in record.spec.effects for slope in effect.slopes]
+        return {
+            "time effects": record.has_time_effects,
+            "unit trends": {"time" if slope in time_names else slope for slope in slopes},
+            "cross-section averages": record.spec.csa,
+        }
+
+    ours, theirs = controls(first), controls(second)
+    return [kind for kind in ours if ours[kind] != theirs[kind]]
 
 
 def _short_run_only(record: Record) -> set[Hashable]:

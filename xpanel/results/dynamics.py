@@ -25,7 +25,9 @@ from xpanel.estimators.base import QUANTILE, QUANTILE_PARTS
 from xpanel.formula.expression import is_call, tree_of, variables
 from xpanel.formula.functions import PARTIAL_SUMS
 from xpanel.formula.identity import ADJUSTMENT, calls, is_part_of, lag_places, unshifted
-from xpanel.formula.spec import ModelSpec, Term
+from xpanel.formula.powers import product_code
+from xpanel.formula.spec import Term
+from xpanel.results.curves import polynomial_columns
 from xpanel.results.record import Record
 from xpanel.results.wald import auxiliary_df, estimate_table, joint_cov_roots
 
@@ -80,7 +82,7 @@ def multipliers(record: Record, horizon: int, level: float) -> xr.Dataset:
         raise XPanelError(
             "Multipliers need an error-correction fit. Add ardl(1, 1) to the formula."
         )
-    tied = _tied_terms(record.spec)
+    tied = _tied_terms(record)
     if tied:
         warn(TIED_MULTIPLIERS(terms=Listing(tied)))
     coefficients = np.hstack([record.params, auxiliary.params])
@@ -93,13 +95,18 @@ def multipliers(record: Record, horizon: int, level: float) -> xr.Dataset:
     return estimate_table(record, values, errors, df, level, "term", "horizon", horizon=horizons)
 
 
-def _tied_terms(spec: ModelSpec) -> list[str]:
+def _tied_terms(record: Record) -> list[str]:
     """The terms that cannot rise while all other columns stay as they are."""
-    terms = [term for term in spec.plain_terms if term.factors]
+    terms = [term for term in record.spec.plain_terms if term.factors]
     tied = {term for pair in permutations(terms, 2) if _moves_with(*pair) for term in pair}
     for term in terms:
         if any(calls(factor.code, "bs", "cr", "cc", "poly") for factor in term.factors):
             tied.add(term)  # whose own columns move together
+        elif term not in tied:  # The data may show a square that is a variable of its own.
+            code = product_code([factor.code for factor in term.factors])
+            powers = polynomial_columns(record, code, [each for each in terms if each != term])
+            if powers:
+                tied |= {term, *(column.term for column in powers)}
     return [term.label for term in terms if term in tied]
 
 
