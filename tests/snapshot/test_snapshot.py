@@ -14,14 +14,15 @@ CORRECTED: dict[str, tuple[str, ...]] = {}
 # The pooled mean group's jackknife took one Newton step without each unit, and now refits.
 INFERENCE = ("std_error", "tstat", "pvalue", "lower", "upper")
 TIDY = tuple(f"/tidy/{column}" for column in INFERENCE)
+MEMBERS = ("/std_errors", "/tstats", "/pvalues", "/cov", "/conf_int", "/unit_short_run_std_errors")
+for name in ("formula-x+v+ardl(2,[0,1])", "formula-x+v+ardl(bic,max=2)", "to_dataset"):
+    CORRECTED[name] = MEMBERS
+CORRECTED["compare-fits"] = TIDY
 for model in ("pmg", "pmg_csa"):
     CORRECTED[f"check-{model}"] = ("/table/std_error", "/table/pvalue")
     for shape in ("balanced", "ragged"):
         CORRECTED[f"{model}-{shape}-pooling=pooled-cov=robust"] = (*TIDY, "/cov")
-        CORRECTED[f"{model}-{shape}-pooling=pooled"] = (
-            *("/std_errors", "/tstats", "/pvalues", "/cov", "/conf_int"),
-            "/unit_short_run_std_errors",
-        )
+        CORRECTED[f"{model}-{shape}-pooling=pooled"] = MEMBERS
 for name in (
     *("two_way-effects=entity+time", "ragged-effects=entity+time", "trends-effects=entity[time]"),
     *("square-terms=x+x**2+stationary(z)", "cube-effects=entity", "batch", "split=half"),
