@@ -63,3 +63,53 @@ def test_a_function_of_the_period_needs_a_panel():
     assert_allclose(predict(new), result.params.item() * new.x * (new.t - 1999))
     with pytest.raises(xp.PanelError, match="unit or period"):
         predict({"x": [1.0, 2.0]})
+
+
+@pytest.mark.parametrize("ahead", [0, 30])
+def test_a_moving_average_predicts_a_scenario(ahead):
+    result, predict = fitted(lambda v: v.rolling(t=3).mean(), formula="y ~ own(x) - 1")
+    new = DATA.assign(x=2 * DATA.x + 1).assign_coords(t=DATA.t + ahead)
+    average = (new.x + new.x.shift(t=1) + new.x.shift(t=2)) / 3
+    assert_allclose(predict(new), result.params.item() * average)
+
+
+def test_a_share_of_a_largest_value_that_recurs_is_still_refused():
+    data = DATA.assign(x=("t", np.arange(20.0) % 3))
+    _, predict = fitted(lambda v: v.shift(t=1) / v.max(), data)
+    with pytest.raises(xp.PanelError, match=r"own\(x\) depends on"):
+        predict(data.assign(x=2 * data.x))
+
+
+OF_THE_LABELS = {
+    "centred trend": lambda v: v * (v.t - v.t.mean()),
+    "since the start": lambda v: v - v.isel(t=0),
+    "filled": lambda v: v.fillna(0).shift(t=1),
+    "above the first unit": lambda v: v > v.isel(i=0, drop=True) - 1,
+}
+
+
+@pytest.mark.parametrize("name", [*OF_THE_LABELS, "counted"])
+def test_a_function_sees_a_subset_or_a_group_as_data_cut_by_hand(name):
+    function = (OF_THE_LABELS | OF_THE_SAMPLE)[name]
+    by_hand, _ = fitted(function, DATA.sel(i=list("bcdef"), t=slice(2008, None)))
+    options = {"method": "ols", "context": {"own": function}}
+    subset = xp.fit("y ~ own(x) | i", DATA, subset="(t >= 2008) & (i != 'a')", **options)
+    groups = xp.fit("y ~ own(x) | i", DATA, subset="i != 'a'", split="t >= 2008", **options)
+    assert_allclose(subset.params, by_hand.params)
+    assert_allclose(groups.params[1], by_hand.params)
+    again = subset.predict(
+        DATA.sel(i=list("bcdef"), t=slice(2008, None)), context=options["context"]
+    )
+    assert_allclose(again, by_hand.fitted)
+
+
+def test_a_function_with_a_bare_array_for_all_periods_runs_in_a_subset_and_in_windows():
+    factor = np.arange(20.0)
+    options = {"method": "ols", "subset": "t >= 2008"}
+    result = xp.fit("y ~ own(x) | i", DATA, context={"own": lambda v: v * factor}, **options)
+    stored = xp.fit("y ~ x | i", DATA.assign(x=DATA.x * factor), **options)
+    assert_allclose(result.params, stored.params)
+    windows = xp.rolling(
+        "y ~ own(x) | i", DATA, 12, method="ols", context={"own": lambda v: v * factor}
+    )
+    assert_allclose(windows.params[-1], stored.params)

@@ -102,6 +102,10 @@ _FUNCTIONS = (
 )
 
 
+# In the state of a fit by an earlier release, which read '1995' as the first period of that year.
+DATES_ARE_POINTS = "dates are points"
+
+
 class Fitted(NamedTuple):
     """For a prediction: an evaluator of the fit's own data, and whether the new ones are a grid."""
 
@@ -377,6 +381,8 @@ class Evaluator:
             date = periods.label_meant(date)
         if isinstance(date, str):
             bounds: Sequence[Any] = periods.positions(date)
+            if self.state.get(DATES_ARE_POINTS):
+                bounds = (bounds[0], bounds[0])
         elif isinstance(date, Categories):
             bounds = _by_level(date, [periods.positions(each) for each in date.levels])
         else:
@@ -389,7 +395,14 @@ class Evaluator:
     def _order_of_levels(self, is_equality: bool, node: ast.expr, other: ast.expr) -> Array | None:
         """`_order_in_time` for a categorical. Unless it holds dates, only 0 has a meaning."""
         value, wanted = self._walk(node), self._walk(other)
+        if isinstance(wanted, list) and is_equality:
+            raise FormulaError(f"To compare with a list, write {spell(node)} in {wanted}.")
         if not isinstance(value, Categories):
+            if isinstance(wanted, str) and isinstance(node, ast.Name) and np.ndim(value) == 3:
+                raise FormulaError(
+                    f"{spell(node)} holds numbers, but {wanted!r} is text. Compare it with a "
+                    "number, without quotes."
+                )
             return None
         is_label = isinstance(wanted, str | int | float)
         holds_text = value.levels.inferred_type == "string"
@@ -472,7 +485,7 @@ class Evaluator:
             except XPanelError:  # an array in the context has only the new labels
                 original = None
             result = as_fitted(call, original, has_labels=not self.fitted.on_grid)
-        value = self.panel.adopt(result, spell(node))
+        value = self.panel.adopt(call.padded(result), spell(node))
         if not isinstance(value, Categories):
             require_finite(value, spell(node), self.panel.layout.without_batch())
         return value
@@ -493,7 +506,12 @@ class Evaluator:
         arguments, options = self._arguments(node)
         given: list[tuple[int | str, Any]] = [*enumerate(arguments), *options.items()]
         values = {key: labelled(value) for key, value in given}
-        return UsersCall(name_of(node), spell(node), function, values)
+        call, cut = UsersCall(name_of(node), spell(node), function, values), self.panel.cut
+        if cut is None or not call.variables:
+            return call
+        extent = np.broadcast_to(cut.extent[:1], (1, *self.panel.shape[1:]))
+        calendar = {layout.roles.time: layout.calendar.uncut.labels}
+        return call.within(layout.restore(extent.astype(float)) == 1, calendar)
 
     def _arguments(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         options = {str(keyword.arg): self._walk(keyword.value) for keyword in node.keywords}

@@ -46,13 +46,18 @@ def _is_measured(values: Array, levels: Array) -> bool:
     """Whether numbers, ``(1, unit, time)``, have too many fractional `levels` to be codes.
 
     Fractions that are fixed for each unit or each period may be labels, as sector 10.1, a latitude
-    or the year 1990.25 are. They count as such if they repeat, or are evenly spaced.
+    or the year 1990.25 are. They count as such if they repeat, or are evenly spaced. A few units
+    may change their label, as firms do their sector.
     """
     if len(levels) <= tuning.MAX_FRACTIONAL_GROUPS or not (levels % 1).any():
         return False
     by_unit = np.fmin.reduce(values, axis=2)
-    if np.array_equal(by_unit, np.fmax.reduce(values, axis=2), equal_nan=True):
-        n_places = np.count_nonzero(~np.isnan(by_unit))
+    n_units = np.count_nonzero(~np.isnan(by_unit))
+    n_changing = np.count_nonzero(by_unit < np.fmax.reduce(values, axis=2))
+    # Where most units are fixed, the others must move among the labels that those have.
+    fixed = by_unit[by_unit == np.fmax.reduce(values, axis=2)]
+    if n_changing < n_units / 2 and np.isin(levels, fixed).mean() > 0.5:
+        n_places = n_units
     elif not varies_between_units(values):
         n_places = np.count_nonzero(~np.isnan(values).all(axis=1))
     else:

@@ -8,11 +8,12 @@ does is found by experiment: the other observations are overwritten, and the res
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xpanel._utils.arrays import Array
@@ -28,12 +29,14 @@ class UsersCall:
     """A function from ``context``, with its arguments. Variables have all the panel's dims.
 
     `code` is the call as the formula spells it. `arguments` are keyed by position or by keyword.
+    `all_labels` are those of the whole panel, along each dim of which the variables have a part.
     """
 
     name: str
     code: str
     function: Callable[..., Any]
     arguments: dict[int | str, Any]
+    all_labels: dict[Hashable, pd.Index] = field(default_factory=dict)
 
     @property
     def variables(self) -> dict[int | str, xr.DataArray]:
@@ -55,12 +58,35 @@ class UsersCall:
         changed = {key: change(each) for key, each in self.variables.items()}
         return replace(self, arguments=self.arguments | changed)
 
+    def within(self, cells: xr.DataArray, calendar: dict[str, pd.Index]) -> UsersCall:
+        """The call on only the labels that have one of `cells`, as in data cut by hand.
+
+        A function that cannot run on those, as one with a bare array for all periods cannot, gets
+        all units and the whole `calendar`, with missing values outside the sample.
+        """
+        seen = {dim: cells.any(set(cells.dims) - {dim}).values for dim in cells.dims}
+        seen = {dim: kept for dim, kept in seen.items() if not kept.all()}
+        part = self.with_variables(lambda variable: variable.isel(seen))
+        if _try(part) is None:
+            return self.with_variables(lambda variable: variable.reindex(calendar))
+        return replace(part, all_labels={dim: cells.get_index(dim) for dim in seen})
+
+    def padded(self, result: xr.DataArray) -> xr.DataArray:
+        """A `result` on `all_labels`. The further cells repeat one value, which the cut hides."""
+        for dim, labels in self.all_labels.items():
+            if dim in result.dims:
+                places = result.get_index(dim).get_indexer(labels)
+                kept = (places >= 0) | ~labels.isin(_template(self).get_index(dim))
+                result = result.isel({dim: places[kept]}).assign_coords({dim: labels[kept]})
+        return result
+
 
 def as_fitted(new: UsersCall, fitted: UsersCall | None, has_labels: bool) -> xr.DataArray:
     """The result of the `new` call, with the meaning that it had in the `fitted` one.
 
     An elementwise function is simply run. Any other is allowed on rows of the fitted data, where it
-    has the fit's values, and on data that extend those without changing these values. `fitted` is
+    has the fit's values, and on data that extend those without changing these values. One that
+    reads only nearby periods, as a moving average does, is run on any labelled data. `fitted` is
     None if it cannot be formed. Without `has_labels` the units and periods of `new` are made up.
     """
     if not new.variables:
@@ -73,7 +99,7 @@ def as_fitted(new: UsersCall, fitted: UsersCall | None, has_labels: bool) -> xr.
                 raise PanelError(f"{new.code} depends on the unit or period, which a grid lacks.")
         return new.run()
     if fitted is None:
-        if not _is_elementwise(new):
+        if not (_is_elementwise(new) or _is_local(new)):
             raise _reads_the_sample(new)
         return new.run()
 
@@ -87,6 +113,8 @@ def as_fitted(new: UsersCall, fitted: UsersCall | None, has_labels: bool) -> xr.
         again = result.reindex_like(original)
         if _agree(again.values, original.values)[_observed(fitted).values].all():
             return result
+    if _is_local(fitted) and _is_local(new):
+        return result
     raise _reads_the_sample(new)
 
 
@@ -115,6 +143,38 @@ def _is_elementwise(call: UsersCall) -> bool:
     if part is None or part.shape != result[later].shape:
         return True
     return bool(_agree(part.values, result[later].values)[_observed(call)[later].values].all())
+
+
+def _is_local(call: UsersCall) -> bool:
+    """Whether removing units or periods can only make the result missing, and never change it.
+
+    This is also tried on rising values, among which no two parts have the same mean or extremes.
+    """
+
+    def rising(variable: xr.DataArray) -> xr.DataArray:
+        values = np.linspace(float(variable.min()), float(variable.max()), variable.size)
+        return variable.copy(data=values.reshape(variable.shape))
+
+    if any(not each.min() < each.max() for each in call.variables.values()):
+        return False
+    for trial in (call, call.with_variables(rising)):
+        whole = _try(trial)
+        if whole is None:
+            return False
+        for dim, size in _template(trial).sizes.items():
+            ends = {1, size // 2, size - 1} - {0, size}
+            for kept in (part for end in ends for part in (slice(end), slice(end, None))):
+                if not _is_unchanged_on(trial, whole, {dim: kept}):
+                    return False
+    return True
+
+
+def _is_unchanged_on(call: UsersCall, whole: xr.DataArray, kept: dict[Hashable, slice]) -> bool:
+    """Whether the result on the `kept` labels alone is missing, or else that of the `whole`."""
+    part = _try(call.with_variables(lambda variable: variable.isel(kept)))
+    if part is None:  # Some moving averages refuse a series that is shorter than their window.
+        return _template(call)[kept].size < whole.size // 2
+    return bool((_agree(part.values, whole[kept].values) | part.isnull().values).all())
 
 
 def _experiments(call: UsersCall, observed: Array) -> Iterator[tuple[Array, int]]:

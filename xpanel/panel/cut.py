@@ -26,6 +26,18 @@ class Cut:
         """The periods in which each slice has any row: ``(batch, 1, time)``."""
         return np.asarray(self.rows.any(axis=1, keepdims=True))
 
+    @cached_property
+    def span(self) -> Array:
+        """The periods from each slice's first row to its last: ``(batch, 1, time)``."""
+        has_begun = self.periods.cumsum(axis=2) > 0
+        goes_on = self.periods[..., ::-1].cumsum(axis=2)[..., ::-1] > 0
+        return np.asarray(has_begun & goes_on)
+
+    @property
+    def extent(self) -> Array:
+        """The cells of data cut by hand: the units that have a row, over the `span`."""
+        return np.asarray(self.rows.any(axis=2, keepdims=True) & self.span)
+
     def variable(self, values: Array) -> Array:
         """`values`, missing outside the rows. What all units or all periods share stays shared."""
         shared = tuple(axis for axis in (1, 2) if values.shape[axis] == 1)
@@ -36,9 +48,7 @@ class Cut:
 
         Time itself and a unit's constants are known in every period, but have no lag from there.
         """
-        has_begun = self.periods.cumsum(axis=2) > 0
-        goes_on = self.periods[..., ::-1].cumsum(axis=2)[..., ::-1] > 0
-        return np.where(has_begun & goes_on, values, np.nan)
+        return np.where(self.span, values, np.nan)
 
     def groups(self, codes: Array) -> Array:
         """The codes of a variable that groups or clusters, which the slices must share.
