@@ -11,7 +11,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -48,13 +48,15 @@ CONTRASTS["Treatment"] = lambda reference=formulaic_contrasts.UNSET: (
 class Column:
     """A regressor or an instrument, with `values` on ``(batch, unit, time)``.
 
-    `code` is its label with backticks where a hypothesis would need them.
+    `code` is its label with backticks where a hypothesis would need them. `bases` has each
+    categorical whose base level the coefficient depends on, with that level in words.
     """
 
     label: str
     code: str
     values: Array
     term: Term | Spatial
+    bases: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
 
 class _FactorColumn(NamedTuple):
@@ -108,6 +110,7 @@ def code_terms(
         scopes = {term: [dict.fromkeys(term, False)] for term in places}
 
     coded: dict[Term, list[Column]] = {}
+    bases: dict[frozenset[int], dict[str, tuple[str, ...]]] = {}
     for term, place in zip(terms, places, strict=True):
         coded[term] = []
         for scope in scopes[place]:
@@ -122,7 +125,24 @@ def code_terms(
             # As in R, the first factor varies fastest.
             for backwards in itertools.product(*parts[::-1]):
                 coded[term].append(_product(backwards[::-1], term))
+            for at in (at for at in scope if scope[at]):
+                code = factors[at].code
+                # In x * g the slope of x is that of the base level, as the intercept is.
+                for affected in (frozenset(place), frozenset(scope) - {at}):
+                    bases.setdefault(affected, {})[code] = _base(values[code], levels[code])
+    for term, place in zip(terms, places, strict=True):
+        own = tuple(bases.get(frozenset(place), {}).items())
+        coded[term] = [replace(column, bases=own) for column in coded[term]]
     return coded
+
+
+def _base(value: Value, levels: list[Any]) -> tuple[str, ...]:
+    """The level with which the others are contrasted. Sums and the like involve all levels."""
+    contrasts = getattr(value, "contrasts", None) or formulaic_contrasts.TreatmentContrasts()
+    if not isinstance(contrasts, formulaic_contrasts.TreatmentContrasts):
+        return tuple(map(show, levels))
+    is_chosen = contrasts.base is not formulaic_contrasts.UNSET
+    return (show(levels[levels.index(contrasts.base) if is_chosen else 0]),)
 
 
 def _product(parts: Sequence[_FactorColumn], term: Term) -> Column:

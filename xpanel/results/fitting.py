@@ -39,7 +39,13 @@ from xpanel.formula.functions import STATEFUL
 from xpanel.formula.parser import names_in, parse
 from xpanel.formula.powers import polynomials
 from xpanel.formula.spec import ModelSpec
-from xpanel.panel.batches import FAILED_SLICE, issue_warnings, join_slices, run_in_groups
+from xpanel.panel.batches import (
+    FAILED_SLICE,
+    issue_warnings,
+    join_slices,
+    run_in_groups,
+    shared_choice,
+)
 from xpanel.panel.calendar import Freq
 from xpanel.panel.long import LongTable
 from xpanel.panel.memory import FLOAT_BYTES, require_memory, within_memory
@@ -48,6 +54,7 @@ from xpanel.panel.roles import Entity
 from xpanel.panel.stored import StoredPanel, store_inputs
 from xpanel.resampling.jackknife import fit_with_jackknife
 from xpanel.results.breaks import dated_design, with_numbered_breaks
+from xpanel.results.codings import OTHER_SCALE, codings_of, disagreements
 from xpanel.results.record import EffectLevels, Record, Slice, named_arrays
 from xpanel.results.subsamples import (
     cut_to_parts,
@@ -157,11 +164,12 @@ def fit_slices(
     context: Mapping[str, Any],
     estimator: Estimator,
     options: Options,
-    state: Mapping[str, Any] | None = None,
+    states: Sequence[Mapping[str, Any]] = (),
 ) -> Record:
     """Fit each slice of `panel`, and issue the warnings. One that fails is NaN, and has a note.
 
-    `state` is what an earlier design learnt from its data, for a refit that must keep to it.
+    `states` are what an earlier fit learnt from its data, for a refit that must keep to it: one for
+    each slice of that fit, whose batch dims are the first of `panel`.
     """
     is_searched = spec.breaks is not None and bool(spec.breaks.rule)
     if is_searched:
@@ -179,6 +187,7 @@ def fit_slices(
         if is_searched:
             design, search_report = dated_design(spec, group, context)
         else:
+            state = _state_of(group, states)
             design, search_report = build_design(spec, group, context, state), None
         record = _fit_design(design, estimator, options, search_report)
         used_present.append(group.used_present)
@@ -213,6 +222,14 @@ def fit_slices(
         record = replace(record, inputs=store_inputs(panel, names, any(used_present), groupings))
     issue_warnings(panel.layout, [each.notes for each in record.slices])
     return record
+
+
+def _state_of(group: Panel, states: Sequence[Mapping[str, Any]]) -> Mapping[str, Any] | None:
+    """The one of `states` that the slices in view share."""
+    if not states:
+        return None
+    places = group.slices // (group.layout.n_slices // len(states))
+    return states[shared_choice(places, "what was learnt from the data")]
 
 
 def _fit_design(
@@ -263,11 +280,23 @@ def _joined(parts: Sequence[tuple[Array, Record]], failures: Mapping[int, str]) 
         else:
             note = FAILED_SLICE(reason=_difference_in_terms(part, model))
             by_index |= dict.fromkeys(slices.tolist(), Slice((note,)))
+    for variable in _rescaled([part for _, part in kept]):
+        note = replace(OTHER_SCALE(variable=variable), brief="")  # A table has its own footnote.
+        for index, each in by_index.items():
+            if not each.failed:
+                by_index[index] = replace(each, notes=(*each.notes, note))
     return replace(
         kept[0][1],
         arrays=join_slices([(slices, part.arrays) for slices, part in kept], len(by_index)),
         slices=[by_index[index] for index in range(len(by_index))],
     )
+
+
+def _rescaled(parts: Sequence[Record]) -> list[str]:
+    """The transforms, such as ``scale(x)``, that did not learn the same in all `parts`."""
+    by_column = zip(*(part.codings for part in parts), strict=True)
+    found = [disagreements(dict(enumerate(codings)), "scales") for codings in by_column]
+    return list(dict.fromkeys(variable for each in found for variable in each))
 
 
 def _difference_in_terms(part: Record, model: Record) -> str:
@@ -381,7 +410,7 @@ def _record(
     curved = [each.variable for each in polynomials(design.spec) if max(each.terms) > 1]
     summaries = {code: summarised(design.evaluator.numbers(code), design.mask) for code in curved}
     arrays |= named_arrays(estimate.auxiliary, report.statistics, effect_values, summaries)
-    state = design.state
+    state = design.state | {"codings": codings_of(given)}
     return Record(
         formula=design.spec.text,
         method=estimator.name,

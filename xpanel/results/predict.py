@@ -19,7 +19,7 @@ from xpanel._utils.errors import PanelError, XPanelError, read_context
 from xpanel._utils.messages import Listing, listing, message, option, show
 from xpanel._utils.notes import Note, NoteKind, warn
 from xpanel.formula.design import Design, build_design
-from xpanel.formula.evaluate import Evaluator, Fitted
+from xpanel.formula.evaluate import DATES_ARE_POINTS, Evaluator, Fitted
 from xpanel.formula.expression import tree_of, variables
 from xpanel.formula.functions import PARTIAL_SUMS, SHIFTS
 from xpanel.formula.identity import calls
@@ -160,6 +160,7 @@ class _Predictor:
         """The regressors on new data, with the scales, levels, constants and weights of the fit."""
         record, layout = self.record, self.record.layout
         state = {"time origin": layout.calendar.origin, **(record.slices[self.index].state or {})}
+        state[DATES_ARE_POINTS] = "codings" not in state  # Earlier releases kept no codings.
         stored: dict[str, Any] = {
             name: Weights(matrix, layout.units)
             for (name, dim), matrix in record.weights.items()

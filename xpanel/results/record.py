@@ -35,6 +35,7 @@ from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.panel.panel import ROWS
 from xpanel.panel.roles import Roles
 from xpanel.panel.stored import Input, StoredPanel
+from xpanel.results.codings import Coding
 
 # Pickles outlive releases. They hold only built-in types and NumPy arrays, never our classes, and
 # a change in what they mean needs a new number and a migration in `from_stored`.
@@ -164,6 +165,15 @@ class Record:
         state = next(each.state for each in self.slices if each.state is not None)
         known, codes = state.get("levels", {}), [each.code for each in self.spec.regressor_factors]
         return {code: tuple(known[code]) for code in codes if code in known}
+
+    @property
+    def codings(self) -> list[Coding]:
+        """The base levels and scales behind each term of the first slice that was fitted.
+
+        Earlier releases did not keep them.
+        """
+        state = next(each.state for each in self.slices if each.state is not None)
+        return [state.get("codings", {}).get(code, {}) for code in self.codes]
 
     @property
     def covariance(self) -> CovarianceEstimator:

@@ -42,19 +42,18 @@ class Call(NamedTuple):
         context = remembered(record, context)
         if drawn is None:
             return fit_slices(spec, stored_panel(record), context, estimator, self.options)
-        return fit_slices(spec, drawn, context, estimator, self.options, learnt_scales(record))
+        scales = [] if record.layout.batch else learnt_scales(record)
+        return fit_slices(spec, drawn, context, estimator, self.options, scales)
 
 
-def learnt_scales(record: Record) -> dict[str, Any] | None:
-    """What a single fit's design learnt from its data, but for the levels of categoricals.
+def learnt_scales(record: Record) -> list[dict[str, Any]]:
+    """What each slice's design learnt from its data, but for the levels of categoricals.
 
     With a basis or scale of its own, each draw's or window's coefficients would mean something
     else.
     """
-    if record.layout.batch:
-        return None
-    state = record.slices[0].state or {}
-    return {name: value for name, value in state.items() if name != "levels"}
+    states = [each.state or {} for each in record.slices]
+    return [{name: value for name, value in state.items() if name != "levels"} for state in states]
 
 
 def own_call(record: Record, **changes: Any) -> Call:

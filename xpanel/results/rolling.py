@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -61,18 +60,10 @@ def _fit_windows(whole: Record, length: int | None, context: Context) -> Record:
 
 def _comparable_params(whole: Record, windows: Record) -> Array:
     """The coefficients of `whole` on the terms of the `windows`; NaN for another contrast."""
-    recoded = {code for code, levels in windows.levels.items() if levels != whole.levels[code]}
-    by_term = [{factor.code for factor in term.factors} for term in whole.spec.plain_terms]
-    # In x * C(g), the slope of x is that of the base level, as the intercept is.
-    affected = {code for codes in by_term if codes & recoded for code in codes}
-    if recoded:
-        affected.add("Intercept")
     params = np.full((len(whole.params), len(windows.terms)), np.nan)
-    for place, (term, column) in enumerate(zip(windows.terms, windows.codes, strict=True)):
-        has_affected = any(
-            re.search(rf"(^|:){re.escape(code)}($|[:\[])", column) for code in affected
-        )
-        if term in whole.terms and not has_affected:
+    overall = dict(zip(whole.terms, whole.codings, strict=True))
+    for place, (term, own) in enumerate(zip(windows.terms, windows.codings, strict=True)):
+        if term in overall and own.get("bases") == overall[term].get("bases"):
             params[:, place] = whole.params[:, whole.terms.index(term)]
     return params
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.messages import listing, show, suggest
+from xpanel._utils.notes import Note, warn
 from xpanel.advice.residual_checks import notes_on_fit
 from xpanel.estimators.base import QUANTILE
 from xpanel.formula.restrictions import column_identity
@@ -26,6 +27,7 @@ from xpanel.reporting.plots.estimates import coefficients
 from xpanel.reporting.tables.cells import BENEATH, Style, paired_rows, text_list
 from xpanel.reporting.tables.settings import sample_rows, setting_rows
 from xpanel.reporting.tables.tests import Test, TestColumn, extra_rows, table_of_tests
+from xpanel.results.codings import OTHER_BASE, OTHER_SCALE, Coding, disagreements
 from xpanel.results.dynamics import ADJUSTMENT, short_run
 from xpanel.results.record import Record
 from xpanel.results.wald import coefficient_table
@@ -204,8 +206,37 @@ def _table_of_fits(
     hidden = [row for row in _chosen_rows(frames, [], []) if row not in shown]
     if hidden:
         legend.append(f"Not shown: {listing(hidden, limit=4)}.")
-    on_fits = footnotes({title: notes_on_fit(record) for title, record in fits.items()})
+    on_rows = _notes_on_unlike_rows(fits, frames, shown)
+    on_fits = footnotes({title: [*on_rows[title], *notes_on_fit(fits[title])] for title in fits})
     return style.grid(["", *fits], sections, legend, [*on_fits, *extra.footnotes])
+
+
+def _notes_on_unlike_rows(
+    fits: dict[str, Record], frames: Sequence[pd.DataFrame], shown: Sequence[str]
+) -> dict[str, list[Note]]:
+    """Each column's notes on the rows that it shares with another base level or scale."""
+    by_row: dict[str, dict[str, Coding]] = {row: {} for row in shown}
+    for (title, record), frame in zip(fits.items(), frames, strict=True):
+        for row, coding in zip(frame.index, record.codings, strict=False):  # then the short run
+            by_row.get(row, {})[title] = coding
+    bases: dict[str, dict[str, Sequence[str]]] = {}
+    scales: dict[str, dict[str, Sequence[str]]] = {}
+    for codings in by_row.values():
+        for kind, found in (("bases", bases), ("scales", scales)):
+            for variable, by_title in disagreements(codings, kind).items():
+                found.setdefault(variable, {}).update(by_title)
+
+    notes: dict[str, list[Note]] = {title: [] for title in fits}
+    for variable, by_title in bases.items():
+        each = [f"{listing(levels, limit=3)} in {title}" for title, levels in by_title.items()]
+        note = OTHER_BASE(variable=variable, bases="; ".join(each))
+        warn(note)
+        for title in by_title:
+            notes[title].append(note)
+    for variable, by_title in scales.items():
+        for title in by_title:
+            notes[title].append(OTHER_SCALE(variable=variable))
+    return notes
 
 
 def _term_labels(records: Sequence[Record], style: Style) -> list[list[str]]:
