@@ -132,7 +132,10 @@ def test_a_bad_starting_value(initial, message):
 
 def test_a_start_that_runs_away_is_no_maximum():
     with pytest.warns(xp.PanelWarning, match="not_converged.*starting value"):
-        assert not xp.fit(MODEL, CAMPS, initial=1e9).converged
+        result = xp.fit(MODEL, CAMPS, initial=1e9)
+    assert not result.converged
+    assert result.std_errors.isnull().all()
+    assert "not_converged" in str(result.summary())
 
 
 def test_bewleys_unit_errors_follow_small_sample():

@@ -176,6 +176,9 @@ def pooled_mean_group(
     if options.cov is ROBUST:
         assert changes is not None
         cov = _robust_covariance(units, theta, phi, at, changes, report)
+        # Refits stay at a point that has run away, which would make its error zero.
+        has_maximum = maxima.converged[:, :1, None]
+        cov = cov._replace(matrix=np.where(has_maximum, cov.matrix, np.nan))
     else:
         cov = Covariance(classical)
         report.setting(
