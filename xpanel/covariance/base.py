@@ -24,7 +24,7 @@ from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.long_run import LongRun
 from xpanel.formula.design import Design
 from xpanel.transforms.blocks import map_units
-from xpanel.transforms.linalg import inverse_root, square_root
+from xpanel.transforms.linalg import inverse_sqrt, square_root
 
 KERNEL_OPTIONS = ("kernel", "bandwidth", "prewhiten")
 
@@ -274,7 +274,7 @@ def larger(first: Array, second: Array) -> Array:
 
     It is taken in the basis in which both are diagonal, so units of measure change nothing.
     """
-    whiten = inverse_root(first)[0]
+    whiten = inverse_sqrt(first)[0]
     excess, directions = np.linalg.eigh(whiten.mT @ (second - first) @ whiten)
     excess_sqrt = first @ whiten @ directions * np.sqrt(np.maximum(excess, 0))[..., None, :]
     return first + excess_sqrt @ excess_sqrt.mT

@@ -10,7 +10,7 @@ from scipy import special
 from xpanel._utils.arrays import Array, diagonal, ratio
 from xpanel._utils.errors import XPanelError
 from xpanel._utils.notes import NoteKind, warn
-from xpanel.transforms.linalg import inverse_root, lengths, orthonormalize, solve_triangle
+from xpanel.transforms.linalg import inverse_sqrt, lengths, orthonormalize, solve_triangle
 
 LOW_LEVEL = NoteKind(
     "low_level",
@@ -60,7 +60,7 @@ def hotelling(wald: Array, gradients: Array, shares: Array) -> tuple[Array, Arra
     q = gradients.shape[1]
     parts = np.nan_to_num(gradients[:, None]) @ shares
     parts = parts @ parts.mT
-    whiten = inverse_root(parts.sum(axis=1, keepdims=True))[0]
+    whiten = inverse_sqrt(parts.sum(axis=1, keepdims=True))[0]
     parts = whiten.mT @ parts @ whiten
     spread = (parts**2).sum(axis=(1, 2, 3)) + (diagonal(parts).sum(axis=2) ** 2).sum(axis=1)
     return as_hotelling(wald, q, ratio(q * (q + 1), spread, np.nan) - 1)
@@ -72,15 +72,15 @@ def as_hotelling(wald: Array, q: int, df: Array) -> tuple[Array, Array]:
     return wald * (df - q + 1) / (df * q), df - q + 1
 
 
-def wald_statistic(gaps: Array, gradients: Array, cov_roots: Array, accuracy: float) -> Array:
+def wald_statistic(gaps: Array, gradients: Array, cov_sqrts: Array, accuracy: float) -> Array:
     """The statistic for restrictions that miss by `gaps`; NaN where their variance is singular.
 
     `gradients` are ``(batch or 1, restriction, k)``, to this relative `accuracy`.
-    `cov_roots` are square roots of one or two covariances, ``(batch, m, k, k)``. Of two, the larger
+    `cov_sqrts` are square roots of one or two covariances, ``(batch, m, k, k)``. Of two, the larger
     is taken in every direction: in the basis in which both are diagonal, entry by entry.
     """
     q = gaps.shape[1]
-    spread = np.nan_to_num(gradients[:, None] @ cov_roots).mT
+    spread = np.nan_to_num(gradients[:, None] @ cov_sqrts).mT
     stacked = spread.reshape(len(spread), -1, q)
     basis, triangle = orthonormalize(stacked, accuracy * lengths(stacked))
     scores = gaps[:, None] @ solve_triangle(triangle, np.eye(q))
@@ -91,9 +91,9 @@ def wald_statistic(gaps: Array, gradients: Array, cov_roots: Array, accuracy: fl
     return np.where(diagonal(triangle).all(axis=-1), statistic, np.nan)
 
 
-def delta_std_errors(jacobian: Array, cov_roots: Array) -> Array:
+def delta_std_errors(jacobian: Array, cov_sqrts: Array) -> Array:
     """Standard errors of functions whose gradients are the rows of ``(batch, row, k)``."""
-    return lengths((jacobian[:, None] @ cov_roots).mT).max(axis=1)
+    return lengths((jacobian[:, None] @ cov_sqrts).mT).max(axis=1)
 
 
 def numerical_jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:

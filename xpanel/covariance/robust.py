@@ -40,7 +40,7 @@ from xpanel.covariance.base import (
 )
 from xpanel.formula.design import Design
 from xpanel.transforms.blocks import gather_units, sum_units
-from xpanel.transforms.linalg import inverse_root
+from xpanel.transforms.linalg import inverse_sqrt
 from xpanel.transforms.series import discounted_sums, interpolate_gaps, unit_ranges
 
 # With more than this share of a direction's variation, a unit alone decides the estimate in it.
@@ -154,7 +154,7 @@ class Leverages(NamedTuple):
     def of(cls, grams: Array) -> Leverages:
         """From each unit's Gram matrix of influences, ``(batch, unit, k, k)``."""
         total = grams.sum(axis=1, keepdims=True)
-        whiten = inverse_root(total)[0]
+        whiten = inverse_sqrt(total)[0]
         values, directions = np.linalg.eigh(whiten.mT @ grams @ whiten)
         return cls(whiten, total @ whiten, values, directions)
 
@@ -239,7 +239,7 @@ def _innovation_sums(
 
 def _largest_leverages(shares: Array) -> Array:
     """Each unit's largest share of the variation behind any combination of the coefficients."""
-    whiten = inverse_root((shares @ shares.mT).sum(axis=1, keepdims=True))[0]
+    whiten = inverse_sqrt((shares @ shares.mT).sum(axis=1, keepdims=True))[0]
     return ((whiten.mT @ shares) ** 2).sum(axis=2).max(axis=2)
 
 

@@ -38,7 +38,7 @@ from xpanel.panel.stored import Input
 from xpanel.results.record import Record, stored_panel
 from xpanel.results.refit import remembered
 from xpanel.transforms.blocks import gather_units
-from xpanel.transforms.linalg import inverse_root
+from xpanel.transforms.linalg import inverse_sqrt
 
 HYPOTHESIS = Hypothesis(
     "Hausman test",
@@ -118,7 +118,7 @@ def _chi_squared(difference: Array, covs: Array, reference: Array) -> tuple[Arra
     Only directions in which a covariance is positive count. That is judged relative to the
     `reference` covariance, so that it does not depend on the units of measure.
     """
-    whiten = inverse_root(reference)[0][:, None]
+    whiten = inverse_sqrt(reference)[0][:, None]
     variances, directions = np.linalg.eigh(whiten.mT @ covs @ whiten)
     variances = np.where(variances > 1e-10, variances, 0.0)
     components = (difference[:, None, None] @ whiten @ directions)[:, :, 0]

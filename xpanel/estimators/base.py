@@ -173,13 +173,13 @@ class Estimate:
         ``(batch, endogenous, 4)``, as from `core.regression.first_stage`.
     converged
         Of an iterative estimator.
-    rival_cov_roots
-        See `cov_roots`.
+    rival_cov_sqrts
+        See `cov_sqrts`.
     shares
         As in `Covariance`.
     unit_changes, classical_cov
         For a Hausman test: the estimate less that without each unit, and the textbook covariance.
-    error_root
+    error_ar1
         The errors' AR(1) coefficient, if the `residuals` do not show it.
     squares
         Without these, a fit has no R-squared and no residual standard error. They are the
@@ -201,12 +201,12 @@ class Estimate:
     factors: Array | None = None
     loadings: Array | None = None
     converged: Array | None = None
-    rival_cov_roots: Array | None = None
+    rival_cov_sqrts: Array | None = None
     shares: Array | None = None
     auxiliary: Auxiliary | None = None
     unit_changes: Array | None = None
     classical_cov: Array | None = None
-    error_root: Array | None = None
+    error_ar1: Array | None = None
     squares: Squares | None = None
     details: Mapping[str, Array] = field(default_factory=dict)
 
@@ -218,13 +218,13 @@ class Estimate:
         return np.nan_to_num(self.unit_params)
 
     @property
-    def cov_roots(self) -> Array:
+    def cov_sqrts(self) -> Array:
         """``(batch, m, k, k)``: square roots of m covariances, of which a test takes the largest.
 
         Functions of nearly collinear coefficients lose half as many digits through a root.
         """
-        if self.rival_cov_roots is not None:
-            return self.rival_cov_roots
+        if self.rival_cov_sqrts is not None:
+            return self.rival_cov_sqrts
         return square_root(self.cov)[:, None]
 
 

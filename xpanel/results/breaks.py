@@ -131,7 +131,7 @@ def regimes(record: Record, level: float = 0.95) -> xr.Dataset:
 
     rows = weights.reshape(-1, len(record.terms))
     values = linear_combinations(record.params, rows)
-    errors = delta_std_errors(rows[None], np.nan_to_num(record.cov_roots))
+    errors = delta_std_errors(rows[None], np.nan_to_num(record.cov_sqrts))
     df = record.df_of(rows[None])
 
     def by_regime(figures: Array) -> Array:

@@ -29,7 +29,7 @@ from xpanel.formula.powers import product_code
 from xpanel.formula.spec import Term
 from xpanel.results.curves import polynomial_columns
 from xpanel.results.record import Record
-from xpanel.results.wald import auxiliary_df, estimate_table, joint_cov_roots
+from xpanel.results.wald import auxiliary_df, estimate_table, joint_cov_sqrts
 
 MAX_HORIZON = 10_000
 
@@ -90,7 +90,7 @@ def multipliers(record: Record, horizon: int, level: float) -> xr.Dataset:
         paths = np.stack([_path(record, coefficients, term, horizon) for term in record.terms], 1)
         values = paths[..., 0]
         gradients = paths[..., 1:].reshape(len(paths), -1, coefficients.shape[1])
-        errors = delta_std_errors(gradients, joint_cov_roots(record)).reshape(values.shape)
+        errors = delta_std_errors(gradients, joint_cov_sqrts(record)).reshape(values.shape)
     df, horizons = _df(record, values), range(horizon + 1)
     return estimate_table(record, values, errors, df, level, "term", "horizon", horizon=horizons)
 

@@ -74,7 +74,6 @@ _OPTIONAL = (
     "shares",
     "unit_changes",
     "classical_cov",
-    "error_root",
 )
 _FULL_SIZE = ("resids", "fitted")
 
@@ -386,7 +385,7 @@ def _record(
     arrays = {
         "params": estimate.params,
         "cov": estimate.cov,
-        "cov_roots": estimate.cov_roots,
+        "cov_roots": estimate.cov_sqrts,  # The keys are part of the stored format.
         "df_resid": estimate.df_resid,
         "converged": converged,
         "resids": resids,
@@ -402,6 +401,8 @@ def _record(
     for name in _OPTIONAL:
         if getattr(estimate, name) is not None:
             arrays[name] = getattr(estimate, name)
+    if estimate.error_ar1 is not None:
+        arrays["error_root"] = estimate.error_ar1
     if estimate.unit_cov is not None:
         variances = diagonal(estimate.unit_cov)
         arrays["unit_std_errors"] = np.sqrt(np.where(variances >= 0, variances, np.nan))

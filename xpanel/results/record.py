@@ -288,8 +288,8 @@ class Record:
         return self.spec.has_time_effects(set(self.layout.roles.time_names) - self.inputs.keys())
 
     @property
-    def cov_roots(self) -> Array:
-        """As `Estimate.cov_roots`: square roots of covariances, ``(batch, m, term, term)``."""
+    def cov_sqrts(self) -> Array:
+        """As `Estimate.cov_sqrts`: square roots of covariances, ``(batch, m, term, term)``."""
         return self.arrays["cov_roots"]
 
     @property

@@ -57,13 +57,13 @@ def wald(record: Record, hypothesis: str | Sequence[str] | Function) -> WaldStat
         null = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
         gaps, gradients = linear_combinations(_all_params(record), matrix) - values, matrix[None]
         accuracy = _EXACT
-    cov_roots = np.nan_to_num(record.cov_roots) if record.spec.breaks else record.cov_roots
+    cov_sqrts = np.nan_to_num(record.cov_sqrts) if record.spec.breaks else record.cov_sqrts
     has_short_run = _has_short_run(record, gradients)
     if has_short_run:
-        cov_roots = joint_cov_roots(record)
+        cov_sqrts = joint_cov_sqrts(record)
     else:
         gradients = gradients[..., : len(record.terms)]
-    stat = wald_statistic(gaps, gradients, cov_roots, accuracy)
+    stat = wald_statistic(gaps, gradients, cov_sqrts, accuracy)
     if np.isnan(stat).all():
         raise XPanelError(
             "The covariance of these restrictions is singular, as when one follows from the "
@@ -105,8 +105,8 @@ def _has_short_run(record: Record, gradients: Array) -> bool:
     return bool(np.nan_to_num(gradients[..., len(record.terms) :]).any())
 
 
-def joint_cov_roots(record: Record) -> Array:
-    """As `Record.cov_roots`, for the coefficients followed by the auxiliary ones."""
+def joint_cov_sqrts(record: Record) -> Array:
+    """As `Record.cov_sqrts`, for the coefficients followed by the auxiliary ones."""
     assert record.auxiliary is not None
     return square_root(np.nan_to_num(record.auxiliary.cov))[:, None]
 
@@ -149,11 +149,11 @@ def function_table(
     """
     rows = gradients.reshape(len(values), -1, gradients.shape[-1])
     if _has_short_run(record, rows):
-        errors = delta_std_errors(rows, joint_cov_roots(record)).reshape(values.shape)
+        errors = delta_std_errors(rows, joint_cov_sqrts(record)).reshape(values.shape)
         df = None if record.shares is None else _joint_df(record, rows)
     else:
         rows = rows[..., : len(record.terms)]
-        errors = delta_std_errors(rows, record.cov_roots).reshape(values.shape)
+        errors = delta_std_errors(rows, record.cov_sqrts).reshape(values.shape)
         df = record.df_of(rows)
     if df is not None:
         df = df.reshape(values.shape)

@@ -200,7 +200,7 @@ def square_root(cov: Array) -> Array:
     return ratio(1.0, scale)[..., :, None] * vectors * deviations[..., None, :]
 
 
-def inverse_root(
+def inverse_sqrt(
     gram: Array, tolerance: float = 1e-12, sizes: Array | None = None
 ) -> tuple[Array, Array]:
     """An inverse square root F of a positive semi-definite matrix, and the matrix's rank.
@@ -218,7 +218,7 @@ def inverse(gram: Array) -> Array:
     """A generalised inverse of a positive semi-definite matrix."""
     if gram.shape[-1] == 1:
         return ratio(1.0, gram)
-    factor, _ = inverse_root(gram)
+    factor, _ = inverse_sqrt(gram)
     return np.asarray(factor @ factor.mT)
 
 

@@ -28,7 +28,7 @@ from xpanel._utils.lazy import is_lazy
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.blocks import ByUnit, group_sums, stack_columns, sum_units
 from xpanel.transforms.effects import Effect
-from xpanel.transforms.linalg import inverse_root, remove_span, triangle_rank
+from xpanel.transforms.linalg import inverse_sqrt, remove_span, triangle_rank
 from xpanel.transforms.unit_columns import Packed, UnitColumns, scaled
 
 MAX_PERIOD_ENTRIES = 100_000_000
@@ -117,7 +117,7 @@ class PeriodEffects:
             self.inverse_factor, group_ranks = _LowRankRoot.of(counts, rows)
         else:
             gram = counts[..., None] * np.eye(n_periods) - hats
-            factor, group_ranks = inverse_root(gram, _RANK_TOLERANCE, counts)
+            factor, group_ranks = inverse_sqrt(gram, _RANK_TOLERANCE, counts)
             self.inverse_factor = _DenseRoot(factor)
         self.rank = group_ranks.sum(axis=1)
         self.unit_rank = unit_rank.values

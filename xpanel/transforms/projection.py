@@ -50,7 +50,7 @@ from xpanel._utils import lazy
 from xpanel._utils.arrays import Array, diagonal
 from xpanel.transforms.blocks import gather_units, map_units, stack_columns, sum_units
 from xpanel.transforms.effects import Effect, by_period, unit_specific
-from xpanel.transforms.linalg import inverse_root, remove_span, triangle_rank
+from xpanel.transforms.linalg import inverse_sqrt, remove_span, triangle_rank
 from xpanel.transforms.period_effects import PeriodEffects
 from xpanel.transforms.series import period_counts
 from xpanel.transforms.shared_effects import (
@@ -438,7 +438,7 @@ class CommonColumns:
 
         gram, squares = sum_units(sums, self._columns, partialled.residuals, mask, weights, scale)
         # Rank is judged against the raw columns: an absorbed one leaves only rounding error.
-        self._inverse_factor, self.rank = inverse_root(gram, _COMMON_RANK_TOLERANCE, squares)
+        self._inverse_factor, self.rank = inverse_sqrt(gram, _COMMON_RANK_TOLERANCE, squares)
         # Normal equations lose digits as the columns' variance inflation grows. A second round
         # on the residuals wins them back.
         inflation = np.vecdot(self._inverse_factor, self._inverse_factor) * diagonal(gram)

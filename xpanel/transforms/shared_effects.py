@@ -212,8 +212,8 @@ class SharedEffects:
         if periods is not None:
             cross = cross.reshape(periods.effect.n_groups, -1, self.size)
             for group in range(len(cross)):
-                root = periods.inverse_factor.part(index, group)
-                cross[group] = root.transposed_times(cross[group])
+                inverse_factor = periods.inverse_factor.part(index, group)
+                cross[group] = inverse_factor.transposed_times(cross[group])
             cross = cross.reshape(-1, self.size).T
             upper = linalg.blas.dsyrk(-1.0, cross, 1.0, upper, overwrite_c=True)  # -= cross cross'
         del cross

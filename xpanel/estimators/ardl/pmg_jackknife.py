@@ -179,10 +179,10 @@ def _climb(forms: _QuadraticForms, left_out: Array, starts: Array, wanted: Array
 
 
 class _QuadraticForms(NamedTuple):
-    """The likelihood at the top of this file, as a function of ``shift = root (theta - centre)``.
+    """The likelihood at the top of this file, as a function of ``shift = R (theta - centre)``.
 
     Cross-products lose twice the digits of their columns. So l is replaced by the gap at the
-    `centre`, and X is made orthonormal over all units by its triangular `root`.
+    `centre`, and X is made orthonormal over all units by its triangular `factor` R.
 
     Attributes
     ----------
@@ -195,8 +195,8 @@ class _QuadraticForms(NamedTuple):
     matrices: Array
     weights: Array
     centre: Array
-    root: Array
-    root_inverse: Array
+    factor: Array
+    factor_inverse: Array
     products: Array
     n_total: Array
 
@@ -204,23 +204,23 @@ class _QuadraticForms(NamedTuple):
     def of(cls, rows: Array, n: Array, centre: Array) -> _QuadraticForms:
         k = centre.shape[-1]
         X, d = rows[..., :k], rows[..., -1:]
-        root = orthonormalize(X.reshape(len(X), -1, k))[1]
-        root_inverse = solve_triangle(root, np.eye(k))
+        factor = orthonormalize(X.reshape(len(X), -1, k))[1]
+        factor_inverse = solve_triangle(factor, np.eye(k))
         gap = rows[..., k : k + 1] - X @ centre[:, None, :, None]
-        Z = np.concatenate([-X @ root_inverse[:, None], gap], axis=-1)
+        Z = np.concatenate([-X @ factor_inverse[:, None], gap], axis=-1)
         both = np.concatenate([Z - d * ratio(d.mT @ Z, d.mT @ d), Z], axis=1)
         weights = np.concatenate([n, -n], axis=1).astype(float)
         # A unit that is not used has the weight zero, and needs only a logarithm that exists.
         matrices = np.where(weights[..., None, None] == 0, np.eye(k + 1), both.mT @ both)
         matrices = np.ascontiguousarray(np.moveaxis(matrices, 1, -1))
         products = (rows.mT @ rows).sum(axis=1)
-        return cls(matrices, weights, centre, root, root_inverse, products, n.sum(axis=1))
+        return cls(matrices, weights, centre, factor, factor_inverse, products, n.sum(axis=1))
 
     def shift_of(self, theta: Array) -> Array:
-        return times(self.root[:, None], theta - self.centre[:, None])
+        return times(self.factor[:, None], theta - self.centre[:, None])
 
     def theta_of(self, shift: Array, slices: Array) -> Array:
-        return self.centre[slices] + times(self.root_inverse[slices], shift)
+        return self.centre[slices] + times(self.factor_inverse[slices], shift)
 
     def totals(self, shift: Array, left_out: Array, active: Array) -> list[Array]:
         """`_sums` for the `active` of ``(batch, run)``, along one axis, and a block at a time."""

@@ -49,7 +49,7 @@ from xpanel.formula.spec import Breaks, ModelSpec
 from xpanel.panel.panel import Panel
 from xpanel.transforms.blocks import stack_columns
 from xpanel.transforms.effects import Effect, shared_by_all, unit_specific
-from xpanel.transforms.linalg import inverse_root, quick_orthonormalize, remove_span
+from xpanel.transforms.linalg import inverse_sqrt, quick_orthonormalize, remove_span
 
 # The 95% point of the likelihood ratio of a date (Eo and Morley 2015).
 _DATE_CRITICAL_VALUE = -2 * np.log(1 - np.sqrt(0.95))
@@ -409,7 +409,7 @@ def best_partitions(
 
 def _partial_out(gram: Array, k: int) -> Array:
     """The cross-products of the other columns, once the first `k` are projected out."""
-    overlap = gram[..., k:, :k] @ inverse_root(gram[..., :k, :k], _COLLINEAR)[0]
+    overlap = gram[..., k:, :k] @ inverse_sqrt(gram[..., :k, :k], _COLLINEAR)[0]
     return gram[..., k:, k:] - overlap @ overlap.mT
 
 

@@ -35,7 +35,7 @@ from xpanel.covariance.autoregression import nickell_bias
 from xpanel.panel.memory import FLOAT_BYTES, require_memory
 from xpanel.transforms.blocks import stack_columns, sum_units
 from xpanel.transforms.effects import Effect, unit_specific
-from xpanel.transforms.linalg import inverse_root
+from xpanel.transforms.linalg import inverse_sqrt
 from xpanel.transforms.projection import Projection
 from xpanel.transforms.series import discounted_sums, interpolate_gaps
 
@@ -206,7 +206,7 @@ class Steps:
         dates = _spaced_combinations(len(self.positions), n_breaks, shortest)
         q = self.columns.shape[2]
         places = (dates[..., None] * q + np.arange(q)).reshape(len(dates), -1)
-        whiten, ranks = inverse_root(self._gram[places[:, :, None], places[:, None]], _COLLINEAR)
+        whiten, ranks = inverse_sqrt(self._gram[places[:, :, None], places[:, None]], _COLLINEAR)
         if not ranks.any():
             raise PanelError(
                 "The model's effects absorb every shift. Let a slope shift, or drop the effect."

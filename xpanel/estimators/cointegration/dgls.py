@@ -53,7 +53,7 @@ from xpanel.formula.spec import ModelSpec, bare
 from xpanel.panel.batches import shared_choice
 from xpanel.transforms import series
 from xpanel.transforms.blocks import each_block, map_units, stack_columns, sum_units
-from xpanel.transforms.linalg import inverse, inverse_root, square_root
+from xpanel.transforms.linalg import inverse, inverse_sqrt, square_root
 from xpanel.transforms.projection import Deferred
 
 # The alternation stops once no AR coefficient moves by the tolerance.
@@ -304,7 +304,7 @@ def _fit_model(
         sample.effects(regression.params[:, None]),
         first_stage=strength,
         converged=state.converged,
-        rival_cov_roots=cov_sqrts,
+        rival_cov_sqrts=cov_sqrts,
     )
     places = [place for place, column in enumerate(design.regressors) if column.label in powers]
     share = alternation.share_of_changes(gram, state, places) if places else np.zeros(len(df))
@@ -316,7 +316,7 @@ def _require_independent(design: Design, gram: Array, lags_gram: Array) -> None:
     n_lags = gram.shape[2]
     squares_before = diagonal(lags_gram)[:, ::n_lags]
     for k, column in enumerate(design.regressors, start=1):
-        _, rank = inverse_root(gram[:, :k, 0, :k, 0], _COLLINEAR, squares_before[:, :k])
+        _, rank = inverse_sqrt(gram[:, :k, 0, :k, 0], _COLLINEAR, squares_before[:, :k])
         if (rank < k).any():
             raise PanelError(
                 f"{column.label} is collinear with the other regressors and the lags of their "

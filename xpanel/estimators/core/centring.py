@@ -71,11 +71,11 @@ def uncentred(estimate: Estimate) -> Estimate:
     changes: dict[str, Any] = {
         "params": np.vecdot(square, estimate.params[:, None]),
         "cov": square @ estimate.cov @ square.mT,
-        "rival_cov_roots": square[:, None] @ estimate.cov_roots,
+        "rival_cov_sqrts": square[:, None] @ estimate.cov_sqrts,
         "effects": _with_constant(estimate, mapping[:, k]),
     }
-    if estimate.rival_cov_roots is not None:
-        changes["cov"] = covering(changes["rival_cov_roots"])
+    if estimate.rival_cov_sqrts is not None:
+        changes["cov"] = covering(changes["rival_cov_sqrts"])
     if estimate.shares is not None:
         changes["shares"] = square[:, None] @ estimate.shares
     if estimate.unit_params is not None and estimate.unit_cov is not None:

@@ -20,7 +20,7 @@ from xpanel._utils.notes import NoteKind, Report
 from xpanel.covariance.sandwich import IID, sum_of_squares
 from xpanel.estimators.base import Estimate, Options
 from xpanel.estimators.core.integrated import require_integrated, warn_unless_integrated
-from xpanel.estimators.core.pooled import root_weights
+from xpanel.estimators.core.pooled import sqrt_weights
 from xpanel.estimators.core.sample import estimate_dropping_units
 from xpanel.formula.design import Design
 from xpanel.formula.nuisance import describe_short_run, short_run_terms
@@ -113,7 +113,7 @@ def _choose(
         estimate = fit(common, *orders)
         residuals = estimate.residuals
         if common.row_weights is not None:
-            residuals = residuals * root_weights(common.row_weights)
+            residuals = residuals * sqrt_weights(common.row_weights)
         squares = sum_of_squares(residuals)[common.units]
         # A unit that every candidate fits exactly has only rounding error to compare.
         squares = np.maximum(squares, 1e-20 * squares.mean() + 1e-300)

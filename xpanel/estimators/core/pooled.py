@@ -284,7 +284,7 @@ def weigh(sample: Sample, weights: Array | None) -> Sample:
     means = weights
     if weights.ndim == 3:
         means = ratio(design.unit_totals(weights), design.periods)
-    data = sample.data * root_weights(weights)[..., None]
+    data = sample.data * sqrt_weights(weights)[..., None]
     return replace(sample, data=data, noise=sample.noise * np.sqrt(means)[..., None])
 
 
@@ -292,9 +292,9 @@ def unweighted(residuals: Array, weights: Array | None) -> Array:
     """The residuals of a sample from `weigh`, in the units of the response."""
     if weights is None:
         return residuals
-    return residuals * ratio(1.0, root_weights(weights))
+    return residuals * ratio(1.0, sqrt_weights(weights))
 
 
-def root_weights(weights: Array) -> Array:
+def sqrt_weights(weights: Array) -> Array:
     """The square roots of weights by unit or by cell, with axes ``(batch, unit, time)``."""
     return np.sqrt(weights[..., None] if weights.ndim == 2 else weights)

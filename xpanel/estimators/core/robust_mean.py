@@ -64,7 +64,7 @@ def with_chosen_average(estimate: Estimate, options: Options, report: Report) ->
         params=params,
         cov=cov,
         shares=None,
-        rival_cov_roots=None,
+        rival_cov_sqrts=None,
         auxiliary=auxiliary,
         unit_changes=None,
         classical_cov=None,

@@ -132,7 +132,7 @@ def mmqr(design: Design, options: Options, report: Report, *, quantiles: Quantil
         sample.projection.coefficients(fitted_effects),
         shares=cov.shares,
         auxiliary=Auxiliary(labels, np.hstack([b, c]), joint),
-        error_root=autocorrelation(masked(e, design.mask), 0.0),
+        error_ar1=autocorrelation(masked(e, design.mask), 0.0),
     )
 
 

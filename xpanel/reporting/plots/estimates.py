@@ -239,7 +239,7 @@ def curve(
 
     heights = gradients(grid) @ record.params[0]
     on_grid = gradients(grid)[None]
-    errors = delta_std_errors(on_grid, record.cov_roots)
+    errors = delta_std_errors(on_grid, record.cov_sqrts)
     margins = (critical_value(level, record.df_of(on_grid)) * errors)[0]
 
     ax = canvas.axes(ax)
