@@ -92,6 +92,8 @@ def test_spatial_two_stage_matches_linearmodels(reference, read, name, case, ord
         assert_matches(result, expected["coef"], expected[key], 1e-9)
 
 
+# Ireland's interest rate, on its own, has an autocorrelation of 0.4.
+@pytest.mark.filterwarnings("ignore:stationary_regressor")
 @pytest.mark.parametrize("software", ["arch", "cointReg"])
 @pytest.mark.parametrize("name", ["parity", "money_demand"])
 @pytest.mark.parametrize(("trend", "effects"), [("c", "entity"), ("ct", "entity[time]")])
