@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -24,6 +25,13 @@ def _one_thread():
     # On small matrices, BLAS threads spend their time waiting for each other.
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _less_garbage_collection():
+    # Otherwise each collection walks through every imported module and every collected test.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

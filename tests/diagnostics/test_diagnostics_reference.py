@@ -85,7 +85,8 @@ def test_cips(case):
 def test_granger(case):
     panel, data, of_kind = case
     for (name, order), expected in of_kind("granger/"):
-        found = xp.granger_test(f"{panel['y']} ~ {panel['x1']}", data, lags=int(order[-1]))
+        formula = f"{panel['y']} ~ {panel['x1']}"
+        found = xp.granger_test(formula, data, lags=int(order[-1]), bootstrap=0)
         assert_allclose(found.stat.sel(statistic=name), expected["stat"], rtol=1e-6)
 
 
