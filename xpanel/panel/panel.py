@@ -286,9 +286,7 @@ class Panel:
         if "levels" in attrs:
             # The declared order, for the levels that occur; then any that were not declared.
             ordered, levels = typed_labels(pd.Index(list(attrs["levels"])), levels, attrs)
-            ordered, undeclared = ordered[ordered.isin(levels)], levels[~levels.isin(ordered)]
-            if len(undeclared):  # pandas 2 warns of appending nothing
-                ordered = ordered.append(undeclared)
+            ordered = ordered[ordered.isin(levels)].append(levels[~levels.isin(ordered)])
             codes, levels = np.append(places_among(ordered, levels), -1)[codes], ordered
         elif all(isinstance(level, numbers.Number | np.bool_) for level in levels):
             floats = np.array([*levels, np.nan], dtype=float)  # the code -1 takes the NaN
