@@ -25,7 +25,7 @@ from xpanel.reporting.plots import Plots
 from xpanel.reporting.summary import Summary, summarize
 from xpanel.reporting.tables.estimates import Estimates
 from xpanel.reporting.trial import Trial
-from xpanel.reporting.wald import WaldTest
+from xpanel.reporting.wald import WaldTest, labelled_test
 from xpanel.results import curves, dynamics, export
 from xpanel.results.bootstrap import bootstrap
 from xpanel.results.breaks import regimes
@@ -330,7 +330,7 @@ class Result(MaketablesPlugin):
         >>> round(result.wald("log(pc) + log(emp) = 1").pvalue, 2)
         0.74
         """
-        return WaldTest.of(wald(self._record, hypothesis), self._record)
+        return labelled_test(wald(self._record, hypothesis), self._record)
 
     def delta(self, function: Function, level: float = 0.95) -> xr.Dataset:
         """A function of the coefficients, with its delta-method error and interval.

@@ -40,14 +40,6 @@ class WaldTest(Exports):
             stored["_notes"] = tuple(Note(**each) for each in notes)
         vars(self).update(stored)
 
-    @classmethod
-    def of(cls, test: WaldStatistic, record: Record) -> WaldTest:
-        """The test labelled as the fit's batch is, or in plain numbers with the fit's notes."""
-        stat, pvalue = record.scalar(test.stat), record.scalar(test.pvalue)
-        df_denom = None if test.df_denom is None else record.scalar(test.df_denom)
-        notes = () if record.layout.batch else tuple(notes_of(record))
-        return cls(test.null, stat, test.df, pvalue, df_denom, notes)
-
     def __repr__(self) -> str:
         name = "chi2" if self.df_denom is None else "F"
         heading = f"Wald test of {self.null}: {name}"
@@ -86,3 +78,11 @@ class WaldTest(Exports):
 
     def _degrees(self) -> str:
         return str(self.df) if self.df_denom is None else f"{self.df}, {self.df_denom:.1f}"
+
+
+def labelled_test(test: WaldStatistic, record: Record) -> WaldTest:
+    """The test labelled as the fit's batch is, or in plain numbers with the fit's notes."""
+    stat, pvalue = record.scalar(test.stat), record.scalar(test.pvalue)
+    df_denom = None if test.df_denom is None else record.scalar(test.df_denom)
+    notes = () if record.layout.batch else tuple(notes_of(record))
+    return WaldTest(test.null, stat, test.df, pvalue, df_denom, notes)
